@@ -1,0 +1,64 @@
+//! Builds libdimmunix.so, which the command embeds.
+//!
+//! `cargo install` installs only binaries, and exported hooks must not leak into the command or the
+//! tests. So this script builds the same package a second time, as a cdylib with the hooks switched
+//! on. `DIMMUNIX_BUILD_PRELOAD` marks that inner build.
+
+use std::env;
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+const MARKER: &str = "DIMMUNIX_BUILD_PRELOAD";
+
+fn main() {
+    println!("cargo::rerun-if-env-changed={MARKER}");
+    let inner = env::var_os(MARKER).is_some();
+    if inner {
+        configure_library();
+    }
+    if env::var_os("CARGO_FEATURE_CLI").is_some() {
+        let embedded = out_dir().join("embedded-library");
+        if inner {
+            // Only lints see hooks and command together, and they need no library.
+            fs::write(embedded, []).expect("OUT_DIR is writable");
+        } else {
+            fs::copy(build_library(), embedded).expect("the inner build leaves a library");
+        }
+    }
+}
+
+fn variable(name: &str) -> String {
+    env::var(name).unwrap_or_else(|_| panic!("cargo sets {name}"))
+}
+
+fn out_dir() -> PathBuf {
+    variable("OUT_DIR").into()
+}
+
+fn configure_library() {
+    println!("cargo::rustc-cfg=dimmunix_preload");
+    println!("cargo::rerun-if-changed=build.rs");
+}
+
+fn build_library() -> PathBuf {
+    for input in ["src", "Cargo.toml", "Cargo.lock"] {
+        println!("cargo::rerun-if-changed={input}");
+    }
+    let target = variable("TARGET");
+    let target_dir = out_dir().join("preload");
+    let mut cargo = Command::new(variable("CARGO"));
+    cargo
+        .args(["rustc", "--lib", "--crate-type", "cdylib", "--no-default-features"])
+        .args(["--profile", "preload", "--target", &target, "--target-dir"])
+        .arg(&target_dir)
+        .args(["--", "@src/sys/clib/glibc.link"])
+        .env(MARKER, "1")
+        // Under clippy this would lint the library where it should build it.
+        .env_remove("RUSTC_WORKSPACE_WRAPPER")
+        .env_remove("CARGO_FEATURE_CLI")
+        .env_remove("CARGO_BUILD_BUILD_DIR");
+    let status = cargo.status().expect("cargo can be started");
+    assert!(status.success(), "building libdimmunix.so failed");
+    target_dir.join(target).join("preload/libdimmunix.so")
+}

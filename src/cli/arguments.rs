@@ -1,0 +1,135 @@
+//! The command line. The man pages and completions are made from this.
+
+use crate::format::settings::Action;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand, ValueHint};
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+const EXAMPLES: &str = "\
+Examples:
+  dimmunix run -- ./server                   Run protected
+  LD_PRELOAD=$(dimmunix library) ./server    The same without the command
+  dimmunix history list                      See what has been learned";
+
+const RUN_EXAMPLES: &str = "\
+Examples:
+  dimmunix run -- ./server --port 8080
+  dimmunix run --restart --history team.history -- make check";
+
+const HISTORY_EXAMPLES: &str = "\
+Examples:
+  dimmunix history list
+  dimmunix history show 3f2a
+  dimmunix history merge --history team.history laptop.history";
+
+const STATUSES: &str = "\
+Exit status:
+  86   a deadlock happened
+  125  dimmunix itself failed
+  126  the program cannot run
+  127  the program was not found
+Otherwise it is the program's own, or 128 + N after signal N.";
+
+const VARIABLES: &str = "\
+The library reads these variables:
+  DIMMUNIX_HISTORY       the history file
+  DIMMUNIX_ON_DEADLOCK   wait, exit or abort
+  DIMMUNIX_LOG           where reports go: a path, stderr or syslog
+  DIMMUNIX_MAX_YIELD_MS  how long a thread yields to one that makes no progress
+  DIMMUNIX_FORWARD_ALL   1 passes even uncontended lock calls to libc";
+
+/// Deadlock immunity: a program hangs at most once per deadlock bug
+#[derive(Parser)]
+#[command(name = "dimmunix", version, before_help = EXAMPLES, after_long_help = VARIABLES)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub job: Job,
+}
+
+#[derive(Subcommand)]
+pub enum Job {
+    /// Run a program protected, and report a deadlock with source lines
+    #[command(before_help = RUN_EXAMPLES, after_help = STATUSES)]
+    Run(RunOptions),
+    /// Print the path of libdimmunix.so, for LD_PRELOAD
+    Library,
+    /// Install the command, library, header, man pages and completions
+    Install {
+        /// Where to install [default: /usr/local for root, else ~/.local]
+        #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+        prefix: Option<PathBuf>,
+    },
+    /// Look at and manage the signatures that have been learned
+    #[command(before_help = HISTORY_EXAMPLES)]
+    History(HistoryOptions),
+}
+
+#[derive(Args)]
+pub struct RunOptions {
+    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub history: Option<PathBuf>,
+    /// What follows the report of a deadlock [default: DIMMUNIX_ON_DEADLOCK, else exit]
+    #[arg(long, value_name = "ACTION", value_parser = action())]
+    pub on_deadlock: Option<Action>,
+    /// Run the program again after a newly learned deadlock, at most 10 times
+    #[arg(long)]
+    pub restart: bool,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
+    pub command: Vec<OsString>,
+}
+
+fn action() -> impl TypedValueParser<Value = Action> {
+    let words = [Action::Wait, Action::Exit, Action::Abort].map(Action::keyword);
+    PossibleValuesParser::new(words).map(|word| Action::parse(&word).unwrap_or_default())
+}
+
+#[derive(Args)]
+pub struct HistoryOptions {
+    #[command(subcommand)]
+    pub job: HistoryJob,
+    /// The history file [default: DIMMUNIX_HISTORY and every program's default history]
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub history: Option<PathBuf>,
+    /// Print a JSON array with one element for each signature
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum HistoryJob {
+    /// List the signatures, one to a line
+    List,
+    /// Show signatures with source lines, and how often each has made a thread yield
+    Show {
+        /// A signature's id, or the start of it [default: all]
+        #[arg(value_name = "ID")]
+        ids: Vec<String>,
+    },
+    /// Stop avoiding signatures, but keep them
+    Disable(Selection),
+    /// Avoid disabled signatures again
+    Enable(Selection),
+    /// Delete signatures
+    Remove(Selection),
+    /// Add the signatures of other files to the history
+    Merge {
+        /// Histories to read. They are not changed
+        #[arg(required = true, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+        sources: Vec<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+pub struct Selection {
+    /// A signature's id, or the start of it
+    #[arg(required = true, value_name = "ID")]
+    pub ids: Vec<String>,
+}
+
+/// Ends the command with a usage error.
+pub fn refuse(message: &str) -> ! {
+    clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).exit()
+}

@@ -1,0 +1,203 @@
+//! `dimmunix history`.
+
+use super::arguments::{HistoryJob, HistoryOptions, refuse};
+use super::{json, say};
+use crate::format::history::History;
+use crate::format::location;
+use crate::format::settings::HISTORY;
+use crate::format::signature::{Id, Signature};
+use crate::format::store::Store;
+use crate::format::text::{printable, printable_file_name, printable_path};
+use crate::report::{self, Symbols};
+use anyhow::{Context, Result, bail, ensure};
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// A signature and the file that it is in.
+pub struct Found {
+    pub file: PathBuf,
+    pub signature: Signature,
+}
+
+fn store(path: &Path) -> Store<'_> {
+    Store { path, unattended: false, patience: Duration::from_secs(30) }
+}
+
+fn from_environment() -> Option<PathBuf> {
+    std::env::var_os(HISTORY).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
+fn read(path: &Path) -> Result<History> {
+    let history =
+        store(path).load().with_context(|| format!("cannot read the history {}", printable_path(path)))?;
+    history
+        .damage_summary()
+        .inspect(|damage| say(format_args!("warning: the history {} {damage}", printable_path(path))));
+    Ok(history)
+}
+
+/// A history that no deadlock has created yet is empty. Among many, one that cannot be read is skipped.
+fn gather(options: &HistoryOptions) -> Result<Vec<Found>> {
+    let mut files = Vec::from_iter(options.history.clone());
+    if files.is_empty() {
+        files = location::directory(|name| std::env::var_os(name))
+            .map(|directory| location::all(&directory))
+            .unwrap_or_default();
+        let is_listed =
+            |path: &PathBuf| files.iter().any(|file| file.canonicalize().ok() == path.canonicalize().ok());
+        files.extend(from_environment().filter(|path| !is_listed(path)));
+    }
+    let mut found = Vec::new();
+    for file in &files {
+        if file.try_exists().is_ok_and(|exists| !exists) {
+            say(format_args!("note: the history {} does not exist yet", printable_path(file)));
+            continue;
+        }
+        match read(file) {
+            Ok(history) => found.extend(
+                history
+                    .into_signatures()
+                    .map(|signature| Found { file: file.clone(), signature: *signature }),
+            ),
+            Err(error) if options.history.is_none() => say(format_args!("warning: {error:#}")),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(found)
+}
+
+fn select(mut found: Vec<Found>, prefixes: &[String]) -> Result<Vec<Found>> {
+    let mut chosen = BTreeSet::new();
+    for prefix in prefixes {
+        let starts = |id: &Id| !prefix.is_empty() && id.to_string().starts_with(&prefix.to_ascii_lowercase());
+        let ids: BTreeSet<Id> = found.iter().map(|found| found.signature.id).filter(starts).collect();
+        ensure!(
+            !ids.is_empty(),
+            "no signature has the id '{}'; `dimmunix history list` shows the ids",
+            printable(prefix)
+        );
+        ensure!(
+            ids.len() == 1,
+            "{} signatures have an id that starts with '{prefix}'; give more digits",
+            ids.len()
+        );
+        chosen.extend(ids);
+    }
+    found.retain(|found| prefixes.is_empty() || chosen.contains(&found.signature.id));
+    Ok(found)
+}
+
+pub fn run(options: &HistoryOptions) -> Result<()> {
+    let symbols = Symbols::default();
+    let (found, text) = match &options.job {
+        HistoryJob::List => {
+            let found = gather(options)?;
+            let text = (!options.json).then(|| table(&found, &symbols));
+            (found, text)
+        }
+        HistoryJob::Show { ids } => {
+            let found = select(gather(options)?, ids)?;
+            let show = |found: &Found| report::signature(&found.signature, &found.file, &symbols) + "\n";
+            let text = (!options.json).then(|| found.iter().map(show).collect::<Vec<_>>().join("\n"));
+            (found, text)
+        }
+        HistoryJob::Disable(selection) => edit(options, &selection.ids, "disabled", Some(true))?,
+        HistoryJob::Enable(selection) => edit(options, &selection.ids, "enabled", Some(false))?,
+        HistoryJob::Remove(selection) => edit(options, &selection.ids, "removed", None)?,
+        HistoryJob::Merge { sources } => merge(options, sources)?,
+    };
+    let text = match text.filter(|_| !options.json) {
+        Some(text) if text.is_empty() => "no signatures\n".into(),
+        Some(text) => text,
+        None => json::signatures(&found, &symbols, matches!(options.job, HistoryJob::Show { .. })),
+    };
+    Ok(anstream::stdout().write_all(text.as_bytes())?)
+}
+
+fn table(found: &[Found], symbols: &Symbols) -> String {
+    if found.is_empty() {
+        return String::new();
+    }
+    let row = |Found { signature, .. }: &Found| {
+        [
+            signature.id.to_string(),
+            signature.kind.keyword().into(),
+            report::status(signature, symbols).into(),
+            signature.hangs.to_string(),
+            signature.yields.to_string(),
+            printable_file_name(&signature.program),
+            report::places(signature, symbols),
+        ]
+    };
+    let heading = ["ID", "KIND", "STATUS", "HANGS", "YIELDS", "PROGRAM", "WHERE"].map(String::from);
+    let rows: Vec<_> = [heading].into_iter().chain(found.iter().map(row)).collect();
+    let widths: [usize; 7] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count().min(40)).max().unwrap_or(0)
+    });
+    let line = |row: &[String; 7]| {
+        row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>()
+    };
+    rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
+}
+
+/// Sets `disabled`, or with `None` removes.
+fn edit(
+    options: &HistoryOptions,
+    ids: &[String],
+    done: &str,
+    disabled: Option<bool>,
+) -> Result<(Vec<Found>, Option<String>)> {
+    let mut found = select(gather(options)?, ids)?;
+    for group in found.chunk_by(|a, b| a.file == b.file) {
+        let change = |history: &mut History| {
+            for id in group.iter().map(|found| found.signature.id) {
+                match (disabled, history.get_mut(id)) {
+                    (Some(disabled), Some(signature)) => signature.disabled = disabled,
+                    _ => history.remove(id),
+                }
+            }
+        };
+        store(&group[0].file)
+            .update(change)
+            .with_context(|| format!("cannot change the history {}", printable_path(&group[0].file)))?;
+    }
+    found
+        .iter_mut()
+        .for_each(|found| found.signature.disabled = disabled.unwrap_or(found.signature.disabled));
+    let text = found
+        .iter()
+        .map(|found| format!("{done} {} in {}\n", found.signature.id, printable_path(&found.file)))
+        .collect();
+    Ok((found, Some(text)))
+}
+
+fn merge(options: &HistoryOptions, sources: &[PathBuf]) -> Result<(Vec<Found>, Option<String>)> {
+    let Some(file) = options.history.clone().or_else(from_environment) else {
+        refuse("merge needs the history to add to: dimmunix history merge --history FILE SOURCE...")
+    };
+    let mut incoming = Vec::new();
+    for source in sources {
+        let history = read(source)?;
+        if !history.damage.is_empty() && history.signatures().next().is_none() {
+            bail!("{} has no signature that can be read; is it a history?", printable_path(source));
+        }
+        incoming.extend(history.into_signatures());
+    }
+    let total = incoming.len();
+    let added = store(&file)
+        .update(|history| {
+            incoming.into_iter().filter(|signature| history.add((**signature).clone())).collect::<Vec<_>>()
+        })
+        .with_context(|| format!("cannot change the history {}", printable_path(&file)))?;
+    let text = format!(
+        "added {} of {total} signatures to {}; it had the others\n",
+        added.len(),
+        printable_path(&file)
+    );
+    Ok((
+        added.into_iter().map(|signature| Found { file: file.clone(), signature: *signature }).collect(),
+        Some(text),
+    ))
+}

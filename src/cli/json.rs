@@ -1,0 +1,57 @@
+//! Signatures as JSON. docs/usage.md lists the fields, which are kept for good.
+
+use super::history::Found;
+use crate::format::signature::{Frame, Module, Resource, Side};
+use crate::report::{self, Symbols};
+use serde_json::{Value, json};
+use std::sync::Arc;
+
+fn name(name: &str) -> Option<&str> {
+    Some(name).filter(|name| !name.is_empty())
+}
+
+/// `with_source` adds functions, files and lines, which is slow for a large history.
+pub fn signatures(found: &[Found], symbols: &Symbols, with_source: bool) -> String {
+    let frame = |frame: &Frame| {
+        let mut value = json!({ "module": frame.module.identity, "offset": frame.offset });
+        if with_source {
+            let places = symbols.places(frame).into_iter();
+            value["source"] = places
+                .map(|place| json!({ "function": place.function, "file": place.file, "line": place.line }))
+                .collect();
+        }
+        value
+    };
+    let stack = |frames: &Vec<Frame>| frames.iter().map(frame).collect::<Value>();
+    let lock =
+        |resource: Resource, lock_name: &str| json!({ "kind": resource.keyword(), "name": name(lock_name) });
+    let side = |side: &Side| {
+        json!({
+            "name": name(&side.thread),
+            "holds": lock(side.holds, &side.held_name),
+            "wants": lock(side.wants, &side.wanted_name),
+            "site": side.site.as_ref().map(frame),
+            "outer": side.outers.iter().map(stack).collect::<Value>(),
+            "inner": stack(&side.inner),
+        })
+    };
+    let element = |Found { file, signature }: &Found| {
+        let module = |module: &&Arc<Module>| json!({ "identity": module.identity, "path": module.path.to_string_lossy(), "state": symbols.state(module).keyword() });
+        json!({
+            "id": signature.id.to_string(),
+            "kind": signature.kind.keyword(),
+            "status": report::status(signature, symbols),
+            "enabled": !signature.disabled,
+            "avoidable": signature.avoidable,
+            "stale": report::is_stale(signature, symbols),
+            "hangs": signature.hangs,
+            "yields": signature.yields,
+            "program": signature.program.to_string_lossy(),
+            "found": signature.found,
+            "history": file.to_string_lossy(),
+            "modules": signature.modules().iter().map(module).collect::<Value>(),
+            "threads": signature.sides.iter().map(side).collect::<Value>(),
+        })
+    };
+    format!("{:#}\n", found.iter().map(element).collect::<Value>())
+}

@@ -1,0 +1,45 @@
+//! The `dimmunix` command.
+
+mod arguments;
+mod history;
+mod install;
+mod json;
+mod library;
+mod program;
+mod run;
+
+use arguments::{Arguments, Job};
+use clap::Parser;
+use std::io::{ErrorKind, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
+
+/// Writes a line to standard error, which may be closed.
+fn say(message: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "dimmunix: {message}");
+}
+
+pub fn main() -> ExitCode {
+    let outcome = match Arguments::parse().job {
+        Job::Run(options) => return ExitCode::from(run::run(&options)),
+        Job::Library => library::path().and_then(|path| {
+            Ok(std::io::stdout().write_all(&[path.as_os_str().as_bytes(), b"\n"].concat())?)
+        }),
+        Job::Install { prefix } => install::install(prefix),
+        Job::History(options) => history::run(&options),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            say(format_args!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! `dimmunix run`. The library sends each report over a socket, and gets source lines added here.
+
+use super::arguments::{RunOptions, refuse};
+use super::{library, program, say};
+use crate::format::incident::{Incident, Verdict};
+use crate::format::settings::{Action, DEADLOCK_STATUS, HISTORY, LAUNCHER, ON_DEADLOCK};
+use crate::format::text::{printable, printable_path};
+use crate::report::{self, Symbols};
+use crate::sys::{launch, os};
+use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use std::ffi::OsString;
+use std::hash::{BuildHasher, RandomState};
+use std::io::{ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Child, Command};
+use std::time::Duration;
+
+const MOST_RESTARTS: u32 = 10;
+const LARGEST_REPORT: u64 = 64 << 20;
+const OWN_FAILURE: u8 = 125;
+const CANNOT_RUN: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+/// Faults are our own, and job control has to stop this process together with the program.
+const NOT_PASSED_ON: [Signal; 9] = [
+    Signal::SIGSEGV,
+    Signal::SIGBUS,
+    Signal::SIGILL,
+    Signal::SIGFPE,
+    Signal::SIGPIPE,
+    Signal::SIGTSTP,
+    Signal::SIGTTIN,
+    Signal::SIGTTOU,
+    Signal::SIGCONT,
+];
+const ASK_TO_END: [i32; 4] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM];
+
+#[derive(Default)]
+struct Outcome {
+    status: u8,
+    deadlocked: bool,
+    learned: bool,
+    asked_to_end: bool,
+}
+
+pub fn run(options: &RunOptions) -> u8 {
+    supervise(options).unwrap_or_else(|error| {
+        say(format_args!("error: {error:#}"));
+        OWN_FAILURE
+    })
+}
+
+fn action(options: &RunOptions) -> Action {
+    if options.restart && options.on_deadlock == Some(Action::Wait) {
+        refuse("--restart needs the program to end, so it cannot be used with --on-deadlock wait");
+    }
+    let inherited = || {
+        let value = std::env::var_os(ON_DEADLOCK).filter(|value| !value.is_empty())?;
+        let action = Action::parse(value.to_string_lossy().trim());
+        if action.is_none() {
+            let value = printable(&value.to_string_lossy());
+            say(format_args!("warning: {ON_DEADLOCK}={value} is not wait, exit or abort; using the default"));
+        }
+        action.filter(|&action| action != Action::Wait || !options.restart)
+    };
+    options.on_deadlock.or_else(inherited).unwrap_or(Action::Exit)
+}
+
+fn command(options: &RunOptions) -> Result<Command> {
+    let mut command = Command::new(&options.command[0]);
+    command.args(&options.command[1..]).env(ON_DEADLOCK, action(options).keyword());
+
+    // Two copies of the library would each take the other for libc.
+    let inherited = std::env::var_os("LD_PRELOAD").unwrap_or_default();
+    let mut preload = library::path()?.into_os_string().into_encoded_bytes();
+    for other in inherited.as_encoded_bytes().split(|byte| b" :".contains(byte)) {
+        if !other.is_empty()
+            && other.rsplit(|&byte| byte == b'/').next() != Some(library::FILE_NAME.as_bytes())
+        {
+            preload.extend([b":", other].concat());
+        }
+    }
+    command.env("LD_PRELOAD", OsString::from_vec(preload));
+
+    // The program's children may start in other directories.
+    let from_environment = || std::env::var_os(HISTORY).filter(|value| !value.is_empty()).map(Into::into);
+    if let Some(history) = options.history.clone().or_else(from_environment) {
+        command.env(
+            HISTORY,
+            std::path::absolute(&history)
+                .with_context(|| format!("cannot use {}", printable_path(&history)))?,
+        );
+    }
+    Ok(command)
+}
+
+fn supervise(options: &RunOptions) -> Result<u8> {
+    let mut command = command(options)?;
+    let name = printable(&options.command[0].to_string_lossy());
+    if let Some(obstacle) = program::obstacle(&options.command[0]) {
+        say(format_args!("warning: {name} runs unprotected: {obstacle}"));
+    }
+
+    let socket_name = format!("dimmunix-{:016x}", RandomState::new().hash_one(std::process::id()));
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&socket_name)?)
+        .context("cannot listen for reports")?;
+    listener.set_nonblocking(true)?;
+    command.env(LAUNCHER, socket_name);
+
+    let mut passed_on = SigSet::all();
+    NOT_PASSED_ON.into_iter().for_each(|signal| passed_on.remove(signal));
+    launch::prepare(&mut command, passed_on.thread_swap_mask(SigmaskHow::SIG_BLOCK)?);
+    let signals = SignalFd::with_flags(&passed_on, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+
+    let mut restarts = 0;
+    loop {
+        let outcome = match command.spawn() {
+            Ok(child) => attend(child, &listener, &signals)?,
+            Err(error) => {
+                say(format_args!("error: cannot run {name}: {}", os::describe(&error)));
+                return Ok(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN });
+            }
+        };
+        if !outcome.deadlocked {
+            return Ok(outcome.status);
+        }
+        if !options.restart || outcome.asked_to_end {
+            return Ok(DEADLOCK_STATUS);
+        }
+        if !outcome.learned || restarts == MOST_RESTARTS {
+            let reason =
+                if outcome.learned { "the limit is reached" } else { "nothing was learned that would help" };
+            say(format_args!("not restarting: {reason}"));
+            return Ok(DEADLOCK_STATUS);
+        }
+        restarts += 1;
+        say(format_args!("restarting {name} ({restarts} of at most {MOST_RESTARTS})"));
+    }
+}
+
+/// Passes signals on and prints reports until the program ends.
+fn attend(mut child: Child, listener: &UnixListener, signals: &SignalFd) -> Result<Outcome> {
+    let mut outcome = Outcome::default();
+    loop {
+        let ended = child.try_wait()?;
+        while let Ok((connection, _)) = listener.accept() {
+            let verdict = take_report(connection);
+            outcome.deadlocked |= verdict.is_some_and(|verdict| verdict != Verdict::Suspected);
+            outcome.learned |= verdict == Some(Verdict::Learned);
+        }
+        if let Some(status) = ended {
+            outcome.status =
+                status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or_default() as u8;
+            return Ok(outcome);
+        }
+        let mut sources =
+            [listener.as_fd(), signals.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
+        let _ = poll(&mut sources, PollTimeout::NONE);
+        while let Some(signal) = signals.read_signal()? {
+            let number = signal.ssi_signo as i32;
+            outcome.asked_to_end |= ASK_TO_END.contains(&number);
+            // The terminal's keys signal the program itself, and the program's own signals are not for it.
+            let from_terminal = signal.ssi_code == libc::SI_KERNEL
+                && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);
+            if number != libc::SIGCHLD && !from_terminal && signal.ssi_pid != child.id() {
+                launch::send_signal(child.id(), signal.ssi_signo);
+            }
+        }
+    }
+}
+
+/// Without the acknowledgement, the library prints its own report.
+fn take_report(mut connection: UnixStream) -> Option<Verdict> {
+    let mut message = String::new();
+    connection
+        .set_read_timeout(Some(Duration::from_secs(5)))
+        .ok()
+        .filter(|()| os::peer_is_trusted(&connection))?;
+    (&connection).take(LARGEST_REPORT).read_to_string(&mut message).ok()?;
+    let incident = Incident::decode(&message)?;
+    let _ = writeln!(anstream::stderr(), "{}", report::incident(&incident, &Symbols::default()));
+    let _ = connection.write_all(b"\n");
+    Some(incident.verdict)
+}

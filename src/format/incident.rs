@@ -1,0 +1,68 @@
+//! A hang as it is reported, and as the library hands it to `dimmunix run`.
+
+use super::history::History;
+use super::signature::{Signature, keywords};
+use super::text::{string_from_word, to_word};
+
+const MAGIC: &str = "dimmunix-incident";
+
+keywords! {
+    Verdict {
+        /// The lock could still be released.
+        #[default]
+        Suspected = "suspected",
+        /// A deadlock that the next run may well repeat.
+        Certain = "certain",
+        /// A deadlock that taught the history something.
+        Learned = "learned",
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Incident {
+    pub verdict: Verdict,
+    pub process: u32,
+    /// With every thread, and with names that include kernel ids and addresses.
+    pub signature: Signature,
+    /// What happens next. Safe to print.
+    pub notes: Vec<String>,
+}
+
+impl Incident {
+    pub fn encode(&self) -> String {
+        let notes: Vec<_> = self.notes.iter().map(|note| to_word(note.as_bytes())).collect();
+        format!(
+            "{MAGIC} {} {} {}\n{}",
+            self.verdict.keyword(),
+            self.process,
+            notes.join(" "),
+            self.signature.to_text()
+        )
+    }
+
+    pub fn decode(message: &str) -> Option<Self> {
+        let (head, signature) = message.split_once('\n')?;
+        let mut words = head.strip_prefix(MAGIC)?.split_whitespace();
+        Some(Self {
+            verdict: Verdict::parse(words.next()?)?,
+            process: words.next()?.parse().ok()?,
+            notes: words.map(string_from_word).collect(),
+            signature: *History::parse(signature.as_bytes()).ok()?.into_signatures().next()?,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(30))]
+        #[test]
+        fn survives_the_trip(signature in crate::format::history::tests::signature(), notes in prop::collection::vec(".*", 0..3)) {
+            let incident = Incident { verdict: Verdict::Learned, process: 7, signature, notes };
+            prop_assert_eq!(Incident::decode(&incident.encode()), Some(incident));
+        }
+    }
+}

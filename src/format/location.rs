@@ -1,0 +1,83 @@
+//! Where a program's history is when none is named.
+//!
+//! The file is `NAME-ID.history`. A moved or renamed program finds it by ID, the start of its build
+//! id. A rebuilt one finds it by NAME, and so keeps the signatures that lie in its libraries.
+
+use crate::sys::os;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+const EXTENSION: &str = ".history";
+const ID_LENGTH: usize = 12;
+const LONGEST_NAME: usize = 100;
+
+/// Services often have no `HOME`. libc's own look-up would allocate and load modules.
+fn home_from_passwd() -> Option<PathBuf> {
+    let (passwd, user) = (std::fs::read("/etc/passwd").ok()?, os::user_id().to_string());
+    passwd.split(|&byte| byte == b'\n').find_map(|line| {
+        let mut fields = line.split(|&byte| byte == b':');
+        (fields.nth(2)? == user.as_bytes()).then_some(OsStr::from_bytes(fields.nth(2)?).into())
+    })
+}
+
+fn absolute(value: Option<OsString>) -> Option<PathBuf> {
+    value.map(PathBuf::from).filter(|path| path.is_absolute())
+}
+
+/// `read` reads a variable.
+pub fn home(read: impl Fn(&str) -> Option<OsString>) -> Option<PathBuf> {
+    absolute(read("HOME")).or_else(home_from_passwd)
+}
+
+/// An XDG base directory: `variable` if it is set, else `default` under the home.
+pub fn base_directory(
+    read: impl Fn(&str) -> Option<OsString>,
+    variable: &str,
+    default: &str,
+) -> Option<PathBuf> {
+    absolute(read(variable)).or_else(|| Some(home(read)?.join(default)))
+}
+
+pub fn directory(read: impl Fn(&str) -> Option<OsString>) -> Option<PathBuf> {
+    Some(base_directory(read, "XDG_STATE_HOME", ".local/state")?.join("dimmunix"))
+}
+
+/// Every history in `directory`, by name.
+pub fn all(directory: &Path) -> Vec<PathBuf> {
+    let mut names = os::list_directory(directory).unwrap_or_default();
+    names.retain(|name| name.as_bytes().ends_with(EXTENSION.as_bytes()));
+    names.sort_unstable();
+    names.into_iter().map(|name| directory.join(name)).collect()
+}
+
+/// The history of a program, among `existing` ones or else a new one. `label` tells its build.
+pub fn choose(directory: &Path, existing: &[PathBuf], program: &Path, label: &str) -> PathBuf {
+    let plain = |byte: &u8| {
+        if byte.is_ascii_alphanumeric() || b"._+-".contains(byte) { char::from(*byte) } else { '_' }
+    };
+    let name: String =
+        program.file_name().unwrap_or_default().as_bytes().iter().take(LONGEST_NAME).map(plain).collect();
+    let id: String = label.chars().take(ID_LENGTH).collect();
+    let likeness = |path: &PathBuf| {
+        let (its_name, its_id) = path.file_name()?.to_str()?.strip_suffix(EXTENSION)?.rsplit_once('-')?;
+        Some((its_id == id, its_name == name)).filter(|&(same_id, same_name)| same_id || same_name)
+    };
+    let best = existing.iter().filter_map(|path| Some((likeness(path)?, path))).max();
+    best.map_or_else(|| directory.join(format!("{name}-{id}{EXTENSION}")), |(_, path)| path.clone())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn follows_a_program_that_moves_or_is_rebuilt() {
+        let directory = Path::new("/state");
+        let first = [choose(directory, &[], Path::new("/bin/my server"), "0123456789abcdef")];
+        assert_eq!(first[0], Path::new("/state/my_server-0123456789ab.history"));
+        assert_eq!(choose(directory, &first, Path::new("/opt/other"), "0123456789abcdef"), first[0]);
+        assert_eq!(choose(directory, &first, Path::new("/bin/my server"), "ffff"), first[0]);
+        assert_ne!(choose(directory, &first, Path::new("/bin/other"), "ffff"), first[0]);
+    }
+}

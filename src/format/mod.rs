@@ -1,0 +1,12 @@
+//! What the library and the command both read and write. docs/history.md specifies the history.
+
+pub mod history;
+pub mod incident;
+pub mod location;
+mod reader;
+pub mod settings;
+pub mod signature;
+pub mod store;
+pub mod text;
+pub mod wording;
+mod writer;

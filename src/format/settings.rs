@@ -1,0 +1,20 @@
+//! The names and values of the settings that the command passes to the library.
+
+use super::signature::keywords;
+
+pub const HISTORY: &str = "DIMMUNIX_HISTORY";
+pub const ON_DEADLOCK: &str = "DIMMUNIX_ON_DEADLOCK";
+/// The abstract socket on which `dimmunix run` takes reports. Not an interface.
+pub const LAUNCHER: &str = "DIMMUNIX_LAUNCHER";
+
+pub const DEADLOCK_STATUS: u8 = 86;
+
+keywords! {
+    /// What follows a report.
+    Action {
+        #[default]
+        Wait = "wait",
+        Exit = "exit",
+        Abort = "abort",
+    }
+}

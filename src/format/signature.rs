@@ -1,0 +1,263 @@
+//! A signature: what is remembered of one hang.
+
+use crate::sys::hash::{Fnv, mix};
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+/// The most frames in an inner stack.
+pub const INNER_DEPTH: usize = 32;
+/// The most frames in an outer stack.
+pub const OUTER_DEPTH: usize = 12;
+
+/// A hash of everything that makes a signature the one it is. So it also reveals damage.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Id(pub u64);
+
+impl fmt::Display for Id {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{:016x}", self.0)
+    }
+}
+
+impl Id {
+    pub fn parse(word: &str) -> Option<Self> {
+        u64::from_str_radix(word, 16).ok().filter(|_| word.len() == 16).map(Self)
+    }
+}
+
+macro_rules! keywords {
+    ($(#[$about:meta])* $type:ident { $($(#[$note:meta])* $variant:ident = $word:literal,)* }) => {
+        $(#[$about])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub enum $type { $($(#[$note])* $variant,)* }
+
+        impl $type {
+            pub fn keyword(self) -> &'static str {
+                match self { $(Self::$variant => $word,)* }
+            }
+
+            pub fn parse(word: &str) -> Option<Self> {
+                match word { $($word => Some(Self::$variant),)* _ => None }
+            }
+        }
+    };
+}
+pub(super) use keywords;
+
+keywords! {
+    Kind {
+        #[default]
+        Cycle = "cycle",
+        Upgrade = "upgrade",
+        BehindWriter = "reader-behind-writer",
+        Join = "join",
+        Relock = "relock",
+        OwnerExited = "owner-exited",
+        LostInFork = "lost-in-fork",
+        /// A cycle that a yield closed.
+        Starvation = "starvation",
+        /// Starvation that could not be seen: a yield that ran into its time limit.
+        Stall = "starvation-stall",
+    }
+}
+
+keywords! {
+    /// Something that a thread holds or waits for.
+    Resource {
+        #[default]
+        Nothing = "nothing",
+        Mutex = "mutex",
+        Read = "read-lock",
+        Write = "write-lock",
+        Spin = "spin-lock",
+        /// A waiting writer's place in line, which keeps readers out.
+        Queue = "writer-queue",
+        /// The mutex that a condition wait needs back.
+        Reacquisition = "condition-mutex",
+        /// A thread holds its own end, and a join waits for it.
+        Thread = "thread",
+        Fork = "fork",
+        /// Admission by another signature.
+        Turn = "turn",
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Module {
+    pub identity: String,
+    /// Where it was. Only reports use this.
+    pub path: PathBuf,
+    pub key: u64,
+}
+
+impl Module {
+    pub fn new(identity: String, path: PathBuf) -> Arc<Self> {
+        Arc::new(Self { key: Fnv::new().bytes(identity.as_bytes()).finish(), identity, path })
+    }
+
+    /// A number that stands for a place in this module, wherever the module is loaded.
+    pub fn key_of(&self, offset: u64) -> u64 {
+        mix(self.key, offset)
+    }
+}
+
+/// A return address.
+#[derive(Clone, Debug)]
+pub struct Frame {
+    pub module: Arc<Module>,
+    pub offset: u64,
+    /// The offset of its function.
+    pub function: Option<u64>,
+}
+
+impl Frame {
+    pub fn key(&self) -> u64 {
+        self.module.key_of(self.offset)
+    }
+
+    pub fn function_key(&self) -> Option<u64> {
+        self.function.map(|offset| self.module.key_of(offset))
+    }
+}
+
+impl PartialEq for Frame {
+    fn eq(&self, other: &Self) -> bool {
+        (self.module.key, self.offset) == (other.module.key, other.offset)
+    }
+}
+
+/// One thread's part in a hang. It waits for what the next side holds.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Side {
+    pub thread: String,
+    pub holds: Resource,
+    pub held_name: String,
+    pub wants: Resource,
+    pub wanted_name: String,
+    /// Where it took what it holds.
+    pub site: Option<Frame>,
+    /// How many locks it took after that one and still held.
+    pub above: usize,
+    /// The call paths to `site` that lead to the hang. Each starts with `site`.
+    pub outers: Vec<Vec<Frame>>,
+    /// How many such paths are known to exist.
+    pub paths: usize,
+    /// Where it waited.
+    pub inner: Vec<Frame>,
+}
+
+impl Side {
+    /// Whether an outer stack is still to be learned. Until then any caller of `site` may be the one.
+    pub fn is_open(&self) -> bool {
+        self.site.is_some() && self.outers.len() < self.paths && !self.matches_by_site()
+    }
+
+    pub fn matches_by_site(&self) -> bool {
+        self.outers.iter().any(|outer| outer.len() == 1)
+    }
+
+    pub fn identity(&self) -> u64 {
+        let word = |hash: Fnv, word: &str| hash.bytes(word.as_bytes()).bytes(b" ");
+        let frame =
+            |hash, frame: &Frame| word(hash, &frame.module.identity).bytes(&frame.offset.to_le_bytes());
+        let hash = self.site.iter().fold(word(Fnv::new(), self.holds.keyword()), frame);
+        self.inner.iter().fold(word(hash, self.wants.keyword()), frame).finish()
+    }
+
+    /// Whether both sides match the same acquisitions, now and later.
+    pub fn matches_like(&self, other: &Self) -> bool {
+        (self.holds, &self.site) == (other.holds, &other.site)
+            && (self.matches_by_site() && other.matches_by_site() || self.identity() == other.identity())
+    }
+
+    pub fn add_outer(&mut self, outer: &[Frame]) {
+        if !self.outers.iter().any(|known| known == outer) {
+            self.outers.push(outer.into());
+        }
+    }
+}
+
+/// What a stall adds to its one side, which is the thread that was waited for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Stall {
+    /// The signature that caused the yield.
+    pub of: Id,
+    /// The system call that the thread slept in.
+    pub call: Option<i64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Signature {
+    pub id: Id,
+    pub kind: Kind,
+    pub program: PathBuf,
+    pub found: String,
+    pub disabled: bool,
+    pub avoidable: bool,
+    pub hangs: u64,
+    pub yields: u64,
+    /// A longer limit on yields, learned when the usual one let the deadlock happen.
+    pub patience_ms: u64,
+    pub stall: Option<Stall>,
+    pub sides: Vec<Side>,
+}
+
+impl Signature {
+    /// The order of the sides and repeats of a side do not count.
+    pub fn computed_id(&self) -> Id {
+        let mut sides: Vec<u64> = self.sides.iter().map(Side::identity).collect();
+        sides.sort_unstable();
+        sides.dedup();
+        let stall = self.stall.iter().flat_map(|stall| [stall.of.0, stall.call.unwrap_or(-1) as u64]);
+        let hash = Fnv::new().bytes(self.kind.keyword().as_bytes());
+        Id(sides.into_iter().chain(stall).fold(hash, |hash, word| hash.bytes(&word.to_le_bytes())).finish())
+    }
+
+    pub fn is_avoided(&self) -> bool {
+        self.avoidable && !self.disabled
+    }
+
+    /// Whether this is the same bug, even if the threads went on to wait in other places.
+    pub fn is_equivalent(&self, other: &Self) -> bool {
+        let covers = |a: &Self, b: &Self| {
+            a.sides.iter().all(|side| b.sides.iter().any(|twin| side.matches_like(twin)))
+        };
+        self.id == other.id
+            || (self.kind, self.stall) == (other.kind, None) && covers(self, other) && covers(other, self)
+    }
+
+    /// Takes in what another copy has learned. Doing it twice, or the other way round, learns the same.
+    pub fn absorb(&mut self, other: &Self) {
+        self.disabled |= other.disabled;
+        self.avoidable &= other.avoidable;
+        self.hangs = self.hangs.max(other.hangs);
+        self.yields = self.yields.max(other.yields);
+        self.patience_ms = self.patience_ms.max(other.patience_ms);
+        self.absorb_outers(other);
+    }
+
+    pub fn absorb_outers(&mut self, other: &Self) {
+        let theirs: Vec<_> = other.sides.iter().map(|side| (side.identity(), side)).collect();
+        for side in &mut self.sides {
+            let identity = side.identity();
+            for (_, twin) in theirs.iter().filter(|(other, _)| *other == identity) {
+                side.paths = side.paths.max(twin.paths);
+                twin.outers.iter().for_each(|outer| side.add_outer(outer));
+            }
+        }
+    }
+
+    /// The modules of all frames, each once.
+    pub fn modules(&self) -> Vec<&Arc<Module>> {
+        let mut modules: Vec<&Arc<Module>> = Vec::new();
+        for side in &self.sides {
+            for frame in side.site.iter().chain(side.outers.iter().flatten()).chain(&side.inner) {
+                if !modules.iter().any(|module| module.key == frame.module.key) {
+                    modules.push(&frame.module);
+                }
+            }
+        }
+        modules
+    }
+}

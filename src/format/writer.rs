@@ -1,0 +1,105 @@
+//! Writes a history.
+
+use super::history::{History, Item, MAGIC, VERSION};
+use super::signature::{Frame, Id, Signature};
+use super::text::to_word;
+use std::fmt::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+
+pub fn header() -> String {
+    format!("{MAGIC} {VERSION}\n")
+}
+
+/// A line that adds to a signature's yields.
+pub fn tally(id: Id, count: u64) -> String {
+    format!("yielded {id} {count}\n")
+}
+
+impl History {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = header().into_bytes();
+        let mut after_comment = false;
+        for item in &self.items {
+            if matches!(item, Item::Verbatim(lines) if lines.is_empty()) {
+                continue;
+            }
+            // A comment stays attached to what follows it.
+            if !after_comment {
+                bytes.push(b'\n');
+            }
+            match item {
+                Item::Signature(signature) => bytes.extend(signature.to_text().bytes()),
+                Item::Verbatim(lines) => bytes.extend(lines.iter().chain(b"\n")),
+            }
+            after_comment =
+                matches!(item, Item::Verbatim(lines) if lines.trim_ascii_start().starts_with(b"#"));
+        }
+        bytes
+    }
+}
+
+impl Signature {
+    pub fn to_text(&self) -> String {
+        let mut text = String::new();
+        let _ = self.write(&mut text);
+        text
+    }
+
+    fn write(&self, out: &mut String) -> fmt::Result {
+        let name = |name: &str| to_word(name.as_bytes());
+        writeln!(out, "signature {}", self.id)?;
+        writeln!(out, "  kind {}", self.kind.keyword())?;
+        writeln!(out, "  program {}", to_word(self.program.as_os_str().as_bytes()))?;
+        writeln!(out, "  found {}", name(&self.found))?;
+        writeln!(out, "  status {}", if self.disabled { "disabled" } else { "enabled" })?;
+        writeln!(out, "  avoidable {}", if self.avoidable { "yes" } else { "no" })?;
+        writeln!(out, "  hangs {}\n  yields {}", self.hangs, self.yields)?;
+        if self.patience_ms != 0 {
+            writeln!(out, "  patience-ms {}", self.patience_ms)?;
+        }
+        if let Some(stall) = self.stall {
+            writeln!(
+                out,
+                "  stall-of {} {}",
+                stall.of,
+                stall.call.map_or("-".into(), |call| call.to_string())
+            )?;
+        }
+        let modules = self.modules();
+        for (number, module) in (1..).zip(&modules) {
+            writeln!(
+                out,
+                "  module {number} {} {}",
+                module.identity,
+                to_word(module.path.as_os_str().as_bytes())
+            )?;
+        }
+        let stack = |out: &mut String, key: &str, frames: &[Frame]| {
+            if frames.is_empty() {
+                return Ok(());
+            }
+            write!(out, "    {key}")?;
+            for frame in frames {
+                let index = modules.iter().take_while(|module| module.key != frame.module.key).count();
+                write!(out, " {}+{:#x}", index + 1, frame.offset)?;
+                frame.function.iter().try_for_each(|function| write!(out, "/{function:#x}"))?;
+            }
+            writeln!(out)
+        };
+        for side in &self.sides {
+            writeln!(out, "  thread {}", name(&side.thread))?;
+            writeln!(out, "    holds {} {}", side.holds.keyword(), name(&side.held_name))?;
+            writeln!(out, "    wants {} {}", side.wants.keyword(), name(&side.wanted_name))?;
+            stack(out, "site", side.site.as_slice())?;
+            if side.above != 0 {
+                writeln!(out, "    above {}", side.above)?;
+            }
+            if side.paths != 1 {
+                writeln!(out, "    paths {}", side.paths)?;
+            }
+            side.outers.iter().try_for_each(|outer| stack(out, "outer", outer))?;
+            stack(out, "inner", &side.inner)?;
+        }
+        writeln!(out, "end")
+    }
+}

@@ -1,0 +1,23 @@
+use crate::runtime::lifecycle::{self, Start};
+use crate::sys::real;
+use libc::{c_int, c_void, pthread_t};
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn pthread_create(
+    thread: *mut pthread_t,
+    attributes: *const c_void,
+    routine: usize,
+    argument: usize,
+) -> c_int {
+    lifecycle::create(Start { routine, argument }, |start| {
+        // SAFETY: the program's own arguments, or a routine that goes on to the program's.
+        unsafe { real::CREATE.get()(thread, attributes, start.routine, start.argument) }
+    })
+}
+
+extern "C-unwind" fn join(thread: pthread_t, result: *mut usize, site: usize) -> c_int {
+    // SAFETY: the program's own arguments.
+    unsafe { lifecycle::join(thread, result, site) }
+}
+
+export_with_site!(pthread_join, 2, join);

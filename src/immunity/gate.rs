@@ -1,0 +1,179 @@
+//! A signature's gate: who has a place in it, and who waits for one.
+//!
+//! The caller holds one lock around each call, which makes checking and claiming a single step.
+//! Safety rests on `inside` alone. The queue is about progress:
+//!
+//! - A running thread may overtake a sleeping one, as with a mutex. Handing over strictly would put
+//!   a context switch into every acquisition.
+//! - So that nobody is overtaken forever, a waiter may reserve: later threads then treat its claim
+//!   as if it were inside. Threads that are inside ignore reservations, since the waiter waits for them.
+//! - One waiter is woken at a time, and it wakes the next.
+
+use super::pattern::{Claim, Pattern};
+
+struct Occupant {
+    claim: Claim,
+    serial: u64,
+}
+
+struct Waiter {
+    claim: Claim,
+    reserved: bool,
+    woken: bool,
+}
+
+#[derive(Default)]
+pub struct Gate {
+    inside: Vec<Occupant>,
+    queue: Vec<Waiter>,
+    entries: u64,
+}
+
+fn same_acquisition(a: &Claim, b: &Claim) -> bool {
+    (a.thread, a.lock) == (b.thread, b.lock)
+}
+
+impl Gate {
+    #[inline]
+    fn position(&self, claim: &Claim) -> Option<usize> {
+        self.queue.iter().position(|waiter| same_acquisition(&waiter.claim, claim))
+    }
+
+    /// `ahead` is how many waiters come before this claim.
+    #[inline]
+    fn admits(&self, pattern: &Pattern, claim: &Claim, ahead: usize) -> bool {
+        if self.inside.is_empty() && ahead == 0 {
+            return true;
+        }
+        let inside = self.inside.iter().map(|occupant| &occupant.claim);
+        let ahead =
+            if ahead > 0 && inside.clone().any(|other| other.thread == claim.thread) { 0 } else { ahead };
+        let reserved =
+            self.queue[..ahead].iter().filter(|waiter| waiter.reserved).map(|waiter| &waiter.claim);
+        !pattern.is_completed_by(claim, inside.chain(reserved))
+    }
+
+    /// Claims a place, unless that would instantiate the signature and is not `forced`.
+    #[inline]
+    pub fn enter(&mut self, pattern: &Pattern, claim: Claim, forced: bool) -> bool {
+        let position = self.position(&claim);
+        if !forced && !self.admits(pattern, &claim, position.unwrap_or(self.queue.len())) {
+            return false;
+        }
+        if let Some(position) = position {
+            self.queue.remove(position);
+        }
+        self.entries += 1;
+        self.inside.push(Occupant { claim, serial: self.entries });
+        true
+    }
+
+    #[inline]
+    pub fn leave(&mut self, claim: &Claim) {
+        if let Some(position) =
+            self.inside.iter().rposition(|occupant| same_acquisition(&occupant.claim, claim))
+        {
+            self.inside.swap_remove(position);
+        }
+    }
+
+    /// Joins the queue or stays in it. True if the claim could enter now; it is then reserved.
+    pub fn poll(&mut self, pattern: &Pattern, claim: Claim, reserve: bool) -> bool {
+        let position = self.position(&claim).unwrap_or(self.queue.len());
+        let admitted = self.admits(pattern, &claim, position);
+        let waiter = Waiter { claim, reserved: admitted || reserve, woken: false };
+        match self.queue.get_mut(position) {
+            Some(known) => *known = waiter,
+            None => self.queue.push(waiter),
+        }
+        admitted
+    }
+
+    pub fn withdraw(&mut self, claim: &Claim) {
+        self.queue.retain(|waiter| !same_acquisition(&waiter.claim, claim));
+    }
+
+    /// The thread to wake. To be asked after every change.
+    #[inline]
+    pub fn next_to_wake(&mut self, pattern: &Pattern, running: usize) -> Option<usize> {
+        if self.queue.iter().all(|waiter| waiter.claim.thread == running)
+            || self.queue.iter().any(|waiter| waiter.woken)
+        {
+            return None;
+        }
+        let position = (0..self.queue.len()).find(|&position| {
+            let claim = &self.queue[position].claim;
+            claim.thread != running && self.admits(pattern, claim, position)
+        })?;
+        self.queue[position].woken = true;
+        Some(self.queue[position].claim.thread)
+    }
+
+    /// Rises with every entry.
+    pub fn serial(&self) -> u64 {
+        self.entries
+    }
+
+    /// Whether the claims that `counts` selects, given each with its serial, keep a waiter out.
+    pub fn keeps_out(
+        &self,
+        pattern: &Pattern,
+        waiter: usize,
+        counts: impl Fn(&Claim, u64) -> bool + Copy,
+    ) -> bool {
+        let selected =
+            self.inside.iter().filter(|o| counts(&o.claim, o.serial)).map(|occupant| &occupant.claim);
+        self.waiting(waiter).is_some_and(|claim| pattern.is_completed_by(claim, selected))
+    }
+
+    /// The claims that take part in keeping a waiter out, each with its serial.
+    pub fn obstacles(&self, pattern: &Pattern, waiter: usize) -> Vec<(Claim, u64)> {
+        let Some(own) = self.waiting(waiter).filter(|_| self.keeps_out(pattern, waiter, |_, _| true)) else {
+            return Vec::new();
+        };
+        let in_the_way = |claim: &Claim| match pattern.places {
+            2 => pattern.is_completed_by(own, [claim].into_iter()),
+            _ => claim.thread != waiter && (claim.places | own.places).count_ones() > 1,
+        };
+        self.inside
+            .iter()
+            .filter(|o| in_the_way(&o.claim))
+            .map(|occupant| (occupant.claim, occupant.serial))
+            .collect()
+    }
+
+    fn waiting(&self, thread: usize) -> Option<&Claim> {
+        self.queue.iter().map(|waiter| &waiter.claim).rfind(|claim| claim.thread == thread)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PAIR: Pattern = Pattern { places: 2, tied_to_next: 0 };
+
+    fn claim(thread: usize, places: u64) -> Claim {
+        Claim { thread, lock: 100 + thread, places }
+    }
+
+    #[test]
+    fn a_reservation_drains_the_other_place() {
+        let mut gate = Gate::default();
+        assert!(gate.enter(&PAIR, claim(1, 1), false));
+        assert!(!gate.poll(&PAIR, claim(2, 2), false));
+        assert!(gate.enter(&PAIR, claim(3, 1), false), "overtakes a waiter that has not reserved");
+        assert!(!gate.poll(&PAIR, claim(2, 2), true));
+        assert!(!gate.enter(&PAIR, claim(4, 1), false));
+        let second = Claim { lock: 7, ..claim(1, 1) };
+        assert!(gate.enter(&PAIR, second, false), "is inside already");
+        assert_eq!(gate.obstacles(&PAIR, 2).len(), 3);
+
+        for occupant in [claim(1, 1), claim(3, 1), second] {
+            assert_eq!(gate.next_to_wake(&PAIR, 0), None);
+            gate.leave(&occupant);
+        }
+        assert_eq!(gate.next_to_wake(&PAIR, 0), Some(2));
+        assert!(gate.poll(&PAIR, claim(2, 2), false) && gate.enter(&PAIR, claim(2, 2), false));
+    }
+}

@@ -1,0 +1,71 @@
+//! Searches in the wait-for graph.
+//!
+//! The graph is never built. The caller supplies a thread's edges on demand, so a search costs only
+//! as much as the chain of waits that it follows.
+
+use std::collections::{BTreeMap, VecDeque};
+
+/// A shortest path of at least one edge from `from` to `to`. With both the same, it is a cycle.
+/// `edges` gives a node's outgoing edges, each with the node that it leads to.
+pub fn shortest_path<N: Ord + Copy, E>(
+    from: N,
+    to: N,
+    mut edges: impl FnMut(N) -> Vec<(N, E)>,
+) -> Option<Vec<E>> {
+    let mut reached_by = BTreeMap::new();
+    let mut frontier = VecDeque::from([from]);
+    while let Some(mut node) = frontier.pop_front() {
+        for (next, edge) in edges(node) {
+            if next == to {
+                let mut path = vec![edge];
+                while let Some((previous, edge)) = reached_by.remove(&node) {
+                    path.push(edge);
+                    node = previous;
+                }
+                path.reverse();
+                return Some(path);
+            }
+            if next != from && !reached_by.contains_key(&next) {
+                reached_by.insert(next, (node, edge));
+                frontier.push_back(next);
+            }
+        }
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    const NODES: usize = 8;
+
+    /// Tries every walk, shortest first.
+    fn naive_distance(edges: &[(usize, usize)], from: usize, to: usize) -> Option<usize> {
+        let mut ends = vec![from];
+        (1..=NODES).find(|_| {
+            ends = edges.iter().filter(|(tail, _)| ends.contains(tail)).map(|&(_, head)| head).collect();
+            ends.contains(&to)
+        })
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(2000))]
+        #[test]
+        fn agrees_with_the_naive_model(edges in prop::collection::vec((0..NODES, 0..NODES), 0..16), from in 0..NODES, cycle: bool) {
+            let to = if cycle { from } else { 0 };
+            let path = shortest_path(from, to, |node| edges.iter().filter(|e| e.0 == node).map(|&e| (e.1, e)).collect());
+            prop_assert_eq!(path.as_ref().map(Vec::len), naive_distance(&edges, from, to));
+            if let Some(path) = path {
+                prop_assert_eq!(path.iter().try_fold(from, |at, &(tail, head)| (at == tail).then_some(head)), Some(to));
+            }
+        }
+    }
+
+    #[test]
+    fn a_long_cycle_needs_no_deep_stack() {
+        let cycle = shortest_path(0, 0, |node| vec![((node + 1) % 100_000, ())]);
+        assert_eq!(cycle.map(|edges| edges.len()), Some(100_000));
+    }
+}

@@ -1,0 +1,7 @@
+//! The algorithms of deadlock immunity, over plain ids.
+
+pub mod gate;
+pub mod graph;
+pub mod pattern;
+pub mod protocol;
+pub mod wrapper;

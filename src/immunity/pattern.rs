@@ -1,0 +1,136 @@
+//! The matcher: whether some acquisitions together instantiate a signature.
+
+/// The most places in a pattern. A signature with more is avoided through its first ones.
+pub const MOST_PLACES: usize = 64;
+
+/// The search is exponential at worst. Past this many steps the answer is "yes", which only yields.
+const MOST_STEPS: usize = 20_000;
+
+/// A thread holds, or is about to hold, a lock that it took where a signature's sides took theirs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Claim {
+    pub thread: usize,
+    pub lock: usize,
+    /// One bit for each place that the acquisition fits.
+    pub places: u64,
+}
+
+/// A signature's shape. It is instantiated when every place is filled by a different thread, and
+/// with a different lock.
+#[derive(Clone, Copy, Debug)]
+pub struct Pattern {
+    pub places: usize,
+    /// The exception: each place with its bit set here needs the same lock as the next place. That is
+    /// a waiting writer, and the reader that it waits for.
+    pub tied_to_next: u64,
+}
+
+impl Pattern {
+    fn tied(&self, a: usize, b: usize) -> bool {
+        let follows =
+            |first: usize, second| self.tied_to_next >> first & 1 != 0 && (first + 1) % self.places == second;
+        follows(a, b) || follows(b, a)
+    }
+
+    /// Whether `new` and some of `others` instantiate the pattern.
+    #[inline]
+    pub fn is_completed_by<'a>(&self, new: &Claim, others: impl Iterator<Item = &'a Claim> + Clone) -> bool {
+        let all = u64::MAX >> (MOST_PLACES - self.places);
+        let covered = others
+            .clone()
+            .filter(|claim| claim.thread != new.thread)
+            .fold(0, |bits, claim| bits | claim.places);
+        // `new` can fill one place, so the others must be able to fill the rest.
+        let missing = all & !covered;
+        if missing.count_ones() > 1 || missing & !new.places != 0 {
+            return false;
+        }
+        let mut steps = MOST_STEPS;
+        (0..self.places).filter(|place| new.places >> place & 1 != 0).any(|place| {
+            self.fill(
+                all & !(1 << place),
+                &Chosen { place, claim: new, earlier: None },
+                others.clone(),
+                &mut steps,
+            )
+        })
+    }
+
+    fn fill<'a>(
+        &self,
+        empty: u64,
+        chosen: &Chosen,
+        claims: impl Iterator<Item = &'a Claim> + Clone,
+        steps: &mut usize,
+    ) -> bool {
+        if empty == 0 || *steps == 0 {
+            return true;
+        }
+        *steps -= 1;
+        let place = empty.trailing_zeros() as usize;
+        let fits = |claim: &&Claim| {
+            claim.places >> place & 1 != 0
+                && std::iter::successors(Some(chosen), |chosen| chosen.earlier).all(|other| {
+                    other.claim.thread != claim.thread
+                        && (other.claim.lock == claim.lock) == self.tied(other.place, place)
+                })
+        };
+        claims.clone().filter(fits).any(|claim| {
+            self.fill(
+                empty & (empty - 1),
+                &Chosen { place, claim, earlier: Some(chosen) },
+                claims.clone(),
+                steps,
+            )
+        })
+    }
+}
+
+/// The choices so far, kept on the stack because the matcher must not allocate.
+struct Chosen<'a> {
+    place: usize,
+    claim: &'a Claim,
+    earlier: Option<&'a Chosen<'a>>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    /// Tries every assignment of claims to places. The new claim is the first.
+    fn naive(places: usize, tie: Option<usize>, claims: &[Claim]) -> bool {
+        (0..claims.len().pow(places as u32)).any(|number| {
+            let picks: Vec<usize> =
+                (0..places).map(|place| number / claims.len().pow(place as u32) % claims.len()).collect();
+            let agree = |a: usize, b: usize| {
+                let tied = tie.is_some_and(|tie| [(a, b), (b, a)].contains(&(tie, (tie + 1) % places)));
+                let (a, b) = (claims[picks[a]], claims[picks[b]]);
+                a.thread != b.thread && (a.lock == b.lock) == tied
+            };
+            picks.contains(&0)
+                && (0..places).all(|a| claims[picks[a]].places >> a & 1 != 0 && (0..a).all(|b| agree(a, b)))
+        })
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(3000))]
+        #[test]
+        fn agrees_with_the_naive_model(
+            places in 2..5usize,
+            tie in prop::option::weighted(0.3, 0..2usize),
+            claims in prop::collection::vec((0..5usize, 0..5usize, 0..16u64), 1..7),
+        ) {
+            let claims: Vec<_> = claims.into_iter().map(|(thread, lock, bits)| Claim { thread, lock, places: bits % (1 << places) }).collect();
+            let pattern = Pattern { places, tied_to_next: tie.map_or(0, |place| 1 << place) };
+            prop_assert_eq!(pattern.is_completed_by(&claims[0], claims[1..].iter()), naive(places, tie, &claims));
+        }
+    }
+
+    #[test]
+    fn a_hopeless_search_ends() {
+        let claims: Vec<_> = (0..63).map(|n| Claim { thread: n, lock: n, places: u64::MAX }).collect();
+        let pattern = Pattern { places: MOST_PLACES, tied_to_next: 0 };
+        assert!(pattern.is_completed_by(&claims[0], claims[1..].iter()));
+    }
+}

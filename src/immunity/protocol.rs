@@ -1,0 +1,275 @@
+//! Claim and yield: how an acquisition passes the gates of the signatures that it fits.
+//!
+//! A thread takes the real lock first and claims its places second. A thread that is only waiting
+//! for a lock therefore keeps nobody out. When a gate refuses, the thread gives back the lock and the
+//! places that it got so far, and yields until that gate would admit it.
+
+use super::gate::Gate;
+use super::pattern::{Claim, Pattern};
+
+/// What a yielding thread does after a pause.
+pub enum Next {
+    Wait {
+        reserve: bool,
+    },
+    /// It is starving, and passes this gate whatever the gate says.
+    Force,
+}
+
+/// The gates that one acquisition has to pass.
+pub trait Gates {
+    fn count(&self) -> usize;
+    /// Runs `body` with a gate locked. `None` if it cannot be used, which lets everybody pass.
+    fn with<T>(&self, gate: usize, body: impl FnOnce(&mut Gate, &Pattern, Claim) -> T) -> Option<T>;
+    fn wake(&self, thread: usize);
+}
+
+/// The thread and the real lock of that acquisition.
+pub trait Acquirer {
+    fn release(&mut self);
+    /// Takes the lock again if that is possible with little waiting.
+    fn reacquire_soon(&mut self) -> bool;
+    /// False if the call is to fail.
+    fn reacquire(&mut self) -> bool;
+    /// False if the lock must not be given back, so that every gate has to be forced.
+    fn can_release(&self) -> bool;
+    /// Sleeps until woken or for a while.
+    fn pause(&mut self, gate: usize) -> Next;
+}
+
+#[inline(always)]
+fn change<T>(
+    gates: &impl Gates,
+    gate: usize,
+    body: impl FnOnce(&mut Gate, &Pattern, Claim) -> T,
+) -> Option<T> {
+    let (result, sleeper) = gates.with(gate, |gate, pattern, claim| {
+        (body(gate, pattern, claim), gate.next_to_wake(pattern, claim.thread))
+    })?;
+    if let Some(thread) = sleeper {
+        gates.wake(thread);
+    }
+    Some(result)
+}
+
+/// Enters every gate, or none and returns the one that refused. Gate `n` is forced by bit `n % 64`.
+#[inline]
+pub fn try_enter(gates: &impl Gates, forced: u64) -> Result<(), usize> {
+    for index in 0..gates.count() {
+        let forced = forced >> (index % 64) & 1 != 0;
+        if change(gates, index, |gate, pattern, claim| gate.enter(pattern, claim, forced)) == Some(false) {
+            leave_first(gates, index);
+            return Err(index);
+        }
+    }
+    Ok(())
+}
+
+/// Goes on from a refusal. True once the thread has its places and the lock; false with neither.
+pub fn yield_and_enter(gates: &impl Gates, acquirer: &mut impl Acquirer, mut refusing: usize) -> bool {
+    let mut forced = 0;
+    loop {
+        if acquirer.can_release() {
+            acquirer.release();
+            let mut reserve = false;
+            while change(gates, refusing, |gate, pattern, claim| gate.poll(pattern, claim, reserve))
+                == Some(false)
+            {
+                match acquirer.pause(refusing) {
+                    Next::Wait { reserve: wanted } => reserve = wanted,
+                    Next::Force => {
+                        forced |= 1 << (refusing % 64);
+                        break;
+                    }
+                }
+            }
+            // The reservation must not outlast a short wait: the lock's holder may be behind it.
+            if !acquirer.reacquire_soon() {
+                withdraw(gates, refusing);
+                if !acquirer.reacquire() {
+                    return false;
+                }
+            }
+        }
+        let Err(gate) = try_enter(gates, if acquirer.can_release() { forced } else { u64::MAX }) else {
+            return true;
+        };
+        if gate != refusing {
+            withdraw(gates, std::mem::replace(&mut refusing, gate));
+        }
+    }
+}
+
+pub fn withdraw(gates: &impl Gates, gate: usize) {
+    change(gates, gate, |gate, _, claim| gate.withdraw(&claim));
+}
+
+#[inline]
+pub fn leave(gates: &impl Gates) {
+    leave_first(gates, gates.count());
+}
+
+#[inline]
+fn leave_first(gates: &impl Gates, count: usize) {
+    for index in 0..count {
+        change(gates, index, |gate, _, claim| gate.leave(&claim));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    //! loom runs the protocol through every interleaving. A pause here has no time limit, so a lost
+    //! wake-up shows as a deadlock, and so does a signature that gets instantiated.
+
+    use super::*;
+    use loom::sync::{Condvar, Mutex, MutexGuard};
+    use std::sync::Arc;
+
+    #[derive(Default)]
+    struct World {
+        gates: [Mutex<Gate>; 2],
+        locks: [Mutex<()>; 3],
+        parkers: [(Mutex<bool>, Condvar); 3],
+    }
+
+    /// A thread takes `outer`, passes the gates in `seats` at the given places, and takes `inner`.
+    #[derive(Clone, Copy)]
+    struct Script {
+        outer: usize,
+        seats: &'static [(usize, u64)],
+        inner: usize,
+    }
+
+    struct Runner<'a> {
+        world: &'a World,
+        thread: usize,
+        script: Script,
+        pattern: Pattern,
+    }
+
+    impl Gates for Runner<'_> {
+        fn count(&self) -> usize {
+            self.script.seats.len()
+        }
+
+        fn with<T>(&self, seat: usize, body: impl FnOnce(&mut Gate, &Pattern, Claim) -> T) -> Option<T> {
+            let (gate, places) = self.script.seats[seat];
+            let claim = Claim { thread: self.thread, lock: self.script.outer, places };
+            Some(body(&mut self.world.gates[gate].lock().unwrap(), &self.pattern, claim))
+        }
+
+        fn wake(&self, thread: usize) {
+            let (woken, bell) = &self.world.parkers[thread];
+            *woken.lock().unwrap() = true;
+            bell.notify_one();
+        }
+    }
+
+    struct Holder<'a> {
+        runner: &'a Runner<'a>,
+        held: Option<MutexGuard<'a, ()>>,
+    }
+
+    impl Acquirer for Holder<'_> {
+        fn release(&mut self) {
+            self.held = None;
+        }
+
+        fn reacquire_soon(&mut self) -> bool {
+            self.held = self.runner.world.locks[self.runner.script.outer].try_lock().ok();
+            self.held.is_some()
+        }
+
+        fn reacquire(&mut self) -> bool {
+            self.held = self.runner.world.locks[self.runner.script.outer].lock().ok();
+            true
+        }
+
+        fn can_release(&self) -> bool {
+            true
+        }
+
+        fn pause(&mut self, _: usize) -> Next {
+            let (woken, bell) = &self.runner.world.parkers[self.runner.thread];
+            let mut woken = woken.lock().unwrap();
+            while !std::mem::take(&mut *woken) {
+                woken = bell.wait(woken).unwrap();
+            }
+            Next::Wait { reserve: true }
+        }
+    }
+
+    fn run(runner: &Runner) {
+        let mut holder = Holder { runner, held: None };
+        holder.reacquire();
+        if let Err(refusing) = try_enter(runner, 0) {
+            assert!(yield_and_enter(runner, &mut holder, refusing));
+        }
+        drop(runner.world.locks[runner.script.inner].lock());
+        assert!(holder.held.take().is_some());
+        leave(runner);
+    }
+
+    fn check(places: usize, preemptions: usize, scripts: &'static [Script]) {
+        let mut model = loom::model::Builder::new();
+        model.preemption_bound = Some(preemptions);
+        model.check(move || {
+            let world = Arc::new(World::default());
+            let pattern = Pattern { places, tied_to_next: 0 };
+            let start = |(thread, &script)| {
+                let world = world.clone();
+                loom::thread::spawn(move || run(&Runner { world: &world, thread, script, pattern }))
+            };
+            let threads: Vec<_> = scripts.iter().enumerate().map(start).collect();
+            threads.into_iter().for_each(|thread| thread.join().unwrap());
+            assert!(world.gates.iter().all(|gate| {
+                let whole = |thread| Claim { thread, lock: thread, places: 1 };
+                let mut gate = gate.lock().unwrap();
+                (10..10 + places - 1)
+                    .all(|thread| gate.enter(&pattern, Claim { places: u64::MAX, ..whole(thread) }, false))
+            }));
+        });
+    }
+
+    #[test]
+    fn an_inversion_never_deadlocks() {
+        check(
+            2,
+            6,
+            &[
+                Script { outer: 0, seats: &[(0, 1)], inner: 1 },
+                Script { outer: 1, seats: &[(0, 2)], inner: 0 },
+            ],
+        );
+    }
+
+    #[test]
+    fn a_ring_of_three_never_deadlocks() {
+        const RING: &[Script] = &[
+            Script { outer: 0, seats: &[(0, 1)], inner: 1 },
+            Script { outer: 1, seats: &[(0, 2)], inner: 2 },
+            Script { outer: 2, seats: &[(0, 4)], inner: 0 },
+        ];
+        check(3, 2, RING);
+    }
+
+    #[test]
+    fn waiters_at_one_site_are_all_woken() {
+        const RING: &[Script] = &[
+            Script { outer: 0, seats: &[(0, 3)], inner: 1 },
+            Script { outer: 1, seats: &[(0, 3)], inner: 2 },
+            Script { outer: 2, seats: &[(0, 3)], inner: 0 },
+        ];
+        check(2, 2, RING);
+    }
+
+    #[test]
+    fn a_refusal_gives_back_the_earlier_gates() {
+        const STAR: &[Script] = &[
+            Script { outer: 0, seats: &[(0, 1), (1, 1)], inner: 1 },
+            Script { outer: 1, seats: &[(1, 2)], inner: 0 },
+            Script { outer: 2, seats: &[(0, 2)], inner: 0 },
+        ];
+        check(2, 2, STAR);
+    }
+}

@@ -1,0 +1,138 @@
+//! How many frames an outer stack needs.
+//!
+//! A hang shows only the return address at which each lock was taken. If that lies in a lock wrapper,
+//! it fits all of the wrapper's callers. A later run sees whole stacks, and finds the holder: the
+//! deepest call that lasts from the acquisition to the inner acquisition, or to the release. The outer
+//! stack ends there. Frames below it are wrappers, and its callers make no difference.
+
+/// A frame of a running thread.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Step {
+    /// Stands for the return address.
+    pub key: u64,
+    /// Stands for its function. 0 if that is not known.
+    pub function: u64,
+    pub sp: usize,
+}
+
+/// A hang's inner stack.
+pub struct Inner {
+    pub keys: Vec<u64>,
+    /// `None` unless all of them are known.
+    pub functions: Option<Vec<u64>>,
+}
+
+/// The holder's index in `outer`, and how many frames of `later` lie in it or below it. That is 0
+/// if the holder ended with a tail call.
+fn holder(outer: &[Step], later: &[Step]) -> Option<(usize, usize)> {
+    (1..outer.len()).find_map(|callers| {
+        let shared = later.iter().position(|step| *step == outer[callers])?;
+        outer[callers..].iter().zip(&later[shared..]).all(|(a, b)| a == b).then_some((callers - 1, shared))
+    })
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Lesson {
+    Nothing,
+    /// The outer stack is this many frames.
+    Depth(usize),
+    /// This is the path, but both locks were taken by one call in a loop. The release shows the holder.
+    AwaitRelease,
+    /// This path is another caller of the wrapper.
+    Bystander,
+}
+
+/// Whether the hang alone shows that a site is in no wrapper, because its `function` was still running.
+/// `inner` has the functions of the inner stack, and `waits_at_site` says that this starts at the site.
+pub fn is_direct(function: Option<u64>, waits_at_site: bool, inner: &[Option<u64>]) -> bool {
+    match inner {
+        [] => false,
+        [only] => function.is_some() && *only == function,
+        // The first frame does not count, since a wrapper may try in one place and wait in another.
+        [_, callers @ ..] => function.is_some() && !waits_at_site && callers.contains(&function),
+    }
+}
+
+impl Inner {
+    /// A thread took a lock at `outer`, and now wants another at `current`.
+    pub fn on_acquisition(&self, outer: &[Step], current: &[Step]) -> Lesson {
+        let Some((holder, below)) = holder(outer, current) else { return Lesson::Nothing };
+        if !self.keys.iter().zip(current).take(below.max(1)).all(|(&key, step)| key == step.key) {
+            return Lesson::Nothing;
+        }
+        let alike = outer.iter().zip(current).take_while(|(a, b)| a.key == b.key).count();
+        if outer[0] == current[0] && alike == outer.len().min(current.len()) {
+            return Lesson::AwaitRelease;
+        }
+        // The holder took both locks at one place and is not recursive: it runs a callback under a lock.
+        let takes_callback =
+            alike == holder + 1 && current.get(alike).is_some_and(|s| s.function != outer[holder].function);
+        Lesson::Depth(holder + 1 + usize::from(takes_callback))
+    }
+
+    /// A thread took a lock at `outer`, and releases it at `current`.
+    pub fn on_release(&self, outer: &[Step], current: &[Step], awaited: bool) -> Lesson {
+        let Some((holder, below)) = holder(outer, current) else { return Lesson::Nothing };
+        if awaited || holder == 0 && self.keys.first() != Some(&outer[0].key) {
+            return Lesson::Depth(holder + 1);
+        }
+        // The hang's holder is on its inner stack. A tail call can change a holder's function.
+        let mut holders = [&outer[holder]].into_iter().chain(current[..below].last());
+        match &self.functions {
+            Some(functions) if holders.all(|s| s.function != 0 && !functions.contains(&s.function)) => {
+                Lesson::Bystander
+            }
+            _ => Lesson::Nothing,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A return address is written as 10 times its function, plus a digit. Function 9 is libc's.
+    fn stack(keys: &[u64]) -> Vec<Step> {
+        let all: Vec<_> = keys.iter().copied().chain([90]).collect();
+        all.iter()
+            .enumerate()
+            .map(|(at, &key)| Step { key, function: key / 10, sp: 100 + at - all.len() })
+            .collect()
+    }
+
+    fn inner(keys: &[u64]) -> Inner {
+        Inner { keys: keys.into(), functions: Some(keys.iter().map(|key| key / 10).collect()) }
+    }
+
+    #[test]
+    fn the_inner_stack_shows_the_holder() {
+        let lesson = |outer, current| inner(current).on_acquisition(&stack(outer), &stack(current));
+        assert_eq!(lesson(&[10, 50], &[11, 50]), Lesson::Depth(1), "no wrapper");
+        assert_eq!(lesson(&[10, 20, 30, 50], &[10, 20, 40, 31, 50]), Lesson::Depth(3), "two wrappers");
+        assert_eq!(lesson(&[10, 50], &[10, 20, 11, 50]), Lesson::Depth(2), "a callback");
+        assert_eq!(lesson(&[10, 50], &[10, 11, 50]), Lesson::Depth(1), "recursion");
+        assert_eq!(lesson(&[10, 20, 50], &[10, 20, 50]), Lesson::AwaitRelease, "a loop");
+
+        let saved = inner(&[10, 31, 50]);
+        assert_eq!(
+            saved.on_acquisition(&stack(&[10, 30, 60]), &stack(&[10, 31, 60])),
+            Lesson::Depth(2),
+            "another caller"
+        );
+        assert_eq!(
+            saved.on_acquisition(&stack(&[10, 40, 50]), &stack(&[10, 41, 50])),
+            Lesson::Nothing,
+            "another holder"
+        );
+    }
+
+    #[test]
+    fn the_release_shows_the_holder() {
+        let lesson = |saved, outer, current| inner(saved).on_release(&stack(outer), &stack(current), false);
+        assert_eq!(lesson(&[10, 31, 50], &[10, 40, 50], &[20, 41, 50]), Lesson::Bystander);
+        assert_eq!(lesson(&[10, 31, 50], &[10, 30, 50], &[20, 32, 50]), Lesson::Nothing);
+        assert_eq!(lesson(&[11, 50], &[10, 50], &[12, 50]), Lesson::Depth(1));
+        assert_eq!(lesson(&[11, 50], &[10, 50], &[50]), Lesson::Depth(1), "a tail call to unlock");
+        assert_eq!(inner(&[10, 20]).on_release(&stack(&[10, 20]), &stack(&[30, 21]), true), Lesson::Depth(2));
+    }
+}

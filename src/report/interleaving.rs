@@ -1,0 +1,46 @@
+//! The order of events that hangs, with a column for each thread.
+
+use crate::format::signature::{Kind, Resource, Side};
+use crate::format::text::printable;
+use crate::format::wording;
+
+const MOST_COLUMNS: usize = 4;
+
+fn step(resource: Resource, name: &str) -> Option<String> {
+    let verb = match resource {
+        Resource::Mutex | Resource::Spin => "lock",
+        Resource::Read => "read-lock",
+        Resource::Write => "write-lock",
+        Resource::Reacquisition => "wait, then relock",
+        Resource::Thread => return Some("join".into()),
+        _ => return None,
+    };
+    Some(format!("{verb} {}", printable(name)).trim_end().into())
+}
+
+/// `None` where columns would not help.
+pub fn columns(kind: Kind, sides: &[Side]) -> Option<String> {
+    if !matches!(kind, Kind::Cycle | Kind::Join) || !(2..=MOST_COLUMNS).contains(&sides.len()) {
+        return None;
+    }
+    let taken =
+        sides.iter().map(|side| step(side.holds, &side.held_name).filter(|_| side.holds != Resource::Thread));
+    let wanted = sides.iter().map(|side| Some(step(side.wants, &side.wanted_name)? + " (blocks)"));
+    let steps: Vec<_> = taken
+        .enumerate()
+        .chain(wanted.enumerate())
+        .filter_map(|(column, step)| Some((column, step?)))
+        .collect();
+    let headings: Vec<_> = sides.iter().map(|side| wording::thread(&side.thread)).collect();
+    let width = 3 + headings
+        .iter()
+        .chain(steps.iter().map(|(_, step)| step))
+        .map(|text| text.chars().count())
+        .max()?;
+    if width * sides.len() > 200 {
+        return None;
+    }
+    let heading: String = headings.iter().map(|heading| format!("{heading:width$}")).collect();
+    let rows = steps.iter().map(|(column, step)| format!("\n    {}{step}", " ".repeat(column * width)));
+    Some(format!("    {}", heading.trim_end()) + &rows.collect::<String>())
+}

@@ -1,0 +1,98 @@
+//! One stack of a report: the user's own line with its text, then the frames around it.
+
+use super::symbols::{Place, Symbols};
+use crate::format::signature::Frame;
+use crate::format::text::{printable, printable_file_name};
+use annotate_snippets::{AnnotationKind, Element, Level, Snippet};
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
+
+const MOST_CALLERS: usize = 8;
+const LARGEST_SOURCE: u64 = 64 << 20;
+const LONGEST_TEXT: usize = 400;
+
+fn shortened(text: &str) -> String {
+    printable(&text.chars().take(LONGEST_TEXT).collect::<String>())
+}
+
+/// Relative to the current directory where that is shorter.
+fn file_name(file: &str) -> String {
+    let relative = std::env::current_dir()
+        .ok()
+        .filter(|here| here.parent().is_some())
+        .and_then(|here| Path::new(file).strip_prefix(here).ok());
+    printable(&relative.map_or(file.into(), Path::to_string_lossy))
+}
+
+fn describe(frame: &Frame, place: &Place) -> String {
+    let position = match (&place.file, place.line) {
+        (Some(file), Some(line)) => format!("{}:{line}", file_name(file)),
+        _ => format!("{}+{:#x}", printable_file_name(&frame.module.path), frame.offset),
+    };
+    place
+        .function
+        .as_ref()
+        .map_or(position.clone(), |function| format!("{} ({position})", shortened(function)))
+}
+
+/// The file and line, or else the module and offset.
+pub fn brief(frame: &Frame, symbols: &Symbols) -> String {
+    let places = symbols.places(frame);
+    match places.iter().rfind(|place| !place.is_library_code()).unwrap_or(&places[0]) {
+        Place { file: Some(file), line: Some(line), .. } => {
+            format!("{}:{line}", printable_file_name(Path::new(file)))
+        }
+        place => describe(frame, place),
+    }
+}
+
+fn source_line(place: &Place) -> Option<String> {
+    let path = Path::new(place.file.as_ref()?);
+    let source =
+        BufReader::new(File::open(Some(path).filter(|path| path.is_file())?).ok()?.take(LARGEST_SOURCE));
+    let line = source.split(b'\n').nth((place.line? as usize).checked_sub(1)?)?.ok()?;
+    Some(shortened(&String::from_utf8_lossy(line.trim_ascii_end()).replace('\t', "    ")))
+}
+
+fn note(text: String) -> Element<'static> {
+    Level::NOTE.no_name().message(text).into()
+}
+
+fn quoted(frame: &Frame, place: &Place, label: &str) -> Element<'static> {
+    let (Some(text), Some(file), Some(line)) = (source_line(place), &place.file, place.line) else {
+        return note(format!("{label}: {}", describe(frame, place)));
+    };
+    let label = place
+        .function
+        .as_ref()
+        .map_or(label.into(), |function| format!("{label}, in {}", shortened(function)));
+    let statement =
+        AnnotationKind::Primary.span(text.len() - text.trim_start().len()..text.len()).label(label);
+    Snippet::source(text).path(file_name(file)).line_start(line as usize).annotation(statement).into()
+}
+
+pub fn elements(frames: &[Frame], label: &str, symbols: &Symbols) -> Vec<Element<'static>> {
+    let places: Vec<_> = frames
+        .iter()
+        .flat_map(|frame| symbols.places(frame).into_iter().map(move |place| (frame, place)))
+        .collect();
+    let is_users = |(_, place): &(&Frame, Place)| place.line.is_some() && !place.is_library_code();
+    let first = places.iter().position(is_users).unwrap_or(0);
+    let Some(((frame, place), callers)) = places[first..].split_first() else { return Vec::new() };
+
+    let mut elements = vec![quoted(frame, place, label)];
+    // The line may be a wrapper's, so the nearest caller gets its text too.
+    let mut callers =
+        callers.iter().filter(|(_, place)| !place.is_library_code()).take(MOST_CALLERS).peekable();
+    elements.extend(
+        callers
+            .next_if(|caller| is_users(caller))
+            .map(|(frame, place)| quoted(frame, place, "called from here")),
+    );
+    elements.extend(callers.map(|(frame, place)| note(format!("called from {}", describe(frame, place)))));
+    elements.extend(
+        places[..first].last().map(|(frame, place)| note(format!("through {}", describe(frame, place)))),
+    );
+    elements
+}

@@ -1,0 +1,106 @@
+//! Taking a lock. The fast path makes no allocation, system call or shared write.
+
+use super::guard::guard;
+use super::held::Origin;
+use super::sites::{self, Route};
+use super::thread::Thread;
+use super::{avoid, block, filter, learn, registry};
+use crate::sys::lock::{Deadline, Lock, is_acquired};
+use std::ffi::c_int;
+
+/// How long the program is willing to wait.
+#[derive(Clone, Copy)]
+pub enum Call<'a> {
+    Blocking,
+    Try,
+    Timed(&'a Deadline),
+}
+
+impl Call<'_> {
+    /// The call as libc alone would make it.
+    #[inline(always)]
+    fn forward(self, lock: Lock) -> c_int {
+        match self {
+            Self::Blocking => lock.acquire(),
+            Self::Try => lock.try_acquire(),
+            Self::Timed(deadline) => lock.acquire_by(*deadline),
+        }
+    }
+
+    /// The same, but other threads can see it if this one has to wait.
+    #[inline(always)]
+    pub(super) fn make(self, me: &'static Thread, lock: Lock) -> c_int {
+        match self {
+            Self::Blocking => match lock.probe() {
+                libc::EBUSY => block::acquire(me, lock),
+                status => status,
+            },
+            Self::Try => lock.try_acquire(),
+            Self::Timed(deadline) => block::acquire_by(me, lock, deadline),
+        }
+    }
+}
+
+/// `rest` must do what [`acquire_rest`] does. As a function of its own with the hook's signature it is
+/// reached by a jump, so that the hook needs no stack frame.
+#[inline(always)]
+pub fn acquire(lock: Lock, site: usize, rest: impl FnOnce() -> c_int) -> c_int {
+    if let Some(me) = Thread::current()
+        && filter::is_clear(site)
+        && let Some(position) = me.held.room()
+        && lock.acquire_directly(&me.shortcut.get(), me.tid())
+    {
+        me.held.push_at(position, lock, Origin::Site(site));
+        return 0;
+    }
+    rest()
+}
+
+#[inline(always)]
+pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
+    match Thread::current() {
+        Some(me) if filter::is_clear(site) => take(me, lock, site, call),
+        _ => acquire_slow(lock, site, call),
+    }
+}
+
+#[inline(always)]
+fn take(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+    let status = call.make(me, lock);
+    if is_acquired(status) {
+        me.held.push(lock, Origin::Site(site));
+    }
+    status
+}
+
+#[inline(never)]
+fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
+    let Some(me) = registry::me() else { return call.forward(lock) };
+    match if sites::is_plain(me, site) { None } else { route(me, lock, site) } {
+        Some(route) => avoid::acquire(me, lock, call, route),
+        None => take(me, lock, site, call),
+    }
+}
+
+#[inline(always)]
+fn route(me: &'static Thread, lock: Lock, address: usize) -> Option<Route> {
+    guard(me, |inside| {
+        let mut site = sites::find(inside, address)?;
+        if site.is_inner {
+            learn::on_acquisition(inside);
+            site = sites::find(inside, address)?;
+        }
+        // Taking a lock once more adds nothing to a cycle.
+        if me.held.find_recent(lock.address()).is_some() { None } else { site.route(inside, lock.address()) }
+    })?
+}
+
+/// For calls that can wait but take no lock of their own.
+#[inline]
+pub(super) fn pass_by(me: &'static Thread, site: usize) {
+    if !filter::is_clear(site) && !sites::is_plain(me, site) {
+        guard(me, |inside| {
+            sites::find(inside, site).filter(|site| site.is_inner).map(|_| learn::on_acquisition(inside))
+        });
+    }
+}

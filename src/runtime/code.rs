@@ -1,0 +1,176 @@
+//! Return addresses: their module, their unwind rule and their site, cached without a lock.
+
+use super::guard::{Inside, guard};
+use super::sites::Site;
+use super::{filter, registry};
+use crate::format::signature::{Frame, Module};
+use crate::sys::arch::Registers;
+use crate::sys::chain::{Chain, Shared};
+use crate::sys::hash::mix;
+use crate::sys::module::Loaded;
+use crate::sys::unwind::{self, Code};
+use crate::sys::{real, shelter};
+use std::ffi::c_int;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+const BUCKETS: usize = 2048;
+/// Generated code can bring new return addresses forever. Later ones count as unknown.
+const MOST_SPOTS: usize = 200_000;
+
+/// A module at one address.
+pub struct Mapped {
+    pub module: Arc<Module>,
+    pub bias: usize,
+    range: Range<usize>,
+    /// libc or the loader.
+    pub is_system: bool,
+    is_ours: bool,
+    loaded: AtomicBool,
+}
+
+/// A return address.
+#[derive(Default)]
+pub struct Spot {
+    pub address: usize,
+    pub mapped: Option<&'static Mapped>,
+    /// As [`Frame::key`] and [`Frame::function_key`], or 0.
+    pub key: u64,
+    pub function_key: u64,
+    pub code: Code,
+    pub site: Shared<Site>,
+    /// The filter generation for which `site` holds.
+    pub checked: AtomicU64,
+}
+
+static MODULES: Chain<Mapped> = Chain::new();
+static SPOTS: [Chain<Spot>; BUCKETS] = [const { Chain::new() }; BUCKETS];
+static SPOT_COUNT: AtomicUsize = AtomicUsize::new(0);
+
+impl Spot {
+    pub fn frame(&self) -> Option<Frame> {
+        let mapped = self.mapped?;
+        let offset = |address: usize| address.wrapping_sub(mapped.bias) as u64;
+        Some(Frame {
+            module: mapped.module.clone(),
+            offset: offset(self.address),
+            function: self.code.function.map(offset),
+        })
+    }
+
+    pub fn is_system(&self) -> bool {
+        self.mapped.is_some_and(|mapped| mapped.is_system)
+    }
+
+    #[inline]
+    pub fn is_ours(&self) -> bool {
+        self.mapped.is_some_and(|mapped| mapped.is_ours)
+    }
+}
+
+/// The module that contains `address`. The caller is in a shelter.
+pub fn module_at(address: usize) -> Option<(&'static Mapped, Loaded)> {
+    let loaded = Loaded::containing(address)?;
+    let here = || MODULES.iter().filter(|mapped| mapped.range == loaded.range);
+    let mapped = here().find(|mapped| mapped.loaded.load(Relaxed)).unwrap_or_else(|| {
+        let identity = loaded.identity();
+        // A module that is loaded again tends to get its old address, and then keeps its spots.
+        let again = here().find(|mapped| mapped.module.identity == identity);
+        again.inspect(|mapped| mapped.loaded.store(true, Relaxed)).unwrap_or_else(|| {
+            MODULES.push(Mapped {
+                module: Module::new(identity, loaded.path()),
+                bias: loaded.bias,
+                range: loaded.range.clone(),
+                is_system: loaded.is_system_library(),
+                is_ours: loaded.range.contains(&(module_at as *const () as usize)),
+                loaded: true.into(),
+            })
+        })
+    });
+    Some((mapped, loaded))
+}
+
+#[inline]
+fn bucket(address: usize) -> &'static Chain<Spot> {
+    &SPOTS[mix(0, address as u64) as usize % BUCKETS]
+}
+
+#[inline]
+fn cached(address: usize) -> Option<&'static Spot> {
+    bucket(address)
+        .iter()
+        .find(|spot| spot.address == address && spot.mapped.is_none_or(|m| m.loaded.load(Relaxed)))
+}
+
+#[inline]
+pub fn spot(_: &Inside, address: usize) -> Option<&'static Spot> {
+    cached(address).or_else(|| describe(address))
+}
+
+#[cold]
+fn describe(address: usize) -> Option<&'static Spot> {
+    if SPOT_COUNT.load(Relaxed) >= MOST_SPOTS {
+        return None;
+    }
+    shelter::run(|| {
+        let module = module_at(address.wrapping_sub(1));
+        cached(address).or_else(|| {
+            let mut spot = Spot { address, ..Spot::default() };
+            if let Some((mapped, loaded)) = module {
+                let key = |address: usize| mapped.module.key_of(address.wrapping_sub(mapped.bias) as u64);
+                spot.code = unwind::describe(&loaded, address);
+                (spot.mapped, spot.key, spot.function_key) =
+                    (Some(mapped), key(address), spot.code.function.map_or(0, key));
+            }
+            SPOT_COUNT.fetch_add(1, Relaxed);
+            Some(bucket(address).push(spot))
+        })
+    })
+}
+
+/// The frames of a stack, each with its stack pointer, innermost first and without the library's own.
+#[inline(always)]
+pub fn walk(
+    inside: &Inside,
+    from: Registers,
+    mut read: impl FnMut(usize) -> Option<usize>,
+) -> impl Iterator<Item = (&'static Spot, usize)> {
+    let mut last: Option<(&Spot, Registers)> = None;
+    std::iter::from_fn(move || {
+        loop {
+            let at = match last {
+                Some((spot, at)) => spot.code.rule?.step(at, &mut read)?,
+                None => from,
+            };
+            let spot = spot(inside, at.ip)?;
+            last = Some((spot, at));
+            if !spot.is_ours() {
+                return Some((spot, at.sp));
+            }
+        }
+    })
+}
+
+/// # Safety
+/// As for `dlclose`.
+pub unsafe fn close_module(handle: usize) -> c_int {
+    let me = registry::me();
+    // SAFETY: the caller's promise.
+    let status = unsafe { real::DLCLOSE.get()(handle) };
+    // Which modules went is hard to tell, and another may be at the same address by now. Each is
+    // identified again when it is next met.
+    me.and_then(|me| {
+        guard(me, |_| {
+            MODULES
+                .iter()
+                .filter(|mapped| !mapped.is_ours && !mapped.is_system)
+                .for_each(|m| m.loaded.store(false, Relaxed));
+            if filter::watches_anything() {
+                filter::invalidate();
+            }
+        })
+    });
+    status
+}

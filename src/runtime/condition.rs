@@ -1,0 +1,36 @@
+//! Condition waits.
+//!
+//! The mutex stays in the thread's list, with the site where the program locked it. Its places are
+//! given up for the wait and claimed again after it, which may mean releasing the mutex to yield.
+
+use super::acquire::{self, Call};
+use super::avoid::Passage;
+use super::registry;
+use super::wait::Target;
+use crate::sys::lock::{Lock, is_acquired};
+use std::ffi::c_int;
+
+/// `wait` makes the real call.
+#[inline(always)]
+pub fn wait(mutex: Lock, site: usize, timed: bool, wait: impl FnOnce() -> c_int) -> c_int {
+    let Some(me) = registry::me() else { return wait() };
+    acquire::pass_by(me, site);
+    // Of a recursive mutex only the first entry has places, and the wait releases only the last.
+    let post = me.held.find_recent(mutex.address()).and_then(|entry| entry.post());
+    let passage = post.map(|post| Passage::new(me, me, mutex.address(), post.into()));
+    passage.iter().for_each(Passage::leave);
+
+    let status = me.wait.during(Target::Condition { mutex, timed }, me.held.count(), wait);
+
+    let relocked = match (status, passage) {
+        (libc::ENOTRECOVERABLE, _) => status,
+        (libc::EPERM, _) | (_, None) => return status,
+        (_, Some(passage)) => {
+            passage.enter(Some((mutex, Call::Blocking)), if status == libc::EOWNERDEAD { status } else { 0 })
+        }
+    };
+    if !is_acquired(relocked) {
+        me.held.remove(mutex.address());
+    }
+    if relocked == 0 { status } else { relocked }
+}

@@ -1,0 +1,64 @@
+//! Forks. No lock of the library is held across one: the child repairs what it finds in use.
+
+use super::avoid::Passage;
+use super::guard::guard;
+use super::sites;
+use super::thread::{State, Thread};
+use super::{filter, known, persist, registry};
+use crate::sys::{arena, latch, os};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+static PROCESS: AtomicU32 = AtomicU32::new(0);
+
+pub fn note_process() {
+    PROCESS.store(std::process::id(), Relaxed);
+}
+
+/// True in a child whose fork handler has not run, or never will, as after `vfork` or a raw `clone`.
+/// The records then describe the parent, and nothing may be concluded from them.
+pub fn is_unnoticed() -> bool {
+    PROCESS.load(Relaxed) != std::process::id()
+}
+
+pub fn install_handlers() {
+    // SAFETY: the library is never unloaded.
+    unsafe { libc::pthread_atfork(Some(prepare), Some(in_parent), Some(in_child)) };
+}
+
+extern "C" fn prepare() {
+    let Some(me) = registry::me() else { return };
+    let post = guard(me, |inside| {
+        // A server's next worker must know what the last one died of.
+        if known::refresh(inside) {
+            filter::invalidate();
+        }
+        sites::fork_post(inside)
+    });
+    if let Some(post) = post.flatten() {
+        Passage::new(me, me, 0, post.into()).enter_early();
+        me.fork_post.set(Some(post));
+    }
+}
+
+extern "C" fn in_parent() {
+    if let Some((me, post)) = Thread::current().and_then(|me| Some((me, me.fork_post.take()?))) {
+        Passage::new(me, me, 0, post.into()).leave();
+    }
+}
+
+extern "C" fn in_child() {
+    // SAFETY: this is the child, and it has one thread.
+    unsafe { arena::after_fork() };
+    latch::after_fork();
+    note_process();
+    persist::after_fork();
+    let Some(me) = Thread::current() else { return };
+    me.former_tid.store(me.tid.swap(os::thread_id(), Relaxed), Relaxed);
+    me.fork_post.set(None);
+    me.wait.drop_pins();
+    me.set_state(State::Live);
+    if filter::watches_anything() {
+        guard(me, |inside| known::refresh(inside).then(filter::invalidate));
+    }
+}

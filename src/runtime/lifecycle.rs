@@ -1,0 +1,154 @@
+//! Threads starting, ending and being joined.
+
+use super::avoid::Passage;
+use super::code::Spot;
+use super::guard::guard;
+use super::thread::{State, Thread};
+use super::vigil::{FIRST_SLICE, Vigil};
+use super::wait::{Target, Wait};
+use super::{acquire, filter, registry, sites, start};
+use crate::sys::flags::Flag;
+use crate::sys::hash::mix;
+use crate::sys::{arch, clib, futex, os, real, shelter, time};
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Enough for a look that finds every thread stuck, and the look that confirms it.
+const LOOKS_AT_EXIT: usize = 3;
+
+/// A start routine and its argument, returned in two registers.
+#[repr(C)]
+pub struct Start {
+    pub routine: usize,
+    pub argument: usize,
+}
+
+thread_trampoline!(trampoline, begin);
+
+fn lock_bit(lock: usize) -> u64 {
+    1 << (mix(0, lock as u64) % 64)
+}
+
+/// `create` makes the real call with the routine and argument that it is given.
+#[inline]
+pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
+    let prepared = registry::me().and_then(|me| Some((me, guard(me, |inside| prepare(inside, &start))?)));
+    let Some((me, child)) = prepared else { return create(start) };
+    // The thread cannot yield before it exists, and whoever holds the lock now may be about to join it.
+    Passage::of_life(me, child).inspect(|life| life.force());
+    let status = create(Start { routine: trampoline as *const () as usize, argument: child.id() });
+    if status != 0 {
+        discard(me, child);
+    }
+    status
+}
+
+fn prepare(inside: &super::guard::Inside, start: &Start) -> &'static Thread {
+    let (me, child) = (inside.me, registry::allocate());
+    let site = Some(start.routine.wrapping_add(1)).filter(|&site| !filter::is_clear(site));
+    child.birth.post.set(site.and_then(|site| sites::find(inside, site)?.whole_post()));
+    child.birth.routine.store(start.routine, Relaxed);
+    child.birth.argument.store(start.argument, Relaxed);
+    child.birth.creator.store(me.id(), Relaxed);
+    child
+        .birth
+        .creator_locks
+        .store(me.held.entries().rev().take(8).fold(0, |bits, entry| bits | lock_bit(entry.lock)), Relaxed);
+    child
+}
+
+fn discard(me: &'static Thread, record: &'static Thread) {
+    Passage::of_life(me, record).inspect(|life| life.leave());
+    record.birth.post.set(None);
+    registry::free(record);
+}
+
+extern "C" fn begin(id: usize) -> Start {
+    // SAFETY: `create` passes an id.
+    let record = unsafe { Thread::from_id(id) };
+    let start =
+        Start { routine: record.birth.routine.load(Relaxed), argument: record.birth.argument.load(Relaxed) };
+    shelter_from_signals(|| match Thread::current() {
+        // A signal handler, or another library's start routine, has locked already.
+        Some(me) => discard(me, record),
+        None => registry::adopt(record),
+    });
+    start
+}
+
+/// A handler that locks meanwhile is forwarded, and does not get the thread a second record.
+fn shelter_from_signals(body: impl FnOnce()) {
+    Flag::Untracked.set(true);
+    os::keeping_errno(body);
+    Flag::Untracked.set(false);
+}
+
+pub(super) fn was_born_under(thread: &Thread, creator: &Thread, lock: usize) -> bool {
+    thread.birth.creator.load(Relaxed) == creator.id()
+        && thread.birth.creator_locks.load(Relaxed) & lock_bit(lock) != 0
+}
+
+pub(super) fn is_process_entry(spot: &Spot) -> bool {
+    spot.code.function == Some(os::entry_point())
+}
+
+/// The program's own destructors may lock, so the record lasts until libc's last round of them.
+pub(super) fn on_destructor(me: &'static Thread) {
+    me.destructor_calls.set(me.destructor_calls.get() + 1);
+    if me.destructor_calls.get() < clib::DESTRUCTOR_ROUNDS {
+        return start::call_at_thread_exit(me);
+    }
+    Passage::leave_all(me, me);
+    me.birth.post.set(None);
+    let holds_locks = me.held.entries().next().is_some();
+    if holds_locks {
+        me.set_last_name(os::thread_name());
+        me.set_state(State::Exited);
+        look_for_condition_waiter(me);
+    }
+    Flag::Untracked.set(true);
+    arch::tls_set::<0>(0);
+    if holds_locks { registry::keep_exited(me) } else { registry::free(me) }
+}
+
+/// A condition waiter that needs one of this thread's mutexes cannot look for itself.
+fn look_for_condition_waiter(me: &'static Thread) {
+    let needs_mine = |wait: Wait| matches!(wait.target, Target::Condition { mutex, .. } if me.held.find(mutex.address()).is_some());
+    let waiter = guard(me, |_| {
+        shelter::run(|| registry::live().find(|thread| thread.wait.inspect(needs_mine) == Some(true)))
+    });
+    let Some(waiter) = waiter.flatten() else { return };
+    let mut vigil = Vigil::default();
+    for _ in 0..LOOKS_AT_EXIT {
+        if vigil.look(me, waiter).is_none() {
+            return;
+        }
+        futex::sleep(FIRST_SLICE);
+    }
+}
+
+/// # Safety
+/// As for `pthread_join`.
+pub unsafe fn join(handle: libc::pthread_t, result: *mut usize, site: usize) -> c_int {
+    // SAFETY: the caller's promise.
+    let plainly = || unsafe { real::JOIN.get()(handle, result) };
+    let Some(me) = registry::me() else { return plainly() };
+    acquire::pass_by(me, site);
+    me.wait.during(Target::Join(handle as usize), me.held.count(), || {
+        let (mut vigil, mut slice) = (Vigil::default(), Some(FIRST_SLICE));
+        while let Some(span) = slice {
+            // SAFETY: as above.
+            match unsafe { real::TIMED_JOIN.get()(handle, result, &time::after(libc::CLOCK_REALTIME, span)) }
+            {
+                // Whichever thread closes a cycle later will find it, so most joins look only once.
+                libc::ETIMEDOUT => {
+                    slice = vigil
+                        .look(me, me)
+                        .filter(|_| me.held.count() != 0 || registry::any_exited_with_locks())
+                }
+                status => return status,
+            }
+        }
+        plainly()
+    })
+}

@@ -1,0 +1,77 @@
+//! Where text goes. No descriptor is kept open, since the program may close or reuse it.
+//! Callers hold signals off.
+
+use super::settings::{self, Sink};
+use crate::format::incident::Incident;
+use crate::format::text;
+use crate::sys::os;
+use std::fs::File;
+use std::io::{self, Read};
+use std::net::Shutdown;
+use std::os::fd::AsRawFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
+use std::path::Path;
+use std::time::Duration;
+
+const SYSLOG: &str = "/dev/log";
+
+pub fn warn(message: &str) {
+    write(&format!("dimmunix: warning: {message}\n"));
+}
+
+pub fn write(lines: &str) {
+    let failure = match settings::get().map(|settings| &settings.log) {
+        Some(Sink::File(path)) => to_file(path, lines).err().map(|error| (path.as_path(), error)),
+        Some(Sink::Syslog) => to_syslog(lines).err().map(|error| (Path::new(SYSLOG), error)),
+        Some(Sink::Stderr) | None => return to_stderr(lines),
+    };
+    if let Some((path, error)) = failure {
+        let (path, error) = (text::printable_path(path), os::describe(&error));
+        to_stderr(&format!("dimmunix: warning: cannot write to DIMMUNIX_LOG ({path}): {error}\n{lines}"));
+    }
+}
+
+fn to_stderr(lines: &str) {
+    let _ = os::write_all(libc::STDERR_FILENO, lines.as_bytes());
+}
+
+fn to_file(path: &Path, lines: &str) -> io::Result<()> {
+    let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
+    let file = File::options().append(true).create(true).mode(0o600).custom_flags(flags).open(path)?;
+    os::write_all(file.as_raw_fd(), lines.as_bytes())
+}
+
+/// libc's `syslog` allocates and locks.
+fn to_syslog(lines: &str) -> io::Result<()> {
+    let socket = UnixDatagram::unbound()?;
+    socket.set_write_timeout(Some(Duration::from_secs(1)))?;
+    lines.lines().try_for_each(|line| {
+        let (priority, line) =
+            (libc::LOG_USER | libc::LOG_ERR, line.strip_prefix("dimmunix: ").unwrap_or(line));
+        socket
+            .send_to(format!("<{priority}>dimmunix[{}]: {line}", std::process::id()).as_bytes(), SYSLOG)
+            .map(drop)
+    })
+}
+
+/// Lets `dimmunix run` print the report. False if the library has to write it, too or instead.
+pub fn hand_over(incident: &Incident) -> bool {
+    let Some(settings) = settings::get() else { return false };
+    let delivered =
+        settings.launcher.as_ref().is_some_and(|name| send(name.as_encoded_bytes(), incident).is_ok());
+    delivered && matches!(settings.log, Sink::Stderr)
+}
+
+fn send(name: &[u8], incident: &Incident) -> io::Result<()> {
+    let mut socket = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?)?;
+    // Anybody can take the name once the command has ended.
+    if !os::peer_is_trusted(&socket) {
+        return Err(io::ErrorKind::PermissionDenied.into());
+    }
+    os::write_all(socket.as_raw_fd(), incident.encode().as_bytes())?;
+    socket.shutdown(Shutdown::Write)?;
+    socket.set_read_timeout(Some(Duration::from_secs(10)))?;
+    socket.read_exact(&mut [0])
+}

@@ -1,0 +1,30 @@
+//! A set of hashes with a fixed size and no lock. It may forget a member, but invents none.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub struct Memo<const SLOTS: usize>([AtomicU64; SLOTS]);
+
+impl<const SLOTS: usize> Memo<SLOTS> {
+    pub const fn new() -> Self {
+        Self([const { AtomicU64::new(0) }; SLOTS])
+    }
+
+    /// Two, so that two members which collide can both stay.
+    #[inline]
+    fn slots(&self, hash: u64) -> [&AtomicU64; 2] {
+        [&self.0[hash as usize % SLOTS], &self.0[(hash >> 32) as usize % SLOTS]]
+    }
+
+    #[inline]
+    pub fn contains(&self, hash: u64) -> bool {
+        self.slots(hash).iter().any(|slot| slot.load(Relaxed) == hash | 1)
+    }
+
+    /// True if it was not a member.
+    pub fn insert(&self, hash: u64) -> bool {
+        let [first, second] = self.slots(hash);
+        let slot = if first.load(Relaxed) == 0 { first } else { second };
+        !self.contains(hash) && slot.swap(hash | 1, Relaxed) != hash | 1
+    }
+}

@@ -1,0 +1,31 @@
+//! What runs inside the program: the fast path, and the slow paths that consult the policies.
+//! docs/architecture.md explains how the parts fit.
+
+pub mod acquire;
+mod avoid;
+mod block;
+mod capture;
+pub mod code;
+pub mod condition;
+mod detect;
+mod filter;
+mod fork;
+mod guard;
+mod held;
+mod known;
+mod learn;
+pub mod lifecycle;
+mod log;
+mod memo;
+mod persist;
+mod plain_report;
+mod registry;
+pub mod release;
+mod report;
+mod settings;
+mod sites;
+mod start;
+mod starve;
+mod thread;
+mod vigil;
+mod wait;

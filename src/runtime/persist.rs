@@ -1,0 +1,108 @@
+//! The process's history file. Callers are in a shelter, except where a function enters one.
+
+use super::guard::Inside;
+use super::{fork, known, log, settings};
+use crate::format::history::History;
+use crate::format::signature::{Id, Signature};
+use crate::format::store::{Error, Stamp, Store};
+use crate::format::text::printable_path;
+use crate::sys::{shelter, time};
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::time::Duration;
+
+/// How long to wait for other writers when the loss would only be learned again.
+const BRIEFLY: Duration = Duration::from_secs(1);
+const APPENDS_PER_REWRITE: u32 = 32;
+
+/// `None` also for /dev/null, which asks for no history.
+pub fn path() -> Option<&'static Path> {
+    settings::get()?.history.as_deref().filter(|path| *path != Path::new("/dev/null"))
+}
+
+fn store(patience: Duration) -> Option<Store<'static>> {
+    Some(Store { path: path()?, unattended: true, patience })
+}
+
+pub fn stamp() -> Option<Stamp> {
+    store(Duration::ZERO)?.stamp()
+}
+
+pub fn load(with_warnings: bool) -> impl Iterator<Item = Box<Signature>> {
+    let history = store(Duration::ZERO).and_then(|store| {
+        let loaded = store.load();
+        let problem = match &loaded {
+            Ok(history) => history.damage_summary(),
+            Err(error) => (!error.is_missing()).then(|| format!("cannot be used: {error}")),
+        };
+        if let Some(problem) = problem.filter(|_| with_warnings) {
+            log::warn(&format!("the history {} {problem}", printable_path(store.path)));
+        }
+        loaded.ok()
+    });
+    history.unwrap_or_default().into_signatures()
+}
+
+/// `None` if there is no history.
+pub fn update<T>(patience: Duration, change: impl FnOnce(&mut History) -> T) -> Option<Result<T, Error>> {
+    Some(store(patience)?.update(change))
+}
+
+pub fn warn_not_saved(error: &Error) {
+    log::warn(&format!(
+        "cannot save to the history {}: {error}",
+        printable_path(path().unwrap_or(Path::new("")))
+    ));
+}
+
+/// For what the library learns between hangs. Failures get one warning in all.
+pub fn update_quietly(change: impl FnOnce(&mut History)) {
+    static WARNED: AtomicBool = AtomicBool::new(false);
+    if let Some(Err(error)) = update(BRIEFLY, change)
+        && !WARNED.swap(true, Relaxed)
+    {
+        warn_not_saved(&error);
+    }
+}
+
+static FLUSHES: AtomicU32 = AtomicU32::new(0);
+
+/// A history that is read-only or was removed just misses the counts.
+fn flush_yields(rewrite: bool, patience: Duration) {
+    let Some(store) = store(patience).filter(|store| store.stamp().is_some()) else { return };
+    let taken: Vec<_> = known::active()
+        .map(|known| (known, known.yields.swap(0, Relaxed)))
+        .filter(|(_, n)| *n != 0)
+        .collect();
+    let tallies: Vec<(Id, u64)> = taken.iter().map(|(known, count)| (known.id, *count)).collect();
+    if if rewrite { store.fold_tallies(&tallies) } else { store.append_tallies(&tallies) }.is_err() {
+        taken.iter().for_each(|(known, count)| _ = known.yields.fetch_add(*count, Relaxed));
+    }
+}
+
+/// Servers get killed, so counts are also written along the way: by a thread that is about to yield
+/// anyway, and at intervals that grow to a minute.
+pub fn flush_yields_if_due(_: &Inside) {
+    static DUE: AtomicU64 = AtomicU64::new(0);
+    let (now, due) = (time::now().as_millis() as u64, DUE.load(Relaxed));
+    let interval = 250 << FLUSHES.load(Relaxed).min(8);
+    if now >= due && DUE.compare_exchange(due, now + interval, Relaxed, Relaxed).is_ok() {
+        let rewrite = (FLUSHES.fetch_add(1, Relaxed) + 1).is_multiple_of(APPENDS_PER_REWRITE);
+        shelter::run(|| flush_yields(rewrite, Duration::ZERO));
+    }
+}
+
+pub fn flush_yields_at_exit(_: &Inside) {
+    if FLUSHES.load(Relaxed) != 0 && !fork::is_unnoticed() {
+        shelter::run(|| flush_yields(true, BRIEFLY));
+    }
+}
+
+/// The parent writes its own counts.
+pub fn after_fork() {
+    FLUSHES.store(0, Relaxed);
+    known::active()
+        .filter(|known| known.yields.load(Relaxed) != 0)
+        .for_each(|known| known.yields.store(0, Relaxed));
+}

@@ -1,0 +1,139 @@
+//! All thread records, and how a thread gets one and gives it back. Nothing here takes a lock.
+
+use super::held::Entry;
+use super::thread::{State, Thread};
+use super::{guard, start};
+use crate::sys::chain::{Chain, Shared};
+use crate::sys::flags::Flag;
+use crate::sys::{arch, os};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+/// How many threads that ended with locks held are remembered.
+const MOST_EXITED: usize = 64;
+const ADDRESS_BITS: u32 = 48;
+
+static ALL: Chain<Thread> = Chain::new();
+static TOTAL: AtomicUsize = AtomicUsize::new(0);
+/// The top of a stack of free records. The bits above the address count changes, against ABA.
+static FREE: AtomicU64 = AtomicU64::new(0);
+static EXITED: [AtomicUsize; MOST_EXITED] = [const { AtomicUsize::new(0) }; MOST_EXITED];
+static EXITS: AtomicUsize = AtomicUsize::new(0);
+/// The record last found for a kernel id.
+static HINTS: [Shared<Thread>; 256] = [const { Shared::none() }; 256];
+
+pub fn all() -> impl Iterator<Item = &'static Thread> {
+    ALL.iter()
+}
+
+pub fn live() -> impl Iterator<Item = &'static Thread> {
+    all().filter(|thread| thread.is_live())
+}
+
+/// The calling thread's record. `None` tells a hook to do no more than forward.
+#[inline]
+pub fn me() -> Option<&'static Thread> {
+    Thread::current().or_else(register).filter(|_| !guard::is_off())
+}
+
+#[cold]
+fn register() -> Option<&'static Thread> {
+    if Flag::Untracked.is_set() || guard::is_off() {
+        return None;
+    }
+    Flag::Untracked.set(true);
+    os::keeping_errno(start::resolve);
+    let me = guard::contained(|| Some(allocate()).inspect(|me| adopt(me))).flatten();
+    Flag::Untracked.set(false);
+    me
+}
+
+/// Makes an unused record the calling thread's.
+pub fn adopt(me: &'static Thread) {
+    me.tid.store(os::thread_id(), Relaxed);
+    me.handle.store(os::thread_handle(), Relaxed);
+    me.shortcut.set(start::shortcut());
+    me.set_state(State::Live);
+    arch::tls_set::<0>(me.id());
+    start::call_at_thread_exit(me);
+}
+
+fn update_free(change: impl Fn(usize) -> Option<usize>) -> Option<usize> {
+    let address = |top: u64| (top & ((1 << ADDRESS_BITS) - 1)) as usize;
+    let next = |top: u64| Some(change(address(top))? as u64 | ((top >> ADDRESS_BITS) + 1) << ADDRESS_BITS);
+    FREE.fetch_update(AcqRel, Acquire, next).ok().map(address)
+}
+
+pub fn allocate() -> &'static Thread {
+    // SAFETY: the stack holds only ids.
+    let record = |id| (id != 0).then(|| unsafe { Thread::from_id(id) });
+    update_free(|top| Some(record(top)?.next_free.load(Relaxed))).and_then(record).unwrap_or_else(|| {
+        let total = TOTAL.fetch_add(1, Relaxed);
+        if total >= 64 && total.is_power_of_two() {
+            sweep();
+        }
+        ALL.push(Thread::default())
+    })
+}
+
+/// A thread that first locks after its key destructors have run never gives its record back.
+fn sweep() {
+    static SWEEPING: AtomicBool = AtomicBool::new(false);
+    if !super::fork::is_unnoticed() && !SWEEPING.swap(true, Acquire) {
+        let mut swept = 0;
+        // Only such a thread's record can be live and have had no creator.
+        for thread in live().filter(|thread| thread.birth.creator.load(Relaxed) == 0) {
+            let tid = thread.tid();
+            if !os::thread_exists(tid) && thread.is_live() && thread.tid() == tid {
+                free(thread);
+                swept += 1;
+            }
+        }
+        // The next sweep then comes no later than this one did.
+        TOTAL.fetch_sub(swept, Relaxed);
+        SWEEPING.store(false, std::sync::atomic::Ordering::Release);
+    }
+}
+
+/// The record's thread no longer uses it.
+pub fn free(thread: &'static Thread) {
+    thread.set_state(State::Unused);
+    thread.held.clear();
+    thread.wait.reset();
+    thread.busy.set(false);
+    thread.stack.forget();
+    thread.destructor_calls.set(0);
+    thread.former_tid.store(0, Relaxed);
+    thread.birth.creator.store(0, Relaxed);
+    thread.birth.routine.store(0, Relaxed);
+    thread.set_last_name([0; 16]);
+    update_free(|top| {
+        thread.next_free.store(top, Relaxed);
+        Some(thread.id())
+    });
+}
+
+/// Keeps the record of a thread that ended with locks held, in place of the oldest such record.
+pub fn keep_exited(thread: &'static Thread) {
+    let oldest = EXITED[EXITS.fetch_add(1, Relaxed) % MOST_EXITED].swap(thread.id(), AcqRel);
+    if oldest != 0 {
+        // SAFETY: the table holds only ids.
+        free(unsafe { Thread::from_id(oldest) });
+    }
+}
+
+pub fn any_exited_with_locks() -> bool {
+    EXITS.load(Relaxed) != 0
+}
+
+/// The thread that a lock names as its owner, if `listed` finds the lock among that thread's.
+pub fn owner(tid: i32, listed: impl Fn(&Thread) -> Option<Entry>) -> Option<(&'static Thread, Entry)> {
+    let is_owner = |thread: &'static Thread| {
+        let named = thread.tid() == tid || thread.former_tid.load(Relaxed) == tid;
+        (named && thread.state() != State::Unused).then(|| Some((thread, listed(thread)?)))?
+    };
+    let hint = &HINTS[tid as usize % HINTS.len()];
+    hint.get()
+        .and_then(is_owner)
+        .or_else(|| all().find_map(is_owner).inspect(|&(thread, _)| hint.set(Some(thread))))
+}

@@ -1,0 +1,78 @@
+//! Releasing a lock.
+
+use super::avoid::Passage;
+use super::guard::guard;
+use super::held::Entry;
+use super::memo::Memo;
+use super::thread::{State, Thread};
+use super::{learn, registry};
+use crate::sys::clib::Holding;
+use crate::sys::hash::mix;
+use crate::sys::lock::Lock;
+use std::ffi::c_int;
+
+/// Acquisitions whose lock another thread has released: the program uses it as a semaphore.
+static HANDED_OFF: Memo<1024> = Memo::new();
+
+pub(super) fn was_handed_off(lock: usize, site: usize) -> bool {
+    HANDED_OFF.contains(mix(mix(0, lock as u64), site as u64))
+}
+
+/// `rest` must do what [`release_rest`] does; see [`super::acquire::acquire`].
+#[inline(always)]
+pub fn release(lock: Lock, rest: impl FnOnce() -> c_int) -> c_int {
+    match Thread::current() {
+        Some(me) if me.held.pop(lock.address()) => {
+            if lock.release_directly(&me.shortcut.get(), me.tid()) {
+                0
+            } else {
+                lock.release()
+            }
+        }
+        _ => rest(),
+    }
+}
+
+#[inline(always)]
+pub fn release_rest(lock: Lock) -> c_int {
+    // A thread that the library no longer serves still takes its entries off.
+    let Some(me) = Thread::current().or_else(registry::me) else { return lock.release() };
+    let Some(entry) = me.held.remove(lock.address()) else { return release_for_another(me, lock) };
+    let status = if lock.release_directly(&me.shortcut.get(), me.tid()) { 0 } else { lock.release() };
+    if let Some(post) = entry.post() {
+        if post.is_provisional {
+            guard(me, |inside| learn::on_release(inside, entry.lock, post.site));
+        }
+        Passage::new(me, me, entry.lock, post.into()).leave();
+    }
+    status
+}
+
+#[cold]
+fn release_for_another(me: &'static Thread, lock: Lock) -> c_int {
+    if lock.as_mutex().is_some_and(|mutex| mutex.checks_owner()) {
+        return lock.release();
+    }
+    let listed = |thread: &Thread| thread.held.find(lock.address());
+    let mut struck = None;
+    let mut strike = |(holder, entry): (&'static Thread, Entry)| {
+        HANDED_OFF.insert(mix(mix(0, entry.lock as u64), entry.site() as u64));
+        if struck.is_none() && holder.held.strike(&entry) {
+            struck = Some((holder, entry));
+        }
+    };
+    match lock.holding() {
+        Holding::Free => {}
+        Holding::Exclusive(Some(tid)) => registry::owner(tid, listed).into_iter().for_each(strike),
+        // Any of several readers may be the one.
+        _ => {
+            let holders = registry::all().filter(|thread| thread.state() != State::Unused);
+            holders.filter_map(|thread| Some((thread, listed(thread)?))).for_each(&mut strike);
+        }
+    }
+    let status = lock.release();
+    if let Some((holder, entry)) = struck {
+        Passage::leave_for(me, holder, &entry);
+    }
+    status
+}

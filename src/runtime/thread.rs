@@ -1,0 +1,126 @@
+//! A thread's record. Records are reused and never freed, so any thread may keep a reference.
+
+use super::held::Held;
+use super::learn::Sightings;
+use super::sites::Post;
+use super::wait::WaitSlot;
+use crate::sys::chain::Shared;
+use crate::sys::clib::Shortcut;
+use crate::sys::futex::Parker;
+use crate::sys::unwind::StackReader;
+use crate::sys::{arch, latch, procfs};
+use std::cell::{Cell, RefCell};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// Free, or waiting for its thread to start.
+    Unused,
+    Live,
+    /// The thread ended while it held locks.
+    Exited,
+    /// The thread belongs to a parent process.
+    Lost,
+}
+
+/// What `pthread_create` knew.
+#[derive(Default)]
+pub struct Birth {
+    pub routine: AtomicUsize,
+    pub argument: AtomicUsize,
+    pub creator: AtomicUsize,
+    /// A Bloom filter of the locks that the creator held.
+    pub creator_locks: AtomicU64,
+    /// The places that the thread has for as long as it lives.
+    pub post: Shared<Post>,
+}
+
+/// `Cell` fields and `stack` are for the thread itself. The fast path's fields come first.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Thread {
+    pub shortcut: Cell<Shortcut>,
+    pub tid: AtomicI32,
+    pub held: Held,
+    pub wait: WaitSlot,
+    pub busy: Cell<bool>,
+    pub misses: Cell<u32>,
+    pub stack: StackReader,
+    pub sightings: RefCell<Sightings>,
+    pub parker: Parker,
+    /// It yields while it holds locks, and wants to be woken when somebody blocks on one.
+    pub in_the_way: AtomicBool,
+    /// The serial of a wait that is part of a reported deadlock.
+    pub reported: AtomicU64,
+    /// Its kernel id before a fork, which the mutexes that it held then still record.
+    pub former_tid: AtomicI32,
+    /// Its `pthread_t`.
+    pub handle: AtomicUsize,
+    pub birth: Birth,
+    /// The places that it has while it forks.
+    pub fork_post: Cell<Option<&'static Post>>,
+    pub destructor_calls: Cell<u32>,
+    pub next_free: AtomicUsize,
+    state: AtomicU8,
+    generation: AtomicU32,
+    last_name: [AtomicU8; 16],
+}
+
+// SAFETY: other threads use only the atomic fields.
+unsafe impl Sync for Thread {}
+
+impl Thread {
+    #[inline(always)]
+    pub fn current() -> Option<&'static Self> {
+        // SAFETY: the word is null or a record.
+        unsafe { (arch::tls_get::<0>() as *const Self).as_ref() }
+    }
+
+    #[inline(always)]
+    pub fn id(&self) -> usize {
+        std::ptr::from_ref(self) as usize
+    }
+
+    /// # Safety
+    /// `id` came from [`Self::id`].
+    pub unsafe fn from_id(id: usize) -> &'static Self {
+        // SAFETY: records are never freed.
+        unsafe { &*(id as *const Self) }
+    }
+
+    #[inline(always)]
+    pub fn tid(&self) -> i32 {
+        self.tid.load(Relaxed)
+    }
+
+    /// A fork makes every other record `Lost` without touching it, so the child copies no page.
+    pub fn state(&self) -> State {
+        match [State::Unused, State::Live, State::Exited][usize::from(self.state.load(Acquire))] {
+            State::Live if self.generation.load(Relaxed) != latch::generation() => State::Lost,
+            state => state,
+        }
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.state() == State::Live
+    }
+
+    pub fn set_state(&self, state: State) {
+        self.generation.store(latch::generation(), Relaxed);
+        self.state.store(state as u8, Release);
+    }
+
+    pub fn set_last_name(&self, name: [u8; 16]) {
+        self.last_name.iter().zip(name).for_each(|(slot, byte)| slot.store(byte, Relaxed));
+    }
+
+    /// Empty if it is not known.
+    pub fn name(&self) -> String {
+        self.is_live().then(|| procfs::thread_name(self.tid())).flatten().unwrap_or_else(|| {
+            let bytes: Vec<u8> =
+                self.last_name.iter().map(|byte| byte.load(Relaxed)).take_while(|&byte| byte != 0).collect();
+            String::from_utf8_lossy(&bytes).into()
+        })
+    }
+}

@@ -1,0 +1,143 @@
+//! x86-64.
+
+use super::Registers;
+use std::arch::{asm, global_asm, naked_asm};
+use std::ffi::c_void;
+
+pub const DWARF_SP: gimli::Register = gimli::X86_64::RSP;
+pub const DWARF_FP: gimli::Register = gimli::X86_64::RBP;
+pub const DWARF_RA: gimli::Register = gimli::X86_64::RA;
+/// The distance from the stack pointer to the frame's base at a function's first instruction.
+pub const ENTRY_FRAME_SIZE: i64 = 8;
+
+/// Exports `$name`, which jumps to `$body` with the caller's return address as one more argument.
+/// The number is how many arguments the caller passes.
+#[cfg(dimmunix_preload)]
+macro_rules! export_with_site {
+    ($name:ident, 1, $body:path) => { export_with_site!(@ $name, "rsi", $body); };
+    ($name:ident, 2, $body:path) => { export_with_site!(@ $name, "rdx", $body); };
+    ($name:ident, 3, $body:path) => { export_with_site!(@ $name, "rcx", $body); };
+    ($name:ident, 4, $body:path) => { export_with_site!(@ $name, "r8", $body); };
+    (@ $name:ident, $register:literal, $body:path) => {
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                concat!("mov ", $register, ", [rsp]"),
+                "jmp {body}",
+                ".cfi_endproc",
+                body = sym $body,
+            )
+        }
+    };
+}
+
+// Two words of initial-exec TLS. Rust's own thread-locals go through `__tls_get_addr`, which is
+// slower and can allocate.
+global_asm!(
+    ".pushsection .tbss,\"awT\",@nobits",
+    ".balign 8",
+    ".globl dimmunix_tls",
+    ".hidden dimmunix_tls",
+    ".type dimmunix_tls,@object",
+    ".size dimmunix_tls,16",
+    "dimmunix_tls: .zero 16",
+    ".popsection",
+);
+
+/// Reads word 0 or 1 of this thread's storage. Both start as zero.
+#[inline(always)]
+pub fn tls_get<const WORD: usize>() -> usize {
+    let value;
+    // SAFETY: reads the thread-local block defined above.
+    unsafe {
+        asm!(
+            "mov {0}, [rip + dimmunix_tls@GOTTPOFF]",
+            "mov {0}, fs:[{0} + {offset}]",
+            out(reg) value,
+            offset = const WORD * 8,
+            options(nostack, preserves_flags, readonly, pure),
+        );
+    }
+    value
+}
+
+#[inline(always)]
+pub fn tls_set<const WORD: usize>(value: usize) {
+    // SAFETY: writes the thread-local block defined above.
+    unsafe {
+        asm!(
+            "mov {0}, [rip + dimmunix_tls@GOTTPOFF]",
+            "mov fs:[{0} + {offset}], {1}",
+            out(reg) _,
+            in(reg) value,
+            offset = const WORD * 8,
+            options(nostack, preserves_flags),
+        );
+    }
+}
+
+/// The registers of the calling function. They describe its stack for as long as it runs.
+#[inline(always)]
+pub fn registers() -> Registers {
+    let (ip, sp, fp);
+    // SAFETY: only copies registers. Naming the outputs keeps them from being rbp itself.
+    unsafe {
+        asm!(
+            "lea rax, [rip]",
+            "mov rcx, rsp",
+            "mov rdx, rbp",
+            out("rax") ip,
+            out("rcx") sp,
+            out("rdx") fp,
+            options(nomem, preserves_flags),
+        );
+    }
+    Registers { ip, sp, fp }
+}
+
+/// Calls `body(argument)` on the stack that ends at `top`. Unwinders can follow back across it.
+///
+/// # Safety
+/// `top` is the 16-byte aligned end of an unused stack that is large enough for `body`.
+#[unsafe(naked)]
+pub unsafe extern "C" fn call_on_stack(argument: *mut c_void, body: extern "C" fn(*mut c_void), top: usize) {
+    naked_asm!(
+        ".cfi_startproc",
+        "push rbp",
+        ".cfi_def_cfa_offset 16",
+        ".cfi_offset rbp, -16",
+        "mov rbp, rsp",
+        ".cfi_def_cfa_register rbp",
+        "mov rsp, rdx",
+        "call rsi",
+        "leave",
+        ".cfi_def_cfa rsp, 8",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
+/// Defines `$name`, a thread start routine. It calls `$prepare(argument)`, which returns the real
+/// routine and its argument, and jumps there. No frame of ours stays on the thread's stack.
+#[cfg(dimmunix_preload)]
+macro_rules! thread_trampoline {
+    ($name:ident, $prepare:path) => {
+        #[unsafe(naked)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "push rax",
+                ".cfi_def_cfa_offset 16",
+                "call {prepare}",
+                "pop rcx",
+                ".cfi_def_cfa_offset 8",
+                "mov rdi, rdx",
+                "jmp rax",
+                ".cfi_endproc",
+                prepare = sym $prepare,
+            )
+        }
+    };
+}

@@ -1,0 +1,210 @@
+//! One interface to libc's lock types.
+
+use super::clib::{self, Holding};
+use super::{real, time};
+use libc::{c_int, clockid_t, timespec};
+use std::time::Duration;
+
+/// A lock type, and for a read-write lock the way it is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Mode {
+    Mutex,
+    Read,
+    Write,
+    Spin,
+}
+
+impl Mode {
+    pub fn from_bits(bits: u64) -> Self {
+        [Self::Mutex, Self::Read, Self::Write, Self::Spin][bits as usize % 4]
+    }
+}
+
+/// A time limit as the program gave it. libc judges whether it is valid.
+#[derive(Clone, Copy)]
+pub struct Deadline {
+    /// `None` for the calls that take no clock.
+    clock: Option<clockid_t>,
+    time: *const timespec,
+}
+
+impl Deadline {
+    /// # Safety
+    /// `time` is null or stays readable while the result is in use.
+    pub unsafe fn new(clock: Option<clockid_t>, time: *const timespec) -> Self {
+        Self { clock, time }
+    }
+
+    pub fn remaining(self) -> Duration {
+        // SAFETY: see `new`.
+        let time = unsafe { self.time.as_ref() };
+        time.map_or(Duration::MAX, |time| time::until(self.clock.unwrap_or(libc::CLOCK_REALTIME), time))
+    }
+
+    /// Makes the call that fits: `clocked` if there is a clock and libc has that call, else `timed`.
+    pub fn apply(
+        self,
+        clocked: Option<impl FnOnce(clockid_t, *const timespec) -> c_int>,
+        timed: impl FnOnce(*const timespec) -> c_int,
+    ) -> c_int {
+        match (self.clock, clocked) {
+            (Some(clock), Some(clocked)) => clocked(clock, self.time),
+            (Some(_), None) => timed(&time::after(libc::CLOCK_REALTIME, self.remaining())),
+            (None, _) => timed(self.time),
+        }
+    }
+}
+
+/// A lock of the program, and the mode in which it is wanted or held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lock {
+    address: usize,
+    pub mode: Mode,
+}
+
+impl Lock {
+    /// # Safety
+    /// `address` holds a lock of that type for as long as the result is in use.
+    #[inline(always)]
+    pub unsafe fn new(address: usize, mode: Mode) -> Self {
+        Self { address, mode }
+    }
+
+    #[inline(always)]
+    pub fn address(self) -> usize {
+        self.address
+    }
+
+    #[inline(always)]
+    pub fn as_mutex(&self) -> Option<&clib::Mutex> {
+        // SAFETY: see `new`.
+        (self.mode == Mode::Mutex).then(|| unsafe { &*(self.address as *const clib::Mutex) })
+    }
+
+    fn as_rwlock(&self) -> Option<&clib::RwLock> {
+        // SAFETY: see `new`.
+        matches!(self.mode, Mode::Read | Mode::Write)
+            .then(|| unsafe { &*(self.address as *const clib::RwLock) })
+    }
+
+    #[inline(always)]
+    fn call(self, by_mode: [&real::Symbol<real::Plain>; 4]) -> c_int {
+        // SAFETY: see `new`.
+        unsafe { by_mode[self.mode as usize].get()(self.address) }
+    }
+
+    #[inline(always)]
+    pub fn acquire(self) -> c_int {
+        self.call([&real::MUTEX_LOCK, &real::READ_LOCK, &real::WRITE_LOCK, &real::SPIN_LOCK])
+    }
+
+    #[inline(always)]
+    pub fn try_acquire(self) -> c_int {
+        self.call([&real::MUTEX_TRYLOCK, &real::READ_TRYLOCK, &real::WRITE_TRYLOCK, &real::SPIN_TRYLOCK])
+    }
+
+    #[inline(always)]
+    pub fn release(self) -> c_int {
+        self.call([&real::MUTEX_UNLOCK, &real::RWLOCK_UNLOCK, &real::RWLOCK_UNLOCK, &real::SPIN_UNLOCK])
+    }
+
+    /// Takes the lock without calling libc, if it is free and of a kind that the shortcut covers.
+    #[inline(always)]
+    pub fn acquire_directly(self, shortcut: &clib::Shortcut, tid: i32) -> bool {
+        self.as_mutex().is_some_and(|mutex| shortcut.covers(mutex) && shortcut.lock(mutex, tid))
+    }
+
+    /// Releases the lock without calling libc, if nobody waits and the shortcut covers its kind.
+    #[inline(always)]
+    pub fn release_directly(self, shortcut: &clib::Shortcut, _tid: i32) -> bool {
+        self.as_mutex().is_some_and(|mutex| shortcut.covers(mutex) && shortcut.unlock(mutex))
+    }
+
+    /// A try that the program did not ask for, and that leaves no trace if it fails with `EBUSY`.
+    #[inline(always)]
+    pub fn probe(self) -> c_int {
+        match self.as_mutex() {
+            Some(mutex) if mutex.is_robust() => self.probe_robust(),
+            _ => self.try_acquire(),
+        }
+    }
+
+    #[cold]
+    fn probe_robust(self) -> c_int {
+        if self.holding() != Holding::Free {
+            return libc::EBUSY;
+        }
+        match self.acquire_within(Duration::ZERO) {
+            libc::ETIMEDOUT => libc::EBUSY,
+            status => status,
+        }
+    }
+
+    pub fn acquire_by(self, deadline: Deadline) -> c_int {
+        let (clocked, timed) = match self.mode {
+            Mode::Mutex => (&real::MUTEX_CLOCKLOCK, &real::MUTEX_TIMEDLOCK),
+            Mode::Read => (&real::READ_CLOCKLOCK, &real::READ_TIMEDLOCK),
+            Mode::Write => (&real::WRITE_CLOCKLOCK, &real::WRITE_TIMEDLOCK),
+            Mode::Spin => return self.spin_for(deadline.remaining()),
+        };
+        deadline.apply(
+            // SAFETY: see `new` and `Deadline::new`.
+            clocked.optional().map(|call| move |clock, time| unsafe { call(self.address, clock, time) }),
+            // SAFETY: as above.
+            |time| unsafe { timed.get()(self.address, time) },
+        )
+    }
+
+    /// Waits as `acquire` does, but returns `ETIMEDOUT` after `span`.
+    pub fn acquire_within(self, span: Duration) -> c_int {
+        if self.mode == Mode::Spin {
+            return self.spin_for(span);
+        }
+        let monotonic = !self.as_mutex().is_some_and(clib::Mutex::inherits_priority);
+        let clock = monotonic.then_some(libc::CLOCK_MONOTONIC);
+        self.acquire_by(Deadline { clock, time: &time::after(clock.unwrap_or(libc::CLOCK_REALTIME), span) })
+    }
+
+    fn spin_for(self, span: Duration) -> c_int {
+        let mut end = None;
+        loop {
+            for _ in 0..1000 {
+                if self.holding() == Holding::Free && self.try_acquire() == 0 {
+                    return 0;
+                }
+                std::hint::spin_loop();
+            }
+            let now = time::now();
+            if now >= *end.get_or_insert(now.saturating_add(span)) {
+                return libc::ETIMEDOUT;
+            }
+        }
+    }
+
+    pub fn holding(self) -> Holding {
+        match (self.as_mutex(), self.as_rwlock()) {
+            (Some(mutex), _) => mutex.holding(),
+            (_, Some(rwlock)) => rwlock.holding(),
+            // SAFETY: see `new`.
+            _ => clib::spin_lock_holding(unsafe { &*(self.address as *const _) }),
+        }
+    }
+
+    /// Whether the lock was made for use by several processes. A spin lock does not record it.
+    pub fn is_marked_shared(self) -> bool {
+        self.as_mutex().is_some_and(clib::Mutex::is_shared)
+            || self.as_rwlock().is_some_and(clib::RwLock::is_shared)
+    }
+
+    /// Whether waiting for this lock keeps readers out.
+    pub fn wait_blocks_readers(self) -> bool {
+        self.mode == Mode::Write && self.as_rwlock().is_some_and(clib::RwLock::prefers_writers)
+    }
+}
+
+/// Whether a lock call's result means that the caller now holds the lock.
+#[inline(always)]
+pub fn is_acquired(status: c_int) -> bool {
+    status == 0 || status == libc::EOWNERDEAD
+}

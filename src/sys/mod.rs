@@ -1,0 +1,24 @@
+//! Everything that differs by libc or processor, and the system calls that std does not offer in a
+//! form that is safe inside someone else's process. Nothing here calls malloc.
+
+#[macro_use]
+pub mod arch;
+pub mod arena;
+pub mod chain;
+#[macro_use]
+pub mod clib;
+pub mod elf;
+pub mod flags;
+pub mod futex;
+pub mod hash;
+pub mod latch;
+#[cfg(feature = "cli")]
+pub mod launch;
+pub mod lock;
+pub mod module;
+pub mod os;
+pub mod procfs;
+pub mod real;
+pub mod shelter;
+pub mod time;
+pub mod unwind;

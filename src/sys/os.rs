@@ -1,0 +1,222 @@
+//! Small wrappers around system calls.
+
+use super::{clib, time};
+use std::ffi::{CStr, OsStr, OsString};
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+#[inline]
+pub fn keeping_errno<T>(body: impl FnOnce() -> T) -> T {
+    let errno = clib::errno();
+    // SAFETY: this thread's errno stays valid.
+    let saved = unsafe { *errno };
+    let result = body();
+    // SAFETY: as above.
+    unsafe { *errno = saved };
+    result
+}
+
+/// Describes an error without `strerror`, which may load translations and allocate.
+pub fn describe(error: &io::Error) -> String {
+    match error.raw_os_error() {
+        Some(libc::ENOENT) => "no such file or directory".into(),
+        Some(libc::ENOSPC) => "no space left on device".into(),
+        Some(libc::EMFILE | libc::ENFILE) => "too many open files".into(),
+        Some(libc::EIO) => "input/output error".into(),
+        Some(code) => format!("{}, errno {code}", error.kind()),
+        None => error.to_string(),
+    }
+}
+
+/// The address of new zeroed memory.
+pub fn map_memory(size: usize) -> Option<usize> {
+    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: a new mapping at an address of the kernel's choice.
+    let address = unsafe { libc::mmap(std::ptr::null_mut(), size, access, flags, -1, 0) };
+    (address != libc::MAP_FAILED).then_some(address as usize)
+}
+
+pub fn thread_id() -> i32 {
+    // SAFETY: takes no argument.
+    unsafe { libc::syscall(libc::SYS_gettid) as i32 }
+}
+
+/// The calling thread's `pthread_t`.
+pub fn thread_handle() -> usize {
+    // SAFETY: takes no argument.
+    unsafe { libc::pthread_self() as usize }
+}
+
+/// Empty if it cannot be found. libc's `getcwd` may call malloc.
+pub fn current_directory() -> PathBuf {
+    let mut buffer = vec![0u8; libc::PATH_MAX as usize];
+    // SAFETY: the kernel writes within the buffer.
+    unsafe { libc::syscall(libc::SYS_getcwd, buffer.as_mut_ptr(), buffer.len()) };
+    OsStr::from_bytes(CStr::from_bytes_until_nul(&buffer).unwrap_or_default().to_bytes()).into()
+}
+
+pub fn thread_exists(tid: i32) -> bool {
+    // SAFETY: signal 0 is only a question.
+    let sent = unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), tid, 0) };
+    sent == 0 || io::Error::last_os_error().raw_os_error() != Some(libc::ESRCH)
+}
+
+/// Whether any process has a thread with this kernel id.
+pub fn task_exists(tid: i32) -> bool {
+    // SAFETY: only asks.
+    unsafe { libc::sched_getscheduler(tid) >= 0 || *clib::errno() != libc::ESRCH }
+}
+
+/// Whether a timer is about to run a signal handler in this thread.
+pub fn alarm_is_coming() -> bool {
+    // SAFETY: all three are plain data, and the calls only fill them.
+    unsafe {
+        let (mut timer, mut action, mut mask): (libc::itimerval, libc::sigaction, libc::sigset_t) =
+            std::mem::zeroed();
+        libc::syscall(libc::SYS_getitimer, libc::ITIMER_REAL, &raw mut timer);
+        libc::sigaction(libc::SIGALRM, std::ptr::null(), &mut action);
+        libc::pthread_sigmask(libc::SIG_BLOCK, std::ptr::null(), &mut mask);
+        (timer.it_value.tv_sec != 0 || timer.it_value.tv_usec != 0)
+            && ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction)
+            && libc::sigismember(&mask, libc::SIGALRM) == 0
+    }
+}
+
+/// The calling thread's name, padded with zeros.
+pub fn thread_name() -> [u8; 16] {
+    let mut name = [0; 16];
+    // SAFETY: the kernel writes at most 16 bytes.
+    unsafe { libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr()) };
+    name
+}
+
+pub fn user_id() -> u32 {
+    // SAFETY: takes no argument.
+    unsafe { libc::geteuid() }
+}
+
+/// Whether the process runs with more privilege than whoever started it.
+pub fn is_secure_execution() -> bool {
+    // SAFETY: reads the auxiliary vector.
+    unsafe { libc::getauxval(libc::AT_SECURE) != 0 }
+}
+
+/// An address inside the executable.
+pub fn entry_point() -> usize {
+    // SAFETY: reads the auxiliary vector.
+    unsafe { libc::getauxval(libc::AT_ENTRY) as usize }
+}
+
+pub fn executable() -> PathBuf {
+    std::fs::read_link("/proc/self/exe").map(without_deleted_mark).unwrap_or_else(|_| {
+        // SAFETY: the kernel's entry is a terminated string on the first stack, or missing.
+        let name = unsafe {
+            (libc::getauxval(libc::AT_EXECFN) as *const libc::c_char).as_ref().map(|p| CStr::from_ptr(p))
+        };
+        OsStr::from_bytes(name.unwrap_or_default().to_bytes()).into()
+    })
+}
+
+/// The kernel marks the path of a file that was replaced or removed.
+pub fn without_deleted_mark(path: PathBuf) -> PathBuf {
+    match path.as_os_str().as_bytes().strip_suffix(b" (deleted)") {
+        Some(plain) => OsStr::from_bytes(plain).into(),
+        None => path,
+    }
+}
+
+/// The names in a directory. `std::fs::read_dir` would call malloc.
+pub fn list_directory(path: &Path) -> io::Result<Vec<OsString>> {
+    const LENGTH_AT: usize = 16;
+    const NAME_AT: usize = 19;
+    let directory = File::open(path)?;
+    let (mut names, mut buffer) = (Vec::new(), vec![0u8; 4096]);
+    loop {
+        // SAFETY: the kernel writes within the buffer.
+        let filled = unsafe {
+            libc::syscall(libc::SYS_getdents64, directory.as_raw_fd(), buffer.as_mut_ptr(), buffer.len())
+        };
+        let mut entries = match usize::try_from(filled) {
+            Ok(0) => return Ok(names),
+            Ok(filled) => &buffer[..filled],
+            Err(_) => return Err(io::Error::last_os_error()),
+        };
+        while !entries.is_empty() {
+            let length = u16::from_ne_bytes([entries[LENGTH_AT], entries[LENGTH_AT + 1]]).into();
+            let name = CStr::from_bytes_until_nul(&entries[NAME_AT..length]).unwrap_or_default().to_bytes();
+            if name != b"." && name != b".." {
+                names.push(OsStr::from_bytes(name).into());
+            }
+            entries = &entries[length..];
+        }
+    }
+}
+
+/// Writes all of `bytes`, or gives up when the reader takes none for a second.
+///
+/// A failed write can raise SIGPIPE or SIGXFSZ, which would end the program. The caller has them
+/// blocked (the command ignores SIGPIPE), and they are taken back here.
+pub fn write_all(descriptor: RawFd, mut bytes: &[u8]) -> io::Result<()> {
+    while !bytes.is_empty() {
+        let mut ready = libc::pollfd { fd: descriptor, events: libc::POLLOUT, revents: 0 };
+        // SAFETY: one valid entry.
+        if unsafe { libc::poll(&mut ready, 1, 1000) } == 0 {
+            return Err(ErrorKind::TimedOut.into());
+        }
+        // SAFETY: reads within `bytes`. A pipe that is ready takes PIPE_BUF bytes without blocking.
+        let written =
+            unsafe { libc::write(descriptor, bytes.as_ptr().cast(), bytes.len().min(libc::PIPE_BUF)) };
+        if let Ok(written) = usize::try_from(written) {
+            bytes = &bytes[written..];
+            continue;
+        }
+        let error = io::Error::last_os_error();
+        match error.raw_os_error() {
+            Some(libc::EINTR | libc::EAGAIN) => continue,
+            Some(libc::EPIPE) => discard_pending(libc::SIGPIPE),
+            Some(libc::EFBIG) => discard_pending(libc::SIGXFSZ),
+            _ => {}
+        }
+        return Err(error);
+    }
+    Ok(())
+}
+
+fn discard_pending(signal: i32) {
+    let mut set = MaybeUninit::uninit();
+    // SAFETY: the set is initialized before it is read.
+    unsafe {
+        libc::sigemptyset(set.as_mut_ptr());
+        libc::sigaddset(set.as_mut_ptr(), signal);
+        libc::sigtimedwait(set.as_ptr(), std::ptr::null_mut(), &time::to_timespec(Duration::ZERO));
+    }
+}
+
+/// Whether the other end of a socket runs as this user or as root.
+pub fn peer_is_trusted(socket: &UnixStream) -> bool {
+    let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: 0 };
+    let mut size = size_of::<libc::ucred>() as libc::socklen_t;
+    // SAFETY: the kernel writes at most `size` bytes.
+    unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERCRED,
+            (&raw mut peer).cast(),
+            &mut size,
+        )
+    };
+    peer.uid == user_id() || peer.uid == 0
+}
+
+/// Ends the process without running its exit handlers, which could need the deadlocked locks.
+pub fn exit_now(status: i32) -> ! {
+    // SAFETY: does not return.
+    unsafe { libc::_exit(status) }
+}

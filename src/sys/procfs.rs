@@ -1,0 +1,89 @@
+//! What /proc says about this process. Every answer is optional: /proc may be missing or closed.
+
+use super::arch::Registers;
+use super::os;
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+pub struct Region {
+    pub range: Range<usize>,
+    pub readable: bool,
+    pub shared: bool,
+    pub path: PathBuf,
+}
+
+fn hex(field: &[u8]) -> Option<usize> {
+    usize::from_str_radix(str::from_utf8(field).ok()?.trim_start_matches("0x"), 16).ok()
+}
+
+/// The process's mappings, in address order.
+pub fn regions() -> impl Iterator<Item = Region> {
+    // Through the thread, because the process's own entry is empty once the main thread has exited.
+    let lines =
+        File::open("/proc/thread-self/maps").into_iter().flat_map(|maps| BufReader::new(maps).split(b'\n'));
+    lines.map_while(Result::ok).filter_map(|line| {
+        let mut fields = line.splitn(6, |&byte| byte == b' ');
+        let mut bounds = fields.next()?.split(|&byte| byte == b'-');
+        let range = hex(bounds.next()?)?..hex(bounds.next()?)?;
+        let access = fields.next()?;
+        let path = OsStr::from_bytes(fields.nth(3).unwrap_or_default().trim_ascii_start());
+        let path = os::without_deleted_mark(path.into());
+        Some(Region { range, readable: access.starts_with(b"r"), shared: access.ends_with(b"s"), path })
+    })
+}
+
+pub fn region_at(address: usize) -> Option<Region> {
+    regions().find(|region| region.range.contains(&address))
+}
+
+/// The kernel ids of all threads.
+pub fn threads() -> Option<Vec<i32>> {
+    let names = os::list_directory(Path::new("/proc/self/task")).ok()?;
+    let tids: Vec<i32> = names.iter().filter_map(|name| name.to_str()?.parse().ok()).collect();
+    // A /proc from another pid namespace numbers threads differently.
+    tids.contains(&os::thread_id()).then_some(tids)
+}
+
+fn thread_file(tid: i32, name: &str) -> Option<Vec<u8>> {
+    fs::read(format!("/proc/self/task/{tid}/{name}")).ok()
+}
+
+pub fn thread_name(tid: i32) -> Option<String> {
+    let name = thread_file(tid, "comm")?;
+    Some(String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into())
+}
+
+/// The scheduler's letter for a thread: `S` while it sleeps, `Z` once it has exited, and so on.
+pub fn thread_state(tid: i32) -> Option<u8> {
+    let stat = thread_file(tid, "stat")?;
+    stat.get(stat.iter().rposition(|&byte| byte == b')')? + 2).copied()
+}
+
+/// The system call that a thread sleeps in. The frame pointer is not known.
+pub fn system_call(tid: i32) -> Option<(i64, Registers)> {
+    let line = thread_file(tid, "syscall")?;
+    let mut fields = line.trim_ascii().split(|&byte| byte == b' ');
+    let number = str::from_utf8(fields.next()?).ok()?.parse().ok().filter(|&number| number >= 0)?;
+    let ip = hex(fields.next_back()?)?;
+    Some((number, Registers { ip, sp: hex(fields.next_back()?)?, fp: 0 }))
+}
+
+/// Whether a system call ends by itself after a time.
+pub fn is_sleep(number: i64) -> bool {
+    [libc::SYS_nanosleep, libc::SYS_clock_nanosleep].contains(&(number as _))
+}
+
+/// Reads memory that may be unmapped at any moment, such as the stack of a running thread.
+pub fn memory_reader() -> impl FnMut(usize) -> Option<usize> {
+    let memory = File::open("/proc/thread-self/mem").ok();
+    move |address| {
+        let mut word = [0; size_of::<usize>()];
+        memory.as_ref()?.read_exact_at(&mut word, address as u64).ok()?;
+        Some(usize::from_ne_bytes(word))
+    }
+}

@@ -1,0 +1,86 @@
+//! A place for heavy work: a stack of our own, with signals and cancellation held off.
+//!
+//! The program's thread may have only a few kilobytes of stack left, and its signal handlers may lock.
+
+use super::flags::Flag;
+use super::{arch, clib, os};
+use std::ffi::c_void;
+use std::mem::MaybeUninit;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::AcqRel;
+
+const SIZE: usize = 256 << 10;
+const GUARD: usize = 64 << 10;
+
+/// One stack is kept for the next caller.
+static SPARE: AtomicUsize = AtomicUsize::new(0);
+
+fn take_stack() -> Option<usize> {
+    let spare = SPARE.swap(0, AcqRel);
+    if spare != 0 {
+        return Some(spare);
+    }
+    let base = os::map_memory(GUARD + SIZE)?;
+    // SAFETY: the range is the start of the new mapping.
+    unsafe { libc::mprotect(base as *mut c_void, GUARD, libc::PROT_NONE) };
+    Some(base)
+}
+
+fn give_back(base: usize) {
+    let surplus = SPARE.swap(base, AcqRel);
+    if surplus != 0 {
+        // SAFETY: a stack in `SPARE` is unused.
+        unsafe { libc::munmap(surplus as *mut c_void, GUARD + SIZE) };
+    }
+}
+
+/// Runs `body` undisturbed on a large stack. Panics if there is no memory for one.
+pub fn run<T>(body: impl FnOnce() -> T) -> T {
+    extern "C" fn enter(work: *mut c_void) {
+        // SAFETY: this is the reference passed below.
+        unsafe { (*work.cast::<&mut dyn FnMut()>())() }
+    }
+    let (mut body, mut result) = (Some(body), None);
+    let mut work: &mut dyn FnMut() =
+        &mut || result = body.take().map(|body| panic::catch_unwind(AssertUnwindSafe(body)));
+    if Flag::Sheltered.is_set() {
+        work();
+    } else {
+        undisturbed(|| {
+            let Some(base) = take_stack() else { return };
+            Flag::Sheltered.set(true);
+            // SAFETY: the stack is ours alone, and `work` does not unwind.
+            unsafe { arch::call_on_stack((&raw mut work).cast(), enter, base + GUARD + SIZE) };
+            Flag::Sheltered.set(false);
+            give_back(base);
+        });
+    }
+    result.expect("out of memory").unwrap_or_else(|fault| panic::resume_unwind(fault))
+}
+
+/// Runs `body` where neither a signal handler nor cancellation can interrupt it. It must not unwind.
+pub fn undisturbed<T>(body: impl FnOnce() -> T) -> T {
+    if Flag::Undisturbed.is_set() {
+        return body();
+    }
+    let (mut held, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    // SAFETY: both sets are initialized before they are read.
+    unsafe {
+        libc::sigfillset(held.as_mut_ptr());
+        // The kernel kills a thread that causes one of these while it is blocked.
+        for synchronous in [libc::SIGSEGV, libc::SIGBUS, libc::SIGSYS, libc::SIGTRAP] {
+            libc::sigdelset(held.as_mut_ptr(), synchronous);
+        }
+        libc::pthread_sigmask(libc::SIG_BLOCK, held.as_ptr(), old.as_mut_ptr());
+    }
+    let result = clib::without_cancellation(|| {
+        Flag::Undisturbed.set(true);
+        let result = body();
+        Flag::Undisturbed.set(false);
+        result
+    });
+    // SAFETY: `old` was filled above.
+    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, old.as_ptr(), std::ptr::null_mut()) };
+    result
+}
