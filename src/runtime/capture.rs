@@ -128,10 +128,15 @@ fn inner_stack(inside: &Inside, thread: &Thread) -> (Vec<Frame>, bool) {
 /// The calling thread's frames beyond the signal handler that it is in.
 fn interrupted_frames(inside: &Inside) -> Vec<Frame> {
     // Where the loader cannot answer without its lock, libgcc would wait for that.
-    let addresses = if real::FIND_OBJECT.optional().is_some() { unwind::through_libgcc(3 * INNER_DEPTH) } else { Vec::new() };
+    let addresses = if real::FIND_OBJECT.optional().is_some() {
+        unwind::through_libgcc(3 * INNER_DEPTH)
+    } else {
+        Vec::new()
+    };
     let spots = addresses.into_iter().filter_map(|address| code::spot(inside, address));
     let beyond = spots.skip_while(|spot| !spot.code.is_signal_return);
-    let own = beyond.filter(|spot| !spot.is_ours() && !spot.is_system() && !lifecycle::is_process_entry(spot));
+    let own =
+        beyond.filter(|spot| !spot.is_ours() && !spot.is_system() && !lifecycle::is_process_entry(spot));
     own.take(INNER_DEPTH).filter_map(Spot::frame).collect()
 }
 

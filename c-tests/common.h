@@ -1,0 +1,114 @@
+/* What the test programs share. A program prints "done" when it gets to its end. */
+#pragma once
+#ifndef _GNU_SOURCE
+#define _GNU_SOURCE
+#endif
+#include <errno.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
+#include <time.h>
+#include <unistd.h>
+
+#define CHECK(condition) \
+    ((condition) ? (void)0 : (fprintf(stderr, "%s:%d: failed: %s\n", __FILE__, __LINE__, #condition), _exit(1)))
+#define OK(call) CHECK((call) == 0)
+#define LOCK(mutex) OK(pthread_mutex_lock(mutex))
+#define UNLOCK(mutex) OK(pthread_mutex_unlock(mutex))
+#define MUTEX(name) pthread_mutex_t name = PTHREAD_MUTEX_INITIALIZER
+#define NOINLINE __attribute__((noinline))
+#define MODE(word) (argc > 1 && strcmp(argv[1], word) == 0)
+
+typedef void *routine(void *);
+
+static inline void sleep_ms(long ms) {
+    struct timespec left = {ms / 1000, ms % 1000 * 1000000};
+    while (nanosleep(&left, &left)) {}
+}
+
+static inline struct timespec in_ms(clockid_t clock, long ms) {
+    struct timespec t;
+    clock_gettime(clock, &t);
+    t.tv_nsec += ms % 1000 * 1000000;
+    t.tv_sec += ms / 1000 + t.tv_nsec / 1000000000;
+    t.tv_nsec %= 1000000000;
+    return t;
+}
+
+static inline pthread_t spawn(routine *run, void *argument) {
+    pthread_t thread;
+    OK(pthread_create(&thread, NULL, run, argument));
+    return thread;
+}
+
+static inline void *join(pthread_t thread) {
+    void *result;
+    OK(pthread_join(thread, &result));
+    return result;
+}
+
+static inline void run_both(routine *one, routine *other) {
+    pthread_t first = spawn(one, NULL), second = spawn(other, NULL);
+    join(first);
+    join(second);
+}
+
+/* Runs `count` threads, each with its number as the argument. */
+static inline void run_many(routine *run, int count, const pthread_attr_t *attributes) {
+    pthread_t *threads = (pthread_t *)calloc(count, sizeof *threads);
+    for (intptr_t i = 0; i < count; i++) OK(pthread_create(&threads[i], attributes, run, (void *)i));
+    for (int i = 0; i < count; i++) join(threads[i]);
+    free(threads);
+}
+
+static inline int peek(int *counter) { return __atomic_load_n(counter, __ATOMIC_SEQ_CST); }
+static inline int bump(int *counter) { return __atomic_add_fetch(counter, 1, __ATOMIC_SEQ_CST); }
+
+static inline void await(int *counter, int count) {
+    while (peek(counter) < count) sleep_ms(1);
+}
+
+/* Waits until `count` threads have come, but not for ever: avoidance may be holding one back. */
+static inline int meet(int *counter, int count) {
+    bump(counter);
+    for (int waited = 0; waited < 300 && peek(counter) < count; waited += 2) sleep_ms(2);
+    return peek(counter) >= count;
+}
+
+static inline void init_mutex(pthread_mutex_t *mutex, int type, int robust, int protocol, int shared) {
+    pthread_mutexattr_t attributes;
+    OK(pthread_mutexattr_init(&attributes));
+    OK(pthread_mutexattr_settype(&attributes, type));
+    OK(pthread_mutexattr_setrobust(&attributes, robust));
+    OK(pthread_mutexattr_setprotocol(&attributes, protocol));
+    OK(pthread_mutexattr_setpshared(&attributes, shared));
+    OK(pthread_mutex_init(mutex, &attributes));
+}
+
+static inline void *shared_memory(size_t size) {
+    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    CHECK(memory != MAP_FAILED);
+    return memory;
+}
+
+/* As a shell would give it. */
+static inline int status_of(pid_t child) {
+    int status;
+    while (waitpid(child, &status, 0) != child) CHECK(errno == EINTR);
+    return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
+}
+
+static inline long resident_kib(void) {
+    long pages = 0;
+    FILE *file = fopen("/proc/self/statm", "r");
+    CHECK(file && fscanf(file, "%*d %ld", &pages) == 1);
+    fclose(file);
+    return pages * (sysconf(_SC_PAGESIZE) / 1024);
+}
+
+static inline int done(void) { return puts("done") < 0; }

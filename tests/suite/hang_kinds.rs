@@ -1,0 +1,149 @@
+//! Hangs other than a cycle of mutexes.
+
+use crate::harness::*;
+use std::time::Duration;
+
+/// It is reported every time, as one signature.
+#[track_caller]
+fn cannot_be_avoided(source: &str, modes: &[&str], phrases: &[&str]) {
+    let lab = Lab::new();
+    let program = lab.build(source);
+    for mode in modes {
+        let arguments: Vec<_> = mode.split_whitespace().collect();
+        lab.learn(&program, &arguments).says(phrases).says(&["it cannot be avoided"]);
+        deadlock(lab.protected(&program).args(arguments)).says(phrases);
+        let signature = lab.signature();
+        assert_eq!((&signature["status"], &signature["hangs"]), (&"unavoidable".into(), &2.into()));
+        lab.forget();
+    }
+}
+
+#[test]
+fn cycles_of_an_rwlock_and_a_mutex() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/rwlock_cycle.c");
+    for (ways, held, wanted) in
+        [("rw", "reading", "writing"), ("wr", "writing", "reading"), ("ww", "writing", "writing")]
+    {
+        let phrases =
+            [format!("holds rwlock table for {held}"), format!("waits for rwlock table for {wanted}")];
+        lab.becomes_immune(&program, &[ways]).says(&[&phrases[0], &phrases[1]]);
+        lab.forget();
+    }
+    lab.survives(&program, &["rr"], 1);
+}
+
+#[test]
+fn a_cycle_of_shared_mutexes() {
+    let lab = Lab::new();
+    lab.becomes_immune(&lab.build_with("hangs/shared_mutexes.cpp", &["-O0"]), &[]);
+}
+
+#[test]
+fn an_upgrade() {
+    cannot_be_avoided("hangs/upgrade.c", &["", "prefer-writers"], &["read-to-write upgrade"]);
+}
+
+#[test]
+fn a_second_read_lock_behind_a_writer() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/reader_behind_writer.c");
+    lab.survives(&program, &["prefer-readers"], 1);
+    lab.becomes_immune(&program, &[])
+        .says(&["a reader waits behind a writer", "keeps readers out of rwlock fair"]);
+}
+
+#[test]
+fn c11_threads() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/c11.c");
+    for (mode, phrase) in
+        [("cycle", "a cycle of 2"), ("condition", "condition wait"), ("join", "waits to join")]
+    {
+        lab.becomes_immune(&program, &[mode]).says(&[phrase]);
+        lab.forget();
+    }
+}
+
+#[test]
+fn spin_locks() {
+    let lab = Lab::alone();
+    let program = lab.build("hangs/spin_cycle.c");
+    for arguments in [&[][..], &["mixed"]] {
+        lab.becomes_immune(&program, arguments).says(&["holds spin lock first"]);
+        lab.forget();
+    }
+}
+
+#[test]
+fn a_join_under_a_lock_that_the_thread_needs() {
+    let lab = Lab::new();
+    lab.becomes_immune(&lab.build("hangs/join_under_lock.c"), &[])
+        .says(&["holds mutex registry", "waits to join thread"]);
+}
+
+#[test]
+fn a_join_of_a_thread_that_was_started_under_that_lock() {
+    cannot_be_avoided(
+        "hangs/join_under_lock.c",
+        &["born-under"],
+        &["a join waits for a thread that cannot finish"],
+    );
+}
+
+#[test]
+fn an_owner_that_exited_or_was_cancelled() {
+    let modes = ["returned", "cancelled", "reader", "condition", "joined-waiter"];
+    cannot_be_avoided("hangs/owner_exits.c", &modes, &["whose owner exited or was cancelled", "is gone"]);
+}
+
+#[test]
+fn an_owner_that_stayed_in_the_parent() {
+    let lab = Lab::new();
+    lab.becomes_immune(&lab.build("hangs/lost_in_fork.c"), &[]).says(&[
+        "a forked child",
+        "holds mutex logger",
+        "write_log+0x",
+    ]);
+}
+
+#[test]
+fn a_relock() {
+    cannot_be_avoided("hangs/relock.c", &["mutex", "spin", "idle-pool"], &["a relock"]);
+}
+
+#[test]
+fn a_relock_from_a_signal_handler() {
+    cannot_be_avoided(
+        "hangs/relock.c",
+        &["signal"],
+        &["a relock", "on_signal+0x", "interrupted+0x", "main+0x"],
+    );
+}
+
+#[test]
+fn a_relock_from_a_signal_that_arrives_inside_a_hook() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/relock.c");
+    lab.learn(&program, &["timer"]);
+    for _ in 0..20 {
+        lab.protected(&program).arg("timer").run().exits(DEADLOCK).says(&["a relock"]);
+    }
+}
+
+#[test]
+fn a_lock_that_somebody_could_still_release_is_only_suspected() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/late_release.c");
+    let cases = [("relock", "a relock"), ("exited", "owner exited"), ("process", "a relock")];
+    for (mut running, phrase) in
+        cases.map(|(mode, phrase)| (lab.protected(&program).arg(mode).start(), phrase))
+    {
+        running.await_output("suspected deadlock");
+        assert!(!running.ends_within(Duration::from_millis(200)));
+        let output = running.finish();
+        output.exits(0).says(&[phrase, "carries on", "done"]);
+        assert_eq!(output.stderr.matches("dimmunix: ").count(), 1);
+    }
+    assert!(!lab.history().exists());
+}

@@ -1,0 +1,191 @@
+//! A directory for one test, and the steps that most tests share.
+
+pub use crate::process::{Output, Run};
+use serde_json::Value;
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::{LazyLock, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::Duration;
+use tempfile::TempDir;
+
+pub const COMMAND: &str = env!("CARGO_BIN_EXE_dimmunix");
+pub const SOURCES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/c-tests");
+pub const DEADLOCK: i32 = 86;
+/// Some programs deadlock by timing alone, which a busy machine can upset.
+const ATTEMPTS: usize = 8;
+
+pub static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
+    let output =
+        Command::new(COMMAND).arg("library").env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR")).run();
+    output.is_clean().stdout.trim_end().into()
+});
+
+static MACHINE: RwLock<()> = RwLock::new(());
+
+pub struct Lab {
+    directory: TempDir,
+    _share: (Option<RwLockReadGuard<'static, ()>>, Option<RwLockWriteGuard<'static, ()>>),
+}
+
+impl Lab {
+    pub fn new() -> Self {
+        Self {
+            directory: TempDir::new().unwrap(),
+            _share: (Some(MACHINE.read().unwrap_or_else(|e| e.into_inner())), None),
+        }
+    }
+
+    /// For a test that loads the machine, or that load would upset.
+    pub fn alone() -> Self {
+        Self {
+            directory: TempDir::new().unwrap(),
+            _share: (None, Some(MACHINE.write().unwrap_or_else(|e| e.into_inner()))),
+        }
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub fn history(&self) -> PathBuf {
+        self.path("history")
+    }
+
+    pub fn history_text(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.history()).unwrap()).into()
+    }
+
+    /// Compiles a file of c-tests/ with -O2, or with what `flags` say instead.
+    pub fn build_with(&self, source: &str, flags: &[&str]) -> PathBuf {
+        let source = Path::new(SOURCES).join(source);
+        let output = self.path(source.file_stem().unwrap());
+        let mut compiler = self.native(if source.extension().unwrap() == "cpp" { "c++" } else { "cc" });
+        compiler
+            .args(["-Wall", "-Werror", "-O2", "-g", "-pthread", "-I", SOURCES])
+            .arg(source)
+            .args(flags)
+            .arg("-o")
+            .arg(&output);
+        compiler.run().is_clean();
+        output
+    }
+
+    pub fn build(&self, source: &str) -> PathBuf {
+        self.build_with(source, &[])
+    }
+
+    pub fn build_module(&self, source: &str) -> String {
+        self.build_with(source, &["-shared", "-fPIC"]).to_str().unwrap().into()
+    }
+
+    /// Runs in the test's directory, with a home of its own and none of the user's settings.
+    pub fn native(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command
+            .env_clear()
+            .env("PATH", std::env::var_os("PATH").unwrap())
+            .env("HOME", self.path("home"))
+            .current_dir(self.path(""));
+        command
+    }
+
+    /// With the library and no setting.
+    pub fn preloaded(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = self.native(program);
+        command.env("LD_PRELOAD", &*LIBRARY);
+        command
+    }
+
+    /// With the library, the test's history and exit on deadlock.
+    pub fn protected(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = self.preloaded(program);
+        command.env("DIMMUNIX_HISTORY", self.history()).env("DIMMUNIX_ON_DEADLOCK", "exit");
+        command
+    }
+
+    pub fn dimmunix(&self, arguments: &[&str]) -> Command {
+        let mut command = self.native(COMMAND);
+        command.args(arguments);
+        command
+    }
+
+    /// `dimmunix history`, on the test's history.
+    pub fn manage(&self, arguments: &[&str]) -> Output {
+        self.dimmunix(&["history"]).args(arguments).args(["--history", "history"]).run()
+    }
+
+    pub fn signatures(&self) -> Vec<Value> {
+        serde_json::from_str(&self.manage(&["list", "--json"]).exits(0).stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn signature(&self) -> Value {
+        let [signature] = self.signatures().try_into().expect("one signature");
+        signature
+    }
+
+    #[track_caller]
+    pub fn hangs_natively(&self, program: &Path, arguments: &[&str]) {
+        self.hangs_natively_after(Duration::from_millis(1500), program, arguments);
+    }
+
+    #[track_caller]
+    pub fn hangs_natively_after(&self, span: Duration, program: &Path, arguments: &[&str]) {
+        let hangs = |_| !self.native(program).args(arguments).start().ends_within(span);
+        assert!((0..ATTEMPTS).any(hangs), "{program:?} {arguments:?} does not hang without the library");
+    }
+
+    /// Shows that the program hangs without the library, and returns the report that it gets with it.
+    #[track_caller]
+    pub fn learn(&self, program: &Path, arguments: &[&str]) -> Output {
+        self.hangs_natively(program, arguments);
+        deadlock(self.protected(program).args(arguments))
+    }
+
+    #[track_caller]
+    pub fn survives(&self, program: &Path, arguments: &[&str], times: usize) {
+        for _ in 0..times {
+            self.protected(program).args(arguments).run().survived();
+        }
+    }
+
+    /// One hang, and then none. Returns the report.
+    #[track_caller]
+    pub fn becomes_immune(&self, program: &Path, arguments: &[&str]) -> Output {
+        let report = self.learn(program, arguments);
+        report.says(&["it will be avoided from now on"]);
+        self.survives(program, arguments, 3);
+        assert_eq!(self.signature()["hangs"], 1);
+        report
+    }
+
+    pub fn forget(&self) {
+        std::fs::remove_file(self.history()).unwrap();
+    }
+}
+
+/// The first run that does not succeed.
+#[track_caller]
+pub fn failure(command: &mut Command) -> Output {
+    (0..ATTEMPTS).map(|_| command.run()).find(|output| output.status != 0).expect("a run that fails")
+}
+
+#[track_caller]
+pub fn deadlock(command: &mut Command) -> Output {
+    let output = failure(command);
+    output.exits(DEADLOCK);
+    output
+}
+
+pub fn is_root() -> bool {
+    // SAFETY: takes no argument.
+    unsafe { libc::geteuid() == 0 }
+}
+
+/// `FILE:LINE` of the `nth` line of a source that contains `text`.
+pub fn line_of(source: &str, text: &str, nth: usize) -> String {
+    let content = std::fs::read_to_string(Path::new(SOURCES).join(source)).unwrap();
+    let (number, _) = (1..).zip(content.lines()).filter(|(_, line)| line.contains(text)).nth(nth).unwrap();
+    format!("{source}:{number}")
+}

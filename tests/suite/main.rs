@@ -1,0 +1,17 @@
+//! Runs the programs in c-tests/ under the real library and the real command.
+
+mod command;
+mod detection;
+mod faults;
+mod generated;
+mod hang_kinds;
+mod harness;
+mod history;
+mod immunity;
+mod process;
+mod real_programs;
+mod settings;
+mod signatures;
+mod starvation;
+mod synthetic;
+mod transparency;

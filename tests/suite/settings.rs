@@ -1,0 +1,111 @@
+//! The library's variables.
+
+use crate::harness::*;
+use std::fs;
+
+#[test]
+fn a_bad_value_gets_one_warning_and_the_default() {
+    let lab = Lab::new();
+    for name in ["DIMMUNIX_ON_DEADLOCK", "DIMMUNIX_MAX_YIELD_MS", "DIMMUNIX_FORWARD_ALL"] {
+        let output = lab.preloaded("true").env(name, "\x1b[2Jsoon").run();
+        assert_eq!(
+            output.exits(0).says(&[name, "\\u{1b}[2Jsoon", "using the default"]).stderr.lines().count(),
+            1
+        );
+    }
+}
+
+#[test]
+fn abort_follows_the_report() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/three_sites.c");
+    lab.hangs_natively(&program, &[]);
+    failure(lab.protected(&program).env("DIMMUNIX_ON_DEADLOCK", "abort"))
+        .exits(128 + libc::SIGABRT)
+        .says(&["aborting"]);
+    lab.survives(&program, &[], 1);
+}
+
+#[test]
+fn relative_paths_hold_after_the_program_moves_and_names_stay_text() {
+    let lab = Lab::new();
+    let program = lab.path("a 'b\x1b$(false)");
+    fs::rename(lab.build("hangs/hostile_names.c"), &program).unwrap();
+    lab.hangs_natively(&program, &[]);
+    let output =
+        deadlock(lab.protected(&program).env("DIMMUNIX_HISTORY", "history").env("DIMMUNIX_LOG", "log"));
+    assert_eq!(output.stderr, "");
+    lab.survives(&program, &[], 1);
+
+    let log = fs::read_to_string(lab.path("log")).unwrap();
+    assert!(log.contains("\\u{1b}[2J\\nend\\n"), "{log}");
+    for text in [log, lab.history_text(), lab.manage(&["show"]).stdout, lab.manage(&["list"]).stdout] {
+        assert!(!text.contains('\x1b'), "{text}");
+    }
+    assert!(
+        lab.signature()["threads"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .any(|thread| thread["name"] == "\x1b[2J\nend\n")
+    );
+}
+
+#[test]
+fn a_log_that_cannot_be_written_falls_back_to_standard_error() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/upgrade.c");
+    lab.hangs_natively(&program, &[]);
+    for log in ["missing/log", "/dev/full"] {
+        deadlock(lab.protected(&program).env("DIMMUNIX_LOG", log))
+            .says(&["cannot write to DIMMUNIX_LOG", "upgrade"]);
+    }
+}
+
+#[test]
+fn a_closed_standard_error_changes_no_status() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/three_sites.c");
+    for redirection in ["2>&-", "2>&1 | true"] {
+        let script = format!("set -o pipefail; \"$0\" {redirection}");
+        deadlock(lab.protected("bash").args(["-c", &script]).arg(&program));
+        assert_eq!(lab.signatures().len(), 1);
+        lab.forget();
+    }
+}
+
+/// In a chroot, so that the socket is the test's own.
+#[test]
+fn syslog_gets_a_message_for_each_line() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/upgrade.c");
+    let needed = lab.native("ldd").arg(&*LIBRARY).run().stdout;
+    let files = needed.split_whitespace().filter(|word| word.starts_with('/'));
+    lab.native("cp").arg("--parents").args(files).arg(".").run().is_clean();
+    fs::copy(&*LIBRARY, lab.path("library")).unwrap();
+    fs::create_dir(lab.path("dev")).unwrap();
+    let socket = std::os::unix::net::UnixDatagram::bind(lab.path("dev/log")).unwrap();
+    socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+
+    let loader = needed.split_whitespace().find(|word| word.contains("/ld-")).unwrap();
+    let mut jailed = lab.native("unshare");
+    jailed.args((!is_root()).then_some("--map-root-user")).args([
+        "--root=.",
+        loader,
+        "--preload",
+        "/library",
+    ]);
+    jailed.arg(std::path::Path::new("/").join(program.file_name().unwrap()));
+    let running = jailed.env("DIMMUNIX_LOG", "syslog").env("DIMMUNIX_ON_DEADLOCK", "exit").start();
+    let mut messages: Vec<String> = Vec::new();
+    while !messages.last().is_some_and(|message| message.contains("for source lines")) {
+        let mut buffer = [0; 1000];
+        let length = socket.recv(&mut buffer).unwrap_or_else(|_| panic!("{}", running.stderr()));
+        messages.push(String::from_utf8_lossy(&buffer[..length]).into());
+    }
+    assert!(
+        messages[0].contains("upgrade")
+            && messages.iter().all(|message| message.starts_with("<11>dimmunix["))
+    );
+    assert_eq!(running.finish().exits(DEADLOCK).stderr, "");
+}

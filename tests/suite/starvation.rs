@@ -1,0 +1,72 @@
+//! A program that finishes without the library finishes with it.
+
+use crate::harness::*;
+use std::time::Duration;
+
+fn count(lab: &Lab, kind: &str) -> usize {
+    lab.signatures().iter().filter(|signature| signature["kind"] == kind).count()
+}
+
+#[test]
+fn a_wait_on_a_pipe_costs_one_stall_and_the_bug_stays_avoided() {
+    let lab = Lab::alone();
+    let program = lab.build("hangs/hidden_wait.c");
+    lab.native(&program).run().survived();
+    lab.learn(&program, &["bug"]);
+    lab.protected(&program).run().exits(0).says(&["done", "this stall is remembered"]);
+    assert_eq!(count(&lab, "starvation-stall"), 1);
+
+    // With this limit, paying for the stall again would exceed the test's own.
+    for _ in 0..4 {
+        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "3600000").run().survived();
+    }
+    lab.survives(&program, &["bug"], 5);
+}
+
+#[test]
+fn a_visible_cycle_ends_the_yield_and_is_avoided_afterwards() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/visible_starvation.c");
+    lab.native(&program).run().survived();
+    lab.learn(&program, &["bug"]);
+    for _ in 0..3 {
+        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "3600000").run().survived();
+    }
+    let signatures = lab.signatures();
+    assert_eq!((signatures.len(), &signatures[1]["kind"]), (2, &"starvation".into()));
+    assert!(signatures[1]["yields"].as_u64().unwrap() > 0);
+    lab.survives(&program, &["bug"], 2);
+}
+
+#[test]
+fn a_thread_gets_past_a_site_that_is_never_empty() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/crowded_site.c");
+    lab.native(&program).run().survived();
+    lab.learn(&program, &["bug"]);
+    lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "3600000").run().survived();
+    assert!(lab.signature()["yields"].as_u64().unwrap() > 0);
+}
+
+#[test]
+fn a_slow_holder_teaches_patience() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/abba.c");
+    lab.learn(&program, &[]);
+    let mut slow = lab.protected(&program);
+    slow.arg("1500")
+        .env("DIMMUNIX_MAX_YIELD_MS", "100")
+        .run()
+        .exits(DEADLOCK)
+        .says(&["raise DIMMUNIX_MAX_YIELD_MS"]);
+    assert!(
+        lab.signatures()
+            .iter()
+            .filter(|s| s["kind"] == "starvation-stall")
+            .all(|stall| stall["enabled"] == false)
+    );
+
+    lab.hangs_natively_after(Duration::from_secs(7), &program, &["6000"]);
+    lab.protected(&program).arg("6000").run().exits(DEADLOCK).says(&["now last up to 20 s"]);
+    lab.survives(&program, &["6000"], 1);
+}
