@@ -15,8 +15,10 @@ static void *tick(void *number) {
 
 int main(int argc, char **argv) {
     long total = atol(argv[1]), before = 0;
+    pthread_attr_t small;
+    OK(pthread_attr_init(&small) || pthread_attr_setstacksize(&small, 65536));
     while (count < total) {
-        run_many(tick, 20, NULL);
+        run_many(tick, 20, &small);
         if (count == 5000) before = resident_kib();
     }
     CHECK(resident_kib() - before < 512);

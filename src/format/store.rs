@@ -143,7 +143,11 @@ impl Store<'_> {
 
     fn lock(&self) -> Result<Locked, Error> {
         let path = self.resolve()?;
-        DirBuilder::new().recursive(true).mode(0o700).create(directory_of(&path))?;
+        match DirBuilder::new().recursive(true).mode(0o700).create(directory_of(&path)) {
+            // Something else is in its place, which opening the file will say better.
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            result => result?,
+        }
         let end = time::now() + self.patience;
         loop {
             let (file, _) = self.open(&path, true)?;

@@ -57,7 +57,15 @@ impl Inner {
     /// A thread took a lock at `outer`, and now wants another at `current`.
     pub fn on_acquisition(&self, outer: &[Step], current: &[Step]) -> Lesson {
         let Some((holder, below)) = holder(outer, current) else { return Lesson::Nothing };
-        if !self.keys.iter().zip(current).take(below.max(1)).all(|(&key, step)| key == step.key) {
+        let waits_alike =
+            self.keys.iter().zip(current).take(below.max(1)).all(|(&key, step)| key == step.key);
+        // A wrapper that tries first gets to where it waited only if the lock is taken. So it is enough
+        // that the holder makes the same call, and that this starts as the first acquisition did.
+        let tries_alike = holder > 0
+            && current[0].key == outer[0].key
+            && self.keys.first() != Some(&outer[0].key)
+            && current[..below].last().is_some_and(|call| self.keys.contains(&call.key));
+        if !waits_alike && !tries_alike {
             return Lesson::Nothing;
         }
         let alike = outer.iter().zip(current).take_while(|(a, b)| a.key == b.key).count();
@@ -112,6 +120,9 @@ mod tests {
         assert_eq!(lesson(&[10, 50], &[10, 20, 11, 50]), Lesson::Depth(2), "a callback");
         assert_eq!(lesson(&[10, 50], &[10, 11, 50]), Lesson::Depth(1), "recursion");
         assert_eq!(lesson(&[10, 20, 50], &[10, 20, 50]), Lesson::AwaitRelease, "a loop");
+
+        let tried = inner(&[11, 31, 50]).on_acquisition(&stack(&[10, 30, 50]), &stack(&[10, 31, 50]));
+        assert_eq!(tried, Lesson::Depth(2), "a wrapper that tries first");
 
         let saved = inner(&[10, 31, 50]);
         assert_eq!(

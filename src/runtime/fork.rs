@@ -5,7 +5,8 @@ use super::guard::guard;
 use super::sites;
 use super::thread::{State, Thread};
 use super::{filter, known, persist, registry};
-use crate::sys::{arena, latch, os};
+use crate::sys::lock::{Lock, Mode};
+use crate::sys::{arena, futex, latch, os};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -58,6 +59,13 @@ extern "C" fn in_child() {
     me.fork_post.set(None);
     me.wait.drop_pins();
     me.set_state(State::Live);
+    // A read lock names no owner, so only this tells the child that a shared one is the parent's.
+    for entry in me.held.entries().filter(|entry| entry.mode == Mode::Read) {
+        // SAFETY: it was a lock when it was taken, and its memory is still there.
+        if futex::is_readable(entry.lock) && unsafe { Lock::new(entry.lock, entry.mode) }.is_marked_shared() {
+            me.held.strike(&entry);
+        }
+    }
     if filter::watches_anything() {
         guard(me, |inside| known::refresh(inside).then(filter::invalidate));
     }

@@ -25,7 +25,7 @@ pub struct Site {
     address: usize,
     version: u64,
     pub watches: Vec<Watch>,
-    /// A side that is still open waited here.
+    /// A side that is still open waited here, or may try its inner lock here.
     pub is_inner: bool,
     /// How many frames matching needs.
     depth: usize,
@@ -134,7 +134,7 @@ fn build(
         let sides: Vec<_> = sides.collect();
         let forks = sides.iter().any(|(side, _)| side.holds == Resource::Fork);
         for (side, places) in sides {
-            is_inner |= side.is_open() && is_here(side.inner.first());
+            is_inner |= side.is_open() && (is_here(side.inner.first()) || starts_here(side));
             if starts_here(side) {
                 watches.push(Watch {
                     known,

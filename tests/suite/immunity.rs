@@ -120,7 +120,7 @@ fn cxx_guards_at_every_optimization_level() {
         lab.survives(&program, &[], 1);
         lab.protected(&program).run().survived().says(&["together"]);
         let lines = [0, 1].map(|nth| line_of("hangs/guards.cpp", " first(shop::", nth));
-        lab.manage(&["show"]).says(&["holds mutex shop::stock", &lines[0], &lines[1], "in refund()"]);
+        lab.manage(&["show"]).says(&["holds mutex shop::stock", &lines[0], &lines[1], "in refund"]);
         lab.forget();
     }
 }

@@ -121,7 +121,7 @@ impl Mutex {
 /// nothing for tracking. Every other kind of mutex, and every contended one, goes to libc.
 #[derive(Clone, Copy)]
 pub struct Shortcut {
-    /// The kind that the shortcut applies to; no mutex has the value that switches it off.
+    /// The kind that the shortcut applies to, with `NO_ELISION` set. Without that bit it fits nothing.
     kind: i32,
     /// `__libc_single_threaded`. While it is set, glibc uses no atomic operation, and nor do we.
     single_threaded: &'static AtomicU8,
@@ -136,7 +136,7 @@ impl Default for Shortcut {
 impl Shortcut {
     pub const OFF: Self = {
         static NEVER: AtomicU8 = AtomicU8::new(0);
-        Self { kind: -1, single_threaded: &NEVER }
+        Self { kind: 0, single_threaded: &NEVER }
     };
 
     /// The shortcut, if this libc leaves a mutex byte for byte as the shortcut does.
