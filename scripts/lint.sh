@@ -1,0 +1,25 @@
+#!/usr/bin/env bash
+# Checks the format and lints of the Rust, C, shell and Python sources.
+set -euo pipefail
+cd "$(dirname "$(readlink -f "$0")")/.."
+
+if ! { cargo clippy --version && cargo fmt --version; } >/dev/null 2>&1; then
+    rustup component add clippy rustfmt
+fi
+cargo fmt --check
+cargo clippy --quiet --locked --all-targets -- -D warnings
+# The second pass sees the hooks, and is the one that can find dead code.
+DIMMUNIX_BUILD_PRELOAD=1 cargo clippy --quiet --locked --lib -- -D warnings --cfg dimmunix_inject_fault
+
+cc -Wall -Werror -fsyntax-only -Ic-tests c-tests/*/*.c include/*.h
+c++ -Wall -Werror -fsyntax-only -Ic-tests c-tests/*/*.cpp
+shellcheck .ci/run scripts/*.sh
+
+tools=target/python-tools
+if [[ ! -x $tools/bin/mypy ]]; then
+    python3 -m venv "$tools"
+    "$tools/bin/pip" install --quiet --disable-pip-version-check ruff==0.17.8 mypy==2.5.0
+fi
+"$tools/bin/ruff" check --quiet --no-cache scripts
+"$tools/bin/ruff" format --quiet --no-cache --check scripts
+"$tools/bin/mypy" --strict --cache-dir "$tools/cache" scripts/bench

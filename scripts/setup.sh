@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# usage: setup.sh build|all. Installs what is missing to build, or also to test and benchmark.
+set -euo pipefail
+cd "$(dirname "$(readlink -f "$0")")/.."
+
+missing=()
+need() { command -v "$1" >/dev/null || missing+=("$2"); }
+need_library() { /sbin/ldconfig -p | grep -F "$1" >/dev/null || missing+=("$2"); }
+
+need cc gcc
+[[ -e /usr/include/pthread.h ]] || missing+=(libc6-dev)
+# rustup's toolchain brings its own lld.
+compgen -G "$(rustc --print sysroot)/lib/rustlib/*/bin/gcc-ld/ld.lld" >/dev/null || need ld.lld lld
+
+if [[ ${1:-} == all ]]; then
+    need c++ g++
+    need objdump binutils
+    need /usr/bin/python3 python3
+    need node nodejs
+    need prlimit util-linux
+    for tool in git memcached pigz shellcheck sqlite3 strace sysbench; do need "$tool" "$tool"; done
+    need_library libjemalloc.so.2 libjemalloc2
+    need_library libtcmalloc_minimal.so.4 libtcmalloc-minimal4
+    need_library libmimalloc.so.2 libmimalloc2.0
+    python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+fi
+
+if ((${#missing[@]})); then
+    if ! command -v apt-get >/dev/null; then
+        echo "setup: install your system's equivalent of these Debian packages: ${missing[*]}" >&2
+        exit 1
+    fi
+    as_root=()
+    ((EUID == 0)) || as_root=(sudo)
+    echo "setup: installing ${missing[*]}" >&2
+    "${as_root[@]}" apt-get update -qq
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
+fi

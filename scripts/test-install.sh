@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+# usage: test-install.sh [path] [git] [crate]. Checks that `cargo install` from each gives a working product.
+set -euo pipefail
+cd "$(dirname "$(readlink -f "$0")")/.."
+checkout=$PWD
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cc -O2 -g -pthread -Ic-tests c-tests/hangs/three_sites.c -o "$work/program"
+
+# The packaged files, which need not be committed yet.
+cargo package --quiet --locked --allow-dirty --no-verify --target-dir "$work/packaging"
+mkdir "$work/crate"
+tar -xf "$work"/packaging/package/dimmunix-*.crate -C "$work/crate" --strip-components 1
+mkdir "$work/git"
+tar -c Cargo.toml Cargo.lock README.md build.rs docs include src tests | tar -x -C "$work/git"
+git -C "$work/git" init --quiet
+git -C "$work/git" add .
+git -C "$work/git" -c user.name=test -c user.email=test@localhost commit --quiet --message snapshot
+
+for route in "${@:-path}"; do
+    case $route in
+    path) source=(--path "$checkout") ;;
+    git) source=(--git "file://$work/git") ;;
+    crate) source=(--path "$work/crate") ;;
+    *) echo "test-install: unknown route $route" >&2 && exit 2 ;;
+    esac
+    # A debug build of the command shares its dependencies with the tests. The library is the same.
+    cargo install --quiet --locked --debug --target-dir "${CARGO_TARGET_DIR:-target}" --root "$work/$route-root" "${source[@]}"
+    (
+        cd "$work"
+        env -i HOME="$work/$route-home" timeout 60 "$route-root/bin/dimmunix" run --restart -- ./program >output 2>&1
+        grep -q 'holds mutex red' output && grep -qx 'done' output
+    )
+    echo "cargo install from $route: ok"
+done
