@@ -59,7 +59,7 @@ def paper(shop: Workshop) -> Iterator[Case]:
         return round(1e9 / rate / step_ns)
 
     def run(rate: int, threads: int, signatures: int, extra: Environment) -> Sample:
-        locks, work = (rate // 2, work_for(rate, threads)) if rate else (3_000_000, 0)
+        locks, work = (rate * (2 if rate > 10_000 else 1), work_for(rate, threads)) if rate else (3_000_000, 0)
         return measure(threads, 2 * signatures, locks, work, extra)
 
     def history(signatures: int) -> str:

@@ -144,7 +144,7 @@ def python3(shop: Workshop, extra: Environment) -> Sample:
 
 
 def node(shop: Workshop, extra: Environment) -> Sample:
-    return execute(["node", "-e", NODE, str(shop.scaled(1200))], extra)
+    return execute(["node", "-e", NODE, str(shop.scaled(400))], extra)
 
 
 @cache
@@ -163,7 +163,7 @@ def git_grep(shop: Workshop, extra: Environment) -> Sample:
 
 
 def sysbench(shop: Workshop, extra: Environment) -> Sample:
-    options = ["--threads=8", "--time=0", f"--events={shop.scaled(2000)}", "--thread-locks=4"]
+    options = ["--threads=8", "--time=0", f"--events={shop.scaled(300)}", "--thread-locks=4"]
     sample = execute(["sysbench", "threads", *options, "run"], extra)
     return Sample(sample.value, re.findall(rb"total number of events: *\d+", sample.result)[0])
 

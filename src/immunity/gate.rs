@@ -1,7 +1,7 @@
 //! A signature's gate: who has a place in it, and who waits for one.
 //!
 //! The caller holds one lock around each call, which makes checking and claiming a single step.
-//! Safety rests on `inside` alone. The queue is about progress:
+//! Safety rests on the occupants alone. The queue is about progress:
 //!
 //! - A running thread may overtake a sleeping one, as with a mutex. Handing over strictly would put
 //!   a context switch into every acquisition.
@@ -22,11 +22,14 @@ struct Waiter {
     woken: bool,
 }
 
+/// While at most one thread is inside, passing allocates nothing and writes one cache line.
 #[derive(Default)]
+#[repr(C)]
 pub struct Gate {
-    inside: Vec<Occupant>,
-    queue: Vec<Waiter>,
+    first: Option<Occupant>,
     entries: u64,
+    others: Vec<Occupant>,
+    queue: Vec<Waiter>,
 }
 
 fn same_acquisition(a: &Claim, b: &Claim) -> bool {
@@ -35,6 +38,10 @@ fn same_acquisition(a: &Claim, b: &Claim) -> bool {
 
 impl Gate {
     #[inline]
+    fn inside(&self) -> impl Iterator<Item = &Occupant> + Clone {
+        self.first.iter().chain(&self.others)
+    }
+    #[inline]
     fn position(&self, claim: &Claim) -> Option<usize> {
         self.queue.iter().position(|waiter| same_acquisition(&waiter.claim, claim))
     }
@@ -42,10 +49,12 @@ impl Gate {
     /// `ahead` is how many waiters come before this claim.
     #[inline]
     fn admits(&self, pattern: &Pattern, claim: &Claim, ahead: usize) -> bool {
-        if self.inside.is_empty() && ahead == 0 {
-            return true;
-        }
-        let inside = self.inside.iter().map(|occupant| &occupant.claim);
+        self.first.is_none() && ahead == 0 || self.admits_beside_others(pattern, claim, ahead)
+    }
+
+    #[inline(never)]
+    fn admits_beside_others(&self, pattern: &Pattern, claim: &Claim, ahead: usize) -> bool {
+        let inside = self.inside().map(|occupant| &occupant.claim);
         let ahead =
             if ahead > 0 && inside.clone().any(|other| other.thread == claim.thread) { 0 } else { ahead };
         let reserved =
@@ -64,16 +73,19 @@ impl Gate {
             self.queue.remove(position);
         }
         self.entries += 1;
-        self.inside.push(Occupant { claim, serial: self.entries });
+        if let Some(earlier) = self.first.replace(Occupant { claim, serial: self.entries }) {
+            self.others.push(earlier);
+        }
         true
     }
 
     #[inline]
     pub fn leave(&mut self, claim: &Claim) {
-        if let Some(position) =
-            self.inside.iter().rposition(|occupant| same_acquisition(&occupant.claim, claim))
-        {
-            self.inside.swap_remove(position);
+        let is_leaving = |occupant: &Occupant| same_acquisition(&occupant.claim, claim);
+        if self.first.as_ref().is_some_and(is_leaving) {
+            self.first = self.others.pop();
+        } else if let Some(position) = self.others.iter().rposition(is_leaving) {
+            self.others.swap_remove(position);
         }
     }
 
@@ -96,6 +108,11 @@ impl Gate {
     /// The thread to wake. To be asked after every change.
     #[inline]
     pub fn next_to_wake(&mut self, pattern: &Pattern, running: usize) -> Option<usize> {
+        if self.queue.is_empty() { None } else { self.choose(pattern, running) }
+    }
+
+    #[inline(never)]
+    fn choose(&mut self, pattern: &Pattern, running: usize) -> Option<usize> {
         if self.queue.iter().all(|waiter| waiter.claim.thread == running)
             || self.queue.iter().any(|waiter| waiter.woken)
         {
@@ -121,8 +138,7 @@ impl Gate {
         waiter: usize,
         counts: impl Fn(&Claim, u64) -> bool + Copy,
     ) -> bool {
-        let selected =
-            self.inside.iter().filter(|o| counts(&o.claim, o.serial)).map(|occupant| &occupant.claim);
+        let selected = self.inside().filter(|o| counts(&o.claim, o.serial)).map(|occupant| &occupant.claim);
         self.waiting(waiter).is_some_and(|claim| pattern.is_completed_by(claim, selected))
     }
 
@@ -135,8 +151,7 @@ impl Gate {
             2 => pattern.is_completed_by(own, [claim].into_iter()),
             _ => claim.thread != waiter && (claim.places | own.places).count_ones() > 1,
         };
-        self.inside
-            .iter()
+        self.inside()
             .filter(|o| in_the_way(&o.claim))
             .map(|occupant| (occupant.claim, occupant.serial))
             .collect()

@@ -48,7 +48,7 @@ pub fn acquire(lock: Lock, site: usize, rest: impl FnOnce() -> c_int) -> c_int {
     if let Some(me) = Thread::current()
         && filter::is_clear(site)
         && let Some(position) = me.held.room()
-        && lock.acquire_directly(&me.shortcut.get(), me.tid())
+        && me.acquire_directly(lock)
     {
         me.held.push_at(position, lock, Origin::Site(site));
         return 0;
@@ -84,14 +84,20 @@ fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
 
 #[inline(always)]
 fn route(me: &'static Thread, lock: Lock, address: usize) -> Option<Route> {
+    // Taking a lock once more adds nothing to a cycle.
+    let is_new = || me.held.find_recent(lock.address()).is_none();
+    if let Some(post) = sites::direct_post(address) {
+        return is_new().then(|| post.into());
+    }
     guard(me, |inside| {
+        let generation = filter::generation();
         let mut site = sites::find(inside, address)?;
+        site.offer_direct(generation);
         if site.is_inner {
             learn::on_acquisition(inside);
             site = sites::find(inside, address)?;
         }
-        // Taking a lock once more adds nothing to a cycle.
-        if me.held.find_recent(lock.address()).is_some() { None } else { site.route(inside, lock.address()) }
+        is_new().then(|| site.route(inside, lock.address()))?
     })?
 }
 

@@ -10,8 +10,8 @@ use super::{learn, persist};
 use crate::immunity::gate::Gate;
 use crate::immunity::pattern::{Claim, Pattern};
 use crate::immunity::protocol::{self, Acquirer, Gates, Next};
-use crate::sys::clib;
 use crate::sys::lock::{Lock, is_acquired};
+use crate::sys::{arch, clib};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -160,11 +160,14 @@ impl Acquirer for Yielder<'_> {
 
 #[inline]
 pub fn acquire(me: &'static Thread, lock: Lock, call: Call, route: Route) -> c_int {
+    // Another processor probably had the gate last. It can be on its way while the lock is taken.
+    route.post.seats.first().inspect(|seat| arch::prefetch(seat.known));
     let passage = Passage::new(me, me, lock.address(), route);
     let status = if route.post.early {
         acquire_early(&passage, lock, call)
     } else {
-        match call.make(me, lock) {
+        let is_free = !matches!(call, Call::Timed(_)) && me.acquire_directly(lock);
+        match if is_free { 0 } else { call.make(me, lock) } {
             status if is_acquired(status) => passage.enter(Some((lock, call)), status),
             status => status,
         }

@@ -4,7 +4,7 @@ use super::avoid::Passage;
 use super::guard::guard;
 use super::sites;
 use super::thread::{State, Thread};
-use super::{filter, known, persist, registry};
+use super::{filter, known, persist, registry, starve};
 use crate::sys::lock::{Lock, Mode};
 use crate::sys::{arena, futex, latch, os};
 use std::sync::atomic::AtomicU32;
@@ -54,6 +54,7 @@ extern "C" fn in_child() {
     latch::after_fork();
     note_process();
     persist::after_fork();
+    starve::after_fork();
     let Some(me) = Thread::current() else { return };
     me.former_tid.store(me.tid.swap(os::thread_id(), Relaxed), Relaxed);
     me.fork_post.set(None);

@@ -204,8 +204,8 @@ impl Held {
         let slot = self.slot(position)?;
         let word = slot.origin.load(Relaxed);
         let value = (word & (IS_POST - 1)) as usize;
-        // SAFETY: `encode` sets the bit only on a static reference.
         let origin = if word & IS_POST != 0 {
+            // SAFETY: `encode` sets the bit only on a static reference.
             Origin::Claimed(unsafe { &*(value as *const Post) })
         } else {
             Origin::Site(value)

@@ -108,7 +108,8 @@ static BOOK: Latch<Option<Book>> = Latch::new(None);
 
 /// Runs `body` alone with the book. It must not wait for anything.
 pub fn with_book<T>(_: &Inside, body: impl FnOnce(&mut Book) -> T) -> Option<T> {
-    shelter::run(|| Some(body(BOOK.lock(BOOK_PATIENCE)?.get_or_insert_default())))
+    // Threads that wait for it need no stack of the shelter's yet.
+    shelter::run_after(|| BOOK.lock(BOOK_PATIENCE), |mut book| body(book.get_or_insert_default()))
 }
 
 impl Book {

@@ -22,13 +22,7 @@ pub(super) fn was_handed_off(lock: usize, site: usize) -> bool {
 #[inline(always)]
 pub fn release(lock: Lock, rest: impl FnOnce() -> c_int) -> c_int {
     match Thread::current() {
-        Some(me) if me.held.pop(lock.address()) => {
-            if lock.release_directly(&me.shortcut.get(), me.tid()) {
-                0
-            } else {
-                lock.release()
-            }
-        }
+        Some(me) if me.held.pop(lock.address()) => me.release(lock),
         _ => rest(),
     }
 }
@@ -38,7 +32,7 @@ pub fn release_rest(lock: Lock) -> c_int {
     // A thread that the library no longer serves still takes its entries off.
     let Some(me) = Thread::current().or_else(registry::me) else { return lock.release() };
     let Some(entry) = me.held.remove(lock.address()) else { return release_for_another(me, lock) };
-    let status = if lock.release_directly(&me.shortcut.get(), me.tid()) { 0 } else { lock.release() };
+    let status = me.release(lock);
     if let Some(post) = entry.post() {
         if post.is_provisional {
             guard(me, |inside| learn::on_release(inside, entry.lock, post.site));

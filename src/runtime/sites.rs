@@ -4,11 +4,12 @@ use super::guard::Inside;
 use super::known::{self, Book, Known};
 use super::learn::{self, Open, Trail};
 use super::{code, filter, start};
-use crate::format::signature::{Frame, OUTER_DEPTH, Resource, Side};
-use crate::sys::chain::Chain;
+use crate::format::signature::{Frame, Id, OUTER_DEPTH, Resource, Side};
+use crate::sys::chain::{Chain, Shared};
 use crate::sys::hash::mix;
 use crate::sys::shelter;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// One side of one signature, as seen from its site.
 pub struct Watch {
@@ -51,6 +52,23 @@ pub struct Post {
     pub is_provisional: bool,
     /// A hash of the watches that it stands for.
     selection: u64,
+    /// The filter generation in which every acquisition at the site comes here, and teaches nothing.
+    direct_in: AtomicU64,
+}
+
+/// Such posts by their site, to save looking up the spot.
+static DIRECT: [Shared<Post>; 4096] = [const { Shared::none() }; 4096];
+
+#[inline]
+fn direct_slot(address: usize) -> &'static Shared<Post> {
+    &DIRECT[mix(0, address as u64) as usize % DIRECT.len()]
+}
+
+#[inline]
+pub fn direct_post(address: usize) -> Option<&'static Post> {
+    direct_slot(address)
+        .get()
+        .filter(|post| post.site == address && post.direct_in.load(Relaxed) == filter::generation())
 }
 
 /// A post, and the hash of the call path that led to it.
@@ -122,7 +140,7 @@ fn revise(inside: &Inside, spot: &code::Spot, generation: u64) {
 
 fn build(
     book: &mut Book,
-    ids: &[crate::format::signature::Id],
+    ids: &[Id],
     address: usize,
     version: u64,
     starts_here: impl Fn(&Side) -> bool,
@@ -165,7 +183,7 @@ fn build(
 
 /// The post of a thread that forks.
 pub fn fork_post(inside: &Inside) -> Option<&'static Post> {
-    static SITE: crate::sys::chain::Shared<Site> = crate::sys::chain::Shared::none();
+    static SITE: Shared<Site> = Shared::none();
     known::with_book(inside, |book| {
         let (ids, version) = (book.forks.ids.clone(), book.forks.version);
         if SITE.get().is_none_or(|site| site.version != version) {
@@ -187,6 +205,20 @@ impl Site {
     #[inline]
     pub fn whole_post(&self) -> Option<&'static Post> {
         (!self.watches.is_empty()).then(|| self.post(0, |_| Fit::Yes))
+    }
+
+    /// Lets [`direct_post`] find the site, if it qualifies. It was found in `generation`.
+    #[inline]
+    pub fn offer_direct(&self, generation: u64) {
+        let slot = direct_slot(self.address);
+        let is_direct = self.depth == 1 && !self.has_open && !self.is_inner;
+        if is_direct
+            && slot.get().is_none_or(|other| other.direct_in.load(Relaxed) != generation)
+            && let Some(post) = self.whole_post()
+        {
+            post.direct_in.store(generation, Relaxed);
+            slot.set(Some(post));
+        }
     }
 
     /// The gates for the calling thread's acquisition of `lock` here.
@@ -228,13 +260,14 @@ impl Site {
 
     #[cold]
     fn new_post(&self, selection: u64, fit: &dyn Fn(&Watch) -> Fit) -> &'static Post {
-        shelter::run(|| {
+        shelter::undisturbed(|| {
             let mut post = Post {
                 site: self.address,
                 seats: Vec::new(),
                 early: false,
                 is_provisional: false,
                 selection,
+                direct_in: u64::MAX.into(),
             };
             // A signature's watches are neighbours.
             for watch in &self.watches {

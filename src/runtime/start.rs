@@ -59,7 +59,7 @@ pub fn call_at_thread_exit(me: &Thread) {
 }
 
 pub fn shortcut() -> Shortcut {
-    SHORTCUT.get().copied().unwrap_or_default()
+    SHORTCUT.get().copied().unwrap_or_default().for_this_thread()
 }
 
 /// Reads the settings and the history, unless that is done or not possible yet.
@@ -72,10 +72,13 @@ pub fn load(inside: &Inside) {
     shelter::run(|| {
         let settings = settings::read();
         // Another library between us and libc must see every call.
-        let next_is_libc =
-            |address| Loaded::containing(address).is_some_and(|module| module.is_system_library());
-        if !settings.forward_all && real::shortcut_symbols().into_iter().all(next_is_libc) {
-            inside.me.shortcut.set(*SHORTCUT.get_or_init(|| Shortcut::verified(inside.me.tid()).into()));
+        let next = real::shortcut_symbols();
+        let is_libc = |module: Loaded| {
+            module.is_system_library() && next.iter().all(|address| module.range.contains(address))
+        };
+        if !settings.forward_all && Loaded::containing(next[0]).is_some_and(is_libc) {
+            SHORTCUT.get_or_init(|| Shortcut::verified(inside.me.tid()).into());
+            inside.me.shortcut.set(shortcut());
         }
         known::refresh(inside);
         filter::invalidate();

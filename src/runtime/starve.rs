@@ -15,7 +15,7 @@ use crate::immunity::graph;
 use crate::immunity::protocol::Next;
 use crate::sys::{procfs, shelter, time};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicUsize, fence};
+use std::sync::atomic::{AtomicU32, AtomicUsize, fence};
 use std::time::Duration;
 
 /// Longer than almost any time between two acquisitions, and short enough to sit through once.
@@ -26,12 +26,25 @@ const KNOWN_STALL: Duration = Duration::from_millis(100);
 const SIMILAR_STALL: Duration = Duration::from_millis(500);
 const FIRST_WINDOW: Duration = Duration::from_millis(10);
 const LONGEST_SLICE: Duration = Duration::from_millis(200);
+/// Together, all yielding threads make about one timed check in this span.
+const CHECK_SPACING: Duration = Duration::from_millis(1);
+const LONGEST_CROWDED_SLICE: Duration = Duration::from_secs(1);
+/// Most critical sections end sooner than a sleeping thread wakes. Where many threads yield, the ones
+/// in the way are probably not running.
+const SPIN: Duration = Duration::from_micros(25);
+const MOST_SPINNERS: u32 = 2;
 const STALL_DEPTH: usize = 3;
 /// How many of the threads in the way are looked at.
 const MOST_SAMPLED: usize = 8;
 
 /// How many threads yield while they hold locks.
 static IN_THE_WAY: AtomicUsize = AtomicUsize::new(0);
+
+static YIELDING: AtomicU32 = AtomicU32::new(0);
+
+pub fn after_fork() {
+    YIELDING.store(0, Relaxed);
+}
 
 #[inline]
 pub fn any_in_the_way() -> bool {
@@ -62,10 +75,23 @@ impl Episode {
     fn schedule(&mut self, now: Duration) {
         let shortest =
             if self.known.has_stalls.load(Relaxed) { Duration::from_millis(1) } else { FIRST_WINDOW };
-        self.next_check = now + ((now - self.started) / 4).clamp(shortest, LONGEST_SLICE).min(self.limit());
+        let crowded = (CHECK_SPACING * YIELDING.load(Relaxed)).min(LONGEST_CROWDED_SLICE);
+        let slice = ((now - self.started) / 4).clamp(shortest, LONGEST_SLICE).max(crowded);
+        self.next_check = now + slice.min(self.limit());
     }
 
     pub fn pause(&mut self, me: &'static Thread) -> Next {
+        let spins = time::now() - self.started < SPIN && YIELDING.load(Relaxed) < MOST_SPINNERS;
+        if spins && me.parker.spin(SPIN) {
+            return Next::Wait { reserve: false };
+        }
+        YIELDING.fetch_add(1, Relaxed);
+        let next = self.sleep(me);
+        let _ = YIELDING.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
+        next
+    }
+
+    fn sleep(&mut self, me: &'static Thread) -> Next {
         let holds = me.held.count() != 0;
         let starving = me.wait.during(Target::Yield(self.known), me.held.count(), || {
             if holds {

@@ -7,9 +7,11 @@ use super::wait::WaitSlot;
 use crate::sys::chain::Shared;
 use crate::sys::clib::Shortcut;
 use crate::sys::futex::Parker;
+use crate::sys::lock::Lock;
 use crate::sys::unwind::StackReader;
 use crate::sys::{arch, latch, procfs};
 use std::cell::{Cell, RefCell};
+use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
@@ -92,6 +94,24 @@ impl Thread {
     #[inline(always)]
     pub fn tid(&self) -> i32 {
         self.tid.load(Relaxed)
+    }
+
+    #[inline(always)]
+    fn shortcut(&self) -> &Shortcut {
+        // SAFETY: only the thread itself sets it, and not while it is in a lock call.
+        unsafe { &*self.shortcut.as_ptr() }
+    }
+
+    /// Takes a lock if that needs no call to libc. It is not listed yet.
+    #[inline(always)]
+    pub fn acquire_directly(&self, lock: Lock) -> bool {
+        lock.acquire_directly(self.shortcut(), self.tid())
+    }
+
+    /// Releases a lock that is no longer listed.
+    #[inline(always)]
+    pub fn release(&self, lock: Lock) -> c_int {
+        if lock.release_directly(self.shortcut()) { 0 } else { lock.release() }
     }
 
     /// A fork makes every other record `Lost` without touching it, so the child copies no page.

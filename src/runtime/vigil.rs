@@ -16,6 +16,7 @@ use crate::sys::clib::Holding;
 use crate::sys::hash::mix;
 use crate::sys::lock::Lock;
 use crate::sys::{os, procfs, shelter, time};
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -177,17 +178,18 @@ fn abandoned(inside: &Inside, subject: &'static Thread) -> Option<Doubt> {
                 .lock()
                 .filter(|&lock| ours && !is_robust(lock) && lock.holding() != Holding::Free);
             match (edges.iter().find(|edge| !edge.holder.is_live()), edges.first()) {
-                _ if wait.target.can_give_up() => Err(None),
-                (Some(edge), _) => Err(lock.map(|_| Doubt::OwnerGone(*edge))),
-                (None, Some(edge)) => Ok(edge.holder),
-                (None, None) => Err(lock
-                    .filter(|_| matches!(wait.target, Target::Lock(_)))
-                    .map(|_| Doubt::Unlisted(thread, wait))),
+                _ if wait.target.can_give_up() => Break(None),
+                (Some(edge), _) => Break(lock.map(|_| Doubt::OwnerGone(*edge))),
+                (None, Some(edge)) => Continue(edge.holder),
+                (None, None) => Break(
+                    lock.filter(|_| matches!(wait.target, Target::Lock(_)))
+                        .map(|_| Doubt::Unlisted(thread, wait)),
+                ),
             }
         });
         match step? {
-            Ok(holder) => thread = holder,
-            Err(doubt) => return doubt,
+            Continue(holder) => thread = holder,
+            Break(doubt) => return doubt,
         }
     }
     None

@@ -4,9 +4,10 @@
 //! their own. Signals are held off while the pool is locked, so a handler neither re-enters it nor
 //! stops its holder. That costs two system calls outside a shelter: hot paths must not allocate.
 
-use super::futex::SpinLock;
+use super::futex::lock_briefly;
 use super::os::map_memory;
 use super::shelter::undisturbed;
+use spin::mutex::SpinMutex;
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::UnsafeCell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,7 +26,7 @@ struct Pool {
 }
 
 const EMPTY: Pool = Pool { free: [0; _], next: 0, end: 0 };
-static POOL: SpinLock<Pool> = SpinLock::new(EMPTY);
+static POOL: SpinMutex<Pool> = SpinMutex::new(EMPTY);
 
 /// Rust aborts when an allocation fails. So when the system refuses memory, the work in progress
 /// finishes from this reserve, and the runtime then switches itself off.
@@ -55,7 +56,7 @@ pub unsafe fn after_fork() {
     if POOL.is_locked() {
         // SAFETY: the caller's promise. The pool may be half updated, so it starts afresh.
         unsafe { POOL.force_unlock() };
-        *POOL.lock() = EMPTY;
+        *lock_briefly(&POOL) = EMPTY;
     }
 }
 
@@ -91,13 +92,13 @@ unsafe impl GlobalAlloc for Arena {
         if layout.size() > LARGEST_SMALL {
             return map_memory(layout.size()).unwrap_or_else(|| from_reserve(layout.size())) as *mut u8;
         }
-        undisturbed(|| POOL.lock().take(block_size(layout))) as *mut u8
+        undisturbed(|| lock_briefly(&POOL).take(block_size(layout))) as *mut u8
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         if layout.size() <= LARGEST_SMALL {
             undisturbed(|| {
-                let head = &mut POOL.lock().free[block_size(layout).ilog2() as usize];
+                let head = &mut lock_briefly(&POOL).free[block_size(layout).ilog2() as usize];
                 // SAFETY: the block is ours again, and at least two words long.
                 unsafe { *block.cast::<usize>() = std::mem::replace(head, block as usize) };
             });

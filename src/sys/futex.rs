@@ -1,9 +1,10 @@
 //! Sleeping and waking through the kernel. None of this is a cancellation point.
 
 use super::time;
+use spin::mutex::{SpinMutex, SpinMutexGuard};
 use std::ptr::null;
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
 /// Returns the error number, or 0.
@@ -48,28 +49,52 @@ pub fn sleep(span: Duration) {
 #[derive(Default)]
 pub struct Parker(AtomicU32);
 
+const AWAKE: u32 = 0;
+const WOKEN: u32 = 1;
+const ASLEEP: u32 = 2;
+
 impl Parker {
     /// May return early.
     pub fn park(&self, at_most: Duration) {
-        wait(&self.0, 0, at_most);
-        self.0.swap(0, Acquire);
+        if self.0.compare_exchange(AWAKE, ASLEEP, Relaxed, Relaxed).is_ok() {
+            wait(&self.0, ASLEEP, at_most);
+        }
+        self.0.swap(AWAKE, Acquire);
+    }
+
+    /// Waits for a wake-up without sleeping. True if one came.
+    pub fn spin(&self, at_most: Duration) -> bool {
+        let end = time::now() + at_most;
+        while self.0.load(Relaxed) != WOKEN {
+            if time::now() >= end {
+                return false;
+            }
+            std::hint::spin_loop();
+        }
+        self.0.swap(AWAKE, Acquire) == WOKEN
     }
 
     pub fn unpark(&self) {
-        self.0.store(1, Release);
-        wake(&self.0);
+        if self.0.swap(WOKEN, Release) == ASLEEP {
+            wake(&self.0);
+        }
     }
 }
 
-/// A lock for sections of a few instructions.
-pub type SpinLock<T> = spin::mutex::SpinMutex<T, Nap>;
-
-/// Sleeps where a spin lock would spin. Only sleeping lets a holder of lower real-time priority run.
-pub struct Nap;
-
-impl spin::RelaxStrategy for Nap {
-    fn relax() {
-        sleep(Duration::from_micros(5));
+/// Takes a lock that guards a few instructions. If it stays held its holder is not running, and only
+/// sleeping lets a holder of lower real-time priority run.
+pub fn lock_briefly<T>(lock: &SpinMutex<T>) -> SpinMutexGuard<'_, T> {
+    const SPINS: u32 = 100;
+    let mut attempts = 0u32;
+    loop {
+        if let Some(guard) = lock.try_lock() {
+            return guard;
+        }
+        match attempts.checked_sub(SPINS) {
+            None => std::hint::spin_loop(),
+            Some(sleeps) => sleep(Duration::from_micros(50 << (2 * sleeps.min(4)))),
+        }
+        attempts = attempts.saturating_add(1);
     }
 }
 

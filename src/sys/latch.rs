@@ -28,6 +28,7 @@ pub fn after_fork() {
 /// | 1 | threads may be waiting |
 /// | 2 and up | the generation of the process that last took it |
 #[derive(Default)]
+#[repr(C)]
 pub struct Latch<T> {
     word: AtomicU32,
     value: UnsafeCell<T>,
@@ -35,6 +36,8 @@ pub struct Latch<T> {
 
 const HELD: u32 = 1;
 const WAITERS: u32 = 2;
+/// Releasing is a plain store, which is half the cost but can miss a waiter that has just come.
+const FIRST_SLEEP: Duration = Duration::from_millis(4);
 
 // SAFETY: the value is reached only through a guard, and one guard exists at a time.
 unsafe impl<T: Send> Sync for Latch<T> {}
@@ -72,7 +75,7 @@ impl<T: Default> Latch<T> {
             }
             std::hint::spin_loop();
         }
-        let end = time::now() + patience;
+        let (end, mut sleep) = (time::now() + patience, FIRST_SLEEP);
         loop {
             let before = self.word.swap(free | HELD | WAITERS, Acquire);
             let inherited = before & !(HELD | WAITERS) != free;
@@ -83,7 +86,8 @@ impl<T: Default> Latch<T> {
             if inherited || before == free {
                 return Some(Guard { latch: self, inherited });
             }
-            futex::wait(&self.word, free | HELD | WAITERS, end.checked_sub(time::now())?);
+            futex::wait(&self.word, free | HELD | WAITERS, end.checked_sub(time::now())?.min(sleep));
+            sleep = sleep.saturating_mul(4);
         }
     }
 }
@@ -91,7 +95,9 @@ impl<T: Default> Latch<T> {
 impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        if self.latch.word.swap(generation() << 2, Release) & WAITERS != 0 {
+        let before = self.latch.word.load(Relaxed);
+        self.latch.word.store(generation() << 2, Release);
+        if before & WAITERS != 0 {
             futex::wake(&self.latch.word);
         }
     }

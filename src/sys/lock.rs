@@ -76,16 +76,20 @@ impl Lock {
         self.address
     }
 
+    /// `T` is the layout for the mode.
+    #[inline(always)]
+    fn memory<T>(&self) -> &T {
+        // SAFETY: see `new`.
+        unsafe { &*(self.address as *const T) }
+    }
+
     #[inline(always)]
     pub fn as_mutex(&self) -> Option<&clib::Mutex> {
-        // SAFETY: see `new`.
-        (self.mode == Mode::Mutex).then(|| unsafe { &*(self.address as *const clib::Mutex) })
+        (self.mode == Mode::Mutex).then(|| self.memory())
     }
 
     fn as_rwlock(&self) -> Option<&clib::RwLock> {
-        // SAFETY: see `new`.
-        matches!(self.mode, Mode::Read | Mode::Write)
-            .then(|| unsafe { &*(self.address as *const clib::RwLock) })
+        matches!(self.mode, Mode::Read | Mode::Write).then(|| self.memory())
     }
 
     #[inline(always)]
@@ -112,13 +116,22 @@ impl Lock {
     /// Takes the lock without calling libc, if it is free and of a kind that the shortcut covers.
     #[inline(always)]
     pub fn acquire_directly(self, shortcut: &clib::Shortcut, tid: i32) -> bool {
-        self.as_mutex().is_some_and(|mutex| shortcut.covers(mutex) && shortcut.lock(mutex, tid))
+        match self.mode {
+            Mode::Mutex => shortcut.lock(self.memory(), tid),
+            Mode::Read => shortcut.read_lock(self.memory()),
+            Mode::Write => false,
+            Mode::Spin => shortcut.spin_lock(self.memory()),
+        }
     }
 
     /// Releases the lock without calling libc, if nobody waits and the shortcut covers its kind.
     #[inline(always)]
-    pub fn release_directly(self, shortcut: &clib::Shortcut, _tid: i32) -> bool {
-        self.as_mutex().is_some_and(|mutex| shortcut.covers(mutex) && shortcut.unlock(mutex))
+    pub fn release_directly(self, shortcut: &clib::Shortcut) -> bool {
+        match self.mode {
+            Mode::Mutex => shortcut.unlock(self.memory()),
+            Mode::Read | Mode::Write => shortcut.read_unlock(self.memory()),
+            Mode::Spin => shortcut.spin_unlock(self.memory()),
+        }
     }
 
     /// A try that the program did not ask for, and that leaves no trace if it fails with `EBUSY`.
@@ -186,8 +199,7 @@ impl Lock {
         match (self.as_mutex(), self.as_rwlock()) {
             (Some(mutex), _) => mutex.holding(),
             (_, Some(rwlock)) => rwlock.holding(),
-            // SAFETY: see `new`.
-            _ => clib::spin_lock_holding(unsafe { &*(self.address as *const _) }),
+            _ => clib::spin_lock_holding(self.memory()),
         }
     }
 

@@ -36,9 +36,11 @@ fn mapping_from_proc(address: usize) -> Option<Mapping> {
 }
 
 fn segments_at(start: usize) -> Option<&'static [Segment]> {
+    if !futex::is_readable(start) {
+        return None;
+    }
     // SAFETY: the page was just found readable.
-    futex::is_readable(start)
-        .then(|| elf::segments(unsafe { std::slice::from_raw_parts(start as *const u8, HEADER_PAGE) }))?
+    elf::segments(unsafe { std::slice::from_raw_parts(start as *const u8, HEADER_PAGE) })
 }
 
 impl Loaded {

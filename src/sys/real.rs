@@ -57,8 +57,19 @@ macro_rules! symbols {
 }
 
 /// The functions that `clib::Shortcut` stands in for.
-pub fn shortcut_symbols() -> [usize; 2] {
-    [MUTEX_LOCK.address(), MUTEX_UNLOCK.address()]
+pub fn shortcut_symbols() -> [usize; 9] {
+    [
+        &MUTEX_LOCK,
+        &MUTEX_TRYLOCK,
+        &MUTEX_UNLOCK,
+        &READ_LOCK,
+        &READ_TRYLOCK,
+        &RWLOCK_UNLOCK,
+        &SPIN_LOCK,
+        &SPIN_TRYLOCK,
+        &SPIN_UNLOCK,
+    ]
+    .map(Symbol::address)
 }
 
 fn find(exists: bool, name: &CStr, version: &[&CStr]) -> *mut c_void {
@@ -110,4 +121,6 @@ symbols! {
     CLOCK_GETTIME: unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int = c"clock_gettime" @ c"GLIBC_2.17", since 17;
     FIND_OBJECT: unsafe extern "C" fn(usize, *mut usize) -> c_int = c"_dl_find_object", since 35;
     SINGLE_THREADED: usize = c"__libc_single_threaded", since 32;
+    // What libc tells debuggers about its record of a thread's id.
+    TID_FIELD: usize = c"_thread_db_pthread_tid", since 34;
 }

@@ -8,17 +8,16 @@ use std::ffi::c_void;
 use std::mem::MaybeUninit;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::AcqRel;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 const SIZE: usize = 256 << 10;
 const GUARD: usize = 64 << 10;
 
-/// One stack is kept for the next caller.
-static SPARE: AtomicUsize = AtomicUsize::new(0);
+/// Stacks for the next callers. Mapping one stops every other thread that maps memory or faults.
+static SPARE: [AtomicUsize; 4] = [const { AtomicUsize::new(0) }; 4];
 
 fn take_stack() -> Option<usize> {
-    let spare = SPARE.swap(0, AcqRel);
-    if spare != 0 {
+    if let Some(spare) = SPARE.iter().map(|slot| slot.swap(0, AcqRel)).find(|&spare| spare != 0) {
         return Some(spare);
     }
     let base = os::map_memory(GUARD + SIZE)?;
@@ -28,15 +27,24 @@ fn take_stack() -> Option<usize> {
 }
 
 fn give_back(base: usize) {
-    let surplus = SPARE.swap(base, AcqRel);
-    if surplus != 0 {
-        // SAFETY: a stack in `SPARE` is unused.
-        unsafe { libc::munmap(surplus as *mut c_void, GUARD + SIZE) };
+    if !SPARE.iter().any(|slot| slot.compare_exchange(0, base, AcqRel, Relaxed).is_ok()) {
+        // SAFETY: the stack is unused.
+        unsafe { libc::munmap(base as *mut c_void, GUARD + SIZE) };
     }
 }
 
 /// Runs `body` undisturbed on a large stack. Panics if there is no memory for one.
 pub fn run<T>(body: impl FnOnce() -> T) -> T {
+    undisturbed(|| on_large_stack(body)).unwrap_or_else(|fault| panic::resume_unwind(fault))
+}
+
+/// As [`run`], with what `prepare` returns. That is undisturbed too, but on the caller's stack.
+pub fn run_after<P, T>(prepare: impl FnOnce() -> Option<P>, body: impl FnOnce(P) -> T) -> Option<T> {
+    let result = undisturbed(|| prepare().map(|prepared| on_large_stack(|| body(prepared))))?;
+    Some(result.unwrap_or_else(|fault| panic::resume_unwind(fault)))
+}
+
+fn on_large_stack<T>(body: impl FnOnce() -> T) -> std::thread::Result<T> {
     extern "C" fn enter(work: *mut c_void) {
         // SAFETY: this is the reference passed below.
         unsafe { (*work.cast::<&mut dyn FnMut()>())() }
@@ -46,17 +54,14 @@ pub fn run<T>(body: impl FnOnce() -> T) -> T {
         &mut || result = body.take().map(|body| panic::catch_unwind(AssertUnwindSafe(body)));
     if Flag::Sheltered.is_set() {
         work();
-    } else {
-        undisturbed(|| {
-            let Some(base) = take_stack() else { return };
-            Flag::Sheltered.set(true);
-            // SAFETY: the stack is ours alone, and `work` does not unwind.
-            unsafe { arch::call_on_stack((&raw mut work).cast(), enter, base + GUARD + SIZE) };
-            Flag::Sheltered.set(false);
-            give_back(base);
-        });
+    } else if let Some(base) = take_stack() {
+        Flag::Sheltered.set(true);
+        // SAFETY: the stack is ours alone, and `work` does not unwind.
+        unsafe { arch::call_on_stack((&raw mut work).cast(), enter, base + GUARD + SIZE) };
+        Flag::Sheltered.set(false);
+        give_back(base);
     }
-    result.expect("out of memory").unwrap_or_else(|fault| panic::resume_unwind(fault))
+    result.unwrap_or_else(|| Err(Box::new(())))
 }
 
 /// Runs `body` where neither a signal handler nor cancellation can interrupt it. It must not unwind.

@@ -1,6 +1,6 @@
 //! Stack unwinding from `.eh_frame`, which stripped code and code without frame pointers still have.
 //!
-//! Working out a return address's rule is slow and allocates. Applying it takes a few instructions,
+//! Working out a return address's rule is slow. Applying it takes a few instructions,
 //! so the runtime caches rules. gimli does the decoding; a ready-made unwinder would not give the
 //! function's start, and would need a cache per thread.
 
@@ -12,6 +12,14 @@ use gimli::{UnwindContext, UnwindExpression, UnwindSection};
 use std::cell::Cell;
 
 type Section<'a> = EhFrame<gimli::EndianSlice<'a, NativeEndian>>;
+
+/// gimli's own storage is so large that each use would be a new mapping.
+struct OnStack;
+
+impl gimli::UnwindContextStorage<usize> for OnStack {
+    type Rules = [(gimli::Register, RegisterRule<usize>); 48];
+    type Stack = [gimli::UnwindTableRow<usize, Self>; 4];
+}
 
 /// Where a frame's base (the caller's stack pointer) is.
 #[derive(Clone, Copy, Debug)]
@@ -61,7 +69,7 @@ fn decode(module: &Loaded, address: u64) -> Option<Code> {
     let bases = bases.set_eh_frame(start);
     let entry = index.table()?.fde_for_address(&section, &bases, address, EhFrame::cie_from_offset).ok()?;
 
-    let mut context = UnwindContext::new();
+    let mut context = UnwindContext::<usize, OnStack>::new_in();
     let first =
         entry.unwind_info_for_address(&section, &bases, &mut context, entry.initial_address()).ok()?;
     let whole = *first.cfa()
@@ -72,7 +80,7 @@ fn decode(module: &Loaded, address: u64) -> Option<Code> {
     Some(Code { rule, function: whole.then_some(entry.initial_address() as usize), is_signal_return })
 }
 
-fn compact(row: &gimli::UnwindTableRow<usize>, section: &Section) -> Option<Rule> {
+fn compact(row: &gimli::UnwindTableRow<usize, OnStack>, section: &Section) -> Option<Rule> {
     let small = |offset: i64| i32::try_from(offset).ok();
     let base = match *row.cfa() {
         CfaRule::RegisterAndOffset { register: arch::DWARF_SP, offset } => Base::FromSp(small(offset)?),

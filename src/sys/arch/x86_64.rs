@@ -78,6 +78,13 @@ pub fn tls_set<const WORD: usize>(value: usize) {
     }
 }
 
+/// Asks for a cache line that is about to be written.
+#[inline(always)]
+pub fn prefetch<T>(target: &T) {
+    // SAFETY: only a hint.
+    unsafe { asm!("prefetchw [{0}]", in(reg) target, options(nostack, preserves_flags, readonly)) };
+}
+
 /// The registers of the calling function. They describe its stack for as long as it runs.
 #[inline(always)]
 pub fn registers() -> Registers {

@@ -1,0 +1,176 @@
+//! Takes and releases a free lock with the same writes that glibc would make.
+//!
+//! A forwarded call alone costs about 1.2 times a native pair where atomics are cheap, which leaves
+//! nothing for tracking. This covers default and recursive mutexes, read locks and spin locks. Every
+//! other kind, and every lock that somebody waits for, goes to libc.
+
+use super::locks::{Mutex, NO_ELISION, RwLock, SPIN_FREE};
+use crate::sys::lock::{Lock, Mode};
+use crate::sys::{os, real};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicI32, AtomicU8};
+
+const ONE_READER: u32 = 8;
+/// The bits of `RwLock::readers` that tell of a writer, and the one that tells of too many readers.
+const NOT_JUST_READERS: u32 = 7 | 1 << 31;
+
+/// A thread's own copy. The default covers nothing.
+#[derive(Clone, Copy)]
+pub struct Shortcut {
+    /// The two kinds of mutex, with `NO_ELISION` set. Without that bit they fit nothing.
+    plain: i32,
+    recursive: i32,
+    /// `__libc_single_threaded`. While it is set, glibc uses no atomic operation, and nor do we.
+    single_threaded: &'static AtomicU8,
+    /// The address of libc's record of the thread's id, or in the process's copy its offset from the
+    /// `pthread_t`. A recursive mutex compares with it, and it changes in a fork before any handler runs.
+    libc_tid: usize,
+}
+
+impl Default for Shortcut {
+    fn default() -> Self {
+        static NEVER: AtomicU8 = AtomicU8::new(0);
+        Self { plain: 0, recursive: 0, single_threaded: &NEVER, libc_tid: 0 }
+    }
+}
+
+impl Shortcut {
+    /// The process's copy: as much as leaves a lock byte for byte as this libc does.
+    pub fn verified(tid: i32) -> Self {
+        let off = Self::default();
+        // SAFETY: the first is a byte, and the second describes a field as bits, count and offset.
+        let (flag, field) = unsafe {
+            (
+                (real::SINGLE_THREADED.address() as *const AtomicU8).as_ref(),
+                (real::TID_FIELD.address() as *const [u32; 3]).as_ref(),
+            )
+        };
+        let plain = Self { plain: NO_ELISION, single_threaded: flag.unwrap_or(off.single_threaded), ..off };
+        let others = [(Mode::Mutex, 0, 1), (Mode::Read, 0, 2), (Mode::Spin, SPIN_FREE, 1)];
+        if !others.into_iter().all(|(mode, start, times)| plain.agrees(tid, mode, [start, 0], times)) {
+            return off;
+        }
+        let Some(&[32, 1, offset]) = field else { return plain };
+        let kind = libc::PTHREAD_MUTEX_RECURSIVE;
+        let whole = Self { recursive: NO_ELISION | kind, libc_tid: offset as usize, ..plain };
+        if whole.for_this_thread().agrees(tid, Mode::Mutex, [0, kind], 2) { whole } else { plain }
+    }
+
+    /// Turns the process's copy into the calling thread's.
+    pub fn for_this_thread(self) -> Self {
+        Self { libc_tid: os::thread_handle() + self.libc_tid, ..self }
+    }
+
+    /// Takes a new lock `times` and releases it, beside one that libc handles.
+    fn agrees(&self, tid: i32, mode: Mode, [word, kind]: [i32; 2], times: usize) -> bool {
+        #[repr(align(8))]
+        struct Memory([AtomicI32; 16]);
+        let memory = [(); 2].map(|()| {
+            Memory(std::array::from_fn(|at| [word, 0, 0, 0, kind].get(at).copied().unwrap_or(0).into()))
+        });
+        // SAFETY: that is how a static initializer leaves a lock, and no other thread sees these.
+        let [ours, theirs] =
+            memory.each_ref().map(|memory| unsafe { Lock::new(memory.0.as_ptr() as usize, mode) });
+        let same = || memory[0].0.iter().zip(&memory[1].0).all(|(a, b)| a.load(Relaxed) == b.load(Relaxed));
+        (0..times).all(|_| ours.acquire_directly(self, tid) && theirs.acquire() == 0 && same())
+            && (0..times).all(|_| ours.release_directly(self) && theirs.release() == 0 && same())
+    }
+
+    #[inline(always)]
+    fn libc_tid(&self) -> i32 {
+        // SAFETY: this is the calling thread's copy, and covers recursive mutexes.
+        unsafe { (*(self.libc_tid as *const AtomicI32)).load(Relaxed) }
+    }
+
+    /// Like the other methods, returns false if libc must do it.
+    #[inline(always)]
+    pub fn lock(&self, mutex: &Mutex, tid: i32) -> bool {
+        let kind = mutex.kind() | NO_ELISION;
+        if kind == self.plain {
+            return self.take(mutex, tid);
+        }
+        std::hint::cold_path();
+        if kind != self.recursive {
+            return false;
+        }
+        let tid = self.libc_tid();
+        let count = match mutex.owner.load(Relaxed) == tid {
+            true => mutex.count.load(Relaxed).checked_add(1),
+            false => self.take(mutex, tid).then_some(1),
+        };
+        count.map(|count| mutex.count.store(count, Relaxed)).is_some()
+    }
+
+    #[inline(always)]
+    pub fn unlock(&self, mutex: &Mutex) -> bool {
+        let kind = mutex.kind() | NO_ELISION;
+        if kind == self.plain {
+            return self.give(mutex);
+        }
+        std::hint::cold_path();
+        let (owner, count) = (mutex.owner.load(Relaxed), mutex.count.load(Relaxed));
+        if kind != self.recursive || owner != self.libc_tid() {
+            return false;
+        }
+        mutex.count.store(count.wrapping_sub(1), Relaxed);
+        let released = count != 1 || self.give(mutex);
+        if !released {
+            mutex.count.store(1, Relaxed);
+            mutex.owner.store(owner, Relaxed);
+        }
+        released
+    }
+
+    #[inline(always)]
+    fn take(&self, mutex: &Mutex, tid: i32) -> bool {
+        if self.single_threaded.load(Relaxed) != 0 && mutex.word.load(Relaxed) == 0 {
+            mutex.word.store(1, Relaxed);
+        } else if mutex.word.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
+            return false;
+        }
+        mutex.owner.store(tid, Relaxed);
+        mutex.users.store(mutex.users.load(Relaxed).wrapping_add(1), Relaxed);
+        true
+    }
+
+    #[inline(always)]
+    fn give(&self, mutex: &Mutex) -> bool {
+        let users = mutex.users.load(Relaxed);
+        mutex.owner.store(0, Relaxed);
+        mutex.users.store(users.wrapping_sub(1), Relaxed);
+        if self.single_threaded.load(Relaxed) != 0 {
+            mutex.word.store(0, Release);
+        } else if mutex.word.compare_exchange(1, 0, Release, Relaxed).is_err() {
+            mutex.users.store(users, Relaxed);
+            return false;
+        }
+        true
+    }
+
+    #[inline(always)]
+    pub fn read_lock(&self, rwlock: &RwLock) -> bool {
+        let state = rwlock.readers.load(Relaxed);
+        self.plain != 0
+            && state & NOT_JUST_READERS == 0
+            && rwlock.readers.compare_exchange(state, state + ONE_READER, Acquire, Relaxed).is_ok()
+    }
+
+    #[inline(always)]
+    pub fn read_unlock(&self, rwlock: &RwLock) -> bool {
+        let state = rwlock.readers.load(Relaxed);
+        state & NOT_JUST_READERS == 0
+            && state != 0
+            && self.plain != 0
+            && rwlock.readers.compare_exchange(state, state - ONE_READER, Release, Relaxed).is_ok()
+    }
+
+    #[inline(always)]
+    pub fn spin_lock(&self, word: &AtomicI32) -> bool {
+        self.plain != 0 && word.compare_exchange(SPIN_FREE, 1 - SPIN_FREE, Acquire, Relaxed).is_ok()
+    }
+
+    #[inline(always)]
+    pub fn spin_unlock(&self, word: &AtomicI32) -> bool {
+        (self.plain != 0).then(|| word.store(SPIN_FREE, Release)).is_some()
+    }
+}
