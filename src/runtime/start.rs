@@ -6,7 +6,7 @@ use super::thread::Thread;
 use super::{filter, fork, known, lifecycle, persist, registry, settings};
 use crate::sys::clib::{self, Shortcut};
 use crate::sys::module::Loaded;
-use crate::sys::{real, shelter};
+use crate::sys::{real, shelter, unwind};
 use once_cell::race::{OnceBox, OnceNonZeroUsize};
 use std::ffi::c_void;
 use std::num::NonZeroUsize;
@@ -22,7 +22,8 @@ ctor::declarative::ctor! {
     fn start() {
         let Some(me) = registry::me() else { return };
         guard(me, load);
-        // These two take libc's locks and may allocate, so a hook must not call them.
+        // These take libc's locks and may allocate, so a hook must not call them.
+        unwind::prepare_landing_pads();
         fork::install_handlers();
         // SAFETY: the library is never unloaded.
         unsafe { libc::atexit(at_exit) };

@@ -192,6 +192,13 @@ pub fn through_libgcc(limit: usize) -> Vec<usize> {
     addresses
 }
 
+/// The library has its own copy of libgcc's unwinder, while cancellation starts in libgcc_s. Our copy
+/// aborts at a landing pad unless it has unwound something before, which sets up its register table.
+pub fn prepare_landing_pads() {
+    // SAFETY: as above.
+    unsafe { backtrace::trace_unsynchronized(|_| false) };
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
