@@ -20,6 +20,11 @@ mod hooks;
 mod immunity;
 #[cfg(feature = "cli")]
 #[forbid(unsafe_code)]
+mod infer;
+#[forbid(unsafe_code)]
+mod lockset;
+#[cfg(feature = "cli")]
+#[forbid(unsafe_code)]
 mod report;
 #[cfg(dimmunix_preload)]
 mod runtime;

@@ -17,6 +17,7 @@ from results import DIMMUNIX, NATIVE, NOISE, Row
 TITLES = {
     "pairs": "One lock and unlock",
     "programs": "Whole programs",
+    "effects": "Whole programs with inferred effects",
     "paper": "Signatures on the sites that run",
     "added": "Added cost",
 }
@@ -37,7 +38,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--no-pie", action="store_true", help="builds the C programs for a peer that needs that")
     parser.add_argument("--write", action="store_true", help="puts the results into docs/")
     parser.add_argument("--check", action="store_true", help="compares the results of short runs, and times nothing")
-    parser.add_argument("--library", type=Path, help="the libdimmunix.so to measure (default: builds it)")
+    parser.add_argument("--command", type=Path, help="the dimmunix to measure (default: builds it)")
     parser.add_argument("--work", type=Path, default=ROOT / "target/bench", help="where programs and inputs go")
     options = parser.parse_args()
     if options.rounds < 1 or any("=" not in peer for peer in options.peer):
@@ -47,9 +48,9 @@ def arguments() -> argparse.Namespace:
     return options
 
 
-def built_library() -> Path:
-    command = ["cargo", "run", "--quiet", "--release", "--", "library"]
-    return Path(subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True).stdout.strip())
+def built_command() -> Path:
+    subprocess.run(["cargo", "build", "--quiet", "--release"], cwd=ROOT, check=True)
+    return ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release/dimmunix"
 
 
 def machine(rounds: int) -> str:
@@ -75,16 +76,18 @@ def document(rows: list[Row], reactions: dict[str, float], rounds: int) -> str:
 
 def main() -> None:
     options = arguments()
-    shop = Workshop(options.work.resolve(), short=options.check, flags=["-no-pie"] * options.no_pie)
+    command = (options.command or built_command()).resolve()
+    shop = Workshop(options.work.resolve(), command, short=options.check, flags=["-no-pie"] * options.no_pie)
     protected = {
-        "LD_PRELOAD": str((options.library or built_library()).resolve()),
+        "LD_PRELOAD": execute([command, "library"], {}).result.decode().strip(),
         "DIMMUNIX_HISTORY": str(shop.directory / "history"),
         "DIMMUNIX_ON_DEADLOCK": "exit",
     }
     peers: dict[str, Environment] = {
         name: {"LD_PRELOAD": preload, PEER: "1"} for name, preload in (peer.split("=", 1) for peer in options.peer)
     }
-    cases = [*micro.pairs(shop), *programs.cases(shop), *micro.paper(shop), *micro.process(shop)]
+    groups = [micro.pairs, programs.cases, programs.with_effects, micro.paper, micro.process]
+    cases = [case for group in groups for case in group(shop)]
     rows = []
     for case in (case for case in cases if re.search(options.only, f"{case.group} {case.name}")):
         if options.check:

@@ -37,6 +37,8 @@ class Case:
     """The most that the ratio, or with `added` the difference, may be."""
     added: bool = False
     history: Callable[[], str] = field(default=str)
+    settings: Callable[[], Environment] = field(default=dict)
+    """More variables for Dimmunix."""
 
 
 def execute(command: Sequence[str | Path], extra: Environment, stdin: bytes = b"") -> Sample:
@@ -59,7 +61,8 @@ def printed_number(command: Sequence[str | Path], extra: Environment) -> Sample:
 class Workshop:
     """Builds programs and inputs when they are first needed."""
 
-    def __init__(self, directory: Path, short: bool, flags: Sequence[str]) -> None:
+    def __init__(self, directory: Path, command: Path, short: bool, flags: Sequence[str]) -> None:
+        self.command = command
         self.directory = directory
         self.short = short
         self.flags = flags

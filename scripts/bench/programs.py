@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
-from model import TIME_LIMIT, BenchError, Case, Environment, Sample, Workshop, execute
+from model import ROOT, TIME_LIMIT, BenchError, Case, Environment, Sample, Workshop, execute
 
 PATTERN = "deadlock"
 
@@ -94,6 +94,10 @@ def flame(shop: Workshop, extra: Environment) -> Sample:
     return execute([shop.program("bench/flame.c"), "4", str(shop.scaled(20_000))], extra)
 
 
+def worklist(shop: Workshop, extra: Environment) -> Sample:
+    return execute([shop.program("bench/worklist.c"), "4", str(shop.scaled(10_000))], extra)
+
+
 def client(port: int, batches: int, number: int) -> bytes:
     keys = [b"key-%d-%d" % (number, n) for n in range(200)]
     request = b"".join(b"set %s 0 0 %d noreply\r\n%s\r\n" % (key, len(key) * 8, key * 8) for key in keys)
@@ -169,9 +173,21 @@ def sysbench(shop: Workshop, extra: Environment) -> Sample:
 
 
 WORKLOADS: list[Callable[[Workshop, Environment], Sample]]
-WORKLOADS = [tgrep, flame, memcached, sqlite3, python3, node, pigz, git_grep, sysbench]
+WORKLOADS = [tgrep, flame, worklist, memcached, sqlite3, python3, node, pigz, git_grep, sysbench]
 
 
 def cases(shop: Workshop) -> Iterator[Case]:
     for workload in WORKLOADS:
         yield Case("programs", workload.__name__.replace("_", "-"), "s", partial(workload, shop), 1.02)
+
+
+def with_effects(shop: Workshop) -> Iterator[Case]:
+    def inferred(name: str) -> Environment:
+        sources, effects = ROOT / "c-tests", shop.directory / f"{name}.effects"
+        options: list[str | Path] = ["--binary", shop.program(f"bench/{name}.c"), "-o", effects]
+        execute([shop.command, "effects", "infer", *options, sources / f"bench/{name}.c", "--", f"-I{sources}"], {})
+        return {"DIMMUNIX_EFFECTS": str(effects)}
+
+    for workload, limit in [(tgrep, 1.03), (flame, 1.01), (worklist, 1.05)]:
+        name = workload.__name__
+        yield Case("effects", f"{name}, with effects", "s", partial(workload, shop), limit, settings=partial(inferred, name))

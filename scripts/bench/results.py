@@ -29,6 +29,7 @@ class Row:
 def measure(case: Case, variants: dict[str, Environment], rounds: int) -> Row:
     """Each round runs every variant once, in a shuffled order, and compares it with that round's native run."""
     history, expected = case.history(), case.run({}).result
+    variants = variants | {DIMMUNIX: variants[DIMMUNIX] | case.settings()}
     values: dict[str, list[float]] = {name: [] for name in variants}
     for number in range(rounds):
         for name in random.Random(number).sample(list(variants), len(variants)):

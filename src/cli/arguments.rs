@@ -23,6 +23,13 @@ Examples:
   dimmunix history show 3f2a
   dimmunix history merge --history team.history laptop.history";
 
+const EFFECTS_EXAMPLES: &str = "\
+Examples:
+  dimmunix effects infer --binary server -o server.effects src/*.c -- -Iinclude
+  dimmunix effects learn -o server.effects -- ./server --self-test
+  dimmunix effects check server.effects
+  dimmunix run --effects server.effects -- ./server";
+
 const STATUSES: &str = "\
 Exit status:
   86   a deadlock happened
@@ -35,6 +42,7 @@ const VARIABLES: &str = "\
 The library reads these variables:
   DIMMUNIX_HISTORY       the history file
   DIMMUNIX_ON_DEADLOCK   wait, exit or abort
+  DIMMUNIX_EFFECTS       an effects file
   DIMMUNIX_LOG           where reports go: a path, stderr or syslog
   DIMMUNIX_MAX_YIELD_MS  how long a thread yields to one that makes no progress
   DIMMUNIX_FORWARD_ALL   1 passes even uncontended lock calls to libc";
@@ -63,6 +71,9 @@ pub enum Job {
     /// Look at and manage the signatures that have been learned
     #[command(before_help = HISTORY_EXAMPLES)]
     History(HistoryOptions),
+    /// Make and check effects files, with which a program does not hang even once
+    #[command(subcommand, before_help = EFFECTS_EXAMPLES)]
+    Effects(EffectsJob),
 }
 
 #[derive(Args)]
@@ -70,6 +81,9 @@ pub struct RunOptions {
     /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub history: Option<PathBuf>,
+    /// An effects file, to avoid even the first hang [default: DIMMUNIX_EFFECTS]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub effects: Option<PathBuf>,
     /// What follows the report of a deadlock [default: DIMMUNIX_ON_DEADLOCK, else exit]
     #[arg(long, value_name = "ACTION", value_parser = action())]
     pub on_deadlock: Option<Action>,
@@ -127,6 +141,59 @@ pub struct Selection {
     /// A signature's id, or the start of it
     #[arg(required = true, value_name = "ID")]
     pub ids: Vec<String>,
+}
+
+#[derive(Subcommand)]
+pub enum EffectsJob {
+    /// Infer effects from C source. Needs clang, or the one that CLANG names
+    Infer(InferOptions),
+    /// Learn effects from a run. They cover only the paths that ran, and further runs add to the file
+    #[command(after_help = STATUSES)]
+    Learn(LearnOptions),
+    /// Validate a file, and show each site's future lockset
+    Check {
+        /// The effects file
+        #[arg(value_hint = ValueHint::FilePath)]
+        file: PathBuf,
+        /// The program in which to look for its symbols [default: the one that it names]
+        #[arg(long, value_name = "PROGRAM", value_hint = ValueHint::FilePath)]
+        binary: Option<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+pub struct InferOptions {
+    /// The program or library that was built from the sources, not stripped, and best with -g
+    #[arg(long, value_name = "PROGRAM", value_hint = ValueHint::FilePath)]
+    pub binary: PathBuf,
+    /// The effects file to write
+    #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub output: PathBuf,
+    /// Take the sources and their flags from a compile_commands.json
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub compile_commands: Option<PathBuf>,
+    /// An effects file for library functions that have no source. It is copied into the output
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub annotations: Option<PathBuf>,
+    /// C files
+    #[arg(value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    pub sources: Vec<PathBuf>,
+    /// The flags that they were compiled with
+    #[arg(last = true, value_name = "CFLAGS")]
+    pub flags: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct LearnOptions {
+    /// The effects file to write, or to add to
+    #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub output: PathBuf,
+    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub history: Option<PathBuf>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
+    pub command: Vec<OsString>,
 }
 
 /// Ends the command with a usage error.

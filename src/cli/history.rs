@@ -26,7 +26,7 @@ fn store(path: &Path) -> Store<'_> {
 }
 
 fn from_environment() -> Option<PathBuf> {
-    std::env::var_os(HISTORY).filter(|value| !value.is_empty()).map(PathBuf::from)
+    super::run::path_from_environment(HISTORY)
 }
 
 fn read(path: &Path) -> Result<History> {

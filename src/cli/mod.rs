@@ -1,6 +1,7 @@
 //! The `dimmunix` command.
 
 mod arguments;
+mod effects;
 mod history;
 mod install;
 mod json;
@@ -8,7 +9,7 @@ mod library;
 mod program;
 mod run;
 
-use arguments::{Arguments, Job};
+use arguments::{Arguments, EffectsJob, Job};
 use clap::Parser;
 use std::io::{ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -21,7 +22,10 @@ fn say(message: impl std::fmt::Display) {
 
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().job {
-        Job::Run(options) => return ExitCode::from(run::run(&options)),
+        Job::Run(options) => return run::status(run::run(&options)).into(),
+        Job::Effects(EffectsJob::Learn(options)) => return run::status(effects::learn(&options)).into(),
+        Job::Effects(EffectsJob::Infer(options)) => effects::infer(&options),
+        Job::Effects(EffectsJob::Check { file, binary }) => effects::check(&file, binary.as_deref()),
         Job::Library => library::path().and_then(|path| {
             Ok(std::io::stdout().write_all(&[path.as_os_str().as_bytes(), b"\n"].concat())?)
         }),

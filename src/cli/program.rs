@@ -1,17 +1,43 @@
-//! Whether preloading can reach a program at all.
+//! A program on disk: whether preloading can reach it, and which modules it starts with.
 
+use crate::format::effects::link::Module;
 use crate::sys::elf::ElfFile;
 use nix::unistd::{getegid, geteuid};
 use std::ffi::OsStr;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 
-fn locate(name: &OsStr) -> Option<PathBuf> {
+pub fn locate(name: &OsStr) -> Option<PathBuf> {
     if name.as_encoded_bytes().contains(&b'/') {
         return Some(name.into());
     }
     let runs = |path: &PathBuf| path.metadata().is_ok_and(|file| file.is_file() && file.mode() & 0o111 != 0);
     std::env::split_paths(&std::env::var_os("PATH")?).map(|directory| directory.join(name)).find(runs)
+}
+
+/// Whether it is there to start other programs.
+pub fn is_shell(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| {
+        ["sh", "bash", "dash", "zsh", "make", "ctest", "ninja"].iter().any(|shell| name == *shell)
+    })
+}
+
+/// The libraries that the system's loader would give a program. Nothing of the program runs.
+fn libraries(path: &Path) -> Option<Vec<PathBuf>> {
+    let own = ElfFile::open(&std::env::current_exe().ok()?)?;
+    let loader = std::ffi::CStr::from_bytes_until_nul(own.section(".interp")?).ok()?.to_str().ok()?;
+    let listing = Command::new(loader).arg("--list").arg(path).stdin(Stdio::null()).output().ok()?.stdout;
+    let library = |line: &str| Some(line.rsplit(" => ").next()?.rsplit_once(" (0x")?.0.trim().into());
+    Some(String::from_utf8_lossy(&listing).lines().filter_map(library).collect())
+}
+
+/// The program first. `None` if it is no ELF file.
+pub fn modules(program: &Path) -> Option<Vec<Module>> {
+    let module = |path: PathBuf| Some(Module { identity: ElfFile::open(&path)?.identity(), path, bias: 0 });
+    let first = module(program.canonicalize().ok()?)?;
+    let others = libraries(&first.path).unwrap_or_default();
+    Some([first].into_iter().chain(others.into_iter().filter_map(module)).collect())
 }
 
 /// Why the loader will ignore the library, if it will.

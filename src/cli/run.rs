@@ -1,9 +1,9 @@
 //! `dimmunix run`. The library sends each report over a socket, and gets source lines added here.
 
 use super::arguments::{RunOptions, refuse};
-use super::{library, program, say};
+use super::{effects, library, program, say};
 use crate::format::incident::{Incident, Verdict};
-use crate::format::settings::{Action, DEADLOCK_STATUS, HISTORY, LAUNCHER, ON_DEADLOCK};
+use crate::format::settings::{Action, DEADLOCK_STATUS, EFFECTS, HISTORY, LAUNCHER, ON_DEADLOCK};
 use crate::format::text::{printable, printable_path};
 use crate::report::{self, Symbols};
 use crate::sys::{launch, os};
@@ -19,6 +19,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::time::Duration;
 
@@ -50,14 +51,49 @@ struct Outcome {
     asked_to_end: bool,
 }
 
-pub fn run(options: &RunOptions) -> u8 {
-    supervise(options).unwrap_or_else(|error| {
+/// A program to run under the library.
+#[derive(Default)]
+pub struct Launch<'a> {
+    pub command: &'a [OsString],
+    pub history: Option<&'a Path>,
+    pub on_deadlock: Option<Action>,
+    pub restart: bool,
+    pub variables: Vec<(&'static str, OsString)>,
+}
+
+pub fn run(options: &RunOptions) -> Result<u8> {
+    let RunOptions { history, on_deadlock, restart, command, .. } = options;
+    let mut launch = Launch {
+        command,
+        history: history.as_deref(),
+        on_deadlock: *on_deadlock,
+        restart: *restart,
+        variables: Vec::new(),
+    };
+    if let Some(path) = options.effects.clone().or_else(|| path_from_environment(EFFECTS)) {
+        effects::File::read(&path)?.check_command(command)?;
+        launch.variables.push((EFFECTS, std::path::absolute(path)?.into()));
+    }
+    supervise(&launch)
+}
+
+pub fn path_from_environment(name: &str) -> Option<PathBuf> {
+    std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
+pub fn could_not_start(status: u8) -> bool {
+    [CANNOT_RUN, NOT_FOUND].contains(&status)
+}
+
+/// The exit status of a command that runs a program.
+pub fn status(outcome: Result<u8>) -> u8 {
+    outcome.unwrap_or_else(|error| {
         say(format_args!("error: {error:#}"));
         OWN_FAILURE
     })
 }
 
-fn action(options: &RunOptions) -> Action {
+fn action(options: &Launch) -> Action {
     if options.restart && options.on_deadlock == Some(Action::Wait) {
         refuse("--restart needs the program to end, so it cannot be used with --on-deadlock wait");
     }
@@ -73,9 +109,12 @@ fn action(options: &RunOptions) -> Action {
     options.on_deadlock.or_else(inherited).unwrap_or(Action::Exit)
 }
 
-fn command(options: &RunOptions) -> Result<Command> {
+fn command(options: &Launch) -> Result<Command> {
     let mut command = Command::new(&options.command[0]);
-    command.args(&options.command[1..]).env(ON_DEADLOCK, action(options).keyword());
+    command
+        .args(&options.command[1..])
+        .env(ON_DEADLOCK, action(options).keyword())
+        .envs(options.variables.clone());
 
     // Two copies of the library would each take the other for libc.
     let inherited = std::env::var_os("LD_PRELOAD").unwrap_or_default();
@@ -90,8 +129,7 @@ fn command(options: &RunOptions) -> Result<Command> {
     command.env("LD_PRELOAD", OsString::from_vec(preload));
 
     // The program's children may start in other directories.
-    let from_environment = || std::env::var_os(HISTORY).filter(|value| !value.is_empty()).map(Into::into);
-    if let Some(history) = options.history.clone().or_else(from_environment) {
+    if let Some(history) = options.history.map(PathBuf::from).or_else(|| path_from_environment(HISTORY)) {
         command.env(
             HISTORY,
             std::path::absolute(&history)
@@ -101,7 +139,7 @@ fn command(options: &RunOptions) -> Result<Command> {
     Ok(command)
 }
 
-fn supervise(options: &RunOptions) -> Result<u8> {
+pub fn supervise(options: &Launch) -> Result<u8> {
     let mut command = command(options)?;
     let name = printable(&options.command[0].to_string_lossy());
     if let Some(obstacle) = program::obstacle(&options.command[0]) {

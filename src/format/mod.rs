@@ -1,8 +1,10 @@
 //! What the library and the command both read and write. docs/history.md specifies the history.
 
+pub mod effects;
 pub mod history;
 pub mod incident;
 pub mod location;
+pub mod observation;
 mod reader;
 pub mod settings;
 pub mod signature;

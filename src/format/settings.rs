@@ -7,6 +7,10 @@ pub const ON_DEADLOCK: &str = "DIMMUNIX_ON_DEADLOCK";
 /// The abstract socket on which `dimmunix run` takes reports. Not an interface.
 pub const LAUNCHER: &str = "DIMMUNIX_LAUNCHER";
 
+pub const EFFECTS: &str = "DIMMUNIX_EFFECTS";
+/// The file in which `dimmunix effects learn` takes observations. Not an interface.
+pub const OBSERVATIONS: &str = "DIMMUNIX_OBSERVATIONS";
+
 pub const DEADLOCK_STATUS: u8 = 86;
 
 keywords! {

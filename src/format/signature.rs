@@ -59,6 +59,8 @@ keywords! {
         Starvation = "starvation",
         /// Starvation that could not be seen: a yield that ran into its time limit.
         Stall = "starvation-stall",
+        /// The same for a wait for a future lockset.
+        EffectsStall = "effects-stall",
     }
 }
 
@@ -181,7 +183,7 @@ impl Side {
 /// What a stall adds to its one side, which is the thread that was waited for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Stall {
-    /// The signature that caused the yield.
+    /// The signature that caused the yield, or the [`Frame::key`] of the site that waited.
     pub of: Id,
     /// The system call that the thread slept in.
     pub call: Option<i64>,

@@ -20,6 +20,7 @@ pub fn summary(signature: &Signature) -> String {
         Kind::LostInFork => "a forked child waits for a lock whose owner stayed in the parent".into(),
         Kind::Starvation => "starvation: a yielding thread held what the others needed".into(),
         Kind::Stall => "starvation: a yield lasted until its time limit".into(),
+        Kind::EffectsStall => "starvation: a wait for a future lockset lasted until its time limit".into(),
     }
 }
 
@@ -67,7 +68,7 @@ pub fn holds(side: &Side) -> Option<String> {
 pub fn wants(kind: Kind, side: &Side) -> String {
     match (side.wants, kind) {
         (Resource::Nothing, Kind::LostInFork) => "did not come along into the child".into(),
-        (Resource::Nothing, Kind::Stall) => "kept it for the whole yield".into(),
+        (Resource::Nothing, Kind::Stall | Kind::EffectsStall) => "kept it for the whole yield".into(),
         (Resource::Nothing, _) => "is gone".into(),
         (Resource::Thread, _) => format!("waits to join {}", thread(&side.wanted_name)),
         (Resource::Turn, _) => "yields".into(),

@@ -4,7 +4,7 @@ use crate::sys::real;
 use libc::{c_int, timespec};
 
 #[inline(always)]
-fn waiting(mutex: usize, site: usize, timed: bool, wait: impl FnOnce() -> c_int) -> c_int {
+fn waiting(mutex: usize, site: usize, timed: bool, wait: impl Fn() -> c_int + Copy) -> c_int {
     // SAFETY: the program passes a mutex.
     condition::wait(unsafe { Lock::new(mutex, Mode::Mutex) }, site, timed, wait)
 }

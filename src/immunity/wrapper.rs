@@ -24,7 +24,7 @@ pub struct Inner {
 
 /// The holder's index in `outer`, and how many frames of `later` lie in it or below it. That is 0
 /// if the holder ended with a tail call.
-fn holder(outer: &[Step], later: &[Step]) -> Option<(usize, usize)> {
+pub fn holder(outer: &[Step], later: &[Step]) -> Option<(usize, usize)> {
     (1..outer.len()).find_map(|callers| {
         let shared = later.iter().position(|step| *step == outer[callers])?;
         outer[callers..].iter().zip(&later[shared..]).all(|(a, b)| a == b).then_some((callers - 1, shared))

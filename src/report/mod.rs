@@ -4,7 +4,8 @@ mod interleaving;
 mod stack;
 mod symbols;
 
-pub use symbols::Symbols;
+pub use stack::{brief, excerpt};
+pub use symbols::{Place, Symbols, debug_file, demangle};
 
 use crate::format::incident::{Incident, Verdict};
 use crate::format::signature::{Kind, Resource, Side, Signature};
@@ -105,6 +106,9 @@ pub fn signature(signature: &Signature, file: &Path, symbols: &Symbols) -> Strin
         format!("status: {}", status(signature, symbols)),
         format!("found in {} on {}", printable_path(&signature.program), signature.found),
         match signature.stall {
+            Some(_) if signature.kind == Kind::EffectsStall => {
+                "such a wait ends early when it meets this".into()
+            }
             Some(stall) => format!("a yield for signature {} ends early when it meets this", stall.of),
             None => format!(
                 "hung {}, and made a thread yield {}",

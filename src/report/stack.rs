@@ -1,6 +1,7 @@
 //! One stack of a report: the user's own line with its text, then the frames around it.
 
 use super::symbols::{Place, Symbols};
+use crate::format::effects::Position;
 use crate::format::signature::Frame;
 use crate::format::text::{printable, printable_file_name};
 use annotate_snippets::{AnnotationKind, Element, Level, Snippet};
@@ -53,6 +54,16 @@ fn source_line(place: &Place) -> Option<String> {
         BufReader::new(File::open(Some(path).filter(|path| path.is_file())?).ok()?.take(LARGEST_SOURCE));
     let line = source.split(b'\n').nth((place.line? as usize).checked_sub(1)?)?.ok()?;
     Some(shortened(&String::from_utf8_lossy(line.trim_ascii_end()).replace('\t', "    ")))
+}
+
+/// The line of a file at which a problem lies, with a mark under its column. It starts with a line break.
+pub fn excerpt(text: &str, at: Position) -> String {
+    let Some(line) = (at.line as usize).checked_sub(1).and_then(|index| text.lines().nth(index)) else {
+        return String::new();
+    };
+    let line = line.replace('\t', " ");
+    let before = shortened(&line.chars().take(at.column as usize - 1).collect::<String>());
+    format!("\n{:6} | {}\n{:6} | {}^", at.line, shortened(&line), "", " ".repeat(before.chars().count()))
 }
 
 fn note(text: String) -> Element<'static> {

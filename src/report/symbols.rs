@@ -36,6 +36,7 @@ pub struct Place {
     pub function: Option<String>,
     pub file: Option<String>,
     pub line: Option<u32>,
+    pub column: Option<u32>,
 }
 
 impl Place {
@@ -57,7 +58,7 @@ struct Opened {
 pub struct Symbols(RefCell<HashMap<(u64, PathBuf), Rc<Opened>>>);
 
 /// The module itself, or else the separate debug file that belongs to it.
-fn debug_file(module: &Module, file: Option<&ElfFile>) -> Option<PathBuf> {
+pub fn debug_file(module: &Module, file: Option<&ElfFile>) -> Option<PathBuf> {
     if file.is_some_and(|file| file.section(".debug_info").is_some()) {
         return Some(module.path.clone());
     }
@@ -114,6 +115,7 @@ impl Symbols {
                 places.push(Place {
                     function: found.function.and_then(|name| Some(demangle(&name.raw_name().ok()?))),
                     file: found.location.as_ref().and_then(|location| location.file).map(String::from),
+                    column: found.location.as_ref().and_then(|location| location.column),
                     line: found.location.and_then(|location| location.line),
                 });
             }

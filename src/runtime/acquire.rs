@@ -4,7 +4,7 @@ use super::guard::guard;
 use super::held::Origin;
 use super::sites::{self, Route};
 use super::thread::Thread;
-use super::{avoid, block, filter, learn, registry};
+use super::{avoid, block, filter, learn, modes, registry, start};
 use crate::sys::lock::{Deadline, Lock, is_acquired};
 use std::ffi::c_int;
 
@@ -76,6 +76,15 @@ fn take(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
 #[inline(never)]
 fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
     let Some(me) = registry::me() else { return call.forward(lock) };
+    if filter::generation() == 0 {
+        guard(me, start::load);
+    }
+    if modes::is_any_on() { modes::acquire(me, lock, site, call) } else { immune(me, lock, site, call) }
+}
+
+/// The acquisition with immunity alone.
+#[inline(always)]
+pub(super) fn immune(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     match if sites::is_plain(me, site) { None } else { route(me, lock, site) } {
         Some(route) => avoid::acquire(me, lock, call, route),
         None => take(me, lock, site, call),

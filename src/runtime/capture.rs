@@ -149,7 +149,7 @@ fn waiting_side(inside: &Inside, thread: &Thread, wait: Wait, named: bool) -> (S
             Target::Lock(lock) | Target::TimedLock(lock) => detect::resource(lock.mode),
             Target::Condition { .. } => Resource::Reacquisition,
             Target::Join(_) => Resource::Thread,
-            Target::Yield(_) => Resource::Turn,
+            Target::Yield(_) | Target::Future { .. } => Resource::Turn,
         },
         wanted_name: if named && wanted != 0 { lock_name(wanted) } else { String::new() },
         inner,

@@ -2,7 +2,7 @@
 
 use super::guard::{Inside, guard};
 use super::sites::Site;
-use super::{filter, registry};
+use super::{filter, modes, registry};
 use crate::format::signature::{Frame, Module};
 use crate::sys::arch::Registers;
 use crate::sys::chain::{Chain, Shared};
@@ -58,6 +58,10 @@ impl Spot {
             offset: offset(self.address),
             function: self.code.function.map(offset),
         })
+    }
+
+    pub fn is_in_module_of(&self, other: &Self) -> bool {
+        self.mapped.map(std::ptr::from_ref) == other.mapped.map(std::ptr::from_ref)
     }
 
     pub fn is_system(&self) -> bool {
@@ -167,7 +171,8 @@ pub unsafe fn close_module(handle: usize) -> c_int {
                 .iter()
                 .filter(|mapped| !mapped.is_ours && !mapped.is_system)
                 .for_each(|m| m.loaded.store(false, Relaxed));
-            if filter::watches_anything() {
+            modes::module_closed();
+            if filter::watches_anything() || modes::is_any_on() {
                 filter::invalidate();
             }
         })

@@ -5,15 +5,21 @@
 
 use super::acquire::{self, Call};
 use super::avoid::Passage;
-use super::registry;
+use super::thread::Thread;
 use super::wait::Target;
+use super::{modes, registry};
 use crate::sys::lock::{Lock, is_acquired};
 use std::ffi::c_int;
 
 /// `wait` makes the real call.
 #[inline(always)]
-pub fn wait(mutex: Lock, site: usize, timed: bool, wait: impl FnOnce() -> c_int) -> c_int {
+pub fn wait(mutex: Lock, site: usize, timed: bool, wait: impl Fn() -> c_int + Copy) -> c_int {
     let Some(me) = registry::me() else { return wait() };
+    modes::condition_wait(me, mutex, site, &mut || immune(me, mutex, site, timed, wait))
+}
+
+#[inline(always)]
+fn immune(me: &'static Thread, mutex: Lock, site: usize, timed: bool, wait: impl FnOnce() -> c_int) -> c_int {
     acquire::pass_by(me, site);
     // Of a recursive mutex only the first entry has places, and the wait releases only the last.
     let post = me.held.find_recent(mutex.address()).and_then(|entry| entry.post());

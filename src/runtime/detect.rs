@@ -147,6 +147,9 @@ pub fn edges_of(inside: &Inside, waiter: &'static Thread, wait: Wait) -> Vec<Edg
             let joined = registry::live().find(|thread| thread.handle.load(Relaxed) == handle);
             joined.map(|thread| (thread, life_of(thread))).into_iter().collect()
         }
+        Target::Future { holder, lock } => {
+            Vec::from_iter(listed(holder, lock).map(|entry| (holder, entry.into())))
+        }
         Target::Yield(known) => {
             let claims = known
                 .with_gate(inside, |gate, pattern| gate.obstacles(pattern, waiter.id()))

@@ -43,6 +43,9 @@ pub fn watches_anything() -> bool {
 /// Notes that a site needed nothing as of `generation`.
 #[inline]
 pub fn clear(me: &Thread, site: usize, generation: u64) {
+    if super::modes::needs_site(site) {
+        return;
+    }
     let slot = &CLEARED[site % SLOTS];
     let occupant = slot.load(Relaxed);
     if occupant != 0 {

@@ -19,12 +19,12 @@ const MOST: usize = 1 << 18;
 const NEAR: usize = 16;
 
 /// A bit that no user address has, even with a tag in its top byte.
-const CLAIMED: u64 = 1 << 55;
+const MARKED: u64 = 1 << 55;
 const MODE_SHIFT: u32 = 62;
 
 /// | Field | Value |
 /// |---|---|
-/// | `lock` | Its address, plus `CLAIMED` if it has places in gates. 0 once struck out. |
+/// | `lock` | Its address, plus `MARKED` if its release must take the slow path. 0 once struck out. |
 /// | `origin` | The mode in the top two bits. Below them the site, or if claimed the `Post`. |
 #[derive(Default)]
 struct Slot {
@@ -45,7 +45,7 @@ impl Slot {
 
     #[inline(always)]
     fn address(&self) -> usize {
-        (self.lock.load(Relaxed) & !CLAIMED) as usize
+        (self.lock.load(Relaxed) & !MARKED) as usize
     }
 }
 
@@ -110,7 +110,7 @@ fn encode(lock: Lock, origin: Origin) -> (u64, u64) {
     let (address, mode) = (lock.address() as u64, (lock.mode as u64) << MODE_SHIFT);
     match origin {
         Origin::Site(site) => (address, site as u64 | mode),
-        Origin::Claimed(post) => (address | CLAIMED, std::ptr::from_ref(post) as u64 | IS_POST | mode),
+        Origin::Claimed(post) => (address | MARKED, std::ptr::from_ref(post) as u64 | IS_POST | mode),
     }
 }
 
@@ -164,14 +164,14 @@ impl Held {
         self.slot(position).map(|slot| self.fill(position, slot, lock, origin)).is_some()
     }
 
-    /// Drops struck entries, and the unclaimed ones among the `oldest`.
+    /// Drops struck entries, and the unmarked ones among the `oldest`.
     fn compact(&self, oldest: usize) {
         let mut kept = 0;
         for (position, slot) in
             (0..self.count()).filter_map(|position| Some((position, self.slot(position)?)))
         {
             let lock = slot.lock.load(Relaxed);
-            if lock != 0 && (position >= oldest || lock & CLAIMED != 0) {
+            if lock != 0 && (position >= oldest || lock & MARKED != 0) {
                 self.slot(kept).inspect(|target| target.copy_from(slot));
                 kept += 1;
             }
@@ -179,7 +179,7 @@ impl Held {
         self.count.store(kept, Relaxed);
     }
 
-    /// Removes the top entry if it is this lock and has no claims.
+    /// Removes the top entry if it is this lock and has no mark.
     #[inline(always)]
     pub fn pop(&self, address: usize) -> bool {
         let top = self.count().wrapping_sub(1);
@@ -272,9 +272,25 @@ impl Held {
 
     /// Strikes out an entry from another thread. False if it has moved or gone.
     pub fn strike(&self, entry: &Entry) -> bool {
-        let word = entry.lock as u64 | if entry.post().is_some() { CLAIMED } else { 0 };
-        self.slot(entry.position)
-            .is_some_and(|slot| slot.lock.compare_exchange(word, 0, Relaxed, Relaxed).is_ok())
+        self.replace(entry, 0)
+    }
+
+    /// Marks an entry from another thread. False if it has moved or gone.
+    pub fn mark(&self, entry: &Entry) -> bool {
+        self.replace(entry, entry.lock as u64 | MARKED)
+    }
+
+    fn replace(&self, entry: &Entry, word: u64) -> bool {
+        let change = |old: u64| (old & !MARKED == entry.lock as u64).then_some(word);
+        self.slot(entry.position).is_some_and(|slot| slot.lock.fetch_update(SeqCst, SeqCst, change).is_ok())
+    }
+
+    /// Marks the entry of a lock that the thread has just taken.
+    #[inline]
+    pub fn mark_own(&self, address: usize) {
+        if let Some(slot) = self.find_recent(address).and_then(|entry| self.slot(entry.position)) {
+            slot.lock.store(address as u64 | MARKED, Relaxed);
+        }
     }
 
     pub fn clear(&self) {

@@ -1,6 +1,7 @@
 //! The signatures that this process knows.
 
 use super::guard::Inside;
+use super::stall::Patience;
 use super::{filter, persist};
 use crate::format::signature::{Id, Resource, Side, Signature};
 use crate::format::store::Stamp;
@@ -11,7 +12,7 @@ use crate::sys::latch::Latch;
 use crate::sys::shelter;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 /// How long a thread waits for a gate whose holder has been stopped. It then goes on without it.
@@ -26,14 +27,9 @@ pub struct Known {
     pub id: Id,
     /// Yields that the history does not count yet.
     pub yields: AtomicU64,
-    /// The stall that let a thread through last, or 0.
-    pub overrun: AtomicU64,
     /// A thread was let through to end a starvation that was new.
     pub starved: AtomicBool,
-    pub has_stalls: AtomicBool,
-    /// How many yields ended because they were a known stall.
-    pub stalls_met: AtomicU32,
-    pub patience_ms: AtomicU64,
+    pub patience: Patience,
     /// For each side, the places that it stands for.
     side_places: Vec<u64>,
 }
@@ -144,11 +140,8 @@ impl Book {
                 pattern,
                 id,
                 yields: 0.into(),
-                overrun: 0.into(),
                 starved: false.into(),
-                has_stalls: self.stalls.contains_key(&id).into(),
-                stalls_met: 0.into(),
-                patience_ms: page.signature.patience_ms.into(),
+                patience: Patience::for_signature(&page.signature, self.stalls.contains_key(&id)),
                 side_places,
             })
         });
@@ -171,7 +164,8 @@ impl Book {
                 let before = page.signature.clone();
                 page.signature.absorb(&signature);
                 page.signature.disabled = signature.disabled;
-                page.known.inspect(|known| known.patience_ms.store(page.signature.patience_ms, Relaxed));
+                page.known
+                    .inspect(|known| known.patience.milliseconds.store(page.signature.patience_ms, Relaxed));
                 if before.sides == page.signature.sides && before.is_avoided() == page.signature.is_avoided()
                 {
                     return;
@@ -180,7 +174,7 @@ impl Book {
             None => {
                 if let Some(stall) = signature.stall {
                     self.stalls.entry(stall.of).or_default().push(id);
-                    self.known(stall.of).inspect(|known| known.has_stalls.store(true, Relaxed));
+                    self.known(stall.of).inspect(|known| known.patience.may_have_stalls.store(true, Relaxed));
                 }
                 let applies = signature.is_avoided();
                 self.pages.insert(id, Page { signature, known: None });

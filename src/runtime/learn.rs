@@ -7,7 +7,7 @@ use super::memo::Memo;
 use super::sites::{self, Watch};
 use super::{filter, persist};
 use crate::format::signature::{Frame, INNER_DEPTH, OUTER_DEPTH, Side};
-use crate::immunity::wrapper::{Inner, Lesson, Step};
+use crate::immunity::wrapper::{self, Inner, Lesson, Step};
 use crate::sys::hash::mix;
 use crate::sys::{arch, shelter};
 
@@ -46,7 +46,12 @@ impl<const DEPTH: usize> Trail<DEPTH> {
         &self.steps[..self.length]
     }
 
-    fn spots(&self) -> impl Iterator<Item = &'static Spot> {
+    /// How many frames lie in or below the deepest call that `later` is still inside.
+    pub fn depth_shared_with(&self, later: &Self) -> usize {
+        wrapper::holder(self.steps(), later.steps()).map_or(self.length, |(index, _)| index + 1)
+    }
+
+    pub fn spots(&self) -> impl Iterator<Item = &'static Spot> {
         self.spots[..self.length].iter().flatten().copied()
     }
 

@@ -6,7 +6,7 @@ use super::guard::guard;
 use super::thread::{State, Thread};
 use super::vigil::{FIRST_SLICE, Vigil};
 use super::wait::{Target, Wait};
-use super::{acquire, filter, registry, sites, start};
+use super::{acquire, filter, modes, registry, sites, start};
 use crate::sys::flags::Flag;
 use crate::sys::hash::mix;
 use crate::sys::{arch, clib, futex, os, real, shelter, time};
@@ -99,6 +99,7 @@ pub(super) fn on_destructor(me: &'static Thread) {
         return start::call_at_thread_exit(me);
     }
     Passage::leave_all(me, me);
+    modes::forget(me);
     me.birth.post.set(None);
     let holds_locks = me.held.entries().next().is_some();
     if holds_locks {

@@ -37,7 +37,7 @@ fn to_stderr(lines: &str) {
     let _ = os::write_all(libc::STDERR_FILENO, lines.as_bytes());
 }
 
-fn to_file(path: &Path, lines: &str) -> io::Result<()> {
+pub fn to_file(path: &Path, lines: &str) -> io::Result<()> {
     let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
     let file = File::options().append(true).create(true).mode(0o600).custom_flags(flags).open(path)?;
     os::write_all(file.as_raw_fd(), lines.as_bytes())

@@ -5,7 +5,7 @@ use super::guard::guard;
 use super::held::Entry;
 use super::memo::Memo;
 use super::thread::{State, Thread};
-use super::{learn, registry};
+use super::{learn, modes, registry};
 use crate::sys::clib::Holding;
 use crate::sys::hash::mix;
 use crate::sys::lock::Lock;
@@ -39,6 +39,7 @@ pub fn release_rest(lock: Lock) -> c_int {
         }
         Passage::new(me, me, entry.lock, post.into()).leave();
     }
+    modes::released(me, me, entry.lock);
     status
 }
 
@@ -67,6 +68,7 @@ fn release_for_another(me: &'static Thread, lock: Lock) -> c_int {
     let status = lock.release();
     if let Some((holder, entry)) = struck {
         Passage::leave_for(me, holder, &entry);
+        modes::released(me, holder, entry.lock);
     }
     status
 }

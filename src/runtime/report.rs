@@ -7,7 +7,7 @@ use super::known::{self, Book};
 use super::memo::Memo;
 use super::thread::Thread;
 use super::wait::Wait;
-use super::{log, persist, plain_report, settings, starve};
+use super::{log, persist, plain_report, settings, stall};
 use crate::format::history::History;
 use crate::format::incident::{Incident, Verdict};
 use crate::format::settings::{Action, DEADLOCK_STATUS};
@@ -45,7 +45,7 @@ fn reconsider(book: &Book, known: &Signature, capture: &Capture) -> Lesson {
         return lesson;
     }
     let signature = &mut lesson.signature;
-    let overrun = book.known(known.id).map_or(0, |known| known.overrun.swap(0, Relaxed));
+    let overrun = book.known(known.id).map_or(0, |known| known.patience.overrun.swap(0, Relaxed));
     if overrun != 0 {
         lesson.refuted = book.get(Id(overrun)).map(|stall| Signature { disabled: true, ..stall.clone() });
         if known.kind == Kind::Join {
@@ -56,7 +56,7 @@ fn reconsider(book: &Book, known: &Signature, capture: &Capture) -> Lesson {
             lesson.outlook = "a yield ended too early to avoid it: raise DIMMUNIX_MAX_YIELD_MS".into();
         } else {
             signature.patience_ms =
-                (known.patience_ms.max(starve::DEFAULT_LIMIT.as_millis() as u64).saturating_mul(4))
+                (known.patience_ms.max(stall::DEFAULT_LIMIT.as_millis() as u64).saturating_mul(4))
                     .min(MOST_PATIENCE_MS);
             lesson.outlook = format!(
                 "a yield ended too early to avoid it; yields for it now last up to {} s",

@@ -1,7 +1,7 @@
 //! The `DIMMUNIX_*` variables, read once at start-up. docs/usage.md lists them.
 
 use super::log;
-use crate::format::settings::{Action, HISTORY, LAUNCHER, ON_DEADLOCK};
+use crate::format::settings::{Action, EFFECTS, HISTORY, LAUNCHER, OBSERVATIONS, ON_DEADLOCK};
 use crate::format::{location, text};
 use crate::sys::module::Loaded;
 use crate::sys::os;
@@ -27,6 +27,8 @@ pub struct Settings {
     pub history: Option<PathBuf>,
     pub action: Action,
     pub log: Sink,
+    pub effects: Option<PathBuf>,
+    pub observations: Option<PathBuf>,
     pub launcher: Option<OsString>,
     pub max_yield: Option<Duration>,
     pub forward_all: bool,
@@ -88,6 +90,8 @@ pub fn read() -> &'static Settings {
             Some(value) if value != "stderr" => Sink::File(anchored(value)),
             _ => Sink::Stderr,
         },
+        effects: variable(EFFECTS).map(anchored),
+        observations: variable(OBSERVATIONS).map(anchored),
         launcher: variable(LAUNCHER),
         max_yield: parsed("DIMMUNIX_MAX_YIELD_MS", "a number from 1 to 3600000", milliseconds, &mut warnings),
         forward_all: parsed("DIMMUNIX_FORWARD_ALL", "0 or 1", switch, &mut warnings).unwrap_or(false),

@@ -3,7 +3,7 @@
 
 use super::guard::{self, Inside, guard};
 use super::thread::Thread;
-use super::{filter, fork, known, lifecycle, persist, registry, settings};
+use super::{filter, fork, known, lifecycle, modes, persist, registry, settings};
 use crate::sys::clib::{self, Shortcut};
 use crate::sys::module::Loaded;
 use crate::sys::{real, shelter, unwind};
@@ -82,6 +82,7 @@ pub fn load(inside: &Inside) {
             inside.me.shortcut.set(shortcut());
         }
         known::refresh(inside);
+        modes::start(inside, settings);
         filter::invalidate();
     });
 }

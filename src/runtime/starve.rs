@@ -1,29 +1,21 @@
 //! Ending yields that would last forever.
 //!
 //! A yield that closes a cycle of visible waits ends at once, and the cycle is saved as a signature to
-//! avoid. A yield for a thread that waits on something invisible, such as a pipe, ends at a time
-//! limit. What that thread was doing is saved as a stall, and a yield that meets it again ends early.
+//! avoid. `stall` has the yields for a thread that waits on something invisible.
 
 use super::detect::{self, Edge};
 use super::guard::{Inside, guard};
-use super::known::{self, Known};
+use super::known::Known;
 use super::thread::Thread;
 use super::wait::Target;
-use super::{capture, code, fork, log, persist, settings};
-use crate::format::signature::{Kind, Side, Signature, Stall};
+use super::{capture, fork, stall};
 use crate::immunity::graph;
 use crate::immunity::protocol::Next;
-use crate::sys::{procfs, shelter, time};
+use crate::sys::{shelter, time};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicUsize, fence};
 use std::time::Duration;
 
-/// Longer than almost any time between two acquisitions, and short enough to sit through once.
-pub const DEFAULT_LIMIT: Duration = Duration::from_secs(5);
-/// How long a yield waits for a thread that is in a known stall. Halves each time that happens.
-const KNOWN_STALL: Duration = Duration::from_millis(100);
-/// The same for a thread that is in the same system call at another place.
-const SIMILAR_STALL: Duration = Duration::from_millis(500);
 const FIRST_WINDOW: Duration = Duration::from_millis(10);
 const LONGEST_SLICE: Duration = Duration::from_millis(200);
 /// Together, all yielding threads make about one timed check in this span.
@@ -33,9 +25,6 @@ const LONGEST_CROWDED_SLICE: Duration = Duration::from_secs(1);
 /// in the way are probably not running.
 const SPIN: Duration = Duration::from_micros(25);
 const MOST_SPINNERS: u32 = 2;
-const STALL_DEPTH: usize = 3;
-/// How many of the threads in the way are looked at.
-const MOST_SAMPLED: usize = 8;
 
 /// How many threads yield while they hold locks.
 static IN_THE_WAY: AtomicUsize = AtomicUsize::new(0);
@@ -67,17 +56,15 @@ impl Episode {
         episode
     }
 
-    fn limit(&self) -> Duration {
-        let learned = Duration::from_millis(self.known.patience_ms.load(Relaxed));
-        settings::get().and_then(|settings| settings.max_yield).unwrap_or(DEFAULT_LIMIT.max(learned))
-    }
-
     fn schedule(&mut self, now: Duration) {
-        let shortest =
-            if self.known.has_stalls.load(Relaxed) { Duration::from_millis(1) } else { FIRST_WINDOW };
+        let shortest = if self.known.patience.may_have_stalls.load(Relaxed) {
+            Duration::from_millis(1)
+        } else {
+            FIRST_WINDOW
+        };
         let crowded = (CHECK_SPACING * YIELDING.load(Relaxed)).min(LONGEST_CROWDED_SLICE);
         let slice = ((now - self.started) / 4).clamp(shortest, LONGEST_SLICE).max(crowded);
-        self.next_check = now + slice.min(self.limit());
+        self.next_check = now + slice.min(self.known.patience.limit());
     }
 
     pub fn pause(&mut self, me: &'static Thread) -> Next {
@@ -126,7 +113,7 @@ impl Episode {
         let obstacles =
             inside.me.wait.inspect(|wait| detect::edges_of(inside, inside.me, wait)).unwrap_or_default();
         if self.closes_cycle(inside, &obstacles) {
-            self.known.overrun.store(0, Relaxed);
+            self.known.patience.overrun.store(0, Relaxed);
             return true;
         }
         timed && self.is_overdue(inside, &obstacles)
@@ -146,7 +133,9 @@ impl Episode {
             gate.keeps_out(pattern, me.id(), |claim, _| waits_for_me(claim.thread))
         });
         let Some(cycle) = cycles.first().filter(|_| stuck == Some(true)) else { return false };
-        self.known.starved.fetch_or(remember(inside, capture::cycle(inside, cycle, false).saved()), Relaxed);
+        self.known
+            .starved
+            .fetch_or(stall::remember(inside, capture::cycle(inside, cycle, false).saved()), Relaxed);
         true
     }
 
@@ -166,93 +155,9 @@ impl Episode {
             })
             .flatten();
         let (newest, since) = self.blocked_by.unwrap_or((0, now));
-        let old = || obstacles.iter().filter(|edge| edge.hold.serial <= newest).take(MOST_SAMPLED);
-
-        let (waited, limit) = (now - since, self.limit());
-        let stall = if waited >= limit {
-            old().next().map(|edge| self.sample(inside, edge))
-        } else if self.known.has_stalls.load(Relaxed) && waited >= self.grace(KNOWN_STALL) {
-            let stall = old()
-                .map(|edge| self.sample(inside, edge))
-                .find(|stall| self.is_known(inside, stall, waited));
-            stall.inspect(|_| _ = self.known.stalls_met.fetch_add(1, Relaxed))
-        } else {
-            None
-        };
+        let old = obstacles.iter().filter(|edge| edge.hold.serial <= newest);
         // Threads that pass a gate hand over hand never let it drain.
-        let Some(stall) = stall else { return now - self.started >= limit * 4 };
-        self.known.overrun.store(stall.id.0, Relaxed);
-        if remember(inside, stall) && waited >= limit {
-            log::write(&format!(
-                "dimmunix: note: a thread starved for {} ms behind signature {} and went on; this stall is remembered\n",
-                waited.as_millis(),
-                self.known.id
-            ));
-        }
-        true
+        stall::is_over(inside, &self.known.patience, now - since, old)
+            || now - self.started >= self.known.patience.limit() * 4
     }
-
-    fn grace(&self, first: Duration) -> Duration {
-        first / (1 << self.known.stalls_met.load(Relaxed).min(7))
-    }
-
-    fn is_known(&self, inside: &Inside, stall: &Signature, waited: Duration) -> bool {
-        let call = stall.stall.and_then(|stall| stall.call);
-        let verdict = known::with_book(inside, |book| match book.get(stall.id) {
-            // A running thread shows no place, and may just be at work.
-            Some(same) => !same.disabled && (call.is_some() || waited >= KNOWN_STALL / 4),
-            None => {
-                call.is_some_and(|call| !procfs::is_sleep(call))
-                    && waited >= self.grace(SIMILAR_STALL)
-                    && book
-                        .stalls_of(self.known.id)
-                        .any(|other| !other.disabled && other.stall == stall.stall)
-            }
-        });
-        verdict == Some(true)
-    }
-
-    /// What a thread that is in the way is doing.
-    fn sample(&self, inside: &Inside, edge: &Edge) -> Signature {
-        // A thread that polls is caught running now and then.
-        let call = (0..3).find_map(|_| procfs::system_call(edge.holder.tid()));
-        let frames = call
-            .into_iter()
-            .flat_map(|(_, registers)| code::walk(inside, registers, procfs::memory_reader()));
-        let own = frames
-            .map(|(spot, _)| spot)
-            .skip_while(|spot| spot.is_system())
-            .take_while(|spot| !spot.is_system());
-        let side = Side {
-            thread: edge.holder.name(),
-            holds: edge.hold.resource,
-            site: code::spot(inside, edge.hold.site).and_then(code::Spot::frame),
-            inner: own.take(STALL_DEPTH).map_while(code::Spot::frame).collect(),
-            ..Side::default()
-        };
-        let stall = Stall { of: self.known.id, call: call.map(|(number, _)| number) };
-        capture::signature(Signature {
-            kind: Kind::Stall,
-            stall: Some(stall),
-            sides: vec![side],
-            ..Signature::default()
-        })
-    }
-}
-
-/// Applies and saves a starvation signature. False if it was known.
-fn remember(inside: &Inside, signature: Signature) -> bool {
-    let added = known::with_book(inside, |book| {
-        book.equivalent(&signature).is_none().then(|| book.put(signature.clone().into()))
-    });
-    let is_new = added.flatten().is_some();
-    if is_new {
-        super::filter::invalidate();
-        persist::update_quietly(|history| {
-            if !history.signatures().any(|other| other.is_equivalent(&signature)) {
-                history.add(signature);
-            }
-        });
-    }
-    is_new
 }

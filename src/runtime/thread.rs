@@ -1,7 +1,9 @@
 //! A thread's record. Records are reused and never freed, so any thread may keep a reference.
 
+use super::effects::Tickets;
 use super::held::Held;
 use super::learn::Sightings;
+use super::observe::Observed;
 use super::sites::Post;
 use super::wait::WaitSlot;
 use crate::sys::chain::Shared;
@@ -50,6 +52,8 @@ pub struct Thread {
     pub misses: Cell<u32>,
     pub stack: StackReader,
     pub sightings: RefCell<Sightings>,
+    pub tickets: Tickets,
+    pub observed: RefCell<Observed>,
     pub parker: Parker,
     /// It yields while it holds locks, and wants to be woken when somebody blocks on one.
     pub in_the_way: AtomicBool,

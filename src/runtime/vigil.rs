@@ -205,7 +205,7 @@ fn standstill(inside: &Inside) -> Option<u64> {
                 Target::Lock(lock) => lock.is_marked_shared() || lock.holding() == Holding::Free,
                 Target::Condition { mutex, timed } => mutex.is_marked_shared() || timed && !is_blocked,
                 Target::Join(_) => !is_blocked,
-                Target::TimedLock(_) | Target::Yield(_) => true,
+                Target::TimedLock(_) | Target::Yield(_) | Target::Future { .. } => true,
             };
             (!may_end).then_some((wait.serial, !is_blocked))
         })??;

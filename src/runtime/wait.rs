@@ -4,6 +4,7 @@
 //! its own stack stay in place while they are read.
 
 use super::known::Known;
+use super::thread::Thread;
 use crate::sys::arch::{self, Registers};
 use crate::sys::lock::Lock;
 use crate::sys::{clib, futex};
@@ -24,19 +25,24 @@ pub enum Target {
     },
     Join(usize),
     Yield(&'static Known),
+    /// A lock of the future lockset is not available.
+    Future {
+        holder: &'static Thread,
+        lock: usize,
+    },
 }
 
 impl Target {
     pub fn lock(self) -> Option<Lock> {
         match self {
             Self::Lock(lock) | Self::TimedLock(lock) | Self::Condition { mutex: lock, .. } => Some(lock),
-            Self::Join(_) | Self::Yield(_) => None,
+            Self::Join(_) | Self::Yield(_) | Self::Future { .. } => None,
         }
     }
 
     /// Whether the thread gets out of this by itself, so that it closes no deadlock.
     pub fn can_give_up(self) -> bool {
-        matches!(self, Self::TimedLock(_) | Self::Yield(_))
+        matches!(self, Self::TimedLock(_) | Self::Yield(_) | Self::Future { .. })
     }
 }
 

@@ -91,24 +91,44 @@ impl ElfFile {
         sections.section_by_name(NativeEndian, name.as_bytes())?.1.data(NativeEndian, self.bytes()).ok()
     }
 
-    /// The function or variable that covers `offset`, and how far into it that is.
-    pub fn symbol_at(&self, offset: u64) -> Option<(String, u64)> {
-        let sections = Header::parse(self.bytes()).ok()?.sections(NativeEndian, self.bytes()).ok()?;
-        [elf::SHT_SYMTAB, elf::SHT_DYNSYM].into_iter().find_map(|kind| {
-            let table = sections.symbols(NativeEndian, self.bytes(), kind).ok()?;
-            table
-                .iter()
-                .filter(|symbol| [elf::STT_FUNC, elf::STT_OBJECT].contains(&symbol.st_type()))
-                .find_map(|symbol| {
-                    let distance = offset.checked_sub(symbol.st_value(NativeEndian))?;
-                    if symbol.is_undefined(NativeEndian) || distance >= symbol.st_size(NativeEndian) {
-                        return None;
-                    }
-                    Some((
-                        String::from_utf8_lossy(table.symbol_name(NativeEndian, symbol).ok()?).into(),
-                        distance,
-                    ))
-                })
+    /// The functions and variables that it defines. Some come twice.
+    pub fn symbols(&self) -> impl Iterator<Item = Symbol<'_>> {
+        let sections =
+            Header::parse(self.bytes()).and_then(|header| header.sections(NativeEndian, self.bytes())).ok();
+        let table = move |kind| sections?.symbols(NativeEndian, self.bytes(), kind).ok();
+        [elf::SHT_SYMTAB, elf::SHT_DYNSYM].into_iter().filter_map(table).flat_map(|table| {
+            // The local symbols of a source file follow its name.
+            let mut file: &[u8] = b"";
+            table.iter().filter_map(move |symbol| {
+                let (name, kind) = (table.symbol_name(NativeEndian, symbol).ok()?, symbol.st_type());
+                if kind == elf::STT_FILE {
+                    file = name;
+                }
+                let start: u64 = symbol.st_value(NativeEndian);
+                ([elf::STT_FUNC, elf::STT_OBJECT].contains(&kind) && !symbol.is_undefined(NativeEndian)).then(
+                    || Symbol {
+                        name,
+                        range: start..start.saturating_add(symbol.st_size(NativeEndian)),
+                        is_function: kind == elf::STT_FUNC,
+                        file: if symbol.is_local() { file } else { b"" },
+                    },
+                )
+            })
         })
     }
+
+    /// The function or variable that covers `offset`, and how far into it that is.
+    pub fn symbol_at(&self, offset: u64) -> Option<(String, u64)> {
+        let symbol = self.symbols().find(|symbol| symbol.range.contains(&offset))?;
+        Some((String::from_utf8_lossy(symbol.name).into(), offset - symbol.range.start))
+    }
+}
+
+#[derive(Clone)]
+pub struct Symbol<'a> {
+    pub name: &'a [u8],
+    pub range: std::ops::Range<u64>,
+    pub is_function: bool,
+    /// The source file of a static one, where that is known.
+    pub file: &'a [u8],
 }

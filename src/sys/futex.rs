@@ -41,6 +41,22 @@ pub fn wake(word: &AtomicU32) {
     futex(word.as_ptr() as usize, libc::FUTEX_WAKE, 1, null());
 }
 
+pub fn wake_all(word: &AtomicU32) {
+    futex(word.as_ptr() as usize, libc::FUTEX_WAKE, i32::MAX as u32, null());
+}
+
+/// Waits without sleeping. False if the time ran out.
+pub fn spin_until(at_most: Duration, is_ready: impl Fn() -> bool) -> bool {
+    let end = time::now() + at_most;
+    while !is_ready() {
+        if time::now() >= end {
+            return false;
+        }
+        std::hint::spin_loop();
+    }
+    true
+}
+
 pub fn sleep(span: Duration) {
     Parker::default().park(span);
 }
@@ -64,14 +80,7 @@ impl Parker {
 
     /// Waits for a wake-up without sleeping. True if one came.
     pub fn spin(&self, at_most: Duration) -> bool {
-        let end = time::now() + at_most;
-        while self.0.load(Relaxed) != WOKEN {
-            if time::now() >= end {
-                return false;
-            }
-            std::hint::spin_loop();
-        }
-        self.0.swap(AWAKE, Acquire) == WOKEN
+        spin_until(at_most, || self.0.load(Relaxed) == WOKEN) && self.0.swap(AWAKE, Acquire) == WOKEN
     }
 
     pub fn unpark(&self) {

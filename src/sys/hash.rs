@@ -17,7 +17,7 @@ impl Fnv {
     }
 }
 
-/// Mixes a word into a hash that is never stored.
+/// Mixes a word into a hash. A change would make saved effects stalls be paid once more.
 #[inline]
 pub fn mix(hash: u64, word: u64) -> u64 {
     let product = (hash.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);

@@ -6,7 +6,7 @@ use libc::{c_int, clockid_t, timespec};
 use std::time::Duration;
 
 /// A lock type, and for a read-write lock the way it is taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]
 pub enum Mode {
     Mutex,
@@ -18,6 +18,19 @@ pub enum Mode {
 impl Mode {
     pub fn from_bits(bits: u64) -> Self {
         [Self::Mutex, Self::Read, Self::Write, Self::Spin][bits as usize % 4]
+    }
+
+    /// How many bytes a lock of this type has.
+    pub fn size(self) -> usize {
+        match self {
+            Self::Mutex => size_of::<libc::pthread_mutex_t>(),
+            Self::Read | Self::Write => size_of::<libc::pthread_rwlock_t>(),
+            Self::Spin => size_of::<libc::pthread_spinlock_t>(),
+        }
+    }
+
+    pub fn by_size(size: usize) -> Option<Self> {
+        [Self::Mutex, Self::Write, Self::Spin].into_iter().find(|mode| mode.size() == size)
     }
 }
 
@@ -211,7 +224,11 @@ impl Lock {
 
     /// Whether waiting for this lock keeps readers out.
     pub fn wait_blocks_readers(self) -> bool {
-        self.mode == Mode::Write && self.as_rwlock().is_some_and(clib::RwLock::prefers_writers)
+        self.mode == Mode::Write && self.prefers_writers()
+    }
+
+    pub fn prefers_writers(self) -> bool {
+        self.as_rwlock().is_some_and(clib::RwLock::prefers_writers)
     }
 }
 

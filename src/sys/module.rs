@@ -53,6 +53,17 @@ impl Loaded {
         Self::from_mapping(mapping.unwrap_or_else(|| mapping_from_proc(address))?, address)
     }
 
+    /// Every module, the executable first. Without /proc, only that.
+    pub fn all() -> Vec<Self> {
+        let mut all = Vec::from_iter(Self::containing(os::entry_point()));
+        for region in procfs::regions().filter(|region| region.executable) {
+            if !all.iter().any(|module| module.range.contains(&region.range.start)) {
+                all.extend(Self::containing(region.range.start));
+            }
+        }
+        all
+    }
+
     fn from_mapping(mapping: Mapping, address: usize) -> Option<Self> {
         let segments = segments_at(mapping.start)?;
         let loads = || segments.iter().filter(|segment| segment.p_type(NativeEndian) == PT_LOAD);

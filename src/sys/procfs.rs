@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 pub struct Region {
     pub range: Range<usize>,
     pub readable: bool,
+    pub executable: bool,
     pub shared: bool,
     pub path: PathBuf,
 }
@@ -33,7 +34,13 @@ pub fn regions() -> impl Iterator<Item = Region> {
         let access = fields.next()?;
         let path = OsStr::from_bytes(fields.nth(3).unwrap_or_default().trim_ascii_start());
         let path = os::without_deleted_mark(path.into());
-        Some(Region { range, readable: access.starts_with(b"r"), shared: access.ends_with(b"s"), path })
+        Some(Region {
+            range,
+            readable: access.starts_with(b"r"),
+            executable: access.contains(&b'x'),
+            shared: access.ends_with(b"s"),
+            path,
+        })
     })
 }
 

@@ -1,7 +1,6 @@
-//! Random locking programs. `DIMMUNIX_TEST_SEEDS=FIRST..END` runs other seeds than the usual ones.
+//! Random locking programs.
 
 use crate::harness::*;
-use std::ops::Range;
 use std::path::PathBuf;
 
 const LOCKS: u64 = 6;
@@ -25,33 +24,28 @@ NOINLINE void enter(pthread_mutex_t *mutex) { LOCK(mutex); }
 "#;
 
 struct Generator {
-    state: u64,
+    dice: Dice,
     /// Whether a thread may wait for a lock out of order.
     reckless: bool,
 }
 
 impl Generator {
-    fn below(&mut self, limit: u64) -> u64 {
-        self.state =
-            self.state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        (self.state >> 33) % limit
-    }
-
     fn section(&mut self, held: &[u64]) -> String {
-        let lock = self.below(LOCKS);
+        let lock = self.dice.below(LOCKS);
         if held.len() == 3 || held.contains(&lock) {
-            return match self.below(3) {
+            return match self.dice.below(3) {
                 0 if held.contains(&3) => "LOCK(&m[3]); UNLOCK(&m[3]);".into(),
                 // The wait takes the mutex again, so that has to be in order as well.
                 1 if let Some(&n @ 0..4) = held.iter().max() => {
                     format!("OUT({n}); pthread_cond_timedwait(&tick, &m[{n}], SOON); IN({n});")
                 }
-                _ => format!("usleep({});", self.below(300)),
+                _ => format!("usleep({});", self.dice.below(300)),
             };
         }
         let may_wait = self.reckless || held.iter().all(|&other| other < lock);
-        let way = if may_wait { self.below(8) } else { self.below(2) };
-        let inner: Vec<_> = (0..1 + self.below(2)).map(|_| self.section(&[held, &[lock]].concat())).collect();
+        let way = if may_wait { self.dice.below(8) } else { self.dice.below(2) };
+        let inner: Vec<_> =
+            (0..1 + self.dice.below(2)).map(|_| self.section(&[held, &[lock]].concat())).collect();
         let inner = inner.join("\n");
         if lock < 4 {
             let take = match way {
@@ -62,7 +56,7 @@ impl Generator {
             };
             return format!("if ({take} == 0) {{ IN({lock});\n{inner}\nOUT({lock}); UNLOCK(&m[{lock}]); }}");
         }
-        let (verb, before, after) = match self.below(2) {
+        let (verb, before, after) = match self.dice.below(2) {
             0 => ("rd", format!("READING({lock}, 1)"), format!("READING({lock}, -1)")),
             _ => ("wr", format!("IN({lock})"), format!("OUT({lock})")),
         };
@@ -85,8 +79,8 @@ enum Discipline {
 }
 
 fn program(lab: &Lab, seed: u64, discipline: Discipline) -> PathBuf {
-    let mut generator = Generator { state: seed, reckless: discipline != Discipline::Ordered };
-    let ring = 2 + generator.below(2);
+    let mut generator = Generator { dice: Dice(seed), reckless: discipline != Discipline::Ordered };
+    let ring = 2 + generator.dice.below(2);
     let mut source = String::from(PRELUDE);
     for thread in 0..THREADS {
         let mut body = (0..2).map(|_| generator.section(&[])).collect::<Vec<_>>().join("\n");
@@ -109,15 +103,6 @@ fn program(lab: &Lab, seed: u64, discipline: Discipline) -> PathBuf {
     let path = lab.path(format!("seed{seed}.c"));
     std::fs::write(&path, source).unwrap();
     lab.build_with(path.to_str().unwrap(), &["-Wno-unused", ["-O0", "-O2"][seed as usize % 2]])
-}
-
-fn seeds(usual: Range<u64>) -> Range<u64> {
-    let chosen = std::env::var("DIMMUNIX_TEST_SEEDS").ok();
-    chosen
-        .and_then(|text| {
-            text.split_once("..").map(|(first, end)| first.parse().unwrap()..end.parse().unwrap())
-        })
-        .unwrap_or(usual)
 }
 
 #[test]
@@ -155,5 +140,16 @@ fn deadlocking_programs_become_immune() {
             assert!(runs < 100, "seed {seed} still hangs");
         }
         lab.forget();
+    }
+}
+
+#[test]
+fn deadlocking_programs_never_do_with_inferred_effects() {
+    let lab = Lab::new();
+    for seed in seeds(0..6) {
+        let program = program(&lab, seed, Discipline::None);
+        lab.hangs_natively(&program, &[]);
+        lab.infer(&program, program.with_extension("c").to_str().unwrap(), &[]);
+        lab.survives_first_runs(&program, &[], 4);
     }
 }

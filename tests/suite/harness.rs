@@ -58,9 +58,13 @@ impl Lab {
 
     /// Compiles a file of c-tests/ with -O2, or with what `flags` say instead.
     pub fn build_with(&self, source: &str, flags: &[&str]) -> PathBuf {
+        self.build_by(if source.ends_with(".cpp") { "c++" } else { "cc" }, source, flags)
+    }
+
+    pub fn build_by(&self, compiler: &str, source: &str, flags: &[&str]) -> PathBuf {
         let source = Path::new(SOURCES).join(source);
         let output = self.path(source.file_stem().unwrap());
-        let mut compiler = self.native(if source.extension().unwrap() == "cpp" { "c++" } else { "cc" });
+        let mut compiler = self.native(compiler);
         compiler
             .args(["-Wall", "-Werror", "-O2", "-g", "-pthread", "-I", SOURCES])
             .arg(source)
@@ -160,6 +164,46 @@ impl Lab {
         report
     }
 
+    /// Infers the test's effects file from a file of c-tests/.
+    #[track_caller]
+    pub fn infer(&self, program: &Path, source: &str, options: &[&str]) -> Output {
+        let mut command = self.dimmunix(&["effects", "infer", "-o", "effects", "--binary"]);
+        let output = command
+            .arg(program)
+            .args(options)
+            .arg(Path::new(SOURCES).join(source))
+            .args(["--", "-I", SOURCES])
+            .run();
+        output.is_clean();
+        output
+    }
+
+    /// With the test's effects file and no history, so that every run is a first run.
+    pub fn with_effects(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = self.protected(program);
+        command.env("DIMMUNIX_EFFECTS", self.path("effects")).env("DIMMUNIX_HISTORY", "/dev/null");
+        command
+    }
+
+    /// Several runs go on at once.
+    #[track_caller]
+    pub fn survives_first_runs(&self, program: &Path, arguments: &[&str], times: usize) {
+        for batch in Vec::from_iter(0..times).chunks(10) {
+            let runs: Vec<_> =
+                batch.iter().map(|_| self.with_effects(program).args(arguments).start()).collect();
+            runs.into_iter().for_each(|run| _ = run.finish().survived());
+        }
+    }
+
+    pub fn write(&self, name: &str, content: &str) -> PathBuf {
+        std::fs::write(self.path(name), content).unwrap();
+        self.path(name)
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
     pub fn forget(&self) {
         std::fs::remove_file(self.history()).unwrap();
     }
@@ -176,6 +220,23 @@ pub fn deadlock(command: &mut Command) -> Output {
     let output = failure(command);
     output.exits(DEADLOCK);
     output
+}
+
+/// The seeds for random programs. `DIMMUNIX_TEST_SEEDS=FIRST..END` chooses others than the usual ones.
+pub fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    let chosen = std::env::var("DIMMUNIX_TEST_SEEDS").ok();
+    let range =
+        |text: String| text.split_once("..").map(|(first, end)| first.parse().unwrap()..end.parse().unwrap());
+    chosen.and_then(range).unwrap_or(usual)
+}
+
+pub struct Dice(pub u64);
+
+impl Dice {
+    pub fn below(&mut self, limit: u64) -> u64 {
+        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        (self.0 >> 33) % limit
+    }
 }
 
 pub fn is_root() -> bool {

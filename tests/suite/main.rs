@@ -2,6 +2,10 @@
 
 mod command;
 mod detection;
+mod effects_files;
+mod effects_generated;
+mod effects_inferred;
+mod effects_learned;
 mod faults;
 mod generated;
 mod hang_kinds;

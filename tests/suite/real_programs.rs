@@ -6,7 +6,7 @@ fn gives_the_same_result(name: &str) {
     let lab = Lab::alone();
     let mut check = lab.native("python3");
     check.args(["-B", concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/bench"), "--check", "--only", name]);
-    check.arg("--library").arg(&*LIBRARY).arg("--work").arg(lab.path("work"));
+    check.args(["--command", COMMAND, "--work"]).arg(lab.path("work"));
     check.run().is_clean().says(&[&format!("{name}: same result")]);
 }
 
@@ -19,4 +19,4 @@ macro_rules! workloads {
     )*};
 }
 
-workloads!(memcached sqlite3 python3 node pigz git_grep sysbench tgrep flame);
+workloads!(memcached sqlite3 python3 node pigz git_grep sysbench tgrep flame worklist);

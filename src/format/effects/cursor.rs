@@ -1,0 +1,147 @@
+//! The words and signs of an effects file.
+
+use super::{Position, Problem};
+use crate::format::text;
+
+const LONGEST_WORD: usize = 16 << 10;
+const LARGEST_NUMBER: u64 = 1 << 40;
+
+pub type Outcome<T = ()> = Result<T, Problem>;
+
+#[derive(Clone)]
+pub struct Cursor<'a> {
+    rest: &'a str,
+    at: Position,
+}
+
+pub fn is_name_character(c: char) -> bool {
+    c.is_alphanumeric() || "_.$~".contains(c)
+}
+
+fn is_line_end(c: char) -> bool {
+    c == '\n' || c == '\r'
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(text: &'a str) -> Self {
+        Self { rest: text, at: Position { line: 1, column: 1 } }
+    }
+
+    fn advance(&mut self, bytes: usize) -> &'a str {
+        let (taken, rest) = self.rest.split_at(bytes);
+        for (index, c) in taken.char_indices() {
+            let ends_line = c == '\n' || c == '\r' && !self.rest[index + 1..].starts_with('\n');
+            self.at.line += u32::from(ends_line);
+            self.at.column = if ends_line { 1 } else { self.at.column + 1 };
+        }
+        self.rest = rest;
+        taken
+    }
+
+    fn take_while(&mut self, test: impl Fn(char) -> bool) -> &'a str {
+        self.advance(self.rest.find(|c| !test(c)).unwrap_or(self.rest.len()))
+    }
+
+    /// The position of what comes next on this line.
+    pub fn here(&mut self) -> Position {
+        self.take_while(|c| (c.is_whitespace() || c == '\u{feff}') && !is_line_end(c));
+        if self.rest.starts_with('#') {
+            self.take_while(|c| !is_line_end(c));
+        }
+        self.at
+    }
+
+    fn peek(&mut self) -> Option<char> {
+        self.here();
+        self.rest.chars().next()
+    }
+
+    /// Moves to the next statement. False at the end of the file.
+    pub fn skip_blank(&mut self) -> bool {
+        while self.peek().is_some_and(|c| is_line_end(c) || c == ';') {
+            self.advance(1);
+        }
+        !self.rest.is_empty()
+    }
+
+    pub fn is_at_statement_end(&mut self) -> bool {
+        self.peek().is_none_or(|c| is_line_end(c) || c == ';' || c == '}')
+    }
+
+    pub fn is_at(&mut self, sign: &str) -> bool {
+        self.here();
+        self.rest.starts_with(sign)
+    }
+
+    pub fn eat(&mut self, sign: &str) -> bool {
+        self.is_at(sign).then(|| self.advance(sign.len())).is_some()
+    }
+
+    pub fn eat_keyword(&mut self, keyword: &str) -> bool {
+        let mut ahead = self.clone();
+        (ahead.bare_word() == keyword).then(|| *self = ahead).is_some()
+    }
+
+    pub fn unexpected(&mut self, expected: &str, help: &str) -> Problem {
+        let found = match self.peek() {
+            None => "the end of the file".into(),
+            Some(c) if is_line_end(c) => "the end of the line".into(),
+            Some(c) if is_name_character(c) => format!("`{}`", brief(self.clone().bare_word())),
+            Some(c) => format!("`{c}`"),
+        };
+        self.at.problem(format!("expected {expected}, found {found}"), help)
+    }
+
+    pub fn expect(&mut self, sign: &str, help: &str) -> Outcome {
+        if self.eat(sign) { Ok(()) } else { Err(self.unexpected(&format!("`{sign}`"), help)) }
+    }
+
+    /// Empty if no word comes next. A hyphen before a letter is part of it.
+    pub fn bare_word(&mut self) -> &'a str {
+        self.here();
+        let joins = |index: usize| index > 0 && self.rest[index + 1..].starts_with(char::is_alphabetic);
+        let ends = |&(index, c): &(usize, char)| !(is_name_character(c) || c == '-' && joins(index));
+        self.advance(self.rest.char_indices().find(ends).map_or(self.rest.len(), |(index, _)| index))
+    }
+
+    fn quoted_or(&mut self, what: &str, help: &str, bare: impl Fn(&mut Self) -> &'a str) -> Outcome<Vec<u8>> {
+        let at = self.here();
+        let word = if self.eat("\"") {
+            let content = self.take_while(|c| c != '"' && !is_line_end(c));
+            self.expect("\"", "close the quotation on its line")?;
+            text::from_word(content)
+        } else {
+            bare(self).into()
+        };
+        match word.len() {
+            0 => Err(self.unexpected(what, help)),
+            1..=LONGEST_WORD => Ok(word),
+            _ => Err(at.problem("this word is too long", "the limit is 16 KiB")),
+        }
+    }
+
+    pub fn name(&mut self, what: &str, help: &str) -> Outcome<String> {
+        Ok(String::from_utf8_lossy(&self.quoted_or(what, help, Self::bare_word)?).into())
+    }
+
+    /// Everything up to the next space.
+    pub fn raw_word(&mut self, what: &str, help: &str) -> Outcome<Vec<u8>> {
+        self.quoted_or(what, help, |cursor| cursor.take_while(|c| !c.is_whitespace() && c != ';'))
+    }
+
+    pub fn number(&mut self) -> Outcome<i64> {
+        let mut ahead = self.clone();
+        let word = ahead.bare_word();
+        let parsed = word.strip_prefix("0x").map_or_else(|| word.parse(), |hex| u64::from_str_radix(hex, 16));
+        let Some(number) = parsed.ok().filter(|&number| number < LARGEST_NUMBER) else {
+            return Err(self.unexpected("a number below 2^40", "write it like 40 or 0x28"));
+        };
+        *self = ahead;
+        Ok(number as i64)
+    }
+}
+
+/// The start of a word, for a message.
+pub fn brief(word: &str) -> String {
+    word.chars().take(80).collect()
+}

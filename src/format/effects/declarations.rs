@@ -1,0 +1,199 @@
+//! The top-level lines of an effects file.
+
+use super::cursor::{Outcome, brief};
+use super::reader::Reader;
+use super::{Action, Base, Binary, Class, ENTRY, Function, Lock, MAGIC, Position, suggestion};
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+
+const KEYWORDS: [&str; 8] = ["function", "inline", "class", "let", "array", "binary", "symbol", "site"];
+const MOST_PARAMETERS: usize = 128;
+const LONGEST_PATH: usize = 32;
+
+impl Reader<'_> {
+    pub fn declaration(&mut self) -> Outcome {
+        let at = self.cursor.here();
+        match self.cursor.bare_word() {
+            "function" => self.function_block(false),
+            "inline" if self.cursor.eat_keyword("function") => self.function_block(true),
+            "inline" => Err(self.cursor.unexpected("`function`", "write `inline function NAME { ... }`")),
+            "site" => self.site_block(at),
+            "class" => self.class_line(),
+            "let" => self.let_line(),
+            "array" => self.array_line(),
+            "binary" => self.binary_line(at),
+            "symbol" => self.symbol_line(at),
+            // Files can be concatenated.
+            MAGIC => self.version(),
+            "" => {
+                Err(self.cursor.unexpected("a declaration", "start with `function NAME {`, or remove this"))
+            }
+            word => {
+                let help = "a line here starts with function, class, let, array, binary, symbol or site";
+                let help = suggestion(word, KEYWORDS).unwrap_or(help.into());
+                Err(at.problem(format!("unknown declaration `{}`", brief(word)), help))
+            }
+        }
+    }
+
+    fn new_lock_name(&mut self, usage: &str) -> Outcome<String> {
+        let at = self.cursor.here();
+        let name = self.cursor.name("a name", usage)?;
+        let is_global = self.names.symbols.get(&name).is_some_and(|&id| self.effects.symbols[id].is_variable);
+        if is_global || self.names.locks.contains_key(&name) {
+            let help = "declare a name once, above its first use";
+            return Err(at.problem(format!("`{}` is already in use", brief(&name)), help));
+        }
+        Ok(name)
+    }
+
+    fn global_lock(&mut self) -> Outcome<(usize, Option<i64>)> {
+        let (at, lock) = (self.cursor.here(), self.lock()?);
+        match (lock.base, lock.class.map(|class| &self.effects.classes[class])) {
+            (Base::Global(symbol), _) => Ok((symbol, Some(lock.offset))),
+            (_, Some(class)) if class.is_closed => Ok(class.members[0]),
+            _ => Err(at.problem("this is not a global", "write one like `bank+16` or `accounts[*]`")),
+        }
+    }
+
+    fn class_line(&mut self) -> Outcome {
+        let name = self.new_lock_name("write `class NAME`")?;
+        let offset = self.cursor.eat_keyword("at").then(|| self.cursor.number()).transpose()?;
+        let mut members = Vec::new();
+        while if members.is_empty() { self.cursor.eat_keyword("with") } else { self.cursor.eat(",") } {
+            members.push(self.global_lock()?);
+        }
+        let id = self.effects.classes.len();
+        self.names.classes.insert(name.clone(), id);
+        self.names.locks.insert(name.clone(), Lock::new(Base::Unknown, 0, Some(id)));
+        self.effects.classes.push(Class { name, offset, members, is_closed: false });
+        Ok(())
+    }
+
+    fn let_line(&mut self) -> Outcome {
+        const USAGE: &str = "write `let NAME = GLOBAL+BYTES`";
+        let name = self.new_lock_name(USAGE)?;
+        self.cursor.expect("=", USAGE)?;
+        let lock = self.lock()?;
+        self.names.locks.insert(name.clone(), lock);
+        self.effects.aliases.push((name, lock));
+        Ok(())
+    }
+
+    fn array_line(&mut self) -> Outcome {
+        let at = self.cursor.here();
+        let name = self.cursor.name("a global", "write `array NAME BYTES`, with the size of one element")?;
+        let symbol = self.global(&name, at);
+        self.names.strides.insert(symbol, self.cursor.number()?);
+        Ok(())
+    }
+
+    fn binary_line(&mut self, at: Position) -> Outcome {
+        const USAGE: &str = "write `binary FILE`, and perhaps `build-id:HEX` after it";
+        let path = OsString::from_vec(self.cursor.raw_word("a file", USAGE)?).into();
+        let mut identity = None;
+        if !self.cursor.is_at_statement_end() {
+            if !self.cursor.is_at("build-id:") && !self.cursor.is_at("code:") {
+                return Err(self.cursor.unexpected("a build", USAGE));
+            }
+            identity =
+                Some(String::from_utf8_lossy(&self.cursor.raw_word("a build", USAGE)?).to_ascii_lowercase());
+        }
+        self.effects.binaries.push(Binary { path, identity, at });
+        Ok(())
+    }
+
+    /// An offset means nothing in another build.
+    pub fn require_build(&self, at: Position) -> Outcome {
+        match self.effects.binaries.last() {
+            Some(Binary { identity: Some(_), .. }) => Ok(()),
+            _ => Err(
+                at.problem("an offset in the code needs a build", "put `binary FILE build-id:HEX` above it")
+            ),
+        }
+    }
+
+    fn symbol_line(&mut self, at: Position) -> Outcome {
+        self.require_build(at)?;
+        let name = self.cursor.name("a name", "write `symbol NAME OFFSET SIZE`")?;
+        let (id, binary) = (self.symbol(&name, at), self.binary());
+        let (start, size) = (self.cursor.number()? as u64, self.cursor.number()? as u64);
+        let identity = |binary: Option<usize>| &self.effects.binaries[binary.unwrap_or_default()].identity;
+        let symbol = &self.effects.symbols[id];
+        if !symbol.declared.is_empty() && identity(symbol.binary) != identity(binary) {
+            return Err(
+                at.problem(format!("`{}` is in two binaries", brief(&name)), "give one of them another name")
+            );
+        }
+        let symbol = &mut self.effects.symbols[id];
+        symbol.binary = binary;
+        symbol.declared.push(start..start + size);
+        Ok(())
+    }
+
+    /// A name, and perhaps `in CLASS`.
+    pub fn variable(&mut self, name: String) -> Outcome<usize> {
+        let class = self.cursor.eat_keyword("in").then(|| self.class()).transpose()?;
+        let variables = &mut self.effects.variables;
+        let id = match self.names.variables.get(&name).filter(|_| name != "_") {
+            Some(&Lock { base: Base::Variable(id), .. }) => id,
+            _ => {
+                variables.push(name.clone());
+                variables.len() - 1
+            }
+        };
+        self.names.variables.insert(name, Lock::new(Base::Variable(id), 0, class));
+        Ok(id)
+    }
+
+    fn function_block(&mut self, is_inline: bool) -> Outcome {
+        const USAGE: &str = "write `function NAME { ... }` or `function NAME(PARAMETER, ...) { ... }`";
+        let at = self.cursor.here();
+        let name = self.cursor.name("a name", USAGE)?;
+        let id = self.function(&name, at);
+        if !self.effects.functions[id].nodes.is_empty() {
+            return Err(at.problem(format!("`{}` has two effects", brief(&name)), "join them with `choice`"));
+        }
+        let first = self.effects.variables.len();
+        if self.cursor.eat("(") && !self.cursor.eat(")") {
+            loop {
+                let (at, expected) = (self.cursor.here(), self.effects.variables.len());
+                let name = self.cursor.name("a parameter", USAGE)?;
+                if self.variable(name)? != expected || expected - first == MOST_PARAMETERS {
+                    return Err(at.problem(
+                        "one parameter too many",
+                        "use at most 128, each with its own name or `_`",
+                    ));
+                }
+                if !self.cursor.eat(",") {
+                    break self.cursor.expect(")", USAGE)?;
+                }
+            }
+        }
+        let (symbol, body) = (self.effects.functions[id].symbol, self.body(first)?);
+        let entry = &mut self.effects.symbols[symbol];
+        entry.is_inline = is_inline;
+        if entry.declared.is_empty() {
+            (entry.at, entry.binary) = (at, body.binary);
+        }
+        self.effects.functions[id] = Function { symbol, ..body };
+        Ok(())
+    }
+
+    fn site_block(&mut self, at: Position) -> Outcome {
+        const USAGE: &str = "write `site FUNCTION+OFFSET, CALLER+OFFSET { lock ... }`";
+        self.require_build(at)?;
+        let mut path = Vec::new();
+        while path.is_empty() || path.len() < LONGEST_PATH && self.cursor.eat(",") {
+            let (at, name) = (self.cursor.here(), self.cursor.name("a function", USAGE)?);
+            self.cursor.expect("+", USAGE)?;
+            path.push((self.symbol(&name, at), self.cursor.number()?));
+        }
+        let body = self.body(self.effects.variables.len())?;
+        if !matches!(body.nodes[body.nodes[ENTRY].next[0]].action, Action::Lock { .. } | Action::Wait(_)) {
+            return Err(at.problem("a site must start with the `lock` or `wait` that happens there", USAGE));
+        }
+        self.effects.functions.push(Function { symbol: path[0].0, path, ..body });
+        Ok(())
+    }
+}

@@ -1,0 +1,80 @@
+//! What the library tells `dimmunix effects learn`, one line at a time. Not an interface.
+
+use super::signature::{Frame, Module};
+use super::text::{from_word, to_word};
+use crate::sys::lock::Mode;
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+/// A lock that was taken or asked for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Taking {
+    /// Its place in a module. For a heap or stack lock, the call path that was first seen to take it.
+    pub lock: Vec<Frame>,
+    pub is_global: bool,
+    pub mode: Mode,
+    pub is_wait: bool,
+}
+
+/// `taking` happened on `path`, and `need` before it was released.
+#[derive(Debug, PartialEq)]
+pub struct Observation {
+    pub path: Vec<Frame>,
+    pub taking: Taking,
+    pub need: Option<Taking>,
+}
+
+fn encode_frames(frames: &[Frame]) -> String {
+    let frame = |frame: &Frame| {
+        format!(
+            "{} {} {}",
+            frame.module.identity,
+            to_word(frame.module.path.as_os_str().as_bytes()),
+            frame.offset
+        )
+    };
+    frames.iter().map(frame).collect::<Vec<_>>().join(" ")
+}
+
+fn decode_frames(text: &str) -> Option<Vec<Frame>> {
+    let words: Vec<_> = text.split(' ').collect();
+    let frame = |words: &[&str]| {
+        let module = Module::new(words[0].into(), OsString::from_vec(from_word(words.get(1)?)).into());
+        Some(Frame { module, offset: words.get(2)?.parse().ok()?, function: None })
+    };
+    words.chunks(3).map(frame).collect()
+}
+
+impl Observation {
+    pub fn encode(&self) -> String {
+        let taking = |taking: &Taking| {
+            let flags = taking.mode as u8 | u8::from(taking.is_global) << 2 | u8::from(taking.is_wait) << 3;
+            format!("\t{flags}\t{}", encode_frames(&taking.lock))
+        };
+        format!(
+            "{}{}{}\t.\n",
+            encode_frames(&self.path),
+            taking(&self.taking),
+            self.need.as_ref().map(taking).unwrap_or_default()
+        )
+    }
+
+    pub fn decode(line: &str) -> Option<Self> {
+        let fields: Vec<_> = line.strip_suffix("\t.")?.split('\t').collect();
+        let mut takings = fields[1..].chunks(2).map(|pair| {
+            let flags: u64 = pair[0].parse().ok()?;
+            let lock = decode_frames(pair.get(1)?)?;
+            Some(Taking {
+                lock,
+                is_global: flags & 4 != 0,
+                mode: Mode::from_bits(flags),
+                is_wait: flags & 8 != 0,
+            })
+        });
+        Some(Self {
+            path: decode_frames(fields[0])?,
+            taking: takings.next()??,
+            need: takings.next().flatten(),
+        })
+    }
+}

@@ -1,0 +1,257 @@
+//! Follows an effect forward, and collects the locks that are taken while something is still held.
+//!
+//! The walk does not end at the matching unlock if a lock that was taken meanwhile outlives it. Taking
+//! that lock waits for its own future lockset, so the first lock depends on that set too.
+
+use super::program::Program;
+use super::state::{COUNTLESS, State, join};
+use crate::format::effects::{Action, Base, ENTRY, EXIT, Function, FunctionId, Lock};
+use crate::sys::lock::Mode;
+use std::collections::BTreeSet;
+
+const DEEPEST_CALL: usize = 12;
+const MOST_VISITS: u32 = 1000;
+/// Past this many steps, calls are no longer entered and their summaries stand in.
+const MOST_STEPS: usize = 5_000;
+
+/// A lock that will be asked for.
+pub type Want = (Lock, Mode);
+
+/// A function's lock in the terms of its caller.
+pub fn bind(lock: Lock, function: &Function, arguments: &[Lock]) -> Lock {
+    match lock.base {
+        Base::Variable(variable) if function.parameters.contains(&variable) => {
+            let argument = arguments[variable - function.parameters.start];
+            Lock::new(
+                argument.base,
+                argument.offset.saturating_add(lock.offset),
+                lock.class.or(argument.class),
+            )
+        }
+        _ => lock,
+    }
+}
+
+/// `lock` as a neighbour, if it lies in the same object as `taken`.
+pub fn relative_to(taken: Lock, lock: Lock) -> Lock {
+    let is_neighbour = matches!(lock.base, Base::Variable(_)) && lock.base == taken.base;
+    if is_neighbour {
+        Lock::new(Base::Taken, lock.offset.saturating_sub(taken.offset), lock.class)
+    } else {
+        lock
+    }
+}
+
+pub fn without_locals(lock: Lock, function: &Function) -> Lock {
+    match lock.base {
+        Base::Variable(variable) if function.locals.contains(&variable) => lock.without_base(),
+        _ => lock,
+    }
+}
+
+/// A call that is being followed.
+struct Entered {
+    function: FunctionId,
+    arguments: Vec<Lock>,
+    before: State,
+    /// What a recursive call is assumed to leave.
+    after: Option<State>,
+    is_recursive: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Findings {
+    pub wants: BTreeSet<Want>,
+    /// An unlock or wait matched nothing that was pending.
+    pub releases_others: bool,
+    /// The result would differ with another count of older locks.
+    pub depends_on_older: bool,
+    /// Some path never unlocks what it locks.
+    pub is_unmatched: bool,
+}
+
+pub struct Flow<'a> {
+    program: &'a Program,
+    /// The function in whose terms everything is named.
+    root: FunctionId,
+    /// `None` while making a summary, which goes on when nothing is held.
+    taken: Option<Lock>,
+    entered: Vec<Entered>,
+    pub steps: usize,
+    pub found: Findings,
+}
+
+impl<'a> Flow<'a> {
+    pub fn new(program: &'a Program, root: FunctionId, taken: Option<Lock>, found: Findings) -> Self {
+        Self { program, root, taken, entered: Vec::new(), steps: 0, found }
+    }
+
+    /// The state in which the root returns, following it from after `node`. `None` if by then nothing
+    /// is held on any path.
+    pub fn after(&mut self, node: usize, state: State) -> Option<State> {
+        self.follow(self.root, None, node, state)
+    }
+
+    fn follow(
+        &mut self,
+        id: FunctionId,
+        arguments: Option<&[Lock]>,
+        from: usize,
+        state: State,
+    ) -> Option<State> {
+        let function = &self.program.effects.functions[id];
+        let name = |lock| arguments.map_or(lock, |arguments| bind(lock, function, arguments));
+        let (mut before, mut visits) = (vec![None; function.nodes.len()], vec![0; function.nodes.len()]);
+        let mut work = BTreeSet::new();
+        let mut done = Some((from, Some(state)));
+        while let Some((node, state)) = done {
+            for &next in &function.nodes[node].next {
+                // Renaming at joins is not strictly monotonic, so the number of visits has a bound.
+                if visits[next] < MOST_VISITS && join(&mut before[next], state.clone()) {
+                    visits[next] += u32::from(!work.contains(&next));
+                    work.insert(next);
+                }
+            }
+            done = work.pop_first().map(|node| {
+                (
+                    node,
+                    before[node]
+                        .clone()
+                        .and_then(|state| self.step(&function.nodes[node].action, &name, state)),
+                )
+            });
+        }
+        let mut state = before[EXIT].take()?;
+        state.rename(|lock| without_locals(lock, function));
+        Some(state)
+    }
+
+    fn step(&mut self, action: &Action, name: &dyn Fn(Lock) -> Lock, mut state: State) -> Option<State> {
+        self.steps += 1;
+        match *action {
+            Action::Pass => {}
+            Action::Lock { lock, mode, can_block } => {
+                if can_block {
+                    self.want(name(lock), mode, &state);
+                }
+                state.add(name(lock), 1);
+            }
+            Action::Unlock(lock) => state = self.unlock(name(lock), state)?,
+            Action::Wait(lock) => {
+                state = self.unlock(name(lock), state)?;
+                self.want(name(lock), Mode::Mutex, &state);
+                state.add(name(lock), 1);
+            }
+            Action::Let(variable) => {
+                let base = Base::Variable(variable);
+                state.is_anchored &= self.taken.is_none_or(|taken| taken.base != base);
+                state.rename(|lock| if lock.base == base { lock.without_base() } else { lock });
+            }
+            Action::Call(callee, ref arguments) => {
+                state = self.call(callee, arguments.iter().copied().map(name).collect(), state)?;
+            }
+        }
+        self.found.is_unmatched |= state.pending.iter().any(|&(_, count)| count == COUNTLESS);
+        Some(state)
+    }
+
+    fn want(&mut self, lock: Lock, mode: Mode, state: &State) {
+        let parameters = &self.program.effects.functions[self.root].parameters;
+        let lock = match (lock.base, self.taken) {
+            (Base::Variable(_), Some(taken)) if state.is_anchored && taken.base == lock.base => {
+                relative_to(taken, lock)
+            }
+            (Base::Variable(variable), _) if !parameters.contains(&variable) => lock.without_base(),
+            _ => lock,
+        };
+        self.found.wants.insert((lock, mode));
+    }
+
+    /// Whether two different names could be one lock.
+    fn may_be_same(&self, a: Lock, b: Lock) -> bool {
+        let is_member = |global, class: Option<usize>| {
+            class.is_some_and(|class| self.program.effects.is_member(global, class))
+        };
+        match (a.base, b.base) {
+            (Base::Global(_), _) => is_member(a, b.class),
+            (_, Base::Global(_)) => is_member(b, a.class),
+            (Base::Variable(_), _) if a.base == b.base => false,
+            (Base::Variable(_), Base::Variable(_)) => a.class.is_some() && a.class == b.class,
+            _ => a.class == b.class,
+        }
+    }
+
+    fn unlock(&mut self, lock: Lock, mut state: State) -> Option<State> {
+        let held = || state.pending.iter().filter(|(_, count)| *count > 0).map(|(other, _)| *other);
+        let same = held().find(|other| {
+            lock.base != Base::Unknown && (other.base, other.offset) == (lock.base, lock.offset)
+        });
+        let matched = same.or_else(|| held().find(|&other| self.may_be_same(lock, other)));
+        let may_be_older = |taken: Lock| self.may_be_same(lock, taken) || lock.class == taken.class;
+        if matched != same && self.taken.is_some_and(may_be_older) {
+            self.found.depends_on_older = true;
+            if state.older > 0 {
+                state.older -= 1;
+                return Some(state);
+            }
+        }
+        self.found.releases_others |= matched.is_none();
+        match (matched, self.taken) {
+            (Some(matched), _) => state.add(matched, -1),
+            (None, None) => state.add(lock, -1),
+            (None, Some(_)) => {}
+        }
+        (self.taken.is_none() || !state.pending.is_empty()).then_some(state)
+    }
+
+    fn call(&mut self, callee: FunctionId, arguments: Vec<Lock>, mut state: State) -> Option<State> {
+        let (function, summary) = (&self.program.effects.functions[callee], &self.program.summaries[callee]);
+        // Only a function that unlocks for its caller can end the walk, so the others are not entered.
+        if summary.found.releases_others && self.taken.is_some() {
+            let same = |call: &&mut Entered| {
+                (call.function, &call.arguments, &call.before) == (callee, &arguments, &state)
+            };
+            if let Some(call) = self.entered.iter_mut().find(same) {
+                call.is_recursive = true;
+                return call.after.clone();
+            }
+            if self.entered.len() < DEEPEST_CALL && self.steps < MOST_STEPS {
+                return self.enter(callee, arguments, state);
+            }
+        }
+        for &(lock, mode) in &summary.found.wants {
+            self.want(bind(lock, function, &arguments), mode, &state);
+        }
+        // As in the paper, a summary has its unmatched unlocks at its end.
+        let changes = summary
+            .after
+            .as_ref()?
+            .pending
+            .iter()
+            .map(|&(lock, count)| (bind(lock, function, &arguments), count));
+        changes.clone().filter(|(_, count)| *count > 0).for_each(|(lock, count)| state.add(lock, count));
+        self.found.releases_others |=
+            summary.found.releases_others && changes.clone().all(|(_, count)| count >= 0);
+        changes
+            .flat_map(|(lock, count)| (count..0).map(move |_| lock))
+            .try_fold(state, |state, lock| self.unlock(lock, state))
+    }
+
+    fn enter(&mut self, function: FunctionId, arguments: Vec<Lock>, before: State) -> Option<State> {
+        let depth = self.entered.len();
+        self.entered.push(Entered {
+            function,
+            arguments: arguments.clone(),
+            before: before.clone(),
+            after: None,
+            is_recursive: false,
+        });
+        loop {
+            let after = self.follow(function, Some(&arguments), ENTRY, before.clone());
+            let call = &mut self.entered[depth];
+            if !(join(&mut call.after, after) && call.is_recursive) {
+                return self.entered.pop()?.after;
+            }
+        }
+    }
+}

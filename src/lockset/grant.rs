@@ -1,0 +1,69 @@
+//! Whether a lock can be granted, given what other threads hold.
+//!
+//! Take the graph with a node for each hold, and an edge to each hold of another thread that is in its
+//! future lockset. A deadlock is a cycle in it. The paper grants a lock only if its node has no edge.
+//! It is enough that the node is on no cycle, and a thread that has waited too long falls back on that.
+
+use crate::sys::lock::Mode;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Wanted {
+    At(usize),
+    /// This far from the lock that is taken.
+    Near(isize),
+    Class(usize),
+    Any,
+}
+
+/// What an acquisition is and what it will need.
+#[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Plan {
+    pub wants: Vec<(Wanted, Mode)>,
+    pub classes: Vec<usize>,
+    /// Its class is not known, so it counts for all.
+    pub is_of_any_class: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Hold<'a> {
+    pub thread: usize,
+    pub lock: usize,
+    /// It keeps no reader out.
+    pub admits_readers: bool,
+    /// `None` if it needs nothing more, or nothing is known.
+    pub plan: Option<&'a Plan>,
+}
+
+impl Hold<'_> {
+    pub fn has_future(&self) -> bool {
+        self.plan.is_some_and(|plan| !plan.wants.is_empty())
+    }
+
+    /// Whether `other` makes this hold's future lockset unavailable.
+    pub fn is_blocked_by(&self, other: &Hold) -> bool {
+        let is_it = |wanted| match wanted {
+            Wanted::At(address) => other.lock == address,
+            Wanted::Near(distance) => other.lock == self.lock.wrapping_add_signed(distance),
+            Wanted::Class(class) => {
+                other.plan.is_some_and(|plan| plan.is_of_any_class || plan.classes.contains(&class))
+            }
+            Wanted::Any => true,
+        };
+        let conflicts =
+            |&(wanted, mode): &(Wanted, Mode)| is_it(wanted) && !(mode == Mode::Read && other.admits_readers);
+        other.thread != self.thread && self.plan.is_some_and(|plan| plan.wants.iter().any(conflicts))
+    }
+
+    /// The first of `others` on a cycle through this hold.
+    pub fn on_cycle<'a>(&self, others: &[Hold<'a>]) -> Option<Hold<'a>> {
+        let mut unreached: Vec<_> = others.iter().collect();
+        let mut leading_back: Vec<_> = unreached.extract_if(.., |other| other.is_blocked_by(self)).collect();
+        while let Some(hold) = leading_back.pop() {
+            if self.is_blocked_by(hold) {
+                return Some(*hold);
+            }
+            leading_back.extend(unreached.extract_if(.., |other| other.is_blocked_by(hold)));
+        }
+        None
+    }
+}

@@ -1,0 +1,299 @@
+//! Finds where in the effects a real call stack stands.
+//!
+//! The paper pushes a continuation effect at each call. Here each return address stands for one. An
+//! optimized frame hides calls that were inlined or made as jumps, so it maps to chains of calls.
+//! Where several chains fit, all are followed and their locksets joined.
+
+use super::climb::{Climber, Future};
+use super::program::{Place, Program};
+use crate::format::effects::link::Layout;
+use crate::format::effects::{Action, Base, ClassId, EXIT, Function, FunctionId, Lock};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+pub const DEEPEST_STACK: usize = 64;
+/// How many frames that a hand-written file does not mention may lie between a function and its lock.
+const DEEPEST_WRAPPER: usize = 8;
+const LONGEST_CHAIN: usize = 24;
+const MOST_STEPS: usize = 20_000;
+const MOST_CLIMBERS: usize = 256;
+
+/// A program with addresses.
+pub struct Image<'a> {
+    pub program: &'a Program,
+    pub layout: Layout,
+    code: Vec<(Range<usize>, FunctionId)>,
+    /// `site` blocks by their first return address.
+    blocks: BTreeMap<usize, Vec<FunctionId>>,
+    /// Whether a function may lock through wrappers that the file leaves out.
+    skips_wrappers: bool,
+}
+
+/// The acquisition that is asked about.
+#[derive(Clone, Copy)]
+pub struct Request {
+    /// `None` for whichever lock it may be.
+    pub address: Option<usize>,
+    pub is_wait: bool,
+    pub older: u8,
+}
+
+/// Gives the return address at a depth. It is asked only as far as the answer depends on the stack.
+pub type Stack<'a> = &'a mut dyn FnMut(usize) -> Option<usize>;
+
+struct Search<'a> {
+    address: usize,
+    is_goal: &'a dyn Fn(&Action) -> bool,
+    chain: Vec<Place>,
+    found: Vec<Vec<Place>>,
+    steps: usize,
+}
+
+/// Whether nothing but the return can follow a node.
+fn can_be_last(function: &Function, node: usize) -> bool {
+    let (mut seen, mut work) = (BTreeSet::new(), function.nodes[node].next.clone());
+    while let Some(node) = work.pop() {
+        if matches!(function.nodes[node].action, Action::Pass) && seen.insert(node) {
+            work.extend(&function.nodes[node].next);
+        }
+    }
+    seen.contains(&EXIT)
+}
+
+impl<'a> Image<'a> {
+    pub fn new(program: &'a Program, layout: Layout) -> Self {
+        let effects = &program.effects;
+        let mut image =
+            Self { program, layout, code: Vec::new(), blocks: BTreeMap::new(), skips_wrappers: false };
+        for (id, function) in effects.functions.iter().enumerate() {
+            if let Some(&(symbol, offset)) = function.path.first() {
+                image
+                    .address(symbol, offset)
+                    .inspect(|&address| image.blocks.entry(address).or_default().push(id));
+            } else {
+                image
+                    .code
+                    .extend(image.layout.ranges[function.symbol].iter().map(|range| (range.clone(), id)));
+                image.skips_wrappers |=
+                    function.binary.is_none_or(|binary| effects.binaries[binary].identity.is_none());
+            }
+        }
+        image.code.sort_unstable_by_key(|(range, _)| range.start);
+        image
+    }
+
+    pub fn address(&self, symbol: usize, offset: i64) -> Option<usize> {
+        Some(self.layout.ranges[symbol].first()?.start.wrapping_add_signed(offset as isize))
+    }
+
+    /// The addresses that a class has by declaration.
+    pub fn members(&self, class: ClassId) -> impl Iterator<Item = Range<usize>> {
+        self.program.effects.classes[class].members.iter().filter_map(|&(symbol, offset)| match offset {
+            Some(offset) => self.address(symbol, offset).map(|address| address..address.saturating_add(1)),
+            None => self.layout.ranges[symbol].first().cloned(),
+        })
+    }
+
+    fn is_member(&self, class: ClassId, address: usize) -> bool {
+        self.members(class).any(|range| range.contains(&address))
+    }
+
+    /// Several, if the linker has folded equal functions into one.
+    fn functions_at(&self, address: usize) -> impl Iterator<Item = FunctionId> {
+        let below = &self.code[..self.code.partition_point(|(range, _)| range.start < address)];
+        below.iter().rev().take_while(move |(range, _)| address <= range.end).map(|(_, function)| *function)
+    }
+
+    /// `None` if there are too many. Each chain starts with its outermost call.
+    fn chains(&self, address: usize, is_goal: &dyn Fn(&Action) -> bool) -> Option<Vec<Vec<Place>>> {
+        let mut search = Search { address, is_goal, chain: Vec::new(), found: Vec::new(), steps: 0 };
+        self.functions_at(address).for_each(|function| self.descend(&mut search, function, false));
+        (search.steps < MOST_STEPS).then_some(search.found)
+    }
+
+    /// With `is_called`, the frame is known to be at a call of this function or of one that jumps here.
+    fn descend(&self, search: &mut Search, id: FunctionId, is_called: bool) {
+        let function = &self.program.effects.functions[id];
+        if search.chain.len() == LONGEST_CHAIN
+            || search.chain.iter().filter(|place| place.0 == id).count() == 2
+        {
+            return;
+        }
+        let bias = function.binary.and_then(|binary| self.layout.biases[binary]);
+        let offset = bias.map(|bias| search.address.wrapping_sub(bias) as u64);
+        let is_here = |sites: &[u64]| offset.is_some_and(|offset| sites.contains(&offset));
+        let is_marked = function.nodes.iter().any(|node| is_here(&node.sites));
+        for (index, node) in function.nodes.iter().enumerate() {
+            search.steps += 1;
+            let callee = if let Action::Call(callee, _) = node.action { Some(callee) } else { None };
+            let is_goal = (search.is_goal)(&node.action);
+            // The code of a step without any site has been merged with that of another.
+            let fits = || match is_marked {
+                true => is_here(&node.sites) || node.sites.is_empty(),
+                false => !is_called || can_be_last(function, index),
+            };
+            if search.steps >= MOST_STEPS || !(is_goal || callee.is_some()) || !fits() {
+                continue;
+            }
+            search.chain.push((id, index));
+            if is_goal {
+                search.found.push(search.chain.clone());
+            }
+            if let Some(callee) = callee {
+                self.descend(search, callee, if is_marked { is_here(&node.sites) } else { is_called });
+            }
+            search.chain.pop();
+        }
+    }
+
+    fn fits(&self, taken: Lock, request: Request) -> bool {
+        let is_closed = |&class: &ClassId| self.program.effects.classes[class].is_closed;
+        request.address.is_none_or(|address| match taken.base {
+            Base::Global(symbol) => self.address(symbol, taken.offset) == Some(address),
+            _ => taken.class.filter(is_closed).is_none_or(|class| self.is_member(class, address)),
+        })
+    }
+
+    fn ascend(&self, climber: Climber, calls: &[Place]) -> Climber {
+        calls.iter().rev().fold(climber, |climber, &call| self.program.ascend(&climber, call).0)
+    }
+
+    /// The acquisitions that can be under way in a frame.
+    fn starts(&self, address: usize, request: Request) -> Vec<Climber> {
+        let is_goal = |action: &Action| match action {
+            Action::Lock { .. } => !request.is_wait,
+            Action::Wait(_) => request.is_wait,
+            _ => false,
+        };
+        let begin = |place| self.program.begin(place, request.older);
+        let start =
+            |chain: &Vec<Place>| chain.split_last().map(|(last, calls)| self.ascend(begin(*last), calls));
+        let mut starts: BTreeSet<_> = match self.chains(address, &is_goal) {
+            Some(chains) => chains.iter().filter_map(start).collect(),
+            None => self
+                .program
+                .acquisitions()
+                .filter(|&place| is_goal(self.program.action(place)))
+                .map(begin)
+                .collect(),
+        };
+        starts.retain(|climber| self.fits(climber.taken(), request));
+        starts.into_iter().collect()
+    }
+
+    /// A compiler can call one function in place of another that has the same code.
+    fn are_twins(&self, a: FunctionId, b: FunctionId) -> bool {
+        let [a, b] = [a, b].map(|id| &self.program.effects.functions[id]);
+        let same = |(x, y): (&crate::format::effects::Node, &crate::format::effects::Node)| {
+            x.next == y.next && std::mem::discriminant(&x.action) == std::mem::discriminant(&y.action)
+        };
+        (a.parameters.len(), a.nodes.len()) == (b.parameters.len(), b.nodes.len())
+            && a.nodes.iter().zip(&b.nodes).all(same)
+    }
+
+    /// The climber in the frame at `address`. `None` if the file has no way from there to it.
+    fn climb(&self, climber: &Climber, address: usize) -> Option<Vec<Climber>> {
+        let inner = climber.function;
+        let calling = |fits: &dyn Fn(FunctionId) -> bool| {
+            self.chains(address, &|action| matches!(*action, Action::Call(callee, _) if fits(callee)))
+        };
+        let mut chains = calling(&|callee| callee == inner)?;
+        if chains.is_empty() {
+            // A frame of a function that the file leaves out, or of a part split off from this one.
+            if self.functions_at(address).all(|function| function == inner) {
+                return Some(vec![climber.clone()]);
+            }
+            chains = calling(&|callee| self.are_twins(callee, inner)).filter(|chains| !chains.is_empty())?;
+        }
+        Some(chains.iter().map(|chain| self.ascend(climber.clone(), chain)).collect())
+    }
+
+    fn through_stack(
+        &self,
+        mut climbers: Vec<Climber>,
+        from: usize,
+        stack: Stack,
+        request: Request,
+    ) -> BTreeSet<Future> {
+        let mut rest = Vec::new();
+        for depth in from..DEEPEST_STACK {
+            rest.extend(climbers.extract_if(.., |climber| climber.is_complete()));
+            let Some(address) = (1..MOST_CLIMBERS).contains(&climbers.len()).then(|| stack(depth)).flatten()
+            else {
+                break;
+            };
+            let mut outer = BTreeSet::new();
+            for climber in climbers {
+                match self.climb(&climber, address) {
+                    Some(found) => outer.extend(found),
+                    None => rest.push(climber),
+                }
+            }
+            climbers = outer.into_iter().filter(|climber| self.fits(climber.taken(), request)).collect();
+        }
+        rest.extend(climbers);
+        self.program.through_all_callers(rest, &|taken| self.fits(taken, request)).all
+    }
+
+    fn of_blocks(
+        &self,
+        site: usize,
+        request: Request,
+        mut is_on_path: impl FnMut(usize, usize) -> bool,
+    ) -> BTreeSet<Future> {
+        let mut futures = BTreeSet::new();
+        for &block in self.blocks.get(&site).into_iter().flatten() {
+            let place = self.program.opening(block);
+            let climber = self.program.begin(place, request.older);
+            let mut path = self.program.effects.functions[block].path.iter().enumerate();
+            if matches!(self.program.action(place), Action::Wait(_)) == request.is_wait
+                && self.fits(climber.taken(), request)
+                && path.all(|(depth, &(symbol, offset))| {
+                    self.address(symbol, offset).is_some_and(|at| is_on_path(depth, at))
+                })
+            {
+                futures.insert(climber.finish());
+            }
+        }
+        futures
+    }
+
+    /// Every future lockset that a site can have, whatever its callers. `None` if that is not known.
+    pub fn possible_futures(&self, site: usize, request: Request) -> Option<BTreeSet<Future>> {
+        let starts = self.starts(site, request);
+        if starts.is_empty() && self.skips_wrappers {
+            return None;
+        }
+        let mut futures = self.program.through_all_callers(starts, &|taken| self.fits(taken, request)).all;
+        futures.extend(self.of_blocks(site, request, |_, _| true));
+        Some(futures)
+    }
+
+    /// The future locksets that fit an acquisition. None fits if the file does not cover it.
+    pub fn futures(&self, stack: Stack, request: Request) -> BTreeSet<Future> {
+        let Some(site) = stack(0) else { return BTreeSet::new() };
+        let mut futures = self.of_blocks(site, request, |depth, address| stack(depth) == Some(address));
+        for depth in 0..if self.skips_wrappers { DEEPEST_WRAPPER } else { 1 } {
+            let Some(address) = stack(depth) else { break };
+            let starts = self.starts(address, request);
+            if starts.is_empty() {
+                continue;
+            }
+            // The stack is not needed if all callers come to the same.
+            let all = self.program.through_all_callers(starts.clone(), &|taken| self.fits(taken, request));
+            let is_settled = all.all.len() <= 1 && !all.is_blurred && !all.is_cut_short;
+            futures.extend(if is_settled {
+                all.all
+            } else {
+                self.through_stack(starts, depth + 1, stack, request)
+            });
+            break;
+        }
+        // A global that a candidate names is no lock of another candidate's class, unless it says so.
+        let is_global = |future: &Future| matches!(future.taken.base, Base::Global(_));
+        if let Some(address) = request.address.filter(|_| futures.iter().any(is_global)) {
+            futures.retain(|future| future.taken.class.is_none_or(|class| self.is_member(class, address)));
+        }
+        futures
+    }
+}

@@ -1,0 +1,81 @@
+//! What may still be held at one point of an effect.
+//!
+//! Where branches meet, each lock keeps its larger count. Every step is monotonic in the counts, so
+//! that covers all paths without listing them.
+
+use crate::format::effects::{Base, Lock};
+
+/// A count that no unlock brings down again. Only an unbalanced loop or recursion gets there.
+pub const COUNTLESS: i8 = 4;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct State {
+    /// The locks minus the unlocks since the start, sorted and without zeros. Only a summary goes below 0.
+    pub pending: Vec<(Lock, i8)>,
+    /// How many locks of its class the thread held before. An unlock by class may mean one of those.
+    pub older: u8,
+    /// The variable through which the lock was taken still stands for the same object.
+    pub is_anchored: bool,
+}
+
+impl State {
+    fn count(&self, lock: Lock) -> i8 {
+        self.pending.iter().find(|(other, _)| *other == lock).map_or(0, |(_, count)| *count)
+    }
+
+    fn set(&mut self, lock: Lock, count: i8) {
+        self.pending.retain(|(other, _)| *other != lock);
+        if count != 0 {
+            self.pending.insert(self.pending.partition_point(|(other, _)| *other < lock), (lock, count));
+        }
+    }
+
+    pub fn add(&mut self, lock: Lock, change: i8) {
+        match self.count(lock) {
+            COUNTLESS => {}
+            count => self.set(lock, (count + change).clamp(-COUNTLESS, COUNTLESS)),
+        }
+    }
+
+    pub fn rename(&mut self, rename: impl Fn(Lock) -> Lock) {
+        if self.pending.iter().any(|&(lock, _)| rename(lock) != lock) {
+            std::mem::take(&mut self.pending)
+                .into_iter()
+                .for_each(|(lock, count)| self.add(rename(lock), count));
+        }
+    }
+
+    /// Two branches can hold as many locks of a class under different variables. They then go by the class.
+    fn common_name(&self, lock: Lock, other: &Self) -> Lock {
+        let is_renamed = |&(theirs, _): &(Lock, i8)| {
+            theirs.class == lock.class && (theirs.base == Base::Unknown || self.count(theirs) == 0)
+        };
+        let differs = lock.class.is_some() && other.count(lock) == 0 && other.pending.iter().any(is_renamed);
+        if differs { lock.without_base() } else { lock }
+    }
+
+    /// True if that changed it.
+    fn join(&mut self, mut other: Self) -> bool {
+        if *self == other {
+            return false;
+        }
+        let (before, theirs) = (self.clone(), other.clone());
+        self.rename(|lock| before.common_name(lock, &theirs));
+        other.rename(|lock| theirs.common_name(lock, &before));
+        for (lock, _) in [self.pending.clone(), other.pending.clone()].concat() {
+            self.set(lock, self.count(lock).max(other.count(lock)));
+        }
+        self.older = self.older.max(other.older);
+        self.is_anchored &= other.is_anchored;
+        *self != before
+    }
+}
+
+/// `None` is a point that is not reached. True if that changed `state`.
+pub fn join(state: &mut Option<State>, other: Option<State>) -> bool {
+    match (state, other) {
+        (Some(state), Some(other)) => state.join(other),
+        (state, other @ Some(_)) => std::mem::replace(state, other).is_none(),
+        (_, None) => false,
+    }
+}

@@ -1,0 +1,83 @@
+//! Future-lockset avoidance: check, acquire tentatively, check again, and otherwise release and wait.
+//! Immunity runs beneath it.
+
+mod file;
+mod holds;
+mod plans;
+mod waiting;
+
+pub use file::{module_closed, start};
+pub use holds::{Tickets, forget};
+pub use plans::needs_site;
+
+use super::acquire::{self, Call};
+use super::release::release_rest;
+use super::thread::Thread;
+use crate::sys::lock::{Lock, is_acquired};
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::Relaxed;
+use waiting::Request;
+
+pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+    // Taking a lock once more needs nothing that the first time did not.
+    let plan =
+        me.held.find_recent(lock.address()).is_none().then(|| plans::find(me, lock.address(), site, false));
+    let Some(plan) = plan.flatten() else { return acquire::immune(me, lock, site, call) };
+    let mut request = Request::new(me, lock, plan);
+    // A call that can fail must not wait for a lock that it would not get.
+    if matches!(call, Call::Blocking) {
+        request.wait_until_grantable();
+    }
+    confirm(request, acquire::immune(me, lock, site, call), site, call)
+}
+
+/// Goes on from a tentative acquisition that gave `status`.
+#[inline]
+fn confirm(mut request: Request, mut status: c_int, site: usize, call: Call) -> c_int {
+    let (me, lock) = (request.me, request.lock);
+    while is_acquired(status) {
+        me.held.mark_own(lock.address());
+        holds::publish(me, lock, request.plan);
+        // Releasing a robust mutex whose owner died would make it unusable for good.
+        if status == libc::EOWNERDEAD || request.is_grantable() {
+            break;
+        }
+        release_rest(lock);
+        request.back_off();
+        status = acquire::immune(me, lock, site, call);
+    }
+    status
+}
+
+#[inline]
+pub fn released(holder: &Thread, lock: usize) {
+    holds::withdraw(holder, lock);
+    waiting::wake(lock);
+}
+
+/// The wait releases the mutex and takes it again, and that is an acquisition like any other.
+pub fn condition_wait(
+    me: &'static Thread,
+    mutex: Lock,
+    site: usize,
+    wait: &mut dyn FnMut() -> c_int,
+) -> c_int {
+    let address = mutex.address();
+    let is_held_once = |entry: &super::held::Entry| me.held.find_below(address, entry.position).is_none();
+    let Some(entry) = me.held.find_recent(address).filter(is_held_once) else { return wait() };
+    me.tickets.lent.store(address, Relaxed);
+    let before = holds::withdraw(me, address);
+    waiting::wake(address);
+    let status = crate::sys::clib::with_cleanup(&|| me.tickets.lent.store(0, Relaxed), wait);
+    me.tickets.lent.store(0, Relaxed);
+
+    let is_back = status != libc::EPERM && me.held.find_recent(address).is_some();
+    let Some(plan) = is_back.then(|| plans::find(me, address, site, true).or(before)).flatten() else {
+        return status;
+    };
+    let relocked = if status == libc::EOWNERDEAD { status } else { 0 };
+    match confirm(Request::new(me, mutex, plan), relocked, entry.site(), Call::Blocking) {
+        0 => status,
+        other => other,
+    }
+}

@@ -1,0 +1,108 @@
+//! Hand-written effects files, and what is said about bad ones.
+
+use crate::harness::*;
+
+const ABBA: &str = "# Both orders.
+dimmunix-effects 1
+function post_entry { lock ledger; lock journal; unlock journal; unlock ledger }
+function audit {
+    lock journal
+    choice { lock ledger; unlock ledger }
+    unlock journal
+}";
+
+#[test]
+fn globals_arrays_classes_and_wrappers() {
+    let lab = Lab::new();
+    let nested = |function: &str, outer: &str, inner: &str| {
+        format!("function {function} {{ lock {outer}; lock {inner}; unlock {inner}; unlock {outer} }}\n")
+    };
+    for (source, level, effects) in [
+        ("hangs/abba.c", "-O2", ABBA.into()),
+        (
+            "hangs/wrapper.c",
+            "-O2",
+            nested("evict", "cache", "catalog") + &nested("rebuild", "catalog", "cache"),
+        ),
+        ("hangs/philosophers.c", "-O2", nested("by_index", "forks[*]", "forks[*]")),
+        (
+            "hangs/transfer.c",
+            "-O0",
+            format!("class account.lock\n{}", nested("transfer", "account.lock", "account.lock")),
+        ),
+    ] {
+        let program = lab.build_with(source, &[level]);
+        lab.hangs_natively(&program, &[]);
+        lab.write("effects", &format!("dimmunix-effects 1\n{effects}"));
+        lab.survives_first_runs(&program, &[], 3);
+        lab.dimmunix(&["run", "--effects", "effects", "--", "env"]).arg(&program).run().survived();
+    }
+}
+
+#[test]
+fn a_library_that_is_loaded_late() {
+    let lab = Lab::new();
+    let (host, plugin) = (lab.build("hangs/plugin_host.c"), lab.path("plugin.so"));
+    std::fs::rename(lab.build_module("modules/plugin.c"), &plugin).unwrap();
+    let arguments = [plugin.to_str().unwrap()];
+    lab.hangs_natively(&host, &arguments);
+    lab.infer(&plugin, "modules/plugin.c", &[]);
+    lab.survives_first_runs(&host, &arguments, 3);
+}
+
+#[test]
+fn run_refuses_a_bad_file_and_the_library_goes_on_with_immunity() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/abba.c");
+    lab.learn(&program, &[]);
+    for (text, phrases) in [
+        (ABBA.replace("unlock journal\n", "unlok journal\n"), ["effects:7:5:", "did you mean `unlock`?"]),
+        (ABBA.replace("ledger", "leger"), ["effects:3:28: unknown symbol `leger`", "did you mean `ledger`?"]),
+        (ABBA.replace("audit", "inspect"), ["unknown symbol `inspect`", "inline function"]),
+        (ABBA.replace("lock ledger", "lock ledger+40"), ["outside `ledger`", "40 bytes"]),
+        (ABBA.replace("effects 1", "effects 7"), ["version 7 is newer", "upgrade"]),
+        (ABBA.replace("1\n", "1\nbinary abba build-id:00\n"), ["another build of abba", "effects infer"]),
+        (ABBA.replace("1\n", "1\nbinary \"%1b[2Jserver\"\n"), ["another program", "\\u{1b}[2Jserver"]),
+        (String::new(), ["effects:1:1:", "dimmunix-effects 1"]),
+    ] {
+        lab.write("effects", &text);
+        lab.dimmunix(&["effects", "check", "effects", "--binary", "abba"]).run().exits(1).says(&phrases);
+        assert_eq!(
+            lab.dimmunix(&["run", "--effects", "effects", "--", "./abba"])
+                .run()
+                .exits(125)
+                .says(&phrases)
+                .stdout,
+            ""
+        );
+        let bare = lab.protected(&program).env("DIMMUNIX_EFFECTS", "effects").run();
+        assert_eq!(bare.exits(0).says(&phrases).says(&["done", "with immunity"]).stderr.lines().count(), 1);
+        assert_eq!(lab.read("effects"), text);
+    }
+    lab.dimmunix(&["run", "--effects", "missing", "--", "./abba"])
+        .run()
+        .exits(125)
+        .says(&["missing: cannot be read"]);
+}
+
+#[test]
+fn immunity_covers_what_the_file_does_not() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/abba.c");
+    lab.hangs_natively(&program, &[]);
+    lab.write("effects", "dimmunix-effects 1\nfunction audit { lock journal; unlock journal }");
+    let mut command = lab.with_effects(&program);
+    deadlock(command.env("DIMMUNIX_HISTORY", lab.history()));
+    command.run().survived();
+}
+
+#[test]
+fn the_fixture_of_version_1_opens() {
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1.effects");
+    let output = Lab::new().dimmunix(&["effects", "check", fixture]).run();
+    output.is_clean().says(&[
+        "accounts+104 -> {account.lock, bank.audit}",
+        "fees+8 -> {session}",
+        "its neighbour session at -40",
+    ]);
+}
