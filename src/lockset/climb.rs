@@ -4,7 +4,6 @@ use super::flow::{Findings, Flow, Want, bind, relative_to, without_locals};
 use super::program::{Place, Program};
 use super::state::State;
 use crate::format::effects::{Action, Base, FunctionId, Lock};
-use crate::sys::lock::Mode;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// How many steps the search through all possible callers may take.
@@ -35,7 +34,7 @@ pub struct Futures {
     pub all: BTreeSet<Future>,
     /// Callers with different sets were taken together.
     pub is_blurred: bool,
-    /// There were too many callers, and the sets have any lock.
+    /// There were too many callers, and the sets have every lock of the file.
     pub is_cut_short: bool,
     pub steps: usize,
 }
@@ -79,7 +78,7 @@ impl Program {
     }
 
     /// Follows every caller that the file has. A climber that `fits` refuses is dropped.
-    pub fn through_all_callers(&self, mut work: Vec<Climber>, fits: &dyn Fn(Lock) -> bool) -> Futures {
+    pub fn through_all_callers(&self, mut work: Vec<Climber>, budget: usize, fits: &dyn Fn(Lock) -> bool) -> Futures {
         let mut futures = Futures::default();
         let mut seen: BTreeMap<(FunctionId, Lock, Option<State>), BTreeSet<Want>> = BTreeMap::new();
         while let Some(mut climber) = work.pop() {
@@ -89,9 +88,9 @@ impl Program {
             } else if climber.is_complete() || callers.is_empty() {
                 futures.all.insert(climber.finish());
                 continue;
-            } else if futures.steps > MOST_STEPS {
+            } else if futures.steps >= budget {
                 futures.is_cut_short = true;
-                climber.found.wants = [(Lock::default(), Mode::Mutex)].into();
+                climber.found.wants.clone_from(&self.everything);
                 futures.all.insert(climber.finish());
                 continue;
             }
@@ -118,7 +117,7 @@ impl Program {
     }
 
     pub fn futures_of(&self, place: Place) -> Futures {
-        self.through_all_callers(vec![self.begin(place, 0)], &|_| true)
+        self.through_all_callers(vec![self.begin(place, 0)], MOST_STEPS, &|_| true)
     }
 }
 

@@ -1,9 +1,9 @@
 //! An effects file with its call graph and a summary of each function.
 
-use super::flow::{Findings, Flow};
+use super::flow::{Findings, Flow, Want};
 use super::state::{self, State};
 use crate::format::effects::{Action, Base, ENTRY, Effects, FunctionId, Lock};
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 /// A recursion can add to an offset for ever. After this many rounds it gets the class instead.
 const EXACT_ROUNDS: u32 = 8;
@@ -23,13 +23,15 @@ pub struct Program {
     pub effects: Effects,
     pub(super) summaries: Vec<Summary>,
     pub(super) callers: Vec<Vec<Place>>,
+    /// Every lock that is ever waited for.
+    pub(super) everything: BTreeSet<Want>,
 }
 
 impl Program {
     pub fn new(effects: Effects) -> Self {
         let mut callers = vec![Vec::new(); effects.functions.len()];
         let summaries = callers.iter().map(|_| Summary::default()).collect();
-        let mut program = Self { effects, summaries, callers: Vec::new() };
+        let mut program = Self { effects, summaries, callers: Vec::new(), everything: BTreeSet::new() };
         for place in program.places() {
             if let Action::Call(callee, _) = *program.action(place) {
                 callers[callee].push(place);
@@ -37,6 +39,15 @@ impl Program {
         }
         program.callers = callers;
         program.summarize();
+        for (summary, callers) in program.summaries.iter().zip(&program.callers) {
+            for &(lock, mode) in &summary.found.wants {
+                match lock.base {
+                    Base::Variable(_) if lock.class.is_none() && !callers.is_empty() => {}
+                    Base::Variable(_) => _ = program.everything.insert((lock.without_base(), mode)),
+                    _ => _ = program.everything.insert((lock, mode)),
+                }
+            }
+        }
         program
     }
 

@@ -4,19 +4,25 @@
 //! optimized frame hides calls that were inlined or made as jumps, so it maps to chains of calls.
 //! Where several chains fit, all are followed and their locksets joined.
 
-use super::climb::{Climber, Future};
+use super::climb::{Climber, Future, Futures};
 use super::program::{Place, Program};
 use crate::format::effects::link::Layout;
 use crate::format::effects::{Action, Base, ClassId, EXIT, Function, FunctionId, Lock};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub const DEEPEST_STACK: usize = 64;
 /// How many frames that a hand-written file does not mention may lie between a function and its lock.
 const DEEPEST_WRAPPER: usize = 8;
 const LONGEST_CHAIN: usize = 24;
 const MOST_STEPS: usize = 20_000;
-const MOST_CLIMBERS: usize = 256;
+const MOST_CLIMBERS: usize = 64;
+/// The program waits for the answer, so the search through all callers is short here.
+const CALLER_STEPS: usize = 5_000;
+/// Where that search fails there are many call paths, and each is solved anew. This bounds their number.
+const CROWDED_STACK: usize = 8;
 
 /// A program with addresses.
 pub struct Image<'a> {
@@ -27,6 +33,8 @@ pub struct Image<'a> {
     blocks: BTreeMap<usize, Vec<FunctionId>>,
     /// Whether a function may lock through wrappers that the file leaves out.
     skips_wrappers: bool,
+    /// For each function, whether a search through its callers has failed.
+    crowded: Vec<AtomicBool>,
 }
 
 /// The acquisition that is asked about.
@@ -63,8 +71,8 @@ fn can_be_last(function: &Function, node: usize) -> bool {
 impl<'a> Image<'a> {
     pub fn new(program: &'a Program, layout: Layout) -> Self {
         let effects = &program.effects;
-        let mut image =
-            Self { program, layout, code: Vec::new(), blocks: BTreeMap::new(), skips_wrappers: false };
+        let crowded = effects.functions.iter().map(|_| AtomicBool::new(false)).collect();
+        let mut image = Self { program, layout, crowded, code: Vec::new(), blocks: BTreeMap::new(), skips_wrappers: false };
         for (id, function) in effects.functions.iter().enumerate() {
             if let Some(&(symbol, offset)) = function.path.first() {
                 image
@@ -208,15 +216,20 @@ impl<'a> Image<'a> {
         Some(chains.iter().map(|chain| self.ascend(climber.clone(), chain)).collect())
     }
 
-    fn through_stack(
-        &self,
-        mut climbers: Vec<Climber>,
-        from: usize,
+    fn through_all_callers(&self, climbers: Vec<Climber>, request: Request) -> Futures {
+        let open: Vec<_> = climbers.iter().filter(|climber| !climber.is_complete()).map(|climber| &self.crowded[climber.function]).collect();
+        let budget = if open.iter().any(|crowded| crowded.load(Relaxed)) { 0 } else { CALLER_STEPS };
+        let futures = self.program.through_all_callers(climbers, budget, &|taken| self.fits(taken, request));
+        open.iter().filter(|_| futures.is_cut_short && budget != 0).for_each(|crowded| crowded.store(true, Relaxed));
+        futures
+    }
+
+    fn through_stack(&self, mut climbers: Vec<Climber>, depths: Range<usize>,
         stack: Stack,
         request: Request,
     ) -> BTreeSet<Future> {
         let mut rest = Vec::new();
-        for depth in from..DEEPEST_STACK {
+        for depth in depths {
             rest.extend(climbers.extract_if(.., |climber| climber.is_complete()));
             let Some(address) = (1..MOST_CLIMBERS).contains(&climbers.len()).then(|| stack(depth)).flatten()
             else {
@@ -232,7 +245,7 @@ impl<'a> Image<'a> {
             climbers = outer.into_iter().filter(|climber| self.fits(climber.taken(), request)).collect();
         }
         rest.extend(climbers);
-        self.program.through_all_callers(rest, &|taken| self.fits(taken, request)).all
+        self.through_all_callers(rest, request).all
     }
 
     fn of_blocks(
@@ -264,7 +277,7 @@ impl<'a> Image<'a> {
         if starts.is_empty() && self.skips_wrappers {
             return None;
         }
-        let mut futures = self.program.through_all_callers(starts, &|taken| self.fits(taken, request)).all;
+        let mut futures = self.through_all_callers(starts, request).all;
         futures.extend(self.of_blocks(site, request, |_, _| true));
         Some(futures)
     }
@@ -280,12 +293,13 @@ impl<'a> Image<'a> {
                 continue;
             }
             // The stack is not needed if all callers come to the same.
-            let all = self.program.through_all_callers(starts.clone(), &|taken| self.fits(taken, request));
+            let all = self.through_all_callers(starts.clone(), request);
+            let depths = depth + 1..if all.is_cut_short { depth + CROWDED_STACK } else { DEEPEST_STACK };
             let is_settled = all.all.len() <= 1 && !all.is_blurred && !all.is_cut_short;
             futures.extend(if is_settled {
                 all.all
             } else {
-                self.through_stack(starts, depth + 1, stack, request)
+                self.through_stack(starts, depths, stack, request)
             });
             break;
         }

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 
 /// A thread's further locks are seen only as held.
-const TICKETS: usize = 24;
+const TICKETS: usize = 12;
 const PAGE: usize = 4096;
 
 #[derive(Default)]
