@@ -38,7 +38,19 @@ fn out_dir() -> PathBuf {
 
 fn configure_library() {
     println!("cargo::rustc-cfg=dimmunix_preload");
-    println!("cargo::rerun-if-changed=build.rs");
+    println!("cargo::rerun-if-changed=src/sys/layout.ld");
+    let mut arguments =
+        vec!["-fuse-ld=lld", "-Wl,-z,now,-z,nodelete,-z,defs,-soname,libdimmunix.so,-T,src/sys/layout.ld"];
+    let (libc, processor) = (variable("CARGO_CFG_TARGET_ENV"), variable("CARGO_CFG_TARGET_ARCH"));
+    if libc == "gnu" {
+        arguments.push("-Wl,--whole-archive,-l:libgcc_eh.a,--no-whole-archive");
+        arguments
+            .extend((processor == "x86_64").then_some("-Wl,--version-script=src/sys/clib/glibc/x86_64.map"));
+    }
+    if variable("CARGO_CFG_TARGET_OS") == "android" {
+        arguments.push("-Wl,-z,max-page-size=16384,--build-id,--hash-style=gnu");
+    }
+    arguments.iter().for_each(|argument| println!("cargo::rustc-link-arg={argument}"));
 }
 
 fn build_library() -> PathBuf {
@@ -52,7 +64,7 @@ fn build_library() -> PathBuf {
         .args(["rustc", "--lib", "--crate-type", "cdylib", "--no-default-features"])
         .args(["--profile", "preload", "--target", &target, "--target-dir"])
         .arg(&target_dir)
-        .args(["--", "@src/sys/clib/glibc.link"])
+        .args(["--", "-Csymbol-mangling-version=v0"])
         .env(MARKER, "1")
         // Under clippy this would lint the library where it should build it.
         .env_remove("RUSTC_WORKSPACE_WRAPPER")

@@ -24,6 +24,10 @@
 #define NOINLINE __attribute__((noinline))
 #define MODE(word) (argc > 1 && strcmp(argv[1], word) == 0)
 
+#ifndef __GLIBC__
+#define PTHREAD_MUTEX_ADAPTIVE_NP PTHREAD_MUTEX_NORMAL
+#endif
+
 typedef void *routine(void *);
 
 static inline void sleep_ms(long ms) {
@@ -84,10 +88,24 @@ static inline void init_mutex(pthread_mutex_t *mutex, int type, int robust, int 
     pthread_mutexattr_t attributes;
     OK(pthread_mutexattr_init(&attributes));
     OK(pthread_mutexattr_settype(&attributes, type));
+#ifndef __ANDROID__
     OK(pthread_mutexattr_setrobust(&attributes, robust));
+#endif
     OK(pthread_mutexattr_setprotocol(&attributes, protocol));
     OK(pthread_mutexattr_setpshared(&attributes, shared));
     OK(pthread_mutex_init(mutex, &attributes));
+}
+
+/* Makes a waiting writer keep readers out, where libc can. */
+static inline void prefer_writers(pthread_rwlock_t *rwlock) {
+    pthread_rwlockattr_t attributes;
+    OK(pthread_rwlockattr_init(&attributes));
+#if defined __GLIBC__
+    OK(pthread_rwlockattr_setkind_np(&attributes, PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP));
+#elif defined __ANDROID__
+    OK(pthread_rwlockattr_setkind_np(&attributes, 1));
+#endif
+    OK(pthread_rwlock_init(rwlock, &attributes));
 }
 
 static inline void *shared_memory(size_t size) {

@@ -11,9 +11,9 @@ cargo clippy --quiet --locked --all-targets -- -D warnings
 # The second pass sees the hooks, and is the one that can find dead code.
 DIMMUNIX_BUILD_PRELOAD=1 cargo clippy --quiet --locked --lib -- -D warnings --cfg dimmunix_inject_fault
 
-cc -Wall -Werror -fsyntax-only -Ic-tests c-tests/*/*.c include/*.h
+cc -Wall -Werror -fsyntax-only -Ic-tests c-tests/*/*.c android/tests/app_process.c scripts/cross/*.c include/*.h
 c++ -Wall -Werror -fsyntax-only -Ic-tests c-tests/*/*.cpp
-shellcheck .ci/run scripts/*.sh
+shellcheck .ci/run scripts/*.sh scripts/cross/*.sh android/*.sh
 
 tools=target/python-tools
 if [[ ! -x $tools/bin/mypy ]]; then

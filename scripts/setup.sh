@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# usage: setup.sh build|all. Installs what is missing to build, or also to test and benchmark.
+# usage: setup.sh build|cross|all. Installs what is missing to build, to build for other targets too, or
+# also to test and benchmark.
 set -euo pipefail
 cd "$(dirname "$(readlink -f "$0")")/.."
 
@@ -12,13 +13,26 @@ need cc gcc
 # rustup's toolchain brings its own lld.
 compgen -G "$(rustc --print sysroot)/lib/rustlib/*/bin/gcc-ld/ld.lld" >/dev/null || need ld.lld lld
 
+if [[ ${1:-} == cross || ${1:-} == all ]]; then
+    need clang clang
+    need ld.lld lld
+    need aarch64-linux-gnu-g++ g++-aarch64-linux-gnu
+    need musl-gcc musl-tools
+    need_library libz3.so.4 libz3-4
+fi
+
 if [[ ${1:-} == all ]]; then
+    need qemu-aarch64 qemu-user
+    need aapt2 aapt
+    need systemd-analyze systemd
+    for tool in apksigner mksh unzip zipalign; do need "$tool" "$tool"; done
+    [[ -e /usr/share/android-framework-res/framework-res.apk ]] || missing+=(android-framework-res)
     need c++ g++
     need objdump binutils
     need /usr/bin/python3 python3
     need node nodejs
     need prlimit util-linux
-    for tool in clang git memcached pigz shellcheck sqlite3 strace sysbench; do need "$tool" "$tool"; done
+    for tool in git memcached pigz shellcheck sqlite3 strace sysbench; do need "$tool" "$tool"; done
     need_library libjemalloc.so.2 libjemalloc2
     need_library libtcmalloc_minimal.so.4 libtcmalloc-minimal4
     need_library libmimalloc.so.2 libmimalloc2.0

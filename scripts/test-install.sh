@@ -12,7 +12,7 @@ cargo package --quiet --locked --allow-dirty --no-verify --target-dir "$work/pac
 mkdir "$work/crate"
 tar -xf "$work"/packaging/package/dimmunix-*.crate -C "$work/crate" --strip-components 1
 mkdir "$work/git"
-tar -c Cargo.toml Cargo.lock README.md build.rs docs include src tests | tar -x -C "$work/git"
+tar -c Cargo.toml Cargo.lock README.md android/wrap.sh build.rs docs include src tests | tar -x -C "$work/git"
 git -C "$work/git" init --quiet
 git -C "$work/git" add .
 git -C "$work/git" -c user.name=test -c user.email=test@localhost commit --quiet --message snapshot

@@ -1,7 +1,7 @@
 /* A second read lock waits behind a writer. With "prefer-readers" it does not, and the program works. */
 #include "common.h"
 
-pthread_rwlock_t plain = PTHREAD_RWLOCK_INITIALIZER, fair = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
+pthread_rwlock_t plain = PTHREAD_RWLOCK_INITIALIZER, fair;
 static pthread_rwlock_t *table;
 static int reading;
 
@@ -24,6 +24,7 @@ static void *writer(void *unused) {
 
 int main(int argc, char **argv) {
     table = MODE("prefer-readers") ? &plain : &fair;
+    prefer_writers(&fair);
     run_both(reader, writer);
     return done();
 }

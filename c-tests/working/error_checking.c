@@ -1,7 +1,7 @@
 /* A refused unlock or relock leaves an error-checking mutex with its owner. */
 #include "common.h"
 
-static pthread_mutex_t mutex = PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP;
+static pthread_mutex_t mutex;
 
 static void *intrude(void *unused) {
     CHECK(pthread_mutex_unlock(&mutex) == EPERM);
@@ -10,6 +10,7 @@ static void *intrude(void *unused) {
 }
 
 int main(void) {
+    init_mutex(&mutex, PTHREAD_MUTEX_ERRORCHECK, 0, 0, 0);
     for (int round = 0; round < 100; round++) {
         LOCK(&mutex);
         CHECK(pthread_mutex_lock(&mutex) == EDEADLK);

@@ -11,6 +11,19 @@ static pthread_cond_t condition = PTHREAD_COND_INITIALIZER;
 static const struct timespec past = {1, 0}, invalid = {0, -1};
 static int waiting;
 
+#ifndef __GLIBC__
+/* musl has no calls with a clock, and waits for ever where glibc notices a thread waiting for itself. */
+#undef CLOCK_MONOTONIC
+#define CLOCK_MONOTONIC CLOCK_REALTIME
+#define pthread_mutex_clocklock(lock, clock, time) pthread_mutex_timedlock(lock, time)
+#define pthread_rwlock_clockrdlock(lock, clock, time) pthread_rwlock_timedrdlock(lock, time)
+#define pthread_rwlock_clockwrlock(lock, clock, time) pthread_rwlock_timedwrlock(lock, time)
+#define pthread_cond_clockwait(condition, lock, clock, time) pthread_cond_timedwait(condition, lock, time)
+#define IF_GLIBC(call)
+#else
+#define IF_GLIBC(call) SHOW(call)
+#endif
+
 static int has_passed(clockid_t clock, struct timespec deadline) {
     struct timespec now = in_ms(clock, 0);
     return now.tv_sec != deadline.tv_sec ? now.tv_sec > deadline.tv_sec : now.tv_nsec >= deadline.tv_nsec;
@@ -54,7 +67,7 @@ static void c11(void) {
     SHOW(thrd_create(&thread, minus_seven, NULL));
     SHOW(thrd_join(thread, &value));
     SHOW(value);
-    SHOW(thrd_join(thrd_current(), NULL));
+    IF_GLIBC(thrd_join(thrd_current(), NULL));
 }
 
 int main(void) {
@@ -70,8 +83,8 @@ int main(void) {
         SHOW(pthread_cond_timedwait(&condition, &mutex, &invalid));
         SHOW(pthread_cond_clockwait(&condition, &mutex, CLOCK_MONOTONIC, &past));
         SHOW(pthread_rwlock_wrlock(&rwlock));
-        SHOW(pthread_rwlock_wrlock(&rwlock));
-        SHOW(pthread_rwlock_rdlock(&rwlock));
+        IF_GLIBC(pthread_rwlock_wrlock(&rwlock));
+        IF_GLIBC(pthread_rwlock_rdlock(&rwlock));
         SHOW(pthread_spin_lock(&spin));
         pthread_t thread = spawn(while_held, NULL);
         await(&waiting, i + 1);
@@ -86,9 +99,9 @@ int main(void) {
             for (int unlock = 0; unlock < 4; unlock++) SHOW(pthread_mutex_unlock(&mutex));
         }
         SHOW(pthread_mutex_destroy(&mutex));
-        SHOW(pthread_mutex_lock(&mutex));
+        IF_GLIBC(pthread_mutex_lock(&mutex));
     }
-    SHOW(pthread_join(pthread_self(), NULL));
+    IF_GLIBC(pthread_join(pthread_self(), NULL));
     c11();
     return done();
 }

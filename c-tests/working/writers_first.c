@@ -1,7 +1,7 @@
 /* A writer that has waited for long still keeps new readers out, where the lock's kind says so. */
 #include "common.h"
 
-static pthread_rwlock_t table = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
+static pthread_rwlock_t table;
 static int written;
 
 static void *writer(void *unused) {
@@ -20,6 +20,7 @@ static void *late_reader(void *unused) {
 }
 
 int main(void) {
+    prefer_writers(&table);
     OK(pthread_rwlock_rdlock(&table));
     pthread_t first = spawn(writer, NULL), second = spawn(late_reader, NULL);
     sleep_ms(500);

@@ -30,6 +30,12 @@ Examples:
   dimmunix effects check server.effects
   dimmunix run --effects server.effects -- ./server";
 
+const ANDROID_EXAMPLES: &str = "\
+Examples:
+  android/build.sh && dimmunix android patch app-debug.apk -o protected.apk
+  dimmunix android pull com.example.app -o app.history
+  dimmunix history show --history app.history --symbols app/build";
+
 const STATUSES: &str = "\
 Exit status:
   86   a deadlock happened
@@ -45,7 +51,10 @@ The library reads these variables:
   DIMMUNIX_EFFECTS       an effects file
   DIMMUNIX_LOG           where reports go: a path, stderr or syslog
   DIMMUNIX_MAX_YIELD_MS  how long a thread yields to one that makes no progress
-  DIMMUNIX_FORWARD_ALL   1 passes even uncontended lock calls to libc";
+  DIMMUNIX_FORWARD_ALL   1 passes even uncontended lock calls to libc
+  DIMMUNIX_INHERIT       0 keeps the library from child processes
+  DIMMUNIX_INCLUDE, DIMMUNIX_EXCLUDE  the programs to protect, and those to leave alone
+  DIMMUNIX_VENDOR_HISTORY             read-only histories to load too";
 
 /// Deadlock immunity: a program hangs at most once per deadlock bug
 #[derive(Parser)]
@@ -74,6 +83,9 @@ pub enum Job {
     /// Make and check effects files, with which a program does not hang even once
     #[command(subcommand, before_help = EFFECTS_EXAMPLES)]
     Effects(EffectsJob),
+    /// Protect an Android app, and fetch what it has learned
+    #[command(subcommand, before_help = ANDROID_EXAMPLES)]
+    Android(AndroidJob),
 }
 
 #[derive(Args)]
@@ -110,6 +122,9 @@ pub struct HistoryOptions {
     /// Print a JSON array with one element for each signature
     #[arg(long, global = true)]
     pub json: bool,
+    /// A directory with unstripped copies of the modules, for a history from another machine
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub symbols: Vec<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -194,6 +209,39 @@ pub struct LearnOptions {
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
+}
+
+#[derive(Subcommand)]
+pub enum AndroidJob {
+    /// Add wrap.sh and the library to a debuggable APK, and sign it with the debug key
+    Patch(PatchOptions),
+    /// Add an app's history to a file here, over adb. ANDROID_SERIAL chooses the device
+    Pull {
+        /// The app's package name
+        package: String,
+        /// The history to add to
+        #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+        output: PathBuf,
+        /// The Android user whose copy of the app it is [default: 0]
+        #[arg(long, value_name = "ID")]
+        user: Option<u32>,
+    },
+}
+
+#[derive(Args)]
+pub struct PatchOptions {
+    /// The app. It is not changed
+    #[arg(value_name = "APK", value_hint = ValueHint::FilePath)]
+    pub input: PathBuf,
+    /// The APK to write
+    #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub output: PathBuf,
+    /// Make the app debuggable, and make it extract its native libraries
+    #[arg(long)]
+    pub fix_manifest: bool,
+    /// The directory with ABI/libdimmunix.so [default: android/out]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub libraries: Option<PathBuf>,
 }
 
 /// Ends the command with a usage error.

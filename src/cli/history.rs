@@ -4,11 +4,12 @@ use super::arguments::{HistoryJob, HistoryOptions, refuse};
 use super::{json, say};
 use crate::format::history::History;
 use crate::format::location;
-use crate::format::settings::HISTORY;
+use crate::format::settings::{HISTORY, VENDOR_HISTORY};
 use crate::format::signature::{Id, Signature};
 use crate::format::store::Store;
 use crate::format::text::{printable, printable_file_name, printable_path};
 use crate::report::{self, Symbols};
+use crate::sys::trust;
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -21,7 +22,7 @@ pub struct Found {
     pub signature: Signature,
 }
 
-fn store(path: &Path) -> Store<'_> {
+pub fn store(path: &Path) -> Store<'_> {
     Store { path, unattended: false, patience: Duration::from_secs(30) }
 }
 
@@ -42,9 +43,16 @@ fn read(path: &Path) -> Result<History> {
 fn gather(options: &HistoryOptions) -> Result<Vec<Found>> {
     let mut files = Vec::from_iter(options.history.clone());
     if files.is_empty() {
-        files = location::directory(|name| std::env::var_os(name))
-            .map(|directory| location::all(&directory))
-            .unwrap_or_default();
+        // The others are used only where the first cannot be written.
+        for directory in location::directories(|name| std::env::var_os(name)) {
+            files.extend(location::all(&directory));
+            if trust::can_be_made(&directory) {
+                break;
+            }
+        }
+        if matches!(options.job, HistoryJob::List | HistoryJob::Show { .. }) {
+            files.extend(location::of_vendors(std::env::var_os(VENDOR_HISTORY).as_deref()));
+        }
         let is_listed =
             |path: &PathBuf| files.iter().any(|file| file.canonicalize().ok() == path.canonicalize().ok());
         files.extend(from_environment().filter(|path| !is_listed(path)));
@@ -90,7 +98,10 @@ fn select(mut found: Vec<Found>, prefixes: &[String]) -> Result<Vec<Found>> {
 }
 
 pub fn run(options: &HistoryOptions) -> Result<()> {
-    let symbols = Symbols::default();
+    if let Some(missing) = options.symbols.iter().find(|place| !place.exists()) {
+        bail!("there is no {} to take symbols from", printable_path(missing));
+    }
+    let symbols = Symbols::with_copies(&options.symbols);
     let (found, text) = match &options.job {
         HistoryJob::List => {
             let found = gather(options)?;

@@ -1,5 +1,6 @@
 //! The `dimmunix` command.
 
+mod android;
 mod arguments;
 mod effects;
 mod history;
@@ -30,6 +31,7 @@ pub fn main() -> ExitCode {
             Ok(std::io::stdout().write_all(&[path.as_os_str().as_bytes(), b"\n"].concat())?)
         }),
         Job::Install { prefix } => install::install(prefix),
+        Job::Android(job) => android::run(&job),
         Job::History(options) => history::run(&options),
     };
     match outcome {

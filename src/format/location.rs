@@ -3,7 +3,7 @@
 //! The file is `NAME-ID.history`. A moved or renamed program finds it by ID, the start of its build
 //! id. A rebuilt one finds it by NAME, and so keeps the signatures that lie in its libraries.
 
-use crate::sys::os;
+use crate::sys::{os, trust};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -11,6 +11,9 @@ use std::path::{Path, PathBuf};
 const EXTENSION: &str = ".history";
 const ID_LENGTH: usize = 12;
 const LONGEST_NAME: usize = 100;
+/// Within an Android app's data folder. android/wrap.sh uses the same.
+pub const IN_APP: &str = "files/dimmunix.history";
+const VENDOR_DIRECTORIES: [&str; 2] = ["/usr/share/dimmunix", "/etc/dimmunix"];
 
 /// Services often have no `HOME`. libc's own look-up would allocate and load modules.
 fn home_from_passwd() -> Option<PathBuf> {
@@ -39,8 +42,35 @@ pub fn base_directory(
     absolute(read(variable)).or_else(|| Some(home(read)?.join(default)))
 }
 
-pub fn directory(read: impl Fn(&str) -> Option<OsString>) -> Option<PathBuf> {
-    Some(base_directory(read, "XDG_STATE_HOME", ".local/state")?.join("dimmunix"))
+/// The directories for this user's histories, best first. Those that another user could tamper with are
+/// left out.
+pub fn directories(read: impl Fn(&str) -> Option<OsString>) -> impl Iterator<Item = PathBuf> {
+    let user = os::user_id();
+    let own = base_directory(read, "XDG_STATE_HOME", ".local/state").map(|base| base.join("dimmunix"));
+    let shared = ["/var/lib", "/var/tmp", "/run", "/tmp", "/dev/shm", "/data/local/tmp"];
+    own.into_iter()
+        .chain(shared.into_iter().map(move |base| format!("{base}/dimmunix-{user}").into()))
+        .filter(|path| trust::is_own(path))
+}
+
+/// The history of the Android app that this process belongs to.
+pub fn of_app() -> Option<PathBuf> {
+    const IDS_PER_USER: u32 = 100_000;
+    let arguments = std::fs::read("/proc/self/cmdline").ok()?;
+    let mut words = arguments.split(|&byte| byte == 0);
+    let name = words.clone().find_map(|word| word.strip_prefix(b"--nice-name=")).or(words.next())?;
+    let package = name
+        .split(|&byte| byte == b':')
+        .next()
+        .filter(|package| package.contains(&b'.') && !package.contains(&b'/'))?;
+    let folder = |base| {
+        Path::new(base).join((os::user_id() / IDS_PER_USER).to_string()).join(OsStr::from_bytes(package))
+    };
+    ["/data/user", "/data/user_de"]
+        .into_iter()
+        .map(folder)
+        .find(|folder| trust::is_writable(folder))
+        .map(|folder| folder.join(IN_APP))
 }
 
 /// Every history in `directory`, by name.
@@ -49,6 +79,13 @@ pub fn all(directory: &Path) -> Vec<PathBuf> {
     names.retain(|name| name.as_bytes().ends_with(EXTENSION.as_bytes()));
     names.sort_unstable();
     names.into_iter().map(|name| directory.join(name)).collect()
+}
+
+/// The read-only histories. `list` has more files and directories, with colons between them.
+pub fn of_vendors(list: Option<&OsStr>) -> Vec<PathBuf> {
+    let named = list.into_iter().flat_map(std::env::split_paths).filter(|path| !path.as_os_str().is_empty());
+    let files = named.flat_map(|path| if path.is_dir() { all(&path) } else { vec![path] });
+    VENDOR_DIRECTORIES.iter().flat_map(|directory| all(directory.as_ref())).chain(files).collect()
 }
 
 /// The history of a program, among `existing` ones or else a new one. `label` tells its build.

@@ -7,6 +7,7 @@ pub const ON_DEADLOCK: &str = "DIMMUNIX_ON_DEADLOCK";
 /// The abstract socket on which `dimmunix run` takes reports. Not an interface.
 pub const LAUNCHER: &str = "DIMMUNIX_LAUNCHER";
 
+pub const VENDOR_HISTORY: &str = "DIMMUNIX_VENDOR_HISTORY";
 pub const EFFECTS: &str = "DIMMUNIX_EFFECTS";
 /// The file in which `dimmunix effects learn` takes observations. Not an interface.
 pub const OBSERVATIONS: &str = "DIMMUNIX_OBSERVATIONS";

@@ -6,7 +6,7 @@
 use super::history::{History, NewerVersion, VERSION};
 use super::signature::{Id, Signature};
 use super::{text, writer};
-use crate::sys::{futex, os, time};
+use crate::sys::{futex, os, time, trust};
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind, Read};
@@ -26,6 +26,7 @@ pub enum Error {
     TooLarge,
     NotAFile,
     Foreign(u32),
+    Open,
     Locked,
 }
 
@@ -47,6 +48,7 @@ impl fmt::Display for Error {
             Self::TooLarge => write!(out, "it is larger than the limit of {} MiB", LARGEST_FILE >> 20),
             Self::NotAFile => out.write_str("it is not a regular file"),
             Self::Foreign(user) => write!(out, "it belongs to another user (uid {user})"),
+            Self::Open => out.write_str("every user can write to it"),
             Self::Locked => out.write_str("another process keeps it locked"),
         }
     }
@@ -96,9 +98,10 @@ impl Store<'_> {
     }
 
     fn check_owner(&self, metadata: &Metadata) -> Result<(), Error> {
-        let owner = metadata.uid();
-        if self.unattended && owner != 0 && owner != os::user_id() {
-            Err(Error::Foreign(owner))
+        if self.unattended && !trust::is_trusted(metadata.uid()) {
+            Err(Error::Foreign(metadata.uid()))
+        } else if self.unattended && metadata.is_file() && metadata.mode() & 0o002 != 0 {
+            Err(Error::Open)
         } else {
             Ok(())
         }
@@ -106,6 +109,9 @@ impl Store<'_> {
 
     /// Follows links, so that a rename replaces the file and not a link to it.
     fn resolve(&self) -> Result<PathBuf, Error> {
+        if let Some(owner) = self.unattended.then(|| trust::foreign_link(self.path)).flatten() {
+            return Err(Error::Foreign(owner));
+        }
         let mut path = self.path.to_owned();
         for _ in 0..MOST_LINKS {
             let Ok(metadata) = fs::symlink_metadata(&path) else { return Ok(path) };
@@ -148,6 +154,8 @@ impl Store<'_> {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             result => result?,
         }
+        // Somebody else may have made the directory first.
+        self.resolve()?;
         let end = time::now() + self.patience;
         loop {
             let (file, _) = self.open(&path, true)?;

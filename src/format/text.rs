@@ -100,6 +100,22 @@ pub fn normalized(content: &[u8]) -> Cow<'_, [u8]> {
     }
 }
 
+/// In a pattern, `*` stands for any bytes and `?` for one.
+pub fn fits_pattern(pattern: &[u8], text: &[u8]) -> bool {
+    let (mut at, mut position, mut star) = (0, 0, None);
+    while position < text.len() {
+        match (pattern.get(at), star) {
+            (Some(b'*'), _) => (at, star) = (at + 1, Some((at + 1, position))),
+            (Some(&byte), _) if byte == b'?' || byte == text[position] => {
+                (at, position) = (at + 1, position + 1)
+            }
+            (_, Some((after, tried))) => (at, position, star) = (after, tried + 1, Some((after, tried + 1))),
+            _ => return false,
+        }
+    }
+    pattern[at..].iter().all(|&byte| byte == b'*')
+}
+
 /// RFC 3339, in UTC.
 pub fn timestamp(seconds_since_epoch: u64) -> String {
     let (mut days, time) = (seconds_since_epoch / 86_400, seconds_since_epoch % 86_400);

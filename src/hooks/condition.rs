@@ -1,10 +1,10 @@
 use crate::runtime::condition;
-use crate::sys::lock::{Deadline, Lock, Mode};
+use crate::sys::lock::{Lock, Mode};
 use crate::sys::real;
 use libc::{c_int, timespec};
 
 #[inline(always)]
-fn waiting(mutex: usize, site: usize, timed: bool, wait: impl Fn() -> c_int + Copy) -> c_int {
+pub fn waiting(mutex: usize, site: usize, timed: bool, wait: impl Fn() -> c_int + Copy) -> c_int {
     // SAFETY: the program passes a mutex.
     condition::wait(unsafe { Lock::new(mutex, Mode::Mutex) }, site, timed, wait)
 }
@@ -24,7 +24,8 @@ pub extern "C-unwind" fn timed_wait(
     waiting(mutex, site, true, || unsafe { real::COND_TIMEDWAIT.get()(condition, mutex, time) })
 }
 
-extern "C-unwind" fn clock_wait(
+#[cfg(not(target_env = "musl"))]
+pub extern "C-unwind" fn clock_wait(
     condition: usize,
     mutex: usize,
     clock: c_int,
@@ -34,39 +35,52 @@ extern "C-unwind" fn clock_wait(
     waiting(mutex, site, true, || {
         // SAFETY: the program's own arguments.
         unsafe {
-            Deadline::new(Some(clock), time).apply(
+            crate::sys::lock::Deadline::new(Some(clock), time).apply(
                 real::COND_CLOCKWAIT
                     .optional()
                     .map(|call| move |clock, time| call(condition, mutex, clock, time)),
+                real::COND_MONOTONIC.optional().map(|call| move |time| call(condition, mutex, time)),
                 |time| real::COND_TIMEDWAIT.get()(condition, mutex, time),
             )
         }
     })
 }
 
-extern "C-unwind" fn old_wait(condition: usize, mutex: usize, site: usize) -> c_int {
-    // SAFETY: the program's own arguments.
-    waiting(mutex, site, false, || unsafe { real::OLD_COND_WAIT.get()(condition, mutex) })
-}
-
-extern "C-unwind" fn old_timed_wait(
-    condition: usize,
-    mutex: usize,
-    time: *const timespec,
-    site: usize,
-) -> c_int {
-    // SAFETY: the program's own arguments.
-    waiting(mutex, site, true, || unsafe { real::OLD_COND_TIMEDWAIT.get()(condition, mutex, time) })
-}
-
+#[cfg(not(target_env = "musl"))]
 export_with_site!(pthread_cond_clockwait, 4, clock_wait);
 
-// The old generation has another layout, so each caller must reach the one it was linked against.
-export_with_site!(dimmunix_cond_wait, 2, wait);
-export_with_site!(dimmunix_cond_timedwait, 3, timed_wait);
-export_with_site!(dimmunix_old_cond_wait, 2, old_wait);
-export_with_site!(dimmunix_old_cond_timedwait, 3, old_timed_wait);
-symbol_version!(dimmunix_cond_wait, "pthread_cond_wait@@GLIBC_2.3.2");
-symbol_version!(dimmunix_cond_timedwait, "pthread_cond_timedwait@@GLIBC_2.3.2");
-symbol_version!(dimmunix_old_cond_wait, "pthread_cond_wait@GLIBC_2.2.5");
-symbol_version!(dimmunix_old_cond_timedwait, "pthread_cond_timedwait@GLIBC_2.2.5");
+#[cfg(not(all(target_env = "gnu", target_arch = "x86_64")))]
+mod one_generation {
+    export_with_site!(pthread_cond_wait, 2, super::wait);
+    export_with_site!(pthread_cond_timedwait, 3, super::timed_wait);
+}
+
+/// The old generation has another layout, so each caller must reach the one it was linked against.
+#[cfg(all(target_env = "gnu", target_arch = "x86_64"))]
+mod two_generations {
+    use super::*;
+
+    extern "C-unwind" fn old_wait(condition: usize, mutex: usize, site: usize) -> c_int {
+        // SAFETY: the program's own arguments.
+        waiting(mutex, site, false, || unsafe { real::OLD_COND_WAIT.get()(condition, mutex) })
+    }
+
+    extern "C-unwind" fn old_timed_wait(
+        condition: usize,
+        mutex: usize,
+        time: *const timespec,
+        site: usize,
+    ) -> c_int {
+        // SAFETY: the program's own arguments.
+        waiting(mutex, site, true, || unsafe { real::OLD_COND_TIMEDWAIT.get()(condition, mutex, time) })
+    }
+
+    export_with_site!(dimmunix_cond_wait, 2, wait);
+    export_with_site!(dimmunix_cond_timedwait, 3, timed_wait);
+    export_with_site!(dimmunix_old_cond_wait, 2, old_wait);
+    export_with_site!(dimmunix_old_cond_timedwait, 3, old_timed_wait);
+    symbol_version!(dimmunix_cond_wait, "pthread_cond_wait@@GLIBC_2.3.2");
+    symbol_version!(dimmunix_cond_timedwait, "pthread_cond_timedwait@@GLIBC_2.3.2");
+    symbol_version!(dimmunix_old_cond_wait, "pthread_cond_wait@GLIBC_2.2.5");
+    symbol_version!(dimmunix_old_cond_timedwait, "pthread_cond_timedwait@GLIBC_2.2.5");
+}

@@ -34,6 +34,7 @@ macro_rules! timed_hooks {
                 $crate::hooks::acquire_by(address, $mode, None, time, site)
             }
 
+            #[cfg(not(target_env = "musl"))]
             extern "C-unwind" fn clocked(
                 address: usize,
                 clock: c_int,
@@ -44,6 +45,7 @@ macro_rules! timed_hooks {
             }
 
             export_with_site!($timed, 2, timed);
+            #[cfg(not(target_env = "musl"))]
             export_with_site!($clocked, 3, clocked);
         };
     };
@@ -67,6 +69,8 @@ macro_rules! release_hook {
     };
 }
 
+#[cfg(target_os = "android")]
+mod android;
 mod c11;
 mod condition;
 mod loader;

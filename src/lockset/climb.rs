@@ -78,7 +78,12 @@ impl Program {
     }
 
     /// Follows every caller that the file has. A climber that `fits` refuses is dropped.
-    pub fn through_all_callers(&self, mut work: Vec<Climber>, budget: usize, fits: &dyn Fn(Lock) -> bool) -> Futures {
+    pub fn through_all_callers(
+        &self,
+        mut work: Vec<Climber>,
+        budget: usize,
+        fits: &dyn Fn(Lock) -> bool,
+    ) -> Futures {
         let mut futures = Futures::default();
         let mut seen: BTreeMap<(FunctionId, Lock, Option<State>), BTreeSet<Want>> = BTreeMap::new();
         while let Some(mut climber) = work.pop() {

@@ -72,7 +72,14 @@ impl<'a> Image<'a> {
     pub fn new(program: &'a Program, layout: Layout) -> Self {
         let effects = &program.effects;
         let crowded = effects.functions.iter().map(|_| AtomicBool::new(false)).collect();
-        let mut image = Self { program, layout, crowded, code: Vec::new(), blocks: BTreeMap::new(), skips_wrappers: false };
+        let mut image = Self {
+            program,
+            layout,
+            crowded,
+            code: Vec::new(),
+            blocks: BTreeMap::new(),
+            skips_wrappers: false,
+        };
         for (id, function) in effects.functions.iter().enumerate() {
             if let Some(&(symbol, offset)) = function.path.first() {
                 image
@@ -217,14 +224,23 @@ impl<'a> Image<'a> {
     }
 
     fn through_all_callers(&self, climbers: Vec<Climber>, request: Request) -> Futures {
-        let open: Vec<_> = climbers.iter().filter(|climber| !climber.is_complete()).map(|climber| &self.crowded[climber.function]).collect();
+        let open: Vec<_> = climbers
+            .iter()
+            .filter(|climber| !climber.is_complete())
+            .map(|climber| &self.crowded[climber.function])
+            .collect();
         let budget = if open.iter().any(|crowded| crowded.load(Relaxed)) { 0 } else { CALLER_STEPS };
         let futures = self.program.through_all_callers(climbers, budget, &|taken| self.fits(taken, request));
-        open.iter().filter(|_| futures.is_cut_short && budget != 0).for_each(|crowded| crowded.store(true, Relaxed));
+        open.iter()
+            .filter(|_| futures.is_cut_short && budget != 0)
+            .for_each(|crowded| crowded.store(true, Relaxed));
         futures
     }
 
-    fn through_stack(&self, mut climbers: Vec<Climber>, depths: Range<usize>,
+    fn through_stack(
+        &self,
+        mut climbers: Vec<Climber>,
+        depths: Range<usize>,
         stack: Stack,
         request: Request,
     ) -> BTreeSet<Future> {

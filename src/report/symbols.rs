@@ -55,7 +55,11 @@ struct Opened {
 }
 
 #[derive(Default)]
-pub struct Symbols(RefCell<HashMap<(u64, PathBuf), Rc<Opened>>>);
+pub struct Symbols {
+    opened: RefCell<HashMap<(u64, PathBuf), Rc<Opened>>>,
+    /// Copies of modules from another machine, by identity.
+    copies: HashMap<String, PathBuf>,
+}
 
 /// The module itself, or else the separate debug file that belongs to it.
 pub fn debug_file(module: &Module, file: Option<&ElfFile>) -> Option<PathBuf> {
@@ -87,8 +91,26 @@ pub fn demangle(symbol: &str) -> String {
 }
 
 impl Symbols {
+    /// Looks for modules in these files and directories first. Those with debug information win.
+    pub fn with_copies(places: &[PathBuf]) -> Self {
+        let (mut symbols, mut work) = (Self::default(), places.to_vec());
+        while let Some(path) = work.pop() {
+            if let Ok(entries) = path.read_dir() {
+                let is_not_linked = |path: &PathBuf| !(path.is_symlink() && path.is_dir());
+                work.extend(entries.flatten().map(|entry| entry.path()).filter(is_not_linked));
+            } else if let Some(file) = ElfFile::open(&path)
+                && (file.section(".debug_info").is_some() || !symbols.copies.contains_key(&file.identity()))
+            {
+                symbols.copies.insert(file.identity(), path);
+            }
+        }
+        symbols
+    }
+
     fn open(&self, module: &Module) -> Rc<Opened> {
-        let mut opened = self.0.borrow_mut();
+        let copy =
+            self.copies.get(&module.identity).map(|path| Module::new(module.identity.clone(), path.clone()));
+        let (module, mut opened) = (copy.as_deref().unwrap_or(module), self.opened.borrow_mut());
         let entry = opened.entry((module.key, module.path.clone())).or_insert_with(|| {
             let (state, file) = match ElfFile::open(&module.path) {
                 Some(file) if file.identity() == module.identity => (State::Current, Some(file)),

@@ -47,6 +47,7 @@ impl Call<'_> {
 pub fn acquire(lock: Lock, site: usize, rest: impl FnOnce() -> c_int) -> c_int {
     if let Some(me) = Thread::current()
         && filter::is_clear(site)
+        && !lock.is_null()
         && let Some(position) = me.held.room()
         && me.acquire_directly(lock)
     {
@@ -59,6 +60,7 @@ pub fn acquire(lock: Lock, site: usize, rest: impl FnOnce() -> c_int) -> c_int {
 #[inline(always)]
 pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
     match Thread::current() {
+        _ if lock.is_null() => libc::EINVAL,
         Some(me) if filter::is_clear(site) => take(me, lock, site, call),
         _ => acquire_slow(lock, site, call),
     }

@@ -106,7 +106,7 @@ impl Passage {
     fn yield_and_enter(&self, refusing: usize, lock: Option<(Lock, Call)>, status: c_int) -> c_int {
         let mut yielder = Yielder { passage: self, lock, status, episode: None };
         let abandon = || (0..self.count()).for_each(|gate| protocol::withdraw(self, gate));
-        clib::with_cleanup(&abandon, || protocol::yield_and_enter(self, &mut yielder, refusing));
+        clib::with_cleanup(false, &abandon, || protocol::yield_and_enter(self, &mut yielder, refusing));
         yielder.status
     }
 }
@@ -181,7 +181,7 @@ pub fn acquire(me: &'static Thread, lock: Lock, call: Call, route: Route) -> c_i
 #[inline(never)]
 fn acquire_early(passage: &Passage, lock: Lock, call: Call) -> c_int {
     passage.enter_early();
-    let status = clib::with_cleanup(&|| passage.leave(), || call.make(passage.me, lock));
+    let status = clib::with_cleanup(false, &|| passage.leave(), || call.make(passage.me, lock));
     if !is_acquired(status) {
         passage.leave();
     }

@@ -51,9 +51,15 @@ pub fn acquire_by(me: &'static Thread, lock: Lock, deadline: &Deadline) -> c_int
 /// check, but should not make us wait so long.
 #[inline]
 fn alert_yielding_holder(lock: Lock) {
+    let listed = |thread: &Thread| thread.held.find_recent(lock.address());
     if starve::any_in_the_way()
-        && let Holding::Exclusive(Some(tid)) = lock.holding()
-        && let Some((holder, _)) = registry::owner(tid, |thread| thread.held.find_recent(lock.address()))
+        && let Some(holder) = match lock.holding() {
+            Holding::Exclusive(Some(tid)) => registry::owner(tid, listed).map(|(holder, _)| holder),
+            Holding::Unnamed => {
+                registry::live().find(|thread| thread.in_the_way.load(Relaxed) && listed(thread).is_some())
+            }
+            _ => None,
+        }
         && holder.in_the_way.load(Relaxed)
     {
         holder.parker.unpark();

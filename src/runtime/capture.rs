@@ -3,17 +3,16 @@
 use super::code::{self, Spot};
 use super::detect::{self, Edge, Hold};
 use super::guard::Inside;
-use super::lifecycle;
 use super::settings;
 use super::sites::Post;
 use super::thread::{State, Thread};
 use super::wait::{Target, Wait};
+use super::{lifecycle, registry};
 use crate::format::signature::{Frame, INNER_DEPTH, Id, Kind, Resource, Side, Signature};
 use crate::format::text;
 use crate::format::wording::MOST_THREADS_SHOWN;
 use crate::immunity::wrapper;
-use crate::sys::clib::Holding;
-use crate::sys::elf::ElfFile;
+use crate::sys::clib::{self, Holding};
 use crate::sys::{real, time, unwind};
 
 /// What a report says about a side and the history does not keep.
@@ -99,8 +98,7 @@ pub fn signature(signature: Signature) -> Signature {
 /// The variable that holds a lock, or nothing.
 fn lock_name(address: usize) -> String {
     let symbol = code::module_at(address).and_then(|(mapped, _)| {
-        let file =
-            ElfFile::open(&mapped.module.path).filter(|file| file.identity() == mapped.module.identity)?;
+        let file = code::file_of(&mapped.module)?;
         file.symbol_at(address.wrapping_sub(mapped.bias) as u64)
     });
     symbol
@@ -232,6 +230,12 @@ pub fn orphan(inside: &Inside, waiter: &Thread, wait: Wait, edge: Option<&Edge>)
     let kind = match (edge, holding) {
         (Some(edge), _) if edge.holder.state() == State::Lost => Kind::LostInFork,
         (None, Some(Holding::Exclusive(tid))) if tid == Some(waiter.tid()) || tid.is_none() && in_handler => {
+            Kind::Relock
+        }
+        // An owner that had exited would be listed. So a signal came before this thread could list the lock.
+        (None, Some(Holding::Unnamed))
+            if in_handler || !clib::TRAITS.names_owners && !registry::any_exited_with_locks() =>
+        {
             Kind::Relock
         }
         _ => Kind::OwnerExited,

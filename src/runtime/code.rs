@@ -6,10 +6,11 @@ use super::{filter, modes, registry};
 use crate::format::signature::{Frame, Module};
 use crate::sys::arch::Registers;
 use crate::sys::chain::{Chain, Shared};
+use crate::sys::elf::ElfFile;
 use crate::sys::hash::mix;
 use crate::sys::module::Loaded;
 use crate::sys::unwind::{self, Code};
-use crate::sys::{real, shelter};
+use crate::sys::{os, real, shelter, trust};
 use std::ffi::c_int;
 use std::ops::Range;
 use std::sync::Arc;
@@ -76,6 +77,15 @@ impl Spot {
 
 /// The module that contains `address`. The caller is in a shelter.
 pub fn module_at(address: usize) -> Option<(&'static Mapped, Loaded)> {
+    // Where the loader cannot be asked, finding a module means reading all of /proc/self/maps.
+    let is_known = |mapped: &&Mapped| {
+        real::FIND_OBJECT.optional().is_none()
+            && mapped.loaded.load(Relaxed)
+            && mapped.range.contains(&address)
+    };
+    if let Some(mapped) = MODULES.iter().find(is_known) {
+        return Some((mapped, Loaded::again(mapped.range.start, mapped.module.path.clone())?));
+    }
     let loaded = Loaded::containing(address)?;
     let here = || MODULES.iter().filter(|mapped| mapped.range == loaded.range);
     let mapped = here().find(|mapped| mapped.loaded.load(Relaxed)).unwrap_or_else(|| {
@@ -94,6 +104,12 @@ pub fn module_at(address: usize) -> Option<(&'static Mapped, Loaded)> {
         })
     });
     Some((mapped, loaded))
+}
+
+/// A module's file, for its symbols. The caller of a setuid program could have put another at its path.
+pub fn file_of(module: &Module) -> Option<ElfFile> {
+    let is_safe = !os::is_secure_execution() || trust::is_roots(&module.path);
+    is_safe.then(|| ElfFile::open(&module.path))?.filter(|file| file.identity() == module.identity)
 }
 
 #[inline]

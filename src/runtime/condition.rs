@@ -26,7 +26,8 @@ fn immune(me: &'static Thread, mutex: Lock, site: usize, timed: bool, wait: impl
     let passage = post.map(|post| Passage::new(me, me, mutex.address(), post.into()));
     passage.iter().for_each(Passage::leave);
 
-    let status = me.wait.during(Target::Condition { mutex, timed }, me.held.count(), wait);
+    let status =
+        me.wait.during(Target::Condition { mutex, timed }, me.held.count(), || registry::unseen(me, wait));
 
     let relocked = match (status, passage) {
         (libc::ENOTRECOVERABLE, _) => status,

@@ -107,8 +107,13 @@ fn holders(waiter: &Thread, lock: Lock) -> Vec<(&'static Thread, Hold)> {
             .map(|(owner, entry)| (owner, entry.into()))
             .into_iter()
             .collect(),
-        Holding::Exclusive(None) if lock.mode == Mode::Spin => {
-            Some(listers(lock, Mode::Spin)).filter(|listers| listers.len() == 1).unwrap_or_default()
+        Holding::Unnamed => {
+            let mut listers = listers(lock, if lock.mode == Mode::Read { Mode::Write } else { lock.mode });
+            // What a thread that is gone still lists may have been made anew since.
+            if listers.iter().any(|(thread, _)| thread.is_live()) {
+                listers.retain(|(thread, _)| thread.is_live());
+            }
+            Some(listers).filter(|listers| listers.len() == 1).unwrap_or_default()
         }
         Holding::Readers { count, .. } if lock.mode == Mode::Write => {
             Some(listers(lock, Mode::Read)).filter(|listers| listers.len() <= count).unwrap_or_default()

@@ -23,8 +23,7 @@ pub fn is_unnoticed() -> bool {
 }
 
 pub fn install_handlers() {
-    // SAFETY: the library is never unloaded.
-    unsafe { libc::pthread_atfork(Some(prepare), Some(in_parent), Some(in_child)) };
+    os::at_fork(prepare, in_parent, in_child);
 }
 
 extern "C" fn prepare() {

@@ -2,8 +2,7 @@
 
 use super::thread::Thread;
 use super::{filter, log};
-use crate::sys::{arena, os, shelter};
-use std::panic::{self, AssertUnwindSafe};
+use crate::sys::{arena, fault, os, shelter};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, compiler_fence};
 
@@ -43,7 +42,7 @@ pub fn guard<T>(me: &'static Thread, body: impl FnOnce(&Inside) -> T) -> Option<
 #[inline(always)]
 pub fn contained<T>(body: impl FnOnce() -> T) -> Option<T> {
     os::keeping_errno(|| {
-        let result = panic::catch_unwind(AssertUnwindSafe(body)).ok();
+        let result = fault::catch(body);
         if result.is_none() || arena::is_exhausted() {
             switch_off();
         }
@@ -60,7 +59,7 @@ fn switch_off() {
     }
 }
 
-/// Rust's own panic message would take the locks of standard error and the loader.
-pub fn silence_panics() {
-    panic::set_hook(Box::new(|_| {}));
+/// For a program that the lists leave out.
+pub fn switch_off_quietly() {
+    OFF.store(true, SeqCst);
 }

@@ -218,9 +218,12 @@ fn settle(inside: &Inside, watch: &Watch, trail: &Trail, depth: usize) {
         });
         if let Some(signature) = settled.flatten() {
             filter::invalidate();
-            persist::update_quietly(|history| {
-                _ = history.get_mut(signature.id).map(|saved| saved.absorb_outers(&signature))
-            });
+            // A vendor's signature is no reason to start a history.
+            if persist::stamp().is_some() {
+                persist::update_quietly(|history| {
+                    _ = history.get_mut(signature.id).map(|saved| saved.absorb_outers(&signature))
+                });
+            }
         }
     });
 }

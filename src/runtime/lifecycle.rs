@@ -6,10 +6,10 @@ use super::guard::guard;
 use super::thread::{State, Thread};
 use super::vigil::{FIRST_SLICE, Vigil};
 use super::wait::{Target, Wait};
-use super::{acquire, filter, modes, registry, sites, start};
+use super::{acquire, filter, known, modes, registry, sites, start, whereabouts};
 use crate::sys::flags::Flag;
 use crate::sys::hash::mix;
-use crate::sys::{arch, clib, futex, os, real, shelter, time};
+use crate::sys::{clib, futex, os, real, shelter, time, tls};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -44,6 +44,9 @@ pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
 }
 
 fn prepare(inside: &super::guard::Inside, start: &Start) -> &'static Thread {
+    if whereabouts::has_moved() && known::refresh(inside) {
+        filter::invalidate();
+    }
     let (me, child) = (inside.me, registry::allocate());
     let site = Some(start.routine.wrapping_add(1)).filter(|&site| !filter::is_clear(site));
     child.birth.post.set(site.and_then(|site| sites::find(inside, site)?.whole_post()));
@@ -108,7 +111,7 @@ pub(super) fn on_destructor(me: &'static Thread) {
         look_for_condition_waiter(me);
     }
     Flag::Untracked.set(true);
-    arch::tls_set::<0>(0);
+    tls::set::<{ tls::RECORD }>(0);
     if holds_locks { registry::keep_exited(me) } else { registry::free(me) }
 }
 
@@ -137,10 +140,14 @@ pub unsafe fn join(handle: libc::pthread_t, result: *mut usize, site: usize) -> 
     acquire::pass_by(me, site);
     me.wait.during(Target::Join(handle as usize), me.held.count(), || {
         let (mut vigil, mut slice) = (Vigil::default(), Some(FIRST_SLICE));
+        // Bionic has no timed join. Whichever thread closes a cycle after this look will find it.
+        let Some(timed_join) = real::TIMED_JOIN.optional() else {
+            vigil.look(me, me);
+            return plainly();
+        };
         while let Some(span) = slice {
             // SAFETY: as above.
-            match unsafe { real::TIMED_JOIN.get()(handle, result, &time::after(libc::CLOCK_REALTIME, span)) }
-            {
+            match unsafe { timed_join(handle, result, &time::after(libc::CLOCK_REALTIME, span)) } {
                 // Whichever thread closes a cycle later will find it, so most joins look only once.
                 libc::ETIMEDOUT => {
                     slice = vigil

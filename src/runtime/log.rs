@@ -4,18 +4,21 @@
 use super::settings::{self, Sink};
 use crate::format::incident::Incident;
 use crate::format::text;
-use crate::sys::os;
+use crate::sys::{os, time, trust};
 use std::fs::File;
 use std::io::{self, Read};
 use std::net::Shutdown;
+#[cfg(target_os = "android")]
+use std::os::android::net::SocketAddrExt;
 use std::os::fd::AsRawFd;
+#[cfg(target_os = "linux")]
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 use std::path::Path;
 use std::time::Duration;
 
-const SYSLOG: &str = "/dev/log";
+const SYSTEM_LOG: &str = if cfg!(target_os = "android") { "/dev/socket/logdw" } else { "/dev/log" };
 
 pub fn warn(message: &str) {
     write(&format!("dimmunix: warning: {message}\n"));
@@ -24,7 +27,11 @@ pub fn warn(message: &str) {
 pub fn write(lines: &str) {
     let failure = match settings::get().map(|settings| &settings.log) {
         Some(Sink::File(path)) => to_file(path, lines).err().map(|error| (path.as_path(), error)),
-        Some(Sink::Syslog) => to_syslog(lines).err().map(|error| (Path::new(SYSLOG), error)),
+        Some(Sink::System) => match to_system(lines) {
+            // It is the default there, and a bare Bionic has no logd.
+            Err(_) if cfg!(target_os = "android") => return to_stderr(lines),
+            result => result.err().map(|error| (Path::new(SYSTEM_LOG), error)),
+        },
         Some(Sink::Stderr) | None => return to_stderr(lines),
     };
     if let Some((path, error)) = failure {
@@ -34,25 +41,50 @@ pub fn write(lines: &str) {
 }
 
 fn to_stderr(lines: &str) {
-    let _ = os::write_all(libc::STDERR_FILENO, lines.as_bytes());
+    if !os::is_secure_execution() {
+        let _ = os::write_all(libc::STDERR_FILENO, lines.as_bytes());
+    }
 }
 
 pub fn to_file(path: &Path, lines: &str) -> io::Result<()> {
+    if trust::foreign_link(path).is_some() {
+        return Err(io::Error::other("it leads through another user's link"));
+    }
     let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
     let file = File::options().append(true).create(true).mode(0o600).custom_flags(flags).open(path)?;
     os::write_all(file.as_raw_fd(), lines.as_bytes())
 }
 
-/// libc's `syslog` allocates and locks.
-fn to_syslog(lines: &str) -> io::Result<()> {
+/// One datagram for logd: the main buffer, thread, time, priority, tag and text.
+fn logcat_message(line: &str) -> Vec<u8> {
+    const ERROR: u8 = 6;
+    const LONGEST: usize = 4000;
+    let (now, thread) = (time::since_epoch(), (os::thread_id() as u16).to_le_bytes());
+    let time = [now.as_secs() as u32, now.subsec_nanos()].map(u32::to_le_bytes);
+    [
+        &[0],
+        &thread[..],
+        time.as_flattened(),
+        &[ERROR],
+        b"dimmunix\0",
+        &line.as_bytes()[..line.len().min(LONGEST)],
+        &[0],
+    ]
+    .concat()
+}
+
+/// libc's `syslog` and Android's liblog allocate and lock.
+fn to_system(lines: &str) -> io::Result<()> {
     let socket = UnixDatagram::unbound()?;
     socket.set_write_timeout(Some(Duration::from_secs(1)))?;
     lines.lines().try_for_each(|line| {
         let (priority, line) =
             (libc::LOG_USER | libc::LOG_ERR, line.strip_prefix("dimmunix: ").unwrap_or(line));
-        socket
-            .send_to(format!("<{priority}>dimmunix[{}]: {line}", std::process::id()).as_bytes(), SYSLOG)
-            .map(drop)
+        let message = match cfg!(target_os = "android") {
+            true => logcat_message(line),
+            false => format!("<{priority}>dimmunix[{}]: {line}", std::process::id()).into(),
+        };
+        socket.send_to(&message, SYSTEM_LOG).map(drop)
     })
 }
 

@@ -33,3 +33,4 @@ mod starve;
 mod thread;
 mod vigil;
 mod wait;
+mod whereabouts;

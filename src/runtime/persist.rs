@@ -1,13 +1,13 @@
 //! The process's history file. Callers are in a shelter, except where a function enters one.
 
 use super::guard::Inside;
-use super::{fork, known, log, settings};
+use super::{fork, known, log, whereabouts};
 use crate::format::history::History;
 use crate::format::signature::{Id, Signature};
 use crate::format::store::{Error, Stamp, Store};
 use crate::format::text::printable_path;
-use crate::sys::{shelter, time};
-use std::path::Path;
+use crate::sys::{os, shelter, time, trust};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
@@ -18,7 +18,7 @@ const APPENDS_PER_REWRITE: u32 = 32;
 
 /// `None` also for /dev/null, which asks for no history.
 pub fn path() -> Option<&'static Path> {
-    settings::get()?.history.as_deref().filter(|path| *path != Path::new("/dev/null"))
+    whereabouts::get()?.history.as_deref()
 }
 
 fn store(patience: Duration) -> Option<Store<'static>> {
@@ -29,8 +29,14 @@ pub fn stamp() -> Option<Stamp> {
     store(Duration::ZERO)?.stamp()
 }
 
+/// The process's own history comes last, so that it can disable a vendor's signature.
 pub fn load(with_warnings: bool) -> impl Iterator<Item = Box<Signature>> {
-    let history = store(Duration::ZERO).and_then(|store| {
+    let read_only = whereabouts::get().into_iter().flat_map(|found| &found.read_only);
+    // The user of a setgid program is its caller.
+    let is_safe = |path: &&PathBuf| !os::is_secure_execution() || trust::is_roots(path);
+    let stores =
+        read_only.filter(is_safe).map(|path| Store { path, unattended: true, patience: Duration::ZERO });
+    let histories = stores.chain(store(Duration::ZERO)).filter_map(|store| {
         let loaded = store.load();
         let problem = match &loaded {
             Ok(history) => history.damage_summary(),
@@ -41,7 +47,7 @@ pub fn load(with_warnings: bool) -> impl Iterator<Item = Box<Signature>> {
         }
         loaded.ok()
     });
-    history.unwrap_or_default().into_signatures()
+    histories.collect::<Vec<_>>().into_iter().flat_map(History::into_signatures)
 }
 
 /// `None` if there is no history.

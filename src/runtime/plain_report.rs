@@ -4,7 +4,6 @@ use crate::format::incident::Incident;
 use crate::format::signature::{Frame, Id, Resource};
 use crate::format::text::{printable, printable_file_name, shell_word};
 use crate::format::wording;
-use crate::sys::elf::ElfFile;
 use std::fmt::{self, Write};
 use std::path::Path;
 
@@ -21,9 +20,7 @@ fn write(out: &mut String, incident: &Incident, saved: Option<(Id, &Path)>) -> f
     let files: Vec<_> = signature
         .modules()
         .into_iter()
-        .filter_map(|module| {
-            Some((module.key, ElfFile::open(&module.path).filter(|file| file.identity() == module.identity)?))
-        })
+        .filter_map(|module| Some((module.key, super::code::file_of(module)?)))
         .collect();
     let stack = |out: &mut String, frames: &[Frame]| {
         frames.iter().take(MOST_FRAMES_SHOWN).try_for_each(|frame| {

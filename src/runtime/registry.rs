@@ -5,7 +5,7 @@ use super::thread::{State, Thread};
 use super::{guard, start};
 use crate::sys::chain::{Chain, Shared};
 use crate::sys::flags::Flag;
-use crate::sys::{arch, os};
+use crate::sys::{clib, os, tls};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
@@ -43,9 +43,23 @@ fn register() -> Option<&'static Thread> {
     }
     Flag::Untracked.set(true);
     os::keeping_errno(start::resolve);
-    let me = guard::contained(|| Some(allocate()).inspect(|me| adopt(me))).flatten();
+    let me = guard::contained(|| (!start::is_too_early()).then(allocate).inspect(|me| adopt(me))).flatten();
     Flag::Untracked.set(false);
     me
+}
+
+/// Runs a call of libc's that locks through the hooks, which then only forward.
+#[inline(always)]
+pub fn unseen<T>(me: &Thread, call: impl FnOnce() -> T) -> T {
+    if !clib::TRAITS.locks_through_hooks {
+        return call();
+    }
+    Flag::Untracked.set(true);
+    tls::set::<{ tls::RECORD }>(0);
+    let result = call();
+    tls::set::<{ tls::RECORD }>(me.id());
+    Flag::Untracked.set(false);
+    result
 }
 
 /// Makes an unused record the calling thread's.
@@ -54,7 +68,7 @@ pub fn adopt(me: &'static Thread) {
     me.handle.store(os::thread_handle(), Relaxed);
     me.shortcut.set(start::shortcut());
     me.set_state(State::Live);
-    arch::tls_set::<0>(me.id());
+    tls::set::<{ tls::RECORD }>(me.id());
     start::call_at_thread_exit(me);
 }
 

@@ -22,6 +22,7 @@ pub(super) fn was_handed_off(lock: usize, site: usize) -> bool {
 #[inline(always)]
 pub fn release(lock: Lock, rest: impl FnOnce() -> c_int) -> c_int {
     match Thread::current() {
+        _ if lock.is_null() => libc::EINVAL,
         Some(me) if me.held.pop(lock.address()) => me.release(lock),
         _ => rest(),
     }
@@ -41,6 +42,18 @@ pub fn release_rest(lock: Lock) -> c_int {
     }
     modes::released(me, me, entry.lock);
     status
+}
+
+/// A mutex is initialized. If the thread has it in its list, as after a fork, it no longer holds it.
+/// Where mutexes name their owner, that shows by itself.
+#[cfg(not(target_env = "gnu"))]
+pub fn forget(address: usize) {
+    let Some(me) = Thread::current().or_else(registry::me) else { return };
+    while let Some(entry) = (me.held.count() < 4096).then(|| me.held.find(address)).flatten() {
+        me.held.remove(address);
+        Passage::leave_for(me, me, &entry);
+        modes::released(me, me, address);
+    }
 }
 
 #[cold]

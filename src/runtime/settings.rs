@@ -1,30 +1,33 @@
 //! The `DIMMUNIX_*` variables, read once at start-up. docs/usage.md lists them.
 
 use super::log;
-use crate::format::settings::{Action, EFFECTS, HISTORY, LAUNCHER, OBSERVATIONS, ON_DEADLOCK};
-use crate::format::{location, text};
-use crate::sys::module::Loaded;
-use crate::sys::os;
+use crate::format::settings::{
+    Action, EFFECTS, HISTORY, LAUNCHER, OBSERVATIONS, ON_DEADLOCK, VENDOR_HISTORY,
+};
+use crate::format::text;
+use crate::sys::{os, trust};
 use once_cell::race::OnceBox;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const LONGEST_YIELD_MS: u64 = 3_600_000;
+/// Settings for every process, which the environment overrides.
+const SYSTEM_FILE: &str = "/etc/dimmunix/dimmunix.conf";
+const LARGEST_SYSTEM_FILE: u64 = 1 << 20;
 
-#[derive(Default)]
 pub enum Sink {
-    #[default]
     Stderr,
-    Syslog,
+    /// syslog, or on Android logcat.
+    System,
     File(PathBuf),
 }
 
-#[derive(Default)]
 pub struct Settings {
     pub program: PathBuf,
-    /// `None` if there is no place for one.
     pub history: Option<PathBuf>,
+    pub vendor_histories: Option<OsString>,
     pub action: Action,
     pub log: Sink,
     pub effects: Option<PathBuf>,
@@ -32,6 +35,9 @@ pub struct Settings {
     pub launcher: Option<OsString>,
     pub max_yield: Option<Duration>,
     pub forward_all: bool,
+    pub inherit: bool,
+    /// The include and exclude lists leave this program out.
+    pub is_excluded: bool,
 }
 
 static SETTINGS: OnceBox<Settings> = OnceBox::new();
@@ -41,62 +47,126 @@ pub fn get() -> Option<&'static Settings> {
     SETTINGS.get()
 }
 
-fn variable(name: &str) -> Option<OsString> {
+pub fn from_environment(name: &str) -> Option<OsString> {
     if os::is_secure_execution() { None } else { std::env::var_os(name).filter(|value| !value.is_empty()) }
 }
 
-/// The program may change its directory later.
-fn anchored(path: OsString) -> PathBuf {
-    let path = PathBuf::from(path);
-    if path.is_absolute() { path } else { os::current_directory().join(path) }
+#[derive(Default)]
+struct Source {
+    system: Vec<(Vec<u8>, OsString)>,
+    warnings: Vec<String>,
 }
 
-fn default_history(program: &Path) -> Option<PathBuf> {
-    let directory = location::directory(variable)?;
-    let label =
-        Loaded::containing(os::entry_point()).map(|executable| executable.label()).unwrap_or_default();
-    Some(location::choose(&directory, &location::all(&directory), program, &label))
-}
-
-fn parsed<T>(
-    name: &str,
-    expected: &str,
-    parse: impl Fn(&str) -> Option<T>,
-    warnings: &mut Vec<String>,
-) -> Option<T> {
-    let value = variable(name)?;
-    let value = value.to_string_lossy();
-    let result = parse(value.trim());
-    if result.is_none() {
-        let shown: String = value.chars().take(100).collect();
-        warnings.push(format!("{name}={} is not {expected}; using the default", text::printable(&shown)));
+impl Source {
+    fn new() -> Self {
+        let (mut source, path) = (Self::default(), Path::new(SYSTEM_FILE));
+        let Ok(metadata) = path.metadata() else { return source };
+        let is_usable = metadata.is_file()
+            && metadata.len() <= LARGEST_SYSTEM_FILE
+            && if os::is_secure_execution() { trust::is_roots(path) } else { trust::is_own(path) };
+        let Some(content) = is_usable.then(|| std::fs::read(path).ok()).flatten() else {
+            source.warnings.push(format!("{SYSTEM_FILE} is ignored: it must be a readable file of at most 1 MiB that only root can change"));
+            return source;
+        };
+        for (number, line) in
+            (1..).zip(text::normalized(&content).split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii))
+        {
+            match line.iter().position(|&byte| byte == b'=').filter(|_| line.starts_with(b"DIMMUNIX_")) {
+                Some(at) => {
+                    let value = line[at + 1..].trim_ascii();
+                    let value =
+                        value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value);
+                    source.system.push((line[..at].trim_ascii().into(), OsStr::from_bytes(value).into()));
+                }
+                None if line.is_empty() || line.starts_with(b"#") => {}
+                None => source
+                    .warnings
+                    .push(format!("{SYSTEM_FILE}:{number} is not like DIMMUNIX_NAME=VALUE, and is ignored")),
+            }
+        }
+        source
     }
-    result
+
+    fn get(&self, name: &str) -> Option<OsString> {
+        let from_file =
+            || self.system.iter().rfind(|(key, _)| key == name.as_bytes()).map(|(_, value)| value.clone());
+        from_environment(name).or_else(from_file).filter(|value| !value.is_empty())
+    }
+
+    /// The program may change its directory later. That of a setuid program is its caller's choice.
+    fn path(&self, name: &str) -> Option<PathBuf> {
+        let path = PathBuf::from(self.get(name)?);
+        if path.is_absolute() {
+            Some(path)
+        } else {
+            (!os::is_secure_execution()).then(|| os::current_directory().join(path))
+        }
+    }
+
+    fn parsed<T>(&mut self, name: &str, expected: &str, parse: impl Fn(&str) -> Option<T>) -> Option<T> {
+        let value = self.get(name)?;
+        let value = value.to_string_lossy();
+        let result = parse(value.trim());
+        if result.is_none() {
+            let shown: String = value.chars().take(100).collect();
+            self.warnings
+                .push(format!("{name}={} is not {expected}; using the default", text::printable(&shown)));
+        }
+        result
+    }
+
+    fn switch(&mut self, name: &str) -> Option<bool> {
+        self.parsed(name, "0 or 1", |text| ["0", "1"].contains(&text).then_some(text == "1"))
+    }
+
+    /// Whether a list of patterns has the program, by its file or by the name that it was started with.
+    fn lists(&self, name: &str, program: &Path) -> Option<bool> {
+        let paths = [Some(program.to_owned()), (!os::is_secure_execution()).then(os::started_as)];
+        let fits = |pattern: &[u8], path: &PathBuf| {
+            let subject =
+                if pattern.contains(&b'/') { path.as_os_str() } else { path.file_name().unwrap_or_default() };
+            text::fits_pattern(pattern, subject.as_bytes())
+        };
+        let list = self.get(name)?;
+        let mut patterns = list.as_bytes().split(|byte| b":,".contains(byte)).map(<[u8]>::trim_ascii);
+        Some(patterns.any(|pattern| paths.iter().flatten().any(|path| fits(pattern, path))))
+    }
+
+    fn sink(&self) -> Sink {
+        match self.get("DIMMUNIX_LOG") {
+            // The standard error of a setuid program is a file of its caller's.
+            Some(value) if value == "stderr" && !os::is_secure_execution() => Sink::Stderr,
+            Some(value) if value == "stderr" || value == "syslog" || value == "logcat" => Sink::System,
+            Some(_) => self.path("DIMMUNIX_LOG").map_or(Sink::System, Sink::File),
+            None if cfg!(target_os = "android") || os::is_secure_execution() => Sink::System,
+            None => Sink::Stderr,
+        }
+    }
 }
 
 pub fn read() -> &'static Settings {
-    let mut warnings = Vec::new();
-    let program = os::executable();
+    let (mut source, program) = (Source::new(), os::executable());
     let milliseconds = |text: &str| {
         text.parse().ok().filter(|ms| (1..=LONGEST_YIELD_MS).contains(ms)).map(Duration::from_millis)
     };
-    let switch = |text: &str| ["0", "1"].contains(&text).then_some(text == "1");
+    // What root has set for everybody must not lead a setgid program to a file of its caller's.
+    let history = source.path(HISTORY).filter(|_| !os::is_secure_execution());
     let settings = Settings {
-        history: variable(HISTORY).map(anchored).or_else(|| default_history(&program)),
+        history,
+        vendor_histories: source.get(VENDOR_HISTORY),
+        action: source.parsed(ON_DEADLOCK, "wait, exit or abort", Action::parse).unwrap_or_default(),
+        log: source.sink(),
+        effects: source.path(EFFECTS).filter(|_| !os::is_secure_execution()),
+        observations: from_environment(OBSERVATIONS).map(PathBuf::from),
+        launcher: from_environment(LAUNCHER),
+        max_yield: source.parsed("DIMMUNIX_MAX_YIELD_MS", "a number from 1 to 3600000", milliseconds),
+        forward_all: source.switch("DIMMUNIX_FORWARD_ALL").unwrap_or(false),
+        inherit: source.switch("DIMMUNIX_INHERIT").unwrap_or(true),
+        is_excluded: source.lists("DIMMUNIX_INCLUDE", &program) == Some(false)
+            || source.lists("DIMMUNIX_EXCLUDE", &program) == Some(true),
         program,
-        action: parsed(ON_DEADLOCK, "wait, exit or abort", Action::parse, &mut warnings).unwrap_or_default(),
-        log: match variable("DIMMUNIX_LOG") {
-            Some(value) if value == "syslog" => Sink::Syslog,
-            Some(value) if value != "stderr" => Sink::File(anchored(value)),
-            _ => Sink::Stderr,
-        },
-        effects: variable(EFFECTS).map(anchored),
-        observations: variable(OBSERVATIONS).map(anchored),
-        launcher: variable(LAUNCHER),
-        max_yield: parsed("DIMMUNIX_MAX_YIELD_MS", "a number from 1 to 3600000", milliseconds, &mut warnings),
-        forward_all: parsed("DIMMUNIX_FORWARD_ALL", "0 or 1", switch, &mut warnings).unwrap_or(false),
     };
     let settings = SETTINGS.get_or_init(|| settings.into());
-    warnings.iter().for_each(|warning| log::warn(warning));
+    source.warnings.iter().filter(|_| !settings.is_excluded).for_each(|warning| log::warn(warning));
     settings
 }

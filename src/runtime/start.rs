@@ -6,7 +6,7 @@ use super::thread::Thread;
 use super::{filter, fork, known, lifecycle, modes, persist, registry, settings};
 use crate::sys::clib::{self, Shortcut};
 use crate::sys::module::Loaded;
-use crate::sys::{real, shelter, unwind};
+use crate::sys::{fault, os, real, shelter, unwind};
 use once_cell::race::{OnceBox, OnceNonZeroUsize};
 use std::ffi::c_void;
 use std::num::NonZeroUsize;
@@ -17,16 +17,26 @@ use std::sync::atomic::Ordering::Relaxed;
 static EXIT_KEY: OnceNonZeroUsize = OnceNonZeroUsize::new();
 static SHORTCUT: OnceBox<Shortcut> = OnceBox::new();
 
+static CONSTRUCTED: AtomicBool = AtomicBool::new(false);
+
+/// Bionic locks a hundred times while it starts itself and its allocator. That is only forwarded.
+pub fn is_too_early() -> bool {
+    clib::TRAITS.locks_through_hooks && !CONSTRUCTED.load(Relaxed)
+}
+
 ctor::declarative::ctor! {
     #[ctor(unsafe)]
     fn start() {
+        CONSTRUCTED.store(true, Relaxed);
         let Some(me) = registry::me() else { return };
         guard(me, load);
+        if guard::is_off() {
+            return;
+        }
         // These take libc's locks and may allocate, so a hook must not call them.
         unwind::prepare_landing_pads();
         fork::install_handlers();
-        // SAFETY: the library is never unloaded.
-        unsafe { libc::atexit(at_exit) };
+        os::at_exit(at_exit);
     }
 }
 
@@ -44,7 +54,7 @@ pub fn resolve() {
     EXIT_KEY.get_or_init(|| {
         real::resolve();
         fork::note_process();
-        guard::silence_panics();
+        fault::silence_panics();
         let mut key = 0;
         // SAFETY: `key` is writable, and the destructor stays loaded.
         let created = unsafe { libc::pthread_key_create(&mut key, Some(thread_exit)) } == 0;
@@ -72,6 +82,12 @@ pub fn load(inside: &Inside) {
     }
     shelter::run(|| {
         let settings = settings::read();
+        if !settings.inherit {
+            os::stop_preloading();
+        }
+        if settings.is_excluded {
+            return guard::switch_off_quietly();
+        }
         // Another library between us and libc must see every call.
         let next = real::shortcut_symbols();
         let is_libc = |module: Loaded| {

@@ -11,7 +11,7 @@ use crate::sys::clib::Shortcut;
 use crate::sys::futex::Parker;
 use crate::sys::lock::Lock;
 use crate::sys::unwind::StackReader;
-use crate::sys::{arch, latch, procfs};
+use crate::sys::{latch, procfs, tls};
 use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -80,7 +80,7 @@ impl Thread {
     #[inline(always)]
     pub fn current() -> Option<&'static Self> {
         // SAFETY: the word is null or a record.
-        unsafe { (arch::tls_get::<0>() as *const Self).as_ref() }
+        unsafe { (tls::get::<{ tls::RECORD }>() as *const Self).as_ref() }
     }
 
     #[inline(always)]

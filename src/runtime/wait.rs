@@ -93,10 +93,11 @@ impl WaitSlot {
             unsafe { self.wait.get().write(earlier) };
             self.published.store(interrupted, Release);
         };
-        let result = clib::with_cleanup(&finish, || {
-            self.published.store(true, Release);
-            body()
-        });
+        let result =
+            clib::with_cleanup(matches!(target, Target::Condition { .. } | Target::Join(_)), &finish, || {
+                self.published.store(true, Release);
+                body()
+            });
         finish();
         result
     }
@@ -104,7 +105,7 @@ impl WaitSlot {
     #[inline]
     fn retract(&self) {
         self.published.store(false, SeqCst);
-        while self.pins.load(SeqCst) != 0 {
+        while self.pins.load(SeqCst) != 0 && !(cfg!(panic = "abort") && super::guard::is_off()) {
             futex::sleep(Duration::from_micros(20));
         }
     }

@@ -85,6 +85,7 @@ pub struct Arena;
 
 // SAFETY: a block is handed out once until it is freed, and is aligned to its size or to MAX_ALIGN.
 unsafe impl GlobalAlloc for Arena {
+    #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         if layout.align() > MAX_ALIGN {
             return std::ptr::null_mut();
@@ -95,6 +96,7 @@ unsafe impl GlobalAlloc for Arena {
         undisturbed(|| lock_briefly(&POOL).take(block_size(layout))) as *mut u8
     }
 
+    #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         if layout.size() <= LARGEST_SMALL {
             undisturbed(|| {

@@ -1,11 +1,11 @@
 //! The identity and symbols of ELF modules, the same in memory and on disk.
 
+use super::archive;
 use super::hash::Fnv;
 use object::read::elf::{FileHeader, NoteIterator, ProgramHeader, SectionHeader, Sym};
 use object::{NativeEndian, elf};
 use std::fmt::Write;
-use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
+use std::ops::Range;
 use std::path::Path;
 
 #[cfg(target_pointer_width = "64")]
@@ -19,15 +19,21 @@ pub fn segments(bytes: &[u8]) -> Option<&[Segment]> {
     Header::parse(bytes).ok()?.program_headers(NativeEndian, bytes).ok()
 }
 
-fn of_type(segments: &[Segment], wanted: elf::ProgramType) -> impl Iterator<Item = &Segment> {
+fn of_type<S: ProgramHeader<Endian = NativeEndian>>(
+    segments: &[S],
+    wanted: elf::ProgramType,
+) -> impl Iterator<Item = &S> {
     segments.iter().filter(move |segment| segment.p_type(NativeEndian) == wanted)
 }
 
 /// In hexadecimal.
-pub fn build_id<'a>(segments: &[Segment], content: impl Fn(&Segment) -> Option<&'a [u8]>) -> Option<String> {
+pub fn build_id<'a, S: ProgramHeader<Endian = NativeEndian>>(
+    segments: &[S],
+    content: impl Fn(&S) -> Option<&'a [u8]>,
+) -> Option<String> {
     let bytes = of_type(segments, elf::PT_NOTE).find_map(|segment| {
         let mut notes =
-            NoteIterator::<Header>::new(NativeEndian, segment.p_align(NativeEndian), content(segment)?)
+            NoteIterator::<S::Elf>::new(NativeEndian, segment.p_align(NativeEndian), content(segment)?)
                 .ok()?;
         std::iter::from_fn(|| notes.next().ok().flatten())
             .find(|note| {
@@ -44,7 +50,10 @@ pub fn build_id<'a>(segments: &[Segment], content: impl Fn(&Segment) -> Option<&
 
 /// `build-id:HEX`, or for a module without one `code:HEX`, a hash of its executable segments.
 /// Neither changes when the module is moved or stripped.
-pub fn identity<'a>(segments: &[Segment], content: impl Fn(&Segment) -> Option<&'a [u8]>) -> String {
+pub fn identity<'a, S: ProgramHeader<Endian = NativeEndian>>(
+    segments: &[S],
+    content: impl Fn(&S) -> Option<&'a [u8]>,
+) -> String {
     if let Some(id) = build_id(segments, &content) {
         return format!("build-id:{id}");
     }
@@ -52,69 +61,98 @@ pub fn identity<'a>(segments: &[Segment], content: impl Fn(&Segment) -> Option<&
         of_type(segments, elf::PT_LOAD).filter(|segment| segment.p_flags(NativeEndian).contains(elf::PF_X));
     let hash = code.fold(Fnv::new(), |hash, segment| {
         // Stripping rewrites the file header.
-        let header = if segment.p_offset(NativeEndian) == 0 { size_of::<Header>() } else { 0 };
+        let header = if segment.p_offset(NativeEndian).into() == 0u64 { size_of::<S::Elf>() } else { 0 };
         hash.bytes(content(segment).and_then(|bytes| bytes.get(header..)).unwrap_or_default())
     });
     format!("code:{:016x}", hash.finish())
 }
 
-/// An ELF file for this processor's word size.
-pub struct ElfFile(memmap2::Mmap);
+type Narrow = elf::FileHeader32<NativeEndian>;
+type Wide = elf::FileHeader64<NativeEndian>;
+
+/// Evaluates `$body` with `$header` as the file's header. Only the command reads both word sizes.
+macro_rules! with_header {
+    ($file:expr, $header:ident => $body:expr) => {{
+        let can_be = |size: usize| cfg!(feature = "cli") || size == size_of::<Header>();
+        match (Wide::parse($file.bytes()), Narrow::parse($file.bytes())) {
+            (Ok($header), _) if can_be(size_of::<Wide>()) => $body,
+            (_, Ok($header)) if can_be(size_of::<Narrow>()) => $body,
+            _ => None,
+        }
+    }};
+}
+
+/// An ELF file, which may be an entry of an APK.
+pub struct ElfFile {
+    map: memmap2::Mmap,
+    part: Range<usize>,
+}
+
+fn symbols_of<'a, H: FileHeader<Endian = NativeEndian>>(
+    header: &'a H,
+    bytes: &'a [u8],
+) -> Option<Box<dyn Iterator<Item = Symbol<'a>> + 'a>> {
+    let sections = header.sections(NativeEndian, bytes).ok()?;
+    let table = move |kind| sections.symbols(NativeEndian, bytes, kind).ok();
+    let has_thumb = header.e_machine(NativeEndian) == elf::EM_ARM;
+    Some(Box::new([elf::SHT_SYMTAB, elf::SHT_DYNSYM].into_iter().filter_map(table).flat_map(move |table| {
+        // The local symbols of a source file follow its name.
+        let mut file: &[u8] = b"";
+        table.iter().filter_map(move |symbol| {
+            let (name, kind) = (table.symbol_name(NativeEndian, symbol).ok()?, symbol.st_type());
+            if kind == elf::STT_FILE {
+                file = name;
+            }
+            let is_function = kind == elf::STT_FUNC;
+            let start = symbol.st_value(NativeEndian).into() & !u64::from(has_thumb && is_function);
+            ((is_function || kind == elf::STT_OBJECT) && !symbol.is_undefined(NativeEndian)).then(|| Symbol {
+                name,
+                range: start..start.saturating_add(symbol.st_size(NativeEndian).into()),
+                is_function,
+                file: if symbol.is_local() { file } else { b"" },
+            })
+        })
+    })))
+}
 
 impl ElfFile {
     pub fn open(path: &Path) -> Option<Self> {
-        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).ok()?;
-        // SAFETY: the mapping is only read. Truncating a module in use breaks its program as well.
-        let map = unsafe { memmap2::Mmap::map(&file) }.ok()?;
-        segments(&map).is_some().then_some(Self(map))
+        let (map, part) = archive::open(path)?;
+        let file = Self { map, part };
+        with_header!(file, header => header.program_headers(NativeEndian, file.bytes()).ok().map(drop))
+            .map(|()| file)
     }
 
     pub fn bytes(&self) -> &[u8] {
-        &self.0
-    }
-
-    fn segments(&self) -> &[Segment] {
-        segments(&self.0).unwrap_or_default()
+        &self.map[self.part.clone()]
     }
 
     pub fn identity(&self) -> String {
-        identity(self.segments(), |segment| segment.data(NativeEndian, self.bytes()).ok())
+        let found = with_header!(self, header => {
+            let segments = header.program_headers(NativeEndian, self.bytes()).unwrap_or_default();
+            Some(identity(segments, |segment| segment.data(NativeEndian, self.bytes()).ok()))
+        });
+        found.unwrap_or_default()
     }
 
     /// Whether the file names a loader. One that does not ignores `LD_PRELOAD`.
     pub fn is_dynamic(&self) -> bool {
-        self.segments().iter().any(|segment| segment.p_type(NativeEndian) == elf::PT_INTERP)
+        let loader = with_header!(self, header => {
+            of_type(header.program_headers(NativeEndian, self.bytes()).unwrap_or_default(), elf::PT_INTERP).next().map(drop)
+        });
+        loader.is_some()
     }
 
     pub fn section(&self, name: &str) -> Option<&[u8]> {
-        let sections = Header::parse(self.bytes()).ok()?.sections(NativeEndian, self.bytes()).ok()?;
-        sections.section_by_name(NativeEndian, name.as_bytes())?.1.data(NativeEndian, self.bytes()).ok()
+        with_header!(self, header => {
+            let sections = header.sections(NativeEndian, self.bytes()).ok()?;
+            sections.section_by_name(NativeEndian, name.as_bytes())?.1.data(NativeEndian, self.bytes()).ok()
+        })
     }
 
     /// The functions and variables that it defines. Some come twice.
     pub fn symbols(&self) -> impl Iterator<Item = Symbol<'_>> {
-        let sections =
-            Header::parse(self.bytes()).and_then(|header| header.sections(NativeEndian, self.bytes())).ok();
-        let table = move |kind| sections?.symbols(NativeEndian, self.bytes(), kind).ok();
-        [elf::SHT_SYMTAB, elf::SHT_DYNSYM].into_iter().filter_map(table).flat_map(|table| {
-            // The local symbols of a source file follow its name.
-            let mut file: &[u8] = b"";
-            table.iter().filter_map(move |symbol| {
-                let (name, kind) = (table.symbol_name(NativeEndian, symbol).ok()?, symbol.st_type());
-                if kind == elf::STT_FILE {
-                    file = name;
-                }
-                let start: u64 = symbol.st_value(NativeEndian);
-                ([elf::STT_FUNC, elf::STT_OBJECT].contains(&kind) && !symbol.is_undefined(NativeEndian)).then(
-                    || Symbol {
-                        name,
-                        range: start..start.saturating_add(symbol.st_size(NativeEndian)),
-                        is_function: kind == elf::STT_FUNC,
-                        file: if symbol.is_local() { file } else { b"" },
-                    },
-                )
-            })
-        })
+        with_header!(self, header => symbols_of(header, self.bytes())).into_iter().flatten()
     }
 
     /// The function or variable that covers `offset`, and how far into it that is.
@@ -127,7 +165,7 @@ impl ElfFile {
 #[derive(Clone)]
 pub struct Symbol<'a> {
     pub name: &'a [u8],
-    pub range: std::ops::Range<u64>,
+    pub range: Range<u64>,
     pub is_function: bool,
     /// The source file of a static one, where that is known.
     pub file: &'a [u8],

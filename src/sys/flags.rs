@@ -1,6 +1,6 @@
-//! Per-thread flags, kept in the second word of thread-local storage.
+//! Per-thread flags.
 
-use super::arch::{tls_get, tls_set};
+use super::tls::{self, FLAGS};
 
 #[derive(Clone, Copy)]
 pub enum Flag {
@@ -14,10 +14,14 @@ pub enum Flag {
 
 impl Flag {
     pub fn is_set(self) -> bool {
-        tls_get::<1>() & self as usize != 0
+        tls::get::<FLAGS>() & self as usize != 0
     }
 
     pub fn set(self, on: bool) {
-        tls_set::<1>(if on { tls_get::<1>() | self as usize } else { tls_get::<1>() & !(self as usize) });
+        tls::set::<FLAGS>(if on {
+            tls::get::<FLAGS>() | self as usize
+        } else {
+            tls::get::<FLAGS>() & !(self as usize)
+        });
     }
 }

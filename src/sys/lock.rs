@@ -55,16 +55,19 @@ impl Deadline {
         time.map_or(Duration::MAX, |time| time::until(self.clock.unwrap_or(libc::CLOCK_REALTIME), time))
     }
 
-    /// Makes the call that fits: `clocked` if there is a clock and libc has that call, else `timed`.
+    /// Makes the call that fits the clock, of those that libc has.
     pub fn apply(
         self,
         clocked: Option<impl FnOnce(clockid_t, *const timespec) -> c_int>,
+        monotonic: Option<impl FnOnce(*const timespec) -> c_int>,
         timed: impl FnOnce(*const timespec) -> c_int,
     ) -> c_int {
-        match (self.clock, clocked) {
-            (Some(clock), Some(clocked)) => clocked(clock, self.time),
-            (Some(_), None) => timed(&time::after(libc::CLOCK_REALTIME, self.remaining())),
-            (None, _) => timed(self.time),
+        match (self.clock, clocked, monotonic) {
+            (Some(clock), Some(clocked), _) => clocked(clock, self.time),
+            (Some(libc::CLOCK_MONOTONIC), _, Some(monotonic)) => monotonic(self.time),
+            (Some(libc::CLOCK_MONOTONIC), ..) => timed(&time::after(libc::CLOCK_REALTIME, self.remaining())),
+            (Some(libc::CLOCK_REALTIME) | None, ..) => timed(self.time),
+            _ => libc::EINVAL,
         }
     }
 }
@@ -82,6 +85,12 @@ impl Lock {
     #[inline(always)]
     pub unsafe fn new(address: usize, mode: Mode) -> Self {
         Self { address, mode }
+    }
+
+    /// 32-bit Bionic answers a null mutex with an error, and old apps rely on it.
+    #[inline(always)]
+    pub fn is_null(self) -> bool {
+        cfg!(target_arch = "arm") && self.address == 0
     }
 
     #[inline(always)]
@@ -168,15 +177,17 @@ impl Lock {
     }
 
     pub fn acquire_by(self, deadline: Deadline) -> c_int {
-        let (clocked, timed) = match self.mode {
-            Mode::Mutex => (&real::MUTEX_CLOCKLOCK, &real::MUTEX_TIMEDLOCK),
-            Mode::Read => (&real::READ_CLOCKLOCK, &real::READ_TIMEDLOCK),
-            Mode::Write => (&real::WRITE_CLOCKLOCK, &real::WRITE_TIMEDLOCK),
+        let (clocked, monotonic, timed) = match self.mode {
+            Mode::Mutex => (&real::MUTEX_CLOCKLOCK, &real::MUTEX_MONOTONIC, &real::MUTEX_TIMEDLOCK),
+            Mode::Read => (&real::READ_CLOCKLOCK, &real::READ_MONOTONIC, &real::READ_TIMEDLOCK),
+            Mode::Write => (&real::WRITE_CLOCKLOCK, &real::WRITE_MONOTONIC, &real::WRITE_TIMEDLOCK),
             Mode::Spin => return self.spin_for(deadline.remaining()),
         };
         deadline.apply(
             // SAFETY: see `new` and `Deadline::new`.
             clocked.optional().map(|call| move |clock, time| unsafe { call(self.address, clock, time) }),
+            // SAFETY: as above.
+            monotonic.optional().map(|call| move |time| unsafe { call(self.address, time) }),
             // SAFETY: as above.
             |time| unsafe { timed.get()(self.address, time) },
         )
@@ -200,6 +211,9 @@ impl Lock {
                     return 0;
                 }
                 std::hint::spin_loop();
+            }
+            if clib::TRAITS.spin_locks_sleep {
+                super::futex::sleep(Duration::from_micros(50));
             }
             let now = time::now();
             if now >= *end.get_or_insert(now.saturating_add(span)) {

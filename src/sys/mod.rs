@@ -3,8 +3,12 @@
 
 #[macro_use]
 pub mod arch;
+pub mod archive;
 pub mod arena;
 pub mod chain;
+pub mod fault;
+pub mod tls;
+pub mod trust;
 #[macro_use]
 pub mod clib;
 pub mod elf;

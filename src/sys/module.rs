@@ -3,11 +3,13 @@
 use super::clib::{self, Mapping};
 use super::elf::{self, Segment};
 use super::hash::Fnv;
-use super::{futex, os, procfs};
+use super::{archive, futex, os, procfs};
 use object::NativeEndian;
-use object::elf::{PF_R, PT_GNU_EH_FRAME, PT_LOAD};
+use object::elf::{PF_R, PT_LOAD, ProgramType};
 use object::read::elf::ProgramHeader;
+use std::ffi::{CStr, OsStr, c_int, c_void};
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 const HEADER_PAGE: usize = 4096;
@@ -32,7 +34,26 @@ fn mapping_from_proc(address: usize) -> Option<Mapping> {
     let files: Vec<_> =
         below.filter(|region| region.readable && !region.shared && region.path.is_absolute()).collect();
     let first = files.into_iter().rev().find(|region| segments_at(region.range.start).is_some())?;
-    Some(Mapping { start: first.range.start, path: first.path })
+    Some(Mapping { start: first.range.start, path: archive::path_of(first.path, first.offset) })
+}
+
+/// This can wait for the loader's lock, so it is only for a system without /proc.
+fn mappings_from_loader() -> Vec<Mapping> {
+    unsafe extern "C" fn note(module: *mut libc::dl_phdr_info, _: usize, all: *mut c_void) -> c_int {
+        // SAFETY: the loader's own description, and the vector that is passed below.
+        unsafe {
+            let (name, start) = ((*module).dlpi_name, (*module).dlpi_phdr as usize & !(HEADER_PAGE - 1));
+            let path = if name.is_null() { b"" } else { CStr::from_ptr(name).to_bytes() };
+            (*all.cast::<Vec<Mapping>>()).push(Mapping { start, path: OsStr::from_bytes(path).into() });
+        }
+        0
+    }
+    let mut all = Vec::new();
+    if procfs::regions().next().is_none() {
+        // SAFETY: the vector outlives the call.
+        unsafe { libc::dl_iterate_phdr(Some(note), (&raw mut all).cast()) };
+    }
+    all
 }
 
 fn segments_at(start: usize) -> Option<&'static [Segment]> {
@@ -50,15 +71,51 @@ impl Loaded {
             Some(mapping) if segments_at(mapping.start).is_none() => None,
             found => Some(found),
         });
-        Self::from_mapping(mapping.unwrap_or_else(|| mapping_from_proc(address))?, address)
+        let from_loader = || {
+            mappings_from_loader()
+                .into_iter()
+                .filter(|mapping| mapping.start <= address)
+                .max_by_key(|mapping| mapping.start)
+        };
+        Self::from_mapping(
+            mapping.unwrap_or_else(|| mapping_from_proc(address).or_else(from_loader))?,
+            address,
+        )
     }
 
-    /// Every module, the executable first. Without /proc, only that.
+    /// A module that has been found before, and is still there.
+    pub fn again(start: usize, path: PathBuf) -> Option<Self> {
+        Self::from_mapping(Mapping { start, path }, start)
+    }
+
+    /// The kernel says where its program headers are, so this needs no search.
+    pub fn executable() -> Option<Self> {
+        // SAFETY: reads the auxiliary vector.
+        let headers = unsafe { libc::getauxval(libc::AT_PHDR) } as usize;
+        Self::again(headers & !(HEADER_PAGE - 1), PathBuf::new())
+            .or_else(|| Self::containing(os::entry_point()))
+    }
+
+    /// Every module, the executable first.
     pub fn all() -> Vec<Self> {
         let mut all = Vec::from_iter(Self::containing(os::entry_point()));
-        for region in procfs::regions().filter(|region| region.executable) {
-            if !all.iter().any(|module| module.range.contains(&region.range.start)) {
-                all.extend(Self::containing(region.range.start));
+        let files =
+            procfs::regions().filter(|region| region.readable && !region.shared && region.path.is_absolute());
+        let code: Vec<_> =
+            procfs::regions().filter(|region| region.executable).map(|region| region.range.start).collect();
+        let first = files.filter(|region| segments_at(region.range.start).is_some());
+        let mapped = first.map(|region| Mapping {
+            start: region.range.start,
+            path: archive::path_of(region.path, region.offset),
+        });
+        for module in mapped
+            .chain(mappings_from_loader())
+            .filter_map(|Mapping { start, path }| Self::again(start, path))
+        {
+            // A module can also be mapped as plain data.
+            let runs = code.is_empty() || code.iter().any(|start| module.range.contains(start));
+            if runs && all.iter().all(|other| other.range != module.range) {
+                all.push(module);
             }
         }
         all
@@ -114,9 +171,8 @@ impl Loaded {
         self.loader_path.file_name().is_some_and(|name| clib::is_system_library(name.as_encoded_bytes()))
     }
 
-    /// The `.eh_frame_hdr` section.
-    pub fn unwind_index(&self) -> Option<&[u8]> {
-        self.content(self.segments.iter().find(|segment| segment.p_type(NativeEndian) == PT_GNU_EH_FRAME)?)
+    pub fn segment(&self, kind: ProgramType) -> Option<&[u8]> {
+        self.content(self.segments.iter().find(|segment| segment.p_type(NativeEndian) == kind)?)
     }
 }
 

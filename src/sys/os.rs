@@ -4,7 +4,6 @@ use super::{clib, time};
 use std::ffi::{CStr, OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
@@ -79,7 +78,8 @@ pub fn alarm_is_coming() -> bool {
     unsafe {
         let (mut timer, mut action, mut mask): (libc::itimerval, libc::sigaction, libc::sigset_t) =
             std::mem::zeroed();
-        libc::syscall(libc::SYS_getitimer, libc::ITIMER_REAL, &raw mut timer);
+        const REAL_TIME: usize = 0;
+        libc::syscall(libc::SYS_getitimer, REAL_TIME, &raw mut timer);
         libc::sigaction(libc::SIGALRM, std::ptr::null(), &mut action);
         libc::pthread_sigmask(libc::SIG_BLOCK, std::ptr::null(), &mut mask);
         (timer.it_value.tv_sec != 0 || timer.it_value.tv_usec != 0)
@@ -114,13 +114,36 @@ pub fn entry_point() -> usize {
 }
 
 pub fn executable() -> PathBuf {
-    std::fs::read_link("/proc/self/exe").map(without_deleted_mark).unwrap_or_else(|_| {
-        // SAFETY: the kernel's entry is a terminated string on the first stack, or missing.
-        let name = unsafe {
-            (libc::getauxval(libc::AT_EXECFN) as *const libc::c_char).as_ref().map(|p| CStr::from_ptr(p))
+    std::fs::read_link("/proc/self/exe").map(without_deleted_mark).unwrap_or_else(|_| started_as())
+}
+
+/// The path that was given to `exec`. It may be that of a link or a script.
+pub fn started_as() -> PathBuf {
+    // SAFETY: the kernel's entry is a terminated string on the first stack, or missing.
+    let name = unsafe {
+        (libc::getauxval(libc::AT_EXECFN) as *const libc::c_char).as_ref().map(|p| CStr::from_ptr(p))
+    };
+    OsStr::from_bytes(name.unwrap_or_default().to_bytes()).into()
+}
+
+/// Takes the library out of `LD_PRELOAD`. That is done in place, since `setenv` allocates.
+pub fn stop_preloading() {
+    // SAFETY: the value is a terminated, writable string, and the new one is no longer.
+    unsafe {
+        let Some(value) = Some(libc::getenv(c"LD_PRELOAD".as_ptr())).filter(|value| !value.is_null()) else {
+            return;
         };
-        OsStr::from_bytes(name.unwrap_or_default().to_bytes()).into()
-    })
+        let paths = CStr::from_ptr(value).to_bytes().split(|byte| b" :".contains(byte));
+        let others: Vec<_> =
+            paths.filter(|path| !path.is_empty() && !path.ends_with(b"libdimmunix.so")).collect();
+        let rest = [others.join(&b':'), vec![0]].concat();
+        value.cast::<u8>().copy_from(rest.as_ptr(), rest.len());
+    }
+}
+
+pub fn real_user_id() -> u32 {
+    // SAFETY: takes no argument.
+    unsafe { libc::getuid() }
 }
 
 /// The kernel marks the path of a file that was replaced or removed.
@@ -189,12 +212,11 @@ pub fn write_all(descriptor: RawFd, mut bytes: &[u8]) -> io::Result<()> {
 }
 
 fn discard_pending(signal: i32) {
-    let mut set = MaybeUninit::uninit();
-    // SAFETY: the set is initialized before it is read.
+    let set = [1u64 << (signal - 1)];
+    // SAFETY: the kernel only reads the set and the time.
     unsafe {
-        libc::sigemptyset(set.as_mut_ptr());
-        libc::sigaddset(set.as_mut_ptr(), signal);
-        libc::sigtimedwait(set.as_ptr(), std::ptr::null_mut(), &time::to_timespec(Duration::ZERO));
+        let (none, size) = (time::to_timespec(Duration::ZERO), 8usize);
+        libc::syscall(libc::SYS_rt_sigtimedwait, set.as_ptr(), 0usize, &raw const none, size);
     }
 }
 
@@ -213,6 +235,26 @@ pub fn peer_is_trusted(socket: &UnixStream) -> bool {
         )
     };
     peer.uid == user_id() || peer.uid == 0
+}
+
+type Handler = extern "C" fn();
+
+/// `atexit` and `pthread_atfork` come with the NDK's start files, which a build may not have.
+pub fn at_exit(handler: Handler) {
+    unsafe extern "C" {
+        fn __cxa_atexit(handler: Handler, argument: usize, module: usize) -> i32;
+    }
+    // SAFETY: the library is never unloaded.
+    unsafe { __cxa_atexit(handler, 0, 0) };
+}
+
+pub fn at_fork(prepare: Handler, in_parent: Handler, in_child: Handler) {
+    unsafe extern "C" {
+        #[cfg_attr(target_env = "musl", link_name = "pthread_atfork")]
+        fn __register_atfork(prepare: Handler, in_parent: Handler, in_child: Handler, module: usize) -> i32;
+    }
+    // SAFETY: as above. musl's function ignores the last argument.
+    unsafe { __register_atfork(prepare, in_parent, in_child, 0) };
 }
 
 /// Ends the process without running its exit handlers, which could need the deadlocked locks.

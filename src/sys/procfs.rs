@@ -15,6 +15,8 @@ pub struct Region {
     pub readable: bool,
     pub executable: bool,
     pub shared: bool,
+    /// Where it starts in its file.
+    pub offset: usize,
     pub path: PathBuf,
 }
 
@@ -24,28 +26,37 @@ fn hex(field: &[u8]) -> Option<usize> {
 
 /// The process's mappings, in address order.
 pub fn regions() -> impl Iterator<Item = Region> {
-    // Through the thread, because the process's own entry is empty once the main thread has exited.
-    let lines =
-        File::open("/proc/thread-self/maps").into_iter().flat_map(|maps| BufReader::new(maps).split(b'\n'));
+    // The process's own entry is empty once the main thread has exited. The thread's is missing on old
+    // kernels, and wrong under emulators.
+    let open = |path| {
+        let mut maps = BufReader::new(File::open(path).ok()?);
+        maps.fill_buf().is_ok_and(|start| !start.is_empty()).then_some(maps)
+    };
+    let lines = open("/proc/self/maps")
+        .or_else(|| open("/proc/thread-self/maps"))
+        .into_iter()
+        .flat_map(|maps| maps.split(b'\n'));
     lines.map_while(Result::ok).filter_map(|line| {
         let mut fields = line.splitn(6, |&byte| byte == b' ');
         let mut bounds = fields.next()?.split(|&byte| byte == b'-');
         let range = hex(bounds.next()?)?..hex(bounds.next()?)?;
         let access = fields.next()?;
-        let path = OsStr::from_bytes(fields.nth(3).unwrap_or_default().trim_ascii_start());
+        let offset = hex(fields.next()?).unwrap_or(0);
+        let path = OsStr::from_bytes(fields.nth(2).unwrap_or_default().trim_ascii_start());
         let path = os::without_deleted_mark(path.into());
         Some(Region {
             range,
             readable: access.starts_with(b"r"),
             executable: access.contains(&b'x'),
             shared: access.ends_with(b"s"),
+            offset,
             path,
         })
     })
 }
 
 pub fn region_at(address: usize) -> Option<Region> {
-    regions().find(|region| region.range.contains(&address))
+    regions().find(|region| region.range.contains(&super::arch::untagged(address)))
 }
 
 /// The kernel ids of all threads.
@@ -77,7 +88,7 @@ pub fn system_call(tid: i32) -> Option<(i64, Registers)> {
     let mut fields = line.trim_ascii().split(|&byte| byte == b' ');
     let number = str::from_utf8(fields.next()?).ok()?.parse().ok().filter(|&number| number >= 0)?;
     let ip = hex(fields.next_back()?)?;
-    Some((number, Registers { ip, sp: hex(fields.next_back()?)?, fp: 0 }))
+    Some((number, Registers::without_frame(ip, hex(fields.next_back()?)?)))
 }
 
 /// Whether a system call ends by itself after a time.

@@ -38,17 +38,28 @@ impl<F: Copy> Symbol<F> {
     }
 }
 
+const GLIBC: bool = cfg!(target_env = "gnu");
+const BIONIC: bool = cfg!(target_os = "android");
+const OLD_BIONIC: bool = BIONIC && cfg!(target_pointer_width = "32");
+/// Before glibc 2.36 a plain `dlsym` returns the old generation of condition variables.
+const TWO_GENERATIONS: bool = GLIBC && cfg!(target_arch = "x86_64");
+
+/// Whether libc is glibc 2.`minor` or later.
+fn since(minor: u32) -> bool {
+    clib::minor_version() >= minor
+}
+
+/// An entry with `if` is optional. One with `@` has that version, where the first condition holds.
 macro_rules! symbols {
-    ($($id:ident: $type:ty = $name:literal $(@ $version:literal)? $(, since $since:literal)?;)*) => {
+    ($($id:ident: $type:ty = $name:literal $(@ ($versioned:expr, $version:literal))? $(, if $may_exist:expr)?;)*) => {
         $(pub static $id: Symbol<$type> = Symbol {
-            address: AtomicPtr::new(if 0 $(+ $since)? == 0 { skip as *mut c_void } else { std::ptr::null_mut() }),
+            address: AtomicPtr::new(if stringify!($($may_exist)?).is_empty() { skip as *mut c_void } else { std::ptr::null_mut() }),
             signature: PhantomData,
         };)*
 
         /// Looks everything up, and only then publishes it, so that a lock and its unlock agree.
         pub fn resolve() {
-            let libc = clib::minor_version();
-            let found = [$((&$id.address, find(libc >= 1 $(+ $since - 1)?, $name, &[$($version)?])),)*];
+            let found = [$((&$id.address, find(&[$($may_exist)?], $name, &[$(($versioned, $version))?])),)*];
             for (slot, address) in found.into_iter().filter(|(_, address)| !address.is_null()) {
                 slot.store(address, Relaxed);
             }
@@ -72,8 +83,9 @@ pub fn shortcut_symbols() -> [usize; 9] {
     .map(Symbol::address)
 }
 
-fn find(exists: bool, name: &CStr, version: &[&CStr]) -> *mut c_void {
-    if exists { clib::next_symbol(name, version.first().copied()) } else { std::ptr::null_mut() }
+fn find(may_exist: &[bool], name: &CStr, version: &[(bool, &CStr)]) -> *mut c_void {
+    let version = version.first().filter(|version| version.0).map(|version| version.1);
+    if may_exist == [false] { std::ptr::null_mut() } else { clib::next_symbol(name, version) }
 }
 
 // Objects are passed by address. Cancellation unwinds through these calls.
@@ -92,35 +104,41 @@ symbols! {
     MUTEX_LOCK: Plain = c"pthread_mutex_lock";
     MUTEX_TRYLOCK: Plain = c"pthread_mutex_trylock";
     MUTEX_TIMEDLOCK: Timed = c"pthread_mutex_timedlock";
-    MUTEX_CLOCKLOCK: Clocked = c"pthread_mutex_clocklock", since 30;
+    MUTEX_CLOCKLOCK: Clocked = c"pthread_mutex_clocklock", if since(30) || BIONIC;
     MUTEX_UNLOCK: Plain = c"pthread_mutex_unlock";
     READ_LOCK: Plain = c"pthread_rwlock_rdlock";
     READ_TRYLOCK: Plain = c"pthread_rwlock_tryrdlock";
     READ_TIMEDLOCK: Timed = c"pthread_rwlock_timedrdlock";
-    READ_CLOCKLOCK: Clocked = c"pthread_rwlock_clockrdlock", since 30;
+    READ_CLOCKLOCK: Clocked = c"pthread_rwlock_clockrdlock", if since(30) || BIONIC;
     WRITE_LOCK: Plain = c"pthread_rwlock_wrlock";
     WRITE_TRYLOCK: Plain = c"pthread_rwlock_trywrlock";
     WRITE_TIMEDLOCK: Timed = c"pthread_rwlock_timedwrlock";
-    WRITE_CLOCKLOCK: Clocked = c"pthread_rwlock_clockwrlock", since 30;
+    WRITE_CLOCKLOCK: Clocked = c"pthread_rwlock_clockwrlock", if since(30) || BIONIC;
     RWLOCK_UNLOCK: Plain = c"pthread_rwlock_unlock";
     SPIN_LOCK: Plain = c"pthread_spin_lock";
     SPIN_TRYLOCK: Plain = c"pthread_spin_trylock";
     SPIN_UNLOCK: Plain = c"pthread_spin_unlock";
-    // Before glibc 2.36 a plain `dlsym` returns the old generation of these two.
-    COND_WAIT: Wait = c"pthread_cond_wait" @ c"GLIBC_2.3.2";
-    COND_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ c"GLIBC_2.3.2";
-    OLD_COND_WAIT: Wait = c"pthread_cond_wait" @ c"GLIBC_2.2.5";
-    OLD_COND_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ c"GLIBC_2.2.5";
-    COND_CLOCKWAIT: ClockedWait = c"pthread_cond_clockwait", since 30;
+    COND_WAIT: Wait = c"pthread_cond_wait" @ (TWO_GENERATIONS, c"GLIBC_2.3.2");
+    COND_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ (TWO_GENERATIONS, c"GLIBC_2.3.2");
+    OLD_COND_WAIT: Wait = c"pthread_cond_wait" @ (true, c"GLIBC_2.2.5"), if TWO_GENERATIONS;
+    OLD_COND_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ (true, c"GLIBC_2.2.5"), if TWO_GENERATIONS;
+    COND_CLOCKWAIT: ClockedWait = c"pthread_cond_clockwait", if since(30) || BIONIC;
+    // Android has these from API 28, and the calls with a clock from API 30.
+    MUTEX_MONOTONIC: Timed = c"pthread_mutex_timedlock_monotonic_np", if BIONIC;
+    READ_MONOTONIC: Timed = c"pthread_rwlock_timedrdlock_monotonic_np", if BIONIC;
+    WRITE_MONOTONIC: Timed = c"pthread_rwlock_timedwrlock_monotonic_np", if BIONIC;
+    COND_MONOTONIC: TimedWait = c"pthread_cond_timedwait_monotonic_np", if BIONIC;
+    COND_RELATIVE: TimedWait = c"pthread_cond_timedwait_relative_np", if OLD_BIONIC;
+    MUTEX_INIT: Wait = c"pthread_mutex_init", if !GLIBC;
     CREATE: Create = c"pthread_create";
-    C11_CREATE: C11Create = c"thrd_create";
+    C11_CREATE: C11Create = c"thrd_create", if !BIONIC;
     JOIN: Join = c"pthread_join";
-    TIMED_JOIN: TimedJoin = c"pthread_timedjoin_np";
+    TIMED_JOIN: TimedJoin = c"pthread_timedjoin_np", if !BIONIC;
     DLCLOSE: Plain = c"dlclose";
     // Asking for the version passes over libraries that fake the time.
-    CLOCK_GETTIME: unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int = c"clock_gettime" @ c"GLIBC_2.17", since 17;
-    FIND_OBJECT: unsafe extern "C" fn(usize, *mut usize) -> c_int = c"_dl_find_object", since 35;
-    SINGLE_THREADED: usize = c"__libc_single_threaded", since 32;
+    CLOCK_GETTIME: unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int = c"clock_gettime" @ (true, c"GLIBC_2.17"), if since(17);
+    FIND_OBJECT: unsafe extern "C" fn(usize, *mut usize) -> c_int = c"_dl_find_object", if since(35);
+    SINGLE_THREADED: usize = c"__libc_single_threaded", if since(32);
     // What libc tells debuggers about its record of a thread's id.
-    TID_FIELD: usize = c"_thread_db_pthread_tid", since 34;
+    TID_FIELD: usize = c"_thread_db_pthread_tid", if since(34);
 }

@@ -3,10 +3,9 @@
 //! The program's thread may have only a few kilobytes of stack left, and its signal handlers may lock.
 
 use super::flags::Flag;
-use super::{arch, clib, os};
+use super::{arch, clib, fault, os};
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
-use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
@@ -35,23 +34,22 @@ fn give_back(base: usize) {
 
 /// Runs `body` undisturbed on a large stack. Panics if there is no memory for one.
 pub fn run<T>(body: impl FnOnce() -> T) -> T {
-    undisturbed(|| on_large_stack(body)).unwrap_or_else(|fault| panic::resume_unwind(fault))
+    undisturbed(|| on_large_stack(body)).unwrap_or_else(|| fault::raise())
 }
 
 /// As [`run`], with what `prepare` returns. That is undisturbed too, but on the caller's stack.
 pub fn run_after<P, T>(prepare: impl FnOnce() -> Option<P>, body: impl FnOnce(P) -> T) -> Option<T> {
     let result = undisturbed(|| prepare().map(|prepared| on_large_stack(|| body(prepared))))?;
-    Some(result.unwrap_or_else(|fault| panic::resume_unwind(fault)))
+    Some(result.unwrap_or_else(|| fault::raise()))
 }
 
-fn on_large_stack<T>(body: impl FnOnce() -> T) -> std::thread::Result<T> {
+fn on_large_stack<T>(body: impl FnOnce() -> T) -> Option<T> {
     extern "C" fn enter(work: *mut c_void) {
         // SAFETY: this is the reference passed below.
         unsafe { (*work.cast::<&mut dyn FnMut()>())() }
     }
     let (mut body, mut result) = (Some(body), None);
-    let mut work: &mut dyn FnMut() =
-        &mut || result = body.take().map(|body| panic::catch_unwind(AssertUnwindSafe(body)));
+    let mut work: &mut dyn FnMut() = &mut || result = body.take().and_then(fault::catch);
     if Flag::Sheltered.is_set() {
         work();
     } else if let Some(base) = take_stack() {
@@ -61,14 +59,16 @@ fn on_large_stack<T>(body: impl FnOnce() -> T) -> std::thread::Result<T> {
         Flag::Sheltered.set(false);
         give_back(base);
     }
-    result.unwrap_or_else(|| Err(Box::new(())))
+    result
 }
 
 /// Runs `body` where neither a signal handler nor cancellation can interrupt it. It must not unwind.
 pub fn undisturbed<T>(body: impl FnOnce() -> T) -> T {
-    if Flag::Undisturbed.is_set() {
-        return body();
-    }
+    if Flag::Undisturbed.is_set() { body() } else { with_signals_held(body) }
+}
+
+#[inline(never)]
+fn with_signals_held<T>(body: impl FnOnce() -> T) -> T {
     let (mut held, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: both sets are initialized before they are read.
     unsafe {

@@ -17,7 +17,7 @@ fn duration(time: &timespec) -> Duration {
 }
 
 pub fn to_timespec(time: Duration) -> timespec {
-    timespec { tv_sec: time.as_secs().min(i64::MAX as u64) as _, tv_nsec: time.subsec_nanos() as _ }
+    timespec { tv_sec: time.as_secs().min(isize::MAX as u64) as _, tv_nsec: time.subsec_nanos() as _ }
 }
 
 /// Monotonic time.

@@ -45,7 +45,7 @@ fn every_kind_of_lock_and_build() {
         ("clang", &["-O1", "-g0"], "hangs/rwlock_cycle.c", &["rw"]),
         ("cc", &["-O3", "-flto", "-no-pie"], "hangs/c11.c", &["cycle"]),
         ("cc", &["-Os", "-fno-plt"], "hangs/spin_cycle.c", &[]),
-        ("cc", &["-g0"], "hangs/untimed_condition.c", &[]),
+        ("cc", &["-g0"], "hangs/cond_inversion.c", &[]),
     ] {
         let program = lab.build_by(compiler, source, flags);
         lab.hangs_natively(&program, arguments);

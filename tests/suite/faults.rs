@@ -26,9 +26,7 @@ fn a_panic() {
     cargo
         .args(["rustc", "--lib", "--crate-type", "cdylib", "--no-default-features", "--target-dir"])
         .arg(&target);
-    cargo
-        .args(["--", "@src/sys/clib/glibc.link", "--cfg", "dimmunix_inject_fault"])
-        .env("DIMMUNIX_BUILD_PRELOAD", "1");
+    cargo.args(["--", "--cfg", "dimmunix_inject_fault"]).env("DIMMUNIX_BUILD_PRELOAD", "1");
     cargo.run().exits(0);
     for source in ["working/out_of_order.c", "working/cancellation.c"] {
         let output =

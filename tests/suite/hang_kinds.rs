@@ -94,6 +94,8 @@ fn a_join_of_a_thread_that_was_started_under_that_lock() {
 #[test]
 fn an_owner_that_exited_or_was_cancelled() {
     let modes = ["returned", "cancelled", "reader", "condition", "joined-waiter"];
+    let modes: Vec<_> =
+        modes.into_iter().filter(|&mode| mode != "cancelled" || !crate::target::is("android")).collect();
     cannot_be_avoided("hangs/owner_exits.c", &modes, &["whose owner exited or was cancelled", "is gone"]);
 }
 

@@ -1,6 +1,7 @@
 //! A directory for one test, and the steps that most tests share.
 
 pub use crate::process::{Output, Run};
+use crate::target;
 use serde_json::Value;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
@@ -16,6 +17,9 @@ pub const DEADLOCK: i32 = 86;
 const ATTEMPTS: usize = 8;
 
 pub static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
+    if let Some(library) = std::env::var_os("DIMMUNIX_TEST_LIBRARY") {
+        return library.into();
+    }
     let output =
         Command::new(COMMAND).arg("library").env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR")).run();
     output.is_clean().stdout.trim_end().into()
@@ -64,7 +68,7 @@ impl Lab {
     pub fn build_by(&self, compiler: &str, source: &str, flags: &[&str]) -> PathBuf {
         let source = Path::new(SOURCES).join(source);
         let output = self.path(source.file_stem().unwrap());
-        let mut compiler = self.native(compiler);
+        let mut compiler = self.native(target::tool(compiler).unwrap_or(compiler.into()));
         compiler
             .args(["-Wall", "-Werror", "-O2", "-g", "-pthread", "-I", SOURCES])
             .arg(source)
@@ -85,7 +89,9 @@ impl Lab {
 
     /// Runs in the test's directory, with a home of its own and none of the user's settings.
     pub fn native(&self, program: impl AsRef<OsStr>) -> Command {
-        let mut command = Command::new(program);
+        let runner = target::tool("run").filter(|_| Path::new(&program).starts_with(self.path("")));
+        let mut command = Command::new(runner.as_ref().map_or(program.as_ref(), |runner| runner.as_os_str()));
+        command.args(runner.map(|_| program));
         command
             .env_clear()
             .env("PATH", std::env::var_os("PATH").unwrap())
@@ -97,7 +103,7 @@ impl Lab {
     /// With the library and no setting.
     pub fn preloaded(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = self.native(program);
-        command.env("LD_PRELOAD", &*LIBRARY);
+        command.env(if target::tool("run").is_some() { "TEST_PRELOAD" } else { "LD_PRELOAD" }, &*LIBRARY);
         command
     }
 

@@ -1,5 +1,6 @@
 //! Runs the programs in c-tests/ under the real library and the real command.
 
+mod android;
 mod command;
 mod detection;
 mod effects_files;
@@ -12,10 +13,14 @@ mod hang_kinds;
 mod harness;
 mod history;
 mod immunity;
+mod jail;
+mod platforms;
 mod process;
 mod real_programs;
 mod settings;
 mod signatures;
 mod starvation;
 mod synthetic;
+mod system_wide;
+mod target;
 mod transparency;

@@ -28,10 +28,17 @@ pub fn watch_every_site(lab: &Lab, program: &Path) {
     let notes = lab.native("readelf").arg("-n").arg(program).run();
     let module =
         format!("build-id:{}", notes.stdout.split("Build ID: ").nth(1).unwrap().lines().next().unwrap());
-    let code = lab.native("objdump").args(["-d", "--no-show-raw-insn"]).arg(program).run().stdout;
+    let code = lab
+        .native(if crate::target::is_emulated() { "aarch64-linux-gnu-objdump" } else { "objdump" })
+        .args(["-d", "--no-show-raw-insn"])
+        .arg(program)
+        .run()
+        .stdout;
     let lines: Vec<_> = code.lines().collect();
     let calls = lines.windows(2).filter(|pair| {
-        pair[0].contains("call") && pair[0].contains("lock@plt") && !pair[0].contains("unlock")
+        (pair[0].contains("call") || pair[0].contains("\tbl"))
+            && pair[0].contains("lock@plt")
+            && !pair[0].contains("unlock")
     });
     let sites = calls.filter_map(|pair| u64::from_str_radix(pair[1].split(':').next()?.trim(), 16).ok());
     let signatures: String = sites.map(|site| signature(&module, [site, 1], site % 2 == 0)).collect();

@@ -191,11 +191,14 @@ pub fn refresh(_: &Inside, spot: Option<&Spot>) -> Option<&'static Linked> {
                     bias.is_none() && (binary.is(&module) || binary.is_named_like(&module))
                 })
             });
-        if IS_DUE.swap(false, Relaxed) || is_awaited {
-            match &file.mismatch {
-                Some(problem) => warn(file.path, problem),
-                None => link(file, &modules(&Loaded::all())),
+        match &file.mismatch {
+            Some(problem) if IS_DUE.swap(false, Relaxed) => warn(file.path, problem),
+            // Until the new addresses are there, other threads must not use the old ones.
+            None if IS_DUE.load(Relaxed) || is_awaited => {
+                link(file, &modules(&Loaded::all()));
+                IS_DUE.store(false, Relaxed);
             }
+            _ => {}
         }
     });
     LINKED.get()

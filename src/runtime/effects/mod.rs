@@ -68,7 +68,7 @@ pub fn condition_wait(
     me.tickets.lent.store(address, Relaxed);
     let before = holds::withdraw(me, address);
     waiting::wake(address);
-    let status = crate::sys::clib::with_cleanup(&|| me.tickets.lent.store(0, Relaxed), wait);
+    let status = crate::sys::clib::with_cleanup(true, &|| me.tickets.lent.store(0, Relaxed), wait);
     me.tickets.lent.store(0, Relaxed);
 
     let is_back = status != libc::EPERM && me.held.find_recent(address).is_some();

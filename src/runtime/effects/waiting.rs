@@ -32,6 +32,10 @@ const HARMLESS_BUDGET: Duration = Duration::from_secs(2);
 const FIRST_WINDOW: Duration = Duration::from_millis(10);
 /// How long a thread leaves it to others to break a cycle of waits. Halves each time it has to.
 const CYCLE_GRACE: Duration = Duration::from_millis(50);
+/// The same where another thread of the cycle waits for its future lockset, perhaps with less reason.
+const SHARED_CYCLE_GRACE: Duration = Duration::from_secs(1);
+/// How many holds one acquisition can pass over. After that it passes over all.
+const MOST_EXCUSED: usize = 6;
 
 /// | Bits of a word | Meaning |
 /// |---|---|
@@ -80,6 +84,8 @@ pub struct Request {
     harmless_time: Duration,
     collisions: u32,
     is_reserving: bool,
+    /// Locks whose holders it no longer waits for.
+    excused: [usize; MOST_EXCUSED],
     /// It is starving, and takes the lock whatever others hold.
     is_forced: bool,
 }
@@ -97,6 +103,7 @@ impl Request {
             harmless_time,
             collisions: 0,
             is_reserving: false,
+            excused: [0; _],
             is_forced: false,
         }
     }
@@ -148,13 +155,17 @@ impl Request {
             && (spent == 0 || spent < elapsed() / 100)
     }
 
+    fn holds(&self) -> impl Iterator<Item = (&'static Thread, Entry, Hold<'static>)> {
+        holds::all().filter(|(.., hold)| !self.excused.contains(&hold.lock))
+    }
+
     #[cold]
     fn obstacle(&self) -> Option<Obstacle> {
         let (mine, mut harmless, mut may_be_dangerous) = (self.hold(), None, false);
         if self.is_forced || is_off() {
             return None;
         }
-        for (thread, entry, hold) in holds::all().filter(|(.., hold)| mine.is_blocked_by(hold)) {
+        for (thread, entry, hold) in self.holds().filter(|(.., hold)| mine.is_blocked_by(hold)) {
             if hold.is_blocked_by(&mine) {
                 return Some(Obstacle::Dangerous(thread, entry));
             }
@@ -165,7 +176,7 @@ impl Request {
             return harmless;
         }
         let on_cycle = || {
-            let all: Vec<_> = holds::all().filter(|(.., hold)| hold.has_future()).collect();
+            let all: Vec<_> = self.holds().filter(|(.., hold)| hold.has_future()).collect();
             let found = mine.on_cycle(&all.iter().map(|(.., hold)| *hold).collect::<Vec<_>>())?;
             let (thread, entry, _) =
                 all.into_iter().find(|(.., hold)| (hold.thread, hold.lock) == (found.thread, found.lock))?;
@@ -241,10 +252,12 @@ impl Request {
 
     fn sit_out_dangerous(&mut self, holder: &'static Thread, entry: Entry) {
         let (patience, mut standstill) = (&self.plan.patience, None);
-        self.is_forced |= self.sit_out(holder, entry, |inside, waited| {
+        let gave_up = self.sit_out(holder, entry, |inside, waited| {
             let is_stuck = match self.way_back(inside, holder) {
-                // Its own lock's future did not have this hold, so the obstacle comes from a blurred site.
-                Some(own) if !self.has_foreseen(own, holder, entry.lock) => return true,
+                Some(_) if !self.has_foreseen(holder, entry.lock) => return true,
+                Some(path) if path.iter().any(|edge| matches!(edge.wait.target, Target::Future { .. })) => {
+                    waited >= patience.grace(SHARED_CYCLE_GRACE)
+                }
                 Some(_) => true,
                 None => {
                     waited >= patience.grace(FIRST_WINDOW)
@@ -260,18 +273,26 @@ impl Request {
                 self.me.wait.inspect(|wait| detect::edges_of(inside, self.me, wait)).unwrap_or_default();
             stall::is_over(inside, patience, waited, edges.iter())
         });
+        match self.excused.iter_mut().find(|lock| **lock == 0) {
+            Some(free) if gave_up => *free = entry.lock,
+            _ => self.is_forced |= gave_up,
+        }
     }
 
-    fn has_foreseen(&self, own: usize, holder: &'static Thread, lock: usize) -> bool {
-        let find = |thread, lock| holds::of(thread).map(|(_, hold)| hold).find(|hold| hold.lock == lock);
-        find(self.me, own).zip(find(holder, lock)).is_none_or(|(own, theirs)| own.is_blocked_by(&theirs))
+    /// What this lock will really need is in the future lockset of every lock that the thread holds. If it
+    /// is not, the obstacle comes from a site that could not be told from another.
+    fn has_foreseen(&self, holder: &'static Thread, lock: usize) -> bool {
+        let theirs = holds::of(holder).map(|(_, hold)| hold).find(|hold| hold.lock == lock);
+        theirs.is_none_or(|theirs| {
+            holds::of(self.me).all(|(_, own)| !own.has_future() || own.is_blocked_by(&theirs))
+        })
     }
 
-    /// What `holder` waits for of this thread's, directly or through others.
-    fn way_back(&self, inside: &Inside, holder: &Thread) -> Option<usize> {
+    /// How `holder` waits for this thread, directly or through others.
+    fn way_back(&self, inside: &Inside, holder: &Thread) -> Option<Vec<detect::Edge>> {
         let path =
             graph::shortest_path(holder.id(), self.me.id(), |id| detect::successors(inside, id, true))?;
-        path.last().filter(|_| detect::still_stands(inside, &path)).map(|edge| edge.hold.lock)
+        detect::still_stands(inside, &path).then_some(path)
     }
 
     /// Waits until the hold ends. True if `gives_up` said so first; it is asked between slices.

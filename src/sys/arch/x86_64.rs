@@ -1,9 +1,10 @@
 //! x86-64.
 
 use super::Registers;
-use std::arch::{asm, global_asm, naked_asm};
+use std::arch::{asm, naked_asm};
 use std::ffi::c_void;
 
+pub const DWARF_VENDOR: gimli::Vendor = gimli::Vendor::Default;
 pub const DWARF_SP: gimli::Register = gimli::X86_64::RSP;
 pub const DWARF_FP: gimli::Register = gimli::X86_64::RBP;
 pub const DWARF_RA: gimli::Register = gimli::X86_64::RA;
@@ -33,24 +34,11 @@ macro_rules! export_with_site {
     };
 }
 
-// Two words of initial-exec TLS. Rust's own thread-locals go through `__tls_get_addr`, which is
-// slower and can allocate.
-global_asm!(
-    ".pushsection .tbss,\"awT\",@nobits",
-    ".balign 8",
-    ".globl dimmunix_tls",
-    ".hidden dimmunix_tls",
-    ".type dimmunix_tls,@object",
-    ".size dimmunix_tls,16",
-    "dimmunix_tls: .zero 16",
-    ".popsection",
-);
-
-/// Reads word 0 or 1 of this thread's storage. Both start as zero.
+#[cfg(not(target_os = "android"))]
 #[inline(always)]
 pub fn tls_get<const WORD: usize>() -> usize {
     let value;
-    // SAFETY: reads the thread-local block defined above.
+    // SAFETY: reads the thread-local block of `sys::tls`.
     unsafe {
         asm!(
             "mov {0}, [rip + dimmunix_tls@GOTTPOFF]",
@@ -63,9 +51,10 @@ pub fn tls_get<const WORD: usize>() -> usize {
     value
 }
 
+#[cfg(not(target_os = "android"))]
 #[inline(always)]
 pub fn tls_set<const WORD: usize>(value: usize) {
-    // SAFETY: writes the thread-local block defined above.
+    // SAFETY: writes the thread-local block of `sys::tls`.
     unsafe {
         asm!(
             "mov {0}, [rip + dimmunix_tls@GOTTPOFF]",
@@ -75,6 +64,50 @@ pub fn tls_set<const WORD: usize>(value: usize) {
             offset = const WORD * 8,
             options(nostack, preserves_flags),
         );
+    }
+}
+
+/// A return address as it is on the stack, without what the processor adds to it.
+#[inline(always)]
+pub fn code_address(saved: usize) -> usize {
+    saved
+}
+
+/// Calls `body(argument)`, which may return early through [`escape`].
+///
+/// # Safety
+/// `point` is writable.
+#[cfg(any(test, panic = "abort"))]
+#[inline(always)]
+pub unsafe fn call_with_escape(
+    argument: *mut c_void,
+    body: extern "C" fn(*mut c_void),
+    point: *mut super::EscapePoint,
+) {
+    // SAFETY: every register is either saved in `point` or declared as changed.
+    unsafe {
+        asm!(
+            "lea rax, [rip + 2f]",
+            "mov [rdx], rax",
+            "mov [rdx + 8], rsp",
+            "mov [rdx + 16], rbx",
+            "mov [rdx + 24], rbp",
+            "call rsi",
+            "2:",
+            in("rdi") argument, in("rsi") body, in("rdx") point,
+            out("r12") _, out("r13") _, out("r14") _, out("r15") _,
+            clobber_abi("C"),
+        );
+    }
+}
+
+/// # Safety
+/// The call that filled `point` has not returned.
+#[cfg(any(test, panic = "abort"))]
+pub unsafe fn escape(point: *const super::EscapePoint) -> ! {
+    // SAFETY: the caller's promise.
+    unsafe {
+        asm!("mov rsp, [rdx + 8]", "mov rbx, [rdx + 16]", "mov rbp, [rdx + 24]", "jmp [rdx]", in("rdx") point, options(noreturn))
     }
 }
 

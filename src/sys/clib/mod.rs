@@ -1,20 +1,44 @@
 //! libc differences. Every libc's file offers the same items.
 
-#[cfg(target_env = "gnu")]
+#[cfg(not(target_os = "android"))]
+mod cancellation;
+#[cfg_attr(target_env = "gnu", path = "glibc/mod.rs")]
+#[cfg_attr(target_env = "musl", path = "musl.rs")]
+#[cfg_attr(target_os = "android", path = "bionic.rs")]
 #[macro_use]
-mod glibc;
-#[cfg(target_env = "gnu")]
-pub use glibc::*;
-
+mod libc_of_target;
 #[cfg(not(target_env = "gnu"))]
+mod unnamed;
+#[cfg(not(target_os = "android"))]
+#[cfg_attr(not(dimmunix_preload), allow(unused_imports))]
+pub use cancellation::{with_cleanup, without_cancellation};
+pub use libc_of_target::*;
+
+#[cfg(not(any(target_env = "gnu", target_env = "musl", target_os = "android")))]
 compile_error!("dimmunix does not support this libc");
+
+use super::lock::{Lock, Mode};
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub struct Traits {
+    /// Every mutex records its owner.
+    pub names_owners: bool,
+    /// Its own start-up, allocator and condition waits lock through the exported symbols.
+    pub locks_through_hooks: bool,
+    /// A spin lock stops spinning after a while.
+    pub spin_locks_sleep: bool,
+}
 
 /// What a lock's own memory says about who holds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Holding {
     Free,
-    /// One thread holds it, and libc may have noted its kernel id.
+    /// One thread holds it. Its kernel id is missing for a moment when it is taken and released.
     Exclusive(Option<i32>),
+    /// One thread holds it, and this kind of lock never says which.
+    Unnamed,
     /// With `closed`, further readers wait behind a writer.
     Readers {
         count: usize,
@@ -28,4 +52,65 @@ pub struct Mapping {
     pub start: usize,
     /// Empty for the executable.
     pub path: std::path::PathBuf,
+}
+
+/// How many times libc calls a thread's key destructors at most.
+pub const DESTRUCTOR_ROUNDS: u32 = 4;
+
+/// The next definition of `name` after ours, or null. Only glibc has versions.
+pub fn next_symbol(name: &CStr, version: Option<&CStr>) -> *mut c_void {
+    // SAFETY: both strings are terminated.
+    unsafe {
+        let address = match version {
+            #[cfg(target_env = "gnu")]
+            Some(version) => libc::dlvsym(libc::RTLD_NEXT, name.as_ptr(), version.as_ptr()),
+            _ => libc::dlsym(libc::RTLD_NEXT, name.as_ptr()),
+        };
+        // The program must not find our error.
+        if address.is_null() && cfg!(not(target_env = "gnu")) {
+            libc::dlerror();
+        }
+        address
+    }
+}
+
+pub fn errno() -> *mut c_int {
+    // SAFETY: always returns this thread's errno.
+    unsafe { errno_location() }
+}
+
+/// False while the loader runs code before libc's own start-up.
+pub fn environment_is_ready() -> bool {
+    unsafe extern "C" {
+        static environ: *const *const c_char;
+    }
+    // SAFETY: only the pointer is read.
+    unsafe { !(&raw const environ).read_volatile().is_null() }
+}
+
+/// The C11 result for a pthread result.
+#[inline]
+pub fn c11_status(status: c_int) -> c_int {
+    match status {
+        0 => 0,
+        libc::EBUSY => 1,
+        libc::ENOMEM => 3,
+        libc::ETIMEDOUT => 4,
+        _ => 2,
+    }
+}
+
+/// Whether a shortcut leaves a lock byte for byte as libc does. It takes one that starts with `words`
+/// that many `times` and releases it, beside one that libc handles.
+fn agrees(shortcut: &Shortcut, tid: i32, mode: Mode, words: &[i32], times: usize) -> bool {
+    #[repr(align(8))]
+    struct Memory([AtomicI32; 16]);
+    let memory =
+        [(); 2].map(|()| Memory(std::array::from_fn(|at| words.get(at).copied().unwrap_or(0).into())));
+    // SAFETY: that is how a static initializer leaves a lock, and no other thread sees these.
+    let [ours, theirs] =
+        memory.each_ref().map(|memory| unsafe { Lock::new(memory.0.as_ptr() as usize, mode) });
+    let same = || memory[0].0.iter().zip(&memory[1].0).all(|(a, b)| a.load(Relaxed) == b.load(Relaxed));
+    (0..times).all(|_| ours.acquire_directly(shortcut, tid) && theirs.acquire() == 0 && same())
+        && (0..times).all(|_| ours.release_directly(shortcut) && theirs.release() == 0 && same())
 }

@@ -114,7 +114,7 @@ impl RwLock {
 pub(super) const SPIN_FREE: i32 = if cfg!(target_arch = "x86_64") { 1 } else { 0 };
 
 pub fn spin_lock_holding(word: &AtomicI32) -> Holding {
-    if word.load(Acquire) == SPIN_FREE { Holding::Free } else { Holding::Exclusive(None) }
+    if word.load(Acquire) == SPIN_FREE { Holding::Free } else { Holding::Unnamed }
 }
 
 const _: () = assert!(size_of::<RwLock>() <= size_of::<libc::pthread_rwlock_t>());

@@ -5,7 +5,8 @@
 //! other kind, and every lock that somebody waits for, goes to libc.
 
 use super::locks::{Mutex, NO_ELISION, RwLock, SPIN_FREE};
-use crate::sys::lock::{Lock, Mode};
+use crate::sys::clib::agrees;
+use crate::sys::lock::Mode;
 use crate::sys::{os, real};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU8};
@@ -47,33 +48,18 @@ impl Shortcut {
         };
         let plain = Self { plain: NO_ELISION, single_threaded: flag.unwrap_or(off.single_threaded), ..off };
         let others = [(Mode::Mutex, 0, 1), (Mode::Read, 0, 2), (Mode::Spin, SPIN_FREE, 1)];
-        if !others.into_iter().all(|(mode, start, times)| plain.agrees(tid, mode, [start, 0], times)) {
+        if !others.into_iter().all(|(mode, start, times)| agrees(&plain, tid, mode, &[start], times)) {
             return off;
         }
         let Some(&[32, 1, offset]) = field else { return plain };
         let kind = libc::PTHREAD_MUTEX_RECURSIVE;
         let whole = Self { recursive: NO_ELISION | kind, libc_tid: offset as usize, ..plain };
-        if whole.for_this_thread().agrees(tid, Mode::Mutex, [0, kind], 2) { whole } else { plain }
+        if agrees(&whole.for_this_thread(), tid, Mode::Mutex, &[0, 0, 0, 0, kind], 2) { whole } else { plain }
     }
 
     /// Turns the process's copy into the calling thread's.
     pub fn for_this_thread(self) -> Self {
         Self { libc_tid: os::thread_handle() + self.libc_tid, ..self }
-    }
-
-    /// Takes a new lock `times` and releases it, beside one that libc handles.
-    fn agrees(&self, tid: i32, mode: Mode, [word, kind]: [i32; 2], times: usize) -> bool {
-        #[repr(align(8))]
-        struct Memory([AtomicI32; 16]);
-        let memory = [(); 2].map(|()| {
-            Memory(std::array::from_fn(|at| [word, 0, 0, 0, kind].get(at).copied().unwrap_or(0).into()))
-        });
-        // SAFETY: that is how a static initializer leaves a lock, and no other thread sees these.
-        let [ours, theirs] =
-            memory.each_ref().map(|memory| unsafe { Lock::new(memory.0.as_ptr() as usize, mode) });
-        let same = || memory[0].0.iter().zip(&memory[1].0).all(|(a, b)| a.load(Relaxed) == b.load(Relaxed));
-        (0..times).all(|_| ours.acquire_directly(self, tid) && theirs.acquire() == 0 && same())
-            && (0..times).all(|_| ours.release_directly(self) && theirs.release() == 0 && same())
     }
 
     #[inline(always)]

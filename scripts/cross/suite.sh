@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# usage: suite.sh [FILTER...]. Runs the part of the suite that applies to DIMMUNIX_TEST_TARGET.
+set -euo pipefail
+cd "$(dirname "$(readlink -f "$0")")/../.."
+target=$DIMMUNIX_TEST_TARGET
+
+# These need the host's own packages, or x86-64 glibc.
+skipped=(other_allocators address_sanitizer a_later_interposer condition_versions a_million)
+# Only glibc has a C++ library here, or runs cleanup handlers by unwinding.
+[[ $target == *-gnu ]] || skipped+=(cxx shared_mutexes unwinding_handlers)
+# musl has no read-write lock that prefers writers.
+[[ $target != *-musl ]] || skipped+=(writers_first behind_a_writer)
+# Bionic has no cancellation, robust mutexes or C11 threads before API 30. The others test glibc's details.
+[[ $target != *-android* ]] || skipped+=(cancellation robust c11 priority return_values daemon own_malloc single_threaded)
+# Without binfmt_misc an emulated program cannot start another.
+[[ $target == x86_64* ]] || skipped+=(transparency::forks)
+
+if ((!$#)); then
+    set -- detection:: immunity:: transparency:: hang_kinds:: starvation:: platforms::
+fi
+RUST_TEST_THREADS=${RUST_TEST_THREADS:-16} cargo test --locked --test suite -- "$@" "${skipped[@]/#/--skip=}"

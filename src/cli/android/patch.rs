@@ -1,0 +1,151 @@
+//! `dimmunix android patch`.
+
+use super::manifest::{DEBUGGABLE, EXTRACT_NATIVE_LIBS, Manifest};
+use super::tools;
+use crate::cli::arguments::PatchOptions;
+use crate::cli::library::FILE_NAME;
+use crate::cli::say;
+use crate::format::text::{printable, printable_path};
+use anyhow::{Context, Result, bail, ensure};
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use zip::write::SimpleFileOptions;
+use zip::{CompressionMethod, ZipArchive, ZipWriter};
+
+const WRAP: &str = include_str!("../../../android/wrap.sh");
+const MANIFEST: &str = "AndroidManifest.xml";
+const LARGEST_ENTRY: u64 = 64 << 20;
+const ABIS: [&str; 3] = ["arm64-v8a", "x86_64", "armeabi-v7a"];
+
+type Entries = BTreeMap<String, Vec<u8>>;
+
+fn entry(apk: &mut ZipArchive<File>, name: &str) -> Result<Vec<u8>> {
+    let mut content = Vec::new();
+    apk.by_name(name)?.take(LARGEST_ENTRY + 1).read_to_end(&mut content)?;
+    ensure!(content.len() as u64 <= LARGEST_ENTRY, "it is larger than the limit of 64 MiB");
+    Ok(content)
+}
+
+/// The manifest, if it has to change.
+fn fixed_manifest(apk: &mut ZipArchive<File>, may_fix: bool) -> Result<Option<Vec<u8>>> {
+    const DAMAGED: &str = "its manifest is damaged, or is not a compiled one with an application";
+    let mut manifest = Manifest::parse(&entry(apk, MANIFEST).context("cannot read its AndroidManifest.xml")?)
+        .context(DAMAGED)?;
+    let mut changes = Vec::new();
+    for switch in [DEBUGGABLE, EXTRACT_NATIVE_LIBS] {
+        if !manifest.is_on(&switch).context(DAMAGED)? {
+            changes.push(format!("android:{}=\"true\"", switch.name));
+            may_fix.then(|| manifest.turn_on(&switch).context(DAMAGED)).transpose()?;
+        }
+    }
+    ensure!(
+        changes.is_empty() || may_fix,
+        "wrap.sh needs {} on the manifest's <application>; set that, or give --fix-manifest",
+        changes.join(" and ")
+    );
+    Ok((!changes.is_empty()).then(|| manifest.to_bytes()))
+}
+
+fn libraries(options: &PatchOptions) -> PathBuf {
+    let beside =
+        std::env::current_exe().ok().and_then(|command| Some(command.ancestors().nth(3)?.to_owned()));
+    let checkouts = [Some(PathBuf::new()), beside, Some(env!("CARGO_MANIFEST_DIR").into())];
+    let found =
+        checkouts.into_iter().flatten().map(|checkout| checkout.join("android/out")).find(|out| out.is_dir());
+    options.libraries.clone().or(found).unwrap_or("android/out".into())
+}
+
+/// The entries to add, and the ABIs that they are for. A new ABI could change which one a device installs.
+fn additions(apk: &mut ZipArchive<File>, libraries: &Path) -> Result<(Entries, Vec<String>)> {
+    let abi = |name: &str| {
+        name.strip_prefix("lib/")?
+            .split_once('/')
+            .filter(|(_, file)| file.ends_with(".so"))
+            .map(|(abi, _)| abi.to_owned())
+    };
+    let (known, others): (Vec<_>, Vec<_>) =
+        BTreeSet::from_iter(apk.file_names().filter_map(|name| abi(&name.ok()?)))
+            .into_iter()
+            .partition(|abi| ABIS.contains(&abi.as_str()));
+    ensure!(
+        !known.is_empty(),
+        "it has no native library for {}, so there is nothing to protect",
+        ABIS.join(", ")
+    );
+    others.iter().for_each(|abi| {
+        say(format_args!(
+            "warning: there is no Dimmunix for {}, so the app runs unprotected there",
+            printable(abi)
+        ))
+    });
+    let mut added = BTreeMap::new();
+    for abi in &known {
+        let (library, script) = (libraries.join(abi).join(FILE_NAME), format!("lib/{abi}/wrap.sh"));
+        if entry(apk, &script).is_ok_and(|old| !String::from_utf8_lossy(&old).contains(FILE_NAME)) {
+            bail!("it has a {script} of its own; merge android/wrap.sh into that, or remove it");
+        }
+        let content = fs::read(&library).with_context(|| {
+            format!("cannot read {}; run android/build.sh, or give --libraries", printable_path(&library))
+        })?;
+        added.extend([(format!("lib/{abi}/{FILE_NAME}"), content), (script, WRAP.into())]);
+    }
+    Ok((added, known))
+}
+
+fn is_signature(name: &str) -> bool {
+    let file = name.strip_prefix("META-INF/").filter(|file| !file.contains('/'));
+    file.is_some_and(|file| {
+        ["MANIFEST.MF", ".SF", ".RSA", ".DSA", ".EC"].iter().any(|end| file.ends_with(end))
+    })
+}
+
+/// True if some library is not compressed.
+fn write(apk: &mut ZipArchive<File>, added: &Entries, to: &Path) -> Result<bool> {
+    let (mut writer, mut has_stored_libraries) = (ZipWriter::new(File::create(to)?), false);
+    for index in 0..apk.len() {
+        let entry = apk.by_index_raw(index)?;
+        let name = entry.name()?.into_owned();
+        if !added.contains_key(&name) && !is_signature(&name) {
+            has_stored_libraries |= name.ends_with(".so") && entry.compression() == CompressionMethod::Stored;
+            writer.raw_copy_file(entry)?;
+        }
+    }
+    for (name, content) in added {
+        writer.start_file(
+            name,
+            SimpleFileOptions::default()
+                .compression_method(CompressionMethod::Deflated)
+                .unix_permissions(0o755),
+        )?;
+        writer.write_all(content)?;
+    }
+    writer.finish()?;
+    Ok(has_stored_libraries)
+}
+
+pub fn patch(options: &PatchOptions) -> Result<String> {
+    let (input, output) = (printable_path(&options.input), printable_path(&options.output));
+    let file = File::open(&options.input).with_context(|| format!("cannot read {input}"))?;
+    let identity = |metadata: fs::Metadata| (metadata.dev(), metadata.ino());
+    ensure!(
+        fs::metadata(&options.output).ok().map(identity) != Some(identity(file.metadata()?)),
+        "the output is the input; name another file"
+    );
+    let mut apk = ZipArchive::new(file).with_context(|| format!("{input} is not an APK"))?;
+    let refused = || format!("cannot patch {input}");
+    let manifest = fixed_manifest(&mut apk, options.fix_manifest).with_context(refused)?;
+    let (mut added, abis) = additions(&mut apk, &libraries(options)).with_context(refused)?;
+    added.extend(manifest.map(|manifest| (MANIFEST.into(), manifest)));
+
+    // The output appears whole, or not at all.
+    let beside = std::path::absolute(&options.output)?.with_file_name("");
+    let work = tempfile::tempdir_in(beside).with_context(|| format!("cannot write {output}"))?;
+    let (unsigned, signed) = (work.path().join("unsigned.apk"), work.path().join("signed.apk"));
+    let has_stored_libraries = write(&mut apk, &added, &unsigned).with_context(refused)?;
+    tools::align_and_sign(&unsigned, &signed, has_stored_libraries)?;
+    fs::rename(&signed, &options.output).with_context(|| format!("cannot write {output}"))?;
+    Ok(format!("wrote {output} for {}, signed with the debug key\n", abis.join(", ")))
+}

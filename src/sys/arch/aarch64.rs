@@ -1,0 +1,169 @@
+//! AArch64. x86_64.rs describes the items.
+
+use super::Registers;
+use std::arch::{asm, naked_asm};
+use std::ffi::c_void;
+
+pub const DWARF_VENDOR: gimli::Vendor = gimli::Vendor::AArch64;
+pub const DWARF_SP: gimli::Register = gimli::AArch64::SP;
+pub const DWARF_FP: gimli::Register = gimli::AArch64::X29;
+pub const DWARF_RA: gimli::Register = gimli::AArch64::X30;
+pub const ENTRY_FRAME_SIZE: i64 = 0;
+
+#[cfg(dimmunix_preload)]
+macro_rules! export_with_site {
+    ($name:ident, $count:literal, $body:path) => {
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(".cfi_startproc", concat!("mov x", $count, ", x30"), "b {body}", ".cfi_endproc", body = sym $body)
+        }
+    };
+}
+
+#[cfg(not(target_os = "android"))]
+#[inline(always)]
+fn tls_block() -> *mut usize {
+    let block;
+    // SAFETY: only computes the address of the thread-local block of `sys::tls`.
+    unsafe {
+        asm!(
+            "adrp {0}, :gottprel:dimmunix_tls",
+            "ldr {0}, [{0}, :gottprel_lo12:dimmunix_tls]",
+            "mrs {1}, tpidr_el0",
+            "add {0}, {0}, {1}",
+            out(reg) block,
+            out(reg) _,
+            options(nostack, preserves_flags, nomem, pure),
+        );
+    }
+    block
+}
+
+#[cfg(not(target_os = "android"))]
+#[inline(always)]
+pub fn tls_get<const WORD: usize>() -> usize {
+    // SAFETY: the word lies in this thread's block.
+    unsafe { tls_block().add(WORD).read_volatile() }
+}
+
+#[cfg(not(target_os = "android"))]
+#[inline(always)]
+pub fn tls_set<const WORD: usize>(value: usize) {
+    // SAFETY: as above.
+    unsafe { tls_block().add(WORD).write_volatile(value) }
+}
+
+/// Removes a pointer authentication code. Processors without those ignore the instruction.
+#[inline(always)]
+pub fn code_address(mut saved: usize) -> usize {
+    // SAFETY: this is `xpaclri`, which changes only x30.
+    unsafe { asm!("hint #7", inout("x30") saved, options(nostack, preserves_flags, nomem, pure)) };
+    saved
+}
+
+/// # Safety
+/// `point` is writable.
+#[cfg(any(test, panic = "abort"))]
+#[inline(always)]
+pub unsafe fn call_with_escape(
+    argument: *mut c_void,
+    body: extern "C" fn(*mut c_void),
+    point: *mut super::EscapePoint,
+) {
+    // SAFETY: every register is either saved in `point` or declared as changed.
+    unsafe {
+        asm!(
+            "adr x3, 2f",
+            "mov x4, sp",
+            "stp x3, x4, [x2]",
+            "stp x19, x29, [x2, #16]",
+            "blr x1",
+            "2:",
+            in("x0") argument, in("x1") body, in("x2") point,
+            out("x20") _, out("x21") _, out("x22") _, out("x23") _, out("x24") _,
+            out("x25") _, out("x26") _, out("x27") _, out("x28") _,
+            clobber_abi("C"),
+        );
+    }
+}
+
+/// # Safety
+/// The call that filled `point` has not returned.
+#[cfg(any(test, panic = "abort"))]
+pub unsafe fn escape(point: *const super::EscapePoint) -> ! {
+    // SAFETY: the caller's promise.
+    unsafe {
+        asm!("ldp x30, x4, [x2]", "ldp x19, x29, [x2, #16]", "mov sp, x4", "ret", in("x2") point, options(noreturn))
+    }
+}
+
+#[inline(always)]
+pub fn prefetch<T>(target: &T) {
+    // SAFETY: only a hint.
+    unsafe { asm!("prfm pstl1keep, [{0}]", in(reg) target, options(nostack, preserves_flags, readonly)) };
+}
+
+#[inline(always)]
+pub fn registers() -> Registers {
+    let (ip, sp, fp);
+    // SAFETY: only copies registers. Claiming x30 makes the function save its return address first.
+    unsafe {
+        asm!(
+            "adr {0}, 2f",
+            "2: mov {1}, sp",
+            "mov {2}, x29",
+            out(reg) ip, out(reg) sp, out(reg) fp, out("x30") _,
+            options(nomem, preserves_flags),
+        );
+    }
+    Registers { ip, sp, fp }
+}
+
+/// # Safety
+/// `top` is the 16-byte aligned end of an unused stack that is large enough for `body`.
+#[unsafe(naked)]
+pub unsafe extern "C" fn call_on_stack(argument: *mut c_void, body: extern "C" fn(*mut c_void), top: usize) {
+    naked_asm!(
+        ".cfi_startproc",
+        "stp x29, x30, [sp, #-16]!",
+        "mov x29, sp",
+        ".cfi_def_cfa x29, 16",
+        ".cfi_offset x29, -16",
+        ".cfi_offset x30, -8",
+        "mov sp, x2",
+        "blr x1",
+        "mov sp, x29",
+        "ldp x29, x30, [sp], #16",
+        ".cfi_def_cfa sp, 0",
+        ".cfi_restore x29",
+        ".cfi_restore x30",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
+#[cfg(dimmunix_preload)]
+macro_rules! thread_trampoline {
+    ($name:ident, $prepare:path) => {
+        #[unsafe(naked)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "stp x29, x30, [sp, #-16]!",
+                ".cfi_def_cfa_offset 16",
+                ".cfi_offset x30, -8",
+                "bl {prepare}",
+                "ldp x29, x30, [sp], #16",
+                ".cfi_def_cfa_offset 0",
+                ".cfi_restore x30",
+                // Code with branch protection may be jumped to only through x16 or x17.
+                "mov x16, x0",
+                "mov x0, x1",
+                "br x16",
+                ".cfi_endproc",
+                prepare = sym $prepare,
+            )
+        }
+    };
+}

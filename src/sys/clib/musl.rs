@@ -1,0 +1,109 @@
+//! musl 1.2, on 64-bit processors. The layouts are those of its `pthread_impl.h`.
+
+pub use super::unnamed::{Shortcut, find_mapping, minor_version, spin_lock_holding};
+pub use libc::__errno_location as errno_location;
+
+use super::{Holding, Traits};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+
+pub const TRAITS: Traits =
+    Traits { names_owners: false, locks_through_hooks: false, spin_locks_sleep: false };
+
+/// | Bits of `word` | Meaning |
+/// |---|---|
+/// | 0 to 29 | `EBUSY` in a normal mutex that is held, and in other kinds the owner's id |
+/// | 30 | its owner died |
+/// | 31 | threads wait |
+#[repr(C)]
+pub struct Mutex {
+    kind: AtomicI32,
+    word: AtomicI32,
+    waiters: AtomicI32,
+}
+
+const ROBUST: i32 = 4;
+const INHERITS_PRIORITY: i32 = 8;
+const NOT_NORMAL: i32 = 15;
+const SHARED: i32 = 128;
+const OWNER: i32 = (1 << 30) - 1;
+
+impl Mutex {
+    #[inline(always)]
+    fn has(&self, bits: i32) -> bool {
+        self.kind.load(Relaxed) & bits != 0
+    }
+
+    pub fn holding(&self) -> Holding {
+        match self.word.load(Acquire) {
+            0 => Holding::Free,
+            word if word & OWNER == 0 && self.is_robust() => Holding::Free,
+            // musl marks the mutexes of a thread that ends, and then they name nobody.
+            word if self.checks_owner() && (1..OWNER).contains(&(word & OWNER)) => {
+                Holding::Exclusive(Some(word & OWNER))
+            }
+            _ => Holding::Unnamed,
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_robust(&self) -> bool {
+        self.has(ROBUST)
+    }
+
+    pub fn inherits_priority(&self) -> bool {
+        self.has(INHERITS_PRIORITY)
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.has(SHARED)
+    }
+
+    #[inline(always)]
+    pub fn checks_owner(&self) -> bool {
+        self.has(NOT_NORMAL)
+    }
+
+    #[inline(always)]
+    pub(super) fn take_if_normal(&self) -> bool {
+        !self.checks_owner() && self.word.compare_exchange(0, libc::EBUSY, SeqCst, Relaxed).is_ok()
+    }
+
+    #[inline(always)]
+    pub(super) fn give_if_normal(&self) -> bool {
+        !self.checks_owner()
+            && self.waiters.load(Relaxed) == 0
+            && self.word.compare_exchange(libc::EBUSY, 0, SeqCst, Relaxed).is_ok()
+    }
+}
+
+#[repr(C)]
+pub struct RwLock {
+    /// The number of readers, or `i32::MAX` for a writer. The top bit says that threads wait.
+    word: AtomicI32,
+    _waiters: AtomicI32,
+    shared: AtomicI32,
+}
+
+impl RwLock {
+    pub fn holding(&self) -> Holding {
+        match self.word.load(Acquire) & i32::MAX {
+            0 => Holding::Free,
+            i32::MAX => Holding::Unnamed,
+            count => Holding::Readers { count: count as usize, closed: false },
+        }
+    }
+
+    pub fn prefers_writers(&self) -> bool {
+        false
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.shared.load(Relaxed) != 0
+    }
+}
+
+/// libc is the loader too.
+pub fn is_system_library(file_name: &[u8]) -> bool {
+    ["libc.so", "libc.musl", "ld-musl"].iter().any(|name| file_name.starts_with(name.as_bytes()))
+}

@@ -1,0 +1,61 @@
+//! What musl and Bionic share: a normal mutex is one word that names no owner, and the loader cannot be
+//! asked about an address without its lock.
+
+use super::{Holding, Mapping, Mutex, RwLock, agrees};
+use crate::sys::lock::Mode;
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Acquire;
+
+/// This is not glibc of any version.
+pub fn minor_version() -> u32 {
+    0
+}
+
+pub fn find_mapping(_address: usize) -> Option<Option<Mapping>> {
+    None
+}
+
+pub fn spin_lock_holding(word: &AtomicI32) -> Holding {
+    if word.load(Acquire) == 0 { Holding::Free } else { Holding::Unnamed }
+}
+
+/// Takes a free normal mutex with the same write that libc would make. Each method returns false if libc
+/// must do it.
+#[derive(Clone, Copy, Default)]
+pub struct Shortcut(bool);
+
+impl Shortcut {
+    pub fn verified(tid: i32) -> Self {
+        Self(agrees(&Self(true), tid, Mode::Mutex, &[], 1))
+    }
+
+    pub fn for_this_thread(self) -> Self {
+        self
+    }
+
+    #[inline(always)]
+    pub fn lock(&self, mutex: &Mutex, _tid: i32) -> bool {
+        self.0 && mutex.take_if_normal()
+    }
+
+    #[inline(always)]
+    pub fn unlock(&self, mutex: &Mutex) -> bool {
+        self.0 && mutex.give_if_normal()
+    }
+
+    pub fn read_lock(&self, _: &RwLock) -> bool {
+        false
+    }
+
+    pub fn read_unlock(&self, _: &RwLock) -> bool {
+        false
+    }
+
+    pub fn spin_lock(&self, _: &AtomicI32) -> bool {
+        false
+    }
+
+    pub fn spin_unlock(&self, _: &AtomicI32) -> bool {
+        false
+    }
+}

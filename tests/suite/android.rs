@@ -1,0 +1,223 @@
+//! wrap.sh under mksh, which is Android's shell, and `dimmunix android`.
+
+use crate::harness::*;
+use crate::jail::Jail;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+const WRAP: &str = include_str!("../../android/wrap.sh");
+
+fn script(lab: &Lab, name: &str, body: &str) -> PathBuf {
+    let path = lab.write(name, &format!("#!/bin/sh\n{body}\n"));
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
+    path
+}
+
+fn path_with(lab: &Lab) -> String {
+    format!("{}:{}", lab.path("").display(), std::env::var("PATH").unwrap())
+}
+
+#[test]
+fn wrap_gives_each_api_level_its_debugger_flags_and_survives_a_missing_library() {
+    let lab = Lab::new();
+    assert!(!WRAP.contains('\r'));
+    lab.write("wrap.sh", WRAP);
+    let app = script(&lab, "app", "printf '[%s]' \"$@\" \"$LD_PRELOAD\"");
+    let (jdwp, debuggable) = (
+        "[-XjdwpProvider:adbconnection][-XjdwpOptions:suspend=n,server=y]",
+        "[-Xcompiler-option][--debuggable]",
+    );
+    for (level, flags) in [
+        ("27", format!("[-Xrunjdwp:transport=dt_android_adb,suspend=n,server=y]{debuggable}")),
+        ("28", format!("{jdwp}{debuggable}")),
+        ("35", jdwp.into()),
+        ("", String::new()),
+    ] {
+        script(&lab, "getprop", &format!("echo {level}"));
+        let output =
+            lab.native("mksh").env("PATH", path_with(&lab)).arg("wrap.sh").arg(&app).args(["a b", "*"]).run();
+        assert_eq!(output.exits(0).says(&["starts unprotected"]).stdout, format!("{flags}[a b][*][]"));
+    }
+}
+
+#[test]
+fn wrap_reads_settings_without_running_them_and_children_start_unprotected() {
+    let lab = Lab::new();
+    lab.write("wrap.sh", WRAP);
+    fs::copy(&*LIBRARY, lab.path("libdimmunix.so")).unwrap();
+    lab.write("dimmunix.conf", "\u{feff}DIMMUNIX_ON_DEADLOCK = exit\r\n# DIMMUNIX_INHERIT=1\nDIMMUNIX_X=$(touch ran)\nPATH=/x\nDIMMUNIX_LOG=log");
+    let output = lab
+        .native("mksh")
+        .args(["./wrap.sh", "sh", "-c", "grep -c libdimmunix /proc/$$/maps /proc/self/maps; env"])
+        .run();
+    output.is_clean().says(&[
+        "/proc/self/maps:0",
+        "LD_PRELOAD=\n",
+        "DIMMUNIX_ON_DEADLOCK=exit\n",
+        "DIMMUNIX_X=$(touch ran)\n",
+        "/files/log\n",
+    ]);
+    assert_eq!(output.stdout.matches("maps:0").count(), 1);
+    assert!(!lab.path("ran").exists() && !output.stdout.contains("PATH=/x"));
+}
+
+#[test]
+fn each_android_user_has_a_history_that_survives_an_update() {
+    let lab = Lab::new();
+    let Some(jail) = Jail::new(&lab) else { return };
+    let program = lab.build("hangs/status_bar.c");
+    lab.hangs_natively(&program, &[]);
+    jail.add(&program, "system/bin/app_process");
+    jail.add(Path::new("/bin/mksh"), "system/bin/sh");
+    jail.write("dev/null", "");
+    jail.own("dev/null", 0, 0o666);
+    for (user, uid) in [(0, 10_123), (10, 1_010_123)] {
+        jail.directory(&format!("data/user/{user}/com.example.app"), uid, 0o700);
+        for (install, status) in [("~~a==/com.example.app-b-c==", DEADLOCK), ("com.example.app-2", 0)] {
+            let folder = format!("data/app/{install}/lib/x86_64");
+            jail.add(&LIBRARY, &format!("{folder}/libdimmunix.so"));
+            jail.write(&format!("{folder}/wrap.sh"), WRAP);
+            jail.own(&format!("{folder}/wrap.sh"), 0, 0o755);
+            let mut app = jail.command(uid, &["DIMMUNIX_ON_DEADLOCK=exit"], "/system/bin/sh");
+            app.args([
+                &format!("/{folder}/wrap.sh"),
+                "/system/bin/app_process",
+                "--nice-name=other.name:remote",
+            ]);
+            if status == 0 { app.run() } else { failure(&mut app) }.exits(status);
+        }
+    }
+    assert_eq!(
+        jail.histories(),
+        [0, 10].map(|user| format!("data/user/{user}/com.example.app/files/dimmunix.history"))
+    );
+}
+
+/// Builds NAME.apk with aapt2, and stand-ins for the three libraries.
+fn apk(lab: &Lab, name: &str, attributes: &str, files: &[&str]) {
+    let manifest = format!(
+        r#"<manifest xmlns:android="http://schemas.android.com/apk/res/android" package="com.example.app">
+        <uses-sdk android:minSdkVersion="27"/><application android:label="App" android:allowBackup="false" {attributes}/></manifest>"#
+    );
+    lab.write("AndroidManifest.xml", &manifest);
+    let link = [
+        "link",
+        "-I",
+        "/usr/share/android-framework-res/framework-res.apk",
+        "--manifest",
+        "AndroidManifest.xml",
+        "-o",
+        name,
+    ];
+    lab.native("aapt2").args(link).run().exits(0);
+    let add = "import sys, zipfile\nwith zipfile.ZipFile(sys.argv[1], 'a') as apk:\n    for name in sys.argv[2:]: apk.writestr(name, name)";
+    lab.native("python3").args(["-c", add, name]).args(files).run().is_clean();
+    for abi in ["arm64-v8a", "x86_64", "armeabi-v7a"] {
+        fs::create_dir_all(lab.path(format!("android/out/{abi}"))).unwrap();
+        lab.write(&format!("android/out/{abi}/libdimmunix.so"), abi);
+    }
+}
+
+fn patch(lab: &Lab, arguments: &[&str]) -> Output {
+    lab.dimmunix(&["android", "patch"]).args(arguments).run()
+}
+
+#[track_caller]
+fn verify(lab: &Lab, name: &str) -> Output {
+    lab.native("apksigner").args(["verify", "--print-certs", name]).run().exits(0).says(&["Android Debug"]);
+    lab.native("zipalign").args(["-c", "-p", "4", name]).run().exits(0);
+    lab.native("aapt2")
+        .args(["dump", "badging", name])
+        .run()
+        .says(&["application-debuggable", "label='App'"]);
+    lab.native("aapt2").args(["dump", "xmltree", "--file", "AndroidManifest.xml", name]).run()
+}
+
+#[test]
+fn patch_adds_both_files_for_the_abis_that_the_app_has() {
+    let lab = Lab::new();
+    apk(
+        &lab,
+        "app.apk",
+        r#"android:debuggable="true""#,
+        &["lib/arm64-v8a/libapp.so", "lib/armeabi-v7a/libapp.so", "lib/x86/libapp.so"],
+    );
+    let before = fs::read(lab.path("app.apk")).unwrap();
+    patch(&lab, &["app.apk", "-o", "once.apk"])
+        .exits(0)
+        .says(&["arm64-v8a, armeabi-v7a", "no Dimmunix for x86"]);
+    patch(&lab, &["once.apk", "-o", "twice.apk"]).exits(0);
+    verify(&lab, "twice.apk");
+    let names = lab.native("unzip").args(["-Z1", "twice.apk"]).run().stdout;
+    assert_eq!(
+        (names.matches("wrap.sh").count(), names.matches("libapp.so").count(), names.contains("x86_64")),
+        (2, 3, false)
+    );
+    let files = lab
+        .native("unzip")
+        .args(["-p", "twice.apk", "lib/armeabi-v7a/libdimmunix.so", "lib/armeabi-v7a/wrap.sh"])
+        .run();
+    assert_eq!(files.stdout, format!("armeabi-v7a{WRAP}"));
+    patch(&lab, &["app.apk", "-o", "./app.apk"]).exits(1).says(&["the output is the input"]);
+    assert_eq!(fs::read(lab.path("app.apk")).unwrap(), before);
+}
+
+#[test]
+fn patch_refuses_or_fixes_the_manifest() {
+    let lab = Lab::new();
+    for attributes in [
+        r#"android:extractNativeLibs="false""#,
+        r#"android:debuggable="false" android:extractNativeLibs="false""#,
+    ] {
+        apk(&lab, "app.apk", attributes, &["lib/x86_64/libapp.so"]);
+        patch(&lab, &["app.apk", "-o", "refused.apk"])
+            .exits(1)
+            .says(&[r#"android:debuggable="true" and android:extractNativeLibs="true""#, "--fix-manifest"]);
+        patch(&lab, &["app.apk", "-o", "fixed.apk", "--fix-manifest"]).exits(0);
+        verify(&lab, "fixed.apk").says(&[
+            "debuggable(0x0101000f)=true",
+            "extractNativeLibs(0x010104ea)=true",
+            "allowBackup(0x01010280)=false",
+        ]);
+    }
+    for (files, phrase) in [
+        (&["classes.dex"][..], "no native library"),
+        (&["lib/x86_64/libapp.so", "lib/x86_64/wrap.sh"], "wrap.sh of its own"),
+    ] {
+        apk(&lab, "app.apk", r#"android:debuggable="true""#, files);
+        patch(&lab, &["app.apk", "-o", "refused.apk"]).exits(1).says(&[phrase]);
+    }
+    apk(&lab, "app.apk", r#"android:debuggable="true""#, &["lib/x86_64/libapp.so"]);
+    patch(&lab, &["app.apk", "-o", "refused.apk", "--libraries", "none"])
+        .exits(1)
+        .says(&["run android/build.sh"]);
+    patch(&lab, &["AndroidManifest.xml", "-o", "refused.apk"]).exits(1).says(&["is not an APK"]);
+    assert!(!lab.path("refused.apk").exists());
+}
+
+#[test]
+fn a_pulled_history_gets_source_lines_from_unstripped_libraries() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/status_bar.c");
+    fs::create_dir_all(lab.path("build/obj")).unwrap();
+    fs::copy(&program, lab.path("build/obj/libapp.so")).unwrap();
+    lab.native("strip").arg(&program).run().is_clean();
+    lab.learn(&program, &[]);
+    fs::remove_file(&program).unwrap();
+    let pull = |package| {
+        lab.dimmunix(&["android", "pull", package, "--user", "10", "-o", "pulled"])
+            .env("PATH", path_with(&lab))
+            .run()
+    };
+    script(
+        &lab,
+        "adb",
+        "[ \"$*\" = 'exec-out run-as com.example.app --user 10 cat files/dimmunix.history' ] && exec cat history\necho run-as: unknown package",
+    );
+    pull("com.example.app").is_clean().says(&["added 1 of 1"]);
+    pull("com.example.other").exits(1).says(&["unknown package"]);
+    pull("a; reboot").exits(1).says(&["not a package name"]);
+    let shown = lab.dimmunix(&["history", "show", "--history", "pulled", "--symbols", "build"]).run();
+    shown.is_clean().says(&[&line_of("hangs/status_bar.c", "LOCK(&notifications.list)", 2)]);
+}

@@ -1,0 +1,67 @@
+//! What differs most between platforms. These also run for every other target.
+
+use crate::harness::*;
+use crate::target;
+
+#[test]
+fn the_notification_service_and_the_status_bar() {
+    let lab = Lab::new();
+    let report = lab.becomes_immune(&lab.build("hangs/status_bar.c"), &[]);
+    report.says(&[
+        "\"Binder\"",
+        "holds mutex notifications",
+        "status_bar_add_icon+0x",
+        "handle_expand_message+0x",
+    ]);
+}
+
+#[test]
+fn bionics_own_calls() {
+    let lab = Lab::new();
+    let program = lab.build("working/bionic_calls.c");
+    let native = lab.native(&program).run();
+    assert_eq!(lab.protected(&program).run().survived().stdout, native.survived().stdout);
+    assert_eq!(native.stdout.contains("monotonic_np = 110"), target::is("android"));
+}
+
+#[test]
+fn effects_by_hand_and_inferred() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/wrapper.c");
+    lab.hangs_natively(&program, &[]);
+    let effects = "dimmunix-effects 1
+        function evict { lock cache; lock catalog; unlock catalog; unlock cache }
+        function rebuild { lock catalog; lock cache; unlock cache; unlock catalog }";
+    lab.write("effects", effects);
+    lab.survives_first_runs(&program, &[], 2);
+    lab.infer(&program, "hangs/wrapper.c", &[]);
+    lab.survives_first_runs(&program, &[], 2);
+}
+
+/// Android's linker can map a library from an APK itself. Elsewhere the program does what that would.
+#[test]
+fn a_library_inside_an_apk() {
+    let lab = Lab::new();
+    lab.build_module("modules/plugin.c");
+    let pack = "import sys, zipfile
+with zipfile.ZipFile('base.apk', 'w') as apk:
+    apk.writestr('assets/first', 'x' * 999)
+    entry = zipfile.ZipInfo('lib/abi/libplugin.so')
+    entry.extra = bytes(-(apk.fp.tell() + 30 + len(entry.filename)) % 16384)
+    apk.writestr(entry, open('plugin', 'rb').read())";
+    lab.native("python3").args(["-c", pack]).run().is_clean();
+    let inside = format!("{}!/lib/abi/libplugin.so", lab.path("base.apk").display());
+    let host = lab.build("hangs/plugin_host.c");
+    if target::is("android") {
+        lab.becomes_immune(&host, &[&inside]).says(&["holds mutex locks", "invert+0x", "(libplugin.so+0x"]);
+    } else {
+        let plugin = lab.path("plugin");
+        lab.learn(&host, &[plugin.to_str().unwrap()]);
+        lab.write(
+            "history",
+            &lab.history_text().replace(&format!("{}\n", plugin.display()), &format!("{inside}\n")),
+        );
+    }
+    assert_eq!(lab.signature()["modules"][0]["path"], inside);
+    assert_eq!(lab.signature()["modules"][0]["state"], "current");
+}
