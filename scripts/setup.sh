@@ -24,6 +24,8 @@ fi
 if [[ ${1:-} == all ]]; then
     need qemu-aarch64 qemu-user
     need aapt2 aapt
+    need dot graphviz
+    need valgrind valgrind
     need systemd-analyze systemd
     for tool in apksigner mksh unzip zipalign; do need "$tool" "$tool"; done
     [[ -e /usr/share/android-framework-res/framework-res.apk ]] || missing+=(android-framework-res)

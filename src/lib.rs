@@ -23,6 +23,8 @@ mod immunity;
 mod infer;
 #[forbid(unsafe_code)]
 mod lockset;
+#[forbid(unsafe_code)]
+mod predict;
 #[cfg(feature = "cli")]
 #[forbid(unsafe_code)]
 mod report;

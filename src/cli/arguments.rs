@@ -36,9 +36,14 @@ Examples:
   dimmunix android pull com.example.app -o app.history
   dimmunix history show --history app.history --symbols app/build";
 
+const PREDICT_EXAMPLES: &str = "\
+Examples:
+  dimmunix predict --history team.history --sarif deadlocks.sarif -- make check
+  dimmunix confirm --history team.history -- ./server-test";
+
 const STATUSES: &str = "\
 Exit status:
-  86   a deadlock happened
+  86   a deadlock happened, or was predicted
   125  dimmunix itself failed
   126  the program cannot run
   127  the program was not found
@@ -49,6 +54,8 @@ The library reads these variables:
   DIMMUNIX_HISTORY       the history file
   DIMMUNIX_ON_DEADLOCK   wait, exit or abort
   DIMMUNIX_EFFECTS       an effects file
+  DIMMUNIX_PREDICT       1 predicts deadlocks
+  DIMMUNIX_SUPPRESSIONS  a file of predictions to leave out
   DIMMUNIX_LOG           where reports go: a path, stderr or syslog
   DIMMUNIX_MAX_YIELD_MS  how long a thread yields to one that makes no progress
   DIMMUNIX_FORWARD_ALL   1 passes even uncontended lock calls to libc
@@ -83,6 +90,12 @@ pub enum Job {
     /// Make and check effects files, with which a program does not hang even once
     #[command(subcommand, before_help = EFFECTS_EXAMPLES)]
     Effects(EffectsJob),
+    /// Report the deadlocks that another schedule would hit, and save their signatures
+    #[command(before_help = PREDICT_EXAMPLES, after_help = STATUSES)]
+    Predict(PredictOptions),
+    /// Steer a program into a predicted deadlock, to prove it
+    #[command(before_help = PREDICT_EXAMPLES, after_help = STATUSES)]
+    Confirm(ConfirmOptions),
     /// Protect an Android app, and fetch what it has learned
     #[command(subcommand, before_help = ANDROID_EXAMPLES)]
     Android(AndroidJob),
@@ -242,6 +255,44 @@ pub struct PatchOptions {
     /// The directory with ABI/libdimmunix.so [default: android/out]
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub libraries: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct PredictOptions {
+    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub history: Option<PathBuf>,
+    /// Findings to leave out, as lines of `deadlock:PATTERN` [default: DIMMUNIX_SUPPRESSIONS]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub suppressions: Option<PathBuf>,
+    /// Write the findings as JSON: to a file, or else to standard error in place of the reports
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub json: Option<Option<PathBuf>>,
+    /// Write the findings as SARIF, for code scanning
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub sarif: Option<PathBuf>,
+    /// Write the cycles for Graphviz
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub dot: Option<PathBuf>,
+    /// The program and its arguments
+    #[arg(required = true, last = true, value_name = "PROGRAM")]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct ConfirmOptions {
+    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub history: Option<PathBuf>,
+    /// The signature to confirm, by the start of its id [default: any that is predicted]
+    #[arg(long, value_name = "ID")]
+    pub signature: Option<String>,
+    /// When to give up and end the program
+    #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
+    pub timeout: u64,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
+    pub command: Vec<OsString>,
 }
 
 /// Ends the command with a usage error.

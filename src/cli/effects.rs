@@ -262,12 +262,15 @@ pub fn learn(options: &LearnOptions) -> Result<u8> {
         .with_context(|| format!("cannot write {}", printable_path(path)))?;
     let observations = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
     let variables = vec![(OBSERVATIONS, observations.path().into())];
-    let status = run::supervise(&Launch {
-        command: &options.command,
-        history: options.history.as_deref(),
-        variables,
-        ..Launch::default()
-    })?;
+    let status = run::supervise(
+        &Launch {
+            command: &options.command,
+            history: options.history.as_deref(),
+            variables,
+            ..Launch::default()
+        },
+        &mut run::Printer,
+    )?;
     if run::could_not_start(status) && observations.as_file().metadata()?.len() == 0 {
         return Ok(status);
     }

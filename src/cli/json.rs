@@ -1,7 +1,7 @@
 //! Signatures as JSON. docs/usage.md lists the fields, which are kept for good.
 
 use super::history::Found;
-use crate::format::signature::{Frame, Module, Resource, Side};
+use crate::format::signature::{Evidence, Frame, Module, Resource, Side};
 use crate::report::{self, Symbols};
 use serde_json::{Value, json};
 use std::sync::Arc;
@@ -44,11 +44,13 @@ pub fn signatures(found: &[Found], symbols: &Symbols, with_source: bool) -> Stri
             "enabled": !signature.disabled,
             "avoidable": signature.avoidable,
             "stale": report::is_stale(signature, symbols),
+            "predicted": signature.evidence != Evidence::Hung,
+            "confirmed": signature.evidence == Evidence::Confirmed,
             "hangs": signature.hangs,
             "yields": signature.yields,
             "program": signature.program.to_string_lossy(),
             "found": signature.found,
-            "history": file.to_string_lossy(),
+            "history": name(&file.to_string_lossy()),
             "modules": signature.modules().iter().map(module).collect::<Value>(),
             "threads": signature.sides.iter().map(side).collect::<Value>(),
         })

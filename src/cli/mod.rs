@@ -7,6 +7,7 @@ mod history;
 mod install;
 mod json;
 mod library;
+mod predict;
 mod program;
 mod run;
 
@@ -31,6 +32,8 @@ pub fn main() -> ExitCode {
             Ok(std::io::stdout().write_all(&[path.as_os_str().as_bytes(), b"\n"].concat())?)
         }),
         Job::Install { prefix } => install::install(prefix),
+        Job::Predict(options) => return run::status(predict::predict(&options)).into(),
+        Job::Confirm(options) => return run::status(predict::confirm(&options)).into(),
         Job::Android(job) => android::run(&job),
         Job::History(options) => history::run(&options),
     };

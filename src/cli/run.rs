@@ -21,7 +21,7 @@ use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const MOST_RESTARTS: u32 = 10;
 const LARGEST_REPORT: u64 = 64 << 20;
@@ -59,6 +59,27 @@ pub struct Launch<'a> {
     pub on_deadlock: Option<Action>,
     pub restart: bool,
     pub variables: Vec<(&'static str, OsString)>,
+    /// After this the program is asked to end, and soon after killed.
+    pub time_limit: Option<Duration>,
+}
+
+/// Takes what the library sends.
+pub trait Listener {
+    /// The result answers a question.
+    fn hear(&mut self, incident: &Incident) -> bool;
+}
+
+pub struct Printer;
+
+impl Listener for Printer {
+    fn hear(&mut self, incident: &Incident) -> bool {
+        (incident.verdict != Verdict::Question).then(|| print(incident, &Symbols::default()));
+        false
+    }
+}
+
+pub fn print(incident: &Incident, symbols: &Symbols) {
+    let _ = writeln!(anstream::stderr(), "{}", report::incident(incident, symbols));
 }
 
 pub fn run(options: &RunOptions) -> Result<u8> {
@@ -68,13 +89,13 @@ pub fn run(options: &RunOptions) -> Result<u8> {
         history: history.as_deref(),
         on_deadlock: *on_deadlock,
         restart: *restart,
-        variables: Vec::new(),
+        ..Launch::default()
     };
     if let Some(path) = options.effects.clone().or_else(|| path_from_environment(EFFECTS)) {
         effects::File::read(&path)?.check_command(command)?;
         launch.variables.push((EFFECTS, std::path::absolute(path)?.into()));
     }
-    supervise(&launch)
+    supervise(&launch, &mut Printer)
 }
 
 pub fn path_from_environment(name: &str) -> Option<PathBuf> {
@@ -139,7 +160,7 @@ fn command(options: &Launch) -> Result<Command> {
     Ok(command)
 }
 
-pub fn supervise(options: &Launch) -> Result<u8> {
+pub fn supervise(options: &Launch, hearer: &mut dyn Listener) -> Result<u8> {
     let mut command = command(options)?;
     let name = printable(&options.command[0].to_string_lossy());
     if let Some(obstacle) = program::obstacle(&options.command[0]) {
@@ -160,7 +181,7 @@ pub fn supervise(options: &Launch) -> Result<u8> {
     let mut restarts = 0;
     loop {
         let outcome = match command.spawn() {
-            Ok(child) => attend(child, &listener, &signals)?,
+            Ok(child) => attend(child, options.time_limit, &listener, &signals, hearer)?,
             Err(error) => {
                 say(format_args!("error: cannot run {name}: {}", os::describe(&error)));
                 return Ok(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN });
@@ -184,13 +205,21 @@ pub fn supervise(options: &Launch) -> Result<u8> {
 }
 
 /// Passes signals on and prints reports until the program ends.
-fn attend(mut child: Child, listener: &UnixListener, signals: &SignalFd) -> Result<Outcome> {
-    let mut outcome = Outcome::default();
+fn attend(
+    mut child: Child,
+    limit: Option<Duration>,
+    listener: &UnixListener,
+    signals: &SignalFd,
+    hearer: &mut dyn Listener,
+) -> Result<Outcome> {
+    let (mut outcome, mut deadline, mut next_signal) =
+        (Outcome::default(), limit.map(|limit| Instant::now() + limit), libc::SIGTERM);
     loop {
         let ended = child.try_wait()?;
         while let Ok((connection, _)) = listener.accept() {
-            let verdict = take_report(connection);
-            outcome.deadlocked |= verdict.is_some_and(|verdict| verdict != Verdict::Suspected);
+            let verdict = take_report(connection, hearer);
+            outcome.deadlocked |=
+                verdict.is_some_and(|verdict| ![Verdict::Suspected, Verdict::Question].contains(&verdict));
             outcome.learned |= verdict == Some(Verdict::Learned);
         }
         if let Some(status) = ended {
@@ -200,7 +229,15 @@ fn attend(mut child: Child, listener: &UnixListener, signals: &SignalFd) -> Resu
         }
         let mut sources =
             [listener.as_fd(), signals.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
-        let _ = poll(&mut sources, PollTimeout::NONE);
+        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        if left == Some(Duration::ZERO) {
+            launch::send_signal(child.id(), std::mem::replace(&mut next_signal, libc::SIGKILL) as u32);
+            deadline = Some(Instant::now() + Duration::from_secs(3));
+        }
+        let _ = poll(
+            &mut sources,
+            left.map_or(PollTimeout::NONE, |left| left.try_into().unwrap_or(PollTimeout::MAX)),
+        );
         while let Some(signal) = signals.read_signal()? {
             let number = signal.ssi_signo as i32;
             outcome.asked_to_end |= ASK_TO_END.contains(&number);
@@ -215,7 +252,7 @@ fn attend(mut child: Child, listener: &UnixListener, signals: &SignalFd) -> Resu
 }
 
 /// Without the acknowledgement, the library prints its own report.
-fn take_report(mut connection: UnixStream) -> Option<Verdict> {
+fn take_report(mut connection: UnixStream, hearer: &mut dyn Listener) -> Option<Verdict> {
     let mut message = String::new();
     connection
         .set_read_timeout(Some(Duration::from_secs(5)))
@@ -223,7 +260,6 @@ fn take_report(mut connection: UnixStream) -> Option<Verdict> {
         .filter(|()| os::peer_is_trusted(&connection))?;
     (&connection).take(LARGEST_REPORT).read_to_string(&mut message).ok()?;
     let incident = Incident::decode(&message)?;
-    let _ = writeln!(anstream::stderr(), "{}", report::incident(&incident, &Symbols::default()));
-    let _ = connection.write_all(b"\n");
+    let _ = connection.write_all(&[hearer.hear(&incident).into()]);
     Some(incident.verdict)
 }

@@ -15,6 +15,12 @@ keywords! {
         Certain = "certain",
         /// A deadlock that taught the history something.
         Learned = "learned",
+        /// A deadlock that another schedule would hit.
+        Predicted = "predicted",
+        /// A predicted deadlock that has been made to happen.
+        Confirmed = "confirmed",
+        /// No report yet: the library asks whether a prediction is suppressed.
+        Question = "question",
     }
 }
 

@@ -9,6 +9,7 @@ mod reader;
 pub mod settings;
 pub mod signature;
 pub mod store;
+pub mod suppressions;
 pub mod text;
 pub mod wording;
 mod writer;

@@ -1,7 +1,7 @@
 //! Reads a history. Whatever it cannot read it keeps, and it carries on at the next signature.
 
 use super::history::{Damage, History, Item, MAGIC, NewerVersion, VERSION};
-use super::signature::{Frame, Id, Kind, Module, Resource, Side, Signature, Stall};
+use super::signature::{Evidence, Frame, Id, Kind, Module, Resource, Side, Signature, Stall};
 use super::text;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -84,6 +84,7 @@ impl Block<'_> {
         let signature = &mut self.signature;
         match key {
             "kind" => signature.kind = Kind::parse(words.word()?).ok_or("unknown kind")?,
+            "evidence" => signature.evidence = Evidence::parse(words.word()?).ok_or("unknown value")?,
             "program" => signature.program = words.path()?,
             "found" => signature.found = words.name()?,
             "status" => signature.disabled = words.either("disabled", "enabled")?,

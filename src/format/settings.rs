@@ -8,6 +8,10 @@ pub const ON_DEADLOCK: &str = "DIMMUNIX_ON_DEADLOCK";
 pub const LAUNCHER: &str = "DIMMUNIX_LAUNCHER";
 
 pub const VENDOR_HISTORY: &str = "DIMMUNIX_VENDOR_HISTORY";
+pub const PREDICT: &str = "DIMMUNIX_PREDICT";
+pub const SUPPRESSIONS: &str = "DIMMUNIX_SUPPRESSIONS";
+/// `MILLISECONDS:ID`, for how long threads may be held and the start of an id. Not an interface.
+pub const CONFIRM: &str = "DIMMUNIX_CONFIRM";
 pub const EFFECTS: &str = "DIMMUNIX_EFFECTS";
 /// The file in which `dimmunix effects learn` takes observations. Not an interface.
 pub const OBSERVATIONS: &str = "DIMMUNIX_OBSERVATIONS";

@@ -65,6 +65,17 @@ keywords! {
 }
 
 keywords! {
+    /// How a signature came to be known.
+    Evidence {
+        #[default]
+        Hung = "hung",
+        Predicted = "predicted",
+        /// It was predicted, and has happened since.
+        Confirmed = "confirmed",
+    }
+}
+
+keywords! {
     /// Something that a thread holds or waits for.
     Resource {
         #[default]
@@ -193,6 +204,7 @@ pub struct Stall {
 pub struct Signature {
     pub id: Id,
     pub kind: Kind,
+    pub evidence: Evidence,
     pub program: PathBuf,
     pub found: String,
     pub disabled: bool,
@@ -231,6 +243,9 @@ impl Signature {
 
     /// Takes in what another copy has learned. Doing it twice, or the other way round, learns the same.
     pub fn absorb(&mut self, other: &Self) {
+        if self.evidence != other.evidence {
+            self.evidence = Evidence::Confirmed;
+        }
         self.disabled |= other.disabled;
         self.avoidable &= other.avoidable;
         self.hangs = self.hangs.max(other.hangs);
@@ -248,6 +263,22 @@ impl Signature {
                 twin.outers.iter().for_each(|outer| side.add_outer(outer));
             }
         }
+    }
+
+    /// What a suppression can name: its id, its locks, and each frame's module and `source` names.
+    pub fn names(&self, source: impl Fn(&Frame) -> Vec<String>) -> Vec<String> {
+        let mut names = vec![self.id.to_string()];
+        for side in &self.sides {
+            names.extend(
+                [&side.held_name, &side.wanted_name]
+                    .map(|name| name.split('+').next().unwrap_or_default().to_owned()),
+            );
+            names.extend(
+                side.site.iter().chain(side.outers.iter().flatten()).chain(&side.inner).flat_map(&source),
+            );
+        }
+        names.extend(self.modules().iter().map(|module| module.path.to_string_lossy().into()));
+        names
     }
 
     /// The modules of all frames, each once.

@@ -27,7 +27,11 @@ pub fn summary(signature: &Signature) -> String {
 pub fn headline(incident: &Incident) -> String {
     format!(
         "{}deadlock in {} (pid {}): {}",
-        if incident.verdict == Verdict::Suspected { "suspected " } else { "" },
+        match incident.verdict {
+            Verdict::Suspected => "suspected ",
+            Verdict::Predicted => "predicted ",
+            _ => "",
+        },
         printable_file_name(&incident.signature.program),
         incident.process,
         summary(&incident.signature),

@@ -1,7 +1,7 @@
 //! Writes a history.
 
 use super::history::{History, Item, MAGIC, VERSION};
-use super::signature::{Frame, Id, Signature};
+use super::signature::{Evidence, Frame, Id, Signature};
 use super::text::to_word;
 use std::fmt::{self, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -51,6 +51,9 @@ impl Signature {
         writeln!(out, "  kind {}", self.kind.keyword())?;
         writeln!(out, "  program {}", to_word(self.program.as_os_str().as_bytes()))?;
         writeln!(out, "  found {}", name(&self.found))?;
+        if self.evidence != Evidence::Hung {
+            writeln!(out, "  evidence {}", self.evidence.keyword())?;
+        }
         writeln!(out, "  status {}", if self.disabled { "disabled" } else { "enabled" })?;
         writeln!(out, "  avoidable {}", if self.avoidable { "yes" } else { "no" })?;
         writeln!(out, "  hangs {}\n  yields {}", self.hangs, self.yields)?;

@@ -21,3 +21,28 @@ extern "C-unwind" fn join(thread: pthread_t, result: *mut usize, site: usize) ->
 }
 
 export_with_site!(pthread_join, 2, join);
+
+/// These can give up, so they close no deadlock. They do order two threads.
+#[cfg(not(target_os = "android"))]
+mod giving_up {
+    use super::*;
+    use crate::runtime::registry;
+
+    #[unsafe(no_mangle)]
+    extern "C-unwind" fn pthread_timedjoin_np(
+        thread: pthread_t,
+        result: *mut usize,
+        time: *const libc::timespec,
+    ) -> c_int {
+        registry::me();
+        // SAFETY: the program's own arguments.
+        lifecycle::after_join(thread, unsafe { real::TIMED_JOIN.get()(thread, result, time) })
+    }
+
+    #[unsafe(no_mangle)]
+    extern "C-unwind" fn pthread_tryjoin_np(thread: pthread_t, result: *mut usize) -> c_int {
+        registry::me();
+        // SAFETY: the program's own arguments.
+        lifecycle::after_join(thread, unsafe { real::TRY_JOIN.get()(thread, result) })
+    }
+}

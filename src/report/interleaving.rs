@@ -18,6 +18,21 @@ fn step(resource: Resource, name: &str) -> Option<String> {
     Some(format!("{verb} {}", printable(name)).trim_end().into())
 }
 
+/// One step to a line, for more threads than fit side by side.
+pub fn list(kind: Kind, sides: &[Side]) -> Option<String> {
+    let line = |number: usize, side: &Side, step: String| {
+        format!("    {} ({}): {step}", number + 1, wording::thread(&side.thread))
+    };
+    let taken = sides
+        .iter()
+        .enumerate()
+        .filter_map(|(number, side)| Some(line(number, side, step(side.holds, &side.held_name)?)));
+    let wanted = sides.iter().enumerate().filter_map(|(number, side)| {
+        Some(line(number, side, step(side.wants, &side.wanted_name)? + " (blocks)"))
+    });
+    (kind == Kind::Cycle).then(|| taken.chain(wanted).collect::<Vec<_>>().join("\n"))
+}
+
 /// `None` where columns would not help.
 pub fn columns(kind: Kind, sides: &[Side]) -> Option<String> {
     if !matches!(kind, Kind::Cycle | Kind::Join) || !(2..=MOST_COLUMNS).contains(&sides.len()) {

@@ -1,5 +1,6 @@
 //! Reports with source lines, in the manner of a compiler's diagnostics.
 
+pub mod export;
 mod interleaving;
 mod stack;
 mod symbols;
@@ -8,7 +9,7 @@ pub use stack::{brief, excerpt};
 pub use symbols::{Place, Symbols, debug_file, demangle};
 
 use crate::format::incident::{Incident, Verdict};
-use crate::format::signature::{Kind, Resource, Side, Signature};
+use crate::format::signature::{Evidence, Kind, Resource, Side, Signature};
 use crate::format::text::{printable, printable_file_name, printable_path};
 use crate::format::wording;
 use annotate_snippets::{Group, Level, Renderer};
@@ -31,7 +32,8 @@ pub fn status(signature: &Signature, symbols: &Symbols) -> &'static str {
         Signature { disabled: true, .. } => "disabled",
         _ if is_stale(signature, symbols) => "stale",
         Signature { avoidable: false, stall: None, .. } => "unavoidable",
-        _ => "active",
+        Signature { evidence: Evidence::Hung, .. } => "active",
+        _ => signature.evidence.keyword(),
     }
 }
 
@@ -88,7 +90,10 @@ fn render(title: Group<'static>, signature: &Signature, notes: Vec<String>, symb
     let groups: Vec<_> = [title].into_iter().chain(threads).collect();
     let mut text = Renderer::styled().term_width(160).render(&groups);
     wording::threads_not_shown(signature).inspect(|rest| text += &format!("\n{rest}"));
-    interleaving::columns(signature.kind, &sides).inspect(|columns| text += &format!("\n\n{columns}"));
+    let list = || interleaving::list(signature.kind, &sides).filter(|_| signature.evidence != Evidence::Hung);
+    interleaving::columns(signature.kind, &sides)
+        .or_else(list)
+        .inspect(|columns| text += &format!("\n\n{columns}"));
     notes.iter().fold(text + "\n", |text, note| text + "\n  = " + &printable(note))
 }
 

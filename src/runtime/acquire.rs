@@ -67,7 +67,7 @@ pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
 }
 
 #[inline(always)]
-fn take(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+pub(super) fn take(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     let status = call.make(me, lock);
     if is_acquired(status) {
         me.held.push(lock, Origin::Site(site));
@@ -89,6 +89,10 @@ fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
 pub(super) fn immune(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     match if sites::is_plain(me, site) { None } else { route(me, lock, site) } {
         Some(route) => avoid::acquire(me, lock, call, route),
+        None if !matches!(call, Call::Timed(_)) && me.acquire_directly(lock) => {
+            me.held.push(lock, Origin::Site(site));
+            0
+        }
         None => take(me, lock, site, call),
     }
 }

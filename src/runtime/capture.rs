@@ -38,14 +38,8 @@ impl Capture {
         self.signature.id
     }
 
-    /// For the history. A long cycle keeps one of each distinct side.
     pub fn saved(&self) -> Signature {
-        let mut saved = self.signature.clone();
-        if saved.sides.len() > MOST_THREADS_SHOWN {
-            let mut seen = std::collections::BTreeSet::new();
-            saved.sides.retain(|side| seen.insert(side.identity()) || seen.len() == 1 && seen.insert(0));
-        }
-        saved
+        shortened(self.signature.clone())
     }
 
     /// For a report, with kernel ids and addresses.
@@ -85,6 +79,15 @@ impl Capture {
     }
 }
 
+/// For the history. A long cycle keeps one of each distinct side.
+pub fn shortened(mut signature: Signature) -> Signature {
+    if signature.sides.len() > MOST_THREADS_SHOWN {
+        let mut seen = std::collections::BTreeSet::new();
+        signature.sides.retain(|side| seen.insert(side.identity()) || seen.len() == 1 && seen.insert(0));
+    }
+    signature
+}
+
 /// Fills in what every signature has.
 pub fn signature(signature: Signature) -> Signature {
     Signature {
@@ -96,7 +99,7 @@ pub fn signature(signature: Signature) -> Signature {
 }
 
 /// The variable that holds a lock, or nothing.
-fn lock_name(address: usize) -> String {
+pub fn lock_name(address: usize) -> String {
     let symbol = code::module_at(address).and_then(|(mapped, _)| {
         let file = code::file_of(&mapped.module)?;
         file.symbol_at(address.wrapping_sub(mapped.bias) as u64)
@@ -111,16 +114,20 @@ fn inner_stack(inside: &Inside, thread: &Thread) -> (Vec<Frame>, bool) {
     let reader = unwind::StackReader::default();
     let walk =
         |wait: Wait| code::walk(inside, wait.registers, |address| reader.read(address)).map(|(spot, _)| spot);
-    let mut spots: Vec<&Spot> =
+    let spots: Vec<&Spot> =
         thread.wait.inspect(|wait| walk(wait).take(INNER_DEPTH).collect()).unwrap_or_default();
     let in_handler = spots.last().is_some_and(|spot| spot.code.is_signal_return);
-    // The frames that start a thread differ between builds of libc, and say nothing.
+    (own_frames(spots), in_handler)
+}
+
+/// The frames that start a thread differ between builds of libc, and say nothing.
+pub fn own_frames(mut spots: Vec<&Spot>) -> Vec<Frame> {
     while spots.len() > 1
         && spots.last().is_some_and(|spot| spot.is_system() || lifecycle::is_process_entry(spot))
     {
         spots.pop();
     }
-    (spots.into_iter().map_while(Spot::frame).collect(), in_handler)
+    spots.into_iter().map_while(Spot::frame).collect()
 }
 
 /// The calling thread's frames beyond the signal handler that it is in.

@@ -4,7 +4,7 @@ use super::avoid::Passage;
 use super::guard::guard;
 use super::sites;
 use super::thread::{State, Thread};
-use super::{filter, known, persist, registry, starve};
+use super::{filter, known, modes, persist, registry, starve};
 use crate::sys::lock::{Lock, Mode};
 use crate::sys::{arena, futex, latch, os};
 use std::sync::atomic::AtomicU32;
@@ -66,6 +66,7 @@ extern "C" fn in_child() {
             me.held.strike(&entry);
         }
     }
+    modes::after_fork(me);
     if filter::watches_anything() {
         guard(me, |inside| known::refresh(inside).then(filter::invalidate));
     }

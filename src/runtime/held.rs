@@ -214,6 +214,11 @@ impl Held {
             .filter(|e| e.lock != 0)
     }
 
+    #[inline]
+    pub fn addresses(&self) -> impl Iterator<Item = usize> {
+        self.inline.iter().take(self.count()).map(Slot::address).filter(|&address| address != 0)
+    }
+
     pub fn entries(&self) -> impl DoubleEndedIterator<Item = Entry> {
         (0..self.count()).filter_map(|position| self.entry(position))
     }

@@ -113,9 +113,12 @@ impl Book {
         self.pages.get(&id).map(|page| &*page.signature)
     }
 
+    pub fn signatures(&self) -> impl Iterator<Item = &Signature> {
+        self.pages.values().map(|page| &*page.signature)
+    }
+
     pub fn equivalent(&self, signature: &Signature) -> Option<&Signature> {
-        let mut all = self.pages.values().map(|page| &*page.signature);
-        self.get(signature.id).or_else(|| all.find(|other| other.is_equivalent(signature)))
+        self.get(signature.id).or_else(|| self.signatures().find(|other| other.is_equivalent(signature)))
     }
 
     pub fn mentions(&self, frame_key: u64) -> Option<&Mentions> {

@@ -34,6 +34,7 @@ fn lock_bit(lock: usize) -> u64 {
 pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
     let prepared = registry::me().and_then(|me| Some((me, guard(me, |inside| prepare(inside, &start))?)));
     let Some((me, child)) = prepared else { return create(start) };
+    modes::creating(me, child);
     // The thread cannot yield before it exists, and whoever holds the lock now may be about to join it.
     Passage::of_life(me, child).inspect(|life| life.force());
     let status = create(Start { routine: trampoline as *const () as usize, argument: child.id() });
@@ -134,6 +135,19 @@ fn look_for_condition_waiter(me: &'static Thread) {
 /// # Safety
 /// As for `pthread_join`.
 pub unsafe fn join(handle: libc::pthread_t, result: *mut usize, site: usize) -> c_int {
+    // SAFETY: the caller's promise.
+    after_join(handle, unsafe { wait_for_end(handle, result, site) })
+}
+
+/// For every kind of join, with its result.
+pub fn after_join(handle: libc::pthread_t, status: c_int) -> c_int {
+    Thread::current().filter(|_| status == 0).inspect(|me| modes::joined(me, handle as usize));
+    status
+}
+
+/// # Safety
+/// As for `pthread_join`.
+unsafe fn wait_for_end(handle: libc::pthread_t, result: *mut usize, site: usize) -> c_int {
     // SAFETY: the caller's promise.
     let plainly = || unsafe { real::JOIN.get()(handle, result) };
     let Some(me) = registry::me() else { return plainly() };

@@ -90,13 +90,15 @@ fn to_system(lines: &str) -> io::Result<()> {
 
 /// Lets `dimmunix run` print the report. False if the library has to write it, too or instead.
 pub fn hand_over(incident: &Incident) -> bool {
-    let Some(settings) = settings::get() else { return false };
-    let delivered =
-        settings.launcher.as_ref().is_some_and(|name| send(name.as_encoded_bytes(), incident).is_ok());
-    delivered && matches!(settings.log, Sink::Stderr)
+    ask(incident).is_some() && settings::get().is_some_and(|settings| matches!(settings.log, Sink::Stderr))
 }
 
-fn send(name: &[u8], incident: &Incident) -> io::Result<()> {
+/// The command's answer, if there is a command.
+pub fn ask(incident: &Incident) -> Option<bool> {
+    send(settings::get()?.launcher.as_ref()?.as_encoded_bytes(), incident).ok()
+}
+
+fn send(name: &[u8], incident: &Incident) -> io::Result<bool> {
     let mut socket = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?)?;
     // Anybody can take the name once the command has ended.
     if !os::peer_is_trusted(&socket) {
@@ -105,5 +107,6 @@ fn send(name: &[u8], incident: &Incident) -> io::Result<()> {
     os::write_all(socket.as_raw_fd(), incident.encode().as_bytes())?;
     socket.shutdown(Shutdown::Write)?;
     socket.set_read_timeout(Some(Duration::from_secs(10)))?;
-    socket.read_exact(&mut [0])
+    let mut answer = [0];
+    socket.read_exact(&mut answer).map(|()| answer == [1])
 }

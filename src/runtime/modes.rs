@@ -5,7 +5,7 @@ use super::acquire::{self, Call};
 use super::guard::Inside;
 use super::settings::Settings;
 use super::thread::Thread;
-use super::{effects, observe};
+use super::{confirm, effects, observe, predict};
 use crate::sys::lock::Lock;
 use std::ffi::c_int;
 use std::sync::atomic::AtomicU8;
@@ -17,6 +17,8 @@ enum Mode {
     None,
     Effects,
     Observe,
+    Predict,
+    Confirm,
 }
 
 static MODE: AtomicU8 = AtomicU8::new(0);
@@ -26,6 +28,8 @@ fn mode() -> Mode {
     match MODE.load(Acquire) {
         1 => Mode::Effects,
         2 => Mode::Observe,
+        3 => Mode::Predict,
+        4 => Mode::Confirm,
         _ => Mode::None,
     }
 }
@@ -39,6 +43,14 @@ pub fn is_any_on() -> bool {
 pub fn start(inside: &Inside, settings: &'static Settings) {
     let mode = match (&settings.observations, &settings.effects) {
         (Some(_), _) => Mode::Observe,
+        _ if let Some((budget, id)) = &settings.confirm => {
+            confirm::start(inside, id, *budget);
+            Mode::Confirm
+        }
+        _ if settings.predict => {
+            predict::threads::start();
+            Mode::Predict
+        }
         (_, Some(path)) if effects::start(inside, path) => Mode::Effects,
         _ => Mode::None,
     };
@@ -50,16 +62,19 @@ pub fn needs_site(site: usize) -> bool {
     match mode() {
         Mode::None => false,
         Mode::Effects => effects::needs_site(site),
-        Mode::Observe => true,
+        Mode::Observe | Mode::Confirm => true,
+        Mode::Predict => predict::threads::are_several(),
     }
 }
 
-#[inline(never)]
+#[inline(always)]
 pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     match mode() {
         Mode::None => acquire::immune(me, lock, site, call),
         Mode::Effects => effects::acquire(me, lock, site, call),
         Mode::Observe => observe::acquire(me, lock, site, call),
+        Mode::Predict => predict::acquire(me, lock, site, call),
+        Mode::Confirm => confirm::acquire(me, lock, site, call),
     }
 }
 
@@ -67,7 +82,8 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
 #[inline]
 pub fn released(me: &'static Thread, holder: &Thread, lock: usize) {
     match mode() {
-        Mode::None => {}
+        Mode::None | Mode::Predict => {}
+        Mode::Confirm => confirm::released(holder, lock),
         Mode::Effects => effects::released(holder, lock),
         Mode::Observe => observe::released(me, lock),
     }
@@ -85,15 +101,41 @@ pub fn condition_wait(
         Mode::None => wait(),
         Mode::Effects => effects::condition_wait(me, mutex, site, wait),
         Mode::Observe => observe::condition_wait(me, mutex, site, wait),
+        Mode::Predict => {
+            predict::before_condition_wait(me, mutex, site);
+            wait()
+        }
+        Mode::Confirm => confirm::condition_wait(me, site, wait),
     }
 }
 
 /// The calling thread is about to give its record up.
-pub fn forget(me: &Thread) {
+pub fn forget(me: &'static Thread) {
     match mode() {
         Mode::None => {}
         Mode::Effects => effects::forget(me),
         Mode::Observe => observe::forget(me),
+        Mode::Predict => predict::threads::on_exit(me),
+        Mode::Confirm => confirm::forget(me),
+    }
+}
+
+/// `child` is the record of a thread that is about to be created.
+pub fn creating(me: &'static Thread, child: &Thread) {
+    if mode() == Mode::Predict {
+        predict::threads::on_create(me, child);
+    }
+}
+
+pub fn joined(me: &'static Thread, handle: usize) {
+    if mode() == Mode::Predict {
+        predict::threads::on_joined(me, handle);
+    }
+}
+
+pub fn after_fork(me: &'static Thread) {
+    if mode() == Mode::Predict {
+        predict::threads::after_fork(me);
     }
 }
 

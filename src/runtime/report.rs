@@ -11,7 +11,7 @@ use super::{log, persist, plain_report, settings, stall};
 use crate::format::history::History;
 use crate::format::incident::{Incident, Verdict};
 use crate::format::settings::{Action, DEADLOCK_STATUS};
-use crate::format::signature::{Id, Kind, Signature};
+use crate::format::signature::{Evidence, Id, Kind, Signature};
 use crate::format::store::Error;
 use crate::format::text::printable_path;
 use crate::sys::hash::mix;
@@ -120,6 +120,9 @@ fn record(history: &mut History, lesson: &Lesson) -> Id {
         Some(saved) => {
             saved.absorb(&Signature { disabled: false, ..lesson.signature.clone() });
             saved.hangs = saved.hangs.saturating_add(1);
+            if saved.evidence == Evidence::Predicted {
+                saved.evidence = Evidence::Confirmed;
+            }
         }
         None => _ = history.add(Signature { hangs: 1, ..lesson.signature.clone() }),
     }
@@ -143,7 +146,15 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
         return;
     }
     let capture = capture();
-    let lesson = learn(inside, &capture);
+    let proven = super::confirm::proven(waits);
+    let is_proof = proven.is_some();
+    let proof = |signature| Lesson {
+        signature,
+        refuted: None,
+        is_news: false,
+        outlook: "it is marked as confirmed, and is avoided".into(),
+    };
+    let lesson = proven.map_or_else(|| learn(inside, &capture), proof);
     let saved = persist::update(BEFORE_REPORT, |history| record(history, &lesson));
 
     let path = persist::path().map(printable_path).unwrap_or_default();
@@ -166,7 +177,11 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
         Action::Exit => format!("exiting with status {DEADLOCK_STATUS}"),
         Action::Abort => "aborting".into(),
     };
-    let verdict = if lesson.is_news && lasts { Verdict::Learned } else { Verdict::Certain };
+    let verdict = match lesson.is_news && lasts {
+        _ if is_proof => Verdict::Confirmed,
+        true => Verdict::Learned,
+        false => Verdict::Certain,
+    };
     publish(verdict, &capture, vec![saving, outlook, next], lasts.then_some(id));
 
     let saved = match saved {

@@ -4,6 +4,7 @@ use super::log;
 use crate::format::settings::{
     Action, EFFECTS, HISTORY, LAUNCHER, OBSERVATIONS, ON_DEADLOCK, VENDOR_HISTORY,
 };
+use crate::format::settings::{CONFIRM, PREDICT, SUPPRESSIONS};
 use crate::format::text;
 use crate::sys::{os, trust};
 use once_cell::race::OnceBox;
@@ -32,6 +33,10 @@ pub struct Settings {
     pub log: Sink,
     pub effects: Option<PathBuf>,
     pub observations: Option<PathBuf>,
+    pub predict: bool,
+    pub suppressions: Option<PathBuf>,
+    /// For how long threads may be held, and the start of a signature's id.
+    pub confirm: Option<(Duration, String)>,
     pub launcher: Option<OsString>,
     pub max_yield: Option<Duration>,
     pub forward_all: bool,
@@ -158,6 +163,12 @@ pub fn read() -> &'static Settings {
         log: source.sink(),
         effects: source.path(EFFECTS).filter(|_| !os::is_secure_execution()),
         observations: from_environment(OBSERVATIONS).map(PathBuf::from),
+        predict: source.switch(PREDICT).unwrap_or(false),
+        suppressions: source.path(SUPPRESSIONS).filter(|_| !os::is_secure_execution()),
+        confirm: from_environment(CONFIRM).and_then(|value| {
+            let (milliseconds, id) = value.to_str()?.split_once(':')?;
+            Some((Duration::from_millis(milliseconds.parse().ok()?), id.into()))
+        }),
         launcher: from_environment(LAUNCHER),
         max_yield: source.parsed("DIMMUNIX_MAX_YIELD_MS", "a number from 1 to 3600000", milliseconds),
         forward_all: source.switch("DIMMUNIX_FORWARD_ALL").unwrap_or(false),

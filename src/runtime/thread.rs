@@ -1,9 +1,11 @@
 //! A thread's record. Records are reused and never freed, so any thread may keep a reference.
 
+use super::confirm::Steering;
 use super::effects::Tickets;
 use super::held::Held;
 use super::learn::Sightings;
 use super::observe::Observed;
+use super::predict::Predictor;
 use super::sites::Post;
 use super::wait::WaitSlot;
 use crate::sys::chain::Shared;
@@ -54,6 +56,8 @@ pub struct Thread {
     pub sightings: RefCell<Sightings>,
     pub tickets: Tickets,
     pub observed: RefCell<Observed>,
+    pub predictor: RefCell<Option<Box<Predictor>>>,
+    pub steering: Steering,
     pub parker: Parker,
     /// It yields while it holds locks, and wants to be woken when somebody blocks on one.
     pub in_the_way: AtomicBool,

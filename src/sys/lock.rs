@@ -3,6 +3,7 @@
 use super::clib::{self, Holding};
 use super::{real, time};
 use libc::{c_int, clockid_t, timespec};
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 /// A lock type, and for a read-write lock the way it is taken.
@@ -27,6 +28,10 @@ impl Mode {
             Self::Read | Self::Write => size_of::<libc::pthread_rwlock_t>(),
             Self::Spin => size_of::<libc::pthread_spinlock_t>(),
         }
+    }
+
+    pub fn has_spare_word(self) -> bool {
+        clib::SPARE_WORDS[self as usize].is_some()
     }
 
     pub fn by_size(size: usize) -> Option<Self> {
@@ -239,6 +244,16 @@ impl Lock {
     /// Whether waiting for this lock keeps readers out.
     pub fn wait_blocks_readers(self) -> bool {
         self.mode == Mode::Write && self.prefers_writers()
+    }
+
+    /// Four bytes of the lock that libc clears when it makes one, and otherwise leaves alone.
+    #[inline(always)]
+    pub fn spare_word(&self) -> Option<&AtomicU32> {
+        // glibc links a robust mutex through its usual spare bytes, and has others that only it leaves unused.
+        let is_linked = cfg!(target_env = "gnu") && self.as_mutex().is_some_and(clib::Mutex::is_robust);
+        let offset = if is_linked { 20 } else { clib::SPARE_WORDS[self.mode as usize]? };
+        // SAFETY: the word lies in the lock; see `new`.
+        Some(unsafe { &*((self.address + offset) as *const AtomicU32) })
     }
 
     pub fn prefers_writers(self) -> bool {

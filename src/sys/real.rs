@@ -134,6 +134,7 @@ symbols! {
     C11_CREATE: C11Create = c"thrd_create", if !BIONIC;
     JOIN: Join = c"pthread_join";
     TIMED_JOIN: TimedJoin = c"pthread_timedjoin_np", if !BIONIC;
+    TRY_JOIN: Join = c"pthread_tryjoin_np", if !BIONIC;
     DLCLOSE: Plain = c"dlclose";
     // Asking for the version passes over libraries that fake the time.
     CLOCK_GETTIME: unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int = c"clock_gettime" @ (true, c"GLIBC_2.17"), if since(17);

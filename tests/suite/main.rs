@@ -15,6 +15,7 @@ mod history;
 mod immunity;
 mod jail;
 mod platforms;
+mod predict;
 mod process;
 mod real_programs;
 mod settings;

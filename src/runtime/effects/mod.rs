@@ -9,6 +9,7 @@ mod waiting;
 pub use file::{module_closed, start};
 pub use holds::{Tickets, forget};
 pub use plans::needs_site;
+pub use waiting::all_waits;
 
 use super::acquire::{self, Call};
 use super::release::release_rest;
@@ -18,6 +19,7 @@ use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 use waiting::Request;
 
+#[inline(never)]
 pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     // Taking a lock once more needs nothing that the first time did not.
     let plan =

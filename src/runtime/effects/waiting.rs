@@ -328,7 +328,7 @@ impl Request {
 }
 
 /// A hash of the other threads' waits, if all of them sleep in waits that have no time limit.
-fn all_waits(me: &Thread) -> Option<u64> {
+pub fn all_waits(me: &Thread) -> Option<u64> {
     let others = || registry::live().filter(|thread| thread.id() != me.id());
     let hash = others().try_fold(0, |hash, thread| {
         let wait = thread.wait.inspect(|wait| wait)?;

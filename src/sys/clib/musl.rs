@@ -7,6 +7,7 @@ use super::{Holding, Traits};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
+pub const SPARE_WORDS: [Option<usize>; 4] = [Some(12), Some(12), Some(12), None];
 pub const TRAITS: Traits =
     Traits { names_owners: false, locks_through_hooks: false, spin_locks_sleep: false };
 

@@ -12,6 +12,8 @@ use crate::sys::real;
 use std::ffi::{CStr, OsStr, c_char};
 use std::os::unix::ffi::OsStrExt;
 
+/// For each `Mode`, where its lock has four unused bytes.
+pub const SPARE_WORDS: [Option<usize>; 4] = [Some(24), Some(40), Some(40), None];
 pub const TRAITS: super::Traits =
     super::Traits { names_owners: true, locks_through_hooks: false, spin_locks_sleep: false };
 

@@ -1,0 +1,118 @@
+//! Predictions for other tools: SARIF 2.1.0, and Graphviz.
+
+use super::{Symbols, brief, demangle};
+use crate::format::signature::{Frame, Side, Signature};
+use crate::format::text::printable;
+use crate::format::wording;
+use serde_json::{Value, json};
+use std::path::Path;
+
+/// The frame in the function that holds the lock.
+fn holding(side: &Side) -> Option<&Frame> {
+    side.outers.first().and_then(|outer| outer.last()).or(side.site.as_ref())
+}
+
+fn waiting(side: &Side) -> Option<&Frame> {
+    let holder = holding(side).and_then(Frame::function_key);
+    side.inner.iter().find(|frame| holder.is_some() && frame.function_key() == holder).or(side.inner.first())
+}
+
+/// Relative to the current directory where it can be, which is what code scanning expects.
+fn uri(path: &Path) -> String {
+    let relative = std::env::current_dir().ok().and_then(|here| path.strip_prefix(here).ok()).unwrap_or(path);
+    let escape = |&byte: &u8| {
+        if byte.is_ascii_alphanumeric() || b"/._-~".contains(&byte) {
+            char::from(byte).into()
+        } else {
+            format!("%{byte:02X}")
+        }
+    };
+    let escaped: String = relative.as_os_str().as_encoded_bytes().iter().map(escape).collect();
+    if relative.is_absolute() { format!("file://{escaped}") } else { escaped }
+}
+
+fn location(frame: &Frame, message: &str, symbols: &Symbols) -> Value {
+    let places = symbols.places(frame);
+    let place = places.iter().find(|place| !place.is_library_code()).unwrap_or(&places[0]);
+    let physical = match place.file.as_ref().zip(place.line) {
+        Some((file, line)) => {
+            json!({ "artifactLocation": { "uri": uri(file.as_ref()) }, "region": { "startLine": line } })
+        }
+        None => {
+            json!({ "artifactLocation": { "uri": uri(&frame.module.path) }, "address": { "relativeAddress": frame.offset } })
+        }
+    };
+    // Brackets would make links.
+    json!({ "physicalLocation": physical, "message": { "text": message.replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]") } })
+}
+
+pub fn sarif(signatures: &[Signature], symbols: &Symbols) -> String {
+    let result = |signature: &Signature| {
+        let steps = |side: &Side| {
+            let holds = holding(side)
+                .map(|frame| location(frame, &wording::holds(side).unwrap_or_default(), symbols));
+            [
+                holds,
+                waiting(side).map(|frame| location(frame, &wording::wants(signature.kind, side), symbols)),
+            ]
+        };
+        let flow = |(index, side): (usize, &Side)| {
+            let step = |(round, location): (usize, Option<Value>)| {
+                Some(
+                    json!({ "location": location?, "executionOrder": round * signature.sides.len() + index }),
+                )
+            };
+            json!({ "locations": steps(side).into_iter().enumerate().filter_map(step).collect::<Value>() })
+        };
+        let stack = |frames: &Vec<Frame>| json!({ "frames": frames.iter().map(|frame| json!({ "location": location(frame, "call", symbols) })).collect::<Value>() });
+        // Source lines outlast a rebuild, and a signature's id does not.
+        let mut places: Vec<_> =
+            signature.sides.iter().filter_map(waiting).map(|frame| brief(frame, symbols)).collect();
+        places.sort_unstable();
+        json!({
+            "ruleId": "deadlock",
+            "level": "error",
+            "message": { "text": format!("Deadlock: {}.", wording::summary(signature)) },
+            "locations": signature.sides.iter().filter_map(|side| steps(side).into_iter().flatten().last()).take(1).collect::<Value>(),
+            "codeFlows": [{ "threadFlows": signature.sides.iter().enumerate().map(flow).collect::<Value>() }],
+            "stacks": signature.sides.iter().flat_map(|side| side.outers.iter().chain([&side.inner])).map(stack).collect::<Value>(),
+            "partialFingerprints": { "places/v1": places.join(" ") },
+            "properties": { "signature": signature.id.to_string() },
+        })
+    };
+    let rule = json!({ "id": "deadlock", "shortDescription": { "text": "Some schedule makes these threads wait for each other for ever." } });
+    let driver = json!({ "name": "dimmunix", "version": env!("CARGO_PKG_VERSION"), "rules": [rule] });
+    let run =
+        json!({ "tool": { "driver": driver }, "results": signatures.iter().map(result).collect::<Value>() });
+    format!(
+        "{:#}\n",
+        json!({ "$schema": "https://json.schemastore.org/sarif-2.1.0.json", "version": "2.1.0", "runs": [run] })
+    )
+}
+
+/// A node for each lock, and an edge from what a thread holds to what it asks for.
+pub fn graphviz(signatures: &[Signature], symbols: &Symbols) -> String {
+    let escape =
+        |text: &str| printable(text).replace('\\', "\\\\").replace('"', "\\\"").replace('&', "&amp;");
+    let mut out = String::from(
+        "digraph deadlocks {\n  node [shape=box, style=rounded, fontname=\"sans-serif\"];\n  edge [fontname=\"sans-serif\", fontsize=10];\n",
+    );
+    for (number, signature) in signatures.iter().enumerate() {
+        out += &format!("  subgraph cluster_{number} {{\n    label=\"signature {}\";\n", signature.id);
+        for (index, side) in signature.sides.iter().enumerate() {
+            let at =
+                |frame: Option<&Frame>| escape(&frame.map(|frame| brief(frame, symbols)).unwrap_or_default());
+            let (thread, next) =
+                (escape(&wording::thread(&side.thread)), (index + 1) % signature.sides.len());
+            out +=
+                &format!("    lock_{number}_{index} [label=\"{}\"];\n", escape(&demangle(&side.held_name)));
+            out += &format!(
+                "    lock_{number}_{index} -> lock_{number}_{next} [label=\" {thread}\\l holds from {}\\l asks at {}\\l\"];\n",
+                at(holding(side)),
+                at(waiting(side))
+            );
+        }
+        out += "  }\n";
+    }
+    out + "}\n"
+}

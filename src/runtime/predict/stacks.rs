@@ -1,0 +1,119 @@
+//! The stack of every acquisition, without unwinding it each time.
+//!
+//! A thread that locks at the same site with the same stack pointer is probably on the same call path. It
+//! is, if the words where the return addresses lay still have them.
+
+use crate::format::signature::OUTER_DEPTH;
+use crate::immunity::wrapper::Step;
+use crate::runtime::code::{self, Spot};
+use crate::runtime::filter;
+use crate::runtime::guard::Inside;
+use crate::sys::arch::{self, Registers};
+use crate::sys::chain::Chain;
+use crate::sys::hash::mix;
+use std::cell::Cell;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+const SETS: usize = 128;
+const WAYS: usize = 4;
+/// Further stacks are known by their site alone.
+const MOST_STACKS: usize = 100_000;
+
+#[derive(Clone, Copy, Default)]
+struct Level {
+    spot: Option<&'static Spot>,
+    address: usize,
+    /// Where that address is saved, and the frame's stack pointer, as distances from the library's own.
+    slot: u32,
+    sp: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Stack {
+    pub key: u64,
+    length: usize,
+    levels: [Level; OUTER_DEPTH],
+}
+
+static ALL: [Chain<Stack>; 4096] = [const { Chain::new() }; 4096];
+static COUNT: AtomicUsize = AtomicUsize::new(0);
+
+impl Stack {
+    pub fn spots(&self) -> impl Iterator<Item = &'static Spot> {
+        self.levels[..self.length].iter().filter_map(|level| level.spot)
+    }
+
+    pub fn steps(&self, base: usize) -> Vec<Step> {
+        let step = |(spot, level): (&Spot, &Level)| Step {
+            key: spot.key,
+            function: spot.function_key,
+            sp: base + level.sp as usize,
+        };
+        self.spots().zip(&self.levels).map(step).collect()
+    }
+
+    #[inline(always)]
+    fn is_current(&self, base: usize) -> bool {
+        // SAFETY: these words were read before, above the same stack pointer of the same thread.
+        let saved = |level: &Level| unsafe { ((base + level.slot as usize) as *const usize).read_volatile() };
+        self.levels[..self.length]
+            .iter()
+            .skip(1)
+            .all(|level| arch::code_address(saved(level)) == level.address)
+    }
+
+    #[inline(never)]
+    fn unwind(inside: &Inside, from: Registers) -> Option<&'static Self> {
+        let (mut stack, reads) = (Self::default(), Cell::new([(0, 0); 3]));
+        let read = |address| {
+            let ([_, second, third], word) = (reads.get(), inside.me.stack.read(address)?);
+            reads.set([second, third, (address, arch::code_address(word))]);
+            Some(word)
+        };
+        for (spot, sp) in code::walk(inside, from, read).take(OUTER_DEPTH) {
+            let distance = |address: usize| u32::try_from(address.checked_sub(from.sp)?).ok();
+            let slot =
+                reads.get().iter().find(|read| read.1 == spot.address).and_then(|read| distance(read.0));
+            let Some((slot, sp)) = slot.zip(distance(sp)) else { break };
+            stack.levels[stack.length] = Level { spot: Some(spot), address: spot.address, slot, sp };
+            stack.key =
+                mix(mix(stack.key, spot.key ^ spot.address as u64), u64::from(slot) << 32 | u64::from(sp));
+            stack.length += 1;
+        }
+        let bucket = &ALL[stack.key as usize % ALL.len()];
+        let add =
+            || (stack.length > 0 && COUNT.fetch_add(1, Relaxed) < MOST_STACKS).then(|| bucket.push(stack));
+        bucket.iter().find(|other| other.key == stack.key).or_else(add)
+    }
+}
+
+/// A thread's recent stacks, each with a hash of its site and stack pointer.
+pub struct Stacks([[(u64, Option<&'static Stack>); WAYS]; SETS]);
+
+impl Default for Stacks {
+    fn default() -> Self {
+        Self([[(0, None); WAYS]; SETS])
+    }
+}
+
+impl Stacks {
+    /// The calling thread's stack, and the stack pointer from which it counts.
+    #[inline(always)]
+    pub fn current(&mut self, inside: &Inside, site: usize) -> Option<(&'static Stack, usize)> {
+        let registers = arch::registers();
+        // Another generation may have another module at the same address.
+        let tag = mix(site as u64 ^ filter::generation() << 48, registers.sp as u64);
+        let set = &mut self.0[tag as usize % SETS];
+        let known = set
+            .iter()
+            .filter(|way| way.0 == tag)
+            .find_map(|way| way.1.filter(|stack| stack.is_current(registers.sp)));
+        let stack = known.or_else(|| {
+            set.copy_within(..WAYS - 1, 1);
+            set[0] = (tag, Stack::unwind(inside, registers));
+            set[0].1
+        });
+        stack.map(|stack| (stack, registers.sp))
+    }
+}

@@ -1,0 +1,82 @@
+//! Keeps the threads' clocks as they are created, end and are joined.
+
+use super::{Hold, MOST_HOLDS, Predictor, identity, with_predictor};
+use crate::predict::clock::Clock;
+use crate::runtime::filter;
+use crate::runtime::guard::guard;
+use crate::runtime::thread::Thread;
+use crate::sys::latch::Latch;
+use crate::sys::lock::Lock;
+use crate::sys::shelter;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// What the first thread does alone happens before everything else, so it needs no watching.
+static SEVERAL: AtomicBool = AtomicBool::new(false);
+static IDS: AtomicU64 = AtomicU64::new(0);
+/// The last clocks of threads that have ended, by their `pthread_t`. libc uses those again.
+static ENDED: Latch<BTreeMap<usize, Arc<Clock>>> = Latch::new(BTreeMap::new());
+
+#[inline]
+pub fn are_several() -> bool {
+    SEVERAL.load(Relaxed)
+}
+
+/// A library's constructor may have created threads before this one's ran.
+pub fn start() {
+    SEVERAL.store(crate::runtime::registry::all().count() > 1, Relaxed);
+}
+
+pub fn unrelated_clock() -> Clock {
+    Clock::new(IDS.fetch_add(1, Relaxed))
+}
+
+pub fn on_create(me: &'static Thread, child: &Thread) {
+    with_predictor(me, |_, predictor| {
+        if !SEVERAL.swap(true, Relaxed) {
+            for (position, entry) in me.held.entries().take(MOST_HOLDS).enumerate() {
+                // SAFETY: the lock's memory is not used.
+                let id = identity::of_early(position, unsafe { Lock::new(entry.lock, entry.mode) });
+                predictor.holds[position] = Hold::new(entry.lock, id, entry.mode, entry.site(), None);
+            }
+            filter::invalidate();
+        }
+        shelter::run(|| {
+            let mut clock = (*predictor.clock).clone();
+            // The new thread is not running yet, so its part is ours to set.
+            child.predictor.replace(Some(Predictor::new(clock.create(IDS.fetch_add(1, Relaxed)))));
+            predictor.set_clock(clock);
+        });
+    });
+}
+
+pub fn on_exit(me: &'static Thread) {
+    guard(me, |_| {
+        shelter::run(|| {
+            let predictor = me.predictor.take()?;
+            ENDED.lock(PATIENCE)?.insert(me.handle.load(Relaxed), predictor.clock)
+        })
+        .is_some()
+    });
+}
+
+pub fn on_joined(me: &'static Thread, handle: usize) {
+    with_predictor(me, |_, predictor| {
+        shelter::run(|| {
+            let (last, mut clock) = (ENDED.lock(PATIENCE)?.remove(&handle)?, (*predictor.clock).clone());
+            clock.join(&last);
+            predictor.set_clock(clock);
+            Some(())
+        })
+    });
+}
+
+/// A child's graph starts empty, so what the thread has asked for is new again.
+pub fn after_fork(me: &'static Thread) {
+    with_predictor(me, |_, predictor| shelter::run(|| predictor.set_clock((*predictor.clock).clone())));
+}
