@@ -34,7 +34,7 @@ if [[ ${1:-} == all ]]; then
     need /usr/bin/python3 python3
     need node nodejs
     need prlimit util-linux
-    for tool in git memcached pigz shellcheck sqlite3 strace sysbench; do need "$tool" "$tool"; done
+    for tool in gdb git memcached pigz shellcheck sqlite3 strace sysbench; do need "$tool" "$tool"; done
     need_library libjemalloc.so.2 libjemalloc2
     need_library libtcmalloc_minimal.so.4 libtcmalloc-minimal4
     need_library libmimalloc.so.2 libmimalloc2.0

@@ -25,6 +25,8 @@ mod infer;
 mod lockset;
 #[forbid(unsafe_code)]
 mod predict;
+#[forbid(unsafe_code)]
+mod replay;
 #[cfg(feature = "cli")]
 #[forbid(unsafe_code)]
 mod report;

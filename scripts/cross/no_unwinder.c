@@ -3,6 +3,8 @@
 #define NEVER(name) __attribute__((visibility("hidden"))) void name(void) { __builtin_trap(); }
 
 NEVER(_Unwind_GetDataRelBase)
+NEVER(_Unwind_Backtrace)
+NEVER(_Unwind_GetIP)
 NEVER(_Unwind_GetIPInfo)
 NEVER(_Unwind_GetLanguageSpecificData)
 NEVER(_Unwind_GetRegionStart)

@@ -14,6 +14,8 @@ skipped=(other_allocators address_sanitizer a_later_interposer condition_version
 [[ $target != *-android* ]] || skipped+=(cancellation robust c11 priority return_values daemon own_malloc single_threaded)
 # Without binfmt_misc an emulated program cannot start another.
 [[ $target == x86_64* ]] || skipped+=(transparency::forks)
+# qemu has a thread of its own in the process, so these hangs are only ever suspected there.
+[[ $target == x86_64* ]] || skipped+=(a_relock an_owner_that)
 
 if ((!$#)); then
     set -- detection:: immunity:: transparency:: hang_kinds:: starvation:: platforms::

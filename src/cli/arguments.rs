@@ -41,6 +41,14 @@ Examples:
   dimmunix predict --history team.history --sarif deadlocks.sarif -- make check
   dimmunix confirm --history team.history -- ./server-test";
 
+const REPLAY_EXAMPLES: &str = "\
+Examples:
+  dimmunix record --until-failure -o flaky.trace -- ./server-test
+  dimmunix replay flaky.trace -- ./server-test
+  dimmunix trace show --thread T0.1 flaky.trace
+  dimmunix replay --stop-at T0.1@57 flaky.trace -- gdb ./server-test
+  dimmunix trace export flaky.trace -o flaky.json";
+
 const STATUSES: &str = "\
 Exit status:
   86   a deadlock happened, or was predicted
@@ -56,6 +64,8 @@ The library reads these variables:
   DIMMUNIX_EFFECTS       an effects file
   DIMMUNIX_PREDICT       1 predicts deadlocks
   DIMMUNIX_SUPPRESSIONS  a file of predictions to leave out
+  DIMMUNIX_RECORD        a trace to write; see also DIMMUNIX_RECORD_INPUT and _SEED
+  DIMMUNIX_REPLAY        a trace to follow; see also DIMMUNIX_REPLAY_FORCE, _PATIENCE and _STOP_AT
   DIMMUNIX_LOG           where reports go: a path, stderr or syslog
   DIMMUNIX_MAX_YIELD_MS  how long a thread yields to one that makes no progress
   DIMMUNIX_FORWARD_ALL   1 passes even uncontended lock calls to libc
@@ -96,6 +106,15 @@ pub enum Job {
     /// Steer a program into a predicted deadlock, to prove it
     #[command(before_help = PREDICT_EXAMPLES, after_help = STATUSES)]
     Confirm(ConfirmOptions),
+    /// Record the order of a program's synchronization
+    #[command(before_help = REPLAY_EXAMPLES, after_help = STATUSES)]
+    Record(super::record::RecordOptions),
+    /// Run a program in a recorded order. Exits 125 if it diverges
+    #[command(before_help = REPLAY_EXAMPLES, after_help = STATUSES)]
+    Replay(super::record::ReplayOptions),
+    /// List a trace's events, or export them for Perfetto
+    #[command(subcommand, before_help = REPLAY_EXAMPLES)]
+    Trace(super::trace::Job),
     /// Protect an Android app, and fetch what it has learned
     #[command(subcommand, before_help = ANDROID_EXAMPLES)]
     Android(AndroidJob),

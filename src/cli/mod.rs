@@ -9,7 +9,9 @@ mod json;
 mod library;
 mod predict;
 mod program;
+mod record;
 mod run;
+mod trace;
 
 use arguments::{Arguments, EffectsJob, Job};
 use clap::Parser;
@@ -34,6 +36,9 @@ pub fn main() -> ExitCode {
         Job::Install { prefix } => install::install(prefix),
         Job::Predict(options) => return run::status(predict::predict(&options)).into(),
         Job::Confirm(options) => return run::status(predict::confirm(&options)).into(),
+        Job::Record(options) => return run::status(record::record(&options)).into(),
+        Job::Replay(options) => return run::status(record::replay(&options)).into(),
+        Job::Trace(job) => trace::run(&job),
         Job::Android(job) => android::run(&job),
         Job::History(options) => history::run(&options),
     };

@@ -3,7 +3,9 @@
 use super::arguments::{RunOptions, refuse};
 use super::{effects, library, program, say};
 use crate::format::incident::{Incident, Verdict};
-use crate::format::settings::{Action, DEADLOCK_STATUS, EFFECTS, HISTORY, LAUNCHER, ON_DEADLOCK};
+use crate::format::settings::{
+    Action, DEADLOCK_STATUS, EFFECTS, HISTORY, LAUNCHER, ON_DEADLOCK, OWN_FAILURE,
+};
 use crate::format::text::{printable, printable_path};
 use crate::report::{self, Symbols};
 use crate::sys::{launch, os};
@@ -25,7 +27,6 @@ use std::time::{Duration, Instant};
 
 const MOST_RESTARTS: u32 = 10;
 const LARGEST_REPORT: u64 = 64 << 20;
-const OWN_FAILURE: u8 = 125;
 const CANNOT_RUN: u8 = 126;
 const NOT_FOUND: u8 = 127;
 
@@ -44,11 +45,13 @@ const NOT_PASSED_ON: [Signal; 9] = [
 const ASK_TO_END: [i32; 4] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM];
 
 #[derive(Default)]
-struct Outcome {
-    status: u8,
-    deadlocked: bool,
+pub struct Outcome {
+    pub status: u8,
+    pub has_started: bool,
+    pub deadlocked: bool,
     learned: bool,
-    asked_to_end: bool,
+    pub asked_to_end: bool,
+    pub timed_out: bool,
 }
 
 /// A program to run under the library.
@@ -61,6 +64,8 @@ pub struct Launch<'a> {
     pub variables: Vec<(&'static str, OsString)>,
     /// After this the program is asked to end, and soon after killed.
     pub time_limit: Option<Duration>,
+    /// In place of the command's own standard input.
+    pub input: Option<&'a std::fs::File>,
 }
 
 /// Takes what the library sends.
@@ -137,6 +142,10 @@ fn command(options: &Launch) -> Result<Command> {
         .env(ON_DEADLOCK, action(options).keyword())
         .envs(options.variables.clone());
 
+    if let Some(input) = options.input {
+        command.stdin(input.try_clone()?);
+    }
+
     // Two copies of the library would each take the other for libc.
     let inherited = std::env::var_os("LD_PRELOAD").unwrap_or_default();
     let mut preload = library::path()?.into_os_string().into_encoded_bytes();
@@ -161,6 +170,12 @@ fn command(options: &Launch) -> Result<Command> {
 }
 
 pub fn supervise(options: &Launch, hearer: &mut dyn Listener) -> Result<u8> {
+    supervise_fully(options, hearer).map(|outcome| outcome.status)
+}
+
+/// Signals stay blocked afterwards, so one that comes between two runs is passed to the second.
+pub fn supervise_fully(options: &Launch, hearer: &mut dyn Listener) -> Result<Outcome> {
+    static FIRST_MASK: std::sync::OnceLock<SigSet> = std::sync::OnceLock::new();
     let mut command = command(options)?;
     let name = printable(&options.command[0].to_string_lossy());
     if let Some(obstacle) = program::obstacle(&options.command[0]) {
@@ -175,29 +190,31 @@ pub fn supervise(options: &Launch, hearer: &mut dyn Listener) -> Result<u8> {
 
     let mut passed_on = SigSet::all();
     NOT_PASSED_ON.into_iter().for_each(|signal| passed_on.remove(signal));
-    launch::prepare(&mut command, passed_on.thread_swap_mask(SigmaskHow::SIG_BLOCK)?);
+    let mask = passed_on.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    launch::prepare(&mut command, *FIRST_MASK.get_or_init(|| mask));
     let signals = SignalFd::with_flags(&passed_on, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
 
     let mut restarts = 0;
     loop {
-        let outcome = match command.spawn() {
+        let mut outcome = match command.spawn() {
             Ok(child) => attend(child, options.time_limit, &listener, &signals, hearer)?,
             Err(error) => {
                 say(format_args!("error: cannot run {name}: {}", os::describe(&error)));
-                return Ok(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN });
+                let status = if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN };
+                return Ok(Outcome { status, ..Outcome::default() });
             }
         };
-        if !outcome.deadlocked {
-            return Ok(outcome.status);
+        if outcome.deadlocked {
+            outcome.status = DEADLOCK_STATUS;
         }
-        if !options.restart || outcome.asked_to_end {
-            return Ok(DEADLOCK_STATUS);
+        if !outcome.deadlocked || !options.restart || outcome.asked_to_end {
+            return Ok(outcome);
         }
         if !outcome.learned || restarts == MOST_RESTARTS {
             let reason =
                 if outcome.learned { "the limit is reached" } else { "nothing was learned that would help" };
             say(format_args!("not restarting: {reason}"));
-            return Ok(DEADLOCK_STATUS);
+            return Ok(outcome);
         }
         restarts += 1;
         say(format_args!("restarting {name} ({restarts} of at most {MOST_RESTARTS})"));
@@ -212,8 +229,11 @@ fn attend(
     signals: &SignalFd,
     hearer: &mut dyn Listener,
 ) -> Result<Outcome> {
-    let (mut outcome, mut deadline, mut next_signal) =
-        (Outcome::default(), limit.map(|limit| Instant::now() + limit), libc::SIGTERM);
+    let (mut outcome, mut deadline, mut next_signal) = (
+        Outcome { has_started: true, ..Outcome::default() },
+        limit.map(|limit| Instant::now() + limit),
+        libc::SIGTERM,
+    );
     loop {
         let ended = child.try_wait()?;
         while let Ok((connection, _)) = listener.accept() {
@@ -231,6 +251,7 @@ fn attend(
             [listener.as_fd(), signals.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         if left == Some(Duration::ZERO) {
+            outcome.timed_out = true;
             launch::send_signal(child.id(), std::mem::replace(&mut next_signal, libc::SIGKILL) as u32);
             deadline = Some(Instant::now() + Duration::from_secs(3));
         }

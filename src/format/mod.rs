@@ -11,5 +11,6 @@ pub mod signature;
 pub mod store;
 pub mod suppressions;
 pub mod text;
+pub mod trace;
 pub mod wording;
 mod writer;

@@ -16,7 +16,22 @@ pub const EFFECTS: &str = "DIMMUNIX_EFFECTS";
 /// The file in which `dimmunix effects learn` takes observations. Not an interface.
 pub const OBSERVATIONS: &str = "DIMMUNIX_OBSERVATIONS";
 
+pub const RECORD: &str = "DIMMUNIX_RECORD";
+pub const RECORD_DELAYS: &str = "DIMMUNIX_RECORD_SEED";
+pub const RECORD_INPUT: &str = "DIMMUNIX_RECORD_INPUT";
+/// `PROCESS:PATH`, in place of `RECORD` once the trace exists. Process 0 is any. Not an interface.
+pub const RECORDING: &str = "DIMMUNIX_RECORDING";
+pub const REPLAY: &str = "DIMMUNIX_REPLAY";
+pub const REPLAY_FORCE: &str = "DIMMUNIX_REPLAY_FORCE";
+pub const REPLAY_PATIENCE: &str = "DIMMUNIX_REPLAY_PATIENCE";
+pub const REPLAY_STOP: &str = "DIMMUNIX_REPLAY_STOP_AT";
+/// In place of `REPLAY` for the children of a launcher. Not an interface.
+pub const REPLAY_LATER: &str = "DIMMUNIX_REPLAY_LATER";
+/// The file in which `dimmunix replay` learns how far the replay came. Not an interface.
+pub const REPLAY_MARKS: &str = "DIMMUNIX_REPLAY_MARKS";
+
 pub const DEADLOCK_STATUS: u8 = 86;
+pub const OWN_FAILURE: u8 = 125;
 
 keywords! {
     /// What follows a report.

@@ -46,7 +46,7 @@ mod old {
         site: usize,
     ) -> c_int {
         // SAFETY: the program's own arguments.
-        waiting(mutex, site, true, || unsafe { real::COND_RELATIVE.get()(condition, mutex, span) })
+        waiting(condition, mutex, site, true, || unsafe { real::COND_RELATIVE.get()(condition, mutex, span) })
     }
 
     extern "C-unwind" fn wait_for(condition: usize, mutex: usize, milliseconds: u32, site: usize) -> c_int {

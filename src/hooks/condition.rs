@@ -4,14 +4,20 @@ use crate::sys::real;
 use libc::{c_int, timespec};
 
 #[inline(always)]
-pub fn waiting(mutex: usize, site: usize, timed: bool, wait: impl Fn() -> c_int + Copy) -> c_int {
+pub fn waiting(
+    condition: usize,
+    mutex: usize,
+    site: usize,
+    timed: bool,
+    wait: impl Fn() -> c_int + Copy,
+) -> c_int {
     // SAFETY: the program passes a mutex.
-    condition::wait(unsafe { Lock::new(mutex, Mode::Mutex) }, site, timed, wait)
+    condition::wait(condition, unsafe { Lock::new(mutex, Mode::Mutex) }, site, timed, wait)
 }
 
 pub extern "C-unwind" fn wait(condition: usize, mutex: usize, site: usize) -> c_int {
     // SAFETY: the program's own arguments.
-    waiting(mutex, site, false, || unsafe { real::COND_WAIT.get()(condition, mutex) })
+    waiting(condition, mutex, site, false, || unsafe { real::COND_WAIT.get()(condition, mutex) })
 }
 
 pub extern "C-unwind" fn timed_wait(
@@ -21,7 +27,7 @@ pub extern "C-unwind" fn timed_wait(
     site: usize,
 ) -> c_int {
     // SAFETY: the program's own arguments.
-    waiting(mutex, site, true, || unsafe { real::COND_TIMEDWAIT.get()(condition, mutex, time) })
+    waiting(condition, mutex, site, true, || unsafe { real::COND_TIMEDWAIT.get()(condition, mutex, time) })
 }
 
 #[cfg(not(target_env = "musl"))]
@@ -32,7 +38,7 @@ pub extern "C-unwind" fn clock_wait(
     time: *const timespec,
     site: usize,
 ) -> c_int {
-    waiting(mutex, site, true, || {
+    waiting(condition, mutex, site, true, || {
         // SAFETY: the program's own arguments.
         unsafe {
             crate::sys::lock::Deadline::new(Some(clock), time).apply(
@@ -62,7 +68,7 @@ mod two_generations {
 
     extern "C-unwind" fn old_wait(condition: usize, mutex: usize, site: usize) -> c_int {
         // SAFETY: the program's own arguments.
-        waiting(mutex, site, false, || unsafe { real::OLD_COND_WAIT.get()(condition, mutex) })
+        waiting(condition, mutex, site, false, || unsafe { real::OLD_COND_WAIT.get()(condition, mutex) })
     }
 
     extern "C-unwind" fn old_timed_wait(
@@ -72,7 +78,9 @@ mod two_generations {
         site: usize,
     ) -> c_int {
         // SAFETY: the program's own arguments.
-        waiting(mutex, site, true, || unsafe { real::OLD_COND_TIMEDWAIT.get()(condition, mutex, time) })
+        waiting(condition, mutex, site, true, || unsafe {
+            real::OLD_COND_TIMEDWAIT.get()(condition, mutex, time)
+        })
     }
 
     export_with_site!(dimmunix_cond_wait, 2, wait);

@@ -78,6 +78,7 @@ mod mutex;
 mod rwlock;
 mod spin;
 mod thread;
+mod traced;
 
 use crate::runtime::acquire::{Call, acquire_rest};
 use crate::sys::lock::{Deadline, Lock, Mode};

@@ -26,7 +26,7 @@ export_with_site!(pthread_join, 2, join);
 #[cfg(not(target_os = "android"))]
 mod giving_up {
     use super::*;
-    use crate::runtime::registry;
+    use crate::format::trace::Op;
 
     #[unsafe(no_mangle)]
     extern "C-unwind" fn pthread_timedjoin_np(
@@ -34,15 +34,17 @@ mod giving_up {
         result: *mut usize,
         time: *const libc::timespec,
     ) -> c_int {
-        registry::me();
         // SAFETY: the program's own arguments.
-        lifecycle::after_join(thread, unsafe { real::TIMED_JOIN.get()(thread, result, time) })
+        unsafe {
+            lifecycle::join_by(Op::Timed, thread, result, &mut || {
+                real::TIMED_JOIN.get()(thread, result, time)
+            })
+        }
     }
 
     #[unsafe(no_mangle)]
     extern "C-unwind" fn pthread_tryjoin_np(thread: pthread_t, result: *mut usize) -> c_int {
-        registry::me();
         // SAFETY: the program's own arguments.
-        lifecycle::after_join(thread, unsafe { real::TRY_JOIN.get()(thread, result) })
+        unsafe { lifecycle::join_by(Op::Try, thread, result, &mut || real::TRY_JOIN.get()(thread, result)) }
     }
 }

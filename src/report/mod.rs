@@ -1,7 +1,9 @@
 //! Reports with source lines, in the manner of a compiler's diagnostics.
 
+pub mod events;
 pub mod export;
 mod interleaving;
+pub mod perfetto;
 mod stack;
 mod symbols;
 

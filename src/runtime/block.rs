@@ -16,6 +16,9 @@ const WRITER_SLICE: Duration = Duration::from_secs(5);
 
 #[inline(never)]
 pub fn acquire(me: &'static Thread, lock: Lock) -> c_int {
+    if super::modes::is_tracing() {
+        super::trace::calls::blocking(me, lock);
+    }
     me.wait.during(Target::Lock(lock), me.held.count(), || {
         alert_yielding_holder(lock);
         let mut vigil = Vigil::default();

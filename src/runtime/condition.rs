@@ -13,9 +13,15 @@ use std::ffi::c_int;
 
 /// `wait` makes the real call.
 #[inline(always)]
-pub fn wait(mutex: Lock, site: usize, timed: bool, wait: impl Fn() -> c_int + Copy) -> c_int {
+pub fn wait(
+    condition: usize,
+    mutex: Lock,
+    site: usize,
+    timed: bool,
+    wait: impl Fn() -> c_int + Copy,
+) -> c_int {
     let Some(me) = registry::me() else { return wait() };
-    modes::condition_wait(me, mutex, site, &mut || immune(me, mutex, site, timed, wait))
+    modes::condition_wait(me, condition, mutex, site, timed, &mut || immune(me, mutex, site, timed, wait))
 }
 
 #[inline(always)]

@@ -28,6 +28,7 @@ pub fn install_handlers() {
 
 extern "C" fn prepare() {
     let Some(me) = registry::me() else { return };
+    modes::forking(me, true);
     let post = guard(me, |inside| {
         // A server's next worker must know what the last one died of.
         if known::refresh(inside) {
@@ -42,6 +43,7 @@ extern "C" fn prepare() {
 }
 
 extern "C" fn in_parent() {
+    Thread::current().inspect(|me| modes::forking(me, false));
     if let Some((me, post)) = Thread::current().and_then(|me| Some((me, me.fork_post.take()?))) {
         Passage::new(me, me, 0, post.into()).leave();
     }
@@ -54,6 +56,7 @@ extern "C" fn in_child() {
     note_process();
     persist::after_fork();
     starve::after_fork();
+    modes::stop_tracing();
     let Some(me) = Thread::current() else { return };
     me.former_tid.store(me.tid.swap(os::thread_id(), Relaxed), Relaxed);
     me.fork_post.set(None);

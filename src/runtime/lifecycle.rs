@@ -6,7 +6,8 @@ use super::guard::guard;
 use super::thread::{State, Thread};
 use super::vigil::{FIRST_SLICE, Vigil};
 use super::wait::{Target, Wait};
-use super::{acquire, filter, known, modes, registry, sites, start, whereabouts};
+use super::{acquire, filter, known, modes, registry, sites, start, trace, whereabouts};
+use crate::format::trace::Op;
 use crate::sys::flags::Flag;
 use crate::sys::hash::mix;
 use crate::sys::{clib, futex, os, real, shelter, time, tls};
@@ -136,12 +137,30 @@ fn look_for_condition_waiter(me: &'static Thread) {
 /// As for `pthread_join`.
 pub unsafe fn join(handle: libc::pthread_t, result: *mut usize, site: usize) -> c_int {
     // SAFETY: the caller's promise.
-    after_join(handle, unsafe { wait_for_end(handle, result, site) })
+    unsafe { join_by(Op::Acquire, handle, result, &mut || wait_for_end(handle, result, site)) }
 }
 
-/// For every kind of join, with its result.
-pub fn after_join(handle: libc::pthread_t, status: c_int) -> c_int {
-    Thread::current().filter(|_| status == 0).inspect(|me| modes::joined(me, handle as usize));
+/// For every kind of join. `join` makes the call.
+///
+/// # Safety
+/// As for `pthread_join`.
+pub unsafe fn join_by(
+    op: Op,
+    handle: libc::pthread_t,
+    result: *mut usize,
+    join: &mut dyn FnMut() -> c_int,
+) -> c_int {
+    let Some(me) = registry::me() else { return join() };
+    if modes::is_tracing() {
+        // SAFETY: the caller's promise.
+        return trace::calls::join(me, op, handle as usize, join, &|| unsafe {
+            real::JOIN.get()(handle, result)
+        });
+    }
+    let status = join();
+    if status == 0 {
+        modes::joined(me, handle as usize);
+    }
     status
 }
 

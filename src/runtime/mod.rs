@@ -33,6 +33,7 @@ mod stall;
 mod start;
 mod starve;
 mod thread;
+pub mod trace;
 mod vigil;
 mod wait;
 mod whereabouts;

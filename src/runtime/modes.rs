@@ -5,7 +5,7 @@ use super::acquire::{self, Call};
 use super::guard::Inside;
 use super::settings::Settings;
 use super::thread::Thread;
-use super::{confirm, effects, observe, predict};
+use super::{confirm, effects, observe, predict, trace};
 use crate::sys::lock::Lock;
 use std::ffi::c_int;
 use std::sync::atomic::AtomicU8;
@@ -19,6 +19,8 @@ enum Mode {
     Observe,
     Predict,
     Confirm,
+    Record,
+    Replay,
 }
 
 static MODE: AtomicU8 = AtomicU8::new(0);
@@ -30,6 +32,8 @@ fn mode() -> Mode {
         2 => Mode::Observe,
         3 => Mode::Predict,
         4 => Mode::Confirm,
+        5 => Mode::Record,
+        6 => Mode::Replay,
         _ => Mode::None,
     }
 }
@@ -39,9 +43,28 @@ pub fn is_any_on() -> bool {
     mode() != Mode::None
 }
 
+#[inline(always)]
+pub fn is_tracing() -> bool {
+    MODE.load(Acquire) >= Mode::Record as u8
+}
+
+pub fn is_replaying() -> bool {
+    mode() == Mode::Replay
+}
+
 /// The caller is in a shelter.
 pub fn start(inside: &Inside, settings: &'static Settings) {
     let mode = match (&settings.observations, &settings.effects) {
+        _ if settings.replay.as_ref().is_some_and(|wish| trace::start_replay(inside.me, settings, wish)) => {
+            Mode::Replay
+        }
+        _ if settings
+            .record
+            .as_ref()
+            .is_some_and(|wish| trace::start_recording(inside.me, settings, wish)) =>
+        {
+            Mode::Record
+        }
         (Some(_), _) => Mode::Observe,
         _ if let Some((budget, id)) = &settings.confirm => {
             confirm::start(inside, id, *budget);
@@ -62,7 +85,7 @@ pub fn needs_site(site: usize) -> bool {
     match mode() {
         Mode::None => false,
         Mode::Effects => effects::needs_site(site),
-        Mode::Observe | Mode::Confirm => true,
+        Mode::Observe | Mode::Confirm | Mode::Record | Mode::Replay => true,
         Mode::Predict => predict::threads::are_several(),
     }
 }
@@ -75,6 +98,8 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
         Mode::Observe => observe::acquire(me, lock, site, call),
         Mode::Predict => predict::acquire(me, lock, site, call),
         Mode::Confirm => confirm::acquire(me, lock, site, call),
+        Mode::Record => trace::calls::record_acquire(me, lock, site, call),
+        Mode::Replay => trace::calls::replay_acquire(me, lock, site, call),
     }
 }
 
@@ -82,7 +107,7 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
 #[inline]
 pub fn released(me: &'static Thread, holder: &Thread, lock: usize) {
     match mode() {
-        Mode::None | Mode::Predict => {}
+        Mode::None | Mode::Predict | Mode::Record | Mode::Replay => {}
         Mode::Confirm => confirm::released(holder, lock),
         Mode::Effects => effects::released(holder, lock),
         Mode::Observe => observe::released(me, lock),
@@ -93,8 +118,10 @@ pub fn released(me: &'static Thread, holder: &Thread, lock: usize) {
 #[inline(always)]
 pub fn condition_wait(
     me: &'static Thread,
+    condition: usize,
     mutex: Lock,
     site: usize,
+    timed: bool,
     wait: &mut dyn FnMut() -> c_int,
 ) -> c_int {
     match mode() {
@@ -106,6 +133,7 @@ pub fn condition_wait(
             wait()
         }
         Mode::Confirm => confirm::condition_wait(me, site, wait),
+        Mode::Record | Mode::Replay => trace::calls::condition_wait(me, condition, mutex, site, timed, wait),
     }
 }
 
@@ -117,19 +145,36 @@ pub fn forget(me: &'static Thread) {
         Mode::Observe => observe::forget(me),
         Mode::Predict => predict::threads::on_exit(me),
         Mode::Confirm => confirm::forget(me),
+        Mode::Record | Mode::Replay => trace::on_thread_end(me),
     }
 }
 
 /// `child` is the record of a thread that is about to be created.
 pub fn creating(me: &'static Thread, child: &Thread) {
-    if mode() == Mode::Predict {
-        predict::threads::on_create(me, child);
+    match mode() {
+        Mode::Predict => predict::threads::on_create(me, child),
+        Mode::Record | Mode::Replay => trace::on_create(me, child),
+        _ => {}
     }
 }
 
 pub fn joined(me: &'static Thread, handle: usize) {
     if mode() == Mode::Predict {
         predict::threads::on_joined(me, handle);
+    }
+}
+
+pub fn forking(me: &Thread, is_forking: bool) {
+    if is_tracing() {
+        trace::set_forking(me, is_forking);
+    }
+}
+
+/// A trace is of one process. This is a forked child.
+pub fn stop_tracing() {
+    if is_tracing() {
+        MODE.store(Mode::None as u8, Release);
+        trace::after_fork(Thread::current());
     }
 }
 

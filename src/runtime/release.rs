@@ -32,6 +32,9 @@ pub fn release(lock: Lock, rest: impl FnOnce() -> c_int) -> c_int {
 pub fn release_rest(lock: Lock) -> c_int {
     // A thread that the library no longer serves still takes its entries off.
     let Some(me) = Thread::current().or_else(registry::me) else { return lock.release() };
+    if modes::is_tracing() {
+        super::trace::calls::release(me, lock, me.held.find_recent(lock.address()).map(|entry| entry.mode));
+    }
     let Some(entry) = me.held.remove(lock.address()) else { return release_for_another(me, lock) };
     let status = me.release(lock);
     if let Some(post) = entry.post() {

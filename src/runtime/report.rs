@@ -146,6 +146,11 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
         return;
     }
     let capture = capture();
+    super::trace::on_deadlock(&mut waits.iter().map(|(thread, _)| *thread));
+    if super::modes::is_replaying() {
+        let notes = vec!["this is a replay, so nothing is avoided or saved".into(), next_step()];
+        return publish(Verdict::Certain, &capture, notes, None);
+    }
     let proven = super::confirm::proven(waits);
     let is_proof = proven.is_some();
     let proof = |signature| Lesson {
@@ -172,17 +177,13 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
     } else {
         lesson.outlook.clone()
     };
-    let next = match action() {
-        Action::Wait => format!("the threads stay blocked; to inspect them: gdb -p {}", std::process::id()),
-        Action::Exit => format!("exiting with status {DEADLOCK_STATUS}"),
-        Action::Abort => "aborting".into(),
-    };
+
     let verdict = match lesson.is_news && lasts {
         _ if is_proof => Verdict::Confirmed,
         true => Verdict::Learned,
         false => Verdict::Certain,
     };
-    publish(verdict, &capture, vec![saving, outlook, next], lasts.then_some(id));
+    publish(verdict, &capture, vec![saving, outlook, next_step()], lasts.then_some(id));
 
     let saved = match saved {
         Some(Err(Error::Locked)) => persist::update(AFTER_REPORT, |history| record(history, &lesson)),
@@ -206,6 +207,14 @@ fn publish(verdict: Verdict, capture: &Capture, notes: Vec<String>, saved_as: Op
     let incident = Incident { verdict, process: std::process::id(), signature: capture.shown(), notes };
     if !log::hand_over(&incident) {
         log::write(&plain_report::render(&incident, saved_as.zip(persist::path())));
+    }
+}
+
+fn next_step() -> String {
+    match action() {
+        Action::Wait => format!("the threads stay blocked; to inspect them: gdb -p {}", std::process::id()),
+        Action::Exit => format!("exiting with status {DEADLOCK_STATUS}"),
+        Action::Abort => "aborting".into(),
     }
 }
 

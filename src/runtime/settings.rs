@@ -4,7 +4,10 @@ use super::log;
 use crate::format::settings::{
     Action, EFFECTS, HISTORY, LAUNCHER, OBSERVATIONS, ON_DEADLOCK, VENDOR_HISTORY,
 };
-use crate::format::settings::{CONFIRM, PREDICT, SUPPRESSIONS};
+use crate::format::settings::{CONFIRM, PREDICT, RECORD, RECORD_DELAYS, RECORD_INPUT, RECORDING, REPLAY};
+use crate::format::settings::{
+    REPLAY_FORCE, REPLAY_LATER, REPLAY_MARKS, REPLAY_PATIENCE, REPLAY_STOP, SUPPRESSIONS,
+};
 use crate::format::text;
 use crate::sys::{os, trust};
 use once_cell::race::OnceBox;
@@ -25,6 +28,24 @@ pub enum Sink {
     File(PathBuf),
 }
 
+pub struct Recording {
+    pub path: PathBuf,
+    /// Set once the trace exists: the process that may take it over, or 0 for any.
+    pub heir: Option<u32>,
+    pub with_input: bool,
+    pub delays: Option<u64>,
+}
+
+pub struct Replay {
+    pub path: PathBuf,
+    /// A launcher has passed it on, so other programs are left alone.
+    pub is_later: bool,
+    pub is_forced: bool,
+    pub stop_at: Option<String>,
+    pub patience: Option<Duration>,
+    pub marks: Option<PathBuf>,
+}
+
 pub struct Settings {
     pub program: PathBuf,
     pub history: Option<PathBuf>,
@@ -37,6 +58,8 @@ pub struct Settings {
     pub suppressions: Option<PathBuf>,
     /// For how long threads may be held, and the start of a signature's id.
     pub confirm: Option<(Duration, String)>,
+    pub record: Option<Recording>,
+    pub replay: Option<Replay>,
     pub launcher: Option<OsString>,
     pub max_yield: Option<Duration>,
     pub forward_all: bool,
@@ -137,6 +160,33 @@ impl Source {
         Some(patterns.any(|pattern| paths.iter().flatten().any(|path| fits(pattern, path))))
     }
 
+    fn recording(&mut self) -> Option<Recording> {
+        let (path, heir) = match from_environment(RECORD) {
+            Some(_) => (self.path(RECORD)?, None),
+            None => {
+                let value = from_environment(RECORDING)?;
+                let mut parts = value.as_bytes().splitn(2, |&byte| byte == b':');
+                let heir = str::from_utf8(parts.next()?).ok()?.parse().ok()?;
+                (OsStr::from_bytes(parts.next()?).into(), Some(heir))
+            }
+        };
+        let delays = self.parsed(RECORD_DELAYS, "a whole number", |text| text.parse().ok());
+        Some(Recording { path, heir, with_input: self.switch(RECORD_INPUT).unwrap_or(true), delays })
+    }
+
+    fn replay(&mut self) -> Option<Replay> {
+        let name = [REPLAY, REPLAY_LATER].into_iter().find(|name| from_environment(name).is_some())?;
+        let seconds = |text: &str| text.parse().ok().filter(|&seconds| seconds > 0).map(Duration::from_secs);
+        Some(Replay {
+            path: self.path(name)?,
+            is_later: name == REPLAY_LATER,
+            is_forced: self.switch(REPLAY_FORCE).unwrap_or(false),
+            stop_at: from_environment(REPLAY_STOP).map(|name| name.to_string_lossy().into()),
+            patience: self.parsed(REPLAY_PATIENCE, "a number of seconds", seconds),
+            marks: from_environment(REPLAY_MARKS).map(PathBuf::from),
+        })
+    }
+
     fn sink(&self) -> Sink {
         match self.get("DIMMUNIX_LOG") {
             // The standard error of a setuid program is a file of its caller's.
@@ -169,6 +219,8 @@ pub fn read() -> &'static Settings {
             let (milliseconds, id) = value.to_str()?.split_once(':')?;
             Some((Duration::from_millis(milliseconds.parse().ok()?), id.into()))
         }),
+        record: source.recording(),
+        replay: source.replay(),
         launcher: from_environment(LAUNCHER),
         max_yield: source.parsed("DIMMUNIX_MAX_YIELD_MS", "a number from 1 to 3600000", milliseconds),
         forward_all: source.switch("DIMMUNIX_FORWARD_ALL").unwrap_or(false),

@@ -41,6 +41,9 @@ ctor::declarative::ctor! {
 }
 
 extern "C" fn at_exit() {
+    if modes::is_tracing() {
+        super::trace::on_exit(Thread::current());
+    }
     if let Some(me) = Thread::current() {
         guard(me, persist::flush_yields_at_exit);
     }

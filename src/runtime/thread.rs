@@ -7,6 +7,7 @@ use super::learn::Sightings;
 use super::observe::Observed;
 use super::predict::Predictor;
 use super::sites::Post;
+use super::trace::Tracer;
 use super::wait::WaitSlot;
 use crate::sys::chain::Shared;
 use crate::sys::clib::Shortcut;
@@ -58,6 +59,7 @@ pub struct Thread {
     pub observed: RefCell<Observed>,
     pub predictor: RefCell<Option<Box<Predictor>>>,
     pub steering: Steering,
+    pub tracer: Tracer,
     pub parker: Parker,
     /// It yields while it holds locks, and wants to be woken when somebody blocks on one.
     pub in_the_way: AtomicBool,

@@ -60,6 +60,11 @@ impl<T: Sync + 'static> Shared<T> {
         unsafe { self.0.load(Acquire).as_ref() }
     }
 
+    pub fn get_or_set(&self, value: &'static T) -> &'static T {
+        let _ = self.0.compare_exchange(null_mut(), std::ptr::from_ref(value).cast_mut(), Release, Relaxed);
+        self.get().unwrap_or(value)
+    }
+
     pub fn set(&self, value: Option<&'static T>) {
         self.0.store(value.map_or(null_mut(), |value| std::ptr::from_ref(value).cast_mut()), Release);
     }

@@ -3,7 +3,8 @@
    which generic code also has its types. */
 SECTIONS {
   .text.optional : {
-    *(.text.*7effects* .text.*7lockset* .text.*7observe* .text.*7predict* .text.*6replay* .text.*5trace*)
+    *(.text.*7effects* .text.*7lockset* .text.*7observe* .text.*7predict* .text.*7confirm*)
+    *(.text.*6replay* .text.*5trace* .text.*6mapped* .text.*3sys5input*)
     *(.text.*5vigil* .text.*6detect* .text.*7capture* .text.*6report* .text.*6starve* .text.*5stall*)
     *(.text.*6reader* .text.*6writer* .text.*9signature* .text.*8incident* .text.*7wording* .text.*5learn*)
     *(.text.*5gimli* .text.*9addr2line* .text.*11miniz_oxide* .text.*14rustc_demangle* .text.*6strsim*)

@@ -15,10 +15,12 @@ pub mod elf;
 pub mod flags;
 pub mod futex;
 pub mod hash;
+pub mod input;
 pub mod latch;
 #[cfg(feature = "cli")]
 pub mod launch;
 pub mod lock;
+pub mod mapped;
 pub mod module;
 pub mod os;
 pub mod procfs;

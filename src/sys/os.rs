@@ -141,6 +141,26 @@ pub fn stop_preloading() {
     }
 }
 
+/// Puts `entry`, a name and a value, in the place of a variable that is set. `setenv` would allocate.
+pub fn replace_variable(name: &str, entry: &[u8]) {
+    unsafe extern "C" {
+        static environ: *mut *const libc::c_char;
+    }
+    let is_it = |old: &[u8]| old.strip_prefix(name.as_bytes()).is_some_and(|rest| rest.starts_with(b"="));
+    // SAFETY: the array is writable and ends with a null, and the new string stays.
+    unsafe {
+        let slots = (0..).map(|index| environ.add(index)).take_while(|slot| !slot.read().is_null());
+        for slot in slots.filter(|slot| is_it(CStr::from_ptr(slot.read()).to_bytes())) {
+            slot.write([entry, b"\0"].concat().leak().as_ptr().cast());
+        }
+    }
+}
+
+pub fn signal_this_thread(signal: i32) {
+    // SAFETY: only sends a signal.
+    unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), thread_id(), signal) };
+}
+
 pub fn real_user_id() -> u32 {
     // SAFETY: takes no argument.
     unsafe { libc::getuid() }
@@ -211,7 +231,7 @@ pub fn write_all(descriptor: RawFd, mut bytes: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-fn discard_pending(signal: i32) {
+pub fn discard_pending(signal: i32) {
     let set = [1u64 << (signal - 1)];
     // SAFETY: the kernel only reads the set and the time.
     unsafe {

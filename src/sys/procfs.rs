@@ -76,6 +76,12 @@ pub fn thread_name(tid: i32) -> Option<String> {
     Some(String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into())
 }
 
+pub fn has_debugger() -> bool {
+    let status = thread_file(os::thread_id(), "status").unwrap_or_default();
+    let tracer = status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"TracerPid:"));
+    tracer.is_some_and(|tracer| tracer.trim_ascii() != b"0")
+}
+
 /// The scheduler's letter for a thread: `S` while it sleeps, `Z` once it has exited, and so on.
 pub fn thread_state(tid: i32) -> Option<u8> {
     let stat = thread_file(tid, "stat")?;

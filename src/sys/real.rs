@@ -7,8 +7,8 @@ use super::clib;
 use libc::{c_int, clockid_t, pthread_t, timespec};
 use std::ffi::{CStr, c_void};
 use std::marker::PhantomData;
-use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicPtr};
 
 pub struct Symbol<F> {
     address: AtomicPtr<c_void>,
@@ -33,8 +33,26 @@ impl<F: Copy> Symbol<F> {
         unsafe { std::mem::transmute_copy(&self.address.load(Relaxed)) }
     }
 
+    /// For a hook that does not start the library. `None` only inside the look-up itself.
+    #[inline(always)]
+    pub fn resolved(&self) -> Option<F> {
+        self.optional().or_else(|| {
+            resolve_early();
+            self.optional()
+        })
+    }
+
+    #[inline(always)]
     pub fn optional(&self) -> Option<F> {
         (self.address() != 0).then(|| self.get())
+    }
+}
+
+#[cold]
+fn resolve_early() {
+    static BEGUN: AtomicBool = AtomicBool::new(false);
+    if !BEGUN.swap(true, Relaxed) {
+        super::os::keeping_errno(resolve);
     }
 }
 
@@ -98,6 +116,11 @@ type ClockedWait = unsafe extern "C-unwind" fn(usize, usize, clockid_t, *const t
 type Create = unsafe extern "C-unwind" fn(*mut pthread_t, *const c_void, usize, usize) -> c_int;
 type C11Create = unsafe extern "C-unwind" fn(*mut pthread_t, usize, usize) -> c_int;
 type Join = unsafe extern "C-unwind" fn(pthread_t, *mut usize) -> c_int;
+#[cfg(panic = "unwind")]
+type Once = unsafe extern "C-unwind" fn(*mut c_int, usize) -> c_int;
+/// An exception of the routine must find no handler of ours, which would abort.
+#[cfg(panic = "abort")]
+type Once = unsafe extern "C" fn(*mut c_int, usize) -> c_int;
 type TimedJoin = unsafe extern "C-unwind" fn(pthread_t, *mut usize, *const timespec) -> c_int;
 
 symbols! {
@@ -136,6 +159,17 @@ symbols! {
     TIMED_JOIN: TimedJoin = c"pthread_timedjoin_np", if !BIONIC;
     TRY_JOIN: Join = c"pthread_tryjoin_np", if !BIONIC;
     DLCLOSE: Plain = c"dlclose";
+    COND_SIGNAL: Plain = c"pthread_cond_signal" @ (TWO_GENERATIONS, c"GLIBC_2.3.2"), if true;
+    COND_BROADCAST: Plain = c"pthread_cond_broadcast" @ (TWO_GENERATIONS, c"GLIBC_2.3.2"), if true;
+    OLD_COND_SIGNAL: Plain = c"pthread_cond_signal" @ (true, c"GLIBC_2.2.5"), if TWO_GENERATIONS;
+    OLD_COND_BROADCAST: Plain = c"pthread_cond_broadcast" @ (true, c"GLIBC_2.2.5"), if TWO_GENERATIONS;
+    SEM_POST: Plain = c"sem_post", if true;
+    SEM_WAIT: Plain = c"sem_wait", if true;
+    SEM_TRYWAIT: Plain = c"sem_trywait", if true;
+    SEM_TIMEDWAIT: Timed = c"sem_timedwait", if true;
+    SEM_CLOCKWAIT: Clocked = c"sem_clockwait", if since(30);
+    BARRIER_WAIT: Plain = c"pthread_barrier_wait", if true;
+    ONCE: Once = c"pthread_once", if true;
     // Asking for the version passes over libraries that fake the time.
     CLOCK_GETTIME: unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int = c"clock_gettime" @ (true, c"GLIBC_2.17"), if since(17);
     FIND_OBJECT: unsafe extern "C" fn(usize, *mut usize) -> c_int = c"_dl_find_object", if since(35);

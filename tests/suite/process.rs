@@ -3,11 +3,15 @@
 use std::fs::{self, File};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 use tempfile::NamedTempFile;
 
-const LIMIT: Duration = Duration::from_secs(240);
+/// `DIMMUNIX_TEST_LIMIT` sets other seconds.
+static LIMIT: LazyLock<Duration> = LazyLock::new(|| {
+    Duration::from_secs(std::env::var("DIMMUNIX_TEST_LIMIT").map_or(240, |seconds| seconds.parse().unwrap()))
+});
 
 #[derive(Debug)]
 pub struct Output {
@@ -97,7 +101,7 @@ impl Running {
     /// Waits until it has written `phrase`, and is still running.
     #[track_caller]
     pub fn await_output(&mut self, phrase: &str) {
-        let end = Instant::now() + LIMIT;
+        let end = Instant::now() + *LIMIT;
         while !(self.read(0) + &self.read(1)).contains(phrase) {
             assert!(
                 self.is_running() && Instant::now() < end,
@@ -113,7 +117,7 @@ impl Running {
     #[track_caller]
     pub fn finish(mut self) -> Output {
         self.child.stdin.take();
-        assert!(self.ends_within(LIMIT), "{} ran out of time:\n{}", self.description, self.stderr());
+        assert!(self.ends_within(*LIMIT), "{} ran out of time:\n{}", self.description, self.stderr());
         let status = self.child.wait().unwrap();
         Output {
             status: status.code().or(status.signal().map(|n| 128 + n)).unwrap(),

@@ -129,6 +129,8 @@ pub fn with_cleanup<T, F: Fn()>(_is_cancellation_point: bool, _abandoned: &F, bo
     body()
 }
 
+pub fn test_cancellation() {}
+
 #[inline(always)]
 pub fn without_cancellation<T>(body: impl FnOnce() -> T) -> T {
     body()

@@ -29,6 +29,14 @@ pub fn with_cleanup<T, F: Fn()>(is_cancellation_point: bool, abandoned: &F, body
     result
 }
 
+pub fn test_cancellation() {
+    unsafe extern "C-unwind" {
+        fn pthread_testcancel();
+    }
+    // SAFETY: the caller is a cancellation point itself.
+    unsafe { pthread_testcancel() }
+}
+
 /// Runs `body` with cancellation off: file operations are cancellation points, and a lock call is not.
 pub fn without_cancellation<T>(body: impl FnOnce() -> T) -> T {
     unsafe extern "C-unwind" {

@@ -11,7 +11,7 @@ mod libc_of_target;
 mod unnamed;
 #[cfg(not(target_os = "android"))]
 #[cfg_attr(not(dimmunix_preload), allow(unused_imports))]
-pub use cancellation::{with_cleanup, without_cancellation};
+pub use cancellation::{test_cancellation, with_cleanup, without_cancellation};
 pub use libc_of_target::*;
 
 #[cfg(not(any(target_env = "gnu", target_env = "musl", target_os = "android")))]

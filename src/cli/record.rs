@@ -1,0 +1,212 @@
+//! `dimmunix record` and `dimmunix replay`.
+
+use super::run::{self, Launch, Outcome, Printer};
+use super::{say, trace};
+use crate::format::settings::{
+    Action, DEADLOCK_STATUS, OWN_FAILURE, RECORD, RECORD_DELAYS, RECORD_INPUT, REPLAY,
+};
+use crate::format::settings::{REPLAY_FORCE, REPLAY_MARKS, REPLAY_PATIENCE, REPLAY_STOP};
+use crate::format::text::{printable, printable_path, shell_word};
+use crate::format::trace::{Ending, Input};
+use crate::sys::input;
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, ValueHint};
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{Seek, SeekFrom, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+#[derive(Args)]
+pub struct RecordOptions {
+    /// The trace to write
+    #[arg(short, long, value_name = "TRACE", value_hint = ValueHint::FilePath)]
+    output: PathBuf,
+    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    history: Option<PathBuf>,
+    /// Leave standard input out of the trace, so that a terminal stays a terminal
+    #[arg(long)]
+    no_input: bool,
+    /// Repeat the program with random delays, and keep the first run that deadlocks or fails
+    #[arg(long)]
+    until_failure: bool,
+    /// The seed for random delays. Each further run takes the next [default: 1 with --until-failure]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// How many runs to try
+    #[arg(long, value_name = "N", default_value_t = 1000, requires = "until_failure", value_parser = clap::value_parser!(u64).range(1..))]
+    runs: u64,
+    /// End a run after this long, which counts as a failure
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
+    timeout: Option<u64>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct ReplayOptions {
+    /// The trace
+    #[arg(value_hint = ValueHint::FilePath)]
+    trace: PathBuf,
+    /// Stop for a debugger before this event, such as T0.1@57
+    #[arg(long, value_name = "EVENT")]
+    stop_at: Option<String>,
+    /// Replay a trace of another binary
+    #[arg(long)]
+    force: bool,
+    /// How long no event may come before that is a divergence [default: 10, and twice the recorded time]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
+    patience: Option<u64>,
+    /// The program and its arguments, or a debugger that starts it
+    #[arg(required = true, last = true, value_name = "PROGRAM")]
+    command: Vec<OsString>,
+}
+
+/// Leaves an empty file for the library. Returns its path, with links followed.
+fn make_room(path: &Path) -> Result<PathBuf> {
+    let make = || {
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        match path.metadata() {
+            Ok(existing) if existing.is_dir() => return Err(std::io::ErrorKind::IsADirectory.into()),
+            // The library warns of a device, and runs the program all the same.
+            Ok(existing) if !existing.is_file() => return Ok(path),
+            // Another recording or a replay may have the old one mapped.
+            _ => _ = std::fs::remove_file(&path),
+        }
+        File::options().write(true).create(true).truncate(true).mode(0o600).open(&path).map(|_| path)
+    };
+    make().with_context(|| format!("cannot write {}", printable_path(path)))
+}
+
+fn record_once(
+    options: &RecordOptions,
+    path: &Path,
+    seed: Option<u64>,
+    input: Option<&File>,
+) -> Result<Outcome> {
+    let mut variables = vec![(RECORD, make_room(path)?.into()), (REPLAY, OsString::new())];
+    variables.extend(seed.map(|seed| (RECORD_DELAYS, seed.to_string().into())));
+    variables.extend(options.no_input.then(|| (RECORD_INPUT, "0".into())));
+    let (command, history, time_limit) =
+        (&options.command, options.history.as_deref(), options.timeout.map(Duration::from_secs));
+    run::supervise_fully(
+        &Launch { command, history, variables, time_limit, input, ..Launch::default() },
+        &mut Printer,
+    )
+}
+
+/// What a pipe gave the first run, for the others.
+fn recorded_stream(path: &Path) -> Result<Option<File>> {
+    let Some(trace) = trace::read(path).ok().filter(|trace| trace.program.input == Input::Stream) else {
+        return Ok(None);
+    };
+    let mut file = tempfile::tempfile()?;
+    trace.input.iter().try_for_each(|piece| file.write_all(piece))?;
+    Ok(Some(file))
+}
+
+fn until_failure(options: &RecordOptions) -> Result<u8> {
+    let output = options.output.canonicalize().or_else(|_| std::path::absolute(&options.output))?;
+    ensure!(
+        !output.metadata().is_ok_and(|file| !file.is_file()),
+        "{} is not a regular file",
+        printable_path(&output)
+    );
+    let scratch = tempfile::Builder::new().prefix(".trace-").tempfile_in(output.parent().unwrap_or(&output));
+    let scratch =
+        scratch.with_context(|| format!("cannot write {}", printable_path(&output)))?.into_temp_path();
+    let (start, mut stream) = (input::descriptor(0).stream_position().ok(), None::<File>);
+    for run in 1..=options.runs {
+        let seed = options.seed.unwrap_or(1).wrapping_add(run - 1);
+        start.map(|start| input::descriptor(0).seek(SeekFrom::Start(start)));
+        stream.as_mut().map(Seek::rewind).transpose()?;
+        let outcome = record_once(options, &scratch, Some(seed), stream.as_ref())?;
+        if outcome.asked_to_end || !outcome.has_started {
+            return Ok(outcome.status);
+        }
+        if outcome.status != 0 || outcome.timed_out {
+            scratch.persist(&output).with_context(|| format!("cannot write {}", printable_path(&output)))?;
+            let what = if outcome.deadlocked {
+                "deadlocked".into()
+            } else if outcome.timed_out {
+                "ran out of time".into()
+            } else {
+                format!("failed with status {}", outcome.status)
+            };
+            let command: Vec<_> = options.command.iter().map(|word| shell_word(word.as_ref())).collect();
+            say(format_args!(
+                "run {run}, with seed {seed}, {what}; to see it again: dimmunix replay {} -- {}",
+                shell_word(&options.output),
+                command.join(" ")
+            ));
+            return Ok(outcome.status);
+        }
+        if run == 1 {
+            stream = recorded_stream(&scratch)?;
+        }
+    }
+    say(format_args!("none of {} runs failed, so no trace is kept", options.runs));
+    Ok(0)
+}
+
+pub fn record(options: &RecordOptions) -> Result<u8> {
+    if options.until_failure {
+        return until_failure(options);
+    }
+    let outcome = record_once(options, &options.output, options.seed, None)?;
+    if options.output.metadata().is_ok_and(|file| file.is_file() && file.len() == 0) {
+        let _ = std::fs::remove_file(&options.output);
+        outcome.has_started.then(|| say("warning: nothing was recorded"));
+    }
+    Ok(outcome.status)
+}
+
+pub fn replay(options: &ReplayOptions) -> Result<u8> {
+    let trace = trace::read(&options.trace)?;
+    trace::check_whole(&options.trace, &trace)?;
+    if let Some(name) = options.stop_at.as_ref().filter(|name| trace.find_event(name).is_none()) {
+        bail!("the trace has no event {}; `dimmunix trace show` names them", printable(name));
+    }
+    let marks = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
+    let mut variables = vec![
+        (REPLAY, std::path::absolute(&options.trace)?.into()),
+        (REPLAY_MARKS, marks.path().into()),
+        (RECORD, OsString::new()),
+    ];
+    variables.extend(options.stop_at.as_ref().map(|name| (REPLAY_STOP, name.into())));
+    variables.extend(options.force.then(|| (REPLAY_FORCE, "1".into())));
+    variables.extend(options.patience.map(|seconds| (REPLAY_PATIENCE, seconds.to_string().into())));
+    let is_debugger =
+        Path::new(&options.command[0]).file_name().is_some_and(|name| name == "gdb" || name == "lldb");
+    let on_deadlock = Some(if is_debugger { Action::Abort } else { Action::Exit })
+        .filter(|_| std::env::var_os(crate::format::settings::ON_DEADLOCK).is_none());
+    let outcome = run::supervise_fully(
+        &Launch { command: &options.command, variables, on_deadlock, ..Launch::default() },
+        &mut Printer,
+    )?;
+
+    let marks = std::fs::read_to_string(marks.path()).unwrap_or_default();
+    let is_settled = outcome.asked_to_end || is_debugger || !outcome.has_started;
+    match outcome.status {
+        _ if marks.contains("failed") => Ok(OWN_FAILURE),
+        status if is_settled || status == DEADLOCK_STATUS => Ok(status),
+        _ if !marks.contains("begun") => bail!(
+            "nothing was replayed: the trace is of {}, which did not run with the library",
+            printable_path(&trace.program.path)
+        ),
+        // A thread that crashes does not wait for the others, in the recording or here.
+        status
+            if trace.ending == Ending::Deadlock
+                || trace.ending == Ending::Exit && !marks.contains("finished") =>
+        {
+            bail!(
+                "the replay diverged: expected the recorded {}, but the program ended before that, with status {status}",
+                crate::report::events::ending(&trace)
+            )
+        }
+        status => Ok(status),
+    }
+}

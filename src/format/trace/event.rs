@@ -1,0 +1,227 @@
+//! One event, and its encoding against the thread's previous one.
+
+/// No encoded event is longer.
+pub const LONGEST_EVENT: usize = 56;
+/// The outcome of a condition wait that returned although nobody had signalled.
+pub const SPURIOUS: u32 = 1000;
+/// The outcome for the one thread that a barrier singles out.
+pub const SERIAL: u32 = 1001;
+
+const HAS_PREDECESSOR: u8 = 64;
+const HAS_MORE: u8 = 128;
+const OPS: u8 = 7;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Mutex,
+    Read,
+    Write,
+    Spin,
+    Semaphore,
+    Thread,
+    Condition,
+    Barrier,
+    Once,
+}
+
+/// [`Kind::word`] says what each means for each class.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Acquire,
+    Try,
+    Timed,
+    Release,
+    /// The call that follows has to wait.
+    Block,
+    Begin,
+    End,
+}
+
+impl Class {
+    pub fn noun(self) -> &'static str {
+        ["mutex", "rwlock", "rwlock", "spinlock", "semaphore", "thread", "condition", "barrier", "once"]
+            [self as usize]
+    }
+
+    #[inline(always)]
+    pub fn is_lock(self) -> bool {
+        self as u8 <= Self::Spin as u8
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Kind(u8);
+
+impl Kind {
+    #[inline(always)]
+    pub const fn new(class: Class, op: Op) -> Self {
+        Self(class as u8 * OPS + op as u8)
+    }
+
+    #[inline(always)]
+    pub fn class(self) -> Class {
+        use Class::*;
+        [Mutex, Read, Write, Spin, Semaphore, Thread, Condition, Barrier, Once][usize::from(self.0 / OPS)]
+    }
+
+    #[inline(always)]
+    pub fn op(self) -> Op {
+        use Op::*;
+        [Acquire, Try, Timed, Release, Block, Begin, End][usize::from(self.0 % OPS)]
+    }
+
+    /// Empty for a pair that means nothing.
+    pub fn word(self) -> &'static str {
+        const WORDS: [[&str; OPS as usize]; 9] = [
+            ["lock", "trylock", "timedlock", "unlock", "block", "", ""],
+            ["rdlock", "tryrdlock", "timedrdlock", "", "block", "", ""],
+            ["wrlock", "trywrlock", "timedwrlock", "unlock", "block", "", ""],
+            ["lock", "trylock", "", "unlock", "block", "", ""],
+            ["take", "trytake", "timedtake", "post", "block", "", ""],
+            ["join", "tryjoin", "timedjoin", "end", "block", "create", "exit"],
+            ["wake", "", "timedwake", "signal", "", "wait", "broadcast"],
+            ["leave", "", "", "", "", "arrive", ""],
+            ["pass", "", "", "finish", "", "run", ""],
+        ];
+        WORDS[self.class() as usize][self.op() as usize]
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..9 * OPS).map(Self).filter(|kind| !kind.word().is_empty())
+    }
+}
+
+/// Names an event: no thread has two with the same clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Moment {
+    pub thread: u32,
+    pub clock: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Event {
+    pub kind: Kind,
+    /// 0 if it is not known. For a thread, one more than its number.
+    pub object: u32,
+    /// Set at an object's first use: one more than its offset in the executable, or 0 if it lies elsewhere.
+    pub birth: Option<u64>,
+    pub clock: u64,
+    /// The object's previous event, if that was another thread's.
+    pub after: Option<Moment>,
+    /// 0, an error number, `SPURIOUS` or `SERIAL`.
+    pub outcome: u32,
+    /// Microseconds since the recording began. Events in quick succession share one reading.
+    pub time: u64,
+}
+
+impl Event {
+    /// Whether a call that can fail did what it is for.
+    #[inline(always)]
+    pub fn succeeded(&self) -> bool {
+        self.outcome == 0 || self.outcome == libc::EOWNERDEAD as u32
+    }
+}
+
+/// What a thread's previous event leaves for the next.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Position {
+    pub clock: u64,
+    pub time: u64,
+    pub object: u32,
+}
+
+/// LEB128. Returns where it ends.
+#[inline(always)]
+pub fn put_number(out: &mut [u8; LONGEST_EVENT], mut at: usize, mut number: u64) -> usize {
+    while number >= 128 {
+        out[at] = number as u8 | 128;
+        (at, number) = (at + 1, number >> 7);
+    }
+    out[at] = number as u8;
+    at + 1
+}
+
+#[inline(always)]
+pub(super) fn take_number(bytes: &mut &[u8]) -> Option<u64> {
+    let (mut number, mut shift) = (0, 0);
+    loop {
+        let byte = *bytes.split_off_first()?;
+        number |= u64::from(byte & 127).checked_shl(shift)?;
+        if byte < 128 {
+            return Some(number);
+        }
+        shift += 7;
+    }
+}
+
+#[inline(always)]
+fn zigzag(difference: i64) -> u64 {
+    (difference << 1 ^ difference >> 63) as u64
+}
+
+#[inline(always)]
+fn unzigzag(number: u64) -> i64 {
+    (number >> 1) as i64 ^ -((number & 1) as i64)
+}
+
+impl Position {
+    /// Lamport's rule.
+    #[inline(always)]
+    pub fn clock_after(&self, other: u64) -> u64 {
+        self.clock.max(other) + 1
+    }
+
+    /// Returns the length.
+    #[inline(always)]
+    pub fn encode(&mut self, event: &Event, out: &mut [u8; LONGEST_EVENT]) -> usize {
+        let more = (event.time - self.time) << 2
+            | u64::from(event.outcome != 0) << 1
+            | u64::from(event.birth.is_some());
+        out[0] = event.kind.0
+            | if event.after.is_some() { HAS_PREDECESSOR } else { 0 }
+            | if more != 0 { HAS_MORE } else { 0 };
+        let mut at = put_number(out, 1, zigzag((event.object.wrapping_sub(self.object) as i32).into()));
+        if let Some(after) = event.after {
+            at = put_number(out, at, after.thread.into());
+            at = put_number(out, at, zigzag(after.clock.wrapping_sub(self.clock) as i64));
+        }
+        if more != 0 {
+            at = put_number(out, at, more);
+            if event.outcome != 0 {
+                at = put_number(out, at, event.outcome.into());
+            }
+            if let Some(birth) = event.birth {
+                at = put_number(out, at, birth);
+            }
+        }
+        *self = Self { clock: event.clock, time: event.time, object: event.object };
+        at
+    }
+
+    #[inline(always)]
+    pub fn decode(&mut self, bytes: &mut &[u8]) -> Option<Event> {
+        let first = *bytes.split_off_first()?;
+        let kind = Some(Kind(first % HAS_PREDECESSOR)).filter(|kind| kind.0 < 9 * OPS)?;
+        let object = self.object.wrapping_add(unzigzag(take_number(bytes)?) as u32);
+        let mut event =
+            Event { kind, object, birth: None, clock: self.clock, after: None, outcome: 0, time: self.time };
+        if first & HAS_PREDECESSOR != 0 {
+            let thread = take_number(bytes)?.try_into().ok()?;
+            let clock = self.clock.checked_add_signed(unzigzag(take_number(bytes)?))?;
+            (event.after, event.clock) = (Some(Moment { thread, clock }), clock.max(self.clock));
+        }
+        event.clock = event.clock.checked_add(1)?;
+        if first & HAS_MORE != 0 {
+            let more = take_number(bytes)?;
+            event.time = self.time.checked_add(more >> 2)?;
+            if more & 2 != 0 {
+                event.outcome = take_number(bytes)?.try_into().ok()?;
+            }
+            if more & 1 != 0 {
+                event.birth = Some(take_number(bytes)?);
+            }
+        }
+        *self = Self { clock: event.clock, time: event.time, object };
+        Some(event)
+    }
+}

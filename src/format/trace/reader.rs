@@ -1,0 +1,222 @@
+//! Reads a trace in place. Only an index of its blocks is kept in memory.
+
+use super::event::take_number;
+use super::{
+    BLOCK_HEAD, Block, Commit, Ending, Event, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, LONGEST_EVENT,
+};
+use super::{MAGIC, MOST_THREADS, Moment, Position, Prelude, Program, VERSION};
+use crate::sys::hash::mix;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+/// A deeper thread's name stands for its ancestors with a hash.
+const DEEPEST_NAME: u32 = 12;
+
+/// One thread's events.
+#[derive(Default)]
+pub struct Lane<'a> {
+    pub parent: u32,
+    ordinal: u32,
+    depth: u32,
+    lineage: u64,
+    /// The clock of the event that created it.
+    pub start: u64,
+    blocks: Vec<(Position, &'a [u8])>,
+}
+
+impl Lane<'_> {
+    pub fn events(&self) -> Cursor<'_> {
+        Cursor { rest: &self.blocks, whole: &[], bytes: &[], position: Position::default(), on_read: |_| {} }
+    }
+
+    /// The time of its last event.
+    pub fn end_time(&self) -> u64 {
+        let last = Cursor { rest: &self.blocks[self.blocks.len().saturating_sub(2)..], ..self.events() };
+        last.last().map_or(0, |event| event.time)
+    }
+}
+
+#[derive(Clone)]
+pub struct Cursor<'a> {
+    rest: &'a [(Position, &'a [u8])],
+    whole: &'a [u8],
+    bytes: &'a [u8],
+    position: Position,
+    /// Gets each block that has been read to its end.
+    pub on_read: fn(&[u8]),
+}
+
+impl Cursor<'_> {
+    #[cold]
+    fn next_block(&mut self) -> Option<()> {
+        while self.bytes.is_empty() {
+            (self.on_read)(self.whole);
+            (self.position, self.whole) = *self.rest.split_off_first()?;
+            self.bytes = self.whole;
+        }
+        Some(())
+    }
+}
+
+impl Iterator for Cursor<'_> {
+    type Item = Event;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Event> {
+        if self.bytes.is_empty() {
+            self.next_block()?;
+        }
+        self.position.decode(&mut self.bytes)
+    }
+}
+
+#[derive(Default)]
+pub struct Trace<'a> {
+    pub program: Program,
+    /// The identities of the programs that ran before it, such as a script's interpreter.
+    pub forerunners: Vec<String>,
+    pub ending: Ending,
+    /// By thread number. The first thread has 0.
+    pub lanes: Vec<Lane<'a>>,
+    pub input: Vec<&'a [u8]>,
+    pub deadlocked: Vec<u32>,
+    /// Why only a part could be read.
+    pub damage: Option<String>,
+}
+
+fn word(bytes: &[u8], at: usize) -> Option<u64> {
+    Some(u64::from_le_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+impl<'a> Trace<'a> {
+    /// `on_read` gets each block that has been checked. An error is a phrase to follow the file's name.
+    pub fn parse(bytes: &'a [u8], on_read: fn(&[u8])) -> Result<Self, String> {
+        match bytes {
+            [] => return Err("is empty, and so is no trace".into()),
+            _ if !MAGIC.starts_with(&bytes[..bytes.len().min(MAGIC.len())]) => {
+                return Err("is not a trace, or its start is damaged".into());
+            }
+            _ if bytes.len() < HEADER_SIZE => return Err("is truncated inside its header".into()),
+            _ => {}
+        }
+        let field = |field: Field| word(bytes, field as usize).unwrap_or_default();
+        match field(Field::Version) {
+            VERSION => {}
+            0 => return Err("has a damaged header".into()),
+            version => return Err(format!("has format version {version}, which needs a newer dimmunix")),
+        }
+        let endings = [Ending::Unknown, Ending::Exit, Ending::Deadlock, Ending::Cut];
+        let ending = endings.into_iter().find(|&ending| ending as u64 == field(Field::Ending));
+        let mut trace = Self { ending: ending.ok_or("has a damaged header")?, ..Self::default() };
+        let (length, mut at) = (field(Field::Length), HEADER_SIZE);
+        while word(bytes, at).is_some() {
+            match trace.block(bytes, at) {
+                Some(end) => on_read(&bytes[std::mem::replace(&mut at, end)..end]),
+                // A recording that is still going on is in the middle of adding this one.
+                None if at as u64 >= length => break,
+                None => {
+                    trace.damage = Some(format!("is damaged in the block at byte {at}"));
+                    break;
+                }
+            }
+        }
+        if (bytes.len() as u64) < length {
+            trace.damage = Some(format!("is truncated: it has {} of its {length} bytes", bytes.len()));
+        }
+        if trace.program.identity.is_empty() {
+            return Err(trace.damage.unwrap_or("holds no recording".into()));
+        }
+        Ok(trace)
+    }
+
+    /// Takes in the block at `at`, and returns where it ends.
+    fn block(&mut self, bytes: &'a [u8], at: usize) -> Option<usize> {
+        // Zeros are room that a thread had claimed when the process ended.
+        let Some(head) = word(bytes, at).filter(|&head| head != 0) else { return Some(at + 8) };
+        let (commit, capacity) = (word(bytes, at + 8)?, (head >> 32) as usize);
+        let start =
+            Some(at + BLOCK_HEAD).filter(|_| capacity <= LARGEST_PAYLOAD && capacity.is_multiple_of(8))?;
+        let end = bytes.len().min(start + capacity);
+        if commit == 0 {
+            return Some(end);
+        }
+        let (payload, slack) = bytes[start..end].split_at_checked(commit as u32 as usize)?;
+        let is_blank = || slack.iter().skip(LONGEST_EVENT).all(|&byte| byte == 0);
+        // A recording that is still going on has moved the commit by the time that the slack is read.
+        if Commit::new(head).add(payload).word() != commit
+            || !is_blank() && word(std::hint::black_box(bytes), at + 8)? == commit
+        {
+            return None;
+        }
+        match head as u32 {
+            kind if kind == Block::Program as u32 => self.take_program(payload)?,
+            kind if kind == Block::Events as u32 => self.take_events(payload, bytes.len())?,
+            kind if kind == Block::Input as u32 => self.input.push(payload),
+            kind if kind == Block::Deadlock as u32 => {
+                self.deadlocked =
+                    payload.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes)).collect();
+            }
+            _ => return None,
+        }
+        Some(end)
+    }
+
+    fn take_program(&mut self, payload: &[u8]) -> Option<()> {
+        let (&input, rest) = payload.split_first()?;
+        let split = rest.iter().position(|&byte| byte == b'\n')?;
+        let (identity, path) =
+            (str::from_utf8(&rest[..split]).ok()?.into(), OsStr::from_bytes(&rest[split + 1..]).into());
+        let earlier = std::mem::replace(
+            &mut self.program,
+            Program { identity, path, input: Input::from_bits(input.into()) },
+        );
+        self.forerunners.push(earlier.identity);
+        self.lanes.clear();
+        Some(())
+    }
+
+    fn take_events(&mut self, mut payload: &'a [u8], file_size: usize) -> Option<()> {
+        let mut small = || u32::try_from(take_number(&mut payload)?).ok();
+        let Prelude { thread, sequence, parent, ordinal } =
+            Prelude { thread: small()?, sequence: small()?, parent: small()?, ordinal: small()? };
+        let position =
+            Position { clock: take_number(&mut payload)?, time: take_number(&mut payload)?, object: 0 };
+        if thread >= MOST_THREADS || thread as usize > file_size / BLOCK_HEAD || parent >= thread.max(1) {
+            return None;
+        }
+        self.lanes.resize_with(self.lanes.len().max(thread as usize + 1), Lane::default);
+        let Lane { depth, lineage, .. } = self.lanes[parent as usize];
+        let lane =
+            Some(&mut self.lanes[thread as usize]).filter(|lane| lane.blocks.len() == sequence as usize)?;
+        if sequence == 0 && thread != 0 {
+            let (depth, lineage) = (depth + 1, mix(lineage, ordinal.into()));
+            *lane = Lane { parent, ordinal, depth, lineage, start: position.clock, blocks: Vec::new() };
+        }
+        lane.blocks.push((position, payload));
+        Some(())
+    }
+
+    /// `T0` is the first thread, and `T0.2.1` the first that its second created.
+    pub fn thread_name(&self, thread: u32) -> String {
+        match self.lanes.get(thread as usize) {
+            _ if thread == 0 => "T0".into(),
+            Some(lane) if lane.depth > DEEPEST_NAME => format!("T-{:016x}", lane.lineage),
+            Some(lane) if lane.depth > 0 => format!("{}.{}", self.thread_name(lane.parent), lane.ordinal),
+            _ => "T?".into(),
+        }
+    }
+
+    pub fn event_name(&self, moment: Moment) -> String {
+        format!("{}@{}", self.thread_name(moment.thread), moment.clock)
+    }
+
+    pub fn find_thread(&self, name: &str) -> Option<u32> {
+        (0..self.lanes.len() as u32).find(|&thread| self.thread_name(thread) == name)
+    }
+
+    pub fn find_event(&self, name: &str) -> Option<Moment> {
+        let (thread, clock) = name.trim().split_once('@')?;
+        let moment = Moment { thread: self.find_thread(thread)?, clock: clock.parse().ok()? };
+        self.lanes[moment.thread as usize].events().any(|event| event.clock == moment.clock).then_some(moment)
+    }
+}

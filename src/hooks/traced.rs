@@ -1,0 +1,154 @@
+//! The calls that matter only to recording and replay. Otherwise each is one test and a jump.
+
+use crate::format::trace::{Class, Op};
+use crate::runtime::trace::calls::{self, Routine, traced};
+use crate::sys::clib::c11_status;
+use crate::sys::real::{self, Plain, Symbol};
+use libc::{c_int, timespec};
+
+#[inline(always)]
+fn notify(symbol: &Symbol<Plain>, class: Class, op: Op, address: usize) -> c_int {
+    if let Some(me) = traced() {
+        calls::notify(me, class, op, address);
+    }
+    // SAFETY: the program's own argument.
+    symbol.resolved().map_or(0, |real| unsafe { real(address) })
+}
+
+extern "C-unwind" fn signal(condition: usize) -> c_int {
+    notify(&real::COND_SIGNAL, Class::Condition, Op::Release, condition)
+}
+
+extern "C-unwind" fn broadcast(condition: usize) -> c_int {
+    notify(&real::COND_BROADCAST, Class::Condition, Op::End, condition)
+}
+
+#[cfg(not(all(target_env = "gnu", target_arch = "x86_64")))]
+mod one_generation {
+    export_with_site!(pthread_cond_signal, 1, super::signal);
+    export_with_site!(pthread_cond_broadcast, 1, super::broadcast);
+}
+
+#[cfg(all(target_env = "gnu", target_arch = "x86_64"))]
+mod two_generations {
+    use super::*;
+
+    extern "C-unwind" fn old_signal(condition: usize) -> c_int {
+        notify(&real::OLD_COND_SIGNAL, Class::Condition, Op::Release, condition)
+    }
+
+    extern "C-unwind" fn old_broadcast(condition: usize) -> c_int {
+        notify(&real::OLD_COND_BROADCAST, Class::Condition, Op::End, condition)
+    }
+
+    export_with_site!(dimmunix_cond_signal, 1, signal);
+    export_with_site!(dimmunix_cond_broadcast, 1, broadcast);
+    export_with_site!(dimmunix_old_cond_signal, 1, old_signal);
+    export_with_site!(dimmunix_old_cond_broadcast, 1, old_broadcast);
+    symbol_version!(dimmunix_cond_signal, "pthread_cond_signal@@GLIBC_2.3.2");
+    symbol_version!(dimmunix_cond_broadcast, "pthread_cond_broadcast@@GLIBC_2.3.2");
+    symbol_version!(dimmunix_old_cond_signal, "pthread_cond_signal@GLIBC_2.2.5");
+    symbol_version!(dimmunix_old_cond_broadcast, "pthread_cond_broadcast@GLIBC_2.2.5");
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn cnd_signal(condition: usize) -> c_int {
+    c11_status(signal(condition))
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn cnd_broadcast(condition: usize) -> c_int {
+    c11_status(broadcast(condition))
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn sem_post(semaphore: usize) -> c_int {
+    notify(&real::SEM_POST, Class::Semaphore, Op::Release, semaphore)
+}
+
+#[inline(always)]
+fn take(op: Op, semaphore: usize, real: impl Fn() -> Option<c_int> + Copy) -> c_int {
+    let Some(me) = traced() else { return real().unwrap_or(0) };
+    let mut value = 0;
+    // SAFETY: the program passes a semaphore, and `value` is writable.
+    unsafe { libc::sem_getvalue(semaphore as *mut _, &mut value) };
+    // SAFETY: as above.
+    let attempt = || real::SEM_TRYWAIT.resolved().map_or(0, |real| unsafe { real(semaphore) });
+    calls::semaphore_wait(me, op, semaphore, value <= 0, &move || real().unwrap_or(0), &attempt)
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn sem_wait(semaphore: usize) -> c_int {
+    // SAFETY: the program's own argument.
+    take(Op::Acquire, semaphore, move || real::SEM_WAIT.resolved().map(|real| unsafe { real(semaphore) }))
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn sem_trywait(semaphore: usize) -> c_int {
+    // SAFETY: the program's own argument.
+    take(Op::Try, semaphore, move || real::SEM_TRYWAIT.resolved().map(|real| unsafe { real(semaphore) }))
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn sem_timedwait(semaphore: usize, time: *const timespec) -> c_int {
+    take(Op::Timed, semaphore, move || {
+        // SAFETY: the program's own arguments.
+        real::SEM_TIMEDWAIT.resolved().map(|real| unsafe { real(semaphore, time) })
+    })
+}
+
+/// A program that looks for this in an older glibc finds ours, so it works there too.
+#[cfg(target_env = "gnu")]
+#[unsafe(no_mangle)]
+extern "C-unwind" fn sem_clockwait(semaphore: usize, clock: c_int, time: *const timespec) -> c_int {
+    take(Op::Timed, semaphore, move || {
+        let timed = real::SEM_TIMEDWAIT.resolved()?;
+        // SAFETY: the program's own arguments.
+        unsafe {
+            Some(match real::SEM_CLOCKWAIT.optional() {
+                Some(real) => real(semaphore, clock, time),
+                None => {
+                    let left = crate::sys::lock::Deadline::new(Some(clock), time).remaining();
+                    timed(semaphore, &crate::sys::time::after(libc::CLOCK_REALTIME, left))
+                }
+            })
+        }
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn pthread_barrier_wait(barrier: usize) -> c_int {
+    // SAFETY: the program's own argument.
+    let real = move || real::BARRIER_WAIT.resolved().map_or(0, |real| unsafe { real(barrier) });
+    match traced() {
+        Some(me) => calls::barrier_wait(me, barrier, &real),
+        None => real(),
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn pthread_once(control: *mut c_int, routine: Routine) -> c_int {
+    /// In every supported libc.
+    const DONE: c_int = 2;
+    // SAFETY: the program's own arguments, or a routine that goes on to the program's.
+    unsafe {
+        match (real::ONCE.resolved(), traced()) {
+            (Some(real), None) => real(control, routine as usize),
+            (Some(real), Some(me)) => {
+                calls::once(me, control as usize, routine, &|routine| real(control, routine as usize))
+            }
+            // The look-up itself has led here, through the program's allocator. There is one thread.
+            (None, _) => {
+                if control.replace(DONE) != DONE {
+                    routine();
+                }
+                0
+            }
+        }
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn call_once(control: *mut c_int, routine: Routine) {
+    pthread_once(control, routine);
+}

@@ -1,0 +1,109 @@
+//! A trace's events in one order, with names for their objects.
+
+use super::demangle;
+use crate::format::trace::{Class, Cursor, Ending, Event, Lane, Moment, SERIAL, SPURIOUS, Trace};
+use crate::sys::elf::ElfFile;
+use crate::sys::mapped;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap};
+
+fn cursors<'a>(trace: &'a Trace) -> impl Iterator<Item = (u32, Cursor<'a>)> {
+    trace.lanes.iter().map(Lane::events).zip(0..).map(|(mut cursor, thread)| {
+        cursor.on_read = mapped::release;
+        (thread, cursor)
+    })
+}
+
+/// Thread by thread.
+pub fn all<'a>(trace: &'a Trace) -> impl Iterator<Item = (Moment, Event)> + 'a {
+    cursors(trace)
+        .flat_map(|(thread, cursor)| cursor.map(move |event| (Moment { thread, clock: event.clock }, event)))
+}
+
+/// By Lamport clock, so that each comes after all that happens before it.
+pub fn in_order<'a>(trace: &'a Trace) -> impl Iterator<Item = (Moment, Event)> + 'a {
+    let mut lanes: Vec<_> = cursors(trace).map(|(_, cursor)| cursor.peekable()).collect();
+    let first =
+        (0..).zip(&mut lanes).filter_map(|(thread, lane)| Some(Reverse((lane.peek()?.clock, thread))));
+    let mut heap: BinaryHeap<Reverse<(u64, u32)>> = first.collect();
+    std::iter::from_fn(move || {
+        let Reverse((clock, thread)) = heap.pop()?;
+        let lane = &mut lanes[thread as usize];
+        let event = lane.next()?;
+        heap.extend(lane.peek().map(|next| Reverse((next.clock, thread))));
+        Some((Moment { thread, clock }, event))
+    })
+}
+
+/// A global is named by its symbol, and any other object by its first event.
+pub struct Names<'a> {
+    trace: &'a Trace<'a>,
+    births: HashMap<u32, (Moment, u64)>,
+    globals: HashMap<u64, String>,
+}
+
+impl<'a> Names<'a> {
+    pub fn new(trace: &'a Trace) -> Self {
+        let births: HashMap<_, _> =
+            all(trace).filter_map(|(moment, event)| Some((event.object, (moment, event.birth?)))).collect();
+        let file =
+            ElfFile::open(&trace.program.path).filter(|file| file.identity() == trace.program.identity);
+        let mut symbols: Vec<_> =
+            file.iter().flat_map(ElfFile::symbols).filter(|symbol| !symbol.range.is_empty()).collect();
+        symbols.sort_by_key(|symbol| symbol.range.start);
+        let name = |offset: u64| {
+            let before = symbols[..symbols.partition_point(|symbol| symbol.range.start <= offset)].last();
+            let Some(symbol) = before.filter(|symbol| symbol.range.contains(&offset)) else {
+                return format!("global+{offset:#x}");
+            };
+            let name = demangle(&String::from_utf8_lossy(symbol.name));
+            if offset == symbol.range.start {
+                name
+            } else {
+                format!("{name}+{}", offset - symbol.range.start)
+            }
+        };
+        let globals =
+            births.values().filter_map(|&(_, place)| Some((place, name(place.checked_sub(1)?)))).collect();
+        Self { trace, births, globals }
+    }
+
+    /// Empty if the event has none, or it is not known.
+    pub fn object(&self, event: &Event) -> String {
+        match self.births.get(&event.object) {
+            _ if event.object == 0 => String::new(),
+            _ if event.kind.class() == Class::Thread => self.trace.thread_name(event.object - 1),
+            Some((first, place)) => self
+                .globals
+                .get(place)
+                .cloned()
+                .unwrap_or_else(|| format!("#{}", self.trace.event_name(*first))),
+            None => String::new(),
+        }
+    }
+}
+
+pub fn outcome(event: &Event) -> String {
+    match event.outcome {
+        0 => "ok".into(),
+        SPURIOUS => "spurious".into(),
+        SERIAL => "serial".into(),
+        number => match number as i32 {
+            libc::EBUSY | libc::EAGAIN => "busy".into(),
+            libc::ETIMEDOUT => "timeout".into(),
+            libc::EINTR => "interrupted".into(),
+            libc::ECANCELED => "cancelled".into(),
+            libc::EOWNERDEAD => "owner-died".into(),
+            number => format!("error-{number}"),
+        },
+    }
+}
+
+pub fn ending(trace: &Trace) -> &'static str {
+    match trace.ending {
+        Ending::Unknown => "unknown",
+        Ending::Exit => "exit",
+        Ending::Deadlock => "deadlock",
+        Ending::Cut => "cut",
+    }
+}

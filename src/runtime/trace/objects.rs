@@ -1,0 +1,115 @@
+//! The objects that events happen on: each one's number, and its last event.
+//!
+//! A mutex or read-write lock keeps its number in bytes that libc clears when it makes one, so a new lock
+//! at an old address is another object. Other objects go by their address.
+
+use crate::format::trace::Class;
+use crate::runtime::guard::guard;
+use crate::runtime::thread::Thread;
+use crate::sys::chain::Shared;
+use crate::sys::lock::Lock;
+use crate::sys::module::Loaded;
+use crate::sys::{os, shelter};
+use once_cell::race::OnceBox;
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+
+const ROOT_BITS: u32 = 14;
+const SLAB: usize = 1 << 20;
+
+/// A node of a hash trie that only grows.
+#[repr(C, align(64))]
+pub struct Node {
+    key: AtomicU64,
+    /// The clock of the last event, above 24 bits for its thread.
+    pub last: AtomicU64,
+    pub number: AtomicU32,
+    children: [Shared<Node>; 4],
+}
+
+static ROOTS: [Shared<Node>; 1 << ROOT_BITS] = [const { Shared::none() }; 1 << ROOT_BITS];
+/// The next free node. At a slab's end it is 0.
+static FREE: AtomicUsize = AtomicUsize::new(0);
+/// The executable's addresses, and the one that offsets count from.
+static EXECUTABLE: OnceBox<(Range<usize>, usize)> = OnceBox::new();
+
+pub fn start(executable: &Loaded) {
+    EXECUTABLE.get_or_init(|| Box::new((executable.range.clone(), executable.bias)));
+}
+
+#[cold]
+fn new_node(me: &'static Thread, key: u64) -> Option<&'static Node> {
+    let step = |free: usize| {
+        (free != 0).then(|| Some(free + size_of::<Node>()).filter(|next| next % SLAB != 0).unwrap_or(0))
+    };
+    let address = FREE.fetch_update(SeqCst, SeqCst, step).ok().or_else(|| {
+        let slab = guard(me, |_| {
+            shelter::run(|| os::map_memory(2 * SLAB).unwrap_or_else(|| crate::sys::fault::raise()))
+        })?
+        .next_multiple_of(SLAB);
+        FREE.store(slab + size_of::<Node>(), SeqCst);
+        Some(slab)
+    })?;
+    // SAFETY: the memory is new and stays, and zeros are a valid node.
+    let node = unsafe { &*(address as *const Node) };
+    node.key.store(key, Relaxed);
+    Some(node)
+}
+
+#[derive(Clone, Copy)]
+pub struct Object {
+    pub class: Class,
+    address: usize,
+    spare: Option<&'static AtomicU32>,
+}
+
+impl Object {
+    #[inline(always)]
+    pub fn new(class: Class, address: usize) -> Self {
+        Self { class, address, spare: None }
+    }
+
+    /// The result is for the lock's own call only.
+    #[inline(always)]
+    pub fn of_lock(class: Class, lock: Lock) -> Self {
+        // A shared lock may outlive the process, and keep a number of an earlier recording.
+        let word = lock.spare_word().filter(|_| !lock.is_marked_shared());
+        // SAFETY: the lock lasts for its call.
+        Self { class, address: lock.address(), spare: word.map(|word| unsafe { &*std::ptr::from_ref(word) }) }
+    }
+
+    #[inline(always)]
+    pub fn spare_word(self) -> Option<&'static AtomicU32> {
+        self.spare
+    }
+
+    /// One more than its offset in the executable, or 0.
+    pub fn place(self) -> u64 {
+        let inside = EXECUTABLE.get().filter(|(range, _)| range.contains(&self.address));
+        inside.map_or(0, |(_, bias)| self.address.wrapping_sub(*bias) as u64 + 1)
+    }
+
+    #[inline(always)]
+    pub fn node(self, me: &'static Thread) -> Option<&'static Node> {
+        let family = if self.class == Class::Read { Class::Write } else { self.class };
+        let key = (self.address as u64).rotate_left(4) ^ family as u64;
+        let mut hash = key.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(ROOT_BITS);
+        let mut slot = &ROOTS[hash as usize % ROOTS.len()];
+        loop {
+            let node = match slot.get() {
+                Some(node) => node,
+                None => slot.get_or_set(new_node(me, key)?),
+            };
+            if node.key.load(Relaxed) == key {
+                return Some(node);
+            }
+            hash = hash.rotate_left(2);
+            slot = &node.children[hash as usize % 4];
+        }
+    }
+
+    pub fn last(self, me: &'static Thread) -> Option<u64> {
+        Some(self.node(me)?.last.load(SeqCst))
+    }
+}

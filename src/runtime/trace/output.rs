@@ -1,0 +1,283 @@
+//! The file that is being recorded into, and which process may record.
+//!
+//! The first process makes the file and takes care of standard input. It then renames the variable, so
+//! that no child starts the file again. A later program takes the recording over if the one before it
+//! created no thread and either became it by `exec` or was started by the same launcher.
+
+use super::recorder::{self, Recorder};
+use super::{Part, objects};
+use crate::format::settings::{RECORD, RECORDING};
+use crate::format::text::printable_path;
+use crate::format::trace::{
+    self, BLOCK_HEAD, Block, Commit, Ending, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, MAGIC, Program,
+};
+use crate::runtime::log;
+use crate::runtime::settings::{Recording, Settings};
+use crate::runtime::thread::Thread;
+use crate::sys::chain::Shared;
+use crate::sys::input::{self, Source};
+use crate::sys::mapped::{self, GrowingFile};
+use crate::sys::module::Loaded;
+use crate::sys::{os, time, trust};
+use std::fs::File;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::time::Duration;
+
+const LARGEST_INPUT_FILE: u64 = 1 << 30;
+
+pub struct Output {
+    file: GrowingFile,
+    /// Not 0 while this process records.
+    pub is_on: &'static AtomicU64,
+    pub began: Duration,
+}
+
+static OUTPUT: Shared<Output> = Shared::none();
+
+/// A block that is being filled.
+#[derive(Default)]
+pub struct Room {
+    address: usize,
+    pub capacity: usize,
+    commit: Commit,
+}
+
+impl Room {
+    #[inline(always)]
+    pub fn left(&self) -> usize {
+        self.capacity - self.commit.used as usize
+    }
+
+    /// `fill` writes to the start of the free part, and says how much.
+    #[inline(always)]
+    pub fn add(&mut self, fill: impl FnOnce(&mut [u8]) -> usize) {
+        // SAFETY: the block is this thread's alone, and the file has it.
+        unsafe {
+            let free = std::slice::from_raw_parts_mut(
+                (self.address + BLOCK_HEAD + self.commit.used as usize) as *mut u8,
+                self.left(),
+            );
+            let length = fill(free);
+            self.commit = self.commit.add(&free[..length]);
+            AtomicU64::from_ptr((self.address + 8) as *mut u64).store(self.commit.word(), Release);
+        }
+    }
+
+    pub fn retire(&self) {
+        if self.address != 0 {
+            // SAFETY: the block is mapped.
+            mapped::release(unsafe { std::slice::from_raw_parts(self.address as *const u8, self.capacity) });
+        }
+    }
+}
+
+impl Output {
+    fn new(file: &File, path: &Path) -> io::Result<Self> {
+        let is_on = mapped::word_of_this_process().ok_or(io::ErrorKind::OutOfMemory)?;
+        is_on.store(1, Relaxed);
+        Ok(Self { file: GrowingFile::map(file, path)?, is_on, began: time::now() })
+    }
+
+    pub fn field(&self, field: Field) -> &AtomicU64 {
+        // SAFETY: the file has its header before it is mapped.
+        unsafe { self.file.word(field as usize) }
+    }
+
+    /// The caller has signals blocked.
+    pub fn claim(&self, block: Block, capacity: usize) -> io::Result<Room> {
+        let (head, size) = (trace::block_head(block, capacity), BLOCK_HEAD + capacity);
+        let offset = self.field(Field::Next).fetch_add(size as u64, Relaxed);
+        let address = self.file.prepare(offset, size)?;
+        // SAFETY: the file has the block now.
+        unsafe { AtomicU64::from_ptr(address as *mut u64) }.store(head, SeqCst);
+        self.field(Field::Length).fetch_max(offset + size as u64, SeqCst);
+        Ok(Room { address, capacity, commit: Commit::new(head) })
+    }
+
+    fn append(&self, block: Block, payload: &[u8]) -> io::Result<()> {
+        let mut room = self.claim(block, payload.len().next_multiple_of(8))?;
+        room.add(|free| {
+            free[..payload.len()].copy_from_slice(payload);
+            payload.len()
+        });
+        room.retire();
+        Ok(())
+    }
+
+    fn end(&self, ending: Ending) -> bool {
+        self.field(Field::Ending)
+            .compare_exchange(Ending::Unknown as u64, ending as u64, SeqCst, SeqCst)
+            .is_ok()
+    }
+
+    /// The caller has signals blocked.
+    pub fn stop(&self, error: &io::Error) {
+        if self.is_on.swap(0, SeqCst) != 0 {
+            self.end(Ending::Cut);
+            self.field(Field::IsKept).store(1, SeqCst);
+            let (path, error) = (printable_path(self.file.path()), os::describe(error));
+            log::warn(&format!(
+                "the recording ends here, and the program goes on: cannot add to {path}: {error}"
+            ));
+        }
+    }
+
+    fn copy_input(&self, offset: u64, end: u64) -> io::Result<()> {
+        let mut buffer = vec![0; LARGEST_PAYLOAD];
+        let mut at = offset;
+        while at < end {
+            let length = input::descriptor(0).read_at(&mut buffer, at)?;
+            self.append(Block::Input, &buffer[..length])?;
+            at = if length == 0 { end } else { at + length as u64 };
+        }
+        Ok(())
+    }
+
+    fn record_input(&self) -> io::Result<Input> {
+        match input::source() {
+            Source::File { offset, end } if end.saturating_sub(offset) > LARGEST_INPUT_FILE => {
+                Err(io::Error::other("it is a file of more than 1 GiB"))
+            }
+            Source::File { offset, end } => self.copy_input(offset, end).map(|()| Input::File),
+            Source::Stream => {
+                let note = |piece: &[u8]| {
+                    if self.field(Field::Ending).load(SeqCst) != Ending::Cut as u64
+                        && self.append(Block::Input, piece).is_err()
+                    {
+                        self.end(Ending::Cut);
+                    }
+                };
+                input::replace_with_pipe(&|| input::relay(&note)).map(|()| Input::Stream)
+            }
+            Source::Other => Ok(Input::None),
+        }
+    }
+}
+
+/// An earlier trace is replaced and not overwritten, since somebody may have it mapped.
+fn create(path: &Path, with_input: bool) -> io::Result<()> {
+    if trust::foreign_link(path).is_some() {
+        return Err(io::Error::other("it leads through another user's link"));
+    }
+    if let Ok(existing) = path.metadata() {
+        let mut start = [0; MAGIC.len()];
+        let mut is_trace = || {
+            mapped::open(path).and_then(|file| file.read_exact_at(&mut start, 0)).is_ok() && start == *MAGIC
+        };
+        match existing.len() {
+            _ if !existing.is_file() => return Err(io::Error::other("it is not a regular file")),
+            0 => {}
+            _ if is_trace() => std::fs::remove_file(path)?,
+            _ => return Err(io::Error::other("it exists and is no trace")),
+        }
+    }
+    let file = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+    let words = [trace::VERSION, HEADER_SIZE as u64, HEADER_SIZE as u64, 0, 0, 0].map(u64::to_le_bytes);
+    mapped::write_at(&file, &[MAGIC, words.as_flattened()].concat(), 0)?;
+    let output = Output::new(&file, path)?;
+    match with_input.then(|| output.record_input()) {
+        Some(Ok(kind)) => {
+            output.field(Field::Input).store(input::identity(0).unwrap_or(0) << 2 | kind as u64, SeqCst)
+        }
+        Some(Err(error)) => log::warn(&format!("standard input is not recorded: {}", os::describe(&error))),
+        None => {}
+    }
+    // SAFETY: this was its last use here.
+    unsafe { output.file.unmap() };
+    Ok(())
+}
+
+fn take_over(me: &'static Thread, settings: &Settings, wish: &Recording) -> io::Result<bool> {
+    let (path, is_launcher) = (wish.path.as_path(), trace::is_launcher(&settings.program));
+    let pass_to = |name: &str, process: u32| {
+        os::replace_variable(
+            name,
+            &[format!("{RECORDING}={process}:").as_bytes(), path.as_os_str().as_bytes()].concat(),
+        );
+    };
+    match wish.heir {
+        None => {
+            pass_to(RECORD, if is_launcher { 0 } else { std::process::id() });
+            create(path, wish.with_input)?;
+        }
+        Some(heir) if is_launcher || ![0, std::process::id()].contains(&heir) => return Ok(false),
+        Some(_) => pass_to(RECORDING, std::process::id()),
+    }
+    let mut start = [0; HEADER_SIZE];
+    let is_ours = |file: &File| {
+        file.read_exact_at(&mut start, 0).is_ok() && start.starts_with(MAGIC) && mapped::try_lock(file)
+    };
+    let Some(file) = mapped::open(path).ok().filter(is_ours) else { return Ok(false) };
+    let (output, executable) =
+        (Output::new(&file, path)?, Loaded::executable().ok_or(io::ErrorKind::NotFound)?);
+    let is_free = output.field(Field::IsKept).load(SeqCst) == 0;
+    let written = is_free.then(|| {
+        let recorded = output.field(Field::Input).load(SeqCst);
+        let is_same_input = input::identity(0).is_some_and(|input| input << 2 == recorded & !3);
+        let input = if is_same_input { Input::from_bits(recorded) } else { Input::None };
+        output
+            .field(Field::Ending)
+            .store(if is_launcher { Ending::Exit } else { Ending::Unknown } as u64, SeqCst);
+        output.append(
+            Block::Program,
+            &Program { identity: executable.identity(), path: settings.program.clone(), input }.encode(),
+        )
+    });
+    if is_launcher || !matches!(written, Some(Ok(()))) {
+        // SAFETY: this was its last use here.
+        unsafe { output.file.unmap() };
+        return written.transpose().map(|_| false);
+    }
+    let output = &*Box::leak(Box::new(output));
+    objects::start(&executable);
+    recorder::set_delays(wish.delays);
+    me.tracer.assign(Part::Recording(Recorder::first(output)?), 1);
+    OUTPUT.set(Some(output));
+    Ok(true)
+}
+
+/// Whether this process records. The caller is in a shelter.
+pub fn start(me: &'static Thread, settings: &Settings, wish: &Recording) -> bool {
+    take_over(me, settings, wish).unwrap_or_else(|error| {
+        log::warn(&format!(
+            "the program runs unrecorded: cannot write {}: {}",
+            printable_path(&wish.path),
+            os::describe(&error)
+        ));
+        false
+    })
+}
+
+fn active() -> Option<&'static Output> {
+    OUTPUT.get().filter(|output| output.is_on.load(SeqCst) != 0)
+}
+
+pub fn on_exit() {
+    active().map(|output| output.end(Ending::Exit));
+}
+
+/// The caller is in a shelter.
+pub fn on_deadlock(threads: &mut dyn Iterator<Item = &Thread>) {
+    if let Some(output) = active().filter(|output| output.end(Ending::Deadlock)) {
+        let numbers = threads.filter_map(|thread| thread.tracer.number.load(Relaxed).checked_sub(1));
+        output.field(Field::IsKept).store(1, SeqCst);
+        let _ = output.append(
+            Block::Deadlock,
+            &Vec::from_iter(numbers.flat_map(u32::to_le_bytes).take(LARGEST_PAYLOAD)),
+        );
+    }
+}
+
+pub fn after_fork() {
+    if let Some(output) = OUTPUT.get() {
+        OUTPUT.set(None);
+        output.is_on.store(0, SeqCst);
+        // SAFETY: every use asks `is_on` first.
+        unsafe { output.file.unmap() };
+    }
+}

@@ -1,0 +1,340 @@
+//! `dimmunix record` and `dimmunix replay`.
+
+use crate::harness::*;
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::io::Write;
+use std::path::Path;
+use std::process::Command;
+
+pub const ENDINGS: &str = "replay/endings.c";
+
+pub fn record(lab: &Lab, options: &[&str], program: impl AsRef<OsStr>, arguments: &[&str]) -> Command {
+    let mut command = lab.dimmunix(&["record", "-o", "trace", "--history", "history"]);
+    command.args(options).arg("--").arg(program).args(arguments);
+    command
+}
+
+pub fn replay(lab: &Lab, options: &[&str], program: impl AsRef<OsStr>, arguments: &[&str]) -> Command {
+    let mut command = lab.dimmunix(&["replay", "trace"]);
+    command.args(options).arg("--").arg(program).args(arguments);
+    command
+}
+
+/// Through the variable alone, all at once, and every other one on one core.
+fn replays(lab: &Lab, program: &Path, arguments: &[&str], times: usize) -> Vec<Output> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let cores = status.split("Cpus_allowed_list:").nth(1).unwrap().split_whitespace().next().unwrap();
+    let start = |number: usize| {
+        let cores = if number.is_multiple_of(2) { cores } else { cores.split([',', '-']).next().unwrap() };
+        lab.protected("taskset")
+            .args(["-c", cores])
+            .arg(program)
+            .args(arguments)
+            .env("DIMMUNIX_REPLAY", "trace")
+            .start()
+    };
+    Vec::from_iter((0..times).map(start)).into_iter().map(|run| run.finish()).collect()
+}
+
+#[track_caller]
+fn varies_and_replays(lab: &Lab, program: &Path, arguments: &[&str], times: usize) {
+    let mut outputs = HashSet::new();
+    assert!(
+        (0..200)
+            .any(|_| outputs.insert(lab.native(program).args(arguments).run().stdout) && outputs.len() > 1),
+        "{arguments:?} never varies"
+    );
+    let recorded = record(lab, &[], program, arguments).run();
+    assert_eq!(
+        replay(lab, &[], program, arguments).run().is_clean().stdout,
+        recorded.is_clean().stdout,
+        "{arguments:?}"
+    );
+    for _ in 0..times / 10 {
+        for output in replays(lab, program, arguments, 10) {
+            assert_eq!(output.is_clean().stdout, recorded.stdout, "{arguments:?}");
+        }
+    }
+}
+
+#[test]
+fn schedules_and_outcomes_come_back_on_one_core_and_on_two() {
+    let lab = Lab::alone();
+    let program = lab.build("replay/schedules.c");
+    for (number, case) in lab.native(&program).run().stdout.lines().enumerate() {
+        varies_and_replays(&lab, &program, &[case], if number < 3 { 200 } else { 20 });
+    }
+    for number in 0..60 {
+        std::fs::create_dir_all(lab.path(format!("tree/{}", number % 6))).unwrap();
+        lab.write(&format!("tree/{}/{number}", number % 6), &"hay\nneedle\n".repeat(number));
+    }
+    varies_and_replays(&lab, &lab.build("bench/tgrep.c"), &["4", "needle", "tree"], 200);
+}
+
+#[test]
+fn a_deadlock_comes_back_with_the_same_cycle_whatever_the_history_holds() {
+    let lab = Lab::alone();
+    let program = lab.build("hangs/transfer.c");
+    lab.hangs_natively(&program, &[]);
+    let length = |output: &Output| {
+        output.stderr.split("a cycle of ").nth(1).unwrap().split(' ').next().unwrap().to_owned()
+    };
+    let recorded = deadlock(&mut record(&lab, &[], &program, &[]));
+    let (history, trace) = (lab.history_text(), lab.dimmunix(&["trace", "show", "trace", "--summary"]).run());
+    trace.says(&["ending: deadlock"]);
+    replay(&lab, &[], &program, &[])
+        .env("DIMMUNIX_HISTORY", "history")
+        .run()
+        .exits(DEADLOCK)
+        .says(&["transfer.c:"]);
+    for output in (0..10).flat_map(|_| replays(&lab, &program, &[], 10)) {
+        assert_eq!(length(output.exits(DEADLOCK)), length(&recorded));
+    }
+    assert_eq!(lab.history_text(), history);
+}
+
+#[test]
+fn every_kind_of_hang_comes_back() {
+    let lab = Lab::new();
+    for (source, arguments, phrase) in [
+        ("hangs/untimed_condition.c", &[][..], "holds mutex statistics"),
+        ("hangs/reader_behind_writer.c", &[], "behind a writer"),
+        ("hangs/join_under_lock.c", &[], "waits to join"),
+        ("hangs/relock.c", &["idle-pool"], "a relock"),
+        ("hangs/owner_exits.c", &["returned"], "owner exited"),
+    ] {
+        let program = lab.build(source);
+        lab.hangs_natively(&program, arguments);
+        deadlock(&mut record(&lab, &[], &program, arguments)).says(&[phrase]);
+        replay(&lab, &[], &program, arguments).run().exits(DEADLOCK).says(&[phrase]);
+    }
+}
+
+#[test]
+fn threads_that_share_nothing_are_not_ordered() {
+    let lab = Lab::new();
+    let program = lab.build(ENDINGS);
+    record(&lab, &[], &program, &["apart"]).run().survived();
+    replay(&lab, &[], &program, &["apart"]).env("SWAP", "1").run().survived();
+}
+
+#[test]
+fn a_divergence_is_named() {
+    let lab = Lab::new();
+    let program = lab.build(ENDINGS);
+    record(&lab, &[], &program, &["plain"]).run().survived();
+    for (arguments, phrase) in [
+        (&["other"][..], "expected lock of mutex first, but got lock of mutex second"),
+        (&["try"], "expected lock of mutex first, but got trylock of"),
+        (&["plain", "199"], "but got end of the thread"),
+        (&["stall"], "but nothing came"),
+        (&["quit"], "the program ended before that"),
+    ] {
+        replay(&lab, &["--patience", "2"], &program, arguments).run().exits(125).says(&["diverged", phrase]);
+    }
+}
+
+#[test]
+fn another_binary_is_refused_unless_forced() {
+    let lab = Lab::new();
+    let recorded = record(&lab, &[], lab.build(ENDINGS), &["plain"]).run();
+    let rebuilt = lab.build_with(ENDINGS, &["-O0"]);
+    assert_eq!(
+        replay(&lab, &[], &rebuilt, &["plain"]).run().exits(125).says(&["another binary", "--force"]).stdout,
+        ""
+    );
+    assert_eq!(replay(&lab, &["--force"], &rebuilt, &["plain"]).run().survived().stdout, recorded.stdout);
+    replay(&lab, &[], "sh", &["-c", "/bin/true"]).run().exits(125).says(&["nothing was replayed"]);
+}
+
+#[test]
+fn standard_input_comes_back_piece_by_piece() {
+    let lab = Lab::new();
+    let program = lab.build(ENDINGS);
+    let mut running = record(&lab, &[], &program, &["keys"]).start();
+    for keys in ["a", "bc", "d"] {
+        running.child.stdin.as_mut().unwrap().write_all(keys.as_bytes()).unwrap();
+        running.await_output(&format!("[{keys}]"));
+    }
+    let recorded = running.finish();
+    assert_eq!(
+        replay(&lab, &[], &program, &["keys"]).run().survived().says(&["[a][bc][d]"]).stdout,
+        recorded.stdout
+    );
+
+    lab.write("input", &"a line\n".repeat(30_000));
+    for script in ["./endings lines <input", "cat input | ./endings lines"] {
+        let script = script.replace("./", &format!("{COMMAND} record -o trace -- ./"));
+        let recorded = lab.native("sh").args(["-c", &script]).run();
+        assert_eq!(recorded.survived().stdout.lines().count(), 30_002);
+        assert!(replay(&lab, &[], &program, &["lines"]).run().survived().stdout == recorded.stdout);
+    }
+}
+
+#[test]
+fn a_trace_outlives_a_crash_and_a_kill() {
+    let lab = Lab::new();
+    let program = lab.build(ENDINGS);
+    let crashed = record(&lab, &[], &program, &["crash"]).run();
+    assert_eq!(
+        replay(&lab, &[], &program, &["crash"]).run().exits(128 + libc::SIGABRT).stdout,
+        crashed.exits(134).stdout
+    );
+
+    let mut running =
+        lab.protected(&program).args(["plain", "100000000000"]).env("DIMMUNIX_RECORD", "trace").start();
+    while running.is_running() && !std::fs::metadata(lab.path("trace")).is_ok_and(|file| file.len() > 500_000)
+    {
+        std::thread::yield_now();
+    }
+    drop(running);
+    lab.dimmunix(&["trace", "show", "--summary", "trace"])
+        .run()
+        .is_clean()
+        .says(&["3 threads", "ending: unknown"]);
+    replay(&lab, &[], &program, &["plain", "100000000000"]).start().await_output("the trace ends here");
+}
+
+#[test]
+fn a_full_disk_ends_the_recording_and_not_the_program() {
+    let lab = Lab::new();
+    let program = lab.build(ENDINGS);
+    let limited = ["--fsize=20000", program.to_str().unwrap(), "plain", "100000"];
+    let output = record(&lab, &[], "prlimit", &limited).run();
+    assert_eq!(output.exits(0).says(&["the recording ends here", "done"]).stderr.lines().count(), 1);
+    replay(&lab, &[], &program, &limited[2..]).run().exits(0).says(&["the trace ends here", "done"]);
+    lab.dimmunix(&["record", "-o", "/dev/full", "--"])
+        .arg(&program)
+        .run()
+        .exits(0)
+        .says(&["runs unrecorded", "done"]);
+    lab.write("notes", "mine");
+    lab.protected(&program).env("DIMMUNIX_RECORD", "notes").run().exits(0).says(&["is no trace", "done"]);
+    assert_eq!(lab.read("notes"), "mine");
+}
+
+#[test]
+fn children_stay_out_of_the_trace_and_launchers_pass_it_on() {
+    let lab = Lab::new();
+    let program = lab.build(ENDINGS);
+    let first_line = |output: Output| output.survived().stdout.lines().next().unwrap().to_owned();
+    for (program, arguments) in [
+        (program.as_path(), &["children"][..]),
+        (Path::new("sh"), &["-c", "/bin/true; ./endings; ./endings"]),
+    ] {
+        let recorded = first_line(record(&lab, &[], program, arguments).run());
+        lab.dimmunix(&["trace", "show", "--summary", "trace"])
+            .run()
+            .is_clean()
+            .says(&["endings: ", "3 threads"]);
+        let arguments = if arguments.len() == 1 { arguments } else { &["-c", "/bin/true; ./endings"] };
+        assert_eq!(first_line(replay(&lab, &[], program, arguments).run()), recorded);
+    }
+    record(&lab, &[], "sh", &["-c", "exit 3"]).run().exits(3);
+    replay(&lab, &[], "sh", &["-c", "exit 3"]).run().exits(3);
+}
+
+#[test]
+fn a_debugger_holds_a_chosen_event_for_longer_than_the_patience() {
+    let lab = Lab::new();
+    let program = lab.build(ENDINGS);
+    let recorded = record(&lab, &[], &program, &["plain"]).run();
+    let listing =
+        lab.dimmunix(&["trace", "show", "trace", "--thread", "T0.2", "--kind", "lock"]).run().stdout;
+    let event = listing.lines().nth(50).unwrap().split(' ').next().unwrap();
+    let gdb = [
+        "-nx",
+        "-batch",
+        "-ex",
+        "run",
+        "-ex",
+        "bt",
+        "-ex",
+        "shell sleep 3",
+        "-ex",
+        "continue",
+        "--args",
+        "./endings",
+        "plain",
+    ];
+    replay(&lab, &["--stop-at", event, "--patience", "1"], "gdb", &gdb).run().exits(0).says(&[
+        &format!("stopped before event {event}, lock of mutex first"),
+        &line_of(ENDINGS, "LOCK(&first)", 0),
+        recorded.stdout.lines().next().unwrap(),
+        "exited normally",
+    ]);
+    replay(&lab, &["--stop-at", "T0.9@1"], &program, &[]).run().exits(125).says(&["no event T0.9@1"]);
+}
+
+#[test]
+fn until_failure_keeps_the_run_that_fails() {
+    let lab = Lab::new();
+    let program = lab.build(ENDINGS);
+    record(&lab, &["--until-failure", "--runs", "3"], &program, &["plain"])
+        .run()
+        .exits(0)
+        .says(&["none of 3 runs failed"]);
+    assert!(!lab.path("trace").exists());
+    record(&lab, &["--until-failure"], &program, &["flaky"])
+        .run()
+        .exits(3)
+        .says(&["failed with status 3", "dimmunix replay"]);
+    replays(&lab, &program, &["flaky"], 10).iter().for_each(|output| _ = output.exits(3));
+}
+
+#[test]
+fn pigz_and_git_grep() {
+    let lab = Lab::new();
+    let text: String = (0..200_000u64).map(|number| format!("{}\n", number * number)).collect();
+    (0..20).for_each(|number| _ = lab.write(&format!("text{number}"), &text[..text.len() / (number + 1)]));
+    for (program, arguments) in [
+        ("pigz", &["-n", "-c", "-p4", "-b32", "text0"][..]),
+        ("git", &["grep", "--no-index", "--threads=4", "-c", "77", "text*"]),
+    ] {
+        let recorded = record(&lab, &[], program, arguments).run();
+        assert!(!lab.dimmunix(&["trace", "show", "--summary", "trace"]).run().stdout.contains(" 1 threads"));
+        for _ in 0..3 {
+            assert!(
+                replay(&lab, &[], program, arguments).run().is_clean().stdout == recorded.is_clean().stdout
+            );
+        }
+    }
+}
+
+#[test]
+fn working_programs_are_unharmed_by_recording() {
+    let lab = Lab::new();
+    for name in [
+        "cancellation",
+        "condition_versions",
+        "error_checking",
+        "forks",
+        "process_shared",
+        "return_values",
+        "robust",
+        "semaphores",
+        "signal_handlers",
+        "small_stacks",
+    ] {
+        let program = lab.build_with(&format!("working/{name}.c"), &["-Wl,-z,now"]);
+        assert_eq!(
+            record(&lab, &[], &program, &[]).run().survived().stdout,
+            lab.native(&program).run().stdout,
+            "{name}"
+        );
+        lab.dimmunix(&["trace", "show", "--summary", "trace"]).run().is_clean();
+    }
+}
+
+#[test]
+fn a_long_trace_is_compact_and_takes_little_memory() {
+    let lab = Lab::alone();
+    let program = lab.build(ENDINGS);
+    for job in [record, replay] {
+        let output = job(&lab, &[], &program, &["memory", "3000000"]).run();
+        let resident: u64 = output.survived().stdout.split_whitespace().nth(1).unwrap().parse().unwrap();
+        assert!(resident < 12_000, "{resident} KiB");
+    }
+    assert!(std::fs::metadata(lab.path("trace")).unwrap().len() < 4 * 12_000_000);
+}
