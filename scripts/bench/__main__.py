@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import micro
-import programs
+import modes
 import results
 from model import PEER, ROOT, BenchError, Environment, Workshop, execute
 from results import DIMMUNIX, NATIVE, NOISE, Row
@@ -18,6 +18,8 @@ TITLES = {
     "pairs": "One lock and unlock",
     "programs": "Whole programs",
     "effects": "Whole programs with inferred effects",
+    "predict": "Prediction",
+    "record": "Recording",
     "paper": "Signatures on the sites that run",
     "added": "Added cost",
 }
@@ -86,7 +88,7 @@ def main() -> None:
     peers: dict[str, Environment] = {
         name: {"LD_PRELOAD": preload, PEER: "1"} for name, preload in (peer.split("=", 1) for peer in options.peer)
     }
-    groups = [micro.pairs, programs.cases, programs.with_effects, micro.paper, micro.process]
+    groups = [micro.pairs, modes.whole_programs, micro.paper, micro.process]
     cases = [case for group in groups for case in group(shop)]
     rows = []
     for case in (case for case in cases if re.search(options.only, f"{case.group} {case.name}")):
@@ -96,13 +98,16 @@ def main() -> None:
             continue
         floor = {"LD_PRELOAD": str(shop.program("bench/forward_only.c", "-shared", "-fPIC"))}
         variants = {NATIVE: {}, NOISE: {}, **({"Forward only": floor} if case.group == "pairs" else {})}
-        rows.append(results.measure(case, variants | {DIMMUNIX: protected} | peers, options.rounds))
-        print(results.line(rows[-1], list(rows[-1].columns)), file=sys.stderr)
+        for row in results.measure(case, variants | {DIMMUNIX: protected} | peers, options.rounds):
+            rows.append(row)
+            print(results.line(row, list(row.columns)), file=sys.stderr)
     if options.check:
         return
 
     reactions = micro.reactions(shop, protected, options.rounds) if re.search(options.only, "reactions") else {}
     text = document(rows, reactions, options.rounds)
+    if re.search(options.only, "replays"):
+        text += f"\n\n### Traces and replay\n\n{modes.replays(shop, protected, options.rounds)}"
     print(text)
     if options.write:
         page = ROOT / "docs/performance.md"

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from functools import cache, partial
 
 import histories
+import modes
 from model import TIME_LIMIT, BenchError, Case, Environment, Sample, Workshop, execute, printed_number
 
 
@@ -22,7 +23,15 @@ def pairs(shop: Workshop) -> Iterator[Case]:
         for shape, threads in [("flat", 1), ("flat", 2), ("nested", 1), ("nested", 2)][: 1 if count > 256 else 4]:
             name = f"mutex, {shape}, {threads} thread{'s' * (threads > 1)}"
             name += f", {count:,} signatures elsewhere" if count else ""
-            yield Case("pairs", name, "ns", partial(lock_cost, shape, threads), 1.25, history=partial(elsewhere, count))
+            yield Case(
+                "pairs",
+                name,
+                "ns",
+                partial(lock_cost, shape, threads),
+                1.25,
+                history=partial(elsewhere, count),
+                modes=modes.on_lock_cost(shop, shape) if (count, threads) == (0, 2) else [],
+            )
 
     def pair_cost(arguments: str, extra: Environment) -> Sample:
         return printed_number([shop.program("bench/pair_cost.c"), *arguments.split()], extra)

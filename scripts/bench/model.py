@@ -9,6 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 TIME_LIMIT = 200
+SANITIZE = "-fsanitize=thread"
 PEER = "BENCH_PEER"
 """Set in the environment of another library, which may write to standard error."""
 
@@ -28,6 +29,18 @@ class Sample:
 
 
 @dataclass(frozen=True)
+class Mode:
+    """A case once more, in the same rounds, for another table."""
+
+    group: str
+    name: str
+    limit: float
+    settings: Callable[[], Environment]
+    rivals: dict[str, Callable[[], Sample]] = field(default_factory=dict)
+    """Other tools for the same job. Each runs once."""
+
+
+@dataclass(frozen=True)
 class Case:
     group: str
     name: str
@@ -37,8 +50,7 @@ class Case:
     """The most that the ratio, or with `added` the difference, may be."""
     added: bool = False
     history: Callable[[], str] = field(default=str)
-    settings: Callable[[], Environment] = field(default=dict)
-    """More variables for Dimmunix."""
+    modes: Sequence[Mode] = ()
 
 
 def execute(command: Sequence[str | Path], extra: Environment, stdin: bytes = b"") -> Sample:
@@ -69,13 +81,16 @@ class Workshop:
         self.built: dict[str, Path] = {}
         directory.mkdir(parents=True, exist_ok=True)
 
+    def sanitized(self) -> "Workshop":
+        return Workshop(self.directory, self.command, self.short, [*self.flags, SANITIZE])
+
     def scaled(self, full: int) -> int:
         return max(1, full // 25) if self.short else full
 
     def program(self, source: str, *flags: str) -> Path:
         if source not in self.built:
             sources = ROOT / "c-tests"
-            output = self.directory / Path(source).stem
+            output = self.directory / (Path(source).stem + "-sanitized" * (SANITIZE in self.flags))
             options = ["-Wall", "-Werror", "-O2", "-g", "-pthread", f"-I{sources}", *(flags or self.flags)]
             execute(["cc", *options, sources / source, "-lm", "-o", output], {})
             self.built[source] = output

@@ -8,12 +8,12 @@ import re
 import socket
 import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
-from model import ROOT, TIME_LIMIT, BenchError, Case, Environment, Sample, Workshop, execute
+from model import ROOT, TIME_LIMIT, BenchError, Environment, Sample, Workshop, execute
 
 PATTERN = "deadlock"
 
@@ -176,18 +176,8 @@ WORKLOADS: list[Callable[[Workshop, Environment], Sample]]
 WORKLOADS = [tgrep, flame, worklist, memcached, sqlite3, python3, node, pigz, git_grep, sysbench]
 
 
-def cases(shop: Workshop) -> Iterator[Case]:
-    for workload in WORKLOADS:
-        yield Case("programs", workload.__name__.replace("_", "-"), "s", partial(workload, shop), 1.02)
-
-
-def with_effects(shop: Workshop) -> Iterator[Case]:
-    def inferred(name: str) -> Environment:
-        sources, effects = ROOT / "c-tests", shop.directory / f"{name}.effects"
-        options: list[str | Path] = ["--binary", shop.program(f"bench/{name}.c"), "-o", effects]
-        execute([shop.command, "effects", "infer", *options, sources / f"bench/{name}.c", "--", f"-I{sources}"], {})
-        return {"DIMMUNIX_EFFECTS": str(effects)}
-
-    for workload, limit in [(tgrep, 1.03), (flame, 1.01), (worklist, 1.05)]:
-        name = workload.__name__
-        yield Case("effects", f"{name}, with effects", "s", partial(workload, shop), limit, settings=partial(inferred, name))
+def inferred(shop: Workshop, name: str) -> Environment:
+    sources, effects = ROOT / "c-tests", shop.directory / f"{name}.effects"
+    options: list[str | Path] = ["--binary", shop.program(f"bench/{name}.c"), "-o", effects]
+    execute([shop.command, "effects", "infer", *options, sources / f"bench/{name}.c", "--", f"-I{sources}"], {})
+    return {"DIMMUNIX_EFFECTS": str(effects)}

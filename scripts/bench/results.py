@@ -3,7 +3,7 @@
 import html
 import random
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from model import BenchError, Case, Environment
@@ -26,14 +26,15 @@ class Row:
         return self.case.limit is not None and round(self.median(DIMMUNIX), 3) > self.case.limit
 
 
-def measure(case: Case, variants: dict[str, Environment], rounds: int) -> Row:
+def measure(case: Case, variants: dict[str, Environment], rounds: int) -> list[Row]:
     """Each round runs every variant once, in a shuffled order, and compares it with that round's native run."""
     history, expected = case.history(), case.run({}).result
-    variants = variants | {DIMMUNIX: variants[DIMMUNIX] | case.settings()}
+    own = {DIMMUNIX: variants[DIMMUNIX]} | {mode.name: variants[DIMMUNIX] | mode.settings() for mode in case.modes}
+    plain, variants = list(variants)[1:], variants | own
     values: dict[str, list[float]] = {name: [] for name in variants}
     for number in range(rounds):
         for name in random.Random(number).sample(list(variants), len(variants)):
-            if name == DIMMUNIX:
+            if name in own:
                 Path(variants[name]["DIMMUNIX_HISTORY"]).write_text(history)
             sample = case.run(variants[name])
             if sample.result != expected:
@@ -42,9 +43,20 @@ def measure(case: Case, variants: dict[str, Environment], rounds: int) -> Row:
     native = values.pop(NATIVE)
 
     def compared(others: list[float]) -> list[float]:
-        return [other - own if case.added else other / own for other, own in zip(others, native, strict=True)]
+        return [other - base if case.added else other / base for other, base in zip(others, native, strict=True)]
 
-    return Row(case, statistics.median(native), {name: compared(others) for name, others in values.items()})
+    rows = [Row(case, statistics.median(native), {name: compared(values[name]) for name in plain})]
+    for mode in case.modes:
+        columns = {NOISE: compared(values[NOISE]), DIMMUNIX: compared(values[mode.name])} if NOISE in values else {}
+        columns |= {name: [run().value / rows[0].native] for name, run in mode.rivals.items() if columns}
+        rows.append(
+            Row(
+                replace(case, group=mode.group, name=f"{case.name}, {mode.name}", limit=mode.limit),
+                rows[0].native,
+                columns,
+            )
+        )
+    return rows
 
 
 def figure(value: float) -> str:
@@ -59,7 +71,7 @@ def cell(row: Row, column: str) -> str:
     if column == NOISE and len(row.columns[NOISE]) > 1:
         low, _, high = statistics.quantiles(row.columns[NOISE])
         return f"{row.median(NOISE):.3f} ± {(high - low) / 2:.3f}"
-    return f"{row.median(column):.3f}"
+    return f"{row.median(column):.{3 if row.median(column) < 10 else 0}f}"
 
 
 def line(row: Row, columns: list[str]) -> str:
@@ -69,14 +81,14 @@ def line(row: Row, columns: list[str]) -> str:
 
 
 def table(rows: list[Row]) -> str:
-    columns = list(rows[0].columns)
+    columns = list(dict.fromkeys(name for row in rows for name in row.columns))
     names = ["Case", "Native", *("Noise" if name == NOISE else name.replace("|", r"\|") for name in columns), "Limit"]
     return "\n".join([f"| {' | '.join(names)} |", "|---" * len(names) + "|", *(line(row, columns) for row in rows)])
 
 
 def chart(rows: list[Row]) -> str:
     """An SVG with a bar from 1 to each ratio, over the middle half of the noise."""
-    rows = [row for row in rows if not row.case.added and row.case.limit is not None]
+    rows = [row for row in rows if not row.case.added and (row.case.limit or 2) < 1.3]
     lowest, highest, left, width, step = 0.8, 1.3, 350, 450, 20
     bottom = 40 + step * len(rows)
 

@@ -34,7 +34,7 @@ ctor::declarative::ctor! {
             return;
         }
         // These take libc's locks and may allocate, so a hook must not call them.
-        unwind::prepare_landing_pads();
+        super::trace::leaving_out(me, unwind::prepare_landing_pads);
         fork::install_handlers();
         os::at_exit(at_exit);
     }

@@ -11,7 +11,7 @@ use crate::lockset::grant::Hold;
 use crate::runtime::guard::{Inside, guard, is_off};
 use crate::runtime::held::Entry;
 use crate::runtime::thread::Thread;
-use crate::runtime::wait::Target;
+use crate::runtime::wait::{Target, Wait};
 use crate::runtime::{detect, fork, registry, stall};
 use crate::sys::hash::mix;
 use crate::sys::lock::Lock;
@@ -84,8 +84,8 @@ pub struct Request {
     harmless_time: Duration,
     collisions: u32,
     is_reserving: bool,
-    /// Locks whose holders it no longer waits for.
-    excused: [usize; MOST_EXCUSED],
+    /// Holds that it no longer waits for, as thread and lock.
+    excused: [(usize, usize); MOST_EXCUSED],
     /// It is starving, and takes the lock whatever others hold.
     is_forced: bool,
 }
@@ -103,7 +103,7 @@ impl Request {
             harmless_time,
             collisions: 0,
             is_reserving: false,
-            excused: [0; _],
+            excused: [(0, 0); _],
             is_forced: false,
         }
     }
@@ -156,7 +156,7 @@ impl Request {
     }
 
     fn holds(&self) -> impl Iterator<Item = (&'static Thread, Entry, Hold<'static>)> {
-        holds::all().filter(|(.., hold)| !self.excused.contains(&hold.lock))
+        holds::all().filter(|(.., hold)| !self.excused.contains(&(hold.thread, hold.lock)))
     }
 
     #[cold]
@@ -261,6 +261,7 @@ impl Request {
                 Some(_) => true,
                 None => {
                     waited >= patience.grace(FIRST_WINDOW)
+                        && !self.is_behind_other_waiters()
                         && std::mem::replace(&mut standstill, all_waits(self.me))
                             .is_some_and(|before| Some(before) == standstill)
                 }
@@ -273,8 +274,8 @@ impl Request {
                 self.me.wait.inspect(|wait| detect::edges_of(inside, self.me, wait)).unwrap_or_default();
             stall::is_over(inside, patience, waited, edges.iter())
         });
-        match self.excused.iter_mut().find(|lock| **lock == 0) {
-            Some(free) if gave_up => *free = entry.lock,
+        match self.excused.iter_mut().find(|(_, lock)| *lock == 0) {
+            Some(free) if gave_up => *free = (holder.id(), entry.lock),
             _ => self.is_forced |= gave_up,
         }
     }
@@ -286,6 +287,13 @@ impl Request {
         theirs.is_none_or(|theirs| {
             holds::of(self.me).all(|(_, own)| !own.has_future() || own.is_blocked_by(&theirs))
         })
+    }
+
+    /// A thread that holds locks while it waits for its future lockset is the one to end a standstill.
+    fn is_behind_other_waiters(&self) -> bool {
+        let is_waiting = |wait: Wait| matches!(wait.target, Target::Future { .. }) && wait.held != 0;
+        registry::live()
+            .any(|thread| thread.id() != self.me.id() && thread.wait.inspect(is_waiting) == Some(true))
     }
 
     /// How `holder` waits for this thread, directly or through others.

@@ -33,7 +33,11 @@ fn number_anew(word: &AtomicU32, address: usize) -> u32 {
     number
 }
 
-pub fn of_early(position: usize, lock: Lock) -> u64 {
+pub fn of_early(position: usize, lock: Lock, is_still_held: bool) -> u64 {
+    if !is_still_held {
+        EARLY[position].store(1, Relaxed);
+        return mix(u64::MAX, lock.address() as u64);
+    }
     EARLY[position].store(lock.address(), Relaxed);
     mix(if lock.mode.has_spare_word() { EARLY_NUMBER.into() } else { 0 }, lock.address() as u64)
 }

@@ -5,9 +5,10 @@ use crate::predict::clock::Clock;
 use crate::runtime::filter;
 use crate::runtime::guard::guard;
 use crate::runtime::thread::Thread;
+use crate::sys::clib::Holding;
 use crate::sys::latch::Latch;
 use crate::sys::lock::Lock;
-use crate::sys::shelter;
+use crate::sys::{futex, shelter};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -40,8 +41,11 @@ pub fn on_create(me: &'static Thread, child: &Thread) {
     with_predictor(me, |_, predictor| {
         if !SEVERAL.swap(true, Relaxed) {
             for (position, entry) in me.held.entries().take(MOST_HOLDS).enumerate() {
-                // SAFETY: the lock's memory is not used.
-                let id = identity::of_early(position, unsafe { Lock::new(entry.lock, entry.mode) });
+                // SAFETY: the memory is only read, and only while it is mapped.
+                let lock = unsafe { Lock::new(entry.lock, entry.mode) };
+                let is_mapped =
+                    [0, entry.mode.size() - 4].into_iter().all(|at| futex::is_readable(entry.lock + at));
+                let id = identity::of_early(position, lock, is_mapped && lock.holding() != Holding::Free);
                 predictor.holds[position] = Hold::new(entry.lock, id, entry.mode, entry.site(), None);
             }
             filter::invalidate();

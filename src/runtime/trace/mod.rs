@@ -75,6 +75,13 @@ fn with_part<T>(me: &'static Thread, body: impl FnOnce(&mut Part) -> Option<T>) 
     result
 }
 
+/// The library's own calls are no events, or a trace would fit only one build of it.
+pub fn leaving_out(me: &Thread, body: fn()) {
+    let was_busy = me.tracer.is_busy.replace(true);
+    body();
+    me.tracer.is_busy.set(was_busy);
+}
+
 /// An event that comes before its real call, or that has none.
 #[inline(always)]
 fn announce(me: &'static Thread, kind: Kind, object: Object, order: Order) -> Option<Event> {
