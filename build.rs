@@ -1,4 +1,4 @@
-//! Builds libdimmunix.so, which the command embeds.
+//! Builds libdimmunix.so and its companion, which the command embeds.
 //!
 //! `cargo install` installs only binaries, and exported hooks must not leak into the command or the
 //! tests. So this script builds the same package a second time, as a cdylib with the hooks switched
@@ -6,7 +6,7 @@
 
 use std::env;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const MARKER: &str = "DIMMUNIX_BUILD_PRELOAD";
@@ -18,11 +18,13 @@ fn main() {
         configure_library();
     }
     if env::var_os("CARGO_FEATURE_CLI").is_some() {
-        let embedded = out_dir().join("embedded-library");
+        let [embedded, companion] =
+            ["embedded-library", "embedded-companion"].map(|name| out_dir().join(name));
         if inner {
             // Only lints see hooks and command together, and they need no library.
-            fs::write(embedded, []).expect("OUT_DIR is writable");
+            [embedded, companion].iter().for_each(|path| fs::write(path, []).expect("OUT_DIR is writable"));
         } else {
+            build_companion(&companion);
             fs::copy(build_library(), embedded).expect("the inner build leaves a library");
         }
     }
@@ -51,6 +53,30 @@ fn configure_library() {
         arguments.push("-Wl,-z,max-page-size=16384,--build-id,--hash-style=gnu");
     }
     arguments.iter().for_each(|argument| println!("cargo::rustc-link-arg={argument}"));
+}
+
+fn build_companion(output: &Path) {
+    let mut rustc = Command::new(variable("RUSTC"));
+    rustc
+        .args([
+            "src/companion/lib.rs",
+            "--edition=2024",
+            "--crate-type=cdylib",
+            "--crate-name=dimmunix_races",
+        ])
+        .args([
+            "-Copt-level=3",
+            "-Clto",
+            "-Ccodegen-units=1",
+            "-Cpanic=abort",
+            "-Cforce-unwind-tables",
+            "-Cstrip=debuginfo",
+        ])
+        .arg("-Clink-arg=-Wl,-z,now,-z,nodelete,-z,defs,-soname,libdimmunix-races.so")
+        .args(env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}")))
+        .args(["--target", &variable("TARGET"), "-o"])
+        .arg(output);
+    assert!(rustc.status().expect("rustc can be started").success(), "building libdimmunix-races.so failed");
 }
 
 fn build_library() -> PathBuf {

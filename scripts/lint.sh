@@ -7,12 +7,17 @@ if ! { cargo clippy --version && cargo fmt --version; } >/dev/null 2>&1; then
     rustup component add clippy rustfmt
 fi
 cargo fmt --check
+rustfmt --edition 2024 --check src/companion/lib.rs
+clippy-driver src/companion/lib.rs --edition 2024 --crate-type cdylib -Cpanic=abort -D warnings --emit metadata \
+    --out-dir target/companion-lints
 cargo clippy --quiet --locked --all-targets -- -D warnings
 # The second pass sees the hooks, and is the one that can find dead code.
 DIMMUNIX_BUILD_PRELOAD=1 cargo clippy --quiet --locked --lib -- -D warnings --cfg dimmunix_inject_fault
 
-cc -Wall -Werror -fsyntax-only -Ic-tests c-tests/*/*.c android/tests/app_process.c scripts/cross/*.c include/*.h
-c++ -Wall -Werror -fsyntax-only -Ic-tests c-tests/*/*.cpp
+read -ra glib < <(pkg-config --cflags gio-2.0)
+flags=(-Wall -Werror -fsyntax-only -Ic-tests -Iinclude "${glib[@]}")
+cc "${flags[@]}" c-tests/*/*.c android/tests/app_process.c scripts/cross/*.c include/*.h
+c++ "${flags[@]}" c-tests/*/*.cpp
 shellcheck .ci/run scripts/*.sh scripts/cross/*.sh android/*.sh
 
 tools=target/python-tools

@@ -24,7 +24,11 @@ fi
 if [[ ${1:-} == all ]]; then
     need qemu-aarch64 qemu-user
     need aapt2 aapt
+    need chromium chromium
     need dot graphviz
+    need make make
+    [[ -e /usr/include/glib-2.0/glib.h ]] || missing+=(libglib2.0-dev)
+    need pkg-config pkgconf
     need valgrind valgrind
     need systemd-analyze systemd
     for tool in apksigner mksh unzip zipalign; do need "$tool" "$tool"; done

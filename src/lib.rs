@@ -25,6 +25,9 @@ mod infer;
 mod lockset;
 #[forbid(unsafe_code)]
 mod predict;
+#[cfg(feature = "cli")]
+#[forbid(unsafe_code)]
+mod races;
 #[forbid(unsafe_code)]
 mod replay;
 #[cfg(feature = "cli")]

@@ -17,6 +17,9 @@ static void *nearly_full(void *unused) {
     void *bottom;
     size_t size;
     OK(pthread_getattr_np(pthread_self(), &attributes) || pthread_attr_getstack(&attributes, &bottom, &size));
+    #ifdef __ANDROID__
+    bottom = (char *)bottom + 4096; /* Bionic counts the guard page. */
+#endif
     volatile char *filler = alloca((char *)&size - (char *)bottom - SPARE);
     filler[0] = 1;
     wait_in_turn();

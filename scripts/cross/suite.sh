@@ -11,11 +11,14 @@ skipped=(other_allocators address_sanitizer a_later_interposer condition_version
 # musl has no read-write lock that prefers writers.
 [[ $target != *-musl ]] || skipped+=(writers_first behind_a_writer)
 # Bionic has no cancellation, robust mutexes or C11 threads before API 30. The others test glibc's details.
-[[ $target != *-android* ]] || skipped+=(cancellation robust c11 priority return_values daemon own_malloc single_threaded)
+[[ $target != *-android* ]] || skipped+=(cancellation robust c11 priority return_values daemon own_malloc single_threaded
+    outside_main)
 # Without binfmt_misc an emulated program cannot start another.
 [[ $target == x86_64* ]] || skipped+=(transparency::forks)
 # qemu has a thread of its own in the process, so these hangs are only ever suspected there.
 [[ $target == x86_64* ]] || skipped+=(a_relock an_owner_that)
+# qemu has no robust futexes, and takes minutes for the largest programs.
+[[ $target == x86_64* ]] || skipped+=(transparency::robust five_hundred many_held many_threads)
 
 if ((!$#)); then
     set -- detection:: immunity:: transparency:: hang_kinds:: starvation:: platforms::

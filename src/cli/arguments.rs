@@ -49,6 +49,12 @@ Examples:
   dimmunix replay --stop-at T0.1@57 flaky.trace -- gdb ./server-test
   dimmunix trace export flaky.trace -o flaky.json";
 
+const RACES_EXAMPLES: &str = "\
+Examples:
+  make CC=\"dimmunix cc gcc\"
+  dimmunix record -o app.trace -- ./app
+  dimmunix races app.trace --html races.html";
+
 const STATUSES: &str = "\
 Exit status:
   86   a deadlock happened, or was predicted
@@ -115,6 +121,16 @@ pub enum Job {
     /// List a trace's events, or export them for Perfetto
     #[command(subcommand, before_help = REPLAY_EXAMPLES)]
     Trace(super::trace::Job),
+    /// Compile or link so that recordings include memory accesses
+    #[command(before_help = RACES_EXAMPLES)]
+    Cc {
+        /// gcc, clang or their C++ forms, and the arguments
+        #[arg(required = true, trailing_var_arg = true, value_name = "COMPILER", value_hint = ValueHint::CommandWithArguments)]
+        command: Vec<OsString>,
+    },
+    /// Report the races in a recording, between threads and between events. Exits 86 if there is one
+    #[command(before_help = RACES_EXAMPLES)]
+    Races(super::races::Options),
     /// Protect an Android app, and fetch what it has learned
     #[command(subcommand, before_help = ANDROID_EXAMPLES)]
     Android(AndroidJob),

@@ -32,6 +32,8 @@ fn files() -> Result<Vec<(String, Vec<u8>, u32)>> {
             0o755,
         ),
         (format!("lib/{}", library::FILE_NAME), library::CONTENT.into(), 0o755),
+        (format!("lib/{}", library::COMPANION[0].0), library::COMPANION[0].1.into(), 0o755),
+        (format!("lib/{}", library::COMPANION[1].0), library::COMPANION[1].1.into(), 0o644),
         ("include/dimmunix.h".into(), HEADER.into(), 0o644),
     ];
     let mut command = Arguments::command().disable_help_subcommand(true);

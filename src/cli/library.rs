@@ -15,6 +15,12 @@ use std::path::{Path, PathBuf};
 pub const CONTENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/embedded-library"));
 pub const FILE_NAME: &str = "libdimmunix.so";
 
+/// What `dimmunix cc` needs: the companion library, and what makes gcc instrument without linking its own.
+pub const COMPANION: [(&str, &[u8]); 2] = [
+    ("libdimmunix-races.so", include_bytes!(concat!(env!("OUT_DIR"), "/embedded-companion"))),
+    ("libdimmunix-races.specs", b"*cc1_options:\n+ -fsanitize=thread\n"),
+];
+
 /// Replaces a file in one step, so that running programs keep the old one.
 pub fn write_whole(path: &Path, content: &[u8], mode: u32) -> Result<()> {
     let temporary = path.with_added_extension(format!("{}.new", std::process::id()));
@@ -41,16 +47,16 @@ fn can_be_preloaded(path: &Path) -> bool {
     !path.as_os_str().as_bytes().iter().any(|byte| b" :$\n".contains(byte))
 }
 
-fn is_current(path: &Path) -> bool {
-    fs::read(path).is_ok_and(|content| content == CONTENT)
+fn is_current(path: &Path, content: &[u8]) -> bool {
+    fs::read(path).is_ok_and(|found| found == content)
 }
 
-fn installed() -> Option<PathBuf> {
-    let path = std::env::current_exe().ok()?.parent()?.parent()?.join("lib").join(FILE_NAME);
-    (can_be_preloaded(&path) && is_current(&path)).then_some(path)
+fn installed(name: &str, content: &[u8]) -> Option<PathBuf> {
+    let path = std::env::current_exe().ok()?.parent()?.parent()?.join("lib").join(name);
+    (can_be_preloaded(&path) && is_current(&path, content)).then_some(path)
 }
 
-fn unpack(directory: &Path) -> Result<PathBuf> {
+fn unpack(directory: &Path, name: &str, content: &[u8]) -> Result<PathBuf> {
     ensure!(directory.is_absolute(), "it is not an absolute path");
     ensure!(
         can_be_preloaded(directory),
@@ -65,18 +71,27 @@ fn unpack(directory: &Path) -> Result<PathBuf> {
     );
     ensure!(!statvfs(directory)?.flags().contains(FsFlags::ST_NOEXEC), "it is mounted noexec");
 
-    let version = directory.join(format!("{:016x}", Fnv::new().bytes(CONTENT).finish()));
-    let path = version.join(FILE_NAME);
-    if !is_current(&path) {
+    let version = directory.join(format!("{:016x}", Fnv::new().bytes(content).finish()));
+    let path = version.join(name);
+    if !is_current(&path, content) {
         private(&version)?;
-        write_whole(&path, CONTENT, 0o755)?;
+        write_whole(&path, content, 0o755)?;
     }
     Ok(path)
 }
 
-/// The installed library if it belongs to this command, else a private copy named by its content.
 pub fn path() -> Result<PathBuf> {
-    if let Some(path) = installed() {
+    find(FILE_NAME, CONTENT)
+}
+
+pub fn companion() -> Result<[PathBuf; 2]> {
+    let [library, specification] = COMPANION.map(|(name, content)| find(name, content));
+    Ok([library?, specification?])
+}
+
+/// The installed file if it belongs to this command, else a private copy named by its content.
+fn find(name: &str, content: &[u8]) -> Result<PathBuf> {
+    if let Some(path) = installed(name, content) {
         return Ok(path);
     }
     let cache = location::base_directory(|name| std::env::var_os(name), "XDG_CACHE_HOME", ".cache")
@@ -85,10 +100,10 @@ pub fn path() -> Result<PathBuf> {
         [std::env::temp_dir(), "/tmp".into()].map(|base| base.join(format!("dimmunix-{}", os::user_id())));
     let mut problems = String::new();
     for directory in cache.into_iter().chain(temporary) {
-        match unpack(&directory) {
+        match unpack(&directory, name, content) {
             Ok(path) => return Ok(path),
             Err(error) => problems += &format!("\n  {}: {error:#}", printable_path(&directory)),
         }
     }
-    Err(anyhow!("found no place for {FILE_NAME}; set XDG_CACHE_HOME, or use `dimmunix install`{problems}"))
+    Err(anyhow!("found no place for {name}; set XDG_CACHE_HOME, or use `dimmunix install`{problems}"))
 }

@@ -2,6 +2,7 @@
 
 mod android;
 mod arguments;
+mod cc;
 mod effects;
 mod history;
 mod install;
@@ -9,6 +10,7 @@ mod json;
 mod library;
 mod predict;
 mod program;
+mod races;
 mod record;
 mod run;
 mod trace;
@@ -38,6 +40,11 @@ pub fn main() -> ExitCode {
         Job::Confirm(options) => return run::status(predict::confirm(&options)).into(),
         Job::Record(options) => return run::status(record::record(&options)).into(),
         Job::Replay(options) => return run::status(record::replay(&options)).into(),
+        Job::Cc { command } => return run::status(cc::compile(&command)).into(),
+        Job::Races(options) => match races::run(&options) {
+            Ok(status) => return status.into(),
+            Err(error) => Err(error),
+        },
         Job::Trace(job) => trace::run(&job),
         Job::Android(job) => android::run(&job),
         Job::History(options) => history::run(&options),

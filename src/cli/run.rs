@@ -107,6 +107,10 @@ pub fn path_from_environment(name: &str) -> Option<PathBuf> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
+pub fn status_of_failed_start(error: &std::io::Error) -> u8 {
+    if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN }
+}
+
 pub fn could_not_start(status: u8) -> bool {
     [CANNOT_RUN, NOT_FOUND].contains(&status)
 }
@@ -200,8 +204,7 @@ pub fn supervise_fully(options: &Launch, hearer: &mut dyn Listener) -> Result<Ou
             Ok(child) => attend(child, options.time_limit, &listener, &signals, hearer)?,
             Err(error) => {
                 say(format_args!("error: cannot run {name}: {}", os::describe(&error)));
-                let status = if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN };
-                return Ok(Outcome { status, ..Outcome::default() });
+                return Ok(Outcome { status: status_of_failed_start(&error), ..Outcome::default() });
             }
         };
         if outcome.deadlocked {

@@ -8,6 +8,10 @@ use std::path::Path;
 pub enum Subject {
     Deadlock,
     Race,
+    /// Code whose accesses have the same result in any order.
+    Commutative,
+    /// Code that is not the user's.
+    Library,
 }
 
 #[derive(Debug, Default)]
@@ -28,9 +32,11 @@ impl Suppressions {
                 _ if content.is_empty() || content.starts_with('#') => continue,
                 Some(("deadlock", pattern)) if !pattern.is_empty() => (Subject::Deadlock, pattern),
                 Some(("race", pattern)) if !pattern.is_empty() => (Subject::Race, pattern),
+                Some(("commutative", pattern)) if !pattern.is_empty() => (Subject::Commutative, pattern),
+                Some(("library", pattern)) if !pattern.is_empty() => (Subject::Library, pattern),
                 _ => {
                     return Err(Position { line, column: 1 }
-                        .problem("this is not a suppression", "write `deadlock:PATTERN`"));
+                        .problem("this is not a suppression", "write `deadlock:PATTERN` or `race:PATTERN`"));
                 }
             };
             rules.push((subject.0, subject.1.into()));
@@ -40,6 +46,9 @@ impl Suppressions {
 
     /// Whether a rule fits one of a finding's names. A path also goes by each of its ends.
     pub fn covers(&self, subject: Subject, names: &[String]) -> bool {
+        if self.0.iter().all(|rule| rule.0 != subject) {
+            return false;
+        }
         let forms = |name: &'_ String| {
             let ends = name.match_indices('/').map(|(at, _)| name[at + 1..].to_owned());
             ends.chain([name.clone(), name.split('(').next().unwrap_or_default().into()]).collect::<Vec<_>>()

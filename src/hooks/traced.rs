@@ -148,6 +148,13 @@ extern "C-unwind" fn pthread_once(control: *mut c_int, routine: Routine) -> c_in
     }
 }
 
+/// For the companion library.
+#[cfg(target_env = "gnu")]
+#[unsafe(no_mangle)]
+extern "C" fn dimmunix_recorder_1() -> Option<&'static crate::format::trace::note::Recorder> {
+    crate::runtime::trace::companion::recorder()
+}
+
 #[unsafe(no_mangle)]
 extern "C-unwind" fn call_once(control: *mut c_int, routine: Routine) {
     pthread_once(control, routine);

@@ -4,6 +4,7 @@ pub mod events;
 pub mod export;
 mod interleaving;
 pub mod perfetto;
+pub mod races;
 mod stack;
 mod symbols;
 

@@ -48,7 +48,7 @@ pub fn brief(frame: &Frame, symbols: &Symbols) -> String {
     }
 }
 
-fn source_line(place: &Place) -> Option<String> {
+pub fn source_line(place: &Place) -> Option<String> {
     let path = Path::new(place.file.as_ref()?);
     let source =
         BufReader::new(File::open(Some(path).filter(|path| path.is_file())?).ok()?.take(LARGEST_SOURCE));

@@ -43,7 +43,10 @@ impl Place {
     /// Whether it lies in a header that came with the compiler or the system.
     pub fn is_library_code(&self) -> bool {
         self.file.as_ref().is_some_and(|file| {
-            file.starts_with("/usr/include/") || file.contains("/include/c++/") || file.contains("/lib/gcc/")
+            file.starts_with("/usr/include/")
+                || file.contains("/include/c++/")
+                || file.contains("/lib/gcc/")
+                || file.ends_with("/dimmunix.h")
         })
     }
 }
@@ -150,6 +153,15 @@ impl Symbols {
                 opened.file.as_ref().and_then(|file| file.symbol_at(call)).map(|(name, _)| demangle(&name));
         }
         places
+    }
+
+    /// The global at a frame's offset, and how far into it that is.
+    pub fn variable(&self, frame: &Frame) -> Option<(String, u64)> {
+        self.open(&frame.module)
+            .file
+            .as_ref()?
+            .symbol_at(frame.offset)
+            .map(|(name, within)| (demangle(&name), within))
     }
 
     pub fn is_library_code(&self, frame: &Frame) -> bool {

@@ -175,7 +175,9 @@ unsafe fn wait_for_end(handle: libc::pthread_t, result: *mut usize, site: usize)
         let (mut vigil, mut slice) = (Vigil::default(), Some(FIRST_SLICE));
         // Bionic has no timed join. Whichever thread closes a cycle after this look will find it.
         let Some(timed_join) = real::TIMED_JOIN.optional() else {
-            vigil.look(me, me);
+            while vigil.look(me, me) == Some(FIRST_SLICE) {
+                futex::sleep(FIRST_SLICE);
+            }
             return plainly();
         };
         while let Some(span) = slice {

@@ -207,7 +207,8 @@ fn standstill(inside: &Inside) -> Option<u64> {
                 Target::Join(_) => !is_blocked,
                 Target::TimedLock(_) | Target::Yield(_) | Target::Future { .. } => true,
             };
-            (!may_end).then_some((wait.serial, !is_blocked))
+            // A signal handler that has taken locks is running, or has jumped out of the wait.
+            (!may_end && wait.held == thread.held.count()).then_some((wait.serial, !is_blocked))
         })??;
         stuck.push((thread, serial, must_sleep));
     }

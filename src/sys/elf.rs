@@ -150,6 +150,16 @@ impl ElfFile {
         })
     }
 
+    /// Where a section lies once it is loaded, as an offset and a size.
+    #[allow(clippy::useless_conversion)]
+    #[cfg(not(target_arch = "arm"))]
+    pub fn loaded_section(&self, name: &str) -> Option<(u64, u64)> {
+        with_header!(self, header => {
+            let (_, section) = header.sections(NativeEndian, self.bytes()).ok()?.section_by_name(NativeEndian, name.as_bytes())?;
+            Some((u64::from(section.sh_addr(NativeEndian)), u64::from(section.sh_size(NativeEndian))))
+        })
+    }
+
     /// The functions and variables that it defines. Some come twice.
     pub fn symbols(&self) -> impl Iterator<Item = Symbol<'_>> {
         with_header!(self, header => symbols_of(header, self.bytes())).into_iter().flatten()

@@ -28,13 +28,18 @@ fn span(segment: &Segment, bias: usize) -> Range<usize> {
     start..start.wrapping_add(segment.p_memsz(NativeEndian) as usize)
 }
 
-/// The module's first mapping is the last one at or below `address` that starts with an ELF header.
+/// The module's first mapping starts with an ELF header. In a small file from lld, so do the others.
 fn mapping_from_proc(address: usize) -> Option<Mapping> {
     let below = procfs::regions().take_while(|region| region.range.start <= address);
     let files: Vec<_> =
         below.filter(|region| region.readable && !region.shared && region.path.is_absolute()).collect();
-    let first = files.into_iter().rev().find(|region| segments_at(region.range.start).is_some())?;
-    Some(Mapping { start: first.range.start, path: archive::path_of(first.path, first.offset) })
+    let last = files.iter().rfind(|region| segments_at(region.range.start).is_some())?;
+    let spans_address =
+        |start| Loaded::from_mapping(Mapping { start, path: PathBuf::new() }, address).is_some();
+    let first = files.iter().find(|region| {
+        (&region.path, region.offset) == (&last.path, last.offset) && spans_address(region.range.start)
+    })?;
+    Some(Mapping { start: first.range.start, path: archive::path_of(first.path.clone(), first.offset) })
 }
 
 /// This can wait for the loader's lock, so it is only for a system without /proc.
@@ -114,7 +119,7 @@ impl Loaded {
         {
             // A module can also be mapped as plain data.
             let runs = code.is_empty() || code.iter().any(|start| module.range.contains(start));
-            if runs && all.iter().all(|other| other.range != module.range) {
+            if runs && all.iter().all(|other| !other.range.contains(&module.range.start)) {
                 all.push(module);
             }
         }

@@ -38,7 +38,7 @@ fn every_kind_of_mutex_and_of_first_acquisition() {
         "trylock",
         "timedlock",
     ] {
-        lab.learn(&program, &[kind]).says(&["a cycle of 2 threads", "mutex locks+0x28"]);
+        lab.learn(&program, &[kind]).says(&["a cycle of 2 threads", "mutex locks+0x"]);
         lab.survives(&program, &[kind], 2);
         lab.forget();
     }

@@ -119,7 +119,9 @@ fn a_relock_from_a_signal_handler() {
     cannot_be_avoided(
         "hangs/relock.c",
         &["signal"],
-        &["a relock", "on_signal+0x", "interrupted+0x", "main+0x"],
+        // Only on glibc does a stack go on past a handler.
+        &["a relock", "on_signal+0x", "interrupted+0x", "main+0x"]
+            [..if crate::target::is("-gnu") { 4 } else { 3 }],
     );
 }
 

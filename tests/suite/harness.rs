@@ -71,6 +71,7 @@ impl Lab {
         let mut compiler = self.native(target::tool(compiler).unwrap_or(compiler.into()));
         compiler
             .args(["-Wall", "-Werror", "-O2", "-g", "-pthread", "-I", SOURCES])
+            .args(target::is("musl").then_some("-Wl,--build-id"))
             .arg(source)
             .args(flags)
             .arg("-o")

@@ -17,6 +17,7 @@ mod jail;
 mod platforms;
 mod predict;
 mod process;
+mod races;
 mod real_programs;
 mod replay;
 mod settings;

@@ -26,6 +26,7 @@ pub fn signature(module: &str, sites: [u64; 2], open: bool) -> String {
 /// take the slow path, and none has to yield.
 pub fn watch_every_site(lab: &Lab, program: &Path) {
     let notes = lab.native("readelf").arg("-n").arg(program).run();
+    notes.says(&["Build ID"]);
     let module =
         format!("build-id:{}", notes.stdout.split("Build ID: ").nth(1).unwrap().lines().next().unwrap());
     let code = lab

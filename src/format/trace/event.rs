@@ -1,7 +1,7 @@
 //! One event, and its encoding against the thread's previous one.
 
-/// No encoded event is longer.
-pub const LONGEST_EVENT: usize = 56;
+/// No encoded event or note is longer.
+pub const LONGEST_EVENT: usize = 64;
 /// The outcome of a condition wait that returned although nobody had signalled.
 pub const SPURIOUS: u32 = 1000;
 /// The outcome for the one thread that a barrier singles out.
@@ -155,12 +155,12 @@ pub(super) fn take_number(bytes: &mut &[u8]) -> Option<u64> {
 }
 
 #[inline(always)]
-fn zigzag(difference: i64) -> u64 {
+pub(super) fn zigzag(difference: i64) -> u64 {
     (difference << 1 ^ difference >> 63) as u64
 }
 
 #[inline(always)]
-fn unzigzag(number: u64) -> i64 {
+pub(super) fn unzigzag(number: u64) -> i64 {
     (number >> 1) as i64 ^ -((number & 1) as i64)
 }
 

@@ -1,11 +1,17 @@
 //! The trace: a header, and then blocks that threads fill side by side. docs/replay.md specifies it.
 
 mod event;
+// The companion library uses the rest.
+#[allow(dead_code)]
+pub mod note;
+mod notes;
 mod reader;
 #[cfg(test)]
 mod tests;
 
 pub use event::{Class, Event, Kind, LONGEST_EVENT, Moment, Op, Position, SERIAL, SPURIOUS, put_number};
+#[cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(unused_imports))]
+pub use notes::{Coder, Notes, has_place};
 pub use reader::{Cursor, Lane, Trace};
 
 use std::os::unix::ffi::OsStrExt;
@@ -67,6 +73,9 @@ pub enum Block {
     Input = 3,
     /// The threads of the first deadlock.
     Deadlock = 4,
+    /// From the companion library.
+    Notes = 5,
+    Module = 6,
 }
 
 /// A block's first word. `capacity` is a multiple of 8.
@@ -111,7 +120,23 @@ impl Program {
     }
 }
 
-/// What a block of events starts with, so that it can be read by itself.
+/// A module of a program with the companion library. Its addresses give meaning to those in the notes.
+#[derive(Debug)]
+pub struct Mapped {
+    pub range: std::ops::Range<u64>,
+    pub bias: u64,
+    pub identity: String,
+    pub path: PathBuf,
+}
+
+impl Mapped {
+    pub fn encode(&self) -> Vec<u8> {
+        let numbers = [self.range.start, self.range.end, self.bias].map(u64::to_le_bytes);
+        [numbers.as_flattened(), self.identity.as_bytes(), b"\n", self.path.as_os_str().as_bytes()].concat()
+    }
+}
+
+/// What a block of events or notes starts with, so that it can be read by itself.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Prelude {
     pub thread: u32,

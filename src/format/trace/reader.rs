@@ -4,7 +4,7 @@ use super::event::take_number;
 use super::{
     BLOCK_HEAD, Block, Commit, Ending, Event, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, LONGEST_EVENT,
 };
-use super::{MAGIC, MOST_THREADS, Moment, Position, Prelude, Program, VERSION};
+use super::{MAGIC, MOST_THREADS, Mapped, Moment, Notes, Position, Prelude, Program, VERSION};
 use crate::sys::hash::mix;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -22,11 +22,16 @@ pub struct Lane<'a> {
     /// The clock of the event that created it.
     pub start: u64,
     blocks: Vec<(Position, &'a [u8])>,
+    notes: Vec<&'a [u8]>,
 }
 
 impl Lane<'_> {
     pub fn events(&self) -> Cursor<'_> {
         Cursor { rest: &self.blocks, whole: &[], bytes: &[], position: Position::default(), on_read: |_| {} }
+    }
+
+    pub fn notes(&self) -> Notes<'_> {
+        Notes { rest: &self.notes, bytes: &[], coder: Default::default() }
     }
 
     /// The time of its last event.
@@ -80,12 +85,18 @@ pub struct Trace<'a> {
     pub lanes: Vec<Lane<'a>>,
     pub input: Vec<&'a [u8]>,
     pub deadlocked: Vec<u32>,
+    pub modules: Vec<Mapped>,
     /// Why only a part could be read.
     pub damage: Option<String>,
 }
 
 fn word(bytes: &[u8], at: usize) -> Option<u64> {
     Some(u64::from_le_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+fn identity_and_path(bytes: &[u8]) -> Option<(String, std::path::PathBuf)> {
+    let split = bytes.iter().position(|&byte| byte == b'\n')?;
+    Some((str::from_utf8(&bytes[..split]).ok()?.into(), OsStr::from_bytes(&bytes[split + 1..]).into()))
 }
 
 impl<'a> Trace<'a> {
@@ -150,7 +161,17 @@ impl<'a> Trace<'a> {
         }
         match head as u32 {
             kind if kind == Block::Program as u32 => self.take_program(payload)?,
-            kind if kind == Block::Events as u32 => self.take_events(payload, bytes.len())?,
+            kind if kind == Block::Events as u32 => self.take_events(payload, bytes.len(), false)?,
+            kind if kind == Block::Notes as u32 => self.take_events(payload, bytes.len(), true)?,
+            kind if kind == Block::Module as u32 => {
+                let (identity, path) = identity_and_path(payload.get(24..)?)?;
+                self.modules.push(Mapped {
+                    range: word(payload, 0)?..word(payload, 8)?,
+                    bias: word(payload, 16)?,
+                    identity,
+                    path,
+                });
+            }
             kind if kind == Block::Input as u32 => self.input.push(payload),
             kind if kind == Block::Deadlock as u32 => {
                 self.deadlocked =
@@ -163,19 +184,18 @@ impl<'a> Trace<'a> {
 
     fn take_program(&mut self, payload: &[u8]) -> Option<()> {
         let (&input, rest) = payload.split_first()?;
-        let split = rest.iter().position(|&byte| byte == b'\n')?;
-        let (identity, path) =
-            (str::from_utf8(&rest[..split]).ok()?.into(), OsStr::from_bytes(&rest[split + 1..]).into());
+        let (identity, path) = identity_and_path(rest)?;
         let earlier = std::mem::replace(
             &mut self.program,
             Program { identity, path, input: Input::from_bits(input.into()) },
         );
         self.forerunners.push(earlier.identity);
         self.lanes.clear();
+        self.modules.clear();
         Some(())
     }
 
-    fn take_events(&mut self, mut payload: &'a [u8], file_size: usize) -> Option<()> {
+    fn take_events(&mut self, mut payload: &'a [u8], file_size: usize, is_notes: bool) -> Option<()> {
         let mut small = || u32::try_from(take_number(&mut payload)?).ok();
         let Prelude { thread, sequence, parent, ordinal } =
             Prelude { thread: small()?, sequence: small()?, parent: small()?, ordinal: small()? };
@@ -184,13 +204,18 @@ impl<'a> Trace<'a> {
         if thread >= MOST_THREADS || thread as usize > file_size / BLOCK_HEAD || parent >= thread.max(1) {
             return None;
         }
+        if is_notes {
+            let lane =
+                self.lanes.get_mut(thread as usize).filter(|lane| lane.notes.len() == sequence as usize);
+            return lane.map(|lane| lane.notes.push(payload));
+        }
         self.lanes.resize_with(self.lanes.len().max(thread as usize + 1), Lane::default);
         let Lane { depth, lineage, .. } = self.lanes[parent as usize];
         let lane =
             Some(&mut self.lanes[thread as usize]).filter(|lane| lane.blocks.len() == sequence as usize)?;
         if sequence == 0 && thread != 0 {
             let (depth, lineage) = (depth + 1, mix(lineage, ordinal.into()));
-            *lane = Lane { parent, ordinal, depth, lineage, start: position.clock, blocks: Vec::new() };
+            *lane = Lane { parent, ordinal, depth, lineage, start: position.clock, ..Lane::default() };
         }
         lane.blocks.push((position, payload));
         Some(())

@@ -5,6 +5,8 @@
 //! after it. So the order of an object's events is one in which the real calls can all succeed.
 
 pub mod calls;
+#[cfg(target_env = "gnu")]
+pub mod companion;
 mod objects;
 mod output;
 mod player;
@@ -24,6 +26,8 @@ use std::cell::{Cell, UnsafeCell};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, compiler_fence};
 
+// It lies in the thread's record, since a hook cannot allocate.
+#[allow(clippy::large_enum_variant)]
 #[derive(Default)]
 enum Part {
     /// The thread is not in the trace, or has come to its end.

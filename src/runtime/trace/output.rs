@@ -99,7 +99,7 @@ impl Output {
         Ok(Room { address, capacity, commit: Commit::new(head) })
     }
 
-    fn append(&self, block: Block, payload: &[u8]) -> io::Result<()> {
+    pub fn append(&self, block: Block, payload: &[u8]) -> io::Result<()> {
         let mut room = self.claim(block, payload.len().next_multiple_of(8))?;
         room.add(|free| {
             free[..payload.len()].copy_from_slice(payload);
@@ -253,7 +253,7 @@ pub fn start(me: &'static Thread, settings: &Settings, wish: &Recording) -> bool
     })
 }
 
-fn active() -> Option<&'static Output> {
+pub fn active() -> Option<&'static Output> {
     OUTPUT.get().filter(|output| output.is_on.load(SeqCst) != 0)
 }
 

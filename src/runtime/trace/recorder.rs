@@ -1,9 +1,13 @@
 //! One thread's part of a recording. It writes to blocks of its own, and takes no lock.
 
+// Only glibc has the companion library, whose notes these are.
+#![cfg_attr(not(target_env = "gnu"), allow(dead_code))]
+
 use super::objects::Object;
 use super::output::{Output, Room};
+use crate::format::trace::note::{Note, Tag};
 use crate::format::trace::{Block, Class, Event, Field, Kind, LARGEST_PAYLOAD, LONGEST_EVENT, MOST_THREADS};
-use crate::format::trace::{Moment, Op, Position, Prelude};
+use crate::format::trace::{Coder, Moment, Op, Position, Prelude, has_place};
 use crate::runtime::guard::guard;
 use crate::runtime::thread::Thread;
 use crate::sys::hash::mix;
@@ -45,6 +49,16 @@ pub enum Order {
     Unordered,
 }
 
+/// Where the thread's notes go.
+#[derive(Default)]
+struct Notebook {
+    room: Room,
+    coder: Coder,
+    sequence: u32,
+    /// The last clock that it has noted.
+    clock: u64,
+}
+
 pub struct Recorder {
     output: &'static Output,
     room: Room,
@@ -55,6 +69,7 @@ pub struct Recorder {
     children: u32,
     dice: u64,
     delays: u32,
+    notebook: Notebook,
 }
 
 impl Recorder {
@@ -69,6 +84,7 @@ impl Recorder {
             children: 0,
             dice,
             delays: 0,
+            notebook: Notebook::default(),
         }
     }
 
@@ -199,6 +215,49 @@ impl Recorder {
         let event = Event { kind, object, birth, clock, after, outcome, time };
         self.room.add(|free| free.first_chunk_mut().map_or(0, |out| self.position.encode(&event, out)));
         event
+    }
+
+    /// Changes with each of the thread's events.
+    pub fn clock_word(&self) -> *const u64 {
+        &raw const self.position.clock
+    }
+
+    #[cold]
+    fn turn_page(&mut self, me: &'static Thread) -> Option<()> {
+        let (output, book) = (self.output, &mut self.notebook);
+        let claim = || {
+            book.room.retire();
+            output
+                .claim(Block::Notes, (book.room.capacity * 4).clamp(2 * FIRST_PAYLOAD, LARGEST_PAYLOAD))
+                .inspect_err(|error| output.stop(error))
+                .ok()
+        };
+        book.room = guard(me, |_| shelter::run(claim))??;
+        let prelude = Prelude { sequence: book.sequence, ..self.prelude };
+        book.room.add(|free| free.first_chunk_mut().map_or(0, |out| prelude.encode(&self.position, out)));
+        (book.coder, book.sequence) = (Coder::default(), book.sequence + 1);
+        Some(())
+    }
+
+    #[inline(always)]
+    pub fn note(&mut self, me: &'static Thread, note: &Note) -> Option<()> {
+        static PLACES: AtomicU64 = AtomicU64::new(0);
+        if self.output.is_on.load(Relaxed) == 0 {
+            return None;
+        }
+        if self.notebook.room.left() < 2 * LONGEST_EVENT {
+            self.turn_page(me)?;
+        }
+        let Notebook { room, coder, clock, .. } = &mut self.notebook;
+        if std::mem::replace(clock, self.position.clock) != *clock {
+            room.add(|free| {
+                free.first_chunk_mut()
+                    .map_or(0, |out| coder.encode(&Note::new(Tag::Clock, 0, 0, *clock), 0, out))
+            });
+        }
+        let place = if has_place(note.tag) { PLACES.fetch_add(1, SeqCst) } else { 0 };
+        room.add(|free| free.first_chunk_mut().map_or(0, |out| coder.encode(note, place, out)));
+        Some(())
     }
 
     /// The new thread's recorder, and one more than its number.

@@ -2,7 +2,9 @@
 
 use super::Code;
 use crate::sys::arch::{self, Registers};
+use crate::sys::elf::ElfFile;
 use crate::sys::module::Loaded;
+use crate::sys::os;
 use gimli::{BaseAddresses, CfaRule, EhFrame, EhFrameHdr, NativeEndian, Operation, RegisterRule};
 use gimli::{UnwindContext, UnwindExpression, UnwindSection};
 
@@ -40,15 +42,30 @@ pub struct Rule {
     fp: SavedFp,
 }
 
+/// Debian's musl-gcc links programs without an index, and then only the file says where the tables are.
+fn unindexed(module: &Loaded) -> Option<&[u8]> {
+    let file = (!os::is_secure_execution()).then(|| ElfFile::open(&module.path()))??;
+    let (offset, size) = file.loaded_section(".eh_frame")?;
+    let tables = module.bytes_from(module.bias.wrapping_add(offset as usize))?.get(..size as usize)?;
+    (file.section(".eh_frame") == Some(tables)).then_some(tables)
+}
+
 pub fn decode(module: &Loaded, address: u64) -> Option<Code> {
-    let index = module.segment(object::elf::PT_GNU_EH_FRAME)?;
-    let bases = BaseAddresses::default().set_eh_frame_hdr(index.as_ptr() as u64);
-    let index = EhFrameHdr::new(index, NativeEndian).parse(&bases, size_of::<usize>() as u8).ok()?;
-    let start = index.eh_frame_ptr().direct().ok()?;
-    let mut section = EhFrame::new(module.bytes_from(start as usize)?, NativeEndian);
+    let index = module.segment(object::elf::PT_GNU_EH_FRAME);
+    let bases = BaseAddresses::default().set_eh_frame_hdr(index.map_or(0, |index| index.as_ptr() as u64));
+    let index = index
+        .and_then(|index| EhFrameHdr::new(index, NativeEndian).parse(&bases, size_of::<usize>() as u8).ok());
+    let tables = match &index {
+        Some(index) => module.bytes_from(index.eh_frame_ptr().direct().ok()? as usize)?,
+        None => unindexed(module)?,
+    };
+    let mut section = EhFrame::new(tables, NativeEndian);
     section.set_vendor(arch::DWARF_VENDOR);
-    let bases = bases.set_eh_frame(start);
-    let entry = index.table()?.fde_for_address(&section, &bases, address, EhFrame::cie_from_offset).ok()?;
+    let bases = bases.set_eh_frame(tables.as_ptr() as u64);
+    let entry = match index.as_ref().and_then(|index| index.table()) {
+        Some(table) => table.fde_for_address(&section, &bases, address, EhFrame::cie_from_offset).ok()?,
+        None => section.fde_for_address(&bases, address, EhFrame::cie_from_offset).ok()?,
+    };
 
     let mut context = UnwindContext::<usize, OnStack>::new_in();
     let first =

@@ -1,0 +1,81 @@
+//! `dimmunix cc`: the compiler's own ThreadSanitizer instrumentation, with the companion as its runtime.
+
+use super::{library, run, say};
+use crate::format::text::printable;
+use crate::sys::os;
+use anyhow::{Result, ensure};
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+/// Compilers would expand these in place, where nothing sees them.
+const BUILT_IN: &str = "memcpy memmove memset memcmp bcmp strcmp strncmp strlen strcpy strncpy";
+const ALSO_WRAPPED: &str = "__memcpy_chk __memmove_chk __memset_chk read write recv send mmap mmap64";
+const WITHOUT_LINKING: [&str; 7] = ["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r"];
+
+fn is_clang(compiler: &[OsString]) -> bool {
+    let version =
+        Command::new(&compiler[0]).args(&compiler[1..]).arg("--version").stdin(Stdio::null()).output();
+    version.is_ok_and(|version| String::from_utf8_lossy(&version.stdout).contains("clang"))
+}
+
+/// Returns only if the compiler cannot be started.
+pub fn compile(words: &[OsString]) -> Result<u8> {
+    let is_cache = Path::new(&words[0])
+        .file_name()
+        .is_some_and(|name| ["ccache", "sccache", "distcc"].iter().any(|cache| name == *cache));
+    let (compiler, arguments) = words.split_at(if is_cache { words.len().min(2) } else { 1 });
+    // A response file can hold any of the flags.
+    let listed = arguments
+        .iter()
+        .filter_map(|word| shlex::split(&std::fs::read_to_string(word.to_str()?.strip_prefix('@')?).ok()?));
+    let all: Vec<String> =
+        arguments.iter().map(|word| word.to_string_lossy().into()).chain(listed.flatten()).collect();
+    let has = |flag: &str| all.iter().any(|word| word == flag);
+    let has_input = all.iter().any(|word| word == "-" || !word.starts_with('-'));
+    let links = has_input && !WITHOUT_LINKING.into_iter().any(has);
+    ensure!(
+        !links || !has("-static") && !has("-static-pie"),
+        "a static program cannot be recorded; leave out -static"
+    );
+
+    let mut command = Command::new(&compiler[0]);
+    command.args(&compiler[1..]);
+    if has_input {
+        let [companion, specification] = library::companion()?;
+        if is_clang(compiler) {
+            command.args(["-Qunused-arguments", "-fsanitize=thread", "-fno-sanitize-link-runtime"]);
+        } else {
+            // gcc's driver would link its own runtime if it saw the flag.
+            command
+                .arg([OsString::from("-specs="), specification.into()].into_iter().collect::<OsString>())
+                .arg("-Wno-tsan");
+        }
+        command.args((!all.iter().any(|word| word.starts_with("-g"))).then_some("-g"));
+        command.args(BUILT_IN.split(' ').map(|name| format!("-fno-builtin-{name}")));
+        if links {
+            // It comes first, to stand before GLib and the allocator.
+            let directory = companion.parent().unwrap_or(&companion).as_os_str();
+            let linker = [
+                "--push-state".as_ref(),
+                "--no-as-needed".as_ref(),
+                companion.as_os_str(),
+                "--pop-state".as_ref(),
+                "-rpath".as_ref(),
+                directory,
+            ];
+            command.args(linker.into_iter().flat_map(|word| ["-Xlinker".as_ref(), word]));
+            command.args(
+                BUILT_IN.split(' ').chain(ALSO_WRAPPED.split(' ')).map(|name| format!("-Wl,--wrap={name}")),
+            );
+        }
+    }
+    let error = command.args(arguments.iter().filter(|word| *word != "-fsanitize=thread")).exec();
+    say(format_args!(
+        "error: cannot run {}: {}",
+        printable(&compiler[0].to_string_lossy()),
+        os::describe(&error)
+    ));
+    Ok(run::status_of_failed_start(&error))
+}

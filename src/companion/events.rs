@@ -1,0 +1,73 @@
+//! Events, and the function behind dimmunix.h.
+
+use crate::note::{Note, Tag};
+use crate::state::{self, State};
+use crate::system;
+
+const LONGEST_NAME: usize = 256;
+
+/// A write is seen before it happens, and only once, so its value is read when the event ends.
+fn tell_values(state: &State) {
+    let mut readable_page = 0;
+    for (address, size) in state.writes.iter().take(state.write_count.take()).map(|write| write.get()) {
+        if address.is_multiple_of(size) && (address / 4096 == readable_page || system::is_readable(address)) {
+            readable_page = address / 4096;
+            // SAFETY: the page was just found readable.
+            let byte = |at: usize| unsafe { ((address + at) as *const u8).read_volatile() };
+            let value = (0..size).fold(0, |value, at| value << 8 | u64::from(byte(at)));
+            state.log(&Note { b: value, ..Note::new(Tag::Value, 0, address, size as u64) });
+        }
+    }
+}
+
+pub fn enqueue(event_loop: usize, message: usize, kind: u64, value: u64, pc: usize) {
+    state::tell(Note { b: event_loop as u64, c: value, ..Note::new(Tag::Enqueue, pc, message, kind) });
+}
+
+#[inline(never)]
+pub fn begin(message: usize) {
+    let Some(state) = state::current() else { return };
+    tell_values(state);
+    state.events.set(state.events.get() + 1);
+    state::tell(Note::new(Tag::Begin, 0, message, (&raw const message) as u64));
+}
+
+pub fn end(message: usize) {
+    let Some(state) = state::current() else { return };
+    tell_values(state);
+    state.events.set(state.events.get().saturating_sub(1));
+    state::tell(Note::new(Tag::End, 0, message, 0));
+}
+
+fn logical(name: *const u8, is_write: u64, pc: usize) {
+    let Some(state) = state::current().filter(|_| !name.is_null()) else { return };
+    // SAFETY: the program passes a string, which is not read past its end.
+    let mut bytes = (0..LONGEST_NAME).map(|at| unsafe { *name.add(at) }).take_while(|&byte| byte != 0).fuse();
+    while let word @ 1.. =
+        (0..8).zip(&mut bytes).fold(0, |word, (at, byte)| word | u64::from(byte) << (8 * at))
+    {
+        state.log(&Note::new(Tag::Name, 0, 0, word));
+    }
+    state.log(&Note::new(Tag::Logical, pc, 0, is_write));
+}
+
+/// The operations are numbered as in dimmunix.h.
+extern "C" fn operate(operation: u32, subject: usize, event_loop: usize, flags: u32, value: u64, pc: usize) {
+    const KNOWN_FLAGS: u32 = 63;
+    let plain = |tag| state::tell(Note::new(tag, pc, subject, value));
+    match operation {
+        1 => enqueue(event_loop, subject, (flags & KNOWN_FLAGS).into(), value, pc),
+        2 => plain(Tag::EnqueueEnd),
+        3 => begin(subject),
+        4 => end(subject),
+        5 => plain(Tag::Remove),
+        6 => plain(Tag::Register),
+        7 => plain(Tag::Invoke),
+        8 => plain(Tag::Unregister),
+        9 => logical(subject as *const u8, value, pc),
+        10 => plain(Tag::Commutative),
+        _ => {}
+    }
+}
+
+export! { dimmunix_event_1, 5, operate; }

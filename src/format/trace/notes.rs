@@ -1,0 +1,172 @@
+//! The encoding of a thread's notes: its memory accesses, and what its event loops do.
+
+use super::event::{LONGEST_EVENT, put_number, take_number, unzigzag, zigzag};
+use super::note::{Note, Tag};
+
+const TAGS: [Tag; 24] = {
+    use Tag::*;
+    [
+        Read,
+        Write,
+        Push,
+        Pop,
+        Clock,
+        Value,
+        Name,
+        Logical,
+        Commutative,
+        Fence,
+        Stack,
+        Allocate,
+        Free,
+        Atomic,
+        Lock,
+        Unlock,
+        Enqueue,
+        EnqueueEnd,
+        Begin,
+        End,
+        Remove,
+        Register,
+        Invoke,
+        Unregister,
+    ]
+};
+/// In place of the logarithm of an access's size: the size follows.
+const OTHER_SIZE: u8 = 7;
+
+/// Starts afresh in each block.
+#[derive(Clone, Default)]
+pub struct Coder {
+    pc: u64,
+    place: u64,
+    /// The last address of the code with each hash. Loops step through memory.
+    addresses: [u64; 16],
+}
+
+#[inline(always)]
+pub fn has_place(tag: Tag) -> bool {
+    tag >= Tag::Stack
+}
+
+#[inline(always)]
+fn has_address(tag: Tag) -> bool {
+    tag <= Tag::Write || tag == Tag::Value || has_place(tag)
+}
+
+#[inline(always)]
+fn has_pc(tag: Tag) -> bool {
+    tag <= Tag::Push || tag == Tag::Logical || has_place(tag)
+}
+
+impl Coder {
+    #[inline(always)]
+    fn last_address(&mut self) -> &mut u64 {
+        &mut self.addresses[(self.pc ^ self.pc >> 4) as usize % 16]
+    }
+
+    /// `place` is the note's place in the process's order, if it has one. Returns the length.
+    #[inline(always)]
+    pub fn encode(&mut self, note: &Note, place: u64, out: &mut [u8; LONGEST_EVENT]) -> usize {
+        let (mut at, mut high) = (1, 0);
+        if has_pc(note.tag) {
+            at = put_number(
+                out,
+                at,
+                zigzag(note.pc.wrapping_sub(std::mem::replace(&mut self.pc, note.pc)) as i64),
+            );
+        }
+        if has_address(note.tag) {
+            at = put_number(
+                out,
+                at,
+                zigzag(note.address.wrapping_sub(std::mem::replace(self.last_address(), note.address)) as i64),
+            );
+        }
+        if note.tag > Tag::Write {
+            for (bit, number) in
+                [note.a, note.b, note.c].into_iter().enumerate().filter(|(_, number)| *number != 0)
+            {
+                (at, high) = (put_number(out, at, number), high | 1 << bit);
+            }
+            if has_place(note.tag) {
+                at = put_number(out, at, place.wrapping_sub(std::mem::replace(&mut self.place, place)));
+            }
+        } else if note.a.is_power_of_two() && note.a <= 64 {
+            high = note.a.trailing_zeros() as u8;
+        } else {
+            (at, high) = (put_number(out, at, note.a), OTHER_SIZE);
+        }
+        out[0] = note.tag as u8 | high << 5;
+        at
+    }
+
+    #[inline(always)]
+    pub fn decode(&mut self, bytes: &mut &[u8]) -> Option<(Note, u64)> {
+        let first = *bytes.split_off_first()?;
+        let (mut note, high) = (Note::new(*TAGS.get(usize::from(first % 32))?, 0, 0, 0), first >> 5);
+        if has_pc(note.tag) {
+            self.pc = self.pc.wrapping_add_signed(unzigzag(take_number(bytes)?));
+            note.pc = self.pc;
+        }
+        if has_address(note.tag) {
+            note.address = self.last_address().wrapping_add_signed(unzigzag(take_number(bytes)?));
+            *self.last_address() = note.address;
+        }
+        if note.tag > Tag::Write {
+            for (bit, field) in [&mut note.a, &mut note.b, &mut note.c].into_iter().enumerate() {
+                *field = if high >> bit & 1 != 0 { take_number(bytes)? } else { 0 };
+            }
+            if has_place(note.tag) {
+                self.place = self.place.wrapping_add(take_number(bytes)?);
+            }
+        } else {
+            note.a = if high == OTHER_SIZE { take_number(bytes)? } else { 1 << high };
+        }
+        Some((note, self.place))
+    }
+}
+
+/// A thread's notes, each with the place of the last that has one.
+pub struct Notes<'a> {
+    pub(super) rest: &'a [&'a [u8]],
+    pub(super) bytes: &'a [u8],
+    pub(super) coder: Coder,
+}
+
+impl Notes<'_> {
+    pub fn blocks_left(&self) -> usize {
+        self.rest.len()
+    }
+}
+
+impl Iterator for Notes<'_> {
+    type Item = (Note, u64);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        while self.bytes.is_empty() {
+            (self.bytes, self.coder) = (self.rest.split_off_first()?, Coder::default());
+        }
+        self.coder.decode(&mut self.bytes)
+    }
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #![proptest_config(crate::testing::seeded(256))]
+
+    #[test]
+    fn notes_come_back_as_written(all in proptest::collection::vec((0..TAGS.len(), proptest::prelude::any::<[u64; 6]>(), 0..64), 1..20)) {
+        let (mut writer, mut reader) = (Coder::default(), Coder::default());
+        for (tag, numbers, shift) in all {
+            let (tag, [pc, address, a, b, c, place]) = (TAGS[tag], numbers.map(|number| number >> shift));
+            let only = |has: bool, number: u64| if has { number } else { 0 };
+            let note = Note { tag, pc: only(has_pc(tag), pc), address: only(has_address(tag), address), a, b: only(tag > Tag::Write, b), c: only(tag > Tag::Write, c) };
+            let mut out = [0; LONGEST_EVENT];
+            let length = writer.encode(&note, place, &mut out);
+            let (read, read_place) = reader.decode(&mut &out[..length]).unwrap();
+            proptest::prop_assert_eq!((read, only(has_place(tag), read_place)), (note, only(has_place(tag), place)));
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! A vector clock with a place for each chain. Clocks share the pieces in which they agree, which is what
+//! lets every node of the graph have one.
+
+use std::rc::Rc;
+
+const WIDTH: usize = 32;
+type Piece = [u32; WIDTH];
+
+#[derive(Clone, Default)]
+pub struct Clock(Vec<Option<Rc<Piece>>>);
+
+fn covers(a: &Piece, b: &Piece) -> bool {
+    a.iter().zip(b).fold(true, |all, (a, b)| all & (a >= b))
+}
+
+impl Clock {
+    /// How many of the chain's nodes it has.
+    #[inline]
+    pub fn get(&self, chain: u32) -> u32 {
+        self.0
+            .get(chain as usize / WIDTH)
+            .and_then(Option::as_ref)
+            .map_or(0, |piece| piece[chain as usize % WIDTH])
+    }
+
+    pub fn raise(&mut self, chain: u32, count: u32) {
+        if self.get(chain) < count {
+            self.widen(chain as usize / WIDTH + 1);
+            Rc::make_mut(self.0[chain as usize / WIDTH].get_or_insert_default())[chain as usize % WIDTH] =
+                count;
+        }
+    }
+
+    fn widen(&mut self, pieces: usize) {
+        if self.0.len() < pieces {
+            self.0.reserve_exact(pieces - self.0.len());
+            self.0.resize(pieces, None);
+        }
+    }
+
+    pub fn join(&mut self, other: &Self) {
+        self.widen(other.0.len());
+        for (own, theirs) in
+            self.0.iter_mut().zip(&other.0).filter_map(|(own, theirs)| Some((own, theirs.as_ref()?)))
+        {
+            match own {
+                Some(own) if Rc::ptr_eq(own, theirs) => {}
+                Some(own) if !covers(theirs, own) => {
+                    if !covers(own, theirs) {
+                        Rc::make_mut(own)
+                            .iter_mut()
+                            .zip(theirs.iter())
+                            .for_each(|(own, theirs)| *own = (*own).max(*theirs));
+                    }
+                }
+                _ => *own = Some(theirs.clone()),
+            }
+        }
+    }
+
+    /// The chains of which it has more than `other`.
+    pub fn ahead_of(&self, other: &Self) -> Vec<u32> {
+        let mut chains = Vec::new();
+        for (index, own) in self.0.iter().enumerate().filter_map(|(index, own)| Some((index, own.as_ref()?)))
+        {
+            let theirs = other.0.get(index).and_then(Option::as_deref).unwrap_or(&[0; WIDTH]);
+            if !std::ptr::eq(&**own, theirs) && !covers(theirs, own) {
+                chains.extend(
+                    (0..WIDTH).filter(|&at| own[at] > theirs[at]).map(|at| (index * WIDTH + at) as u32),
+                );
+            }
+        }
+        chains
+    }
+}

@@ -1,0 +1,71 @@
+//! Happens-before between threads, and locksets.
+//!
+//! Taking a lock after another thread is chance, and orders nothing by itself. It does when the two sections
+//! share data that one reads and the other writes, or when the lock guards a condition. That is how queues,
+//! reference counts and hand-offs work.
+
+use rustc_hash::FxHashMap;
+
+#[derive(Clone, Default)]
+pub struct Times(Vec<u32>);
+
+impl Times {
+    #[inline]
+    pub fn get(&self, thread: u32) -> u32 {
+        self.0.get(thread as usize).copied().unwrap_or(0)
+    }
+
+    pub fn tick(&mut self, thread: u32) {
+        self.0.resize(self.0.len().max(thread as usize + 1), 0);
+        self.0[thread as usize] = self.0[thread as usize].saturating_add(1);
+    }
+
+    pub fn join(&mut self, other: &Self) {
+        self.0.resize(self.0.len().max(other.0.len()), 0);
+        self.0.iter_mut().zip(&other.0).for_each(|(own, theirs)| *own = (*own).max(*theirs));
+    }
+}
+
+/// A lock, and whether it is held for reading.
+pub type Hold = (u64, bool);
+
+/// Numbers for the sets of locks that threads hold. The empty one has 0.
+pub struct Locksets {
+    sets: Vec<Vec<Hold>>,
+    numbers: FxHashMap<Vec<Hold>, u32>,
+}
+
+impl Default for Locksets {
+    fn default() -> Self {
+        Self { sets: vec![Vec::new()], numbers: [(Vec::new(), 0)].into_iter().collect() }
+    }
+}
+
+impl Locksets {
+    /// Only a thread's latest locks count.
+    const MOST: usize = 64;
+
+    pub fn number(&mut self, holds: &[Hold]) -> u32 {
+        let holds = &holds[holds.len().saturating_sub(Self::MOST)..];
+        self.numbers.get(holds).copied().unwrap_or_else(|| {
+            self.sets.push(holds.into());
+            self.numbers.insert(holds.into(), self.sets.len() as u32 - 1);
+            self.sets.len() as u32 - 1
+        })
+    }
+
+    /// A lock that keeps the holders of two sets apart.
+    #[inline]
+    pub fn common(&self, a: u32, b: u32) -> Option<u64> {
+        let (a, b) = (&self.sets[a as usize], &self.sets[b as usize]);
+        a.iter()
+            .rev()
+            .find(|(lock, is_shared)| b.iter().any(|(other, also)| other == lock && !(*is_shared && *also)))
+            .map(|(lock, _)| *lock)
+    }
+
+    #[inline]
+    pub fn is_within(&self, a: u32, b: u32) -> bool {
+        a == b || self.sets[a as usize].iter().all(|hold| self.sets[b as usize].contains(hold))
+    }
+}
