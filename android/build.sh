@@ -12,7 +12,7 @@ for abi in "$@"; do
     *) echo "android: the ABIs are arm64-v8a, x86_64 and armeabi-v7a, and not $abi" >&2 && exit 2 ;;
     esac
     command -v cargo >/dev/null || { echo "android: Rust's cargo is missing" >&2 && exit 1; }
-    library=$(../scripts/cross/build.sh $target)
+    library=$(../scripts/cross/build.sh "$target")
     install -D -m 755 "$library" "out/$abi/libdimmunix.so"
     install -m 755 wrap.sh "out/$abi/wrap.sh"
     echo "android/out/$abi/libdimmunix.so"

@@ -42,7 +42,7 @@ DIMMUNIX_FUNCTION_ dimmunix_enqueue(const void *loop, const void *message, unsig
 /* The sender has waited until the message ended. */
 DIMMUNIX_FUNCTION_ dimmunix_enqueue_end(const void *message) { DIMMUNIX_TELL_(2, message, 0, 0, 0); }
 
-/* These go around the message's callback, on the thread that runs it. */
+/* These go around the message's callback, in the function that calls it. */
 DIMMUNIX_FUNCTION_ dimmunix_begin(const void *message) { DIMMUNIX_TELL_(3, message, 0, 0, 0); }
 DIMMUNIX_FUNCTION_ dimmunix_end(const void *message) { DIMMUNIX_TELL_(4, message, 0, 0, 0); }
 

@@ -47,10 +47,15 @@ int main(void) {
         cancel(waiter);
     }
     LOCK(&mutex);
-    pthread_t deferred = spawn(locker, NULL), asynchronous = spawn(locker, &mutex);
+    pthread_t deferred = spawn(locker, NULL);
     OK(pthread_cancel(deferred));
+#ifdef __GLIBC__ /* musl holds even asynchronous cancellation off in a lock call. */
+    pthread_t asynchronous = spawn(locker, &mutex);
     sleep_ms(200);
     cancel(asynchronous);
+#else
+    sleep_ms(200);
+#endif
     UNLOCK(&mutex);
     CHECK(join(deferred) == PTHREAD_CANCELED && cleaned == 6 && locked == 1);
     return done();

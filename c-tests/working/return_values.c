@@ -35,7 +35,7 @@ static void *while_held(void *unused) {
     CHECK(has_passed(CLOCK_MONOTONIC, soon));
     SHOW(pthread_mutex_trylock(&mutex));
     SHOW(pthread_mutex_timedlock(&mutex, &past));
-    SHOW(pthread_mutex_timedlock(&mutex, &invalid));
+    IF_GLIBC(pthread_mutex_timedlock(&mutex, &invalid)); /* musl spins on this where priority is inherited. */
     SHOW(pthread_mutex_clocklock(&mutex, CLOCK_THREAD_CPUTIME_ID, &past));
     SHOW(pthread_rwlock_tryrdlock(&rwlock));
     SHOW(pthread_rwlock_trywrlock(&rwlock));

@@ -28,7 +28,7 @@ static void *nearly_full(void *unused) {
 
 int main(void) {
     pthread_attr_t small;
-    OK(pthread_attr_init(&small) || pthread_attr_setstacksize(&small, PTHREAD_STACK_MIN));
+    OK(pthread_attr_init(&small) || pthread_attr_setstacksize(&small, PTHREAD_STACK_MIN < 2 * SPARE ? 2 * SPARE : PTHREAD_STACK_MIN));
     run_many(nearly_full, 4, &small);
     return done();
 }

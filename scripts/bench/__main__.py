@@ -10,6 +10,7 @@ from pathlib import Path
 
 import micro
 import modes
+import races
 import results
 from model import PEER, ROOT, BenchError, Environment, Workshop, execute
 from results import DIMMUNIX, NATIVE, NOISE, Row
@@ -108,6 +109,9 @@ def main() -> None:
     text = document(rows, reactions, options.rounds)
     if re.search(options.only, "replays"):
         text += f"\n\n### Traces and replay\n\n{modes.replays(shop, protected, options.rounds)}"
+    if re.search(options.only, "races"):
+        text += f"\n\n### Recording memory accesses\n\n{races.recording(shop, protected, options.rounds)}"
+        text += f"\n\n### Race analysis\n\n{races.analysis(shop, protected)}"
     print(text)
     if options.write:
         page = ROOT / "docs/performance.md"

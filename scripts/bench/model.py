@@ -10,6 +10,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 TIME_LIMIT = 200
 SANITIZE = "-fsanitize=thread"
+INSTRUMENT = "-DBY_DIMMUNIX_CC"
+"""Among a workshop's flags, it builds with `dimmunix cc`."""
 PEER = "BENCH_PEER"
 """Set in the environment of another library, which may write to standard error."""
 
@@ -57,7 +59,13 @@ def execute(command: Sequence[str | Path], extra: Environment, stdin: bytes = b"
     """Runs a command that must succeed in silence. The value is its wall time in seconds."""
     start = time.perf_counter()
     done = subprocess.run(
-        command, input=stdin, capture_output=True, env=os.environ | extra, timeout=TIME_LIMIT, check=False
+        command,
+        input=stdin or None,
+        stdin=None if stdin else subprocess.DEVNULL,
+        capture_output=True,
+        env=os.environ | extra,
+        timeout=TIME_LIMIT,
+        check=False,
     )
     elapsed = time.perf_counter() - start
     if done.returncode != 0 or (done.stderr and PEER not in extra):
@@ -81,8 +89,11 @@ class Workshop:
         self.built: dict[str, Path] = {}
         directory.mkdir(parents=True, exist_ok=True)
 
+    def with_flag(self, flag: str) -> "Workshop":
+        return Workshop(self.directory, self.command, self.short, [*self.flags, flag])
+
     def sanitized(self) -> "Workshop":
-        return Workshop(self.directory, self.command, self.short, [*self.flags, SANITIZE])
+        return self.with_flag(SANITIZE)
 
     def scaled(self, full: int) -> int:
         return max(1, full // 25) if self.short else full
@@ -90,8 +101,18 @@ class Workshop:
     def program(self, source: str, *flags: str) -> Path:
         if source not in self.built:
             sources = ROOT / "c-tests"
-            output = self.directory / (Path(source).stem + "-sanitized" * (SANITIZE in self.flags))
-            options = ["-Wall", "-Werror", "-O2", "-g", "-pthread", f"-I{sources}", *(flags or self.flags)]
-            execute(["cc", *options, sources / source, "-lm", "-o", output], {})
+            output = self.directory / (Path(source).stem + "".join(self.flags))
+            options = [
+                "-Wall",
+                "-Werror",
+                "-O2",
+                "-g",
+                "-pthread",
+                f"-I{sources}",
+                f"-I{ROOT}/include",
+                *(flags or self.flags),
+            ]
+            compiler = [str(self.command), "cc", "cc"] if INSTRUMENT in self.flags else ["cc"]
+            execute([*compiler, *options, sources / source, "-lm", "-o", output], {})
             self.built[source] = output
         return self.built[source]

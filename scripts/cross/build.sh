@@ -59,6 +59,6 @@ esac
 
 export "CARGO_TARGET_$(tr 'a-z-' 'A-Z_' <<<"$target")_LINKER=$linker"
 DIMMUNIX_BUILD_PRELOAD=1 CARGO_PROFILE_PRELOAD_PANIC=$panic cargo rustc --quiet --locked --lib --crate-type cdylib \
-    --no-default-features --profile preload --target "$target" --target-dir "$work" "${cargo_flags[@]}" \
+    --no-default-features --profile preload --target "$target" --target-dir "$work/$target" "${cargo_flags[@]}" \
     -- "${flags[@]}" "${@:2}" >&2
-echo "$work/$target/preload/libdimmunix.so"
+echo "$work/$target/$target/preload/libdimmunix.so"

@@ -13,6 +13,8 @@ skipped=(other_allocators address_sanitizer a_later_interposer condition_version
 # Bionic has no cancellation, robust mutexes or C11 threads before API 30. The others test glibc's details.
 [[ $target != *-android* ]] || skipped+=(cancellation robust c11 priority return_values daemon own_malloc single_threaded
     outside_main)
+# Bionic can hang by itself when a signal handler contends for a mutex, on the lock of its own tracing.
+[[ $target != *-android* ]] || skipped+=(transparency::signal_handlers)
 # Without binfmt_misc an emulated program cannot start another.
 [[ $target == x86_64* ]] || skipped+=(transparency::forks)
 # qemu has a thread of its own in the process, so these hangs are only ever suspected there.

@@ -46,6 +46,8 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
         let [companion, specification] = library::companion()?;
         if is_clang(compiler) {
             command.args(["-Qunused-arguments", "-fsanitize=thread", "-fno-sanitize-link-runtime"]);
+            // It would show `count++` as a write alone, and the read is what orders a hand-off.
+            command.args(["-mllvm", "-tsan-instrument-read-before-write"]);
         } else {
             // gcc's driver would link its own runtime if it saw the flag.
             command

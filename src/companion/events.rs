@@ -24,12 +24,12 @@ pub fn enqueue(event_loop: usize, message: usize, kind: u64, value: u64, pc: usi
     state::tell(Note { b: event_loop as u64, c: value, ..Note::new(Tag::Enqueue, pc, message, kind) });
 }
 
-#[inline(never)]
-pub fn begin(message: usize) {
+/// What lies below `stack` is the event's own.
+pub fn begin(message: usize, stack: usize) {
     let Some(state) = state::current() else { return };
     tell_values(state);
     state.events.set(state.events.get() + 1);
-    state::tell(Note::new(Tag::Begin, 0, message, (&raw const message) as u64));
+    state::tell(Note::new(Tag::Begin, 0, message, stack as u64));
 }
 
 pub fn end(message: usize) {
@@ -51,14 +51,14 @@ fn logical(name: *const u8, is_write: u64, pc: usize) {
     state.log(&Note::new(Tag::Logical, pc, 0, is_write));
 }
 
-/// The operations are numbered as in dimmunix.h.
+/// The operations are numbered as in dimmunix.h. A begin gets the caller's stack pointer in place of `pc`.
 extern "C" fn operate(operation: u32, subject: usize, event_loop: usize, flags: u32, value: u64, pc: usize) {
     const KNOWN_FLAGS: u32 = 63;
     let plain = |tag| state::tell(Note::new(tag, pc, subject, value));
     match operation {
         1 => enqueue(event_loop, subject, (flags & KNOWN_FLAGS).into(), value, pc),
         2 => plain(Tag::EnqueueEnd),
-        3 => begin(subject),
+        3 => begin(subject, pc),
         4 => end(subject),
         5 => plain(Tag::Remove),
         6 => plain(Tag::Register),
@@ -70,4 +70,11 @@ extern "C" fn operate(operation: u32, subject: usize, event_loop: usize, flags: 
     }
 }
 
-export! { dimmunix_event_1, 5, operate; }
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn dimmunix_event_1() {
+    #[cfg(target_arch = "x86_64")]
+    core::arch::naked_asm!("mov r9, [rsp]", "cmp edi, 3", "cmove r9, rsp", "jmp {}", sym operate);
+    #[cfg(target_arch = "aarch64")]
+    core::arch::naked_asm!("mov x5, sp", "cmp w0, 3", "csel x5, x5, x30, eq", "b {}", sym operate);
+}

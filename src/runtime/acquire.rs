@@ -5,7 +5,7 @@ use super::held::Origin;
 use super::sites::{self, Route};
 use super::thread::Thread;
 use super::{avoid, block, filter, learn, modes, registry, start};
-use crate::sys::lock::{Deadline, Lock, is_acquired};
+use crate::sys::lock::{Deadline, Lock, Mode, is_acquired};
 use std::ffi::c_int;
 
 /// How long the program is willing to wait.
@@ -62,8 +62,29 @@ pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
     match Thread::current() {
         _ if lock.is_null() => libc::EINVAL,
         Some(me) if filter::is_clear(site) => take(me, lock, site, call),
+        Some(me)
+            if lock.mode == Mode::Mutex
+                && matches!(call, Call::Blocking)
+                && modes::lock_quickly(me, lock, site) =>
+        {
+            0
+        }
         _ => acquire_slow(lock, site, call),
     }
+}
+
+/// The fast path, for a mode that keeps sites from being cleared. False if more is needed.
+#[inline(always)]
+pub(super) fn take_at_once(me: &'static Thread, lock: Lock, site: usize, is_marked: bool) -> bool {
+    let Some(position) = me.held.room() else { return false };
+    if filter::may_be_watched(site) || !me.acquire_directly(lock) {
+        return false;
+    }
+    me.held.push_at(position, lock, Origin::Site(site));
+    if is_marked {
+        me.held.mark_at(position, lock);
+    }
+    true
 }
 
 #[inline(always)]

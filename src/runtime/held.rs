@@ -190,6 +190,25 @@ impl Held {
         found
     }
 
+    /// Removes the top entry if it is this lock, and has a mark but no claim.
+    #[inline(always)]
+    pub fn pop_marked(&self, address: usize) -> bool {
+        let top = self.count().wrapping_sub(1);
+        let found = self.inline.get(top).is_some_and(|slot| {
+            slot.lock.load(Relaxed) == address as u64 | MARKED && slot.origin.load(Relaxed) & IS_POST == 0
+        });
+        if found {
+            self.count.store(top, Relaxed);
+        }
+        found
+    }
+
+    /// Marks the entry that [`Self::push_at`] has just made.
+    #[inline(always)]
+    pub fn mark_at(&self, position: usize, lock: Lock) {
+        self.inline[position % INLINE].lock.store(lock.address() as u64 | MARKED, Relaxed);
+    }
+
     #[inline]
     fn slot(&self, position: usize) -> Option<&Slot> {
         self.inline.get(position).or_else(|| {
@@ -212,6 +231,11 @@ impl Held {
         };
         Some(Entry { position, lock: slot.address(), mode: Mode::from_bits(word >> MODE_SHIFT), origin })
             .filter(|e| e.lock != 0)
+    }
+
+    #[inline(always)]
+    pub fn address_at(&self, position: usize) -> usize {
+        self.inline[position % INLINE].address()
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 //! that path has no test of its own for them.
 
 use super::acquire::{self, Call};
-use super::guard::Inside;
+use super::guard::{Inside, is_off};
 use super::settings::Settings;
 use super::thread::Thread;
 use super::{confirm, effects, observe, predict, trace};
@@ -48,8 +48,9 @@ pub fn is_tracing() -> bool {
     MODE.load(Acquire) >= Mode::Record as u8
 }
 
+#[inline(always)]
 pub fn is_replaying() -> bool {
-    mode() == Mode::Replay
+    MODE.load(Acquire) == Mode::Replay as u8
 }
 
 /// The caller is in a shelter.
@@ -100,6 +101,35 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
         Mode::Confirm => confirm::acquire(me, lock, site, call),
         Mode::Record => trace::calls::record_acquire(me, lock, site, call),
         Mode::Replay => trace::calls::replay_acquire(me, lock, site, call),
+    }
+}
+
+/// Locks a mutex if that is the common case of a mode that sees every call.
+#[inline(always)]
+pub fn lock_quickly(me: &'static Thread, mutex: Lock, site: usize) -> bool {
+    let mode = MODE.load(Acquire);
+    // SAFETY: it is a mutex.
+    mode >= Mode::Predict as u8
+        && !is_off()
+        && unsafe {
+            match mode {
+                _ if mode == Mode::Record as u8 => trace::quick::record_lock(me, mutex.address(), site),
+                _ if mode == Mode::Replay as u8 => trace::quick::replay_lock(me, mutex.address(), site),
+                _ => mode == Mode::Predict as u8 && predict::lock_again(me, mutex.address(), site),
+            }
+        }
+}
+
+/// While tracing. True if all but the real unlock is done.
+#[inline(always)]
+pub fn unlock_quickly(me: &'static Thread, mutex: Lock) -> bool {
+    // SAFETY: it is a mutex.
+    unsafe {
+        if is_replaying() {
+            trace::quick::replay_unlock(me, mutex.address())
+        } else {
+            trace::quick::record_unlock(me, mutex.address())
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use super::thread::{State, Thread};
 use super::{learn, modes, registry};
 use crate::sys::clib::Holding;
 use crate::sys::hash::mix;
-use crate::sys::lock::Lock;
+use crate::sys::lock::{Lock, Mode};
 use std::ffi::c_int;
 
 /// Acquisitions whose lock another thread has released: the program uses it as a semaphore.
@@ -33,6 +33,9 @@ pub fn release_rest(lock: Lock) -> c_int {
     // A thread that the library no longer serves still takes its entries off.
     let Some(me) = Thread::current().or_else(registry::me) else { return lock.release() };
     if modes::is_tracing() {
+        if lock.mode == Mode::Mutex && modes::unlock_quickly(me, lock) {
+            return me.release(lock);
+        }
         super::trace::calls::release(me, lock, me.held.find_recent(lock.address()).map(|entry| entry.mode));
     }
     let Some(entry) = me.held.remove(lock.address()) else { return release_for_another(me, lock) };

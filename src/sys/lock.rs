@@ -251,7 +251,12 @@ impl Lock {
     pub fn spare_word(&self) -> Option<&AtomicU32> {
         // glibc links a robust mutex through its usual spare bytes, and has others that only it leaves unused.
         let is_linked = cfg!(target_env = "gnu") && self.as_mutex().is_some_and(clib::Mutex::is_robust);
-        let offset = if is_linked { 20 } else { clib::SPARE_WORDS[self.mode as usize]? };
+        let offset = if is_linked {
+            std::hint::cold_path();
+            20
+        } else {
+            clib::SPARE_WORDS[self.mode as usize]?
+        };
         // SAFETY: the word lies in the lock; see `new`.
         Some(unsafe { &*((self.address + offset) as *const AtomicU32) })
     }

@@ -6,7 +6,8 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 /// Address space only. Less is taken where a limit forbids this much.
 const LARGEST: usize = if cfg!(target_pointer_width = "64") { 1 << (usize::BITS / 2 + 4) } else { 256 << 20 };
@@ -50,6 +51,7 @@ impl GrowingFile {
             if base != libc::MAP_FAILED {
                 // SAFETY: only keeps the mapping out of core dumps.
                 unsafe { libc::madvise(base, span, libc::MADV_DONTDUMP) };
+                note_latest(base as usize, span);
                 return Ok(Self {
                     path: path.into(),
                     inode: (metadata.dev(), metadata.ino()),
@@ -98,19 +100,30 @@ impl GrowingFile {
     /// # Safety
     /// Nothing uses the mapping again.
     pub unsafe fn unmap(&self) {
+        note_latest(0, 0);
         // SAFETY: the caller's promise.
         unsafe { libc::munmap(self.base as *mut _, self.span) };
     }
 }
 
-/// Takes a part of a mapped file out of resident memory. It must not be given other memory.
+/// The start and length of the latest mapping, while it lasts.
+static LATEST: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+
+fn note_latest(start: usize, length: usize) {
+    LATEST.iter().zip([start, length]).for_each(|(word, value)| word.store(value, Relaxed));
+}
+
+/// Says that a part of the latest mapping is done with. Now and then the whole is taken out of resident memory,
+/// since the kernel maps a page's neighbours with it.
 pub fn release(bytes: &[u8]) {
-    if bytes.len() >= PAGE {
-        let start = bytes.as_ptr() as usize;
+    const EVERY: usize = 2 << 20;
+    static DONE: AtomicUsize = AtomicUsize::new(0);
+    let [start, length] = LATEST.each_ref().map(|word| word.load(Relaxed));
+    if (bytes.as_ptr() as usize).wrapping_sub(start) < length
+        && DONE.fetch_add(bytes.len(), Relaxed) % EVERY + bytes.len() >= EVERY
+    {
         // SAFETY: the content comes back from the file.
-        os::keeping_errno(|| unsafe {
-            libc::madvise((start & !(PAGE - 1)) as *mut _, start % PAGE + bytes.len(), libc::MADV_DONTNEED)
-        });
+        os::keeping_errno(|| unsafe { libc::madvise(start as *mut _, length, libc::MADV_DONTNEED) });
     }
 }
 
@@ -121,7 +134,9 @@ pub fn read(path: &Path) -> io::Result<&'static [u8]> {
         return Err(io::Error::other("it is not a regular file"));
     }
     // SAFETY: a recording never shortens a file. It makes a new one.
-    Ok(Box::leak(Box::new(unsafe { memmap2::Mmap::map(&file) }?)))
+    let bytes: &[u8] = Box::leak(Box::new(unsafe { memmap2::Mmap::map(&file) }?));
+    note_latest(bytes.as_ptr() as usize, bytes.len());
+    Ok(bytes)
 }
 
 /// A zeroed word that a forked child finds zeroed again, even before its fork handlers have run.

@@ -38,6 +38,10 @@ fn every_kind_of_mutex_and_of_first_acquisition() {
         "trylock",
         "timedlock",
     ] {
+        // Bionic returns an error where such mutexes deadlock.
+        if kind == "inherit" && crate::target::is("android") {
+            continue;
+        }
         lab.learn(&program, &[kind]).says(&["a cycle of 2 threads", "mutex locks+0x"]);
         lab.survives(&program, &[kind], 2);
         lab.forget();

@@ -32,7 +32,7 @@ fn post(source: usize, context: usize, delay: Option<usize>, pc: usize) {
 }
 
 extern "C" fn dispatch<const TABLE: usize>(source: usize, callback: usize, data: usize) -> i32 {
-    events::begin(source);
+    events::begin(source, (&raw const source) as usize);
     state::tell(Note::new(Tag::Invoke, 0, source, 0));
     let is_repeated = system::call(DISPATCHERS[TABLE].load(SeqCst), [source, callback, data]) as i32;
     // It keeps its old place among the sources, so nothing but its last dispatch is sure to come first.
@@ -161,7 +161,7 @@ extern "C" fn invoke_fully(
         // No other callback of the loop can run meanwhile, so this is one of its events.
         let message = (&raw const context) as usize;
         events::enqueue(context, message, AT_TIME | GLIB, 0, pc);
-        events::begin(message);
+        events::begin(message, message);
         directly();
         events::end(message);
         state::tell(Note::new(Tag::EnqueueEnd, pc, message, 0));

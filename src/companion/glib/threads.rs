@@ -22,7 +22,7 @@ extern "C" fn run_task<const IS_SYNCHRONOUS: bool>(
     cancellable: usize,
 ) {
     end_task();
-    events::begin(task);
+    events::begin(task, (&raw const task) as usize);
     system::call(
         next!(g_object_get_data(task, FUNCTION_KEY.as_ptr() as usize)),
         [task, object, data, cancellable],

@@ -171,6 +171,15 @@ impl Position {
         self.clock.max(other) + 1
     }
 
+    /// The encoding of an event that has nothing but its kind and an object near the last.
+    #[inline(always)]
+    pub fn encode_short(&mut self, kind: Kind, object: u32) -> Option<[u8; 2]> {
+        let step =
+            Some(zigzag((object.wrapping_sub(self.object) as i32).into())).filter(|&step| step < 128)?;
+        (self.clock, self.object) = (self.clock + 1, object);
+        Some([kind.0, step as u8])
+    }
+
     /// Returns the length.
     #[inline(always)]
     pub fn encode(&mut self, event: &Event, out: &mut [u8; LONGEST_EVENT]) -> usize {

@@ -190,7 +190,7 @@ impl Scan {
         }
     }
 
-    /// Each event has new locals in the old places. The pointer was taken a little below the dispatcher's frame.
+    /// Each event has new locals in the old places, below its dispatcher's frame.
     fn clear_stack(&mut self, thread: u32, pointer: u64) {
         let state = &mut self.threads[thread as usize];
         state.writes.clear();

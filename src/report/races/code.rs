@@ -77,10 +77,9 @@ impl<'a> Code<'a> {
         let make = || {
             let steps_at = |pc| self.by_pc.borrow_mut().entry(pc).or_insert_with(|| self.steps(pc)).clone();
             let calls: Vec<_> = self.sites.stack(site).take(DEEPEST).map(steps_at).collect();
-            // The outermost call is the dispatcher's, or that of the thread's start.
-            let own = &calls[..calls.len().saturating_sub(1).max(1).min(calls.len())];
+
             let is_inside_libraries =
-                calls.len() < DEEPEST && own.iter().flatten().all(|step| step.is_library);
+                calls.len() < DEEPEST && calls.iter().flatten().all(|step| step.is_library);
             let steps = calls.concat();
             Rc::new(Stack {
                 commutes: steps.first().is_some_and(|step| step.commutes)

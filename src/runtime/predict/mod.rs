@@ -9,17 +9,21 @@ mod stacks;
 pub mod threads;
 
 use super::acquire::{self, Call};
+use super::filter;
 use super::guard::{Inside, guard};
 use super::memo::Memo;
 use super::thread::Thread;
 use crate::format::signature::Resource;
 use crate::predict::clock::Clock;
 use crate::predict::graph::Use;
+use crate::sys::arch;
 use crate::sys::hash::mix;
 use crate::sys::lock::{Lock, Mode};
 use stacks::{Stack, Stacks};
 use std::ffi::c_int;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::compiler_fence;
 
 /// A request under more locks than this is left out.
 const MOST_HOLDS: usize = 32;
@@ -40,6 +44,10 @@ struct Hold {
     since_count: usize,
     /// Stands for all of the above.
     hash: u64,
+    /// What `hash` was when the lock was taken.
+    first_hash: u64,
+    /// Stands for the site, the depth of the stack and the modules, as [`lock_again`] saw them.
+    place: u64,
 }
 
 impl Hold {
@@ -53,10 +61,21 @@ impl Hold {
     ) -> Self {
         let usage = Use { lock, is_shared: mode == Mode::Read };
         let hash = mix(lock, stack.map_or(site as u64, |(stack, _)| stack.key));
-        Self { address, usage, mode, site, stack, since: [Use::default(); MOST_SINCE], since_count: 0, hash }
+        Self {
+            address,
+            usage,
+            mode,
+            site,
+            stack,
+            since: [Use::default(); MOST_SINCE],
+            since_count: 0,
+            hash,
+            first_hash: hash,
+            place: 0,
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     fn note(&mut self, taken: Use) {
         if self.since_count < MOST_SINCE && !self.since[..self.since_count].contains(&taken) {
             self.since[self.since_count] = taken;
@@ -73,6 +92,8 @@ pub struct Predictor {
     epoch: u64,
     holds: [Hold; MOST_HOLDS + 1],
     stacks: Stacks,
+    /// The place of the acquisition that [`lock_again`] has left to the slow path.
+    next_place: u64,
 }
 
 impl Predictor {
@@ -81,7 +102,8 @@ impl Predictor {
     fn new(clock: Clock) -> Box<Self> {
         crate::sys::shelter::run(|| {
             let (holds, stacks) = ([Hold::new(0, 0, Mode::Mutex, 0, None); _], Stacks::default());
-            let mut predictor = Box::new(Self { clock: Arc::default(), epoch: 0, holds, stacks });
+            let mut predictor =
+                Box::new(Self { clock: Arc::default(), epoch: 0, holds, stacks, next_place: 0 });
             predictor.set_clock(clock);
             predictor
         })
@@ -105,6 +127,31 @@ impl Predictor {
             (count, is_held) = (count + 1, is_held || held == address);
         }
         Some((count, is_held))
+    }
+
+    /// Makes the request that the thread last made with as many locks, if this is that one and is no news.
+    #[inline(always)]
+    fn repeat(&mut self, me: &Thread, lock: Lock, place: u64) -> Option<()> {
+        self.next_place = place;
+        let (holds, [hold, ..]) = self.holds.split_at_mut_checked(me.held.count())? else { return None };
+        let is_same =
+            hold.place == place && hold.address == lock.address() && hold.usage.lock == identity::of(lock);
+        hold.stack.filter(|(stack, base)| is_same && stack.is_current(*base))?;
+        if !holds.is_empty() {
+            let mut key = hold.first_hash;
+            for (position, other) in holds.iter().enumerate() {
+                if me.held.address_at(position) != other.address || other.address == hold.address {
+                    return None;
+                }
+                key = mix(key, other.hash);
+            }
+            SEEN.contains(mix(key, self.epoch)).then_some(())?;
+            for other in holds {
+                other.note(hold.usage);
+            }
+        }
+        (hold.hash, hold.since_count, self.next_place) = (hold.first_hash, 0, 0);
+        Some(())
     }
 
     /// `holds` are the indices of what the thread keeps while it asks.
@@ -141,6 +188,28 @@ fn with_predictor<T>(me: &'static Thread, body: impl FnOnce(&Inside, &mut Predic
     })
 }
 
+/// Loops take the same mutex on the same call path. False if the slow path is needed.
+///
+/// # Safety
+/// `address` holds a mutex.
+#[inline(never)]
+pub unsafe fn lock_again(me: &'static Thread, address: usize, site: usize) -> bool {
+    if me.busy.replace(true) {
+        return false;
+    }
+    compiler_fence(SeqCst);
+    // SAFETY: the caller's promise. While the thread is busy nothing else borrows its predictor.
+    let (lock, predictor) = unsafe { (Lock::new(address, Mode::Mutex), &mut *me.predictor.as_ptr()) };
+    let place = (arch::registers().sp as u64).rotate_left(32) ^ site as u64 ^ filter::generation() << 48;
+    let is_known = predictor.as_mut().is_some_and(
+        #[inline(always)]
+        |predictor| predictor.repeat(me, lock, place).is_some(),
+    );
+    compiler_fence(SeqCst);
+    me.busy.set(false);
+    is_known && acquire::take_at_once(me, lock, site, false)
+}
+
 #[inline(never)]
 pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     if threads::are_several() {
@@ -158,6 +227,7 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
                 predictor.request(inside, 0..count, &hold, super::detect::resource(lock.mode));
             }
             predictor.holds[count] = hold;
+            predictor.holds[count].place = std::mem::take(&mut predictor.next_place);
             Some(())
         });
     }

@@ -54,7 +54,7 @@ impl Stack {
     }
 
     #[inline(always)]
-    fn is_current(&self, base: usize) -> bool {
+    pub fn is_current(&self, base: usize) -> bool {
         // SAFETY: these words were read before, above the same stack pointer of the same thread.
         let saved = |level: &Level| unsafe { ((base + level.slot as usize) as *const usize).read_volatile() };
         self.levels[..self.length]

@@ -10,6 +10,7 @@ pub mod companion;
 mod objects;
 mod output;
 mod player;
+pub mod quick;
 mod recorder;
 mod stage;
 mod watch;

@@ -80,6 +80,11 @@ impl Object {
     }
 
     #[inline(always)]
+    pub fn address(self) -> usize {
+        self.address
+    }
+
+    #[inline(always)]
     pub fn spare_word(self) -> Option<&'static AtomicU32> {
         self.spare
     }

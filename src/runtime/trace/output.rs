@@ -53,6 +53,19 @@ impl Room {
         self.capacity - self.commit.used as usize
     }
 
+    /// # Safety
+    /// There is room for it.
+    #[inline(always)]
+    pub unsafe fn add_short(&mut self, bytes: [u8; 2]) {
+        let (at, commit) = (self.address + BLOCK_HEAD + self.commit.used as usize, self.commit.add(&bytes));
+        self.commit = commit;
+        // SAFETY: as below.
+        unsafe {
+            (at as *mut [u8; 2]).write(bytes);
+            AtomicU64::from_ptr((self.address + 8) as *mut u64).store(commit.word(), Release);
+        }
+    }
+
     /// `fill` writes to the start of the free part, and says how much.
     #[inline(always)]
     pub fn add(&mut self, fill: impl FnOnce(&mut [u8]) -> usize) {

@@ -6,6 +6,7 @@ use super::watch::{self, SLICE, Watch};
 use crate::format::trace::{Class, Cursor, Ending, Event, Kind, Moment, Op};
 use crate::replay::{Answer, Progress};
 use crate::runtime::thread::Thread;
+use crate::sys::lock::Lock;
 use crate::sys::{futex, mapped};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
@@ -38,6 +39,19 @@ impl Player {
 
     pub fn has_more(&self) -> bool {
         self.next.is_some()
+    }
+
+    /// Whether the next event is this one, succeeds and needs no wait.
+    #[inline(always)]
+    pub fn is_due(&self, kind: Kind, lock: Lock) -> bool {
+        self.next.as_ref().is_some_and(|event| {
+            event.kind == kind
+                && event.outcome == 0
+                && event.after.is_none()
+                && event.birth.is_none()
+                && lock.spare_word().is_some_and(|word| word.load(Relaxed) == event.object)
+        }) && self.stage.stop_at.is_none()
+            && self.stage.is_on.load(Relaxed) != 0
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 // Only glibc has the companion library, whose notes these are.
 #![cfg_attr(not(target_env = "gnu"), allow(dead_code))]
 
-use super::objects::Object;
+use super::objects::{Node, Object};
 use super::output::{Output, Room};
 use crate::format::trace::note::{Note, Tag};
 use crate::format::trace::{Block, Class, Event, Field, Kind, LARGEST_PAYLOAD, LONGEST_EVENT, MOST_THREADS};
@@ -11,6 +11,7 @@ use crate::format::trace::{Coder, Moment, Op, Position, Prelude, has_place};
 use crate::runtime::guard::guard;
 use crate::runtime::thread::Thread;
 use crate::sys::hash::mix;
+use crate::sys::lock::Lock;
 use crate::sys::{futex, shelter, time};
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -70,6 +71,8 @@ pub struct Recorder {
     dice: u64,
     delays: u32,
     notebook: Notebook,
+    /// Mutexes that it has held lately, by their numbers, each with its address.
+    recent: [Option<(usize, &'static Node)>; 16],
 }
 
 impl Recorder {
@@ -85,6 +88,7 @@ impl Recorder {
             dice,
             delays: 0,
             notebook: Notebook::default(),
+            recent: [None; _],
         }
     }
 
@@ -163,6 +167,9 @@ impl Recorder {
         };
         let last = match order {
             Order::Exclusive => {
+                if object.class == Class::Mutex && object.spare_word().is_some() {
+                    self.recent[number as usize % self.recent.len()] = Some((object.address(), node));
+                }
                 let last = node.last.load(Acquire);
                 node.last.store(stamp(last), Release);
                 last
@@ -183,6 +190,27 @@ impl Recorder {
             outcome,
             object.class.is_lock() && order != Order::Unordered,
         ))
+    }
+
+    /// For a mutex that the thread holds, and whose last event was its own.
+    #[inline(always)]
+    pub fn log_again(&mut self, kind: Kind, mutex: Lock) -> Option<()> {
+        let (number, thread) = (mutex.spare_word()?.load(Relaxed), self.prelude.thread);
+        let (_, node) = self.recent[number as usize % self.recent.len()]
+            .filter(|&(address, _)| address == mutex.address() && number != 0)?;
+        if node.last.load(Relaxed) as u32 % MOST_THREADS != thread
+            || self.until_reading == 0
+            || self.room.left() < LONGEST_EVENT
+            || self.output.is_on.load(Relaxed) == 0
+        {
+            return None;
+        }
+        let bytes = self.position.encode_short(kind, number)?;
+        self.until_reading -= 1;
+        node.last.store(self.position.clock << THREAD_BITS | u64::from(thread), Release);
+        // SAFETY: the room was just checked.
+        unsafe { self.room.add_short(bytes) };
+        Some(())
     }
 
     /// A thread's end leaves its number under its `pthread_t`, for the join.
