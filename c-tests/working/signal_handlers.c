@@ -39,6 +39,9 @@ int main(void) {
     for (int i = 0; peek(&finished) < 3; i++) pthread_kill(threads[i % 3], SIGUSR1), usleep(20);
     for (int i = 0; i < 3; i++) join(threads[i]);
 
+    #ifndef __GLIBC__
+    return done(); /* Only glibc tells the library of the jump. */
+#endif
     LOCK(&outer);
     pthread_t jumper = spawn(abandon_a_wait, NULL);
     await(&finished, 4);

@@ -93,8 +93,9 @@ pub fn system_call(tid: i32) -> Option<(i64, Registers)> {
     let line = thread_file(tid, "syscall")?;
     let mut fields = line.trim_ascii().split(|&byte| byte == b' ');
     let number = str::from_utf8(fields.next()?).ok()?.parse().ok().filter(|&number| number >= 0)?;
-    let ip = hex(fields.next_back()?)?;
-    Some((number, Registers::without_frame(ip, hex(fields.next_back()?)?)))
+    // Under an emulator these are the host's, and may not fit.
+    let [ip, sp] = [(); 2].map(|()| fields.next_back().and_then(hex).unwrap_or(0));
+    Some((number, Registers::without_frame(ip, sp)))
 }
 
 /// Whether a system call ends by itself after a time.

@@ -222,11 +222,17 @@ impl<'a> Graph<'a> {
         };
         let own = self.places[message.enqueue as usize].0;
         search(own, &mut floor);
-        clock
-            .ahead_of(&floor)
-            .into_iter()
-            .filter(|&chain| chain != own)
-            .for_each(|chain| search(chain, &mut floor));
+        // The latest enqueues prune the most.
+        let latest = |chain: u32| {
+            Some((
+                between(&self.chains[chain as usize].enqueues, floor.get(chain), clock.get(chain)).next()?,
+                chain,
+            ))
+        };
+        let mut chains: Vec<_> =
+            clock.ahead_of(&floor).into_iter().filter(|&chain| chain != own).filter_map(latest).collect();
+        chains.sort_unstable();
+        chains.into_iter().rev().for_each(|(_, chain)| search(chain, &mut floor));
         ends
     }
 
