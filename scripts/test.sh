@@ -27,6 +27,7 @@ cargo test --quiet --locked --no-run
 wait $setup
 
 # These use what the tests leave of the machine, since most of those sleep.
+export LINT=1
 targets=(x86_64-unknown-linux-musl aarch64-unknown-linux-gnu)
 timeout "$(left)" nice -n 19 xargs -n 1 scripts/cross/build.sh >/dev/null <<<"${targets[*]}" &
 linux=$!

@@ -25,7 +25,8 @@ pub const COMPANION: [(&str, &[u8]); 2] = [
 pub fn write_whole(path: &Path, content: &[u8], mode: u32) -> Result<()> {
     let temporary = path.with_added_extension(format!("{}.new", std::process::id()));
     let written = File::create_new(&temporary).and_then(|mut file| {
-        file.write_all(content)?;
+        // One large write is cached in large pieces, each of which a process would map whole.
+        content.chunks(16 << 10).try_for_each(|piece| file.write_all(piece))?;
         file.set_permissions(Permissions::from_mode(mode))?;
         fs::rename(&temporary, path)
     });

@@ -152,7 +152,7 @@ impl State {
     /// Whether the thread has synchronized since its accesses were last forgotten.
     #[inline(always)]
     pub fn has_moved_on(&self) -> bool {
-        // SAFETY: the recorder's word is never freed, and only this thread changes it.
+        // SAFETY: the recorder's word stays mapped, and only this thread changes it while it is recorded.
         unsafe { self.clock.get().read_volatile() != self.last_clock.get() }
     }
 

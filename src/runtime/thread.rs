@@ -79,6 +79,9 @@ pub struct Thread {
     last_name: [AtomicU8; 16],
 }
 
+// With its link it must fit a block of 2 KiB, or each thread would cost twice that.
+const _: () = assert!(size_of::<Thread>() <= 2048 - 64);
+
 // SAFETY: other threads use only the atomic fields.
 unsafe impl Sync for Thread {}
 

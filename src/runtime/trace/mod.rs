@@ -27,15 +27,13 @@ use std::cell::{Cell, UnsafeCell};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, compiler_fence};
 
-// It lies in the thread's record, since a hook cannot allocate.
-#[allow(clippy::large_enum_variant)]
 #[derive(Default)]
 enum Part {
     /// The thread is not in the trace, or has come to its end.
     #[default]
     None,
-    Recording(Recorder),
-    Replaying(Player),
+    Recording(Box<Recorder>),
+    Replaying(Box<Player>),
 }
 
 /// All but `number` is for the thread itself, and for its creator before it starts.
@@ -147,9 +145,11 @@ fn log_other(me: &'static Thread, kind: Kind, object: Object, outcome: u32, orde
 pub fn on_create(me: &'static Thread, child: &Thread) {
     let made = with_part(me, |part| match part {
         Part::Recording(recorder) => {
-            recorder.create(me).map(|(child, number)| (Part::Recording(child), number))
+            recorder.create(me).map(|(child, number)| (Part::Recording(child.into()), number))
         }
-        Part::Replaying(player) => player.create(me).map(|(child, number)| (Part::Replaying(child), number)),
+        Part::Replaying(player) => {
+            player.create(me).map(|(child, number)| (Part::Replaying(child.into()), number))
+        }
         Part::None => None,
     });
     let (part, number) = made.unwrap_or_default();

@@ -249,7 +249,7 @@ fn take_over(me: &'static Thread, settings: &Settings, wish: &Recording) -> io::
     let output = &*Box::leak(Box::new(output));
     objects::start(&executable);
     recorder::set_delays(wish.delays);
-    me.tracer.assign(Part::Recording(Recorder::first(output)?), 1);
+    me.tracer.assign(Part::Recording(Recorder::first(output)?.into()), 1);
     OUTPUT.set(Some(output));
     Ok(true)
 }

@@ -164,6 +164,6 @@ pub fn start(me: &'static Thread, settings: &Settings, wish: &'static Replay) ->
         is_other_binary,
     }));
     STAGE.set(Some(stage));
-    me.tracer.assign(Player::new(stage, 0).map_or(Part::None, Part::Replaying), 1);
+    me.tracer.assign(Player::new(stage, 0).map(Box::new).map_or(Part::None, Part::Replaying), 1);
     true
 }
