@@ -54,7 +54,8 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
                 .arg([OsString::from("-specs="), specification.into()].into_iter().collect::<OsString>())
                 .arg("-Wno-tsan");
         }
-        command.args((!all.iter().any(|word| word.starts_with("-g"))).then_some("-g"));
+        // A level that the user gives comes later, and wins.
+        command.arg("-g");
         command.args(BUILT_IN.split(' ').map(|name| format!("-fno-builtin-{name}")));
         if links {
             // It comes first, to stand before GLib and the allocator.

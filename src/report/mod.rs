@@ -7,6 +7,7 @@ pub mod perfetto;
 pub mod races;
 mod stack;
 mod symbols;
+mod types;
 
 pub use stack::{brief, excerpt};
 pub use symbols::{Place, Symbols, debug_file, demangle};
@@ -51,12 +52,19 @@ pub fn places(signature: &Signature, symbols: &Symbols) -> String {
     places.join(", ")
 }
 
-fn demangled(side: &Side) -> Side {
-    Side {
-        held_name: symbols::demangle(&side.held_name),
-        wanted_name: symbols::demangle(&side.wanted_name),
+/// The sides that are shown, with their locks named as in the source.
+fn shown_sides(signature: &Signature, symbols: &Symbols) -> Vec<Side> {
+    let modules: Vec<_> = signature.modules().into_iter().map(|module| &**module).collect();
+    let name = |resource, name: &str| match resource {
+        Resource::Thread => name.into(),
+        _ => symbols.lock_name(name, &modules),
+    };
+    let shown = signature.sides.iter().take(wording::MOST_THREADS_SHOWN).map(|side| Side {
+        held_name: name(side.holds, &side.held_name),
+        wanted_name: name(side.wants, &side.wanted_name),
         ..side.clone()
-    }
+    });
+    shown.collect()
 }
 
 fn thread(kind: Kind, side: &Side, symbols: &Symbols) -> Group<'static> {
@@ -88,7 +96,7 @@ fn thread(kind: Kind, side: &Side, symbols: &Symbols) -> Group<'static> {
 }
 
 fn render(title: Group<'static>, signature: &Signature, notes: Vec<String>, symbols: &Symbols) -> String {
-    let sides: Vec<_> = signature.sides.iter().take(wording::MOST_THREADS_SHOWN).map(demangled).collect();
+    let sides = shown_sides(signature, symbols);
     let threads = sides.iter().map(|side| thread(signature.kind, side, symbols));
     let groups: Vec<_> = [title].into_iter().chain(threads).collect();
     let mut text = Renderer::styled().term_width(160).render(&groups);

@@ -1,16 +1,21 @@
 //! From frames to functions, files and lines.
 
+use super::types::Types;
 use crate::format::signature::{Frame, Module};
 use crate::sys::elf::ElfFile;
 use addr2line::Loader;
-use std::cell::{LazyCell, RefCell};
-use std::collections::HashMap;
+use std::cell::{LazyCell, OnceCell, RefCell};
+use std::collections::{BTreeSet, HashMap};
 use std::ffi::{CStr, OsStr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 const DEBUG_ROOT: &str = "/usr/lib/debug";
+/// Reading types takes all of a module's debug information, so members are named only up to this size of it.
+const MOST_FOR_VARIABLES: u64 = 256 << 20;
+/// The same for a deadlock's report, which somebody waits for.
+const MOST_FOR_LOCKS: u64 = 8 << 20;
 
 /// What is now at the path where a module was.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +60,24 @@ struct Opened {
     state: State,
     file: Option<ElfFile>,
     debug: LazyCell<Option<Loader>, Box<dyn FnOnce() -> Option<Loader>>>,
+    debug_path: Option<PathBuf>,
+    types: OnceCell<Option<Types>>,
+}
+
+impl Opened {
+    fn types(&self, largest: u64) -> Option<&Types> {
+        self.types
+            .get_or_init(|| Types::read(ElfFile::open(self.debug_path.as_ref()?)?.bytes(), largest))
+            .as_ref()
+    }
+}
+
+pub struct Global {
+    pub name: String,
+    /// The member or element, such as `[3].balance`, or nothing.
+    pub part: String,
+    /// How far into that.
+    pub within: u64,
 }
 
 #[derive(Default)]
@@ -121,7 +144,13 @@ impl Symbols {
                 None => (State::Missing, None),
             };
             let debug = debug_file(module, file.as_ref());
-            Rc::new(Opened { state, file, debug: LazyCell::new(Box::new(|| Loader::new(debug?).ok())) })
+            Rc::new(Opened {
+                state,
+                file,
+                debug_path: debug.clone(),
+                debug: LazyCell::new(Box::new(|| Loader::new(debug?).ok())),
+                types: OnceCell::new(),
+            })
         });
         entry.clone()
     }
@@ -155,13 +184,43 @@ impl Symbols {
         places
     }
 
-    /// The global at a frame's offset, and how far into it that is.
-    pub fn variable(&self, frame: &Frame) -> Option<(String, u64)> {
-        self.open(&frame.module)
-            .file
-            .as_ref()?
-            .symbol_at(frame.offset)
-            .map(|(name, within)| (demangle(&name), within))
+    /// The global at a frame's offset.
+    pub fn variable(&self, frame: &Frame) -> Option<Global> {
+        let opened = self.open(&frame.module);
+        let (name, offset) = opened.file.as_ref()?.symbol_at(frame.offset)?;
+        let part = opened
+            .types(MOST_FOR_VARIABLES)
+            .and_then(|types| types.part_of_global(frame.offset - offset, offset));
+        let (part, within) = part.unwrap_or((String::new(), offset));
+        Some(Global { name: demangle(&name), part, within })
+    }
+
+    /// The module's types that a heap block could have, each with its member at `offset`.
+    pub fn heap_members(&self, module: &Module, size: u64, offset: u64) -> Vec<(String, String)> {
+        let opened = self.open(module);
+        let found = opened.types(MOST_FOR_VARIABLES).map(|types| types.candidates(size, offset));
+        found.into_iter().flatten().map(|(name, part)| (name.into(), part)).collect()
+    }
+
+    /// `accounts[1].lock` for `accounts+0x30`, if just one global of these modules has that name.
+    pub fn lock_name(&self, name: &str, modules: &[&Module]) -> String {
+        let (symbol, offset) = name.split_once("+0x").unwrap_or((name, "0"));
+        let places = modules.iter().flat_map(|module| {
+            let opened = self.open(module);
+            let symbols = opened.file.iter().flat_map(ElfFile::symbols);
+            let starts: BTreeSet<_> = symbols
+                .filter(|found| found.name == symbol.as_bytes())
+                .map(|found| found.range.start)
+                .collect();
+            starts.into_iter().map(move |start| (opened.clone(), start))
+        });
+        let part = <[_; 1]>::try_from(places.collect::<Vec<_>>()).ok().and_then(|[(opened, start)]| {
+            opened.types(MOST_FOR_LOCKS)?.part_of_global(start, u64::from_str_radix(offset, 16).ok()?)
+        });
+        match part {
+            Some((part, 0)) => demangle(symbol) + &part,
+            _ => demangle(name),
+        }
     }
 
     pub fn is_library_code(&self, frame: &Frame) -> bool {

@@ -40,6 +40,18 @@ fn run_shows_the_users_line_before_the_standard_librarys() {
 }
 
 #[test]
+fn run_names_a_lock_inside_a_global_as_the_source_does() {
+    for (name, locks) in [
+        ("mutex_kinds", ["holds mutex locks[0] ", "holds mutex locks[1] "]),
+        ("status_bar", ["holds mutex notifications.list ", "holds mutex status_bar.state "]),
+    ] {
+        let lab = Lab::new();
+        lab.hangs_natively(&lab.build(&format!("hangs/{name}.c")), &["recursive"]);
+        deadlock(&mut run(&lab, &[&format!("./{name}"), "recursive"])).says(&locks);
+    }
+}
+
+#[test]
 fn run_restarts_only_when_that_can_help() {
     let lab = Lab::new();
     lab.hangs_natively(&lab.build("hangs/three_sites.c"), &[]);

@@ -64,10 +64,10 @@ fn the_papers_bugs_are_found_in_good_runs_and_their_repairs_are_guards() {
     ] {
         let program = build(&lab, compiler, FIGURES, flags);
         for (bug, variable, lines, guard) in [
-            ("reuse", "race on view between", ["view.image = 100", "view.image = 100"], "view+4"),
+            ("reuse", "race on view.image between", ["view.image = 100", "view.image = 100"], "view.row"),
             (
                 "invalidation",
-                "24-byte heap block from figures.c",
+                "window.shows_progress at offset 0 of a heap block of 24 bytes from figures.c",
                 ["shows_progress = 0", "free(window)"],
                 "is_destroyed",
             ),
@@ -246,5 +246,27 @@ fn cc_works_in_a_makefile_and_the_header_needs_nothing() {
 fn format_version_1_with_notes_opens_whole() {
     let lab = Lab::new();
     std::fs::write(lab.path("trace"), include_bytes!("../fixtures/version-1-notes.trace")).unwrap();
-    races(&lab, &[]).exits(DEADLOCK).says(&["24-byte heap block", "1 race in", "and 3 events"]);
+    races(&lab, &[]).exits(DEADLOCK).says(&["heap block of 24 bytes", "1 race in", "and 3 events"]);
+}
+
+#[test]
+fn members_and_elements_are_named() {
+    let lab = Lab::new();
+    for (compiler, flag) in [("g++", "-gdwarf-4"), ("g++", "-gz"), ("clang++", "-gdwarf-5")] {
+        let program = build(&lab, compiler, "races/names.cpp", &["-O0", flag]);
+        record(&lab, &[], &program, &[]).run().exits(0);
+        races(&lab, &[]).exits(DEADLOCK).says(&[
+            "race on shapes[2].corners[1][2].y between",
+            "race on shapes[1].tag between",
+            "race on shapes[3].depth between",
+            "race on shapes[0]+60 between",
+            "race on Shape::origin.y between",
+            "counts[4] between",
+            "race on Size.height at offset 4 of a heap block of 8 bytes",
+            "race on Window.width at offset 0 of a heap block of 12 bytes",
+            "8 races",
+        ]);
+        lab.write("quiet", "race:shapes\nrace:Size.height\n");
+        races(&lab, &["--suppressions", "quiet"]).exits(DEADLOCK).says(&["3 races"]);
+    }
 }

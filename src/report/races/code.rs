@@ -1,9 +1,9 @@
-//! From a trace's addresses to source lines and variables.
+//! From a trace's addresses to source lines.
 
 use crate::format::signature::{Frame, Module};
 use crate::format::suppressions::{Subject, Suppressions};
 use crate::format::trace::{Mapped, Trace};
-use crate::races::{Judge, Location, Origin, Sites, Verdict};
+use crate::races::{Judge, Sites, Verdict};
 use crate::report::{Place, Symbols};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -49,7 +49,7 @@ impl<'a> Code<'a> {
         Self { symbols, suppressions, sites, modules, by_pc: RefCell::default(), by_site: RefCell::default() }
     }
 
-    fn frame(&self, address: u64) -> Option<Frame> {
+    pub fn frame(&self, address: u64) -> Option<Frame> {
         let (mapped, module) = self.modules.iter().find(|(mapped, _)| mapped.range.contains(&address))?;
         Some(Frame { module: module.clone(), offset: address.wrapping_sub(mapped.bias), function: None })
     }
@@ -114,35 +114,6 @@ impl<'a> Code<'a> {
 
     pub fn names(&self, site: u32) -> Vec<String> {
         self.stack(site).steps.iter().flat_map(|step| names_of(&step.frame, &step.place)).collect()
-    }
-
-    /// Its name for suppressions, its description, and the site that allocated it.
-    pub fn variable(&self, location: &Location, trace: &Trace) -> (String, String, Option<u32>) {
-        match &location.origin {
-            Origin::Logical(name) => (name.to_string(), format!("\"{name}\""), None),
-            Origin::Stack { thread } => {
-                (String::new(), format!("a local of thread {}", trace.thread_name(*thread)), None)
-            }
-            Origin::Heap { start, size, site } => {
-                let place =
-                    self.line(*site).map(|step| format!(" from {}", step.position())).unwrap_or_default();
-                (
-                    String::new(),
-                    format!(
-                        "offset {} of a {size}-byte heap block{place}",
-                        location.address.saturating_sub(*start)
-                    ),
-                    Some(*site),
-                )
-            }
-            Origin::Unknown => {
-                match self.frame(location.address).and_then(|frame| self.symbols.variable(&frame)) {
-                    Some((name, 0)) => (name.clone(), name, None),
-                    Some((name, within)) => (name.clone(), format!("{name}+{within}"), None),
-                    None => (String::new(), format!("{:#x}", location.address), None),
-                }
-            }
-        }
     }
 }
 

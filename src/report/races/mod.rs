@@ -3,6 +3,7 @@
 mod code;
 pub mod explorer;
 mod text;
+mod variable;
 
 pub use code::Code;
 pub use text::{json, text};
@@ -11,6 +12,7 @@ use crate::format::suppressions::Subject;
 use crate::format::trace::Trace;
 use crate::races::{Access, Findings, How, Judge, MessageKind, Race, Verdict};
 use std::collections::HashMap;
+use variable::Namer;
 
 /// How many posters and creators are followed back from an access.
 const LONGEST_LINEAGE: usize = 8;
@@ -85,16 +87,16 @@ impl Group<'_> {
 impl<'a> Report<'a> {
     pub fn new(trace: &'a Trace, code: &'a Code, findings: &'a Findings, shows_all: bool) -> Self {
         let mut report = Self { trace, code, findings, groups: Vec::new(), shows_all };
-        let mut indices = HashMap::new();
+        let (mut indices, mut namer) = (HashMap::new(), Namer::new(trace, code));
         for race in &findings.races {
             let mut sides = race.accesses.map(|access| (report.source(&access), code.context(access.site)));
             sides.sort();
-            let (name, variable, allocation) = code.variable(&race.location, trace);
+            let variable = namer.variable(race);
             let names: Vec<_> = race
                 .accesses
                 .iter()
                 .flat_map(|access| code.names(access.site))
-                .chain([name.clone()])
+                .chain([variable.global.clone(), variable.member])
                 .collect();
             let verdict = if code.suppressions.covers(Subject::Race, &names) {
                 Verdict::Suppressed
@@ -102,7 +104,7 @@ impl<'a> Report<'a> {
                 race.verdict
             };
             let index = *indices
-                .entry((sides, name, race.is_between_threads, verdict))
+                .entry((sides, variable.global, race.is_between_threads, verdict))
                 .or_insert(report.groups.len());
             let in_libraries = race.accesses.iter().filter(|access| !code.is_users(access.site)).count();
             match report.groups.get_mut(index) {
@@ -110,8 +112,8 @@ impl<'a> Report<'a> {
                 None => report.groups.push(Group {
                     race,
                     verdict,
-                    variable,
-                    allocation,
+                    variable: variable.description,
+                    allocation: variable.allocation,
                     count: race.count,
                     in_libraries,
                 }),
