@@ -17,6 +17,7 @@ struct queue {
     pthread_mutex_t lock;
     pthread_cond_t filled;
     struct job *first, *last;
+    int is_closed;
 };
 
 struct buffer {
@@ -35,18 +36,18 @@ static MUTEX(totals_lock);
 static pthread_cond_t descriptor_freed = PTHREAD_COND_INITIALIZER;
 static struct buffer *spare_buffers;
 static long pending, open_files, total_files, total_matches;
-static int finished;
 static const char *pattern;
 
-static void wake_all(struct queue *queue) {
+static void close_queue(struct queue *queue) {
     LOCK(&queue->lock);
+    queue->is_closed = 1;
     OK(pthread_cond_broadcast(&queue->filled));
     UNLOCK(&queue->lock);
 }
 
 static void count_pending(int change) {
     LOCK(&pending_lock);
-    if ((pending += change) == 0) bump(&finished), wake_all(&directories), wake_all(&files);
+    if ((pending += change) == 0) close_queue(&directories), close_queue(&files);
     UNLOCK(&pending_lock);
 }
 
@@ -64,7 +65,7 @@ static void put(struct queue *queue, const char *directory, const char *name) {
 
 static struct job *take(struct queue *queue) {
     LOCK(&queue->lock);
-    while (!queue->first && !peek(&finished)) OK(pthread_cond_wait(&queue->filled, &queue->lock));
+    while (!queue->first && !queue->is_closed) OK(pthread_cond_wait(&queue->filled, &queue->lock));
     struct job *job = queue->first;
     if (job) queue->first = job->next;
     UNLOCK(&queue->lock);
