@@ -4,10 +4,26 @@ use super::flow::{Findings, Flow, Want, bind, relative_to, without_locals};
 use super::program::{Place, Program};
 use super::state::State;
 use crate::format::effects::{Action, Base, FunctionId, Lock};
+use spin::mutex::SpinMutex;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// How many steps the search through all possible callers may take.
 const MOST_STEPS: usize = 200_000;
+
+const SHORTEST_KEPT_WALK: usize = 16;
+const MOST_KEPT_WALKS: usize = 10_000;
+
+/// What following an effect from one place to its function's return gives.
+#[derive(Clone, Default)]
+struct Walk {
+    state: Option<State>,
+    found: Findings,
+    steps: usize,
+}
+
+/// Long walks, which many call paths share. A thread that finds them locked does without.
+#[derive(Default)]
+pub struct Walks(SpinMutex<BTreeMap<(Place, Lock, State), Walk>>);
 
 /// An acquisition, followed to the return of `function` and named in its terms.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,19 +66,30 @@ impl Program {
         self.run(place, taken, Some(state), Findings::default()).0
     }
 
-    fn run(
-        &self,
-        (function, node): Place,
-        taken: Lock,
-        state: Option<State>,
-        found: Findings,
-    ) -> (Climber, usize) {
-        let mut flow = Flow::new(self, function, Some(taken), found);
-        let state = state.and_then(|state| flow.after(node, state));
-        let own = |lock| without_locals(lock, &self.effects.functions[function]);
-        let mut found = flow.found;
-        found.wants = found.wants.into_iter().map(|(lock, mode)| (own(lock), mode)).collect();
-        (Climber { function, taken: own(taken), state, found }, flow.steps + 1)
+    fn run(&self, place: Place, taken: Lock, state: Option<State>, before: Findings) -> (Climber, usize) {
+        let Walk { state, mut found, steps } =
+            state.map(|state| self.walk(place, taken, state)).unwrap_or_default();
+        let own = |lock| without_locals(lock, &self.effects.functions[place.0]);
+        found.wants = found.wants.union(&before.wants).map(|&(lock, mode)| (own(lock), mode)).collect();
+        found.releases_others |= before.releases_others;
+        found.depends_on_older |= before.depends_on_older;
+        found.is_unmatched |= before.is_unmatched;
+        (Climber { function: place.0, taken: own(taken), state, found }, steps + 1)
+    }
+
+    fn walk(&self, place: Place, taken: Lock, state: State) -> Walk {
+        let key = (place, taken, state);
+        if let Some(known) = self.walks.0.try_lock().and_then(|walks| walks.get(&key).cloned()) {
+            return known;
+        }
+        let mut flow = Flow::new(self, place.0, Some(taken));
+        let walk = Walk { state: flow.after(place.1, key.2.clone()), found: flow.found, steps: flow.steps };
+        if walk.steps >= SHORTEST_KEPT_WALK
+            && let Some(mut walks) = self.walks.0.try_lock().filter(|walks| walks.len() < MOST_KEPT_WALKS)
+        {
+            walks.insert(key, walk.clone());
+        }
+        walk
     }
 
     /// Goes on in the caller whose call is at `place`.

@@ -7,7 +7,7 @@ use super::program::Program;
 use super::state::{COUNTLESS, State, join};
 use crate::format::effects::{Action, Base, ENTRY, EXIT, Function, FunctionId, Lock};
 use crate::sys::lock::Mode;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 const DEEPEST_CALL: usize = 12;
 const MOST_VISITS: u32 = 1000;
@@ -82,8 +82,8 @@ pub struct Flow<'a> {
 }
 
 impl<'a> Flow<'a> {
-    pub fn new(program: &'a Program, root: FunctionId, taken: Option<Lock>, found: Findings) -> Self {
-        Self { program, root, taken, entered: Vec::new(), steps: 0, found }
+    pub fn new(program: &'a Program, root: FunctionId, taken: Option<Lock>) -> Self {
+        Self { program, root, taken, entered: Vec::new(), steps: 0, found: Findings::default() }
     }
 
     /// The state in which the root returns, following it from after `node`. `None` if by then nothing
@@ -101,27 +101,24 @@ impl<'a> Flow<'a> {
     ) -> Option<State> {
         let function = &self.program.effects.functions[id];
         let name = |lock| arguments.map_or(lock, |arguments| bind(lock, function, arguments));
-        let (mut before, mut visits) = (vec![None; function.nodes.len()], vec![0; function.nodes.len()]);
+        // Most walks end after a few nodes, however large the function is.
+        let mut reached: BTreeMap<usize, (Option<State>, u32)> = BTreeMap::new();
         let mut work = BTreeSet::new();
         let mut done = Some((from, Some(state)));
         while let Some((node, state)) = done {
             for &next in &function.nodes[node].next {
                 // Renaming at joins is not strictly monotonic, so the number of visits has a bound.
-                if visits[next] < MOST_VISITS && join(&mut before[next], state.clone()) {
-                    visits[next] += u32::from(!work.contains(&next));
-                    work.insert(next);
+                let (before, visits) = reached.entry(next).or_default();
+                if *visits < MOST_VISITS && join(before, state.clone()) {
+                    *visits += u32::from(work.insert(next));
                 }
             }
             done = work.pop_first().map(|node| {
-                (
-                    node,
-                    before[node]
-                        .clone()
-                        .and_then(|state| self.step(&function.nodes[node].action, &name, state)),
-                )
+                let before = reached[&node].0.clone();
+                (node, before.and_then(|state| self.step(&function.nodes[node].action, &name, state)))
             });
         }
-        let mut state = before[EXIT].take()?;
+        let mut state = reached.remove(&EXIT)?.0?;
         state.rename(|lock| without_locals(lock, function));
         Some(state)
     }

@@ -1,5 +1,6 @@
 //! An effects file with its call graph and a summary of each function.
 
+use super::climb::Walks;
 use super::flow::{Findings, Flow, Want};
 use super::state::{self, State};
 use crate::format::effects::{Action, Base, ENTRY, Effects, FunctionId, Lock};
@@ -25,13 +26,20 @@ pub struct Program {
     pub(super) callers: Vec<Vec<Place>>,
     /// Every lock that is ever waited for.
     pub(super) everything: BTreeSet<Want>,
+    pub(super) walks: Walks,
 }
 
 impl Program {
     pub fn new(effects: Effects) -> Self {
         let mut callers = vec![Vec::new(); effects.functions.len()];
         let summaries = callers.iter().map(|_| Summary::default()).collect();
-        let mut program = Self { effects, summaries, callers: Vec::new(), everything: BTreeSet::new() };
+        let mut program = Self {
+            effects,
+            summaries,
+            callers: Vec::new(),
+            everything: BTreeSet::new(),
+            walks: Walks::default(),
+        };
         for place in program.places() {
             if let Action::Call(callee, _) = *program.action(place) {
                 callers[callee].push(place);
@@ -106,7 +114,7 @@ impl Program {
 
     /// True if the summary grew.
     fn improve(&mut self, function: FunctionId, widen: bool) -> bool {
-        let mut flow = Flow::new(self, function, None, Findings::default());
+        let mut flow = Flow::new(self, function, None);
         let mut after = flow.after(ENTRY, State::default());
         let found = flow.found;
         let widened = |lock: Lock| {

@@ -62,12 +62,8 @@ pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
     match Thread::current() {
         _ if lock.is_null() => libc::EINVAL,
         Some(me) if filter::is_clear(site) => take(me, lock, site, call),
-        Some(me)
-            if lock.mode == Mode::Mutex
-                && matches!(call, Call::Blocking)
-                && modes::lock_quickly(me, lock, site) =>
-        {
-            0
+        Some(me) if lock.mode == Mode::Mutex && matches!(call, Call::Blocking) => {
+            modes::lock_mutex(me, lock, site)
         }
         _ => acquire_slow(lock, site, call),
     }
@@ -97,7 +93,7 @@ pub(super) fn take(me: &'static Thread, lock: Lock, site: usize, call: Call) -> 
 }
 
 #[inline(never)]
-fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
+pub(super) fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
     let Some(me) = registry::me() else { return call.forward(lock) };
     if filter::generation() == 0 {
         guard(me, start::load);
@@ -116,6 +112,12 @@ pub(super) fn immune(me: &'static Thread, lock: Lock, site: usize, call: Call) -
         }
         None => take(me, lock, site, call),
     }
+}
+
+/// The same, for a caller whose own code must stay short.
+#[inline(never)]
+pub(super) fn immune_apart(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+    immune(me, lock, site, call)
 }
 
 #[inline(always)]

@@ -5,8 +5,8 @@ use super::acquire::{self, Call};
 use super::guard::{Inside, is_off};
 use super::settings::Settings;
 use super::thread::Thread;
-use super::{confirm, effects, observe, predict, trace};
-use crate::sys::lock::Lock;
+use super::{confirm, effects, observe, predict, release, trace};
+use crate::sys::lock::{Lock, Mode as LockMode};
 use std::ffi::c_int;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -104,42 +104,56 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
     }
 }
 
-/// Locks a mutex if that is the common case of a mode that sees every call.
+/// What is left of `pthread_mutex_lock` at a site that is not cleared. The modes that see every call have a
+/// function for just this, which is reached by a jump.
 #[inline(always)]
-pub fn lock_quickly(me: &'static Thread, mutex: Lock, site: usize) -> bool {
-    let mode = MODE.load(Acquire);
-    // SAFETY: it is a mutex.
-    mode >= Mode::Predict as u8
-        && !is_off()
-        && unsafe {
-            match mode {
-                _ if mode == Mode::Record as u8 => trace::quick::record_lock(me, mutex.address(), site),
-                _ if mode == Mode::Replay as u8 => trace::quick::replay_lock(me, mutex.address(), site),
-                _ => mode == Mode::Predict as u8 && predict::lock_again(me, mutex.address(), site),
-            }
-        }
-}
-
-/// While tracing. True if all but the real unlock is done.
-#[inline(always)]
-pub fn unlock_quickly(me: &'static Thread, mutex: Lock) -> bool {
+pub fn lock_mutex(me: &'static Thread, mutex: Lock, site: usize) -> c_int {
+    #[inline(never)]
+    unsafe fn predicting(me: &'static Thread, address: usize, site: usize) -> c_int {
+        // SAFETY: the caller's promise.
+        predict::acquire(me, unsafe { Lock::new(address, LockMode::Mutex) }, site, Call::Blocking)
+    }
     // SAFETY: it is a mutex.
     unsafe {
-        if is_replaying() {
-            trace::quick::replay_unlock(me, mutex.address())
-        } else {
-            trace::quick::record_unlock(me, mutex.address())
+        match MODE.load(Acquire) {
+            _ if is_off() => acquire::acquire_slow(mutex, site, Call::Blocking),
+            mode if mode == Mode::Record as u8 => trace::quick::record_lock(me, mutex.address(), site),
+            mode if mode == Mode::Predict as u8 => predicting(me, mutex.address(), site),
+            mode if mode == Mode::Replay as u8 => trace::quick::replay_lock(me, mutex.address(), site),
+            _ => acquire::acquire_slow(mutex, site, Call::Blocking),
         }
     }
 }
 
-/// `me` has released a lock that `holder` had taken. This is sure to be called only for a marked entry.
+/// The same for `pthread_mutex_unlock`, where the mutex is not on top of the list without a mark.
+#[inline(always)]
+pub fn unlock_mutex(me: &'static Thread, mutex: Lock) -> c_int {
+    // SAFETY: it is a mutex.
+    unsafe {
+        match MODE.load(Acquire) {
+            mode if mode == Mode::Record as u8 => trace::quick::record_unlock(me, mutex.address()),
+            mode if mode == Mode::Replay as u8 => trace::quick::replay_unlock(me, mutex.address()),
+            _ => release::release_slow(mutex),
+        }
+    }
+}
+
+/// `holder` no longer lists a lock, which is about to be released. This and [`released`] are sure to be called
+/// only for a marked entry.
+#[inline]
+pub fn releasing(holder: &Thread, lock: usize) {
+    if mode() == Mode::Effects {
+        effects::releasing(holder, lock);
+    }
+}
+
+/// `me` has released a lock that `holder` had taken.
 #[inline]
 pub fn released(me: &'static Thread, holder: &Thread, lock: usize) {
     match mode() {
         Mode::None | Mode::Predict | Mode::Record | Mode::Replay => {}
         Mode::Confirm => confirm::released(holder, lock),
-        Mode::Effects => effects::released(holder, lock),
+        Mode::Effects => effects::released(lock),
         Mode::Observe => observe::released(me, lock),
     }
 }

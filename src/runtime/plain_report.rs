@@ -4,6 +4,8 @@ use crate::format::incident::Incident;
 use crate::format::signature::{Frame, Id, Resource};
 use crate::format::text::{printable, printable_file_name, shell_word};
 use crate::format::wording;
+use crate::sys::elf::ElfFile;
+use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 use std::path::Path;
 
@@ -15,17 +17,15 @@ pub fn render(incident: &Incident, saved: Option<(Id, &Path)>) -> String {
     text
 }
 
-fn write(out: &mut String, incident: &Incident, saved: Option<(Id, &Path)>) -> fmt::Result {
-    let signature = &incident.signature;
-    let files: Vec<_> = signature
-        .modules()
-        .into_iter()
-        .filter_map(|module| Some((module.key, super::code::file_of(module)?)))
-        .collect();
-    let stack = |out: &mut String, frames: &[Frame]| {
+/// Writes stacks, and opens each module's file once.
+#[derive(Default)]
+pub struct Stacks(BTreeMap<u64, Option<ElfFile>>);
+
+impl Stacks {
+    pub fn write(&mut self, out: &mut String, frames: &[Frame]) -> fmt::Result {
         frames.iter().take(MOST_FRAMES_SHOWN).try_for_each(|frame| {
-            let file = files.iter().find(|(key, _)| *key == frame.module.key);
-            let function = match file.and_then(|(_, file)| file.symbol_at(frame.offset.wrapping_sub(1))) {
+            let file = self.0.entry(frame.module.key).or_insert_with(|| super::code::file_of(&frame.module));
+            let function = match file.as_ref().and_then(|file| file.symbol_at(frame.offset.wrapping_sub(1))) {
                 Some((name, distance)) => format!("{}+{:#x} ", printable(&name), distance + 1),
                 None => String::new(),
             };
@@ -36,7 +36,11 @@ fn write(out: &mut String, incident: &Incident, saved: Option<(Id, &Path)>) -> f
                 frame.offset
             )
         })
-    };
+    }
+}
+
+fn write(out: &mut String, incident: &Incident, saved: Option<(Id, &Path)>) -> fmt::Result {
+    let (signature, mut stacks) = (&incident.signature, Stacks::default());
 
     writeln!(out, "dimmunix: {}", wording::headline(incident))?;
     for side in signature.sides.iter().take(wording::MOST_THREADS_SHOWN) {
@@ -44,7 +48,7 @@ fn write(out: &mut String, incident: &Incident, saved: Option<(Id, &Path)>) -> f
         if let Some(holds) = wording::holds(side) {
             let origin = if side.holds == Resource::Thread { ", and started at" } else { ", since" };
             writeln!(out, "    {holds}{}", if side.site.is_some() { origin } else { "" })?;
-            stack(out, side.site.as_slice())?;
+            stacks.write(out, side.site.as_slice())?;
         }
         writeln!(
             out,
@@ -52,7 +56,7 @@ fn write(out: &mut String, incident: &Incident, saved: Option<(Id, &Path)>) -> f
             wording::wants(signature.kind, side),
             if side.inner.is_empty() { "" } else { ", at" }
         )?;
-        stack(out, &side.inner)?;
+        stacks.write(out, &side.inner)?;
     }
     wording::threads_not_shown(signature).iter().try_for_each(|rest| writeln!(out, "  {rest}"))?;
     incident.notes.iter().try_for_each(|note| writeln!(out, "  = {note}"))?;

@@ -30,15 +30,21 @@ pub fn release(lock: Lock, rest: impl FnOnce() -> c_int) -> c_int {
 
 #[inline(always)]
 pub fn release_rest(lock: Lock) -> c_int {
+    match Thread::current() {
+        Some(me) if lock.mode == Mode::Mutex => modes::unlock_mutex(me, lock),
+        _ => release_slow(lock),
+    }
+}
+
+#[inline(never)]
+pub(super) fn release_slow(lock: Lock) -> c_int {
     // A thread that the library no longer serves still takes its entries off.
     let Some(me) = Thread::current().or_else(registry::me) else { return lock.release() };
     if modes::is_tracing() {
-        if lock.mode == Mode::Mutex && modes::unlock_quickly(me, lock) {
-            return me.release(lock);
-        }
         super::trace::calls::release(me, lock, me.held.find_recent(lock.address()).map(|entry| entry.mode));
     }
     let Some(entry) = me.held.remove(lock.address()) else { return release_for_another(me, lock) };
+    modes::releasing(me, entry.lock);
     let status = me.release(lock);
     if let Some(post) = entry.post() {
         if post.is_provisional {
@@ -57,6 +63,7 @@ pub fn forget(address: usize) {
     let Some(me) = Thread::current().or_else(registry::me) else { return };
     while let Some(entry) = (me.held.count() < 4096).then(|| me.held.find(address)).flatten() {
         me.held.remove(address);
+        modes::releasing(me, address);
         Passage::leave_for(me, me, &entry);
         modes::released(me, me, address);
     }
@@ -86,6 +93,7 @@ fn release_for_another(me: &'static Thread, lock: Lock) -> c_int {
     }
     let status = lock.release();
     if let Some((holder, entry)) = struck {
+        modes::releasing(holder, entry.lock);
         Passage::leave_for(me, holder, &entry);
         modes::released(me, holder, entry.lock);
     }

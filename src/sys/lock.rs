@@ -3,7 +3,7 @@
 use super::clib::{self, Holding};
 use super::{real, time};
 use libc::{c_int, clockid_t, timespec};
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
 /// A lock type, and for a read-write lock the way it is taken.
@@ -259,6 +259,17 @@ impl Lock {
         };
         // SAFETY: the word lies in the lock; see `new`.
         Some(unsafe { &*((self.address + offset) as *const AtomicU32) })
+    }
+
+    /// [`Self::spare_word`] and eight more such bytes, which a private mutex may have.
+    #[inline(always)]
+    pub fn spare_words(&self) -> Option<(&AtomicU32, &AtomicU64)> {
+        let (mutex, offsets) = (self.as_mutex()?, clib::SPARE_WORDS[0].zip(clib::SPARE_LONG_WORD)?);
+        let has_them = !mutex.is_robust() && !mutex.is_shared() && self.address.is_multiple_of(8);
+        // SAFETY: the words lie in the lock, and are aligned.
+        has_them.then(|| unsafe {
+            (&*((self.address + offsets.0) as *const _), &*((self.address + offsets.1) as *const _))
+        })
     }
 
     pub fn prefers_writers(self) -> bool {

@@ -126,6 +126,7 @@ fn a_divergence_is_named() {
     record(&lab, &[], &program, &["plain"]).run().survived();
     for (arguments, phrase) in [
         (&["other"][..], "expected lock of mutex first, but got lock of mutex second"),
+        (&["other"], "second, at\n        "),
         (&["try"], "expected lock of mutex first, but got trylock of"),
         (&["plain", "199"], "but got end of the thread"),
         (&["stall"], "but nothing came"),

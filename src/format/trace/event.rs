@@ -130,15 +130,27 @@ pub struct Position {
     pub object: u32,
 }
 
-/// LEB128. Returns where it ends.
-#[inline(always)]
-pub fn put_number(out: &mut [u8; LONGEST_EVENT], mut at: usize, mut number: u64) -> usize {
-    while number >= 128 {
-        out[at] = number as u8 | 128;
-        (at, number) = (at + 1, number >> 7);
+/// Where encoded bytes go.
+pub trait Sink {
+    fn put(&mut self, byte: u8);
+
+    /// LEB128.
+    #[inline(always)]
+    fn put_number(&mut self, mut number: u64) {
+        while number >= 128 {
+            std::hint::cold_path();
+            self.put(number as u8 | 128);
+            number >>= 7;
+        }
+        self.put(number as u8);
     }
-    out[at] = number as u8;
-    at + 1
+}
+
+#[cfg(test)]
+impl Sink for Vec<u8> {
+    fn put(&mut self, byte: u8) {
+        self.push(byte);
+    }
 }
 
 #[inline(always)]
@@ -171,40 +183,28 @@ impl Position {
         self.clock.max(other) + 1
     }
 
-    /// The encoding of an event that has nothing but its kind and an object near the last.
     #[inline(always)]
-    pub fn encode_short(&mut self, kind: Kind, object: u32) -> Option<[u8; 2]> {
-        let step =
-            Some(zigzag((object.wrapping_sub(self.object) as i32).into())).filter(|&step| step < 128)?;
-        (self.clock, self.object) = (self.clock + 1, object);
-        Some([kind.0, step as u8])
-    }
-
-    /// Returns the length.
-    #[inline(always)]
-    pub fn encode(&mut self, event: &Event, out: &mut [u8; LONGEST_EVENT]) -> usize {
+    pub fn encode(&mut self, event: &Event, out: &mut impl Sink) {
         let more = (event.time - self.time) << 2
             | u64::from(event.outcome != 0) << 1
             | u64::from(event.birth.is_some());
-        out[0] = event.kind.0
-            | if event.after.is_some() { HAS_PREDECESSOR } else { 0 }
-            | if more != 0 { HAS_MORE } else { 0 };
-        let mut at = put_number(out, 1, zigzag((event.object.wrapping_sub(self.object) as i32).into()));
+        let (before, has_more) = (*self, if more != 0 { HAS_MORE } else { 0 });
+        *self = Self { clock: event.clock, time: event.time, object: event.object };
+        out.put(event.kind.0 | if event.after.is_some() { HAS_PREDECESSOR } else { 0 } | has_more);
+        out.put_number(zigzag((event.object.wrapping_sub(before.object) as i32).into()));
         if let Some(after) = event.after {
-            at = put_number(out, at, after.thread.into());
-            at = put_number(out, at, zigzag(after.clock.wrapping_sub(self.clock) as i64));
+            out.put_number(after.thread.into());
+            out.put_number(zigzag(after.clock.wrapping_sub(before.clock) as i64));
         }
         if more != 0 {
-            at = put_number(out, at, more);
+            out.put_number(more);
             if event.outcome != 0 {
-                at = put_number(out, at, event.outcome.into());
+                out.put_number(event.outcome.into());
             }
             if let Some(birth) = event.birth {
-                at = put_number(out, at, birth);
+                out.put_number(birth);
             }
         }
-        *self = Self { clock: event.clock, time: event.time, object: event.object };
-        at
     }
 
     #[inline(always)]

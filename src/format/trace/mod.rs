@@ -9,7 +9,7 @@ mod reader;
 #[cfg(test)]
 mod tests;
 
-pub use event::{Class, Event, Kind, LONGEST_EVENT, Moment, Op, Position, SERIAL, SPURIOUS, put_number};
+pub use event::{Class, Event, Kind, LONGEST_EVENT, Moment, Op, Position, SERIAL, SPURIOUS, Sink};
 #[cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(unused_imports))]
 pub use notes::{Coder, Notes, has_place};
 pub use reader::{Cursor, Lane, Trace};
@@ -148,12 +148,9 @@ pub struct Prelude {
 }
 
 impl Prelude {
-    pub fn encode(&self, position: &Position, out: &mut [u8; LONGEST_EVENT]) -> usize {
+    pub fn encode(&self, position: &Position, out: &mut impl Sink) {
         let small = [self.thread, self.sequence, self.parent, self.ordinal].map(u64::from);
-        small
-            .into_iter()
-            .chain([position.clock, position.time])
-            .fold(0, |at, number| put_number(out, at, number))
+        small.into_iter().chain([position.clock, position.time]).for_each(|number| out.put_number(number));
     }
 }
 

@@ -1,6 +1,6 @@
 //! The encoding of a thread's notes: its memory accesses, and what its event loops do.
 
-use super::event::{LONGEST_EVENT, put_number, take_number, unzigzag, zigzag};
+use super::event::{Sink, take_number, unzigzag, zigzag};
 use super::note::{Note, Tag};
 
 const TAGS: [Tag; 24] = {
@@ -65,40 +65,31 @@ impl Coder {
         &mut self.addresses[(self.pc ^ self.pc >> 4) as usize % 16]
     }
 
-    /// `place` is the note's place in the process's order, if it has one. Returns the length.
+    /// `place` is the note's place in the process's order, if it has one.
     #[inline(always)]
-    pub fn encode(&mut self, note: &Note, place: u64, out: &mut [u8; LONGEST_EVENT]) -> usize {
-        let (mut at, mut high) = (1, 0);
+    pub fn encode(&mut self, note: &Note, place: u64, out: &mut impl Sink) {
+        let step = |from: &mut u64, to: u64| to.wrapping_sub(std::mem::replace(from, to));
+        let (is_access, numbers) = (note.tag <= Tag::Write, [note.a, note.b, note.c]);
+        let high = match is_access {
+            true if note.a.is_power_of_two() && note.a <= 64 => note.a.trailing_zeros() as u8,
+            true => OTHER_SIZE,
+            false => numbers.iter().rfold(0, |bits, &number| bits << 1 | u8::from(number != 0)),
+        };
+        out.put(note.tag as u8 | high << 5);
         if has_pc(note.tag) {
-            at = put_number(
-                out,
-                at,
-                zigzag(note.pc.wrapping_sub(std::mem::replace(&mut self.pc, note.pc)) as i64),
-            );
+            out.put_number(zigzag(step(&mut self.pc, note.pc) as i64));
         }
         if has_address(note.tag) {
-            at = put_number(
-                out,
-                at,
-                zigzag(note.address.wrapping_sub(std::mem::replace(self.last_address(), note.address)) as i64),
-            );
+            out.put_number(zigzag(step(self.last_address(), note.address) as i64));
         }
-        if note.tag > Tag::Write {
-            for (bit, number) in
-                [note.a, note.b, note.c].into_iter().enumerate().filter(|(_, number)| *number != 0)
-            {
-                (at, high) = (put_number(out, at, number), high | 1 << bit);
-            }
+        if !is_access {
+            numbers.into_iter().filter(|&number| number != 0).for_each(|number| out.put_number(number));
             if has_place(note.tag) {
-                at = put_number(out, at, place.wrapping_sub(std::mem::replace(&mut self.place, place)));
+                out.put_number(step(&mut self.place, place));
             }
-        } else if note.a.is_power_of_two() && note.a <= 64 {
-            high = note.a.trailing_zeros() as u8;
-        } else {
-            (at, high) = (put_number(out, at, note.a), OTHER_SIZE);
+        } else if high == OTHER_SIZE {
+            out.put_number(note.a);
         }
-        out[0] = note.tag as u8 | high << 5;
-        at
     }
 
     #[inline(always)]
@@ -163,9 +154,10 @@ proptest::proptest! {
             let (tag, [pc, address, a, b, c, place]) = (TAGS[tag], numbers.map(|number| number >> shift));
             let only = |has: bool, number: u64| if has { number } else { 0 };
             let note = Note { tag, pc: only(has_pc(tag), pc), address: only(has_address(tag), address), a, b: only(tag > Tag::Write, b), c: only(tag > Tag::Write, c) };
-            let mut out = [0; LONGEST_EVENT];
-            let length = writer.encode(&note, place, &mut out);
-            let (read, read_place) = reader.decode(&mut &out[..length]).unwrap();
+            let mut out = Vec::new();
+            writer.encode(&note, place, &mut out);
+            proptest::prop_assert!(out.len() <= super::LONGEST_EVENT);
+            let (read, read_place) = reader.decode(&mut &out[..]).unwrap();
             proptest::prop_assert_eq!((read, only(has_place(tag), read_place)), (note, only(has_place(tag), place)));
         }
     }

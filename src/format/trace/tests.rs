@@ -26,16 +26,16 @@ fn recording() -> impl Strategy<Value = (Vec<Event>, Vec<u8>)> {
     prop::collection::vec(parts, 1..40).prop_map(|all| {
         let (mut events, mut blocks, mut position) = (Vec::new(), Vec::new(), Position::default());
         for (sequence, chunk) in (0..).zip(all.chunks(7)) {
-            let mut out = [0; LONGEST_EVENT];
-            let length = Prelude { sequence, ..Prelude::default() }.encode(&position, &mut out);
-            let mut payload = out[..length].to_vec();
+            let mut payload = Vec::new();
+            Prelude { sequence, ..Prelude::default() }.encode(&position, &mut payload);
             position.object = 0;
             for &(kind, object, birth, after, outcome, span) in chunk {
                 let after = after.map(|(thread, clock)| Moment { thread, clock });
                 let clock = position.clock_after(after.map_or(0, |after| after.clock));
                 let event = Event { kind, object, birth, clock, after, outcome, time: position.time + span };
-                let length = position.encode(&event, &mut out);
-                payload.extend(&out[..length]);
+                let before = payload.len();
+                position.encode(&event, &mut payload);
+                assert!(payload.len() - before <= LONGEST_EVENT);
                 events.push(event);
             }
             blocks.push((Block::Events, payload));

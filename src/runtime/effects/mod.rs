@@ -52,8 +52,13 @@ fn confirm(mut request: Request, mut status: c_int, site: usize, call: Call) -> 
 }
 
 #[inline]
-pub fn released(holder: &Thread, lock: usize) {
+pub fn releasing(holder: &Thread, lock: usize) {
+    // The release may wake a thread, and others must not see the hold for as long as that takes.
     holds::withdraw(holder, lock);
+}
+
+#[inline]
+pub fn released(lock: usize) {
     waiting::wake(lock);
 }
 

@@ -2,6 +2,7 @@
 
 use super::file::{self, Counter, Linked};
 use super::holds;
+use super::waiting::Spinning;
 use crate::format::effects::Base;
 use crate::format::signature::Id;
 use crate::lockset::climb::Future;
@@ -42,6 +43,7 @@ pub struct Prepared {
     pub counters: Vec<&'static Counter>,
     pub of_any_class: &'static Counter,
     pub patience: Patience,
+    pub spinning: Spinning,
     depends_on_older: bool,
 }
 
@@ -282,6 +284,7 @@ impl Linked {
                 glances: plan.wants.iter().map(|&(wanted, mode)| self.glance(wanted, mode)).collect(),
                 of_any_class: self.file.counters.last()?,
                 patience: Patience::for_site(id),
+                spinning: Spinning::default(),
                 plan,
                 counters,
                 depends_on_older,

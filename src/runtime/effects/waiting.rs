@@ -66,6 +66,33 @@ fn microseconds(time: Duration) -> u64 {
     time.as_micros() as u64
 }
 
+/// Whether spinning has paid for one plan. It does not where holds are long, or where a glance cannot tell.
+#[derive(Default)]
+pub struct Spinning {
+    /// Waits since a spin last ended one.
+    failures: AtomicU32,
+}
+
+impl Spinning {
+    fn is_worth_it(&self) -> bool {
+        const TRIES: u32 = 8;
+        const THEN_ONE_IN: u32 = 64;
+        let failures = self.failures.load(Relaxed);
+        let is_worth_it = failures < TRIES || failures.is_multiple_of(THEN_ONE_IN);
+        if !is_worth_it {
+            self.note(false);
+        }
+        is_worth_it
+    }
+
+    fn note(&self, has_paid: bool) {
+        let before = self.failures.load(Relaxed);
+        if before != 0 || !has_paid {
+            self.failures.store(if has_paid { 0 } else { before.wrapping_add(1) }, Relaxed);
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 enum Obstacle {
     Harmless(&'static Thread, Entry),
@@ -211,11 +238,13 @@ impl Request {
     fn wait(&mut self) {
         let started = *self.started.get_or_insert_with(time::now);
         let is_clear = || self.is_plainly_grantable() || self.is_forced;
-        if RESERVATIONS.load(Relaxed) == 0
-            && time::now() - started < SPIN
-            && futex::spin_until(SPIN, is_clear)
+        if RESERVATIONS.load(Relaxed) == 0 && self.plan.spinning.is_worth_it() && time::now() - started < SPIN
         {
-            return;
+            let is_clear = futex::spin_until(SPIN, is_clear);
+            self.plan.spinning.note(is_clear);
+            if is_clear {
+                return;
+            }
         }
         clib::without_cancellation(|| {
             while let Some(obstacle) = self.obstacle().or_else(|| self.reservation(started)) {

@@ -13,7 +13,13 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 static EARLY: [AtomicUsize; super::MOST_HOLDS] = [const { AtomicUsize::new(0) }; super::MOST_HOLDS];
 const EARLY_NUMBER: u32 = u32::MAX;
 
+/// `None` if the lock has no number yet.
 #[inline(always)]
+pub fn known(lock: Lock) -> Option<u64> {
+    let number = lock.spare_word().map(|word| word.load(Relaxed));
+    (number != Some(0)).then(|| mix(number.unwrap_or(0).into(), lock.address() as u64))
+}
+
 pub fn of(lock: Lock) -> u64 {
     let number = lock.spare_word().map_or(0, |word| match word.load(Relaxed) {
         0 => number_anew(word, lock.address()),

@@ -5,20 +5,20 @@
 
 mod finding;
 mod identity;
+mod seen;
 mod stacks;
 pub mod threads;
 
 use super::acquire::{self, Call};
-use super::filter;
 use super::guard::{Inside, guard};
-use super::memo::Memo;
 use super::thread::Thread;
 use crate::format::signature::Resource;
 use crate::predict::clock::Clock;
 use crate::predict::graph::Use;
-use crate::sys::arch;
+use crate::sys::arch::{self, Registers};
 use crate::sys::hash::mix;
 use crate::sys::lock::{Lock, Mode};
+use seen::Seen;
 use stacks::{Stack, Stacks};
 use std::ffi::c_int;
 use std::sync::Arc;
@@ -29,8 +29,6 @@ use std::sync::atomic::compiler_fence;
 const MOST_HOLDS: usize = 32;
 /// How many of the locks taken under a hold are remembered.
 const MOST_SINCE: usize = 4;
-
-static SEEN: Memo<{ 1 << 17 }> = Memo::new();
 
 #[derive(Clone, Copy)]
 struct Hold {
@@ -44,10 +42,6 @@ struct Hold {
     since_count: usize,
     /// Stands for all of the above.
     hash: u64,
-    /// What `hash` was when the lock was taken.
-    first_hash: u64,
-    /// Stands for the site, the depth of the stack and the modules, as [`lock_again`] saw them.
-    place: u64,
 }
 
 impl Hold {
@@ -61,18 +55,7 @@ impl Hold {
     ) -> Self {
         let usage = Use { lock, is_shared: mode == Mode::Read };
         let hash = mix(lock, stack.map_or(site as u64, |(stack, _)| stack.key));
-        Self {
-            address,
-            usage,
-            mode,
-            site,
-            stack,
-            since: [Use::default(); MOST_SINCE],
-            since_count: 0,
-            hash,
-            first_hash: hash,
-            place: 0,
-        }
+        Self { address, usage, mode, site, stack, since: [Use::default(); MOST_SINCE], since_count: 0, hash }
     }
 
     #[inline(always)]
@@ -88,12 +71,10 @@ impl Hold {
 /// A thread's own part.
 pub struct Predictor {
     clock: Arc<Clock>,
-    /// Stands for the clock and the process.
-    epoch: u64,
+    /// What it has asked for with this clock, and in this process.
+    seen: Seen,
     holds: [Hold; MOST_HOLDS + 1],
     stacks: Stacks,
-    /// The place of the acquisition that [`lock_again`] has left to the slow path.
-    next_place: u64,
 }
 
 impl Predictor {
@@ -102,16 +83,12 @@ impl Predictor {
     fn new(clock: Clock) -> Box<Self> {
         crate::sys::shelter::run(|| {
             let (holds, stacks) = ([Hold::new(0, 0, Mode::Mutex, 0, None); _], Stacks::default());
-            let mut predictor =
-                Box::new(Self { clock: Arc::default(), epoch: 0, holds, stacks, next_place: 0 });
-            predictor.set_clock(clock);
-            predictor
+            Box::new(Self { clock: clock.into(), seen: Seen::default(), holds, stacks })
         })
     }
 
     fn set_clock(&mut self, clock: Clock) {
-        self.epoch = mix(mix(std::process::id().into(), clock.stamp().0), clock.stamp().1);
-        self.clock = clock.into();
+        (self.clock, self.seen) = (clock.into(), Seen::default());
     }
 
     /// Puts the holds in the order of the thread's list. Returns how many there are, and whether one is
@@ -129,28 +106,27 @@ impl Predictor {
         Some((count, is_held))
     }
 
-    /// Makes the request that the thread last made with as many locks, if this is that one and is no news.
+    /// Does what [`before_acquisition`] would, if nothing about this acquisition is new.
     #[inline(always)]
-    fn repeat(&mut self, me: &Thread, lock: Lock, place: u64) -> Option<()> {
-        self.next_place = place;
+    fn repeat(&mut self, me: &Thread, lock: Lock, site: usize, sp: usize, call: Call) -> Option<()> {
         let (holds, [hold, ..]) = self.holds.split_at_mut_checked(me.held.count())? else { return None };
-        let is_same =
-            hold.place == place && hold.address == lock.address() && hold.usage.lock == identity::of(lock);
-        hold.stack.filter(|(stack, base)| is_same && stack.is_current(*base))?;
-        if !holds.is_empty() {
-            let mut key = hold.first_hash;
-            for (position, other) in holds.iter().enumerate() {
-                if me.held.address_at(position) != other.address || other.address == hold.address {
-                    return None;
-                }
-                key = mix(key, other.hash);
+        let (stack, id) = (self.stacks.known(site, sp)?, identity::known(lock)?);
+        let (usage, hash) = (Use { lock: id, is_shared: lock.mode == Mode::Read }, mix(id, stack.key));
+        let mut key = hash;
+        for (position, other) in holds.iter().enumerate() {
+            if me.held.address_at(position) != other.address || other.address == lock.address() {
+                return None;
             }
-            SEEN.contains(mix(key, self.epoch)).then_some(())?;
+            key = mix(key, other.hash);
+        }
+        if !holds.is_empty() && matches!(call, Call::Blocking) {
+            self.seen.contains(key).then_some(())?;
             for other in holds {
-                other.note(hold.usage);
+                other.note(usage);
             }
         }
-        (hold.hash, hold.since_count, self.next_place) = (hold.first_hash, 0, 0);
+        (hold.address, hold.usage, hold.mode, hold.site) = (lock.address(), usage, lock.mode, site);
+        (hold.stack, hold.since_count, hold.hash) = (Some((stack, sp)), 0, hash);
         Some(())
     }
 
@@ -164,7 +140,7 @@ impl Predictor {
         how: Resource,
     ) {
         let key = holds.clone().fold(wanted.hash, |hash, index| mix(hash, self.holds[index].hash));
-        if SEEN.insert(mix(key, self.epoch)) {
+        if self.seen.insert(key) {
             finding::add(
                 inside,
                 key,
@@ -188,50 +164,42 @@ fn with_predictor<T>(me: &'static Thread, body: impl FnOnce(&Inside, &mut Predic
     })
 }
 
-/// Loops take the same mutex on the same call path. False if the slow path is needed.
-///
-/// # Safety
-/// `address` holds a mutex.
-#[inline(never)]
-pub unsafe fn lock_again(me: &'static Thread, address: usize, site: usize) -> bool {
-    if me.busy.replace(true) {
-        return false;
+#[inline(always)]
+pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+    let (registers, mut is_known) = (arch::registers(), false);
+    if !me.busy.replace(true) {
+        compiler_fence(SeqCst);
+        // SAFETY: while the thread is busy nothing else borrows its predictor.
+        if let Some(predictor) = unsafe { &mut *me.predictor.as_ptr() } {
+            is_known = predictor.repeat(me, lock, site, registers.sp, call).is_some();
+        }
+        compiler_fence(SeqCst);
+        me.busy.set(false);
     }
-    compiler_fence(SeqCst);
-    // SAFETY: the caller's promise. While the thread is busy nothing else borrows its predictor.
-    let (lock, predictor) = unsafe { (Lock::new(address, Mode::Mutex), &mut *me.predictor.as_ptr()) };
-    let place = (arch::registers().sp as u64).rotate_left(32) ^ site as u64 ^ filter::generation() << 48;
-    let is_known = predictor.as_mut().is_some_and(
-        #[inline(always)]
-        |predictor| predictor.repeat(me, lock, place).is_some(),
-    );
-    compiler_fence(SeqCst);
-    me.busy.set(false);
-    is_known && acquire::take_at_once(me, lock, site, false)
+    if !is_known {
+        before_acquisition(me, lock, site, matches!(call, Call::Blocking), registers);
+    } else if !matches!(call, Call::Timed(_)) && acquire::take_at_once(me, lock, site, false) {
+        return 0;
+    }
+    acquire::immune_apart(me, lock, site, call)
 }
 
+/// `registers` are those of a caller.
 #[inline(never)]
-pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+fn before_acquisition(me: &'static Thread, lock: Lock, site: usize, is_blocking: bool, registers: Registers) {
     if threads::are_several() {
         with_predictor(me, |inside, predictor| {
             let (count, is_held) = predictor.match_list(me, lock.address())?;
-            let hold = Hold::new(
-                lock.address(),
-                identity::of(lock),
-                lock.mode,
-                site,
-                predictor.stacks.current(inside, site),
-            );
+            let stack = predictor.stacks.current(inside, site, registers);
+            let hold = Hold::new(lock.address(), identity::of(lock), lock.mode, site, stack);
             // A call that can give up closes no deadlock.
-            if count > 0 && !is_held && matches!(call, Call::Blocking) {
+            if count > 0 && !is_held && is_blocking {
                 predictor.request(inside, 0..count, &hold, super::detect::resource(lock.mode));
             }
             predictor.holds[count] = hold;
-            predictor.holds[count].place = std::mem::take(&mut predictor.next_place);
             Some(())
         });
     }
-    acquire::immune(me, lock, site, call)
 }
 
 /// The wait ends with a request for its mutex, whether it has a time limit or not.
@@ -245,8 +213,8 @@ pub fn before_condition_wait(me: &'static Thread, mutex: Lock, site: usize) {
         let mut own = (0..count).filter(|&index| predictor.holds[index].address == mutex.address());
         let own = own.next().filter(|_| own.next().is_none())?;
         let held = predictor.holds[own];
-        let wanted =
-            Hold::new(held.address, held.usage.lock, held.mode, site, predictor.stacks.current(inside, site));
+        let stack = predictor.stacks.current(inside, site, arch::registers());
+        let wanted = Hold::new(held.address, held.usage.lock, held.mode, site, stack);
         predictor.request(
             inside,
             (0..count).filter(move |&index| index != own),

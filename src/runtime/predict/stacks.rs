@@ -57,10 +57,8 @@ impl Stack {
     pub fn is_current(&self, base: usize) -> bool {
         // SAFETY: these words were read before, above the same stack pointer of the same thread.
         let saved = |level: &Level| unsafe { ((base + level.slot as usize) as *const usize).read_volatile() };
-        self.levels[..self.length]
-            .iter()
-            .skip(1)
-            .all(|level| arch::code_address(saved(level)) == level.address)
+        let mut callers = self.levels[1..].iter().take_while(|level| level.address != 0);
+        callers.all(|level| arch::code_address(saved(level)) == level.address)
     }
 
     #[inline(never)]
@@ -88,32 +86,61 @@ impl Stack {
     }
 }
 
-/// A thread's recent stacks, each with a hash of its site and stack pointer.
-pub struct Stacks([[(u64, Option<&'static Stack>); WAYS]; SETS]);
+#[derive(Clone, Copy)]
+struct Way {
+    site: usize,
+    sp: usize,
+    stack: &'static Stack,
+}
+
+/// A thread's recent stacks, by site and stack pointer.
+pub struct Stacks {
+    /// Another generation may have another module at the same address.
+    generation: u64,
+    sets: [[Way; WAYS]; SETS],
+}
 
 impl Default for Stacks {
     fn default() -> Self {
-        Self([[(0, None); WAYS]; SETS])
+        static NONE: Stack =
+            Stack { key: 0, length: 0, levels: [Level { spot: None, address: 0, slot: 0, sp: 0 }; _] };
+        Self { generation: filter::generation(), sets: [[Way { site: 0, sp: 0, stack: &NONE }; _]; _] }
     }
 }
 
+#[inline(always)]
+fn set_of(site: usize, sp: usize) -> usize {
+    (site ^ site >> 7 ^ sp >> 4) % SETS
+}
+
 impl Stacks {
-    /// The calling thread's stack, and the stack pointer from which it counts.
+    /// The calling thread's stack, if it has had it lately.
     #[inline(always)]
-    pub fn current(&mut self, inside: &Inside, site: usize) -> Option<(&'static Stack, usize)> {
-        let registers = arch::registers();
-        // Another generation may have another module at the same address.
-        let tag = mix(site as u64 ^ filter::generation() << 48, registers.sp as u64);
-        let set = &mut self.0[tag as usize % SETS];
-        let known = set
-            .iter()
-            .filter(|way| way.0 == tag)
-            .find_map(|way| way.1.filter(|stack| stack.is_current(registers.sp)));
-        let stack = known.or_else(|| {
+    pub fn known(&self, site: usize, sp: usize) -> Option<&'static Stack> {
+        for way in &self.sets[set_of(site, sp)] {
+            if way.site == site && way.sp == sp && way.stack.is_current(sp) {
+                return Some(way.stack).filter(|_| self.generation == filter::generation());
+            }
+        }
+        None
+    }
+
+    /// The stack of a caller with these registers, and the stack pointer from which it counts.
+    pub fn current(
+        &mut self,
+        inside: &Inside,
+        site: usize,
+        from: Registers,
+    ) -> Option<(&'static Stack, usize)> {
+        if std::mem::replace(&mut self.generation, filter::generation()) != self.generation {
+            self.sets.as_flattened_mut().iter_mut().for_each(|way| way.site = 0);
+        }
+        let stack = self.known(site, from.sp).or_else(|| {
+            let (stack, set) = (Stack::unwind(inside, from)?, &mut self.sets[set_of(site, from.sp)]);
             set.copy_within(..WAYS - 1, 1);
-            set[0] = (tag, Stack::unwind(inside, registers));
-            set[0].1
+            set[0] = Way { site, sp: from.sp, stack };
+            Some(stack)
         });
-        stack.map(|stack| (stack, registers.sp))
+        stack.map(|stack| (stack, from.sp))
     }
 }

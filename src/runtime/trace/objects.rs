@@ -1,7 +1,8 @@
 //! The objects that events happen on: each one's number, and its last event.
 //!
 //! A mutex or read-write lock keeps its number in bytes that libc clears when it makes one, so a new lock
-//! at an old address is another object. Other objects go by their address.
+//! at an old address is another object. Other objects go by their address. Where a mutex also has room for its
+//! last event, recording touches no shared memory but the mutex.
 
 use crate::format::trace::Class;
 use crate::runtime::guard::guard;
@@ -12,6 +13,7 @@ use crate::sys::module::Loaded;
 use crate::sys::{os, shelter};
 use once_cell::race::OnceBox;
 use std::ops::Range;
+use std::ptr::from_ref;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
@@ -23,7 +25,7 @@ const SLAB: usize = 1 << 20;
 pub struct Node {
     key: AtomicU64,
     /// The clock of the last event, above 24 bits for its thread.
-    pub last: AtomicU64,
+    last: AtomicU64,
     pub number: AtomicU32,
     children: [Shared<Node>; 4],
 }
@@ -62,12 +64,13 @@ pub struct Object {
     pub class: Class,
     address: usize,
     spare: Option<&'static AtomicU32>,
+    spare_long: Option<&'static AtomicU64>,
 }
 
 impl Object {
     #[inline(always)]
     pub fn new(class: Class, address: usize) -> Self {
-        Self { class, address, spare: None }
+        Self { class, address, spare: None, spare_long: None }
     }
 
     /// The result is for the lock's own call only.
@@ -76,12 +79,18 @@ impl Object {
         // A shared lock may outlive the process, and keep a number of an earlier recording.
         let word = lock.spare_word().filter(|_| !lock.is_marked_shared());
         // SAFETY: the lock lasts for its call.
-        Self { class, address: lock.address(), spare: word.map(|word| unsafe { &*std::ptr::from_ref(word) }) }
+        let (spare, spare_long) = unsafe {
+            (word.map(|word| &*from_ref(word)), lock.spare_words().map(|(_, word)| &*from_ref(word)))
+        };
+        Self { class, address: lock.address(), spare, spare_long }
     }
 
+    /// Where its number and its last event are kept.
     #[inline(always)]
-    pub fn address(self) -> usize {
-        self.address
+    pub fn words(self, me: &'static Thread) -> Option<(&'static AtomicU32, &'static AtomicU64)> {
+        self.spare
+            .zip(self.spare_long)
+            .or_else(|| self.node(me).map(|node| (self.spare.unwrap_or(&node.number), &node.last)))
     }
 
     #[inline(always)]

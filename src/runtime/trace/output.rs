@@ -9,7 +9,8 @@ use super::{Part, objects};
 use crate::format::settings::{RECORD, RECORDING};
 use crate::format::text::printable_path;
 use crate::format::trace::{
-    self, BLOCK_HEAD, Block, Commit, Ending, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, MAGIC, Program,
+    self, BLOCK_HEAD, Block, Commit, Ending, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, LONGEST_EVENT,
+    MAGIC, Program, Sink,
 };
 use crate::runtime::log;
 use crate::runtime::settings::{Recording, Settings};
@@ -47,38 +48,44 @@ pub struct Room {
     commit: Commit,
 }
 
+/// Writes to a block, and keeps the checksum as it goes.
+pub struct Pen {
+    payload: usize,
+    commit: Commit,
+}
+
+impl Sink for Pen {
+    #[inline(always)]
+    fn put(&mut self, byte: u8) {
+        // SAFETY: `add_up_to` has checked the room.
+        unsafe { ((self.payload + self.commit.used as usize) as *mut u8).write(byte) };
+        self.commit = self.commit.add(&[byte]);
+    }
+}
+
 impl Room {
     #[inline(always)]
     pub fn left(&self) -> usize {
         self.capacity - self.commit.used as usize
     }
 
-    /// # Safety
-    /// There is room for it.
+    /// Commits what `fill` writes, which is an event, a note or a prelude. False if it might not fit.
     #[inline(always)]
-    pub unsafe fn add_short(&mut self, bytes: [u8; 2]) {
-        let (at, commit) = (self.address + BLOCK_HEAD + self.commit.used as usize, self.commit.add(&bytes));
-        self.commit = commit;
-        // SAFETY: as below.
-        unsafe {
-            (at as *mut [u8; 2]).write(bytes);
-            AtomicU64::from_ptr((self.address + 8) as *mut u64).store(commit.word(), Release);
-        }
+    pub fn add(&mut self, fill: impl FnOnce(&mut Pen)) -> bool {
+        self.add_up_to(LONGEST_EVENT, fill)
     }
 
-    /// `fill` writes to the start of the free part, and says how much.
     #[inline(always)]
-    pub fn add(&mut self, fill: impl FnOnce(&mut [u8]) -> usize) {
-        // SAFETY: the block is this thread's alone, and the file has it.
-        unsafe {
-            let free = std::slice::from_raw_parts_mut(
-                (self.address + BLOCK_HEAD + self.commit.used as usize) as *mut u8,
-                self.left(),
-            );
-            let length = fill(free);
-            self.commit = self.commit.add(&free[..length]);
-            AtomicU64::from_ptr((self.address + 8) as *mut u64).store(self.commit.word(), Release);
+    fn add_up_to(&mut self, most: usize, fill: impl FnOnce(&mut Pen)) -> bool {
+        let fits = self.left() >= most;
+        if fits {
+            let mut pen = Pen { payload: self.address + BLOCK_HEAD, commit: self.commit };
+            fill(&mut pen);
+            self.commit = pen.commit;
+            // SAFETY: the block is this thread's alone, and the file has it.
+            unsafe { AtomicU64::from_ptr((pen.payload - 8) as *mut u64) }.store(pen.commit.word(), Release);
         }
+        fits
     }
 
     pub fn retire(&self) {
@@ -114,10 +121,7 @@ impl Output {
 
     pub fn append(&self, block: Block, payload: &[u8]) -> io::Result<()> {
         let mut room = self.claim(block, payload.len().next_multiple_of(8))?;
-        room.add(|free| {
-            free[..payload.len()].copy_from_slice(payload);
-            payload.len()
-        });
+        room.add_up_to(payload.len(), |pen| payload.iter().for_each(|&byte| pen.put(byte)));
         room.retire();
         Ok(())
     }

@@ -1,13 +1,15 @@
-//! The most common events by far: a free mutex that the thread has used lately is locked or unlocked.
-//! Each function does nothing and returns false unless that is the case, and `calls` then does the rest.
+//! The most common events by far: a free mutex is locked, or the one that was locked last is unlocked.
+//! Each function is all that is left of its hook, and leaves any other case to the slow path.
 
 use super::objects::Object;
 use super::recorder::{self, Order};
 use super::{Part, log_other, with_part};
 use crate::format::trace::{Class, Kind, Op};
-use crate::runtime::acquire;
+use crate::runtime::acquire::{self, Call};
+use crate::runtime::release;
 use crate::runtime::thread::Thread;
 use crate::sys::lock::{Lock, Mode};
+use std::ffi::c_int;
 
 const LOCK: Kind = Kind::new(Class::Mutex, Op::Acquire);
 const UNLOCK: Kind = Kind::new(Class::Mutex, Op::Release);
@@ -20,47 +22,67 @@ unsafe fn mutex(address: usize) -> Lock {
     unsafe { Lock::new(address, Mode::Mutex) }
 }
 
+/// As `with_part`, but without a call.
 #[inline(always)]
-fn log(me: &'static Thread, kind: Kind, lock: Lock) {
-    #[inline(never)]
-    fn in_full(me: &'static Thread, kind: Kind, lock: Lock) {
-        log_other(me, kind, Object::of_lock(Class::Mutex, lock), 0, Order::Exclusive);
-    }
-    let again = with_part(
+fn with_part_briefly(me: &'static Thread, body: impl FnOnce(&mut Part) -> Option<()>) -> bool {
+    me.tracer.forking_in.get() == 0 && with_part(me, body).is_some()
+}
+
+#[inline(always)]
+fn log_briefly<const MAY_FOLLOW: bool>(me: &'static Thread, kind: Kind, lock: Lock) -> bool {
+    with_part_briefly(
         me,
         #[inline(always)]
-        |part| if let Part::Recording(recorder) = part { recorder.log_again(kind, lock) } else { None },
-    );
-    if again.is_none() {
-        in_full(me, kind, lock);
-    }
+        |part| {
+            if let Part::Recording(recorder) = part {
+                recorder.log_held::<MAY_FOLLOW>(kind, lock)
+            } else {
+                None
+            }
+        },
+    )
 }
 
+/// Also makes the real call of an unlock, so that the callers need no stack frame.
 #[inline(never)]
-pub unsafe fn record_lock(me: &'static Thread, address: usize, site: usize) -> bool {
+unsafe fn log_in_full(me: &'static Thread, address: usize, kind: Kind) -> c_int {
     // SAFETY: the caller's promise.
     let lock = unsafe { mutex(address) };
-    let is_taken = !recorder::has_delays() && acquire::take_at_once(me, lock, site, true);
-    if is_taken {
-        log(me, LOCK, lock);
+    if !log_briefly::<true>(me, kind, lock) {
+        log_other(me, kind, Object::of_lock(Class::Mutex, lock), 0, Order::Exclusive);
     }
-    is_taken
+    if kind == UNLOCK { me.release(lock) } else { 0 }
 }
 
-/// True if all but the real unlock is done.
 #[inline(never)]
-pub unsafe fn record_unlock(me: &'static Thread, address: usize) -> bool {
-    let is_top = !recorder::has_delays() && me.held.pop_marked(address);
-    if is_top {
-        // SAFETY: the caller's promise.
-        log(me, UNLOCK, unsafe { mutex(address) });
+pub unsafe fn record_lock(me: &'static Thread, address: usize, site: usize) -> c_int {
+    // SAFETY: the caller's promise.
+    let lock = unsafe { mutex(address) };
+    if recorder::has_delays() || !acquire::take_at_once(me, lock, site, true) {
+        return acquire::acquire_slow(lock, site, Call::Blocking);
     }
-    is_top
+    // SAFETY: as above.
+    if log_briefly::<false>(me, LOCK, lock) { 0 } else { unsafe { log_in_full(me, address, LOCK) } }
+}
+
+#[inline(never)]
+pub unsafe fn record_unlock(me: &'static Thread, address: usize) -> c_int {
+    // SAFETY: the caller's promise.
+    let lock = unsafe { mutex(address) };
+    if recorder::has_delays() || !me.held.pop_marked(address) {
+        return release::release_slow(lock);
+    }
+    if log_briefly::<false>(me, UNLOCK, lock) {
+        me.release(lock)
+    } else {
+        // SAFETY: as above.
+        unsafe { log_in_full(me, address, UNLOCK) }
+    }
 }
 
 #[inline(always)]
 fn replay(me: &'static Thread, kind: Kind, lock: Lock, act: impl FnOnce() -> bool) -> bool {
-    with_part(
+    with_part_briefly(
         me,
         #[inline(always)]
         |part| {
@@ -71,18 +93,20 @@ fn replay(me: &'static Thread, kind: Kind, lock: Lock, act: impl FnOnce() -> boo
             )
         },
     )
-    .is_some()
 }
 
 #[inline(never)]
-pub unsafe fn replay_lock(me: &'static Thread, address: usize, site: usize) -> bool {
+pub unsafe fn replay_lock(me: &'static Thread, address: usize, site: usize) -> c_int {
     // SAFETY: the caller's promise.
     let lock = unsafe { mutex(address) };
-    replay(me, LOCK, lock, || acquire::take_at_once(me, lock, site, true))
+    let is_taken = replay(me, LOCK, lock, || acquire::take_at_once(me, lock, site, true));
+    if is_taken { 0 } else { acquire::acquire_slow(lock, site, Call::Blocking) }
 }
 
 #[inline(never)]
-pub unsafe fn replay_unlock(me: &'static Thread, address: usize) -> bool {
+pub unsafe fn replay_unlock(me: &'static Thread, address: usize) -> c_int {
     // SAFETY: the caller's promise.
-    replay(me, UNLOCK, unsafe { mutex(address) }, || me.held.pop_marked(address))
+    let lock = unsafe { mutex(address) };
+    let is_due = replay(me, UNLOCK, lock, || me.held.pop_marked(address));
+    if is_due { me.release(lock) } else { release::release_slow(lock) }
 }

@@ -3,7 +3,7 @@
 // Only glibc has the companion library, whose notes these are.
 #![cfg_attr(not(target_env = "gnu"), allow(dead_code))]
 
-use super::objects::{Node, Object};
+use super::objects::Object;
 use super::output::{Output, Room};
 use crate::format::trace::note::{Note, Tag};
 use crate::format::trace::{Block, Class, Event, Field, Kind, LARGEST_PAYLOAD, LONGEST_EVENT, MOST_THREADS};
@@ -62,6 +62,8 @@ struct Notebook {
 
 pub struct Recorder {
     output: &'static Output,
+    /// The output's, one step nearer.
+    is_on: &'static AtomicU64,
     room: Room,
     position: Position,
     prelude: Prelude,
@@ -71,14 +73,13 @@ pub struct Recorder {
     dice: u64,
     delays: u32,
     notebook: Notebook,
-    /// Mutexes that it has held lately, by their numbers, each with its address.
-    recent: [Option<(usize, &'static Node)>; 16],
 }
 
 impl Recorder {
     fn new(output: &'static Output, prelude: Prelude, position: Position, dice: u64) -> Self {
         Self {
             output,
+            is_on: output.is_on,
             room: Room::default(),
             position,
             prelude,
@@ -88,7 +89,6 @@ impl Recorder {
             dice,
             delays: 0,
             notebook: Notebook::default(),
-            recent: [None; _],
         }
     }
 
@@ -103,8 +103,7 @@ impl Recorder {
         self.room = self
             .output
             .claim(Block::Events, (self.room.capacity * 2).clamp(FIRST_PAYLOAD, LARGEST_PAYLOAD))?;
-        self.room
-            .add(|free| free.first_chunk_mut().map_or(0, |out| self.prelude.encode(&self.position, out)));
+        self.room.add(|out| self.prelude.encode(&self.position, out));
         self.prelude.sequence += 1;
         self.position.object = 0;
         Ok(())
@@ -118,8 +117,7 @@ impl Recorder {
 
     #[inline(always)]
     fn is_ready(&mut self, me: &'static Thread) -> bool {
-        self.output.is_on.load(Relaxed) != 0
-            && (self.room.left() >= LONGEST_EVENT || self.make_room(me).is_some())
+        self.is_on.load(Relaxed) != 0 && (self.room.left() >= LONGEST_EVENT || self.make_room(me).is_some())
     }
 
     #[inline(never)]
@@ -157,31 +155,27 @@ impl Recorder {
         outcome: u32,
         order: Order,
     ) -> Option<Event> {
-        let node = self.is_ready(me).then(|| object.node(me))??;
+        let (word, latest) = self.is_ready(me).then(|| object.words(me))??;
         let (number, birth) = match object.class {
-            Class::Thread => (self.thread_number(kind, outcome, &node.number), None),
-            _ => Self::number(object, object.spare_word().unwrap_or(&node.number), order),
+            Class::Thread => (self.thread_number(kind, outcome, word), None),
+            _ => Self::number(object, word, order),
         };
         let stamp = |last: u64| {
             self.position.clock_after(last >> THREAD_BITS) << THREAD_BITS | u64::from(self.prelude.thread)
         };
         let last = match order {
             Order::Exclusive => {
-                if object.class == Class::Mutex && object.spare_word().is_some() {
-                    self.recent[number as usize % self.recent.len()] = Some((object.address(), node));
-                }
-                let last = node.last.load(Acquire);
-                node.last.store(stamp(last), Release);
+                let last = latest.load(Acquire);
+                latest.store(stamp(last), Release);
                 last
             }
             Order::Shared => {
-                node.last.fetch_update(SeqCst, SeqCst, |last| Some(stamp(last))).unwrap_or_default()
+                latest.fetch_update(SeqCst, SeqCst, |last| Some(stamp(last))).unwrap_or_default()
             }
-            Order::Observed => node.last.load(SeqCst),
+            Order::Observed => latest.load(SeqCst),
             Order::Unordered => 0,
         };
-        let last = Moment { thread: last as u32 % MOST_THREADS, clock: last >> THREAD_BITS };
-        let after = Some(last).filter(|last| last.clock != 0 && last.thread != self.prelude.thread);
+        let after = self.predecessor(last);
         Some(self.write(
             kind,
             number,
@@ -192,25 +186,42 @@ impl Recorder {
         ))
     }
 
-    /// For a mutex that the thread holds, and whose last event was its own.
+    /// An object's last event, unless that is the thread's own.
     #[inline(always)]
-    pub fn log_again(&mut self, kind: Kind, mutex: Lock) -> Option<()> {
-        let (number, thread) = (mutex.spare_word()?.load(Relaxed), self.prelude.thread);
-        let (_, node) = self.recent[number as usize % self.recent.len()]
-            .filter(|&(address, _)| address == mutex.address() && number != 0)?;
-        if node.last.load(Relaxed) as u32 % MOST_THREADS != thread
+    fn predecessor(&self, last: u64) -> Option<Moment> {
+        let last = Moment { thread: last as u32 % MOST_THREADS, clock: last >> THREAD_BITS };
+        Some(last).filter(|last| last.thread != self.prelude.thread && last.clock != 0)
+    }
+
+    /// Does what `log` would for a mutex that the thread holds, if that needs no call. Without `MAY_FOLLOW` it
+    /// is shorter still, and takes only a mutex whose last event was the thread's own.
+    #[inline(always)]
+    pub fn log_held<const MAY_FOLLOW: bool>(&mut self, kind: Kind, mutex: Lock) -> Option<()> {
+        let (word, latest) = mutex.spare_words()?;
+        let (object, last, thread) = (word.load(Relaxed), latest.load(Acquire), self.prelude.thread);
+        if object == 0
+            || !MAY_FOLLOW && last as u32 % MOST_THREADS != thread
             || self.until_reading == 0
-            || self.room.left() < LONGEST_EVENT
-            || self.output.is_on.load(Relaxed) == 0
+            || self.is_on.load(Relaxed) == 0
         {
             return None;
         }
-        let bytes = self.position.encode_short(kind, number)?;
-        self.until_reading -= 1;
-        node.last.store(self.position.clock << THREAD_BITS | u64::from(thread), Release);
-        // SAFETY: the room was just checked.
-        unsafe { self.room.add_short(bytes) };
-        Some(())
+        let after = if MAY_FOLLOW { self.predecessor(last) } else { None };
+        let (position, until_reading) = (&mut self.position, &mut self.until_reading);
+        self.room
+            .add(
+                #[inline(always)]
+                |pen| {
+                    let clock = position.clock_after(after.map_or(0, |after| after.clock));
+                    position.encode(
+                        &Event { kind, object, birth: None, clock, after, outcome: 0, time: position.time },
+                        pen,
+                    );
+                    *until_reading -= 1;
+                    latest.store(clock << THREAD_BITS | u64::from(thread), Release);
+                },
+            )
+            .then_some(())
     }
 
     /// A thread's end leaves its number under its `pthread_t`, for the join.
@@ -241,7 +252,10 @@ impl Recorder {
         };
         let clock = self.position.clock_after(after.map_or(0, |after| after.clock));
         let event = Event { kind, object, birth, clock, after, outcome, time };
-        self.room.add(|free| free.first_chunk_mut().map_or(0, |out| self.position.encode(&event, out)));
+        self.room.add(
+            #[inline(always)]
+            |pen| self.position.encode(&event, pen),
+        );
         event
     }
 
@@ -262,7 +276,7 @@ impl Recorder {
         };
         book.room = guard(me, |_| shelter::run(claim))??;
         let prelude = Prelude { sequence: book.sequence, ..self.prelude };
-        book.room.add(|free| free.first_chunk_mut().map_or(0, |out| prelude.encode(&self.position, out)));
+        book.room.add(|out| prelude.encode(&self.position, out));
         (book.coder, book.sequence) = (Coder::default(), book.sequence + 1);
         Some(())
     }
@@ -270,7 +284,7 @@ impl Recorder {
     #[inline(always)]
     pub fn note(&mut self, me: &'static Thread, note: &Note) -> Option<()> {
         static PLACES: AtomicU64 = AtomicU64::new(0);
-        if self.output.is_on.load(Relaxed) == 0 {
+        if self.is_on.load(Relaxed) == 0 {
             return None;
         }
         if self.notebook.room.left() < 2 * LONGEST_EVENT {
@@ -278,13 +292,13 @@ impl Recorder {
         }
         let Notebook { room, coder, clock, .. } = &mut self.notebook;
         if std::mem::replace(clock, self.position.clock) != *clock {
-            room.add(|free| {
-                free.first_chunk_mut()
-                    .map_or(0, |out| coder.encode(&Note::new(Tag::Clock, 0, 0, *clock), 0, out))
-            });
+            room.add(|out| coder.encode(&Note::new(Tag::Clock, 0, 0, *clock), 0, out));
         }
         let place = if has_place(note.tag) { PLACES.fetch_add(1, SeqCst) } else { 0 };
-        room.add(|free| free.first_chunk_mut().map_or(0, |out| coder.encode(note, place, out)));
+        room.add(
+            #[inline(always)]
+            |out| coder.encode(note, place, out),
+        );
         Some(())
     }
 

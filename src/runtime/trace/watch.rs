@@ -3,14 +3,16 @@
 use super::objects::Object;
 use super::stage::{self, STAGE, Stage};
 use crate::format::settings::OWN_FAILURE;
+use crate::format::signature::INNER_DEPTH;
 use crate::format::text::printable;
 use crate::format::trace::{Class, Event, Kind, Lane, Moment, Op};
 use crate::runtime::guard::guard;
-use crate::runtime::log;
+use crate::runtime::plain_report::Stacks;
 use crate::runtime::thread::Thread;
+use crate::runtime::{capture, code, log};
 use crate::sys::elf::ElfFile;
 use crate::sys::latch::Latch;
-use crate::sys::{futex, os, procfs, shelter, time};
+use crate::sys::{arch, futex, os, procfs, shelter, time};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
@@ -132,7 +134,16 @@ pub fn diverge(
     if REPORTING.swap(true, SeqCst) {
         futex::sleep(Duration::from_secs(3600));
     }
+    let frames = guard(me, |inside| {
+        let walk = code::walk(inside, arch::registers(), |address| me.stack.read(address));
+        capture::own_frames(walk.map(|(spot, _)| spot).take(INNER_DEPTH).collect())
+    });
     sheltered(me, &|| {
+        let mut place = String::new();
+        if let Some(frames @ [_, ..]) = frames.as_deref() {
+            place += ", at\n";
+            _ = Stacks::default().write(&mut place, frames);
+        }
         let name = stage.trace.event_name(Moment { thread, clock: event.clock });
         let came = call(
             stage,
@@ -143,8 +154,9 @@ pub fn diverge(
         stage::fail(
             stage.wish,
             &format!(
-                "the replay diverged at event {name}: expected {}, but got {came}",
-                recorded_call(stage, event)
+                "the replay diverged at event {name}: expected {}, but got {came}{}",
+                recorded_call(stage, event),
+                place.trim_end()
             ),
         );
     });

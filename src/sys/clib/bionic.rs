@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU16};
 
 pub const SPARE_WORDS: [Option<usize>; 4] =
     [if cfg!(target_pointer_width = "64") { Some(36) } else { None }, Some(36), Some(36), None];
+pub const SPARE_LONG_WORD: Option<usize> = None;
 pub const TRAITS: Traits = Traits { names_owners: false, locks_through_hooks: true, spin_locks_sleep: true };
 
 /// | Bits of `state` | Meaning |

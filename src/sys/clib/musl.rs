@@ -8,6 +8,7 @@ use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
 pub const SPARE_WORDS: [Option<usize>; 4] = [Some(12), Some(12), Some(12), None];
+pub const SPARE_LONG_WORD: Option<usize> = None;
 pub const TRAITS: Traits =
     Traits { names_owners: false, locks_through_hooks: false, spin_locks_sleep: false };
 

@@ -14,6 +14,8 @@ use std::os::unix::ffi::OsStrExt;
 
 /// For each `Mode`, where its lock has four unused bytes.
 pub const SPARE_WORDS: [Option<usize>; 4] = [Some(24), Some(40), Some(40), None];
+/// Where a mutex that is not robust has eight more.
+pub const SPARE_LONG_WORD: Option<usize> = Some(32);
 pub const TRAITS: super::Traits =
     super::Traits { names_owners: true, locks_through_hooks: false, spin_locks_sleep: false };
 
