@@ -146,7 +146,7 @@ impl Lock {
         match self.mode {
             Mode::Mutex => shortcut.lock(self.memory(), tid),
             Mode::Read => shortcut.read_lock(self.memory()),
-            Mode::Write => false,
+            Mode::Write => shortcut.write_lock(self.memory()),
             Mode::Spin => shortcut.spin_lock(self.memory()),
         }
     }

@@ -111,6 +111,8 @@ fn agrees(shortcut: &Shortcut, tid: i32, mode: Mode, words: &[i32], times: usize
     let [ours, theirs] =
         memory.each_ref().map(|memory| unsafe { Lock::new(memory.0.as_ptr() as usize, mode) });
     let same = || memory[0].0.iter().zip(&memory[1].0).all(|(a, b)| a.load(Relaxed) == b.load(Relaxed));
+    // A write lock is always released by libc.
+    let release = || if mode == Mode::Write { ours.release() == 0 } else { ours.release_directly(shortcut) };
     (0..times).all(|_| ours.acquire_directly(shortcut, tid) && theirs.acquire() == 0 && same())
-        && (0..times).all(|_| ours.release_directly(shortcut) && theirs.release() == 0 && same())
+        && (0..times).all(|_| release() && theirs.release() == 0 && same())
 }

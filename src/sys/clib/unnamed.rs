@@ -51,6 +51,10 @@ impl Shortcut {
         false
     }
 
+    pub fn write_lock(&self, _: &RwLock) -> bool {
+        false
+    }
+
     pub fn spin_lock(&self, _: &AtomicI32) -> bool {
         false
     }

@@ -79,15 +79,18 @@ impl Mutex {
 #[repr(C)]
 pub struct RwLock {
     pub(super) readers: AtomicU32,
-    _queues: [AtomicU32; 5],
-    writer: AtomicI32,
+    _queues: [AtomicU32; 2],
+    /// What other writers sleep on. The writer that is present sets it to 1.
+    pub(super) writers_futex: AtomicU32,
+    _unused: [AtomicU32; 2],
+    pub(super) writer: AtomicI32,
     shared: AtomicI32,
     _padding: [AtomicU32; 4],
     kind: AtomicU32,
 }
 
-const WRITERS_TURN: u32 = 1;
-const WRITER_PRESENT: u32 = 2;
+pub(super) const WRITERS_TURN: u32 = 1;
+pub(super) const WRITER_PRESENT: u32 = 2;
 const PREFER_WRITER_NONRECURSIVE: u32 = 2;
 
 impl RwLock {

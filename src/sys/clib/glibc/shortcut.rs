@@ -1,10 +1,11 @@
 //! Takes and releases a free lock with the same writes that glibc would make.
 //!
 //! A forwarded call alone costs about 1.2 times a native pair where atomics are cheap, which leaves
-//! nothing for tracking. This covers default and recursive mutexes, read locks and spin locks. Every
-//! other kind, and every lock that somebody waits for, goes to libc.
+//! nothing for tracking. This covers default and recursive mutexes, read locks, spin locks, and taking
+//! a write lock that a writer had last. Every other kind, and every lock that somebody waits for, goes
+//! to libc.
 
-use super::locks::{Mutex, NO_ELISION, RwLock, SPIN_FREE};
+use super::locks::{Mutex, NO_ELISION, RwLock, SPIN_FREE, WRITER_PRESENT, WRITERS_TURN};
 use crate::sys::clib::agrees;
 use crate::sys::lock::Mode;
 use crate::sys::{os, real};
@@ -24,7 +25,8 @@ pub struct Shortcut {
     /// `__libc_single_threaded`. While it is set, glibc uses no atomic operation, and nor do we.
     single_threaded: &'static AtomicU8,
     /// The address of libc's record of the thread's id, or in the process's copy its offset from the
-    /// `pthread_t`. A recursive mutex compares with it, and it changes in a fork before any handler runs.
+    /// `pthread_t`. Unlocking a recursive mutex or a write lock compares with it, and it changes in a fork
+    /// before any handler runs.
     libc_tid: usize,
 }
 
@@ -54,7 +56,10 @@ impl Shortcut {
         let Some(&[32, 1, offset]) = field else { return plain };
         let kind = libc::PTHREAD_MUTEX_RECURSIVE;
         let whole = Self { recursive: NO_ELISION | kind, libc_tid: offset as usize, ..plain };
-        if agrees(&whole.for_this_thread(), tid, Mode::Mutex, &[0, 0, 0, 0, kind], 2) { whole } else { plain }
+        let mine = whole.for_this_thread();
+        let is_right = agrees(&mine, tid, Mode::Mutex, &[0, 0, 0, 0, kind], 2)
+            && agrees(&mine, tid, Mode::Write, &[WRITERS_TURN as i32, 0, 1], 1);
+        if is_right { whole } else { plain }
     }
 
     /// Turns the process's copy into the calling thread's.
@@ -148,6 +153,19 @@ impl Shortcut {
             && state != 0
             && self.plain != 0
             && rwlock.readers.compare_exchange(state, state - ONE_READER, Release, Relaxed).is_ok()
+    }
+
+    #[inline(always)]
+    pub fn write_lock(&self, rwlock: &RwLock) -> bool {
+        let held = WRITERS_TURN | WRITER_PRESENT;
+        let is_taken = self.recursive != 0
+            && rwlock.readers.load(Relaxed) == WRITERS_TURN
+            && rwlock.readers.compare_exchange(WRITERS_TURN, held, Acquire, Relaxed).is_ok();
+        if is_taken {
+            rwlock.writers_futex.store(1, Relaxed);
+            rwlock.writer.store(self.libc_tid(), Relaxed);
+        }
+        is_taken
     }
 
     #[inline(always)]
