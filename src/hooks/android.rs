@@ -36,6 +36,7 @@ export_with_site!(pthread_cond_timedwait_monotonic_np, 3, monotonic_wait);
 mod old {
     use super::*;
     use crate::hooks::condition::waiting;
+    use crate::sys::lock::Deadline;
     use crate::sys::{real, time};
     use std::time::Duration;
 
@@ -45,8 +46,12 @@ mod old {
         span: *const timespec,
         site: usize,
     ) -> c_int {
-        // SAFETY: the program's own arguments.
-        waiting(condition, mutex, site, true, || unsafe { real::COND_RELATIVE.get()(condition, mutex, span) })
+        // SAFETY: the program's own arguments. The call has a limit, but no moment to compare a clock with.
+        unsafe {
+            waiting(condition, mutex, site, Some(Deadline::new(None, std::ptr::null())), || {
+                real::COND_RELATIVE.get()(condition, mutex, span)
+            })
+        }
     }
 
     extern "C-unwind" fn wait_for(condition: usize, mutex: usize, milliseconds: u32, site: usize) -> c_int {

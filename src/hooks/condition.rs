@@ -1,5 +1,5 @@
 use crate::runtime::condition;
-use crate::sys::lock::{Lock, Mode};
+use crate::sys::lock::{Deadline, Lock, Mode};
 use crate::sys::real;
 use libc::{c_int, timespec};
 
@@ -8,16 +8,16 @@ pub fn waiting(
     condition: usize,
     mutex: usize,
     site: usize,
-    timed: bool,
+    deadline: Option<Deadline>,
     wait: impl Fn() -> c_int + Copy,
 ) -> c_int {
     // SAFETY: the program passes a mutex.
-    condition::wait(condition, unsafe { Lock::new(mutex, Mode::Mutex) }, site, timed, wait)
+    condition::wait(condition, unsafe { Lock::new(mutex, Mode::Mutex) }, site, deadline, wait)
 }
 
 pub extern "C-unwind" fn wait(condition: usize, mutex: usize, site: usize) -> c_int {
     // SAFETY: the program's own arguments.
-    waiting(condition, mutex, site, false, || unsafe { real::COND_WAIT.get()(condition, mutex) })
+    waiting(condition, mutex, site, None, || unsafe { real::COND_WAIT.get()(condition, mutex) })
 }
 
 pub extern "C-unwind" fn timed_wait(
@@ -27,7 +27,11 @@ pub extern "C-unwind" fn timed_wait(
     site: usize,
 ) -> c_int {
     // SAFETY: the program's own arguments.
-    waiting(condition, mutex, site, true, || unsafe { real::COND_TIMEDWAIT.get()(condition, mutex, time) })
+    unsafe {
+        waiting(condition, mutex, site, Some(Deadline::new(None, time)), || {
+            real::COND_TIMEDWAIT.get()(condition, mutex, time)
+        })
+    }
 }
 
 #[cfg(not(target_env = "musl"))]
@@ -38,10 +42,12 @@ pub extern "C-unwind" fn clock_wait(
     time: *const timespec,
     site: usize,
 ) -> c_int {
-    waiting(condition, mutex, site, true, || {
-        // SAFETY: the program's own arguments.
+    // SAFETY: the program's own arguments.
+    let deadline = unsafe { Deadline::new(Some(clock), time) };
+    waiting(condition, mutex, site, Some(deadline), || {
+        // SAFETY: as above.
         unsafe {
-            crate::sys::lock::Deadline::new(Some(clock), time).apply(
+            deadline.apply(
                 real::COND_CLOCKWAIT
                     .optional()
                     .map(|call| move |clock, time| call(condition, mutex, clock, time)),
@@ -68,7 +74,7 @@ mod two_generations {
 
     extern "C-unwind" fn old_wait(condition: usize, mutex: usize, site: usize) -> c_int {
         // SAFETY: the program's own arguments.
-        waiting(condition, mutex, site, false, || unsafe { real::OLD_COND_WAIT.get()(condition, mutex) })
+        waiting(condition, mutex, site, None, || unsafe { real::OLD_COND_WAIT.get()(condition, mutex) })
     }
 
     extern "C-unwind" fn old_timed_wait(
@@ -78,9 +84,11 @@ mod two_generations {
         site: usize,
     ) -> c_int {
         // SAFETY: the program's own arguments.
-        waiting(condition, mutex, site, true, || unsafe {
-            real::OLD_COND_TIMEDWAIT.get()(condition, mutex, time)
-        })
+        unsafe {
+            waiting(condition, mutex, site, Some(Deadline::new(None, time)), || {
+                real::OLD_COND_TIMEDWAIT.get()(condition, mutex, time)
+            })
+        }
     }
 
     export_with_site!(dimmunix_cond_wait, 2, wait);

@@ -27,6 +27,7 @@ export_with_site!(pthread_join, 2, join);
 mod giving_up {
     use super::*;
     use crate::format::trace::Op;
+    use crate::sys::lock::Deadline;
 
     #[unsafe(no_mangle)]
     extern "C-unwind" fn pthread_timedjoin_np(
@@ -36,8 +37,32 @@ mod giving_up {
     ) -> c_int {
         // SAFETY: the program's own arguments.
         unsafe {
-            lifecycle::join_by(Op::Timed, thread, result, &mut || {
+            lifecycle::join_by(Op::Timed, thread, result, Some(Deadline::new(None, time)), &mut || {
                 real::TIMED_JOIN.get()(thread, result, time)
+            })
+        }
+    }
+
+    /// A program that looks for this in an older glibc finds ours, so it works there too.
+    #[cfg(target_env = "gnu")]
+    #[unsafe(no_mangle)]
+    extern "C-unwind" fn pthread_clockjoin_np(
+        thread: pthread_t,
+        result: *mut usize,
+        clock: c_int,
+        time: *const libc::timespec,
+    ) -> c_int {
+        // SAFETY: the program's own arguments.
+        unsafe {
+            let deadline = Deadline::new(Some(clock), time);
+            lifecycle::join_by(Op::Timed, thread, result, Some(deadline), &mut || {
+                deadline.apply(
+                    real::CLOCK_JOIN
+                        .optional()
+                        .map(|join| move |clock, time| join(thread, result, clock, time)),
+                    None::<fn(_) -> _>,
+                    |time| real::TIMED_JOIN.get()(thread, result, time),
+                )
             })
         }
     }
@@ -45,6 +70,8 @@ mod giving_up {
     #[unsafe(no_mangle)]
     extern "C-unwind" fn pthread_tryjoin_np(thread: pthread_t, result: *mut usize) -> c_int {
         // SAFETY: the program's own arguments.
-        unsafe { lifecycle::join_by(Op::Try, thread, result, &mut || real::TRY_JOIN.get()(thread, result)) }
+        unsafe {
+            lifecycle::join_by(Op::Try, thread, result, None, &mut || real::TRY_JOIN.get()(thread, result))
+        }
     }
 }

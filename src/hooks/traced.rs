@@ -3,6 +3,7 @@
 use crate::format::trace::{Class, Op};
 use crate::runtime::trace::calls::{self, Routine, traced};
 use crate::sys::clib::c11_status;
+use crate::sys::lock::Deadline;
 use crate::sys::real::{self, Plain, Symbol};
 use libc::{c_int, timespec};
 
@@ -67,32 +68,42 @@ extern "C-unwind" fn sem_post(semaphore: usize) -> c_int {
 }
 
 #[inline(always)]
-fn take(op: Op, semaphore: usize, real: impl Fn() -> Option<c_int> + Copy) -> c_int {
+fn take(
+    op: Op,
+    semaphore: usize,
+    deadline: Option<Deadline>,
+    real: impl Fn() -> Option<c_int> + Copy,
+) -> c_int {
     let Some(me) = traced() else { return real().unwrap_or(0) };
     let mut value = 0;
     // SAFETY: the program passes a semaphore, and `value` is writable.
     unsafe { libc::sem_getvalue(semaphore as *mut _, &mut value) };
     // SAFETY: as above.
     let attempt = || real::SEM_TRYWAIT.resolved().map_or(0, |real| unsafe { real(semaphore) });
-    calls::semaphore_wait(me, op, semaphore, value <= 0, &move || real().unwrap_or(0), &attempt)
+    calls::semaphore_wait(me, op, semaphore, value <= 0, deadline, &move || real().unwrap_or(0), &attempt)
 }
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn sem_wait(semaphore: usize) -> c_int {
-    // SAFETY: the program's own argument.
-    take(Op::Acquire, semaphore, move || real::SEM_WAIT.resolved().map(|real| unsafe { real(semaphore) }))
+    take(Op::Acquire, semaphore, None, move || {
+        // SAFETY: the program's own argument.
+        real::SEM_WAIT.resolved().map(|real| unsafe { real(semaphore) })
+    })
 }
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn sem_trywait(semaphore: usize) -> c_int {
-    // SAFETY: the program's own argument.
-    take(Op::Try, semaphore, move || real::SEM_TRYWAIT.resolved().map(|real| unsafe { real(semaphore) }))
+    take(Op::Try, semaphore, None, move || {
+        // SAFETY: the program's own argument.
+        real::SEM_TRYWAIT.resolved().map(|real| unsafe { real(semaphore) })
+    })
 }
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn sem_timedwait(semaphore: usize, time: *const timespec) -> c_int {
-    take(Op::Timed, semaphore, move || {
-        // SAFETY: the program's own arguments.
+    // SAFETY: the program's own arguments.
+    take(Op::Timed, semaphore, Some(unsafe { Deadline::new(None, time) }), move || {
+        // SAFETY: as above.
         real::SEM_TIMEDWAIT.resolved().map(|real| unsafe { real(semaphore, time) })
     })
 }
@@ -101,15 +112,16 @@ extern "C-unwind" fn sem_timedwait(semaphore: usize, time: *const timespec) -> c
 #[cfg(target_env = "gnu")]
 #[unsafe(no_mangle)]
 extern "C-unwind" fn sem_clockwait(semaphore: usize, clock: c_int, time: *const timespec) -> c_int {
-    take(Op::Timed, semaphore, move || {
+    // SAFETY: the program's own arguments.
+    let deadline = unsafe { Deadline::new(Some(clock), time) };
+    take(Op::Timed, semaphore, Some(deadline), move || {
         let timed = real::SEM_TIMEDWAIT.resolved()?;
         // SAFETY: the program's own arguments.
         unsafe {
             Some(match real::SEM_CLOCKWAIT.optional() {
                 Some(real) => real(semaphore, clock, time),
                 None => {
-                    let left = crate::sys::lock::Deadline::new(Some(clock), time).remaining();
-                    timed(semaphore, &crate::sys::time::after(libc::CLOCK_REALTIME, left))
+                    timed(semaphore, &crate::sys::time::after(libc::CLOCK_REALTIME, deadline.remaining()))
                 }
             })
         }

@@ -1,7 +1,7 @@
 //! A trace's events in one order, with names for their objects.
 
 use super::demangle;
-use crate::format::trace::{Class, Cursor, Ending, Event, Lane, Moment, SERIAL, SPURIOUS, Trace};
+use crate::format::trace::{Class, Cursor, Ending, Event, LATE, Lane, Moment, SERIAL, SPURIOUS, Trace};
 use crate::sys::elf::ElfFile;
 use crate::sys::mapped;
 use std::cmp::Reverse;
@@ -88,6 +88,7 @@ pub fn outcome(event: &Event) -> String {
         0 => "ok".into(),
         SPURIOUS => "spurious".into(),
         SERIAL => "serial".into(),
+        LATE => "late".into(),
         number => match number as i32 {
             libc::EBUSY | libc::EAGAIN => "busy".into(),
             libc::ETIMEDOUT => "timeout".into(),

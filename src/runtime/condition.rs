@@ -8,7 +8,7 @@ use super::avoid::Passage;
 use super::thread::Thread;
 use super::wait::Target;
 use super::{modes, registry};
-use crate::sys::lock::{Lock, is_acquired};
+use crate::sys::lock::{Deadline, Lock, is_acquired};
 use std::ffi::c_int;
 
 /// `wait` makes the real call.
@@ -17,11 +17,13 @@ pub fn wait(
     condition: usize,
     mutex: Lock,
     site: usize,
-    timed: bool,
+    deadline: Option<Deadline>,
     wait: impl Fn() -> c_int + Copy,
 ) -> c_int {
     let Some(me) = registry::me() else { return wait() };
-    modes::condition_wait(me, condition, mutex, site, timed, &mut || immune(me, mutex, site, timed, wait))
+    modes::condition_wait(me, condition, mutex, site, deadline, &mut || {
+        immune(me, mutex, site, deadline.is_some(), wait)
+    })
 }
 
 #[inline(always)]

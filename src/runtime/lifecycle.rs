@@ -10,6 +10,7 @@ use super::{acquire, filter, known, modes, registry, sites, start, trace, wherea
 use crate::format::trace::Op;
 use crate::sys::flags::Flag;
 use crate::sys::hash::mix;
+use crate::sys::lock::Deadline;
 use crate::sys::{clib, futex, os, real, shelter, time, tls};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
@@ -137,7 +138,7 @@ fn look_for_condition_waiter(me: &'static Thread) {
 /// As for `pthread_join`.
 pub unsafe fn join(handle: libc::pthread_t, result: *mut usize, site: usize) -> c_int {
     // SAFETY: the caller's promise.
-    unsafe { join_by(Op::Acquire, handle, result, &mut || wait_for_end(handle, result, site)) }
+    unsafe { join_by(Op::Acquire, handle, result, None, &mut || wait_for_end(handle, result, site)) }
 }
 
 /// For every kind of join. `join` makes the call.
@@ -148,12 +149,13 @@ pub unsafe fn join_by(
     op: Op,
     handle: libc::pthread_t,
     result: *mut usize,
+    deadline: Option<Deadline>,
     join: &mut dyn FnMut() -> c_int,
 ) -> c_int {
     let Some(me) = registry::me() else { return join() };
     if modes::is_tracing() {
         // SAFETY: the caller's promise.
-        return trace::calls::join(me, op, handle as usize, join, &|| unsafe {
+        return trace::calls::join(me, op, handle as usize, deadline, join, &|| unsafe {
             real::JOIN.get()(handle, result)
         });
     }

@@ -6,7 +6,7 @@ use super::guard::{Inside, is_off};
 use super::settings::Settings;
 use super::thread::Thread;
 use super::{confirm, effects, observe, predict, release, trace};
-use crate::sys::lock::{Lock, Mode as LockMode};
+use crate::sys::lock::{Deadline, Lock, Mode as LockMode};
 use std::ffi::c_int;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -165,7 +165,7 @@ pub fn condition_wait(
     condition: usize,
     mutex: Lock,
     site: usize,
-    timed: bool,
+    deadline: Option<Deadline>,
     wait: &mut dyn FnMut() -> c_int,
 ) -> c_int {
     match mode() {
@@ -177,7 +177,9 @@ pub fn condition_wait(
             wait()
         }
         Mode::Confirm => confirm::condition_wait(me, site, wait),
-        Mode::Record | Mode::Replay => trace::calls::condition_wait(me, condition, mutex, site, timed, wait),
+        Mode::Record | Mode::Replay => {
+            trace::calls::condition_wait(me, condition, mutex, site, deadline, wait)
+        }
     }
 }
 

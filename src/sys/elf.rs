@@ -2,7 +2,7 @@
 
 use super::archive;
 use super::hash::Fnv;
-use object::read::elf::{FileHeader, NoteIterator, ProgramHeader, SectionHeader, Sym};
+use object::read::elf::{FileHeader, NoteIterator, ProgramHeader, Rel, Rela, SectionHeader, Sym};
 use object::{NativeEndian, elf};
 use std::fmt::Write;
 use std::ops::Range;
@@ -158,6 +158,32 @@ impl ElfFile {
             let (_, section) = header.sections(NativeEndian, self.bytes()).ok()?.section_by_name(NativeEndian, name.as_bytes())?;
             Some((u64::from(section.sh_addr(NativeEndian)), u64::from(section.sh_size(NativeEndian))))
         })
+    }
+
+    /// The offsets at which the loader puts the address of a function from another module.
+    #[allow(clippy::useless_conversion)]
+    pub fn imports_of(&self, name: &[u8]) -> Option<Vec<u64>> {
+        let bytes = self.bytes();
+        let sections = Header::parse(bytes).ok()?.sections(NativeEndian, bytes).ok()?;
+        let table = sections.symbols(NativeEndian, bytes, elf::SHT_DYNSYM).ok()?;
+        let (wanted, _) = table.enumerate().find(|(_, symbol)| {
+            symbol.is_undefined(NativeEndian) && table.symbol_name(NativeEndian, symbol).ok() == Some(name)
+        })?;
+        let mut offsets = Vec::new();
+        for section in sections.iter().filter(|section| section.link(NativeEndian) == table.section()) {
+            let plain = section.rel(NativeEndian, bytes).ok()?.map_or(&[][..], |(entries, _)| entries);
+            let with_addend = section.rela(NativeEndian, bytes).ok()?.map_or(&[][..], |(entries, _)| entries);
+            let entries =
+                (plain.iter().map(|entry| (entry.symbol(NativeEndian), entry.r_offset(NativeEndian)))).chain(
+                    with_addend
+                        .iter()
+                        .map(|entry| (entry.symbol(NativeEndian, false), entry.r_offset(NativeEndian))),
+                );
+            offsets.extend(
+                entries.filter(|&(symbol, _)| symbol == Some(wanted)).map(|(_, offset)| u64::from(offset)),
+            );
+        }
+        Some(offsets)
     }
 
     /// The functions and variables that it defines. Some come twice.

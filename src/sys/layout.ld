@@ -9,6 +9,6 @@ SECTIONS {
     *(.text.*6reader* .text.*6writer* .text.*9signature* .text.*8incident* .text.*7wording* .text.*5learn*)
     *(.text.*5gimli* .text.*9addr2line* .text.*11miniz_oxide* .text.*14rustc_demangle* .text.*6strsim*)
     *(.text.*9symbolize* .text.*5btree* .text.*4sort*)
-    *(.text.*12plain_report* .text.*11whereabouts* .text.*8framehop* .text.*4code8describe*)
+    *(.text.*12plain_report* .text.*11whereabouts* .text.*8framehop* .text.*4code8describe* .text.*7imports*)
   }
 } INSERT AFTER .text;

@@ -60,6 +60,20 @@ impl Deadline {
         time.map_or(Duration::MAX, |time| time::until(self.clock.unwrap_or(libc::CLOCK_REALTIME), time))
     }
 
+    pub fn expiry(self) -> Option<time::Expiry> {
+        self.expiry_on(self.clock.or(Some(libc::CLOCK_REALTIME)))
+    }
+
+    /// For a condition variable, which has a clock of its own.
+    pub fn expiry_of_condition(self) -> Option<time::Expiry> {
+        self.expiry_on(self.clock)
+    }
+
+    fn expiry_on(self, clock: Option<clockid_t>) -> Option<time::Expiry> {
+        // SAFETY: see `new`.
+        unsafe { self.time.as_ref() }.map(|time| time::Expiry::new(clock, time))
+    }
+
     /// Makes the call that fits the clock, of those that libc has.
     pub fn apply(
         self,

@@ -15,6 +15,7 @@ pub mod elf;
 pub mod flags;
 pub mod futex;
 pub mod hash;
+pub mod imports;
 pub mod input;
 pub mod latch;
 #[cfg(feature = "cli")]

@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 pub struct Region {
     pub range: Range<usize>,
     pub readable: bool,
+    pub writable: bool,
     pub executable: bool,
     pub shared: bool,
     /// Where it starts in its file.
@@ -47,6 +48,7 @@ pub fn regions() -> impl Iterator<Item = Region> {
         Some(Region {
             range,
             readable: access.starts_with(b"r"),
+            writable: access.contains(&b'w'),
             executable: access.contains(&b'x'),
             shared: access.ends_with(b"s"),
             offset,

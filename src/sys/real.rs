@@ -86,13 +86,15 @@ macro_rules! symbols {
 }
 
 /// The functions that `clib::Shortcut` stands in for.
-pub fn shortcut_symbols() -> [usize; 9] {
+pub fn shortcut_symbols() -> [usize; 11] {
     [
         &MUTEX_LOCK,
         &MUTEX_TRYLOCK,
         &MUTEX_UNLOCK,
         &READ_LOCK,
         &READ_TRYLOCK,
+        &WRITE_LOCK,
+        &WRITE_TRYLOCK,
         &RWLOCK_UNLOCK,
         &SPIN_LOCK,
         &SPIN_TRYLOCK,
@@ -122,6 +124,7 @@ type Once = unsafe extern "C-unwind" fn(*mut c_int, usize) -> c_int;
 #[cfg(panic = "abort")]
 type Once = unsafe extern "C" fn(*mut c_int, usize) -> c_int;
 type TimedJoin = unsafe extern "C-unwind" fn(pthread_t, *mut usize, *const timespec) -> c_int;
+type ClockJoin = unsafe extern "C-unwind" fn(pthread_t, *mut usize, c_int, *const timespec) -> c_int;
 
 symbols! {
     MUTEX_LOCK: Plain = c"pthread_mutex_lock";
@@ -157,6 +160,7 @@ symbols! {
     C11_CREATE: C11Create = c"thrd_create", if !BIONIC;
     JOIN: Join = c"pthread_join";
     TIMED_JOIN: TimedJoin = c"pthread_timedjoin_np", if !BIONIC;
+    CLOCK_JOIN: ClockJoin = c"pthread_clockjoin_np", if since(31);
     TRY_JOIN: Join = c"pthread_tryjoin_np", if !BIONIC;
     DLCLOSE: Plain = c"dlclose";
     COND_SIGNAL: Plain = c"pthread_cond_signal" @ (TWO_GENERATIONS, c"GLIBC_2.3.2"), if true;

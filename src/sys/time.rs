@@ -34,6 +34,38 @@ pub fn after(clock: clockid_t, span: Duration) -> timespec {
     to_timespec(read(clock).saturating_add(span))
 }
 
+/// A copy of a deadline, since the program may change its own during a wait.
+#[derive(Clone, Copy)]
+pub struct Expiry {
+    clock: clockid_t,
+    moment: Duration,
+}
+
+impl Expiry {
+    /// Without a clock, it is the one whose time is nearer. The two are decades apart.
+    pub fn new(clock: Option<clockid_t>, time: &timespec) -> Self {
+        let moment = duration(time);
+        let nearer = || match now().abs_diff(moment) < since_epoch().abs_diff(moment) {
+            true => libc::CLOCK_MONOTONIC,
+            false => libc::CLOCK_REALTIME,
+        };
+        Self { clock: clock.unwrap_or_else(nearer), moment }
+    }
+
+    pub fn left(self) -> Duration {
+        self.moment.saturating_sub(read(self.clock))
+    }
+
+    /// The same moment on any clock. A delay in here makes it earlier, and never later.
+    pub fn on(self, clock: clockid_t) -> Duration {
+        if clock == self.clock {
+            self.moment
+        } else {
+            read(clock).saturating_add(self.moment).saturating_sub(read(self.clock))
+        }
+    }
+}
+
 /// How long it is until `deadline` on `clock`.
 pub fn until(clock: clockid_t, deadline: &timespec) -> Duration {
     duration(deadline).saturating_sub(read(clock))

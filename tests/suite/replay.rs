@@ -112,6 +112,22 @@ fn every_kind_of_hang_comes_back() {
 }
 
 #[test]
+fn the_clock_agrees_with_the_outcome_of_a_timed_call() {
+    // In the second build the program itself reads the clock, through a table that is read-only.
+    for flags in [&[][..], &["-static-libstdc++", "-Wl,-z,relro,-z,now"]] {
+        let lab = Lab::new();
+        let program = lab.build_with("replay/deadlines.cpp", flags);
+        let opposite = lab.native(&program).env("OTHERWISE", "1").start();
+        let recorded = record(&lab, &[], &program, &[]).run();
+        recorded.survived().says(&["steady: woken", "system: woken", "late: timeout"]);
+        assert_ne!(opposite.finish().survived().stdout, recorded.stdout);
+        let replayed = replay(&lab, &[], &program, &[]).env("OTHERWISE", "1").run();
+        assert_eq!(replayed.survived().stdout, recorded.stdout);
+        lab.dimmunix(&["trace", "show", "trace"]).run().says(&[" late "]);
+    }
+}
+
+#[test]
 fn threads_that_share_nothing_are_not_ordered() {
     let lab = Lab::new();
     let program = lab.build(ENDINGS);

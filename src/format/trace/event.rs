@@ -6,6 +6,8 @@ pub const LONGEST_EVENT: usize = 64;
 pub const SPURIOUS: u32 = 1000;
 /// The outcome for the one thread that a barrier singles out.
 pub const SERIAL: u32 = 1001;
+/// The outcome of a condition wait that was woken, but had its mutex back only after the deadline.
+pub const LATE: u32 = 1002;
 
 const HAS_PREDECESSOR: u8 = 64;
 const HAS_MORE: u8 = 128;
@@ -108,7 +110,7 @@ pub struct Event {
     pub clock: u64,
     /// The object's previous event, if that was another thread's.
     pub after: Option<Moment>,
-    /// 0, an error number, `SPURIOUS` or `SERIAL`.
+    /// 0, an error number, `SPURIOUS`, `SERIAL` or `LATE`.
     pub outcome: u32,
     /// Microseconds since the recording began. Events in quick succession share one reading.
     pub time: u64,
@@ -118,7 +120,7 @@ impl Event {
     /// Whether a call that can fail did what it is for.
     #[inline(always)]
     pub fn succeeded(&self) -> bool {
-        self.outcome == 0 || self.outcome == libc::EOWNERDEAD as u32
+        self.outcome == 0 || self.outcome == libc::EOWNERDEAD as u32 || self.outcome == LATE
     }
 }
 

@@ -3,13 +3,13 @@
 use super::objects::Object;
 use super::recorder::Order;
 use super::watch::Watch;
-use super::{Part, announce, announce_other, complete, log, log_other, turn, with_part};
-use crate::format::trace::{Class, Event, Kind, Op, SERIAL, SPURIOUS};
+use super::{Part, announce, announce_other, complete, deadlines, log, log_other, turn, with_part};
+use crate::format::trace::{Class, Event, Kind, LATE, Op, SERIAL, SPURIOUS};
 use crate::runtime::acquire::{self, Call};
 use crate::runtime::thread::Thread;
 use crate::runtime::{modes, registry};
 use crate::sys::clib::{self, Holding};
-use crate::sys::lock::{Lock, Mode, is_acquired};
+use crate::sys::lock::{Deadline, Lock, Mode, is_acquired};
 use crate::sys::{futex, os};
 use std::ffi::c_int;
 use std::time::Duration;
@@ -79,7 +79,12 @@ pub fn replay_acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) 
     if is_acquired(status) {
         me.held.mark_own(lock.address());
     }
-    if event.is_some() {
+    if let Some(event) = event {
+        if let Call::Timed(deadline) = call
+            && !event.succeeded()
+        {
+            deadlines::wait_out(&event, deadline.expiry());
+        }
         complete(me);
     }
     status
@@ -141,12 +146,13 @@ pub fn condition_wait(
     condition: usize,
     mutex: Lock,
     site: usize,
-    timed: bool,
+    deadline: Option<Deadline>,
     wait: &mut dyn FnMut() -> c_int,
 ) -> c_int {
     let (object, entry) = (Object::new(Class::Condition, condition), me.held.find(mutex.address()));
+    let (expiry, wait_site) = (deadline.and_then(Deadline::expiry_of_condition), site);
     let (wake, relock) = (
-        Kind::new(Class::Condition, if timed { Op::Timed } else { Op::Acquire }),
+        Kind::new(Class::Condition, if deadline.is_some() { Op::Timed } else { Op::Acquire }),
         Kind::new(Class::Mutex, Op::Acquire),
     );
     let is_traced = announce_other(me, Class::Condition, Op::Begin, condition, Order::Unordered).is_some();
@@ -161,13 +167,17 @@ pub fn condition_wait(
     if let Some(last_signal) = last_signal {
         let log_return = |status: c_int| {
             let is_signalled = object.last(me) != Some(last_signal);
-            let outcome = if status == 0 && !is_signalled { SPURIOUS } else { status as u32 };
+            let outcome = match status {
+                0 if expiry.is_some_and(deadlines::is_late) => LATE,
+                0 if !is_signalled => SPURIOUS,
+                status => status as u32,
+            };
             log_other(
                 me,
                 wake,
                 object,
                 outcome,
-                if outcome == 0 { Order::Observed } else { Order::Unordered },
+                if status == 0 && is_signalled { Order::Observed } else { Order::Unordered },
             );
             let status = if [libc::EPERM, libc::ENOTRECOVERABLE, libc::EOWNERDEAD].contains(&status) {
                 status
@@ -197,10 +207,17 @@ pub fn condition_wait(
         },
         Some(true) => {
             unlock();
-            let outcome = turn(me, wake, object).inspect(|_| complete(me)).map_or(0, |event| event.outcome);
-            match (outcome, replay_acquire(me, mutex, site, Call::Blocking)) {
+            let event = turn(me, wake, object).inspect(|event| {
+                deadlines::wait_out(event, expiry);
+                complete(me);
+            });
+            match (event.map_or(0, |event| event.outcome), replay_acquire(me, mutex, site, Call::Blocking)) {
                 (CANCELLED, _) => await_cancellation(me),
-                (0 | SPURIOUS, relocked) => relocked,
+                (LATE, relocked) => relocked,
+                (0 | SPURIOUS, relocked) => {
+                    expiry.inspect(|&expiry| deadlines::hold_clock(me, expiry, wait_site));
+                    relocked
+                }
                 (outcome, _) => outcome as c_int,
             }
         }
@@ -219,11 +236,13 @@ fn take(
     kind: Kind,
     address: usize,
     will_wait: bool,
+    deadline: Option<Deadline>,
     real: &mut dyn FnMut() -> c_int,
     forced: &dyn Fn() -> c_int,
 ) -> c_int {
     let object = Object::new(kind.class(), address);
-    if let Some(Event { outcome, .. }) = turn(me, kind, object) {
+    if let Some(event @ Event { outcome, .. }) = turn(me, kind, object) {
+        deadlines::wait_out(&event, deadline.and_then(Deadline::expiry));
         let status = if outcome == 0 { forced() } else { outcome as c_int };
         complete(me);
         return if outcome == CANCELLED { await_cancellation(me) } else { status };
@@ -242,6 +261,7 @@ pub fn semaphore_wait(
     op: Op,
     semaphore: usize,
     is_empty: bool,
+    deadline: Option<Deadline>,
     real: &dyn Fn() -> c_int,
     attempt: &dyn Fn() -> c_int,
 ) -> c_int {
@@ -252,7 +272,7 @@ pub fn semaphore_wait(
         os::keeping_errno(|| poll(me, &|| attempt() == 0));
         0
     };
-    match take(me, Kind::new(Class::Semaphore, op), semaphore, is_empty, &mut real, &forced) {
+    match take(me, Kind::new(Class::Semaphore, op), semaphore, is_empty, deadline, &mut real, &forced) {
         0 => 0,
         error => {
             // SAFETY: this thread's errno.
@@ -267,10 +287,13 @@ pub fn join(
     me: &'static Thread,
     op: Op,
     handle: usize,
+    deadline: Option<Deadline>,
     real: &mut dyn FnMut() -> c_int,
     untimed: &dyn Fn() -> c_int,
 ) -> c_int {
-    take(me, Kind::new(Class::Thread, op), handle, true, real, &|| clib::without_cancellation(untimed))
+    take(me, Kind::new(Class::Thread, op), handle, true, deadline, real, &|| {
+        clib::without_cancellation(untimed)
+    })
 }
 
 pub fn barrier_wait(me: &'static Thread, barrier: usize, real: &dyn Fn() -> c_int) -> c_int {

@@ -7,6 +7,7 @@
 pub mod calls;
 #[cfg(target_env = "gnu")]
 pub mod companion;
+mod deadlines;
 mod objects;
 mod output;
 mod player;

@@ -7,6 +7,7 @@ use crate::format::trace::{Class, Cursor, Ending, Event, Kind, Moment, Op};
 use crate::replay::{Answer, Progress};
 use crate::runtime::thread::Thread;
 use crate::sys::lock::Lock;
+use crate::sys::time::Expiry;
 use crate::sys::{futex, mapped};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
@@ -27,6 +28,8 @@ pub struct Player {
     /// The last event said that the thread waits to read.
     waits_to_read: bool,
     is_free: bool,
+    /// The deadline that a wait has met, and the thread's clock right after it.
+    held_clock: Option<(Expiry, u64)>,
 }
 
 impl Player {
@@ -34,7 +37,25 @@ impl Player {
         let mut cursor = stage.trace.lanes.get(thread as usize)?.events();
         cursor.on_read = mapped::release;
         let (progress, next) = (&stage.progress[thread as usize], cursor.next());
-        Some(Self { stage, progress, thread, cursor, next, waits_to_read: false, is_free: false })
+        Some(Self {
+            stage,
+            progress,
+            thread,
+            cursor,
+            next,
+            waits_to_read: false,
+            is_free: false,
+            held_clock: None,
+        })
+    }
+
+    pub fn hold_clock(&mut self, expiry: Expiry) {
+        self.held_clock = Some((expiry, self.progress.clock()));
+    }
+
+    /// It holds for one reading, and only until the thread's next event.
+    pub fn take_held_clock(&mut self) -> Option<Expiry> {
+        self.held_clock.take().filter(|&(_, clock)| clock == self.progress.clock()).map(|(expiry, _)| expiry)
     }
 
     pub fn has_more(&self) -> bool {

@@ -14,13 +14,16 @@ use crate::sys::elf::ElfFile;
 use crate::sys::latch::Latch;
 use crate::sys::{arch, futex, os, procfs, shelter, time};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 pub const SLICE: Duration = Duration::from_millis(100);
 const NOTE_AFTER: Duration = Duration::from_secs(5);
 /// The patience is this and twice the recorded run's time, since no recorded wait was longer than that run.
 const LEAST_PATIENCE: Duration = Duration::from_secs(10);
+
+/// How many threads wait for a time to come.
+static EXCUSED: AtomicU32 = AtomicU32::new(0);
 
 pub fn sheltered(me: &'static Thread, body: &dyn Fn()) {
     if me.busy.get() { body() } else { _ = guard(me, |_| shelter::run(body)) }
@@ -47,13 +50,21 @@ impl Watch {
         }
     }
 
+    /// The replay does not count as standing still during `wait`, which must end by itself.
+    pub fn excusing(wait: impl FnOnce()) {
+        EXCUSED.fetch_add(1, Relaxed);
+        wait();
+        EXCUSED.fetch_sub(1, Relaxed);
+    }
+
     fn examine(&mut self, stage: &Stage) {
         let progress = stage.progress.iter().fold(0, |sum: u64, thread| sum.wrapping_add(thread.clock()));
-        self.quiet = if std::mem::replace(&mut self.progress, progress) == progress {
-            self.quiet + SLICE
-        } else {
-            Duration::ZERO
-        };
+        self.quiet =
+            if std::mem::replace(&mut self.progress, progress) == progress && EXCUSED.load(Relaxed) == 0 {
+                self.quiet + SLICE
+            } else {
+                Duration::ZERO
+            };
         if self.quiet < Duration::from_secs(1) {
             return;
         }
