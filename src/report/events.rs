@@ -1,7 +1,9 @@
 //! A trace's events in one order, with names for their objects.
 
 use super::demangle;
-use crate::format::trace::{Class, Cursor, Ending, Event, LATE, Lane, Moment, SERIAL, SPURIOUS, Trace};
+use crate::format::trace::{
+    Class, Cursor, Ending, Event, INITIALIZE, LATE, Lane, Moment, SERIAL, SPURIOUS, Trace,
+};
 use crate::sys::elf::ElfFile;
 use crate::sys::mapped;
 use std::cmp::Reverse;
@@ -86,6 +88,7 @@ impl<'a> Names<'a> {
 pub fn outcome(event: &Event) -> String {
     match event.outcome {
         0 => "ok".into(),
+        _ if event.kind == INITIALIZE => "ok".into(),
         SPURIOUS => "spurious".into(),
         SERIAL => "serial".into(),
         LATE => "late".into(),

@@ -160,14 +160,17 @@ impl ElfFile {
         })
     }
 
-    /// The offsets at which the loader puts the address of a function from another module.
+    /// The offsets at which the loader puts the address of a function from another module. `None` also if a
+    /// stub in this one stands for the function, since other modules' calls then pass through it.
     #[allow(clippy::useless_conversion)]
     pub fn imports_of(&self, name: &[u8]) -> Option<Vec<u64>> {
         let bytes = self.bytes();
         let sections = Header::parse(bytes).ok()?.sections(NativeEndian, bytes).ok()?;
         let table = sections.symbols(NativeEndian, bytes, elf::SHT_DYNSYM).ok()?;
         let (wanted, _) = table.enumerate().find(|(_, symbol)| {
-            symbol.is_undefined(NativeEndian) && table.symbol_name(NativeEndian, symbol).ok() == Some(name)
+            symbol.is_undefined(NativeEndian)
+                && symbol.st_value(NativeEndian) == 0
+                && table.symbol_name(NativeEndian, symbol).ok() == Some(name)
         })?;
         let mut offsets = Vec::new();
         for section in sections.iter().filter(|section| section.link(NativeEndian) == table.section()) {

@@ -4,34 +4,57 @@ use super::elf::ElfFile;
 use super::latch::Latch;
 use super::module::Loaded;
 use super::procfs;
+use std::ffi::CStr;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
-/// Does nothing if the module's file or /proc cannot be read.
-pub fn redirect(module: &Loaded, name: &[u8], target: usize) {
-    /// Two threads must not change one page's protection at once.
-    static WRITING: Latch<()> = Latch::new(());
-    let Some(file) = ElfFile::open(&module.path()).filter(|file| file.identity() == module.identity()) else {
-        return;
-    };
-    let Some(_writing) = WRITING.lock(Duration::from_secs(1)) else { return };
-    for offset in file.imports_of(name).unwrap_or_default() {
-        let slot = module.bias.wrapping_add(offset as usize);
-        if module.range.contains(&slot) && slot.is_multiple_of(align_of::<usize>()) {
-            write(slot, target);
-        }
-    }
+/// Where a module keeps a function's address.
+pub struct Import(usize);
+
+/// This library's own are left out, and those of a module whose file cannot be read.
+pub fn find(module: &Loaded, name: &CStr) -> Vec<Import> {
+    let is_ours = module.range.contains(&(find as *const () as usize));
+    let file = ElfFile::open(&module.path()).filter(|_| !is_ours);
+    let offsets = file
+        .and_then(|file| file.imports_of(name.to_bytes()).filter(|_| file.identity() == module.identity()));
+    let slots = offsets.into_iter().flatten().map(|offset| module.bias.wrapping_add(offset as usize));
+    slots
+        .filter(|slot| module.range.contains(slot) && slot.is_multiple_of(align_of::<usize>()))
+        // While another thread is still loading the module, a slot holds an offset.
+        // SAFETY: the slot is aligned, and the loader has mapped it.
+        .filter(|&slot| {
+            module.bias == 0 || unsafe { (slot as *const usize).read_volatile() } >= module.range.len()
+        })
+        .map(Import)
+        .collect()
 }
 
-fn write(slot: usize, value: usize) {
-    let Some(region) = procfs::region_at(slot).filter(|region| !region.executable) else { return };
-    // SAFETY: the region is a module's data, and ends up with the protection that it had.
-    let protect =
-        |access| unsafe { libc::mprotect(region.range.start as *mut _, region.range.len(), access) == 0 };
-    if region.writable || protect(libc::PROT_READ | libc::PROT_WRITE) {
-        // SAFETY: the slot is aligned and writable, and holds a function's address.
-        unsafe { AtomicUsize::from_ptr(slot as *mut usize) }.store(value, Relaxed);
-        _ = region.writable || protect(libc::PROT_READ);
+/// The function that imports of this name lead to, or 0. This takes the loader's lock.
+pub fn target(name: &CStr) -> usize {
+    // SAFETY: the name is terminated.
+    let address = unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) };
+    if address.is_null() {
+        // SAFETY: takes the error, which the program must not find.
+        unsafe { libc::dlerror() };
+    }
+    address as usize
+}
+
+impl Import {
+    /// Does nothing without /proc.
+    pub fn redirect(&self, function: usize) {
+        /// Two threads must not change one page's protection at once.
+        static WRITING: Latch<()> = Latch::new(());
+        let Some(_writing) = WRITING.lock(Duration::from_secs(1)) else { return };
+        let Some(region) = procfs::region_at(self.0).filter(|region| !region.executable) else { return };
+        // SAFETY: the region is a module's data, and ends up with the protection that it had.
+        let protect =
+            |access| unsafe { libc::mprotect(region.range.start as *mut _, region.range.len(), access) == 0 };
+        if region.writable || protect(libc::PROT_READ | libc::PROT_WRITE) {
+            // SAFETY: the slot is aligned and writable, and holds a function's address.
+            unsafe { AtomicUsize::from_ptr(self.0 as *mut usize) }.store(function, Release);
+            _ = region.writable || protect(libc::PROT_READ);
+        }
     }
 }

@@ -112,6 +112,19 @@ fn every_kind_of_hang_comes_back() {
 }
 
 #[test]
+fn a_local_static_is_initialized_by_the_same_thread() {
+    let lab = Lab::alone();
+    let program = lab.build("replay/statics.cpp");
+    varies_and_replays(&lab, &program, &[], 40);
+    lab.dimmunix(&["trace", "show", "trace", "--kind", "initialize"]).run().says(&["guard variable for"]);
+    // A static without events may be reached in only one of the two runs.
+    for (recorded, replayed) in [(&["extra"][..], &[][..]), (&[], &["extra"])] {
+        let recorded = record(&lab, &[], &program, recorded).run();
+        assert_eq!(replay(&lab, &[], &program, replayed).run().is_clean().stdout, recorded.is_clean().stdout);
+    }
+}
+
+#[test]
 fn the_clock_agrees_with_the_outcome_of_a_timed_call() {
     // In the second build the program itself reads the clock, through a table that is read-only.
     for flags in [&[][..], &["-static-libstdc++", "-Wl,-z,relro,-z,now"]] {

@@ -9,6 +9,9 @@ pub const SERIAL: u32 = 1001;
 /// The outcome of a condition wait that was woken, but had its mutex back only after the deadline.
 pub const LATE: u32 = 1002;
 
+/// The thread runs the initializer of a local static. The outcome is a hash of the guard's module and offset.
+pub const INITIALIZE: Kind = Kind::new(Class::Once, Op::Try);
+
 const HAS_PREDECESSOR: u8 = 64;
 const HAS_MORE: u8 = 128;
 const OPS: u8 = 7;
@@ -83,7 +86,7 @@ impl Kind {
             ["join", "tryjoin", "timedjoin", "end", "block", "create", "exit"],
             ["wake", "", "timedwake", "signal", "", "wait", "broadcast"],
             ["leave", "", "", "", "", "arrive", ""],
-            ["pass", "", "", "finish", "", "run", ""],
+            ["pass", "initialize", "", "finish", "", "run", ""],
         ];
         WORDS[self.class() as usize][self.op() as usize]
     }

@@ -9,7 +9,9 @@ mod reader;
 #[cfg(test)]
 mod tests;
 
-pub use event::{Class, Event, Kind, LATE, LONGEST_EVENT, Moment, Op, Position, SERIAL, SPURIOUS, Sink};
+pub use event::{
+    Class, Event, INITIALIZE, Kind, LATE, LONGEST_EVENT, Moment, Op, Position, SERIAL, SPURIOUS, Sink,
+};
 #[cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(unused_imports))]
 pub use notes::{Coder, Notes, has_place};
 pub use reader::{Cursor, Lane, Trace};

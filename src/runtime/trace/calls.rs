@@ -120,7 +120,7 @@ fn cancellable(me: &'static Thread, on_cancel: &dyn Fn(), body: &mut dyn FnMut()
 }
 
 /// Polls in a replay, for what the trace says will come.
-fn poll(me: &'static Thread, attempt: &dyn Fn() -> bool) {
+pub(super) fn poll(me: &'static Thread, attempt: &dyn Fn() -> bool) {
     let mut pause = Duration::from_micros(20);
     while !attempt() {
         futex::sleep(pause);

@@ -12,7 +12,7 @@ use crate::runtime::thread::Thread;
 use crate::sys::hash::mix;
 use crate::sys::module::Loaded;
 use crate::sys::time::{self, Expiry};
-use crate::sys::{futex, imports, os};
+use crate::sys::{futex, imports};
 use libc::{c_int, clockid_t, timespec};
 use std::time::Duration;
 
@@ -44,7 +44,7 @@ pub fn wait_out(event: &Event, expiry: Option<Expiry>) {
 pub fn hold_clock(me: &'static Thread, expiry: Expiry, site: usize) {
     static PREPARED: Memo<256> = Memo::new();
     if !PREPARED.contains(mix(0, site as u64)) {
-        os::keeping_errno(|| watch::sheltered(me, &|| redirect_clock(site)));
+        watch::sheltered(me, &|| redirect_clock(site));
         PREPARED.insert(mix(0, site as u64));
     }
     with_part(me, |part| {
@@ -63,9 +63,9 @@ fn redirect_clock(site: usize) {
     };
     for module in Loaded::all().iter().filter(|module| module.range.contains(&site) || is_cxx_library(module))
     {
-        if !module.range.contains(&(read_clock as *const () as usize)) {
-            imports::redirect(module, b"clock_gettime", read_clock as *const () as usize);
-        }
+        imports::find(module, c"clock_gettime")
+            .iter()
+            .for_each(|import| import.redirect(read_clock as *const () as usize));
     }
 }
 

@@ -14,6 +14,7 @@ mod player;
 pub mod quick;
 mod recorder;
 mod stage;
+mod statics;
 mod watch;
 
 pub use output::{on_deadlock, start as start_recording};
@@ -144,6 +145,7 @@ fn log_other(me: &'static Thread, kind: Kind, object: Object, outcome: u32, orde
 
 /// `child` is the record of a thread that is about to be created.
 pub fn on_create(me: &'static Thread, child: &Thread) {
+    statics::cover(me);
     let made = with_part(me, |part| match part {
         Part::Recording(recorder) => {
             recorder.create(me).map(|(child, number)| (Part::Recording(child.into()), number))

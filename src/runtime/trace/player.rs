@@ -3,7 +3,7 @@
 use super::objects::Object;
 use super::stage::Stage;
 use super::watch::{self, SLICE, Watch};
-use crate::format::trace::{Class, Cursor, Ending, Event, Kind, Moment, Op};
+use crate::format::trace::{Class, Cursor, Ending, Event, INITIALIZE, Kind, Moment, Op};
 use crate::replay::{Answer, Progress};
 use crate::runtime::thread::Thread;
 use crate::sys::lock::Lock;
@@ -56,6 +56,17 @@ impl Player {
     /// It holds for one reading, and only until the thread's next event.
     pub fn take_held_clock(&mut self) -> Option<Expiry> {
         self.held_clock.take().filter(|&(_, clock)| clock == self.progress.clock()).map(|(expiry, _)| expiry)
+    }
+
+    pub fn stage(&self) -> &'static Stage {
+        self.stage
+    }
+
+    /// In another binary a guard has another key.
+    pub fn initializes_next(&self, key: u32) -> bool {
+        self.next.is_some_and(|event| {
+            event.kind == INITIALIZE && (event.outcome == key || self.stage.is_other_binary)
+        })
     }
 
     pub fn has_more(&self) -> bool {
@@ -156,8 +167,11 @@ impl Player {
                 return None;
             };
             if event.kind != kind {
-                if event.kind.op() == Op::Block && event.kind.class() == kind.class() {
-                    self.pass_block(me, &event);
+                // A static that this run does not reach is no divergence, unless its initializer had events.
+                if event.kind == INITIALIZE
+                    || event.kind.op() == Op::Block && event.kind.class() == kind.class()
+                {
+                    self.pass_over(me, &event);
                     continue;
                 }
                 if event.kind.class() != Class::Once || kind.class() != Class::Once {
@@ -178,7 +192,7 @@ impl Player {
     }
 
     #[cold]
-    fn pass_block(&mut self, me: &'static Thread, event: &Event) {
+    fn pass_over(&mut self, me: &'static Thread, event: &Event) {
         self.stop_if_chosen(me, event);
         self.complete();
         self.waits_to_read = self.next.is_none() && event.kind.class() == Class::Read;

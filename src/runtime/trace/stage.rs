@@ -4,14 +4,15 @@ use super::player::Player;
 use super::{Part, objects};
 use crate::format::settings::{OWN_FAILURE, REPLAY, REPLAY_LATER};
 use crate::format::text::printable_path;
-use crate::format::trace::{self, Class, Input, Kind, Moment, Op, Trace};
-use crate::replay::Progress;
+use crate::format::trace::{self, Class, INITIALIZE, Input, Kind, Moment, Op, Trace};
+use crate::replay::{Answer, Progress};
 use crate::runtime::log;
 use crate::runtime::settings::{Replay, Settings};
 use crate::runtime::thread::Thread;
 use crate::sys::chain::Shared;
 use crate::sys::module::Loaded;
 use crate::sys::{futex, input, mapped, os};
+use once_cell::race::OnceBox;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -44,6 +45,28 @@ pub fn fail(wish: &Replay, message: &str) -> ! {
 }
 
 impl Stage {
+    /// Whether the trace has another thread run this static's initializer, and that has not begun.
+    pub fn is_left_to_another(&self, me: &'static Thread, key: u32) -> bool {
+        static INITIALIZERS: OnceBox<Vec<(u32, Moment)>> = OnceBox::new();
+        if INITIALIZERS.get().is_none() {
+            super::watch::sheltered(me, &|| _ = INITIALIZERS.get_or_init(|| self.initializers().into()));
+        }
+        let own = me.tracer.number.load(Relaxed).wrapping_sub(1);
+        INITIALIZERS.get().into_iter().flatten().any(|&(other, Moment { thread, clock })| {
+            other == key && thread != own && self.progress[thread as usize].ask(clock) == Answer::NotYet
+        })
+    }
+
+    fn initializers(&self) -> Vec<(u32, Moment)> {
+        let mut found = Vec::new();
+        for (thread, lane) in (0..).zip(&self.trace.lanes) {
+            let mut events = lane.events();
+            events.on_read = mapped::release;
+            let own = events.filter(|event| event.kind == INITIALIZE);
+            found.extend(own.map(|event| (event.outcome, Moment { thread, clock: event.clock })));
+        }
+        found
+    }
     /// The thread does no more events. Nor do the threads that it would have created.
     #[cold]
     pub fn close(&self, me: &'static Thread, thread: u32, is_early: bool) {
