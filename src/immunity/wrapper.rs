@@ -75,13 +75,20 @@ impl Inner {
         // The holder took both locks at one place and is not recursive: it runs a callback under a lock.
         let takes_callback =
             alike == holder + 1 && current.get(alike).is_some_and(|s| s.function != outer[holder].function);
-        Lesson::Depth(holder + 1 + usize::from(takes_callback))
+        if !takes_callback {
+            return Lesson::Depth(holder + 1);
+        }
+        // Its caller then counts too, so it must be the hang's, if the inner stack goes that far.
+        let is_same_caller = self.keys.len() <= below || self.keys.contains(&outer[holder + 1].key);
+        if is_same_caller { Lesson::Depth(holder + 2) } else { Lesson::Nothing }
     }
 
     /// A thread took a lock at `outer`, and releases it at `current`.
     pub fn on_release(&self, outer: &[Step], current: &[Step], awaited: bool) -> Lesson {
         let Some((holder, below)) = holder(outer, current) else { return Lesson::Nothing };
-        if awaited || holder == 0 && self.keys.first() != Some(&outer[0].key) {
+        // The loop may lie in a helper that returns with both locks, and that has other callers.
+        let is_same_path = || self.keys.iter().zip(&outer[..=holder]).all(|(&key, step)| key == step.key);
+        if awaited && is_same_path() || holder == 0 && self.keys.first() != Some(&outer[0].key) {
             return Lesson::Depth(holder + 1);
         }
         // The hang's holder is on its inner stack. A tail call can change a holder's function.
@@ -135,6 +142,13 @@ mod tests {
             Lesson::Nothing,
             "another holder"
         );
+    }
+
+    #[test]
+    fn another_caller_of_a_helper_that_takes_both_locks_is_not_learned() {
+        let (outer, nested) = (stack(&[10, 60]), stack(&[10, 20, 11, 60]));
+        assert_eq!(inner(&[10, 20, 11, 50]).on_acquisition(&outer, &nested), Lesson::Nothing, "a callback");
+        assert_eq!(inner(&[10, 50]).on_release(&outer, &stack(&[30, 61]), true), Lesson::Bystander, "a loop");
     }
 
     #[test]

@@ -107,6 +107,18 @@ fn a_wrapper_that_takes_a_callback() {
 }
 
 #[test]
+fn a_helper_that_takes_both_locks_for_several_callers() {
+    let lab = Lab::new();
+    for (level, wrapper) in [("-O0", "none"), ("-O2", "plain"), ("-O2", "try")] {
+        let program = lab.build_with("hangs/two_lock_helpers.c", &[level]);
+        for helper in ["loop", "callback", "recursion", "sequence"] {
+            lab.becomes_immune(&program, &[helper, wrapper]);
+            lab.forget();
+        }
+    }
+}
+
+#[test]
 fn a_wrapper_called_in_a_loop() {
     wrapper_style("loop");
 }
