@@ -40,6 +40,8 @@ pub enum Lesson {
     AwaitRelease,
     /// This path is another caller of the wrapper.
     Bystander,
+    /// The same, unless its holder sometimes returns with the lock, to a caller that goes on as in the hang.
+    Doubtful,
 }
 
 /// Whether the hang alone shows that a site is in no wrapper, because its `function` was still running.
@@ -95,7 +97,12 @@ impl Inner {
         let mut holders = [&outer[holder]].into_iter().chain(current[..below].last());
         match &self.functions {
             Some(functions) if holders.all(|s| s.function != 0 && !functions.contains(&s.function)) => {
-                Lesson::Bystander
+                let caller = outer[holder + 1..].iter().find(|step| functions.contains(&step.function));
+                if caller.is_none_or(|caller| self.keys.contains(&caller.key)) {
+                    Lesson::Bystander
+                } else {
+                    Lesson::Doubtful
+                }
             }
             _ => Lesson::Nothing,
         }
@@ -155,6 +162,7 @@ mod tests {
     fn the_release_shows_the_holder() {
         let lesson = |saved, outer, current| inner(saved).on_release(&stack(outer), &stack(current), false);
         assert_eq!(lesson(&[10, 31, 50], &[10, 40, 50], &[20, 41, 50]), Lesson::Bystander);
+        assert_eq!(lesson(&[10, 31, 50], &[10, 40, 30, 50], &[20, 41, 30, 50]), Lesson::Doubtful);
         assert_eq!(lesson(&[10, 31, 50], &[10, 30, 50], &[20, 32, 50]), Lesson::Nothing);
         assert_eq!(lesson(&[11, 50], &[10, 50], &[12, 50]), Lesson::Depth(1));
         assert_eq!(lesson(&[11, 50], &[10, 50], &[50]), Lesson::Depth(1), "a tail call to unlock");

@@ -149,6 +149,7 @@ impl Acquirer for Yielder<'_> {
                 Some((at, episode)) if *at == gate => episode,
                 slot => {
                     known.yields.fetch_add(1, Relaxed);
+                    known.all_yields.fetch_add(1, Relaxed);
                     guard(me, persist::flush_yields_if_due);
                     &mut slot.insert((gate, Episode::new(known))).1
                 }

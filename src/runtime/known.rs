@@ -27,6 +27,8 @@ pub struct Known {
     pub id: Id,
     /// Yields that the history does not count yet.
     pub yields: AtomicU64,
+    /// All of this process's yields.
+    pub all_yields: AtomicU64,
     /// A thread was let through to end a starvation that was new.
     pub starved: AtomicBool,
     pub patience: Patience,
@@ -143,6 +145,7 @@ impl Book {
                 pattern,
                 id,
                 yields: 0.into(),
+                all_yields: 0.into(),
                 starved: false.into(),
                 patience: Patience::for_signature(&page.signature, self.stalls.contains_key(&id)),
                 side_places,

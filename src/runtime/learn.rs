@@ -10,10 +10,13 @@ use crate::format::signature::{Frame, INNER_DEPTH, OUTER_DEPTH, Side};
 use crate::immunity::wrapper::{self, Inner, Lesson, Step};
 use crate::sys::hash::mix;
 use crate::sys::{arch, shelter};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// An outer stack, and enough callers to recognize its holder by.
 const SIGHTING_DEPTH: usize = OUTER_DEPTH + 4;
 const SIGHTINGS: usize = 6;
+/// A path that may be a bystander's keeps its places until the signature has cost this many yields.
+const YIELDS_IN_DOUBT: u64 = 8;
 
 static BYSTANDERS: Memo<4096> = Memo::new();
 
@@ -173,7 +176,7 @@ pub fn on_acquisition(inside: &Inside) {
             match open.inner.on_acquisition(sighting.trail.steps(), current.steps()) {
                 Lesson::Depth(depth) => settle(inside, watch, &sighting.trail, depth),
                 Lesson::AwaitRelease => sighting.awaited |= 1 << (watch.side % 64),
-                Lesson::Nothing | Lesson::Bystander => {}
+                Lesson::Nothing | Lesson::Bystander | Lesson::Doubtful => {}
             }
         }
     }
@@ -196,7 +199,10 @@ pub fn on_release(inside: &Inside, lock: usize, site: usize) {
             sighting.awaited >> (watch.side % 64) & 1 != 0,
         ) {
             Lesson::Depth(depth) => settle(inside, watch, &sighting.trail, depth),
-            Lesson::Bystander => _ = BYSTANDERS.insert(bystander(sighting.path, watch.known, watch.places)),
+            Lesson::Doubtful if watch.known.all_yields.load(Relaxed) < YIELDS_IN_DOUBT => {}
+            Lesson::Bystander | Lesson::Doubtful => {
+                _ = BYSTANDERS.insert(bystander(sighting.path, watch.known, watch.places))
+            }
             Lesson::Nothing | Lesson::AwaitRelease => {}
         }
     }

@@ -119,6 +119,12 @@ fn a_helper_that_takes_both_locks_for_several_callers() {
 }
 
 #[test]
+fn a_function_that_only_sometimes_returns_with_the_lock() {
+    let lab = Lab::new();
+    lab.becomes_immune(&lab.build("hangs/find_and_lock.c"), &[]);
+}
+
+#[test]
 fn a_wrapper_called_in_a_loop() {
     wrapper_style("loop");
 }
