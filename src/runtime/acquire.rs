@@ -5,6 +5,7 @@ use super::held::Origin;
 use super::sites::{self, Route};
 use super::thread::Thread;
 use super::{avoid, block, filter, learn, modes, registry, start};
+use crate::sys::clib::Holding;
 use crate::sys::lock::{Deadline, Lock, Mode, is_acquired};
 use std::ffi::c_int;
 
@@ -123,7 +124,7 @@ pub(super) fn immune_apart(me: &'static Thread, lock: Lock, site: usize, call: C
 #[inline(always)]
 fn route(me: &'static Thread, lock: Lock, address: usize) -> Option<Route> {
     // Taking a lock once more adds nothing to a cycle.
-    let is_new = || me.held.find_recent(lock.address()).is_none();
+    let is_new = || me.held.find_recent(lock.address()).is_none() || is_made_anew(me, lock);
     if let Some(post) = sites::direct_post(address) {
         return is_new().then(|| post.into());
     }
@@ -137,6 +138,16 @@ fn route(me: &'static Thread, lock: Lock, address: usize) -> Option<Route> {
         }
         is_new().then(|| site.route(inside, lock.address()))?
     })?
+}
+
+/// Whether the thread's entry is for an earlier lock at this address, which was freed while it was held.
+#[cold]
+fn is_made_anew(me: &Thread, lock: Lock) -> bool {
+    match lock.holding() {
+        Holding::Free => true,
+        Holding::Exclusive(Some(owner)) => owner != me.tid(),
+        _ => false,
+    }
 }
 
 /// For calls that can wait but take no lock of their own.

@@ -88,19 +88,28 @@ fn listed(thread: &Thread, lock: usize) -> Option<Entry> {
     }
 }
 
+/// Of a lock that is held several times, only the first acquisition can yield, so that one counts.
+/// An earlier entry for a lock of any other kind is stale.
+fn first_listed(thread: &Thread, lock: Lock) -> Option<Entry> {
+    let newest = listed(thread, lock.address())?;
+    let can_nest = newest.mode == Mode::Read || lock.as_mutex().is_some_and(|mutex| mutex.checks_owner());
+    let is_same = |entry: &Entry| (entry.lock, entry.mode) == (newest.lock, newest.mode);
+    if can_nest { thread.held.entries().find(is_same) } else { Some(newest) }
+}
+
 fn listers(lock: Lock, mode: Mode) -> Vec<(&'static Thread, Hold)> {
     // What a forked child's records say about a shared lock is about the parent.
     let counts = |thread: &&Thread| {
         thread.state() != State::Unused && (thread.state() != State::Lost || !lock.is_marked_shared())
     };
     let holds =
-        |thread| Some((thread, listed(thread, lock.address()).filter(|entry| entry.mode == mode)?.into()));
+        |thread| Some((thread, first_listed(thread, lock).filter(|entry| entry.mode == mode)?.into()));
     registry::all().filter(counts).filter_map(holds).collect()
 }
 
 fn holders(waiter: &Thread, lock: Lock) -> Vec<(&'static Thread, Hold)> {
     match lock.holding() {
-        Holding::Exclusive(Some(tid)) => registry::owner(tid, |thread| listed(thread, lock.address()))
+        Holding::Exclusive(Some(tid)) => registry::owner(tid, |thread| first_listed(thread, lock))
             .filter(|(owner, _)| {
                 !lock.is_marked_shared() || owner.tid() == tid && owner.state() != State::Lost
             })
@@ -162,7 +171,9 @@ pub fn edges_of(inside: &Inside, waiter: &'static Thread, wait: Wait) -> Vec<Edg
             let holder = |(claim, serial): (crate::immunity::pattern::Claim, u64)| {
                 // SAFETY: claims are made with ids.
                 let thread = unsafe { Thread::from_id(claim.thread) };
-                let hold = match thread.held.find(claim.lock) {
+                let claimed =
+                    thread.held.entries().rfind(|entry| entry.lock == claim.lock && entry.post().is_some());
+                let hold = match claimed.or_else(|| thread.held.find(claim.lock)) {
                     Some(entry) => entry.into(),
                     None if claim.lock == thread.id() => life_of(thread),
                     None if claim.lock == 0 => Hold { resource: Resource::Fork, ..Hold::default() },

@@ -271,6 +271,12 @@ impl Held {
         self.search(address, (0..self.count()).rev().take(INLINE))
     }
 
+    /// The same, but the oldest entry.
+    #[inline]
+    pub fn find_first_recent(&self, address: usize) -> Option<Entry> {
+        self.search(address, self.count().saturating_sub(INLINE)..self.count())
+    }
+
     #[inline]
     pub fn remove(&self, address: usize) -> Option<Entry> {
         let (count, cursor) = (self.count(), self.cursor.get());

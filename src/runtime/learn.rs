@@ -163,7 +163,7 @@ pub fn on_acquisition(inside: &Inside) {
     }
     let mut current = Trail::<INNER_DEPTH>::new();
     for sighting in &mut inside.me.sightings.borrow_mut().0 {
-        let Some(entry) = held.find_recent(sighting.lock).filter(|entry| entry.site() == sighting.site)
+        let Some(entry) = held.find_first_recent(sighting.lock).filter(|entry| entry.site() == sighting.site)
         else {
             continue;
         };

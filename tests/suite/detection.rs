@@ -30,6 +30,8 @@ fn every_kind_of_mutex_and_of_first_acquisition() {
     for kind in [
         "normal",
         "recursive",
+        "held-twice",
+        "renewed-while-held",
         "errorcheck",
         "adaptive",
         "robust",

@@ -51,8 +51,12 @@ fn describe(inside: &Inside, hold: &Hold, inner: &[Step]) -> (Held, Outer) {
             &functions,
         )
     });
-    let holder =
-        hold.stack.and_then(|(stack, base)| Some((stack, wrapper::holder(&stack.steps(base), inner)?)));
+    // Where a loop takes both locks, the two stacks are the same and do not show which frames are a wrapper's.
+    let find_holder = |outer: Vec<Step>| match inner.starts_with(&outer) {
+        true => Some((outer.len().checked_sub(1)?, outer.len())),
+        false => wrapper::holder(&outer, inner),
+    };
+    let holder = hold.stack.and_then(|(stack, base)| Some((stack, find_holder(stack.steps(base))?)));
     let (stack, shared) = match holder {
         Some((stack, (index, shared))) => {
             (stack.spots().take(if is_direct { 1 } else { index + 1 }).collect(), shared)
@@ -123,7 +127,7 @@ pub(super) fn add(
 fn signatures(cycle: &[Link<Detail>]) -> (Signature, Signature) {
     let side = |&(request, index): &Link<Detail>| {
         let (detail, outer) = (&request.detail, &request.detail.outers[index]);
-        let stack: Vec<Frame> = outer.stack.iter().map_while(|spot| spot.frame()).collect();
+        let stack = capture::own_frames(outer.stack.clone());
         Side {
             thread: String::from_utf8_lossy(
                 detail.thread.split(|&byte| byte == 0).next().unwrap_or_default(),
