@@ -40,7 +40,7 @@ pub enum Lesson {
     AwaitRelease,
     /// This path is another caller of the wrapper.
     Bystander,
-    /// The same, unless its holder sometimes returns with the lock, to a caller that goes on as in the hang.
+    /// The same, unless its holder sometimes keeps the lock, and returns or makes a tail call.
     Doubtful,
 }
 
@@ -53,6 +53,11 @@ pub fn is_direct(function: Option<u64>, waits_at_site: bool, inner: &[Option<u64
         // The first frame does not count, since a wrapper may try in one place and wait in another.
         [_, callers @ ..] => function.is_some() && !waits_at_site && callers.contains(&function),
     }
+}
+
+/// `later` is the part of a later stack that lies in the holder or below it.
+fn made_tail_call(holder: &Step, later: &[Step]) -> bool {
+    later.last().is_none_or(|step| step.function != holder.function)
 }
 
 impl Inner {
@@ -77,12 +82,12 @@ impl Inner {
         // The holder took both locks at one place and is not recursive: it runs a callback under a lock.
         let takes_callback =
             alike == holder + 1 && current.get(alike).is_some_and(|s| s.function != outer[holder].function);
-        if !takes_callback {
-            return Lesson::Depth(holder + 1);
-        }
-        // Its caller then counts too, so it must be the hang's, if the inner stack goes that far.
+        // Then, or after a tail call, only the holder's caller tells the hang's path from others.
         let is_same_caller = self.keys.len() <= below || self.keys.contains(&outer[holder + 1].key);
-        if is_same_caller { Lesson::Depth(holder + 2) } else { Lesson::Nothing }
+        if !is_same_caller && (takes_callback || made_tail_call(&outer[holder], &current[..below])) {
+            return Lesson::Nothing;
+        }
+        Lesson::Depth(holder + 1 + usize::from(takes_callback))
     }
 
     /// A thread took a lock at `outer`, and releases it at `current`.
@@ -98,11 +103,10 @@ impl Inner {
         match &self.functions {
             Some(functions) if holders.all(|s| s.function != 0 && !functions.contains(&s.function)) => {
                 let caller = outer[holder + 1..].iter().find(|step| functions.contains(&step.function));
-                if caller.is_none_or(|caller| self.keys.contains(&caller.key)) {
-                    Lesson::Bystander
-                } else {
-                    Lesson::Doubtful
-                }
+                let may_be_hangs = |caller: &Step| {
+                    !self.keys.contains(&caller.key) || made_tail_call(&outer[holder], &current[..below])
+                };
+                if caller.is_some_and(may_be_hangs) { Lesson::Doubtful } else { Lesson::Bystander }
             }
             _ => Lesson::Nothing,
         }
@@ -155,6 +159,11 @@ mod tests {
     fn another_caller_of_a_helper_that_takes_both_locks_is_not_learned() {
         let (outer, nested) = (stack(&[10, 60]), stack(&[10, 20, 11, 60]));
         assert_eq!(inner(&[10, 20, 11, 50]).on_acquisition(&outer, &nested), Lesson::Nothing, "a callback");
+        let after_tail_call = stack(&[10, 30, 60]);
+        assert_eq!(
+            inner(&[10, 30, 50]).on_acquisition(&stack(&[10, 20, 60]), &after_tail_call),
+            Lesson::Nothing
+        );
         assert_eq!(inner(&[10, 50]).on_release(&outer, &stack(&[30, 61]), true), Lesson::Bystander, "a loop");
     }
 
@@ -163,6 +172,7 @@ mod tests {
         let lesson = |saved, outer, current| inner(saved).on_release(&stack(outer), &stack(current), false);
         assert_eq!(lesson(&[10, 31, 50], &[10, 40, 50], &[20, 41, 50]), Lesson::Bystander);
         assert_eq!(lesson(&[10, 31, 50], &[10, 40, 30, 50], &[20, 41, 30, 50]), Lesson::Doubtful);
+        assert_eq!(lesson(&[10, 31, 50], &[10, 40, 50], &[20, 50]), Lesson::Doubtful, "a tail call");
         assert_eq!(lesson(&[10, 31, 50], &[10, 30, 50], &[20, 32, 50]), Lesson::Nothing);
         assert_eq!(lesson(&[11, 50], &[10, 50], &[12, 50]), Lesson::Depth(1));
         assert_eq!(lesson(&[11, 50], &[10, 50], &[50]), Lesson::Depth(1), "a tail call to unlock");

@@ -158,7 +158,10 @@ fn hold(me: &'static Thread, longest: Duration, is_ready: impl Fn() -> bool) {
             }
         })
     });
-    let spent = (time::now() - start).as_micros() as u64;
+    // Holds that overlap count once.
+    static PAID_UNTIL: AtomicU64 = AtomicU64::new(0);
+    let now = time::now().as_micros() as u64;
+    let spent = now.saturating_sub(PAID_UNTIL.fetch_max(now, Relaxed).max(start.as_micros() as u64));
     let _ = BUDGET.fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(spent)));
 }
 
