@@ -57,7 +57,7 @@ pub fn file(
         } else {
             globals[id].name.clone()
         };
-        for part in binary.parts(&globals[id]).iter().filter(|_| built.contains(&id)) {
+        for part in located.parts(binary, steps.program, id).iter().filter(|_| built.contains(&id)) {
             emitter.naming.symbol_lines += &writer::symbol(&name, part);
         }
         emitter.functions.insert(id, writer::name(&name));

@@ -34,6 +34,35 @@ pub struct Located {
     pub sites: BTreeMap<(GlobalId, usize), BTreeSet<u64>>,
     pub uncovered: Vec<(String, usize)>,
     pub has_line_numbers: bool,
+    /// Each function, and one with equal code that the compiler calls in its place.
+    folded: BTreeSet<(GlobalId, GlobalId)>,
+}
+
+impl Located {
+    /// The code that runs for a function.
+    pub fn parts(&self, binary: &Binary, program: &Program, id: GlobalId) -> Vec<Range<u64>> {
+        let others = self.folded.iter().filter(|pair| pair.0 == id).map(|pair| pair.1);
+        [id].into_iter().chain(others).flat_map(|id| binary.parts(&program.globals[id])).collect()
+    }
+
+    /// What the two call may have been folded as well.
+    fn fold(&mut self, steps: &Steps, gone: GlobalId, kept: GlobalId) {
+        let callees =
+            |id| steps.bodies.get(&id).into_iter().flat_map(|body| body.steps.values()).map(direct_callee);
+        let mut work = vec![(gone, kept)];
+        while let Some((gone, kept)) = work.pop() {
+            if gone != kept && steps.bodies.contains_key(&gone) && self.folded.insert((gone, kept)) {
+                work.extend(callees(gone).zip(callees(kept)).filter_map(|(a, b)| a.zip(b)));
+            }
+        }
+    }
+}
+
+fn direct_callee(step: &Step) -> Option<GlobalId> {
+    match step.callees[..] {
+        [Callee::Function(id, _)] if !step.is_indirect && !step.repeats => Some(id),
+        _ => None,
+    }
 }
 
 impl Binary {
@@ -182,6 +211,16 @@ impl Binary {
                     if found.is_empty() && !is_sure {
                         break;
                     }
+                    let meant = || found.iter().map(|(id, index)| &steps.bodies[id].steps[index]);
+                    if depth == 0
+                        && let Some(&[kept]) =
+                            callee.flatten().and_then(|name| by_name.get(name)).map(Vec::as_slice)
+                        && meant().all(|step| {
+                            Some(step.location.line) == place.line && !step.callees.iter().any(is_target)
+                        })
+                    {
+                        meant().filter_map(direct_callee).for_each(|gone| located.fold(steps, gone, kept));
+                    }
                     found
                         .into_iter()
                         .for_each(|step| _ = located.sites.entry(step).or_default().insert(call.end));
@@ -189,7 +228,25 @@ impl Binary {
             }
             located.uncovered.extend((!is_covered && locks > 0).then(|| (symbol.name.clone(), locks)));
         }
+        if !located.has_line_numbers {
+            self.guess_folds(program, steps, &mut located);
+        }
         located
+    }
+
+    /// A function without a symbol may have been folded into any that makes the same calls.
+    fn guess_folds(&self, program: &Program, steps: &Steps, located: &mut Located) {
+        let target = |callee: &Callee| match *callee {
+            Callee::Primitive(primitive, _) => Err(primitive),
+            Callee::Function(id, _) => Ok(id),
+        };
+        let calls = |id| steps.bodies[id].steps.values().flat_map(|step| &step.callees).map(target);
+        let (gone, kept): (Vec<_>, Vec<_>) =
+            steps.bodies.keys().partition(|&&id| self.parts(&program.globals[id]).is_empty());
+        for gone in gone {
+            let equals = kept.iter().filter(|&&kept| calls(gone).eq(calls(kept)));
+            located.folded.extend(equals.map(|&&kept| (*gone, kept)));
+        }
     }
 }
 

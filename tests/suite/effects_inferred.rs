@@ -46,6 +46,8 @@ fn every_kind_of_lock_and_build() {
         ("cc", &["-O3", "-flto", "-no-pie"], "hangs/c11.c", &["cycle"]),
         ("cc", &["-Os", "-fno-plt"], "hangs/spin_cycle.c", &[]),
         ("cc", &["-g0"], "hangs/cond_inversion.c", &[]),
+        ("cc", &["-O2"], "effects/folded.c", &[]),
+        ("cc", &["-O2", "-g0"], "effects/folded.c", &[]),
     ] {
         let program = lab.build_by(compiler, source, flags);
         lab.hangs_natively(&program, arguments);
