@@ -1,9 +1,11 @@
 /* Two threads share `data`. Without an argument it lists the cases, each with whether it has a race. */
 #include "common.h"
 #include <semaphore.h>
+#include <sys/eventfd.h>
+#include <sys/socket.h>
 
 long data, seen;
-static int flag, *shared, channel[2];
+static int flag, *shared, channel[2], sockets[2], counter;
 static MUTEX(lock);
 static MUTEX(other);
 static pthread_rwlock_t table = PTHREAD_RWLOCK_INITIALIZER;
@@ -82,6 +84,24 @@ static void own_spin_lock(int side) {
 static void semaphore(int side) { side ? (void)(OK(sem_wait(&token)), seen = data) : (void)(data = 1, OK(sem_post(&token))); }
 static void piped(int side) { side ? (void)(CHECK(read(channel[0], &flag, 1)), seen = data) : (void)(data = 1, CHECK(write(channel[1], "x", 1))); }
 
+static void counted(int side) {
+    eventfd_t value;
+    side ? (void)(OK(eventfd_read(counter, &value)), seen = data) : (void)(data = 1, OK(eventfd_write(counter, 1)));
+}
+
+static void sent(int side) {
+    char byte = 0;
+    if (side) CHECK(recvfrom(sockets[0], &byte, 1, 0, NULL, NULL) == 1), seen = data;
+    else data = 1, CHECK(sendto(sockets[1], &byte, 1, 0, NULL, 0) == 1);
+}
+
+static void stream_lock(int side) { flockfile(stdout), data++, funlockfile(stdout); }
+
+static void appending(int side) {
+    static char text[8];
+    side ? (void)strcat(text, "a") : (void)(seen = text[0]);
+}
+
 static void taking_turns(int side) {
     for (int i = 0; i < 10; i++) {
         if (i % 2 == side) data++;
@@ -138,6 +158,7 @@ static const struct {
     CASE(released_flag, 0), CASE(fenced_flag, 0),     CASE(readers_and_writer, 0), CASE(own_spin_lock, 0),
     CASE(semaphore, 0),     CASE(piped, 0),           CASE(taking_turns, 0),       CASE(guarded_queue, 0),
     CASE(last_one_frees, 0), CASE(once, 0),           CASE(reused_memory, 0),
+    CASE(counted, 0),       CASE(sent, 0),            CASE(stream_lock, 0),        CASE(appending, 1),
 };
 
 static void (*chosen)(int);
@@ -145,6 +166,7 @@ static void *run_side(void *side) { return chosen((intptr_t)side), NULL; }
 
 int main(int argc, char **argv) {
     OK(pthread_barrier_init(&barrier, NULL, 2) || sem_init(&token, 0, 0) || pipe(channel));
+    CHECK((counter = eventfd(0, 0)) >= 0 && socketpair(AF_UNIX, SOCK_STREAM, 0, sockets) == 0);
     shared = calloc(2, sizeof *shared);
     for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
         if (argc == 1) printf("%s:%s\n", cases[i].name, cases[i].is_racy ? "race" : "");

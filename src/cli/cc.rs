@@ -10,8 +10,10 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 /// Compilers would expand these in place, where nothing sees them.
-const BUILT_IN: &str = "memcpy memmove memset memcmp bcmp strcmp strncmp strlen strcpy strncpy";
-const ALSO_WRAPPED: &str = "__memcpy_chk __memmove_chk __memset_chk read write recv send mmap mmap64";
+const BUILT_IN: &str = "memcpy memmove memset memcmp bcmp strcmp strncmp strlen strcpy strncpy stpcpy strcat";
+const ALSO_WRAPPED: &str = "__memcpy_chk __memmove_chk __memset_chk __strcpy_chk __stpcpy_chk __strcat_chk __strncpy_chk \
+    read __read_chk readv recv __recv_chk recvfrom recvmsg eventfd_read write writev send sendto sendmsg eventfd_write \
+    flockfile ftrylockfile funlockfile mmap mmap64";
 const WITHOUT_LINKING: [&str; 7] = ["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r"];
 
 fn is_clang(compiler: &[OsString]) -> bool {

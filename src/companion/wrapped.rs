@@ -31,6 +31,16 @@ fn compared(a: usize, b: usize, size: usize, pc: usize) {
     range(b, size, false, pc);
 }
 
+fn copied_string(to: usize, from: usize, pc: usize) {
+    copied(to, from, extent(from, isize::MAX as usize), pc);
+}
+
+fn appended(to: usize, from: usize, pc: usize) {
+    let before = extent(to, isize::MAX as usize);
+    range(to, before, false, pc);
+    copied_string(to + before.saturating_sub(1), from, pc);
+}
+
 fn through_channel(descriptor: usize, hand_off: fn(usize)) {
     state::current()
         .and_then(|_| system::channel(descriptor as i32))
@@ -62,7 +72,17 @@ wrappers! { pc:
     __wrap_strcmp = strcmp(a, b) 2 { compared(a, b, common_extent(a, b, usize::MAX), pc) }
     __wrap_strncmp = strncmp(a, b, most) 3 { compared(a, b, common_extent(a, b, most), pc) }
     __wrap_strlen = strlen(text) 1 { range(text, extent(text, isize::MAX as usize), false, pc) }
-    __wrap_strcpy = strcpy(to, from) 2 { copied(to, from, extent(from, isize::MAX as usize), pc) }
+    __wrap_strcpy = strcpy(to, from) 2 { copied_string(to, from, pc) }
+    __wrap_stpcpy = stpcpy(to, from) 2 { copied_string(to, from, pc) }
+    __wrap_strcat = strcat(to, from) 2 { appended(to, from, pc) }
+    __wrap___strcpy_chk = __strcpy_chk(to, from, room) 3 { copied_string(to, from, pc) }
+    __wrap___stpcpy_chk = __stpcpy_chk(to, from, room) 3 { copied_string(to, from, pc) }
+    __wrap___strcat_chk = __strcat_chk(to, from, room) 3 { appended(to, from, pc) }
+    __wrap___strncpy_chk = __strncpy_chk(to, from, size, room) 4 { range(from, extent(from, size), false, pc); range(to, size, true, pc) }
+    __wrap_funlockfile = funlockfile(file) 1 { release(file) }
+    __wrap_writev = writev(descriptor, parts, count) 3 { through_channel(descriptor, release) }
+    __wrap_sendmsg = sendmsg(descriptor, message, flags) 3 { through_channel(descriptor, release) }
+    __wrap_eventfd_write = eventfd_write(descriptor, value) 2 { through_channel(descriptor, release) }
     __wrap_strncpy = strncpy(to, from, size) 3 { range(from, extent(from, size), false, pc); range(to, size, true, pc) }
     __wrap_write = write(descriptor, from, size) 3 { range(from, size, false, pc); through_channel(descriptor, release) }
     __wrap_send = send(descriptor, from, size, flags) 4 { range(from, size, false, pc); through_channel(descriptor, release) }
@@ -84,7 +104,58 @@ extern "C" fn receiving(descriptor: usize, to: usize, size: usize, flags: usize,
     received(descriptor, to, next!(recv(descriptor, to, size, flags)), pc)
 }
 
+extern "C" fn reading_checked(descriptor: usize, to: usize, size: usize, room: usize, pc: usize) -> usize {
+    received(descriptor, to, next!(__read_chk(descriptor, to, size, room)), pc)
+}
+
+extern "C" fn receiving_checked(
+    descriptor: usize,
+    to: usize,
+    size: usize,
+    room: usize,
+    flags: usize,
+    pc: usize,
+) -> usize {
+    received(descriptor, to, next!(__recv_chk(descriptor, to, size, room, flags)), pc)
+}
+
+/// Calls that give order and make no accesses. The block runs after the real call, if that has succeeded.
+macro_rules! ordering {
+    ($($export:ident = $real:ident($($argument:ident),*) if $result:ident => $is_done:expr, $after:block)*) => {$(
+        #[unsafe(no_mangle)]
+        extern "C" fn $export($($argument: usize),*) -> usize {
+            let $result = next!($real($($argument),*));
+            if $is_done $after
+            $result
+        }
+    )*};
+}
+
+ordering! {
+    __wrap_flockfile = flockfile(file) if nothing => true, { acquire(file) }
+    __wrap_ftrylockfile = ftrylockfile(file) if status => status as i32 == 0, { acquire(file) }
+    __wrap_eventfd_read = eventfd_read(descriptor, to) if status => status as i32 == 0, { through_channel(descriptor, acquire) }
+    __wrap_readv = readv(descriptor, parts, count) if size => size as isize >= 0, { through_channel(descriptor, acquire) }
+    __wrap_recvmsg = recvmsg(descriptor, message, flags) if size => size as isize >= 0, { through_channel(descriptor, acquire) }
+    __wrap_recvfrom = recvfrom(descriptor, to, most, flags, peer, length) if size => size as isize >= 0, { through_channel(descriptor, acquire) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __wrap_sendto(
+    descriptor: usize,
+    from: usize,
+    size: usize,
+    flags: usize,
+    peer: usize,
+    length: usize,
+) -> usize {
+    through_channel(descriptor, release);
+    next!(sendto(descriptor, from, size, flags, peer, length))
+}
+
 export! {
+    __wrap___read_chk, 4, reading_checked;
+    __wrap___recv_chk, 5, receiving_checked;
     __wrap_read, 3, reading;
     __wrap_recv, 4, receiving;
 }

@@ -22,8 +22,8 @@ pub fn find(module: &Loaded, name: &CStr) -> Vec<Import> {
     slots
         .filter(|slot| module.range.contains(slot) && slot.is_multiple_of(align_of::<usize>()))
         // While another thread is still loading the module, a slot holds an offset.
-        // SAFETY: the slot is aligned, and the loader has mapped it.
         .filter(|&slot| {
+            // SAFETY: the slot is aligned, and the loader has mapped it.
             module.bias == 0 || unsafe { (slot as *const usize).read_volatile() } >= module.range.len()
         })
         .map(Import)
