@@ -31,7 +31,7 @@ enum Doubt {
     Cycle(Vec<Edge>),
     OwnerGone(Edge),
     /// No thread lists the lock. A signal may have come between taking it and listing it.
-    Unlisted(&'static Thread, Wait),
+    Unlisted(&'static Thread, Wait, Holding),
 }
 
 impl Doubt {
@@ -39,7 +39,16 @@ impl Doubt {
         match self {
             Self::Cycle(edges) => edges.iter().map(|edge| (edge.waiter, edge.wait)).collect(),
             Self::OwnerGone(edge) => vec![(edge.waiter, edge.wait)],
-            Self::Unlisted(waiter, wait) => vec![(waiter, *wait)],
+            Self::Unlisted(waiter, wait, _) => vec![(waiter, *wait)],
+        }
+    }
+
+    /// A busy lock can be caught between two owners at every look, but then not with the same one.
+    fn owner(&self) -> Option<i32> {
+        match *self {
+            Self::OwnerGone(edge) => Some(edge.holder.tid()),
+            Self::Unlisted(_, _, Holding::Exclusive(tid)) => tid,
+            _ => None,
         }
     }
 
@@ -55,10 +64,11 @@ impl Doubt {
         match self {
             Self::Cycle(edges) => !edges.iter().any(handed_off),
             Self::OwnerGone(edge) => !handed_off(edge),
-            Self::Unlisted(..) => self.any_lock(|lock| match lock.holding() {
-                Holding::Exclusive(Some(tid)) if is_shared(lock) => !os::task_exists(tid),
-                Holding::Exclusive(Some(tid)) => !os::thread_exists(tid),
-                _ => false,
+            Self::Unlisted(..) => self.any_lock(|lock| {
+                let exists = if is_shared(lock) { os::task_exists } else { os::thread_exists };
+                // The owner may have released it and ended meanwhile, so the lock is read last.
+                self.owner()
+                    .is_some_and(|tid| !exists(tid) && lock.holding() == Holding::Exclusive(Some(tid)))
             }),
         }
     }
@@ -67,7 +77,7 @@ impl Doubt {
         match self {
             Self::Cycle(edges) => capture::cycle(inside, edges, true),
             Self::OwnerGone(edge) => capture::orphan(inside, edge.waiter, edge.wait, Some(edge)),
-            Self::Unlisted(waiter, wait) => capture::orphan(inside, waiter, *wait, None),
+            Self::Unlisted(waiter, wait, _) => capture::orphan(inside, waiter, *wait, None),
         }
     }
 }
@@ -83,6 +93,7 @@ enum Finding {
 pub struct Vigil {
     looks: u32,
     doubted_since: Option<Duration>,
+    doubted_owner: Option<i32>,
     /// A hash of all waits, if every thread was stuck at the last look.
     standstill: Option<u64>,
     suspected: bool,
@@ -135,6 +146,9 @@ impl Vigil {
             _ => {}
         }
         let now = time::now();
+        if std::mem::replace(&mut self.doubted_owner, doubt.owner()) != self.doubted_owner {
+            self.doubted_since = None;
+        }
         if !self.suspected
             && now - *self.doubted_since.get_or_insert(now) >= SUSPECT_AFTER
             && doubt.is_suspicious()
@@ -183,7 +197,7 @@ fn abandoned(inside: &Inside, subject: &'static Thread) -> Option<Doubt> {
                 (None, Some(edge)) => Continue(edge.holder),
                 (None, None) => Break(
                     lock.filter(|_| matches!(wait.target, Target::Lock(_)))
-                        .map(|_| Doubt::Unlisted(thread, wait)),
+                        .map(|lock| Doubt::Unlisted(thread, wait, lock.holding())),
                 ),
             }
         });
