@@ -24,8 +24,10 @@ for route in "${@:-path}"; do
     crate) source=(--path "$work/crate") ;;
     *) echo "test-install: unknown route $route" >&2 && exit 2 ;;
     esac
-    # A debug build of the command shares its dependencies with the tests. The library is the same.
-    cargo install --quiet --locked --debug --target-dir "${CARGO_TARGET_DIR:-target}" --root "$work/$route-root" "${source[@]}"
+    # A debug build of the command shares its dependencies with the tests. Cargo would also let it replace the
+    # checkout's own build of this package, with whatever library it embeds, unless their profiles differ.
+    cargo install --quiet --locked --debug --config profile.dev.package.dimmunix.debug=false \
+        --target-dir "${CARGO_TARGET_DIR:-target}" --root "$work/$route-root" "${source[@]}"
     (
         cd "$work"
         env -i HOME="$work/$route-home" timeout 60 "$route-root/bin/dimmunix" run --restart -- ./program >output 2>&1
