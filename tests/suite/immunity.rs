@@ -106,16 +106,33 @@ fn a_wrapper_that_takes_a_callback() {
     wrapper_style("callback");
 }
 
-#[test]
-fn a_helper_that_takes_both_locks_for_several_callers() {
+/// One function takes both locks, for several callers.
+fn two_lock_helper(helper: &str) {
     let lab = Lab::new();
     for (level, wrapper) in [("-O0", "none"), ("-O2", "plain"), ("-O2", "try")] {
-        let program = lab.build_with("hangs/two_lock_helpers.c", &[level]);
-        for helper in ["loop", "callback", "recursion", "sequence"] {
-            lab.becomes_immune(&program, &[helper, wrapper]);
-            lab.forget();
-        }
+        lab.becomes_immune(&lab.build_with("hangs/two_lock_helpers.c", &[level]), &[helper, wrapper]);
+        lab.forget();
     }
+}
+
+#[test]
+fn a_helper_that_takes_both_locks_in_a_loop() {
+    two_lock_helper("loop");
+}
+
+#[test]
+fn a_helper_that_takes_both_locks_through_a_callback() {
+    two_lock_helper("callback");
+}
+
+#[test]
+fn a_helper_that_takes_both_locks_by_recursion() {
+    two_lock_helper("recursion");
+}
+
+#[test]
+fn a_helper_that_takes_both_locks_in_sequence() {
+    two_lock_helper("sequence");
 }
 
 #[test]
