@@ -37,7 +37,8 @@ android=$!
 stage lints
 scripts/lint.sh
 stage tests
-RUST_TEST_THREADS=${RUST_TEST_THREADS:-12} cargo test --locked
+# Most of these threads only queue: tests/suite/machine.rs says how many tests run at once.
+RUST_TEST_THREADS=${RUST_TEST_THREADS:-64} cargo test --locked
 stage installation
 CARGO_PROFILE_PRELOAD_OPT_LEVEL=0 CARGO_PROFILE_PRELOAD_LTO=off scripts/test-install.sh crate
 

@@ -25,4 +25,4 @@ skipped=(other_allocators address_sanitizer a_later_interposer condition_version
 if ((!$#)); then
     set -- detection:: immunity:: transparency:: hang_kinds:: starvation:: platforms::
 fi
-RUST_TEST_THREADS=${RUST_TEST_THREADS:-16} cargo test --locked --test suite -- "$@" "${skipped[@]/#/--skip=}"
+RUST_TEST_THREADS=${RUST_TEST_THREADS:-64} cargo test --locked --test suite -- "$@" "${skipped[@]/#/--skip=}"

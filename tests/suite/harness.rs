@@ -1,12 +1,13 @@
 //! A directory for one test, and the steps that most tests share.
 
+use crate::machine::Seats;
 pub use crate::process::{Output, Run};
 use crate::target;
 use serde_json::Value;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{LazyLock, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::LazyLock;
 use std::time::Duration;
 use tempfile::TempDir;
 
@@ -25,27 +26,19 @@ pub static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
     output.is_clean().stdout.trim_end().into()
 });
 
-static MACHINE: RwLock<()> = RwLock::new(());
-
 pub struct Lab {
     directory: TempDir,
-    _share: (Option<RwLockReadGuard<'static, ()>>, Option<RwLockWriteGuard<'static, ()>>),
+    _seats: Seats,
 }
 
 impl Lab {
     pub fn new() -> Self {
-        Self {
-            directory: TempDir::new().unwrap(),
-            _share: (Some(MACHINE.read().unwrap_or_else(|e| e.into_inner())), None),
-        }
+        Self { directory: TempDir::new().unwrap(), _seats: Seats::one() }
     }
 
     /// For a test that loads the machine, or that load would upset.
     pub fn alone() -> Self {
-        Self {
-            directory: TempDir::new().unwrap(),
-            _share: (None, Some(MACHINE.write().unwrap_or_else(|e| e.into_inner()))),
-        }
+        Self { directory: TempDir::new().unwrap(), _seats: Seats::all() }
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {

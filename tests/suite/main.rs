@@ -14,6 +14,7 @@ mod harness;
 mod history;
 mod immunity;
 mod jail;
+mod machine;
 mod platforms;
 mod predict;
 mod process;
