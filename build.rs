@@ -10,9 +10,12 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const MARKER: &str = "DIMMUNIX_BUILD_PRELOAD";
+/// Set by `cargo clippy`.
+const CLIPPY: &str = "CLIPPY_ARGS";
 
 fn main() {
     println!("cargo::rerun-if-env-changed={MARKER}");
+    println!("cargo::rerun-if-env-changed={CLIPPY}");
     let inner = env::var_os(MARKER).is_some();
     if inner {
         configure_library();
@@ -20,8 +23,8 @@ fn main() {
     if env::var_os("CARGO_FEATURE_CLI").is_some() {
         let [embedded, companion] =
             ["embedded-library", "embedded-companion"].map(|name| out_dir().join(name));
-        if inner {
-            // Only lints see hooks and command together, and they need no library.
+        // Lints need no library, and only they see hooks and command together.
+        if inner || (env::var_os(CLIPPY).is_some() && env::var_os("RUSTC_WORKSPACE_WRAPPER").is_some()) {
             [embedded, companion].iter().for_each(|path| fs::write(path, []).expect("OUT_DIR is writable"));
         } else {
             build_companion(&companion);
@@ -92,8 +95,6 @@ fn build_library() -> PathBuf {
         .arg(&target_dir)
         .args(["--", "-Csymbol-mangling-version=v0"])
         .env(MARKER, "1")
-        // Under clippy this would lint the library where it should build it.
-        .env_remove("RUSTC_WORKSPACE_WRAPPER")
         .env_remove("CARGO_FEATURE_CLI")
         .env_remove("CARGO_BUILD_BUILD_DIR");
     let status = cargo.status().expect("cargo can be started");
