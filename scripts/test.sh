@@ -29,9 +29,9 @@ wait $setup
 # These use what the tests leave of the machine, since most of those sleep. Android is needed last.
 export LINT=1
 targets=(x86_64-unknown-linux-musl aarch64-unknown-linux-gnu)
-timeout "$(left)" nice -n 10 xargs -n 1 scripts/cross/build.sh >/dev/null <<<"${targets[*]}" &
+timeout "$(left)" nice -n 10 xargs -n 1 -P 2 scripts/cross/build.sh >/dev/null <<<"${targets[*]}" &
 linux=$!
-timeout "$(left)" nice -n 19 android/build.sh >/dev/null &
+timeout "$(left)" nice -n 19 xargs -n 1 -P 3 android/build.sh >/dev/null <<<"arm64-v8a x86_64 armeabi-v7a" &
 android=$!
 
 stage lints
