@@ -47,10 +47,11 @@ fn configure_library() {
     let mut arguments =
         vec!["-fuse-ld=lld", "-Wl,-z,now,-z,nodelete,-z,defs,-soname,libdimmunix.so,-T,src/sys/layout.ld"];
     let (libc, processor) = (variable("CARGO_CFG_TARGET_ENV"), variable("CARGO_CFG_TARGET_ARCH"));
+    let versions = format!("src/sys/clib/glibc/{processor}.map");
+    let version_script = format!("-Wl,--version-script={versions}");
     if libc == "gnu" {
-        arguments.push("-Wl,--whole-archive,-l:libgcc_eh.a,--no-whole-archive");
-        arguments
-            .extend((processor == "x86_64").then_some("-Wl,--version-script=src/sys/clib/glibc/x86_64.map"));
+        println!("cargo::rerun-if-changed={versions}");
+        arguments.extend(["-Wl,--whole-archive,-l:libgcc_eh.a,--no-whole-archive", &version_script]);
     }
     if variable("CARGO_CFG_TARGET_OS") == "android" {
         arguments.push("-Wl,-z,max-page-size=16384,--build-id,--hash-style=gnu");
