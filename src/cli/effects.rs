@@ -1,8 +1,9 @@
 //! `dimmunix effects`.
 
 use super::arguments::{InferOptions, LearnOptions, refuse};
+use super::output::{Content, Inputs, Output};
 use super::run::{self, Launch};
-use super::{library, program, say};
+use super::{program, say};
 use crate::format::effects::{self, Effects, Problem};
 use crate::format::observation::Observation;
 use crate::format::settings::OBSERVATIONS;
@@ -130,7 +131,7 @@ pub fn check(path: &Path, binary: Option<&Path>) -> Result<()> {
             .flat_map(|futures| &futures.all)
             .map(|future| coverage::describe(&program.effects, future))
             .collect();
-        out.extend(sets.iter().map(|set| format!("{label}: {set}\n")));
+        out.extend(sets.iter().map(|set| format!("{label}: {}\n", report::demangle_words(set))));
         let reason = all.iter().filter_map(|futures| Reason::of(&program.effects, futures)).min();
         out.extend(reason.map(|reason| format!("  conservative: {}\n", reason.explanation())));
     }
@@ -176,12 +177,8 @@ fn units(options: &InferOptions) -> Result<Vec<sources::Unit>> {
     Ok(units)
 }
 
-/// Keeps a slip of the fingers from overwriting a source or a program.
-fn check_output(path: &Path) -> Result<()> {
-    let is_other = effects::load(path).is_ok_and(|text| {
-        !text.trim().is_empty() && !text.lines().any(|line| line.trim_start().starts_with(effects::MAGIC))
-    });
-    ensure!(!is_other, "{} exists and is no effects file; name another output", printable_path(path));
+/// A file of a newer version is left untouched.
+fn check_version(path: &Path) -> Result<()> {
     let is_newer = |problem: &Problem| problem.message.contains("newer");
     match effects::load(path).and_then(|text| Effects::parse(&text)).err().filter(is_newer) {
         Some(problem) => bail!("{}", problem.describe(path)),
@@ -193,19 +190,26 @@ pub fn infer(options: &InferOptions) -> Result<()> {
     if options.sources.is_empty() && options.compile_commands.is_none() {
         refuse("name the C sources, or a database with --compile-commands");
     }
-    check_output(&options.output)?;
+    let units = units(options)?;
+    let inputs = Inputs::default()
+        .with("the binary", [&options.binary])
+        .with("a source", units.iter().map(|unit| unit.directory.join(&unit.file)))
+        .with("the compilation database", &options.compile_commands)
+        .with("the annotations", &options.annotations);
+    let output = Output::new(&options.output, Content::Effects, &inputs)?;
+    check_version(&options.output)?;
     let annotations = options.annotations.as_deref().map(File::read).transpose()?;
     annotations.iter().try_for_each(|file| file.check_binary(&options.binary))?;
     let none = Effects::default();
     let inferred = infer::infer(
         &options.binary,
-        &units(options)?,
+        &units,
         annotations.as_ref().map_or((&none, ""), |file| (&file.effects, &file.text)),
     )?;
     let effects = Effects::parse(&inferred.text)
         .map_err(|problem| complaint(&options.output, &inferred.text, &problem))
         .context("inferred a file that is not valid")?;
-    library::write_text(&options.output, &inferred.text)?;
+    output.write_text(&inferred.text)?;
 
     let (program, mut by_reason) = (Program::new(effects), BTreeMap::<_, Vec<_>>::new());
     for (label, places) in sites(&program, &inferred.text) {
@@ -248,8 +252,10 @@ pub fn infer(options: &InferOptions) -> Result<()> {
 /// Returns the status of the run.
 pub fn learn(options: &LearnOptions) -> Result<u8> {
     let path = &options.output;
+    let inputs = Inputs::of_run(&options.command, options.history.as_deref()).without("the effects file");
+    let output = Output::new(path, Content::Effects, &inputs)?;
     let read = || match std::fs::metadata(path) {
-        Ok(metadata) if metadata.len() > 0 => {
+        Ok(metadata) if metadata.len() > 0 && !output.is_stream => {
             let file = File::read(path)?;
             Learned::from_file(&file.text)
                 .map_err(|problem| complaint(path, &file.text, &problem))
@@ -258,8 +264,7 @@ pub fn learn(options: &LearnOptions) -> Result<u8> {
         _ => Ok((Learned::default(), None)),
     };
     read()?.1.iter().try_for_each(|file| file.check_command(&options.command))?;
-    let directory = std::fs::File::open(std::path::absolute(path)?.parent().unwrap_or(path))
-        .with_context(|| format!("cannot write {}", printable_path(path)))?;
+    let directory = std::fs::File::open(output.path.with_file_name("")).with_context(|| output.failure())?;
     let observations = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
     let variables = vec![(OBSERVATIONS, observations.path().into())];
     let status = run::supervise(
@@ -283,7 +288,7 @@ pub fn learn(options: &LearnOptions) -> Result<u8> {
         .filter_map(Observation::decode)
         .filter(|observation| !observation.path.is_empty())
         .for_each(|observation| learned.add(&observation));
-    library::write_text(path, &learned.write())?;
+    output.write_text(&learned.write())?;
     let (all, nested) = learned.counts();
     say(format_args!(
         "{} has {all} learned lock sites, {nested} with a future lockset",

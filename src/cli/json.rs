@@ -23,8 +23,7 @@ pub fn signatures(found: &[Found], symbols: &Symbols, with_source: bool) -> Stri
         value
     };
     let stack = |frames: &Vec<Frame>| frames.iter().map(frame).collect::<Value>();
-    let lock =
-        |resource: Resource, lock_name: &str| json!({ "kind": resource.keyword(), "name": name(lock_name) });
+    let lock = |resource: Resource, symbol: &str| json!({ "kind": resource.keyword(), "name": name(&report::resource_name(resource, symbol)) });
     let side = |side: &Side| {
         json!({
             "name": name(&side.thread),

@@ -35,14 +35,6 @@ pub fn write_whole(path: &Path, content: &[u8], mode: u32) -> Result<()> {
         .with_context(|| format!("cannot write {}", printable_path(path)))
 }
 
-/// Replaces a user's file in one step, and keeps its mode and any link to it. A device is just written.
-pub fn write_text(path: &Path, text: &str) -> Result<()> {
-    match fs::metadata(path) {
-        Ok(old) if old.is_file() => write_whole(&path.canonicalize()?, text.as_bytes(), old.mode() & 0o777),
-        _ => fs::write(path, text).with_context(|| format!("cannot write {}", printable_path(path))),
-    }
-}
-
 /// `LD_PRELOAD` splits at these, expands `$`, and has no escape.
 fn can_be_preloaded(path: &Path) -> bool {
     !path.as_os_str().as_bytes().iter().any(|byte| b" :$\n".contains(byte))

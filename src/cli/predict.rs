@@ -2,15 +2,16 @@
 
 use super::arguments::{ConfirmOptions, PredictOptions};
 use super::history::{Found, store};
+use super::output::{Content, Inputs, Output};
 use super::run::{self, Launch, Listener, path_from_environment};
-use super::{json, library, say};
+use super::{json, say};
 use crate::format::incident::{Incident, Verdict};
 use crate::format::settings::{CONFIRM, DEADLOCK_STATUS, HISTORY, PREDICT, SUPPRESSIONS};
 use crate::format::signature::{Evidence, Frame, Signature};
 use crate::format::suppressions::{Subject, Suppressions};
 use crate::format::text::{printable, printable_path};
 use crate::report::{self, Symbols, export};
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -51,6 +52,22 @@ impl Listener for Collector {
     }
 }
 
+/// The files for JSON, SARIF and Graphviz. Finding out after a long test suite that one cannot be written would
+/// lose the results.
+fn outputs(options: &PredictOptions) -> Result<Vec<Option<Output>>> {
+    let mut inputs = Inputs::of_run(&options.command, options.history.as_deref())
+        .with("the suppressions file", &options.suppressions);
+    let mut outputs = Vec::new();
+    for path in [options.json.as_ref().and_then(Option::as_ref), options.sarif.as_ref(), options.dot.as_ref()]
+    {
+        let output = path.map(|path| Output::new(path, Content::Report, &inputs)).transpose()?;
+        inputs = inputs
+            .with("another output", path.filter(|_| output.as_ref().is_some_and(|output| !output.is_stream)));
+        outputs.push(output);
+    }
+    Ok(outputs)
+}
+
 pub fn predict(options: &PredictOptions) -> Result<u8> {
     let mut collector = Collector { is_quiet: options.json == Some(None), ..Collector::default() };
     let mut variables = vec![(PREDICT, "1".into())];
@@ -59,16 +76,7 @@ pub fn predict(options: &PredictOptions) -> Result<u8> {
             Suppressions::load(&path).map_err(|problem| anyhow!("{}", problem.describe(&path)))?;
         variables.push((SUPPRESSIONS, std::path::absolute(path)?.into()));
     }
-    // Finding out after a long test suite would lose its results.
-    let outputs =
-        [options.json.as_ref().and_then(Option::as_ref), options.sarif.as_ref(), options.dot.as_ref()];
-    for path in outputs.into_iter().flatten() {
-        std::fs::File::options()
-            .append(true)
-            .create(true)
-            .open(path)
-            .with_context(|| format!("cannot write {}", printable_path(path)))?;
-    }
+    let outputs = outputs(options)?;
     let launch = Launch {
         command: &options.command,
         history: options.history.as_deref(),
@@ -91,10 +99,12 @@ pub fn predict(options: &PredictOptions) -> Result<u8> {
     };
     let texts: [&dyn Fn() -> String; 3] =
         [&as_json, &|| export::sarif(&found, &symbols), &|| export::graphviz(&found, &symbols)];
-    outputs
-        .into_iter()
-        .zip(texts)
-        .try_for_each(|(path, text)| path.map_or(Ok(()), |path| library::write_text(path, &text())))?;
+    // A program that did not start is no reason to replace earlier findings with none.
+    if !run::could_not_start(status) || !found.is_empty() {
+        for (output, text) in outputs.iter().zip(texts) {
+            output.iter().try_for_each(|output| output.write_text(&text()))?;
+        }
+    }
     if is_quiet {
         std::io::stderr().write_all(as_json().as_bytes())?;
     } else if !found.is_empty() || !suppressed.is_empty() {

@@ -1,7 +1,8 @@
 //! `dimmunix races`.
 
+use super::output::{Content, Inputs, Output};
 use super::run::path_from_environment;
-use super::{library, say, trace};
+use super::{say, trace};
 use crate::format::settings::{DEADLOCK_STATUS, SUPPRESSIONS};
 use crate::format::suppressions::Suppressions;
 use crate::format::text::printable_path;
@@ -56,14 +57,12 @@ pub fn run(options: &Options) -> Result<u8> {
         "{path} has {} threads, and at most {MOST_THREADS} can be analyzed",
         trace.lanes.len()
     );
-    ensure!(
-        options
-            .html
-            .as_ref()
-            .is_none_or(|html| html.canonicalize().ok() != options.trace.canonicalize().ok()),
-        "the page would overwrite the trace"
-    );
     let suppressions = options.suppressions.clone().or_else(|| path_from_environment(SUPPRESSIONS));
+    let inputs = Inputs::default()
+        .with("the trace", [&options.trace])
+        .with("the suppressions file", &suppressions)
+        .with("the program", [&trace.program.path]);
+    let html = options.html.as_ref().map(|path| Output::new(path, Content::Report, &inputs)).transpose()?;
     let suppressions = suppressions
         .map(|path| Suppressions::load(&path).map_err(|problem| anyhow!("{}", problem.describe(&path))))
         .transpose()?;
@@ -98,7 +97,7 @@ pub fn run(options: &Options) -> Result<u8> {
         let Totals { events, nodes, chains, accesses } = findings.totals;
         say(format_args!("{events} events, {nodes} nodes, {chains} chains, {accesses} accesses"));
     }
-    options.html.as_ref().map(|path| library::write_text(path, &explorer::page(&report))).transpose()?;
+    html.map(|html| html.write_text(&explorer::page(&report))).transpose()?;
     anstream::stdout().write_all(if options.json { json(&report) } else { text(&report) }.as_bytes())?;
     Ok(if report.groups.iter().any(|group| group.is_reported()) { DEADLOCK_STATUS } else { 0 })
 }

@@ -1,5 +1,6 @@
 //! `dimmunix record` and `dimmunix replay`.
 
+use super::output::{self, Content, Inputs, Output};
 use super::run::{self, Launch, Outcome, Printer};
 use super::{say, trace};
 use crate::format::settings::{
@@ -7,16 +8,17 @@ use crate::format::settings::{
 };
 use crate::format::settings::{REPLAY_FORCE, REPLAY_MARKS, REPLAY_PATIENCE, REPLAY_STOP};
 use crate::format::text::{printable, printable_path, shell_word};
-use crate::format::trace::{Ending, Input};
+use crate::format::trace::{Ending, HEADER_SIZE, Input};
 use crate::sys::input;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueHint};
-use std::ffi::OsString;
-use std::fs::File;
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File, Metadata};
 use std::io::{Seek, SeekFrom, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use tempfile::TempPath;
 
 #[derive(Args)]
 pub struct RecordOptions {
@@ -65,20 +67,45 @@ pub struct ReplayOptions {
     command: Vec<OsString>,
 }
 
-/// Leaves an empty file for the library. Returns its path, with links followed.
-fn make_room(path: &Path) -> Result<PathBuf> {
-    let make = || {
-        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-        match path.metadata() {
-            Ok(existing) if existing.is_dir() => return Err(std::io::ErrorKind::IsADirectory.into()),
-            // The library warns of a device, and runs the program all the same.
-            Ok(existing) if !existing.is_file() => return Ok(path),
-            // Another recording or a replay may have the old one mapped.
-            _ => _ = std::fs::remove_file(&path),
+/// A second name for the trace that a recording is about to replace.
+///
+/// The library puts the new trace in place as soon as the first process starts, so that it is there however the
+/// program or this command ends. That process may be a wrapper which then cannot find the program.
+struct OldTrace {
+    backup: TempPath,
+    identity: (u64, u64),
+}
+
+impl OldTrace {
+    /// `None` if there is no trace to keep.
+    fn keep(output: &Output) -> std::io::Result<Option<Self>> {
+        let Some(old) = output.path.metadata().ok().filter(Metadata::is_file) else { return Ok(None) };
+        if old.len() == 0 {
+            // The library fills an empty file in place, and a trace must be private.
+            let _ = output.temporary(0o600).map(|private| private.persist(&output.path));
+            return Ok(None);
         }
-        File::options().write(true).create(true).truncate(true).mode(0o600).open(&path).map(|_| path)
-    };
-    make().with_context(|| format!("cannot write {}", printable_path(path)))
+        // The name is fixed, so that a command that is killed again and again leaves just one behind.
+        let name = output.path.file_name().unwrap_or_default().as_bytes();
+        let name = [b".", &name[..name.len().min(200)], b".dimmunix-old"].concat();
+        let backup = TempPath::try_from_path(output.path.with_file_name(OsStr::from_bytes(&name)))?;
+        let _ = fs::remove_file(&backup);
+        fs::hard_link(&output.path, &backup).or_else(|_| fs::copy(&output.path, &backup).map(drop))?;
+        Ok(Some(Self { backup, identity: output::identity(&old) }))
+    }
+
+    fn is_at(&self, path: &Path) -> bool {
+        path.metadata().is_ok_and(|file| output::identity(&file) == self.identity)
+    }
+}
+
+/// Whether the file has a recording of the program, and not just of a wrapper that failed to start it.
+fn has_recording(path: &Path, outcome: &Outcome) -> bool {
+    // `env` and `timeout` use the same status for their own failures as this command does.
+    let is_failed_start = run::could_not_start(outcome.status) || outcome.status == OWN_FAILURE;
+    // Reading a long trace takes time, so only a suspect one is read.
+    path.metadata().is_ok_and(|file| file.len() > HEADER_SIZE as u64)
+        && (!is_failed_start || trace::read(path).is_ok_and(|trace| trace.lanes.len() > 1))
 }
 
 fn record_once(
@@ -87,7 +114,7 @@ fn record_once(
     seed: Option<u64>,
     input: Option<&File>,
 ) -> Result<Outcome> {
-    let mut variables = vec![(RECORD, make_room(path)?.into()), (REPLAY, OsString::new())];
+    let mut variables = vec![(RECORD, path.into()), (REPLAY, OsString::new())];
     variables.extend(seed.map(|seed| (RECORD_DELAYS, seed.to_string().into())));
     variables.extend(options.no_input.then(|| (RECORD_INPUT, "0".into())));
     let (command, history, time_limit) =
@@ -108,27 +135,30 @@ fn recorded_stream(path: &Path) -> Result<Option<File>> {
     Ok(Some(file))
 }
 
-fn until_failure(options: &RecordOptions) -> Result<u8> {
-    let output = options.output.canonicalize().or_else(|_| std::path::absolute(&options.output))?;
+fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
     ensure!(
-        !output.metadata().is_ok_and(|file| !file.is_file()),
+        !output.path.metadata().is_ok_and(|file| !file.is_file()),
         "{} is not a regular file",
-        printable_path(&output)
+        printable_path(&options.output)
     );
-    let scratch = tempfile::Builder::new().prefix(".trace-").tempfile_in(output.parent().unwrap_or(&output));
-    let scratch =
-        scratch.with_context(|| format!("cannot write {}", printable_path(&output)))?.into_temp_path();
+    let scratch = output.temporary(0o600).with_context(|| output.failure())?.into_temp_path();
     let (start, mut stream) = (input::descriptor(0).stream_position().ok(), None::<File>);
     for run in 1..=options.runs {
         let seed = options.seed.unwrap_or(1).wrapping_add(run - 1);
         start.map(|start| input::descriptor(0).seek(SeekFrom::Start(start)));
         stream.as_mut().map(Seek::rewind).transpose()?;
+        // Each run starts without a trace, so that it cannot pass for an earlier one.
+        let _ = fs::remove_file(&scratch);
         let outcome = record_once(options, &scratch, Some(seed), stream.as_ref())?;
         if outcome.asked_to_end || !outcome.has_started {
             return Ok(outcome.status);
         }
         if outcome.status != 0 || outcome.timed_out {
-            scratch.persist(&output).with_context(|| format!("cannot write {}", printable_path(&output)))?;
+            if !has_recording(&scratch, &outcome) {
+                say("warning: nothing was recorded");
+                return Ok(outcome.status);
+            }
+            scratch.persist(&output.path).with_context(|| output.failure())?;
             let what = if outcome.deadlocked {
                 "deadlocked".into()
             } else if outcome.timed_out {
@@ -153,13 +183,33 @@ fn until_failure(options: &RecordOptions) -> Result<u8> {
 }
 
 pub fn record(options: &RecordOptions) -> Result<u8> {
+    let inputs = Inputs::of_run(&options.command, options.history.as_deref());
+    let output = Output::new(&options.output, Content::Trace, &inputs)?;
     if options.until_failure {
-        return until_failure(options);
+        return until_failure(options, &output);
     }
-    let outcome = record_once(options, &options.output, options.seed, None)?;
-    if options.output.metadata().is_ok_and(|file| file.is_file() && file.len() == 0) {
-        let _ = std::fs::remove_file(&options.output);
-        outcome.has_started.then(|| say("warning: nothing was recorded"));
+    let old = OldTrace::keep(&output).with_context(|| output.failure())?;
+    let outcome = record_once(options, &output.path, options.seed, None)?;
+    let name = printable_path(&options.output);
+    match old {
+        Some(old) if old.is_at(&output.path) || !has_recording(&output.path, &outcome) => {
+            if !old.is_at(&output.path) {
+                let backup = old.backup.keep()?;
+                fs::rename(&backup, &output.path).with_context(|| {
+                    format!("cannot put the earlier trace back; it is {}", printable_path(&backup))
+                })?;
+            }
+            outcome.has_started.then(|| {
+                say(format_args!("warning: nothing was recorded, so {name} is still the earlier trace"))
+            });
+        }
+        // The library has warned of a device.
+        None if outcome.has_started
+            && output.path.metadata().map_or(true, |file| file.is_file() && file.len() == 0) =>
+        {
+            say("warning: nothing was recorded");
+        }
+        _ => {}
     }
     Ok(outcome.status)
 }

@@ -1,15 +1,17 @@
 //! `dimmunix run`. The library sends each report over a socket, and gets source lines added here.
 
 use super::arguments::{RunOptions, refuse};
+use super::output::{self, Inputs};
 use super::{effects, library, program, say};
-use crate::format::incident::{Incident, Verdict};
+use crate::format::file_kind::FileKind;
+use crate::format::incident::{Incident, TEXT_MAGIC, Verdict};
 use crate::format::settings::{
     Action, DEADLOCK_STATUS, EFFECTS, HISTORY, LAUNCHER, ON_DEADLOCK, OWN_FAILURE,
 };
 use crate::format::text::{printable, printable_path};
 use crate::report::{self, Symbols};
 use crate::sys::{launch, os};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
@@ -139,6 +141,17 @@ fn action(options: &Launch) -> Action {
     options.on_deadlock.or_else(inherited).unwrap_or(Action::Exit)
 }
 
+/// The library adds to a file of which it can read nothing. That must not be one that the program needs.
+fn check_history(history: &Path, command: &[OsString]) -> Result<()> {
+    let is_other = |(kind, has_text)| has_text && kind != Some(FileKind::History);
+    match Inputs::of_command(command).role_of(history) {
+        Some(role) if output::examine(history).is_ok_and(is_other) => {
+            bail!("cannot use {} as the history: it is {role}; name another file", printable_path(history))
+        }
+        _ => Ok(()),
+    }
+}
+
 fn command(options: &Launch) -> Result<Command> {
     let mut command = Command::new(&options.command[0]);
     command
@@ -164,6 +177,7 @@ fn command(options: &Launch) -> Result<Command> {
 
     // The program's children may start in other directories.
     if let Some(history) = options.history.map(PathBuf::from).or_else(|| path_from_environment(HISTORY)) {
+        check_history(&history, options.command)?;
         command.env(
             HISTORY,
             std::path::absolute(&history)
@@ -283,6 +297,12 @@ fn take_report(mut connection: UnixStream, hearer: &mut dyn Listener) -> Option<
         .ok()
         .filter(|()| os::peer_is_trusted(&connection))?;
     (&connection).take(LARGEST_REPORT).read_to_string(&mut message).ok()?;
+    if let Some(text) = message.strip_prefix(TEXT_MAGIC) {
+        let lines = text.lines().map(|line| printable(&report::demangle_words(line)) + "\n");
+        let _ = std::io::stderr().write_all(lines.collect::<String>().as_bytes());
+        let _ = connection.write_all(&[0]);
+        return None;
+    }
     let incident = Incident::decode(&message)?;
     let _ = connection.write_all(&[hearer.hear(&incident).into()]);
     Some(incident.verdict)

@@ -1,5 +1,6 @@
 //! `dimmunix trace`.
 
+use super::output::{Content, Inputs, Output};
 use crate::format::text::{printable, printable_path};
 use crate::format::trace::{Class, Kind, Moment, Op, Trace};
 use crate::report::events::{self, Names};
@@ -81,7 +82,8 @@ fn summary(trace: &Trace, as_json: bool) -> String {
 
 fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()> {
     let words = |kind: Kind| [kind.word(), kind.class().noun()];
-    for word in &options.kind {
+    let kinds: Vec<_> = options.kind.iter().map(|word| word.to_ascii_lowercase()).collect();
+    for word in &kinds {
         let mut known: Vec<_> = Kind::all().flat_map(words).collect();
         known.sort_unstable();
         known.dedup();
@@ -124,8 +126,7 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
             .filter(|last| last.thread == moment.thread);
         let is_wanted = moment.clock >= options.from
             && (threads.is_empty() || threads.contains(&moment.thread))
-            && (options.kind.is_empty()
-                || options.kind.iter().any(|word| words(event.kind).contains(&word.as_str())));
+            && (kinds.is_empty() || kinds.iter().any(|word| words(event.kind).contains(&word.as_str())));
         let Some(object) = is_wanted
             .then(|| names.object(&event))
             .filter(|name| options.object.is_empty() || options.object.contains(name))
@@ -157,24 +158,20 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
 pub fn run(job: &Job) -> Result<()> {
     let (Job::Show(ShowOptions { trace: path, .. }) | Job::Export { trace: path, .. }) = job;
     let trace = read(path)?;
-    let out: Box<dyn Write> = match job {
-        Job::Export { output: Some(output), .. } => {
-            ensure!(
-                output.canonicalize().ok() != path.canonicalize().ok(),
-                "the export would overwrite the trace"
-            );
-            Box::new(
-                std::fs::File::create(output)
-                    .with_context(|| format!("cannot write {}", printable_path(output)))?,
-            )
+    let write = |out: &mut dyn Write| {
+        match job {
+            Job::Show(options) => show(&trace, options, out)?,
+            Job::Export { .. } => perfetto::export(&trace, out)?,
         }
-        _ => Box::new(std::io::stdout().lock()),
+        Ok(out.flush()?)
     };
-    let mut out = BufWriter::new(out);
     match job {
-        Job::Show(options) => show(&trace, options, &mut out)?,
-        Job::Export { .. } => perfetto::export(&trace, &mut out)?,
+        Job::Export { output: Some(output), .. } => {
+            let inputs =
+                Inputs::default().with("the trace", [path]).with("the program", [&trace.program.path]);
+            Output::new(output, Content::Report, &inputs)?.write(write)?;
+        }
+        _ => write(&mut BufWriter::new(std::io::stdout().lock()))?,
     }
-    out.flush()?;
     check_whole(path, &trace)
 }

@@ -5,6 +5,8 @@ use super::signature::{Signature, keywords};
 use super::text::{string_from_word, to_word};
 
 const MAGIC: &str = "dimmunix-incident";
+/// Starts a message that is no incident, but lines with symbols that the command is to demangle and print.
+pub const TEXT_MAGIC: &str = "dimmunix-text\n";
 
 keywords! {
     Verdict {

@@ -1,6 +1,7 @@
 //! What the library and the command both read and write. docs/history.md specifies the history.
 
 pub mod effects;
+pub mod file_kind;
 pub mod history;
 pub mod incident;
 pub mod location;

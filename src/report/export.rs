@@ -1,6 +1,6 @@
 //! Predictions for other tools: SARIF 2.1.0, and Graphviz.
 
-use super::{Symbols, brief, demangle};
+use super::{Symbols, brief, resource_name};
 use crate::format::signature::{Frame, Side, Signature};
 use crate::format::text::printable;
 use crate::format::wording;
@@ -49,6 +49,11 @@ fn location(frame: &Frame, message: &str, symbols: &Symbols) -> Value {
 pub fn sarif(signatures: &[Signature], symbols: &Symbols) -> String {
     let result = |signature: &Signature| {
         let steps = |side: &Side| {
+            let side = &Side {
+                held_name: resource_name(side.holds, &side.held_name),
+                wanted_name: resource_name(side.wants, &side.wanted_name),
+                ..side.clone()
+            };
             let holds = holding(side)
                 .map(|frame| location(frame, &wording::holds(side).unwrap_or_default(), symbols));
             [
@@ -104,8 +109,10 @@ pub fn graphviz(signatures: &[Signature], symbols: &Symbols) -> String {
                 |frame: Option<&Frame>| escape(&frame.map(|frame| brief(frame, symbols)).unwrap_or_default());
             let (thread, next) =
                 (escape(&wording::thread(&side.thread)), (index + 1) % signature.sides.len());
-            out +=
-                &format!("    lock_{number}_{index} [label=\"{}\"];\n", escape(&demangle(&side.held_name)));
+            out += &format!(
+                "    lock_{number}_{index} [label=\"{}\"];\n",
+                escape(&resource_name(side.holds, &side.held_name))
+            );
             out += &format!(
                 "    lock_{number}_{index} -> lock_{number}_{next} [label=\" {thread}\\l holds from {}\\l asks at {}\\l\"];\n",
                 at(holding(side)),

@@ -1,5 +1,6 @@
 //! Reports with source lines, in the manner of a compiler's diagnostics.
 
+mod demangle;
 pub mod events;
 pub mod export;
 mod interleaving;
@@ -9,8 +10,9 @@ mod stack;
 mod symbols;
 mod types;
 
+pub use demangle::{demangle, demangle_words, resource_name};
 pub use stack::{brief, excerpt};
-pub use symbols::{Place, Symbols, debug_file, demangle};
+pub use symbols::{Place, Symbols, debug_file};
 
 use crate::format::incident::{Incident, Verdict};
 use crate::format::signature::{Evidence, Kind, Resource, Side, Signature};

@@ -1,5 +1,6 @@
 //! From frames to functions, files and lines.
 
+use super::demangle::demangle;
 use super::types::Types;
 use crate::format::signature::{Frame, Module};
 use crate::sys::elf::ElfFile;
@@ -109,11 +110,6 @@ pub fn debug_file(module: &Module, file: Option<&ElfFile>) -> Option<PathBuf> {
         ElfFile::open(path).is_some_and(|debug| build_id.is_none() || debug.identity() == module.identity)
     };
     by_id.into_iter().chain(by_link).find(belongs)
-}
-
-pub fn demangle(symbol: &str) -> String {
-    let (name, distance) = symbol.split_at(symbol.find("+0x").unwrap_or(symbol.len()));
-    addr2line::demangle_auto(name.into(), None).into_owned() + distance
 }
 
 impl Symbols {

@@ -15,6 +15,7 @@ mod history;
 mod immunity;
 mod jail;
 mod machine;
+mod names;
 mod platforms;
 mod predict;
 mod process;

@@ -4,13 +4,13 @@ use super::manifest::{DEBUGGABLE, EXTRACT_NATIVE_LIBS, Manifest};
 use super::tools;
 use crate::cli::arguments::PatchOptions;
 use crate::cli::library::FILE_NAME;
+use crate::cli::output::{Content, Inputs, Output};
 use crate::cli::say;
 use crate::format::text::{printable, printable_path};
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
@@ -129,23 +129,21 @@ fn write(apk: &mut ZipArchive<File>, added: &Entries, to: &Path) -> Result<bool>
 pub fn patch(options: &PatchOptions) -> Result<String> {
     let (input, output) = (printable_path(&options.input), printable_path(&options.output));
     let file = File::open(&options.input).with_context(|| format!("cannot read {input}"))?;
-    let identity = |metadata: fs::Metadata| (metadata.dev(), metadata.ino());
-    ensure!(
-        fs::metadata(&options.output).ok().map(identity) != Some(identity(file.metadata()?)),
-        "the output is the input; name another file"
-    );
+    let inputs =
+        Inputs::default().with("the app", [&options.input]).with("the debug key", tools::debug_key_path());
+    let destination = Output::new(&options.output, Content::Apk, &inputs)?;
     let mut apk = ZipArchive::new(file).with_context(|| format!("{input} is not an APK"))?;
     let refused = || format!("cannot patch {input}");
     let manifest = fixed_manifest(&mut apk, options.fix_manifest).with_context(refused)?;
     let (mut added, abis) = additions(&mut apk, &libraries(options)).with_context(refused)?;
     added.extend(manifest.map(|manifest| (MANIFEST.into(), manifest)));
 
-    // The output appears whole, or not at all.
-    let beside = std::path::absolute(&options.output)?.with_file_name("");
-    let work = tempfile::tempdir_in(beside).with_context(|| format!("cannot write {output}"))?;
+    let beside =
+        (!destination.is_stream).then(|| tempfile::tempdir_in(destination.path.with_file_name("")).ok());
+    let work = beside.flatten().map_or_else(tempfile::tempdir, Ok).with_context(|| destination.failure())?;
     let (unsigned, signed) = (work.path().join("unsigned.apk"), work.path().join("signed.apk"));
     let has_stored_libraries = write(&mut apk, &added, &unsigned).with_context(refused)?;
     tools::align_and_sign(&unsigned, &signed, has_stored_libraries)?;
-    fs::rename(&signed, &options.output).with_context(|| format!("cannot write {output}"))?;
+    destination.write(|out| Ok(std::io::copy(&mut File::open(&signed)?, out).map(drop)?))?;
     Ok(format!("wrote {output} for {}, signed with the debug key\n", abis.join(", ")))
 }

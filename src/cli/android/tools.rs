@@ -64,12 +64,17 @@ pub fn run(command: &mut Command) -> Result<Vec<u8>> {
 }
 
 /// Android Studio's own, so that the patched app can replace an installed debug build.
+pub fn debug_key_path() -> Option<PathBuf> {
+    let folder = location::base_directory(|name| std::env::var_os(name), "ANDROID_USER_HOME", ".android")?;
+    Some(folder.join("debug.keystore"))
+}
+
+/// Makes the key if there is none yet.
 fn debug_key() -> Result<PathBuf> {
-    let folder = location::base_directory(|name| std::env::var_os(name), "ANDROID_USER_HOME", ".android");
-    let folder = folder.context("there is no home directory for the debug key; set ANDROID_USER_HOME")?;
-    let key = folder.join("debug.keystore");
+    let key =
+        debug_key_path().context("there is no home directory for the debug key; set ANDROID_USER_HOME")?;
     if !key.exists() {
-        std::fs::create_dir_all(&folder)
+        std::fs::create_dir_all(key.with_file_name(""))
             .context("cannot make a folder for the debug key; set ANDROID_USER_HOME")?;
         let options = "-genkeypair -storepass android -keypass android -alias androiddebugkey -keyalg RSA -keysize 2048 -validity 10950";
         run(command("keytool")?

@@ -20,11 +20,12 @@ use crate::sys::input::{self, Source};
 use crate::sys::mapped::{self, GrowingFile};
 use crate::sys::module::Loaded;
 use crate::sys::{os, time, trust};
-use std::fs::File;
+use std::ffi::OsStr;
+use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::Path;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::time::Duration;
@@ -176,27 +177,70 @@ impl Output {
     }
 }
 
-/// An earlier trace is replaced and not overwritten, since somebody may have it mapped.
-fn create(path: &Path, with_input: bool) -> io::Result<()> {
+/// Whether the program or the library was given this file to read.
+fn is_input(file: &Metadata, settings: &Settings) -> bool {
+    let is_it = |other: io::Result<Metadata>| {
+        other.is_ok_and(|other| (other.dev(), other.ino()) == (file.dev(), file.ino()))
+    };
+    let command = fs::read("/proc/self/cmdline").unwrap_or_default();
+    let arguments = command.split(|&byte| byte == 0).skip(1).map(|word| Path::new(OsStr::from_bytes(word)));
+    let replayed = settings.replay.as_ref().map(|replay| &replay.path);
+    let own = [settings.history.as_ref(), settings.effects.as_ref(), replayed].into_iter().flatten();
+    is_it(input::descriptor(0).metadata())
+        || own.map(PathBuf::as_path).chain(arguments).any(|path| is_it(path.metadata()))
+}
+
+/// Whether there is an earlier trace at `path`. It is an error if any other file is there, unless it is empty.
+fn has_old_trace(path: &Path, settings: &Settings) -> io::Result<bool> {
     if trust::foreign_link(path).is_some() {
         return Err(io::Error::other("it leads through another user's link"));
     }
-    if let Ok(existing) = path.metadata() {
-        let mut start = [0; MAGIC.len()];
-        let mut is_trace = || {
-            mapped::open(path).and_then(|file| file.read_exact_at(&mut start, 0)).is_ok() && start == *MAGIC
-        };
-        match existing.len() {
-            _ if !existing.is_file() => return Err(io::Error::other("it is not a regular file")),
-            0 => {}
-            _ if is_trace() => std::fs::remove_file(path)?,
-            _ => return Err(io::Error::other("it exists and is no trace")),
-        }
+    let Ok(existing) = path.metadata() else { return Ok(false) };
+    let mut start = [0; MAGIC.len()];
+    if !existing.is_file() {
+        Err(io::Error::other("it is not a regular file"))
+    } else if is_input(&existing, settings) {
+        Err(io::Error::other("it is an input of this process"))
+    } else if existing.len() == 0 {
+        Ok(false)
+    } else if mapped::open(path)?.read_exact_at(&mut start, 0).is_ok() && start == *MAGIC {
+        Ok(true)
+    } else {
+        Err(io::Error::other("it exists and is no trace"))
     }
-    let file = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+}
+
+/// Gives an empty file its header, and maps it as the trace at `path`.
+fn begin(file: &File, path: &Path) -> io::Result<Output> {
     let words = [trace::VERSION, HEADER_SIZE as u64, HEADER_SIZE as u64, 0, 0, 0].map(u64::to_le_bytes);
-    mapped::write_at(&file, &[MAGIC, words.as_flattened()].concat(), 0)?;
-    let output = Output::new(&file, path)?;
+    mapped::write_at(file, &[MAGIC, words.as_flattened()].concat(), 0)?;
+    Output::new(file, path)
+}
+
+/// An earlier trace stays until the new one has begun. It is replaced and not overwritten, since somebody may
+/// have it mapped. A link to it stays a link.
+fn replace(path: &Path) -> io::Result<Output> {
+    const MOST_LINKS: usize = 40;
+    let follow = |link: &PathBuf| Some(link.with_file_name(fs::read_link(link).ok()?));
+    let target = std::iter::successors(Some(path.into()), follow).take(MOST_LINKS).last().unwrap_or_default();
+    let temporary = target.with_file_name(format!(".dimmunix-{}.new", std::process::id()));
+    // A process that was killed here leaves this behind.
+    let _ = fs::remove_file(&temporary);
+    let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&temporary)?;
+    begin(&file, path)
+        .and_then(|output| fs::rename(&temporary, &target).map(|()| output))
+        .inspect_err(|_| _ = fs::remove_file(&temporary))
+}
+
+fn create(path: &Path, settings: &Settings, with_input: bool) -> io::Result<()> {
+    let output = if has_old_trace(path, settings)? {
+        replace(path)?
+    } else {
+        begin(
+            &File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?,
+            path,
+        )?
+    };
     match with_input.then(|| output.record_input()) {
         Some(Ok(kind)) => {
             output.field(Field::Input).store(input::identity(0).unwrap_or(0) << 2 | kind as u64, SeqCst)
@@ -219,8 +263,10 @@ fn take_over(me: &'static Thread, settings: &Settings, wish: &Recording) -> io::
     };
     match wish.heir {
         None => {
+            // After a failure no later program may take over the file, which may be an earlier trace.
+            create(path, settings, wish.with_input)
+                .inspect_err(|_| os::replace_variable(RECORD, format!("{RECORD}=").as_bytes()))?;
             pass_to(RECORD, if is_launcher { 0 } else { std::process::id() });
-            create(path, wish.with_input)?;
         }
         Some(heir) if is_launcher || ![0, std::process::id()].contains(&heir) => return Ok(false),
         Some(_) => pass_to(RECORDING, std::process::id()),

@@ -1,0 +1,244 @@
+//! The files that the command writes for the user.
+//!
+//! An output is checked before the work starts, so that a slip costs neither a file nor a long run. The old file
+//! stays until the new one is complete, and is then replaced in one step.
+
+use super::program;
+use crate::format::file_kind::{FileKind, START_SIZE};
+use crate::format::settings::{EFFECTS, HISTORY, SUPPRESSIONS};
+use crate::format::text::printable_path;
+use anyhow::{Context, Result, bail, ensure};
+use nix::unistd::{AccessFlags, access};
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File, Metadata, Permissions};
+use std::io::{self, BufWriter, ErrorKind, Read, Seek, Write};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+use tempfile::NamedTempFile;
+
+const MOST_LINKS: usize = 40;
+
+/// What stays the same through all the names of a file.
+pub fn identity(file: &Metadata) -> (u64, u64) {
+    (file.dev(), file.ino())
+}
+
+/// `path` and then each link's target in turn, as absolute paths whose directories have no links.
+fn link_chain(path: &Path) -> impl Iterator<Item = PathBuf> {
+    let settle = |path: &Path| {
+        let path = std::path::absolute(path).unwrap_or(path.into());
+        let directory = path.parent().and_then(|directory| directory.canonicalize().ok());
+        directory.zip(path.file_name()).map(|(directory, name)| directory.join(name)).unwrap_or(path)
+    };
+    let target = move |link: &PathBuf| Some(settle(&link.with_file_name(fs::read_link(link).ok()?)));
+    std::iter::successors(Some(settle(path)), target).take(MOST_LINKS)
+}
+
+/// Where a file is, or where it would be created.
+fn resolve(path: &Path) -> PathBuf {
+    link_chain(path).last().unwrap_or_default()
+}
+
+/// Whether two paths lead to one regular file, or would create the same one. A device can serve twice.
+pub fn is_same_file(a: &Path, b: &Path) -> bool {
+    match (a.metadata(), b.metadata()) {
+        (Ok(a), Ok(b)) => a.is_file() && identity(&a) == identity(&b),
+        (Err(_), Err(_)) => resolve(a) == resolve(b),
+        _ => false,
+    }
+}
+
+/// The files that a job needs, each with what it is to that job.
+#[derive(Default)]
+pub struct Inputs(Vec<(&'static str, PathBuf)>);
+
+impl Inputs {
+    pub fn with<P: AsRef<Path>>(mut self, role: &'static str, paths: impl IntoIterator<Item = P>) -> Self {
+        self.0.extend(paths.into_iter().map(|path| (role, path.as_ref().into())));
+        self
+    }
+
+    /// The program, every existing file that its arguments name, and its standard input.
+    pub fn of_command(command: &[OsString]) -> Self {
+        // An argument may also be a program that a wrapper such as `env` starts, or an option like `--input=FILE`.
+        let files = |word: &OsString| {
+            let value = word.as_bytes().splitn(2, |&byte| byte == b'=').nth(1).map(OsStr::from_bytes);
+            [Some(word.into()), program::locate(word), value.map(PathBuf::from)]
+        };
+        let arguments = command[1..].iter().flat_map(files).flatten().filter(|path: &PathBuf| path.is_file());
+        Self::default()
+            .with("the program", program::locate(&command[0]))
+            .with("an argument of the program", arguments)
+            .with("the standard input", ["/proc/self/fd/0"])
+    }
+
+    /// Those of the command, and the files that the library reads. `history` is the one from the command line.
+    pub fn of_run(command: &[OsString], history: Option<&Path>) -> Self {
+        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+        Self::of_command(command)
+            .with("the history", history.map(OsString::from).or_else(|| variable(HISTORY)))
+            .with("the effects file", variable(EFFECTS))
+            .with("the suppressions file", variable(SUPPRESSIONS))
+    }
+
+    /// What the file at `path` is to the job, if it is one of the inputs.
+    pub fn role_of(&self, path: &Path) -> Option<&'static str> {
+        self.0.iter().find(|(_, input)| is_same_file(input, path)).map(|(role, _)| *role)
+    }
+
+    /// For a job that adds to the file in this role, and so may write it.
+    pub fn without(mut self, role: &str) -> Self {
+        self.0.retain(|(other, _)| *other != role);
+        self
+    }
+}
+
+/// The kind of a regular file, and whether it has anything but white space.
+pub fn examine(path: &Path) -> io::Result<(Option<FileKind>, bool)> {
+    let mut start = Vec::new();
+    File::open(path)?.take(START_SIZE as u64).read_to_end(&mut start)?;
+    Ok((FileKind::of(path, &start), start.len() == START_SIZE || !start.trim_ascii().is_empty()))
+}
+
+/// What is to be written. It decides which existing files may be replaced.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Content {
+    /// Replaces only a trace or an empty file.
+    Trace,
+    /// Replaces only an effects file or a blank one.
+    Effects,
+    /// Replaces an archive, or a file of no known kind.
+    Apk,
+    /// Replaces a file of no known kind.
+    Report,
+}
+
+impl Content {
+    fn check_replaces(self, path: &Path, old: &Metadata) -> Result<()> {
+        let (kind, has_text) = examine(path)?;
+        match (self, kind) {
+            _ if old.len() == 0 => {}
+            (Self::Trace, Some(FileKind::Trace))
+            | (Self::Effects, Some(FileKind::Effects))
+            | (Self::Apk, Some(FileKind::Archive))
+            | (Self::Apk | Self::Report, None) => {}
+            (Self::Trace, _) => bail!("it exists and is no trace; name another output"),
+            (Self::Effects, _) => ensure!(!has_text, "it exists and is no effects file; name another output"),
+            (_, Some(kind)) => bail!("it is {}; name another output", kind.noun()),
+        }
+        Ok(())
+    }
+}
+
+pub struct Output {
+    /// As the user gave it.
+    name: PathBuf,
+    /// With links followed, so that a link stays one.
+    pub path: PathBuf,
+    /// It is a device, a pipe or an open descriptor such as /dev/stdout, which is written to and not replaced.
+    pub is_stream: bool,
+}
+
+impl Output {
+    /// Checks that `name` can be written, and that writing it loses nothing. It creates no file.
+    pub fn new(name: &Path, content: Content, inputs: &Inputs) -> Result<Self> {
+        let is_descriptor = link_chain(name).any(|link| link.starts_with("/proc") && link.is_symlink());
+        let is_special = name.metadata().is_ok_and(|file| !file.is_file());
+        let path = if is_special { std::path::absolute(name)? } else { resolve(name) };
+        let output = Self { name: name.into(), path, is_stream: is_descriptor || is_special };
+        output.check(content, inputs).with_context(|| output.failure())?;
+        Ok(output)
+    }
+
+    /// The start of a message about an error.
+    pub fn failure(&self) -> String {
+        format!("cannot write {}", printable_path(&self.name))
+    }
+
+    fn check(&self, content: Content, inputs: &Inputs) -> Result<()> {
+        if let Some(role) = inputs.role_of(&self.name) {
+            bail!("the output is the input, and would overwrite {role}; name another file");
+        }
+        match self.name.metadata() {
+            Ok(old) if old.is_dir() => bail!("it is a directory"),
+            // A trace takes the whole file even there.
+            Ok(old) if self.is_stream && !(old.is_file() && content == Content::Trace) => Ok(()),
+            Ok(old) => {
+                content.check_replaces(&self.path, &old)?;
+                Ok(access(&self.path, AccessFlags::W_OK).map_err(io::Error::from)?)
+            }
+            Err(error)
+                if error.kind() == ErrorKind::NotFound
+                    && !self.name.as_os_str().as_bytes().ends_with(b"/") =>
+            {
+                Ok(self.check_directory()?)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Whether files can be created beside it.
+    pub fn check_directory(&self) -> io::Result<()> {
+        Ok(access(&self.path.with_file_name("."), AccessFlags::W_OK | AccessFlags::X_OK)?)
+    }
+
+    /// A new file beside it, which is removed unless it is persisted. The umask applies to `mode`.
+    pub fn temporary(&self, mode: u32) -> io::Result<NamedTempFile> {
+        let permissions = Permissions::from_mode(mode);
+        tempfile::Builder::new()
+            .prefix(".dimmunix-")
+            .permissions(permissions)
+            .tempfile_in(self.path.with_file_name(""))
+    }
+
+    pub fn write_text(&self, text: &str) -> Result<()> {
+        self.write(|out| Ok(out.write_all(text.as_bytes())?))
+    }
+
+    /// If `fill` fails, the old file stays. The new one gets its mode and, where that is allowed, its owner.
+    pub fn write(&self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+        let fill = |file: &File| {
+            let mut out = BufWriter::new(file);
+            fill(&mut out)?;
+            Ok(out.flush()?)
+        };
+        let written =
+            if self.is_stream { self.open_stream().and_then(|file| fill(&file)) } else { self.replace(fill) };
+        written.with_context(|| self.failure())
+    }
+
+    /// Opening /dev/stdout again would give a position of its own, and other output would overwrite this.
+    fn open_stream(&self) -> Result<File> {
+        let wanted = identity(&self.name.metadata()?);
+        let standard = [io::stdout().as_fd().try_clone_to_owned(), io::stderr().as_fd().try_clone_to_owned()];
+        let is_it = |file: &File| file.metadata().is_ok_and(|file| identity(&file) == wanted);
+        let open = standard.into_iter().flatten().map(File::from).find(is_it);
+        Ok(open.map_or_else(|| File::options().append(true).open(&self.name), Ok)?)
+    }
+
+    fn replace(&self, fill: impl FnOnce(&File) -> Result<()>) -> Result<()> {
+        let old = self.path.metadata().ok();
+        let new = match &old {
+            Some(_) if self.check_directory().is_err() => NamedTempFile::new()?,
+            Some(_) => self.temporary(0o600)?,
+            None => self.temporary(0o666)?,
+        };
+        fill(new.as_file())?;
+        if let Some(old) = &old {
+            let _ = fchown(new.as_file(), Some(old.uid()), Some(old.gid()));
+            new.as_file().set_permissions(Permissions::from_mode(old.mode() & 0o777))?;
+        }
+        new.as_file().sync_all()?;
+        match new.persist(&self.path) {
+            Ok(_) => Ok(()),
+            // A file that is mounted on its own, or lies in a read-only directory, can only be written in place.
+            Err(mut refusal) if old.is_some() && refusal.error.kind() != ErrorKind::StorageFull => {
+                refusal.file.rewind()?;
+                Ok(io::copy(&mut refusal.file, &mut File::create(&self.path)?).map(drop)?)
+            }
+            Err(refusal) => Err(refusal.error.into()),
+        }
+    }
+}
