@@ -145,7 +145,7 @@ pub struct RunOptions {
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub effects: Option<PathBuf>,
     /// What follows the report of a deadlock [default: DIMMUNIX_ON_DEADLOCK, else exit]
-    #[arg(long, value_name = "ACTION", value_parser = action())]
+    #[arg(long, value_name = "ACTION", value_parser = action(), ignore_case = true)]
     pub on_deadlock: Option<Action>,
     /// Run the program again after a newly learned deadlock, at most 10 times
     #[arg(long)]
@@ -156,8 +156,7 @@ pub struct RunOptions {
 }
 
 fn action() -> impl TypedValueParser<Value = Action> {
-    let words = [Action::Wait, Action::Exit, Action::Abort].map(Action::keyword);
-    PossibleValuesParser::new(words).map(|word| Action::parse(&word).unwrap_or_default())
+    PossibleValuesParser::new(Action::KEYWORDS).map(|word| Action::parse(&word).unwrap_or_default())
 }
 
 #[derive(Args)]
@@ -191,9 +190,9 @@ pub enum HistoryJob {
     Enable(Selection),
     /// Delete signatures
     Remove(Selection),
-    /// Add the signatures of other files to the history
+    /// Add the signatures of other files to the history. Exits 1 if a part of one cannot be read
     Merge {
-        /// Histories to read. They are not changed
+        /// Histories to read. They are not changed. Naming the history itself resolves a git conflict in it
         #[arg(required = true, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
         sources: Vec<PathBuf>,
     },

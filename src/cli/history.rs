@@ -1,7 +1,8 @@
 //! `dimmunix history`.
 
 use super::arguments::{HistoryJob, HistoryOptions, refuse};
-use super::{json, say};
+use super::merge::{self, Merged, Source};
+use super::{json, output, say};
 use crate::format::history::History;
 use crate::format::location;
 use crate::format::settings::{HISTORY, VENDOR_HISTORY};
@@ -30,12 +31,15 @@ fn from_environment() -> Option<PathBuf> {
     super::run::path_from_environment(HISTORY)
 }
 
+fn load(path: &Path) -> Result<History> {
+    store(path).load().with_context(|| format!("cannot read the history {}", printable_path(path)))
+}
+
+/// With all counts, and with warnings.
 fn read(path: &Path) -> Result<History> {
-    let history =
-        store(path).load().with_context(|| format!("cannot read the history {}", printable_path(path)))?;
-    history
-        .damage_summary()
-        .inspect(|damage| say(format_args!("warning: the history {} {damage}", printable_path(path))));
+    let mut history = load(path)?;
+    history.warnings(path).for_each(|warning| say(format_args!("warning: {warning}")));
+    merge::adjust_counts(&mut history, &store(path).counts(), u64::saturating_add);
     Ok(history)
 }
 
@@ -102,6 +106,7 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
         bail!("there is no {} to take symbols from", printable_path(missing));
     }
     let symbols = Symbols::with_copies(&options.symbols);
+    let mut completeness = Ok(());
     let (found, text) = match &options.job {
         HistoryJob::List => {
             let found = gather(options)?;
@@ -117,14 +122,24 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
         HistoryJob::Disable(selection) => edit(options, &selection.ids, "disabled", Some(true))?,
         HistoryJob::Enable(selection) => edit(options, &selection.ids, "enabled", Some(false))?,
         HistoryJob::Remove(selection) => edit(options, &selection.ids, "removed", None)?,
-        HistoryJob::Merge { sources } => merge(options, sources)?,
+        HistoryJob::Merge { sources } => {
+            let (file, merged) = merge_files(options, sources)?;
+            completeness = merged.check_complete();
+            let (added, offered, name) = (merged.added.len(), merged.offered, printable_path(&file));
+            let found = merged.added.into_iter().map(|signature| Found { file: file.clone(), signature });
+            (
+                found.collect(),
+                Some(format!("added {added} of {offered} signatures to {name}; it had the others\n")),
+            )
+        }
     };
     let text = match text.filter(|_| !options.json) {
         Some(text) if text.is_empty() => "no signatures\n".into(),
         Some(text) => text,
         None => json::signatures(&found, &symbols, matches!(options.job, HistoryJob::Show { .. })),
     };
-    Ok(anstream::stdout().write_all(text.as_bytes())?)
+    let written = anstream::stdout().write_all(text.as_bytes());
+    completeness.and(written.map_err(Into::into))
 }
 
 fn table(found: &[Found], symbols: &Symbols) -> String {
@@ -184,31 +199,15 @@ fn edit(
     Ok((found, Some(text)))
 }
 
-fn merge(options: &HistoryOptions, sources: &[PathBuf]) -> Result<(Vec<Found>, Option<String>)> {
+/// Returns the history that was added to.
+fn merge_files(options: &HistoryOptions, paths: &[PathBuf]) -> Result<(PathBuf, Merged)> {
     let Some(file) = options.history.clone().or_else(from_environment) else {
         refuse("merge needs the history to add to: dimmunix history merge --history FILE SOURCE...")
     };
-    let mut incoming = Vec::new();
-    for source in sources {
-        let history = read(source)?;
-        if !history.damage.is_empty() && history.signatures().next().is_none() {
-            bail!("{} has no signature that can be read; is it a history?", printable_path(source));
-        }
-        incoming.extend(history.into_signatures());
-    }
-    let total = incoming.len();
-    let added = store(&file)
-        .update(|history| {
-            incoming.into_iter().filter(|signature| history.add((**signature).clone())).collect::<Vec<_>>()
-        })
-        .with_context(|| format!("cannot change the history {}", printable_path(&file)))?;
-    let text = format!(
-        "added {} of {total} signatures to {}; it had the others\n",
-        added.len(),
-        printable_path(&file)
-    );
-    Ok((
-        added.into_iter().map(|signature| Found { file: file.clone(), signature: *signature }).collect(),
-        Some(text),
-    ))
+    let source = |path: &PathBuf| {
+        let (name, is_target) = (printable_path(path), output::is_same_file(path, &file));
+        Ok(Source { name, history: load(path)?, counts: store(path).counts(), is_target })
+    };
+    let merged = merge::merge(store(&file), paths.iter().map(source).collect::<Result<_>>()?)?;
+    Ok((file, merged))
 }

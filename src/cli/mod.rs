@@ -8,6 +8,7 @@ mod history;
 mod install;
 mod json;
 mod library;
+mod merge;
 mod output;
 mod predict;
 mod program;

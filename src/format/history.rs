@@ -1,8 +1,10 @@
 //! The content of a history file.
 
 use super::signature::{Id, Signature};
-use std::collections::BTreeMap;
+use super::text::{printable_path, shell_word};
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::path::Path;
 
 pub const MAGIC: &str = "dimmunix-history";
 pub const VERSION: u32 = 1;
@@ -14,11 +16,21 @@ pub enum Item {
     Verbatim(Vec<u8>),
 }
 
+impl Item {
+    fn verbatim(&self) -> Option<&[u8]> {
+        match self {
+            Self::Signature(_) => None,
+            Self::Verbatim(lines) => Some(lines.trim_ascii()),
+        }
+    }
+}
+
 /// Lines that could not be read.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Damage {
     pub line: usize,
-    pub problem: &'static str,
+    /// Safe to print.
+    pub problem: String,
 }
 
 #[derive(Debug, PartialEq)]
@@ -29,6 +41,8 @@ pub struct History {
     pub(super) items: Vec<Item>,
     positions: BTreeMap<Id, usize>,
     pub damage: Vec<Damage>,
+    /// The first line of a git conflict. The items are those of both its sides.
+    pub conflict: Option<usize>,
 }
 
 impl History {
@@ -64,20 +78,73 @@ impl History {
         true
     }
 
+    /// Takes in all items of `other` that this history lacks. A comment stays above its signature. Returns the ids
+    /// of the new signatures.
+    pub fn merge(&mut self, other: Self) -> Vec<Id> {
+        let present: BTreeSet<Vec<u8>> =
+            self.items.iter().filter_map(Item::verbatim).map(Vec::from).collect();
+        let (mut added, mut pending, mut above) = (Vec::new(), Vec::new(), BTreeMap::new());
+        for item in other.items {
+            match item {
+                Item::Signature(signature) => {
+                    let id = signature.id;
+                    added.extend(self.add(*signature).then_some(id));
+                    above.insert(id, std::mem::take(&mut pending));
+                }
+                _ if item.verbatim().is_some_and(|lines| present.contains(lines)) => {}
+                _ => pending.push(item),
+            }
+        }
+        for item in std::mem::take(&mut self.items) {
+            if let Item::Signature(signature) = &item {
+                self.items.extend(above.remove(&signature.id).into_iter().flatten());
+                self.positions.insert(signature.id, self.items.len());
+            }
+            self.items.push(item);
+        }
+        self.items.extend(pending);
+        added
+    }
+
+    /// Drops the lines that could not be read, and returns where they were.
+    pub fn take_damage(&mut self) -> Vec<Damage> {
+        for item in &mut self.items {
+            if item.verbatim().is_some_and(|lines| !lines.starts_with(b"#")) {
+                *item = Item::Verbatim(Vec::new());
+            }
+        }
+        std::mem::take(&mut self.damage)
+    }
+
     pub fn remove(&mut self, id: Id) {
         if let Some(position) = self.positions.remove(&id) {
             self.items[position] = Item::Verbatim(Vec::new());
         }
     }
 
-    /// A sentence about the damage, if there is any.
-    pub fn damage_summary(&self) -> Option<String> {
-        let first = self.damage.first()?;
-        let more = match self.damage.len() {
-            1 => String::new(),
-            count => format!(" and in {} more places", count - 1),
-        };
-        Some(format!("is damaged at {first}{more}; that content is kept, and the other signatures apply"))
+    /// A sentence about a conflict and one about damage, where the file at `path` has them.
+    pub fn warnings(&self, path: &Path) -> impl Iterator<Item = String> {
+        let (name, word) = (printable_path(path), shell_word(path));
+        let conflict = self.conflict.map(|line| {
+            format!(
+                "the history {name} has a git merge conflict at line {line}; both sides are read, and this resolves \
+                 it: dimmunix history merge --history {word} {word}"
+            )
+        });
+        let damage = describe(&self.damage).map(|places| {
+            format!("the history {name} is damaged at {places}; that content is kept, and the other signatures apply")
+        });
+        conflict.into_iter().chain(damage)
+    }
+}
+
+/// The first place of damage, and how many more there are.
+pub fn describe(damage: &[Damage]) -> Option<String> {
+    match damage {
+        [] => None,
+        [only] => Some(only.to_string()),
+        [first, _] => Some(format!("{first} and in 1 more place")),
+        [first, others @ ..] => Some(format!("{first} and in {} more places", others.len())),
     }
 }
 
@@ -199,6 +266,69 @@ pub mod tests {
             let rewritten = History::parse(text.as_bytes()).unwrap().to_bytes();
             prop_assert_eq!(read(&rewritten)[0].yields, 7);
             prop_assert!(String::from_utf8(rewritten).unwrap().contains("# mine\n"));
+        }
+    }
+
+    const SAMPLE: &str = include_str!("../../tests/fixtures/version-1.history");
+
+    #[test]
+    fn letter_case_and_trailing_comments_change_nothing() {
+        let is_name = |line: &str| {
+            ["program", "found", "module", "thread", "holds", "wants"]
+                .contains(&line.split_whitespace().next().unwrap())
+        };
+        let mut text = Vec::new();
+        for (number, line) in SAMPLE.lines().filter(|line| !line.is_empty()).enumerate() {
+            let line = if is_name(line) { format!("{line}\t") } else { line.to_uppercase() };
+            text.extend([format!("{line}# note {number} ").as_bytes(), b"caf\xe9\n"].concat());
+        }
+        let history = History::parse(&text).unwrap();
+        assert_eq!(history.damage, []);
+        assert_eq!(read(&text), read(SAMPLE.as_bytes()));
+        let comments = |bytes: &[u8]| bytes.windows(6).filter(|window| window == b"# note").count();
+        assert_eq!(comments(&history.to_bytes()), comments(&text));
+    }
+
+    #[test]
+    fn a_value_may_have_a_number_sign() {
+        let mut signature = read(SAMPLE.as_bytes()).remove(0);
+        signature.program = "/srv/c#/#bank".into();
+        (signature.sides[0].thread, signature.sides[1].held_name) = ("#1".into(), "#".into());
+        assert_eq!(read(signature.to_text().as_bytes()), [signature.clone()]);
+        assert_eq!(read(signature.to_text().replace('\n', " # why\n").as_bytes()), [signature]);
+    }
+
+    #[test]
+    fn damage_names_the_wrong_word_and_the_valid_ones() {
+        for (old, new, expected) in [
+            (
+                "status enabled",
+                "status enbaled",
+                "`enbaled` is not a status; write enabled, disabled, active, ",
+            ),
+            ("kind cycle", "kind circle", "`circle` is not a kind of hang; write cycle, upgrade, "),
+            ("holds mutex", "holds mutx", "`mutx` is not a kind of lock; write nothing, mutex, "),
+            ("avoidable yes", "avoidable si", "`si` is not an answer; write yes or no"),
+            ("hangs 1", "hangs many", "`many` is not a number"),
+            ("status", "state", "`state` is not a keyword here; write kind, "),
+            ("status enabled", "status enabled now", "`now` is one value too many"),
+        ] {
+            let damage = History::parse(SAMPLE.replacen(old, new, 1).as_bytes()).unwrap().damage;
+            assert!(damage.len() == 1 && damage[0].problem.contains(expected), "{damage:?}");
+        }
+    }
+
+    #[test]
+    fn markers_that_are_nested_or_left_over_lose_nothing() {
+        let signatures = read(SAMPLE.as_bytes());
+        let [a, b, c] = [0, 1, 2].map(|index| signatures[index].to_text());
+        let nested =
+            format!("<<<<<<< HEAD\n<<<<<<< old\n{a}=======\n{b}>>>>>>> older\n=======\n{c}>>>>>>> new\n");
+        let left_over = format!("<<<<<<< HEAD\n{a}{}{c}", b.replace("  kind", "=======\n  kind"));
+        for text in [nested, left_over] {
+            let history = History::parse(text.as_bytes()).unwrap();
+            assert_eq!((history.conflict, &history.damage[..]), (Some(1), &[][..]));
+            assert_eq!(read(&history.to_bytes()), signatures[..3]);
         }
     }
 

@@ -1,5 +1,6 @@
 //! What the library and the command both read and write. docs/history.md specifies the history.
 
+mod conflict;
 pub mod effects;
 pub mod file_kind;
 pub mod history;
@@ -8,10 +9,12 @@ pub mod location;
 pub mod observation;
 mod reader;
 pub mod settings;
+pub mod settings_file;
 pub mod signature;
 pub mod store;
 pub mod suppressions;
 pub mod text;
 pub mod trace;
 pub mod wording;
+mod words;
 mod writer;

@@ -1,78 +1,75 @@
 //! Reads a history. Whatever it cannot read it keeps, and it carries on at the next signature.
 
+use super::conflict::{self, Marker};
 use super::history::{Damage, History, Item, MAGIC, NewerVersion, VERSION};
-use super::signature::{Evidence, Frame, Id, Kind, Module, Resource, Side, Signature, Stall};
-use super::text;
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
-use std::str::{FromStr, SplitWhitespace};
+use super::settings::parse_switch;
+use super::signature::{Evidence, Kind, Module, Side, Signature, Stall, keywords};
+use super::text::{self, not_one_of, quoted};
+use super::words::{Outcome, Words};
 use std::sync::Arc;
 
 const MOST_MODULES: usize = 1024;
 const MOST_SIDES: usize = 10_000;
 const MOST_OUTERS: usize = 256;
-const MOST_FRAMES: usize = 256;
 const MOST_DAMAGE_NOTED: usize = 1000;
+/// Each level of conflicts inside conflicts doubles the work.
+const DEEPEST_CONFLICT: u32 = 4;
 
-type Outcome<T = ()> = Result<T, &'static str>;
+const TOP_KEYS: &[&str] = &["signature", MAGIC, "yielded"];
+const SIGNATURE_KEYS: &[&str] = &[
+    "kind",
+    "evidence",
+    "program",
+    "found",
+    "status",
+    "avoidable",
+    "hangs",
+    "yields",
+    "patience-ms",
+    "stall-of",
+    "module",
+    "thread",
+    "end",
+];
+const SIDE_KEYS: &[&str] = &["holds", "wants", "site", "above", "paths", "outer", "inner"];
+const LONGEST_KEY: usize = MAGIC.len();
 
-struct Words<'a>(SplitWhitespace<'a>);
+keywords! {
+    /// The value of a `status` line. Only the first two are written. `history list` prints the others.
+    Status {
+        #[default]
+        Enabled = "enabled",
+        Disabled = "disabled",
+        Active = "active",
+        Stale = "stale",
+        Unavoidable = "unavoidable",
+        Predicted = "predicted",
+        Confirmed = "confirmed",
+    }
+}
 
-impl<'a> Words<'a> {
-    fn word(&mut self) -> Outcome<&'a str> {
-        self.0.next().ok_or("a value is missing")
+impl Status {
+    fn from_word(word: &str) -> Option<Self> {
+        Self::parse(word).or_else(|| Some(if parse_switch(word)? { Self::Enabled } else { Self::Disabled }))
     }
 
-    fn number<T: FromStr>(&mut self) -> Outcome<T> {
-        self.word()?.parse().map_err(|_| "not a number")
-    }
-
-    fn id(&mut self) -> Outcome<Id> {
-        Id::parse(self.word()?).ok_or("not a signature id")
-    }
-
-    fn name(&mut self) -> Outcome<String> {
-        self.word().map(text::string_from_word)
-    }
-
-    fn path(&mut self) -> Outcome<PathBuf> {
-        Ok(OsString::from_vec(text::from_word(self.word()?)).into())
-    }
-
-    fn either(&mut self, yes: &str, no: &str) -> Outcome<bool> {
-        let word = self.word()?;
-        if word == yes || word == no { Ok(word == yes) } else { Err("unknown value") }
-    }
-
-    fn resource(&mut self) -> Outcome<(Resource, String)> {
-        Ok((Resource::parse(self.word()?).ok_or("unknown kind of lock")?, self.name()?))
-    }
-
-    fn frames(&mut self, modules: &[Arc<Module>]) -> Outcome<Vec<Frame>> {
-        let hex = |word: &str| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok();
-        let frame = |word: &str| {
-            let (module, place) = word.split_once('+')?;
-            let (offset, function) = match place.split_once('/') {
-                Some((offset, function)) => (offset, Some(hex(function)?)),
-                None => (place, None),
-            };
-            let module = modules.get(module.parse::<usize>().ok()?.checked_sub(1)?)?.clone();
-            Some(Frame { module, offset: hex(offset)?, function })
-        };
-        let frames =
-            self.0.by_ref().take(MOST_FRAMES).map(frame).collect::<Option<Vec<_>>>().ok_or("not a frame")?;
-        self.0.next().map_or(Ok(frames), |_| Err("more than 256 frames"))
-    }
-
-    fn end(mut self) -> Outcome {
-        self.0.next().map_or(Ok(()), |_| Err("too many values"))
+    fn apply(self, signature: &mut Signature) {
+        match self {
+            // Whether it is stale depends on the files that are there now.
+            Self::Enabled | Self::Active | Self::Stale => {}
+            Self::Disabled => signature.disabled = true,
+            Self::Unavoidable => signature.avoidable = false,
+            Self::Predicted => signature.evidence = Evidence::Predicted,
+            Self::Confirmed => signature.evidence = Evidence::Confirmed,
+        }
     }
 }
 
 /// A signature between its first line and its `end`.
+#[derive(Default)]
 struct Block<'a> {
     signature: Signature,
+    status: Status,
     modules: Vec<Arc<Module>>,
     comments: Vec<&'a [u8]>,
     /// Its first line's number, and that line's offset in the file.
@@ -80,33 +77,36 @@ struct Block<'a> {
 }
 
 impl Block<'_> {
-    fn field(&mut self, key: &str, mut words: Words) -> Outcome {
+    fn field(&mut self, key: &str, words: &mut Words) -> Outcome {
         let signature = &mut self.signature;
         match key {
-            "kind" => signature.kind = Kind::parse(words.word()?).ok_or("unknown kind")?,
-            "evidence" => signature.evidence = Evidence::parse(words.word()?).ok_or("unknown value")?,
+            "kind" => signature.kind = words.choice("a kind of hang", Kind::KEYWORDS, Kind::parse)?,
+            "evidence" => {
+                signature.evidence = words.choice("evidence", Evidence::KEYWORDS, Evidence::parse)?
+            }
             "program" => signature.program = words.path()?,
             "found" => signature.found = words.name()?,
-            "status" => signature.disabled = words.either("disabled", "enabled")?,
-            "avoidable" => signature.avoidable = words.either("yes", "no")?,
+            "status" => self.status = words.choice("a status", Status::KEYWORDS, Status::from_word)?,
+            "avoidable" => signature.avoidable = words.choice("an answer", &["yes", "no"], parse_switch)?,
             "hangs" => signature.hangs = words.number()?,
             "yields" => signature.yields = words.number()?,
             "patience-ms" => signature.patience_ms = words.number()?,
             "stall-of" => signature.stall = Some(Stall { of: words.id()?, call: words.word()?.parse().ok() }),
-            "module" if self.modules.len() == MOST_MODULES => return Err("more than 1024 modules"),
+            "module" if self.modules.len() == MOST_MODULES => return Err("more than 1024 modules".into()),
             "module" if words.number::<usize>()? != self.modules.len() + 1 => {
-                return Err("modules out of order");
+                return Err("modules out of order".into());
             }
-            "module" => self.modules.push(Module::new(words.word()?.into(), words.path()?)),
-            "thread" if signature.sides.len() == MOST_SIDES => return Err("more than 10000 threads"),
+            "module" => self.modules.push(Module::new(words.word()?.to_ascii_lowercase(), words.path()?)),
+            "thread" if signature.sides.len() == MOST_SIDES => return Err("more than 10000 threads".into()),
             "thread" => signature.sides.push(Side { thread: words.name()?, paths: 1, ..Side::default() }),
             _ => return self.side_field(key, words),
         }
-        words.end()
+        Ok(())
     }
 
-    fn side_field(&mut self, key: &str, mut words: Words) -> Outcome {
-        let side = self.signature.sides.last_mut().ok_or("unknown keyword")?;
+    fn side_field(&mut self, key: &str, words: &mut Words) -> Outcome {
+        let side = self.signature.sides.last_mut();
+        let side = side.ok_or_else(|| not_one_of(key, "a keyword here", SIGNATURE_KEYS))?;
         match key {
             "holds" => (side.holds, side.held_name) = words.resource()?,
             "wants" => (side.wants, side.wanted_name) = words.resource()?,
@@ -114,16 +114,16 @@ impl Block<'_> {
             "above" => side.above = words.number()?,
             "paths" => side.paths = words.number()?,
             "inner" => side.inner = words.frames(&self.modules)?,
-            "outer" if side.outers.len() == MOST_OUTERS => return Err("more than 256 outer stacks"),
+            "outer" if side.outers.len() == MOST_OUTERS => return Err("more than 256 outer stacks".into()),
             "outer" => match words.frames(&self.modules)? {
                 outer if outer.is_empty() || outer.first() != side.site.as_ref() => {
-                    return Err("an outer stack does not start at the site");
+                    return Err("an outer stack does not start at the site".into());
                 }
                 outer => side.add_outer(&outer),
             },
-            _ => return Err("unknown keyword"),
+            _ => return Err(not_one_of(key, "a keyword here", &[SIDE_KEYS, SIGNATURE_KEYS].concat())),
         }
-        words.end()
+        Ok(())
     }
 }
 
@@ -137,7 +137,7 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     /// Starts skipping, from the start of the open block if there is one.
-    fn damaged(&mut self, line: usize, offset: usize, problem: &'static str) {
+    fn damaged(&mut self, line: usize, offset: usize, problem: String) {
         if self.skipping.is_none() {
             self.skipping = Some(self.block.take().map_or(offset, |block| block.start.1));
             if self.history.damage.len() < MOST_DAMAGE_NOTED {
@@ -149,7 +149,7 @@ impl<'a> Reader<'a> {
     /// Ends whatever is open, because something new starts at `offset`.
     fn boundary(&mut self, offset: usize) {
         if let Some(Block { start: (line, start), .. }) = self.block {
-            self.damaged(line, start, "the signature has no end");
+            self.damaged(line, start, "the signature has no end".into());
         }
         if let Some(start) = self.skipping.take() {
             self.keep(&self.content[start..offset]);
@@ -160,52 +160,62 @@ impl<'a> Reader<'a> {
         self.history.items.push(Item::Verbatim(lines.trim_ascii_end().into()));
     }
 
-    fn line(&mut self, number: usize, offset: usize, key: &str, mut words: Words) -> Outcome {
+    /// A comment inside a signature is kept above it.
+    fn comment(&mut self, comment: Option<&'a [u8]>) {
+        match (comment, &mut self.block) {
+            (Some(comment), Some(block)) => block.comments.push(comment),
+            (Some(comment), None) if self.skipping.is_none() => self.keep(comment),
+            _ => {}
+        }
+    }
+
+    /// `key` is the line's first word, in lower case.
+    fn line(&mut self, number: usize, offset: usize, key: &str, mut words: Words<'a>) -> Outcome {
         match (key, &mut self.block) {
             ("signature", _) => {
                 self.boundary(offset);
                 let signature = Signature { id: words.id()?, avoidable: true, ..Signature::default() };
-                self.block = Some(Block {
-                    signature,
-                    modules: Vec::new(),
-                    comments: Vec::new(),
-                    start: (number, offset),
-                });
-                words.end()
+                self.block = Some(Block { signature, start: (number, offset), ..Block::default() });
             }
             ("yielded", _) => {
                 self.boundary(offset);
                 let (id, count) = (words.id()?, words.number()?);
-                words.end()?;
+                words.clone().end()?;
                 if let Some(signature) = self.history.get_mut(id) {
                     signature.yields = signature.yields.saturating_add(count);
                 }
-                Ok(())
             }
             (MAGIC, _) => {
                 self.boundary(offset);
-                if words.number() == Ok(VERSION) { words.end() } else { Err("not a format version") }
+                let version = words.word()?;
+                if version.parse() != Ok(VERSION) {
+                    return Err(format!("{} is not a format version; write {VERSION}", quoted(version)));
+                }
             }
-            ("end", Some(block)) if block.signature.sides.is_empty() => Err("the signature has no thread"),
-            ("end", Some(block)) if block.signature.computed_id() != block.signature.id => {
-                Err("the signature does not match its id")
-            }
-            ("end", block @ Some(_)) => {
-                words.end()?;
-                if let Some(block) = block.take() {
+            ("end", Some(block)) => {
+                if block.signature.sides.is_empty() {
+                    return Err("the signature has no thread".into());
+                } else if block.signature.computed_id() != block.signature.id {
+                    return Err("the signature does not match its id".into());
+                }
+                block.comments.extend(words.end()?);
+                if let Some(mut block) = self.block.take() {
                     block.comments.iter().for_each(|comment| self.keep(comment));
+                    block.status.apply(&mut block.signature);
                     self.history.add(block.signature);
                 }
-                Ok(())
+                return Ok(());
             }
-            (_, Some(block)) => block.field(key, words),
-            (_, None) => Err("unknown keyword"),
+            (_, Some(block)) => block.field(key, &mut words)?,
+            (_, None) if self.skipping.is_some() => return Ok(()),
+            (_, None) => return Err(not_one_of(key, "a keyword outside a signature", TOP_KEYS)),
         }
+        words.end().map(|comment| self.comment(comment))
     }
 }
 
-fn newer_version(mut words: SplitWhitespace<'_>) -> Option<NewerVersion> {
-    let version = words.next()?;
+fn newer_version(mut words: Words) -> Option<NewerVersion> {
+    let version = words.next_word()?;
     let major = version
         .split('.')
         .next()
@@ -215,44 +225,59 @@ fn newer_version(mut words: SplitWhitespace<'_>) -> Option<NewerVersion> {
     newer.then(|| NewerVersion(version.chars().take(40).collect()))
 }
 
+/// Every process reads its history when it starts, so this does not allocate for each line.
+fn in_lower_case<'a>(key: &'a str, buffer: &'a mut [u8; LONGEST_KEY]) -> &'a str {
+    let Some(copy) = buffer.get_mut(..key.len()) else { return key };
+    copy.copy_from_slice(key.as_bytes());
+    copy.make_ascii_lowercase();
+    str::from_utf8(copy).unwrap_or(key)
+}
+
+/// Reads a file line by line. It notes the first conflict marker, and otherwise skips them.
+fn read_lines(content: &[u8]) -> Result<History, NewerVersion> {
+    let mut reader = Reader { content, history: History::default(), block: None, skipping: None };
+    let (mut next_offset, mut number) = (0, 1);
+    for line in content.split_inclusive(|&byte| byte == b'\n' || byte == b'\r') {
+        let (offset, mut buffer) = (next_offset, [0; LONGEST_KEY]);
+        next_offset += line.len();
+        let outcome = match Words::new(line) {
+            _ if Marker::of(line).is_some() => {
+                reader.history.conflict.get_or_insert(number);
+                Ok(())
+            }
+            Ok(mut words) => match words.next_word().map(|key| in_lower_case(key, &mut buffer)) {
+                Some(MAGIC) if let Some(newer) = newer_version(words.clone()) => return Err(newer),
+                Some(key) => reader.line(number, offset, key, words),
+                None => words.end().map(|comment| reader.comment(comment)),
+            },
+            Err(problem) => Err(problem),
+        };
+        if let Err(problem) = outcome {
+            reader.damaged(number, offset, problem);
+        }
+        number += usize::from(line.ends_with(b"\n"));
+    }
+    reader.boundary(content.len());
+    Ok(reader.history)
+}
+
+/// Reads both versions of a file with conflicts, and merges them.
+fn read_versions(content: &[u8], depth: u32) -> Result<History, NewerVersion> {
+    let as_written = read_lines(content)?;
+    let conflict = as_written.conflict;
+    let versions = conflict.filter(|_| depth < DEEPEST_CONFLICT).and_then(|_| conflict::versions(content));
+    let Some([ours, theirs]) = versions else { return Ok(as_written) };
+    let (mut history, mut theirs) = (read_versions(&ours, depth + 1)?, read_versions(&theirs, depth + 1)?);
+    history.damage.append(&mut theirs.damage);
+    history.damage.sort_by_key(|damage| damage.line);
+    history.damage.dedup();
+    history.merge(theirs);
+    history.conflict = conflict;
+    Ok(history)
+}
+
 impl History {
     pub fn parse(content: &[u8]) -> Result<Self, NewerVersion> {
-        let content = text::normalized(content);
-        let mut reader = Reader { content: &content, history: Self::default(), block: None, skipping: None };
-        let mut next_offset = 0;
-        let lines = content.split_inclusive(|&byte| byte == b'\n');
-        let lines = lines
-            .flat_map(|line| line.split_inclusive(|&byte| byte == b'\r'))
-            .filter(|line| !line.is_empty());
-        let mut number = 1;
-        for line in lines {
-            let offset = next_offset;
-            next_offset += line.len();
-            let outcome = match (line.trim_ascii_start().starts_with(b"#"), str::from_utf8(line)) {
-                (true, _) => {
-                    match &mut reader.block {
-                        Some(block) => block.comments.push(line.trim_ascii_start()),
-                        None if reader.skipping.is_none() => reader.keep(line),
-                        None => {}
-                    }
-                    Ok(())
-                }
-                (false, Ok(line)) => {
-                    let mut words = line.trim_start_matches('\u{feff}').split_whitespace();
-                    match words.next() {
-                        Some(MAGIC) if let Some(newer) = newer_version(words.clone()) => return Err(newer),
-                        Some(key) => reader.line(number, offset, key, Words(words)),
-                        None => Ok(()),
-                    }
-                }
-                (false, Err(_)) => Err("not UTF-8"),
-            };
-            if let Err(problem) = outcome {
-                reader.damaged(number, offset, problem);
-            }
-            number += usize::from(line.ends_with(b"\n"));
-        }
-        reader.boundary(content.len());
-        Ok(reader.history)
+        read_versions(&text::normalized(content), 0)
     }
 }

@@ -42,3 +42,13 @@ keywords! {
         Abort = "abort",
     }
 }
+
+/// The words that [`parse_switch`] accepts, for a message.
+pub const SWITCH_WORDS: &str = "1, true, on, yes, 0, false, off or no";
+
+/// Letter case does not matter.
+pub fn parse_switch(word: &str) -> Option<bool> {
+    let is_among = |words: [&str; 4]| words.iter().any(|known| word.eq_ignore_ascii_case(known));
+    let is_on = is_among(["1", "true", "on", "yes"]);
+    (is_on || is_among(["0", "false", "off", "no"])).then_some(is_on)
+}

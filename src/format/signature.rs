@@ -33,12 +33,17 @@ macro_rules! keywords {
         pub enum $type { $($(#[$note])* $variant,)* }
 
         impl $type {
+            /// Every keyword, for a message about a wrong one.
+            #[allow(dead_code)]
+            pub const KEYWORDS: &[&str] = &[$($word),*];
+
             pub fn keyword(self) -> &'static str {
                 match self { $(Self::$variant => $word,)* }
             }
 
+            /// Letter case does not matter.
             pub fn parse(word: &str) -> Option<Self> {
-                match word { $($word => Some(Self::$variant),)* _ => None }
+                [$(Self::$variant),*].into_iter().find(|value| word.eq_ignore_ascii_case(value.keyword()))
             }
         }
     };

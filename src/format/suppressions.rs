@@ -1,17 +1,20 @@
 //! A suppressions file: findings that are not to be reported. docs/predict.md specifies it.
 
-use super::effects::{Position, Problem, load};
-use super::text::fits_pattern;
+use super::effects::{Position, Problem, check_conflict, load};
+use super::signature::keywords;
+use super::text::{alternatives, fits_pattern, quoted};
 use std::path::Path;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Subject {
-    Deadlock,
-    Race,
-    /// Code whose accesses have the same result in any order.
-    Commutative,
-    /// Code that is not the user's.
-    Library,
+keywords! {
+    Subject {
+        #[default]
+        Deadlock = "deadlock",
+        Race = "race",
+        /// Code whose accesses have the same result in any order.
+        Commutative = "commutative",
+        /// Code that is not the user's.
+        Library = "library",
+    }
 }
 
 #[derive(Debug, Default)]
@@ -25,21 +28,25 @@ impl Suppressions {
     }
 
     fn parse(text: &str) -> Result<Self, Problem> {
+        check_conflict(text)?;
         let mut rules = Vec::new();
-        for (line, content) in (1..).zip(text.replace("\r\n", "\n").split(['\n', '\r'])) {
+        for (line, content) in (1..).zip(text.replace("\r\n", "\n").replace('\t', " ").split(['\n', '\r'])) {
             let content = content.split(" #").next().unwrap_or_default().trim();
-            let subject = match content.split_once(':').map(|(kind, pattern)| (kind.trim(), pattern.trim())) {
-                _ if content.is_empty() || content.starts_with('#') => continue,
-                Some(("deadlock", pattern)) if !pattern.is_empty() => (Subject::Deadlock, pattern),
-                Some(("race", pattern)) if !pattern.is_empty() => (Subject::Race, pattern),
-                Some(("commutative", pattern)) if !pattern.is_empty() => (Subject::Commutative, pattern),
-                Some(("library", pattern)) if !pattern.is_empty() => (Subject::Library, pattern),
-                _ => {
-                    return Err(Position { line, column: 1 }
-                        .problem("this is not a suppression", "write `deadlock:PATTERN` or `race:PATTERN`"));
-                }
-            };
-            rules.push((subject.0, subject.1.into()));
+            if content.is_empty() || content.starts_with('#') {
+                continue;
+            }
+            let (kind, pattern) = content.split_once(':').unwrap_or((content, ""));
+            let (kind, pattern, at) = (kind.trim(), pattern.trim(), Position { line, column: 1 });
+            let subject = Subject::parse(kind).ok_or_else(|| {
+                let help =
+                    format!("write a rule like `deadlock:PATTERN`, with {}", alternatives(Subject::KEYWORDS));
+                at.problem(format!("{} is not a suppression", quoted(kind)), help)
+            })?;
+            if pattern.is_empty() {
+                let help = format!("write `{}:PATTERN`", subject.keyword());
+                return Err(at.problem("this suppression has no pattern", help));
+            }
+            rules.push((subject, pattern.into()));
         }
         Ok(Self(rules))
     }
@@ -67,13 +74,18 @@ mod tests {
     #[test]
     fn matches_whole_names_and_the_ends_of_paths() {
         let rules =
-            Suppressions::parse("# known\r\n deadlock : shop::*fund # why\r\n\ndeadlock:db/*.c\nrace:main")
+            Suppressions::parse("# known\r\n Deadlock : shop::*fund\t# why\r\n\ndeadlock:db/*.c\nrace:main")
                 .unwrap();
         for (name, expected) in
             [("shop::refund(int)", true), ("/src/db/log.c", true), ("shop::refunds", false), ("main", false)]
         {
             assert_eq!(rules.covers(Subject::Deadlock, &[name.into()]), expected, "{name}");
         }
-        assert_eq!(Suppressions::parse("\ndedlock:x").unwrap_err().at.line, 2);
+        let problem = |text| Suppressions::parse(text).unwrap_err().describe(Path::new("f"));
+        assert_eq!(
+            problem("\ndedlock:x"),
+            "f:2:1: `dedlock` is not a suppression; write a rule like `deadlock:PATTERN`, with deadlock, race, commutative or library"
+        );
+        assert!(problem("race:a\n<<<<<<< HEAD\n").starts_with("f:2:1: a git merge conflict"));
     }
 }

@@ -63,6 +63,24 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// A sentence that names a wrong word and the valid ones. It is safe to print.
+pub fn not_one_of(word: &str, what: &str, valid: &[&str]) -> String {
+    format!("{} is not {what}; write {}", quoted(word), alternatives(valid))
+}
+
+/// The start of a word from a file, for a message.
+pub fn quoted(word: &str) -> String {
+    format!("`{}`", printable(&word.chars().take(40).collect::<String>()))
+}
+
+/// As in "wait, exit or abort".
+pub fn alternatives(words: &[&str]) -> String {
+    match words {
+        [others @ .., last] if !others.is_empty() => format!("{} or {last}", others.join(", ")),
+        _ => words.concat(),
+    }
+}
+
 pub fn printable_path(path: &Path) -> String {
     printable(&path.to_string_lossy())
 }

@@ -1,18 +1,13 @@
 //! Writes a history.
 
 use super::history::{History, Item, MAGIC, VERSION};
-use super::signature::{Evidence, Frame, Id, Signature};
+use super::signature::{Evidence, Frame, Signature};
 use super::text::to_word;
 use std::fmt::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 
 pub fn header() -> String {
     format!("{MAGIC} {VERSION}\n")
-}
-
-/// A line that adds to a signature's yields.
-pub fn tally(id: Id, count: u64) -> String {
-    format!("yielded {id} {count}\n")
 }
 
 impl History {

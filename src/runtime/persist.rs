@@ -4,6 +4,7 @@ use super::guard::Inside;
 use super::{fork, known, log, whereabouts};
 use crate::format::history::History;
 use crate::format::signature::{Id, Signature};
+use crate::format::store::counts::{Count, Counts};
 use crate::format::store::{Error, Stamp, Store};
 use crate::format::text::printable_path;
 use crate::sys::{os, shelter, time, trust};
@@ -14,7 +15,6 @@ use std::time::Duration;
 
 /// How long to wait for other writers when the loss would only be learned again.
 const BRIEFLY: Duration = Duration::from_secs(1);
-const APPENDS_PER_REWRITE: u32 = 32;
 
 /// `None` also for /dev/null, which asks for no history.
 pub fn path() -> Option<&'static Path> {
@@ -38,12 +38,13 @@ pub fn load(with_warnings: bool) -> impl Iterator<Item = Box<Signature>> {
         read_only.filter(is_safe).map(|path| Store { path, unattended: true, patience: Duration::ZERO });
     let histories = stores.chain(store(Duration::ZERO)).filter_map(|store| {
         let loaded = store.load();
-        let problem = match &loaded {
-            Ok(history) => history.damage_summary(),
-            Err(error) => (!error.is_missing()).then(|| format!("cannot be used: {error}")),
-        };
-        if let Some(problem) = problem.filter(|_| with_warnings) {
-            log::warn(&format!("the history {} {problem}", printable_path(store.path)));
+        match &loaded {
+            _ if !with_warnings => {}
+            Ok(history) => history.warnings(store.path).for_each(|warning| log::warn(&warning)),
+            Err(error) if error.is_missing() => {}
+            Err(error) => {
+                log::warn(&format!("the history {} cannot be used: {error}", printable_path(store.path)))
+            }
         }
         loaded.ok()
     });
@@ -74,15 +75,16 @@ pub fn update_quietly(change: impl FnOnce(&mut History)) {
 
 static FLUSHES: AtomicU32 = AtomicU32::new(0);
 
-/// A history that is read-only or was removed just misses the counts.
-fn flush_yields(rewrite: bool, patience: Duration) {
+/// Without a history there is nothing that the counts could belong to.
+fn flush_yields(patience: Duration) {
     let Some(store) = store(patience).filter(|store| store.stamp().is_some()) else { return };
     let taken: Vec<_> = known::active()
         .map(|known| (known, known.yields.swap(0, Relaxed)))
         .filter(|(_, n)| *n != 0)
         .collect();
-    let tallies: Vec<(Id, u64)> = taken.iter().map(|(known, count)| (known.id, *count)).collect();
-    if if rewrite { store.fold_tallies(&tallies) } else { store.append_tallies(&tallies) }.is_err() {
+    let counts =
+        Counts(taken.iter().map(|&(known, yields)| (known.id, Count { hangs: 0, yields })).collect());
+    if !taken.is_empty() && store.add_counts(&counts).is_err() {
         taken.iter().for_each(|(known, count)| _ = known.yields.fetch_add(*count, Relaxed));
     }
 }
@@ -94,14 +96,14 @@ pub fn flush_yields_if_due(_: &Inside) {
     let (now, due) = (time::now().as_millis() as u64, DUE.load(Relaxed));
     let interval = 250 << FLUSHES.load(Relaxed).min(8);
     if now >= due && DUE.compare_exchange(due, now + interval, Relaxed, Relaxed).is_ok() {
-        let rewrite = (FLUSHES.fetch_add(1, Relaxed) + 1).is_multiple_of(APPENDS_PER_REWRITE);
-        shelter::run(|| flush_yields(rewrite, Duration::ZERO));
+        FLUSHES.fetch_add(1, Relaxed);
+        shelter::run(|| flush_yields(Duration::ZERO));
     }
 }
 
 pub fn flush_yields_at_exit(_: &Inside) {
     if FLUSHES.load(Relaxed) != 0 && !fork::is_unnoticed() {
-        shelter::run(|| flush_yields(true, BRIEFLY));
+        shelter::run(|| flush_yields(BRIEFLY));
     }
 }
 

@@ -8,6 +8,8 @@ use crate::format::settings::{CONFIRM, PREDICT, RECORD, RECORD_DELAYS, RECORD_IN
 use crate::format::settings::{
     REPLAY_FORCE, REPLAY_LATER, REPLAY_MARKS, REPLAY_PATIENCE, REPLAY_STOP, SUPPRESSIONS,
 };
+use crate::format::settings::{SWITCH_WORDS, parse_switch};
+use crate::format::settings_file::SettingsFile;
 use crate::format::text;
 use crate::sys::{os, trust};
 use once_cell::race::OnceBox;
@@ -81,7 +83,7 @@ pub fn from_environment(name: &str) -> Option<OsString> {
 
 #[derive(Default)]
 struct Source {
-    system: Vec<(Vec<u8>, OsString)>,
+    system: SettingsFile,
     warnings: Vec<String>,
 }
 
@@ -96,29 +98,14 @@ impl Source {
             source.warnings.push(format!("{SYSTEM_FILE} is ignored: it must be a readable file of at most 1 MiB that only root can change"));
             return source;
         };
-        for (number, line) in
-            (1..).zip(text::normalized(&content).split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii))
-        {
-            match line.iter().position(|&byte| byte == b'=').filter(|_| line.starts_with(b"DIMMUNIX_")) {
-                Some(at) => {
-                    let value = line[at + 1..].trim_ascii();
-                    let value =
-                        value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value);
-                    source.system.push((line[..at].trim_ascii().into(), OsStr::from_bytes(value).into()));
-                }
-                None if line.is_empty() || line.starts_with(b"#") => {}
-                None => source
-                    .warnings
-                    .push(format!("{SYSTEM_FILE}:{number} is not like DIMMUNIX_NAME=VALUE, and is ignored")),
-            }
-        }
+        source.system = SettingsFile::parse(&content);
+        let problems = source.system.problems.iter();
+        source.warnings.extend(problems.map(|(line, problem)| format!("{SYSTEM_FILE}:{line} {problem}")));
         source
     }
 
     fn get(&self, name: &str) -> Option<OsString> {
-        let from_file =
-            || self.system.iter().rfind(|(key, _)| key == name.as_bytes()).map(|(_, value)| value.clone());
-        from_environment(name).or_else(from_file).filter(|value| !value.is_empty())
+        from_environment(name).or_else(|| self.system.get(name)).filter(|value| !value.is_empty())
     }
 
     /// The program may change its directory later. That of a setuid program is its caller's choice.
@@ -144,7 +131,7 @@ impl Source {
     }
 
     fn switch(&mut self, name: &str) -> Option<bool> {
-        self.parsed(name, "0 or 1", |text| ["0", "1"].contains(&text).then_some(text == "1"))
+        self.parsed(name, SWITCH_WORDS, parse_switch)
     }
 
     /// Whether a list of patterns has the program, by its file or by the name that it was started with.
@@ -188,7 +175,7 @@ impl Source {
     }
 
     fn sink(&self) -> Sink {
-        match self.get("DIMMUNIX_LOG") {
+        match self.get("DIMMUNIX_LOG").map(|value| value.to_string_lossy().trim().to_ascii_lowercase()) {
             // The standard error of a setuid program is a file of its caller's.
             Some(value) if value == "stderr" && !os::is_secure_execution() => Sink::Stderr,
             Some(value) if value == "stderr" || value == "syslog" || value == "logcat" => Sink::System,

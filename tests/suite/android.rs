@@ -213,9 +213,14 @@ fn a_pulled_history_gets_source_lines_from_unstripped_libraries() {
     script(
         &lab,
         "adb",
-        "[ \"$*\" = 'exec-out run-as com.example.app --user 10 cat files/dimmunix.history' ] && exec cat history\necho run-as: unknown package",
+        "[ \"$*\" = 'exec-out run-as com.example.app --user 10 cat files/dimmunix.history' ] && exec cat history\n\
+         [ \"$7\" = files/.dimmunix-counts/dimmunix.counts ] && exec cat counts\necho run-as: unknown package",
     );
+    lab.write("counts", &format!("dimmunix-counts 1\n{} 0 41\n", lab.signature()["id"].as_str().unwrap()));
     pull("com.example.app").is_clean().says(&["added 1 of 1"]);
+    assert!(lab.read("pulled").contains("yields 41\n"));
+    lab.write("history", &(lab.history_text() + "signature torn"));
+    pull("com.example.app").exits(1).says(&["added 0 of 1", "left out"]);
     pull("com.example.other").exits(1).says(&["unknown package"]);
     pull("a; reboot").exits(1).says(&["not a package name"]);
     let shown = lab.dimmunix(&["history", "show", "--history", "pulled", "--symbols", "build"]).run();

@@ -16,6 +16,24 @@ fn a_bad_value_gets_one_warning_and_the_default() {
 }
 
 #[test]
+fn words_have_any_letter_case_and_a_switch_has_several() {
+    let lab = Lab::new();
+    for (values, is_inherited) in [(["1", "true", "ON", "Yes"], true), (["0", "FALSE", "off", " no "], false)]
+    {
+        for value in values {
+            let output = lab.preloaded("env").env("DIMMUNIX_INHERIT", value).run();
+            assert_eq!(output.is_clean().stdout.contains("libdimmunix.so"), is_inherited, "{value}");
+        }
+    }
+    lab.preloaded("true")
+        .env("DIMMUNIX_PREDICT", "maybe")
+        .run()
+        .says(&["=maybe is not 1, true, on, yes, 0, false, off"]);
+    let mut shouted = lab.protected(lab.build("hangs/upgrade.c"));
+    deadlock(shouted.env("DIMMUNIX_ON_DEADLOCK", "Exit").env("DIMMUNIX_LOG", "STDERR")).says(&["upgrade"]);
+}
+
+#[test]
 fn abort_follows_the_report() {
     let lab = Lab::new();
     let program = lab.build("hangs/three_sites.c");

@@ -81,7 +81,8 @@ fn the_default_history_follows_its_program() {
     let other = lab.build("hangs/three_sites.c");
     lab.dimmunix(&["run", "--"]).arg(&other).run().exits(DEADLOCK);
     lab.dimmunix(&["history", "list"]).run().is_clean().says(&["abba", "three_sites"]);
-    assert_eq!(fs::read_dir(lab.path("home/.local/state/dimmunix")).unwrap().count(), 2);
+    let entries = fs::read_dir(lab.path("home/.local/state/dimmunix")).unwrap().flatten();
+    assert_eq!(entries.filter(|entry| entry.path().is_file()).count(), 2);
     lab.dimmunix(&["run", "--"])
         .arg(&other)
         .env("XDG_STATE_HOME", lab.path("state"))

@@ -2,6 +2,7 @@
 
 use super::{Position, Problem};
 use crate::format::text;
+use std::borrow::Cow;
 
 const LONGEST_WORD: usize = 16 << 10;
 const LARGEST_NUMBER: u64 = 1 << 40;
@@ -77,9 +78,26 @@ impl<'a> Cursor<'a> {
         self.is_at(sign).then(|| self.advance(sign.len())).is_some()
     }
 
+    /// Letter case does not matter.
     pub fn eat_keyword(&mut self, keyword: &str) -> bool {
         let mut ahead = self.clone();
-        (ahead.bare_word() == keyword).then(|| *self = ahead).is_some()
+        ahead.bare_word().eq_ignore_ascii_case(keyword).then(|| *self = ahead).is_some()
+    }
+
+    /// For a word that stands where a name of the program's could, so that letter case matters.
+    pub fn eat_name(&mut self, name: &str) -> bool {
+        let mut ahead = self.clone();
+        (ahead.bare_word() == name).then(|| *self = ahead).is_some()
+    }
+
+    /// The next word, in lower case.
+    pub fn keyword(&mut self) -> Cow<'a, str> {
+        let word = self.bare_word();
+        if word.contains(|c: char| c.is_ascii_uppercase()) {
+            word.to_ascii_lowercase().into()
+        } else {
+            word.into()
+        }
     }
 
     pub fn unexpected(&mut self, expected: &str, help: &str) -> Problem {
@@ -131,7 +149,7 @@ impl<'a> Cursor<'a> {
 
     pub fn number(&mut self) -> Outcome<i64> {
         let mut ahead = self.clone();
-        let word = ahead.bare_word();
+        let word = ahead.keyword();
         let parsed = word.strip_prefix("0x").map_or_else(|| word.parse(), |hex| u64::from_str_radix(hex, 16));
         let Some(number) = parsed.ok().filter(|&number| number < LARGEST_NUMBER) else {
             return Err(self.unexpected("a number below 2^40", "write it like 40 or 0x28"));

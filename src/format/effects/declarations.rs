@@ -13,7 +13,7 @@ const LONGEST_PATH: usize = 32;
 impl Reader<'_> {
     pub fn declaration(&mut self) -> Outcome {
         let at = self.cursor.here();
-        match self.cursor.bare_word() {
+        match &*self.cursor.keyword() {
             "function" => self.function_block(false),
             "inline" if self.cursor.eat_keyword("function") => self.function_block(true),
             "inline" => Err(self.cursor.unexpected("`function`", "write `inline function NAME { ... }`")),
@@ -93,7 +93,8 @@ impl Reader<'_> {
         let path = OsString::from_vec(self.cursor.raw_word("a file", USAGE)?).into();
         let mut identity = None;
         if !self.cursor.is_at_statement_end() {
-            if !self.cursor.is_at("build-id:") && !self.cursor.is_at("code:") {
+            let mut ahead = self.cursor.clone();
+            if !(["build-id", "code"].contains(&&*ahead.keyword()) && ahead.is_at(":")) {
                 return Err(self.cursor.unexpected("a build", USAGE));
             }
             identity =

@@ -8,7 +8,7 @@ mod statements;
 #[cfg(feature = "cli")]
 pub mod writer;
 
-pub use reader::load;
+pub use reader::{check_conflict, load};
 
 use crate::format::text::{printable, printable_path};
 use crate::sys::lock::Mode;

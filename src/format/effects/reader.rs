@@ -3,7 +3,7 @@
 use super::cursor::{Cursor, Outcome, brief};
 use super::{Action, VERSION, suggestion};
 use super::{Base, Class, ClassId, Effects, Function, FunctionId, Lock, MAGIC, Position, Symbol, SymbolId};
-use crate::format::text;
+use crate::format::{conflict, text};
 use crate::sys::os;
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -54,8 +54,20 @@ pub fn load(path: &Path) -> Outcome<String> {
     Ok(String::from_utf8_lossy(&text::normalized(&content)).into())
 }
 
+/// The sides of a conflict may say opposite things about the same code, so only the user can choose.
+pub fn check_conflict(text: &str) -> Outcome {
+    conflict::first_marker(text.as_bytes()).map_or(Ok(()), |line| {
+        let at = Position { line: line as u32, column: 1 };
+        Err(at.problem(
+            "a git merge conflict is not resolved here",
+            "keep the lines that are right, and remove the markers",
+        ))
+    })
+}
+
 impl Effects {
     pub fn parse(text: &str) -> Outcome<Self> {
+        check_conflict(text)?;
         let mut reader =
             Reader { cursor: Cursor::new(text), effects: Self::default(), names: Names::default() };
         reader.header()?;
@@ -194,7 +206,7 @@ impl Reader<'_> {
 
     pub fn lock(&mut self) -> Outcome<Lock> {
         let at = self.cursor.here();
-        let mut lock = if self.cursor.eat_keyword("any") || self.cursor.eat_keyword("_") {
+        let mut lock = if self.cursor.eat_name("any") || self.cursor.eat_name("_") {
             Lock::default()
         } else {
             let name = self.cursor.name("a lock", LOCK_FORMS)?;
@@ -280,6 +292,15 @@ mod tests {
     }
 
     #[test]
+    fn keywords_have_any_letter_case_and_names_do_not() {
+        let text = "dimmunix-effects 1\nclass c at 0x8 with g\ninline function f(p in c) { choice { try read-lock a } or { unlock p } }";
+        let shouted = "DIMMUNIX-EFFECTS 1\nClass c AT 0X8 With g\nINLINE Function f(p IN c) { Choice { TRY Read-Lock a } OR { UNLOCK p } }";
+        assert_eq!(shape(shouted), shape(text));
+        let effects = Effects::parse("dimmunix-effects 1\nfunction f { lock ANY; lock a; lock A }").unwrap();
+        assert_eq!(effects.symbols.iter().filter(|symbol| symbol.is_variable).count(), 3);
+    }
+
+    #[test]
     fn a_problem_has_a_place_and_a_suggestion() {
         let deep = format!("function f {{ {}", "loop { ".repeat(5000));
         for (body, expected) in [
@@ -300,6 +321,7 @@ mod tests {
             ("function f { lock a @0x10 }", "needs a build"),
             ("function f { lock a[99999999999] }", "out of range"),
             ("dimmunix-effects 2", "newer than this release's 1; upgrade"),
+            ("function f {\n<<<<<<< HEAD\n=======\n>>>>>>> b\n}", ":3:1: a git merge conflict"),
             (&deep, "nested too deeply"),
         ] {
             let problem = Effects::parse(&format!("{MAGIC} 1\n{body}")).unwrap_err().describe(Path::new("f"));

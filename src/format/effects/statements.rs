@@ -130,7 +130,7 @@ impl Reader<'_> {
 
     fn statement(&mut self, graph: &mut Graph, depth: usize) -> Outcome {
         let at = self.cursor.here();
-        match self.cursor.bare_word() {
+        match &*self.cursor.keyword() {
             "choice" => self.choice(graph, at, depth)?,
             "loop" => {
                 let head = graph.append(Action::Pass, at);
@@ -171,7 +171,9 @@ impl Reader<'_> {
 
     fn operation(&mut self, word: &str, at: Position) -> Outcome<Action> {
         let can_block = word != "try";
-        let (at, word) = if can_block { (at, word) } else { (self.cursor.here(), self.cursor.bare_word()) };
+        let (at, word) =
+            if can_block { (at, word.into()) } else { (self.cursor.here(), self.cursor.keyword()) };
+        let word = &*word;
         let mode = [Mode::Mutex, Mode::Read, Mode::Write, Mode::Spin]
             .into_iter()
             .find(|&mode| keyword(mode) == word);

@@ -1,0 +1,117 @@
+//! The words of one line of a history.
+//!
+//! A `#` starts a comment, except in a name or a path. Those are written with their `#` as it is, even at the
+//! start, so only the position of a word tells whether it is one.
+
+use super::signature::{Frame, Id, Module, Resource};
+use super::text::{self, not_one_of, quoted};
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Arc;
+
+const MOST_FRAMES: usize = 256;
+const MISSING: &str = "a value is missing";
+
+/// An error says what is wrong with the line, and is safe to print.
+pub type Outcome<T = ()> = Result<T, String>;
+
+#[derive(Clone)]
+pub struct Words<'a> {
+    /// What has not been read yet.
+    rest: &'a str,
+    line: &'a [u8],
+    /// The offset in `line` at which `rest` ends. What follows is a comment that is not UTF-8.
+    end: usize,
+}
+
+impl<'a> Words<'a> {
+    /// A comment may have any bytes, and the rest must be UTF-8.
+    pub fn new(line: &'a [u8]) -> Outcome<Self> {
+        let mut text = line.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+        if text.len() != line.len() {
+            text = &text[..text.rfind('#').ok_or("not UTF-8")?];
+        }
+        Ok(Self { rest: text.trim_start_matches('\u{feff}'), line, end: text.len() })
+    }
+
+    fn take(&mut self, is_end: impl Fn(char) -> bool) -> Option<&'a str> {
+        let rest = self.rest.trim_start();
+        let word;
+        (word, self.rest) = rest.split_at(rest.find(is_end).unwrap_or(rest.len()));
+        Some(word).filter(|word| !word.is_empty())
+    }
+
+    /// The next word, unless the line or a comment ends first.
+    pub fn next_word(&mut self) -> Option<&'a str> {
+        self.take(|c| c.is_whitespace() || c == '#')
+    }
+
+    pub fn word(&mut self) -> Outcome<&'a str> {
+        Ok(self.next_word().ok_or(MISSING)?)
+    }
+
+    fn value(&mut self) -> Outcome<Vec<u8>> {
+        Ok(text::from_word(self.take(char::is_whitespace).ok_or(MISSING)?))
+    }
+
+    pub fn name(&mut self) -> Outcome<String> {
+        Ok(String::from_utf8_lossy(&self.value()?).into())
+    }
+
+    pub fn path(&mut self) -> Outcome<PathBuf> {
+        Ok(OsString::from_vec(self.value()?).into())
+    }
+
+    pub fn number<T: FromStr>(&mut self) -> Outcome<T> {
+        let word = self.word()?;
+        word.parse().map_err(|_| format!("{} is not a number", quoted(word)))
+    }
+
+    pub fn id(&mut self) -> Outcome<Id> {
+        let word = self.word()?;
+        Id::parse(word).ok_or_else(|| format!("{} is not an id of 16 hexadecimal digits", quoted(word)))
+    }
+
+    /// A word that `parse` knows. `what` and `valid` are for the message about any other.
+    pub fn choice<T>(&mut self, what: &str, valid: &[&str], parse: impl Fn(&str) -> Option<T>) -> Outcome<T> {
+        let word = self.word()?;
+        parse(word).ok_or_else(|| not_one_of(word, what, valid))
+    }
+
+    pub fn resource(&mut self) -> Outcome<(Resource, String)> {
+        Ok((self.choice("a kind of lock", Resource::KEYWORDS, Resource::parse)?, self.name()?))
+    }
+
+    pub fn frames(&mut self, modules: &[Arc<Module>]) -> Outcome<Vec<Frame>> {
+        let hex =
+            |word: &str| u64::from_str_radix(word.strip_prefix("0x").or(word.strip_prefix("0X"))?, 16).ok();
+        let frame = |word: &str| {
+            let (module, place) = word.split_once('+')?;
+            let (offset, function) = match place.split_once('/') {
+                Some((offset, function)) => (offset, Some(hex(function)?)),
+                None => (place, None),
+            };
+            let module = modules.get(module.parse::<usize>().ok()?.checked_sub(1)?)?.clone();
+            Some(Frame { module, offset: hex(offset)?, function })
+        };
+        let mut frames = Vec::new();
+        while let Some(word) = self.next_word() {
+            if frames.len() == MOST_FRAMES {
+                return Err("more than 256 frames".into());
+            }
+            let problem = || format!("{} is not a frame like 1+0x1224, in one of the modules", quoted(word));
+            frames.push(frame(word).ok_or_else(problem)?);
+        }
+        Ok(frames)
+    }
+
+    /// Checks that no word is left. Returns the line's comment, if it has one.
+    pub fn end(mut self) -> Outcome<Option<&'a [u8]>> {
+        match self.next_word() {
+            Some(word) => Err(format!("{} is one value too many; a comment starts with #", quoted(word))),
+            None => Ok(Some(&self.line[self.end - self.rest.len()..]).filter(|comment| !comment.is_empty())),
+        }
+    }
+}
