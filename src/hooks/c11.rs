@@ -1,58 +1,94 @@
 //! C11 threads. They are pthread objects underneath, but libc does not call the pthread symbols.
+//!
+//! So each hook does what libc's function does, with the hooked pthread call. That is right only if the program
+//! would have reached libc with no library in between. Otherwise the call goes to the next definition, unseen.
 
-use super::condition;
-use crate::runtime::acquire::Call;
+use super::{condition, traced};
+use crate::runtime::acquire::{Call, acquire, acquire_rest};
+use crate::runtime::lifecycle::{self, Start};
+use crate::runtime::release::{release, release_rest};
+use crate::runtime::start;
+use crate::runtime::trace::calls::Routine;
 use crate::sys::clib::c11_status;
-use crate::sys::lock::Mode;
-use libc::{c_int, timespec};
+use crate::sys::lock::{Lock, Mode};
+use crate::sys::real;
+use libc::{c_int, pthread_t};
 
-acquire_hook!(mtx_lock, Mode::Mutex, Call::Blocking, c11_status);
-acquire_hook!(mtx_trylock, Mode::Mutex, Call::Try, c11_status);
-release_hook!(mtx_unlock, Mode::Mutex, c11_status);
+/// Exports `$name`. `$body` has the arguments, and the caller's return address in `$site`.
+macro_rules! c11_hook {
+    ($name:ident, $ours:ident, $real:ident, $count:tt, |$($argument:ident),+; $site:pat_param| $body:expr) => {
+        mod $name {
+            use super::*;
 
-extern "C-unwind" fn timed_lock(mutex: usize, time: *const timespec, site: usize) -> c_int {
-    c11_status(super::acquire_by(mutex, Mode::Mutex, None, time, site))
-}
-
-extern "C-unwind" fn wait(condition: usize, mutex: usize, site: usize) -> c_int {
-    c11_status(condition::wait(condition, mutex, site))
-}
-
-extern "C-unwind" fn timed_wait(condition: usize, mutex: usize, time: *const timespec, site: usize) -> c_int {
-    c11_status(condition::timed_wait(condition, mutex, time, site))
-}
-
-export_with_site!(mtx_timedlock, 2, timed_lock);
-export_with_site!(cnd_wait, 2, wait);
-export_with_site!(cnd_timedwait, 3, timed_wait);
-
-/// Bionic's own two do call the pthread symbols.
-#[cfg(not(target_os = "android"))]
-mod threads {
-    use super::*;
-    use crate::runtime::lifecycle::{self, Start};
-    use crate::sys::real;
-    use libc::pthread_t;
-
-    extern "C-unwind" fn join(thread: pthread_t, result: *mut c_int, site: usize) -> c_int {
-        let mut value = 0;
-        // SAFETY: the program's own arguments, and `value` is writable.
-        unsafe {
-            let status = lifecycle::join(thread, &mut value, site);
-            if status == 0 && !result.is_null() {
-                *result = value as c_int;
+            extern "C-unwind" fn body($($argument: usize,)+ $site: usize) -> c_int {
+                if start::follows_c11() {
+                    return $body;
+                }
+                let mut arguments = [$($argument),+].into_iter();
+                let [first, second, third] = [(); 3].map(|()| arguments.next().unwrap_or(0));
+                // SAFETY: the program's own arguments. A C function ignores further ones.
+                real::$real.resolved().map_or(0, |real| unsafe { real(first, second, third) })
             }
-            c11_status(status)
+
+            export_recent!($name, $ours, $count, body, "2.28");
         }
-    }
-
-    #[unsafe(no_mangle)]
-    extern "C-unwind" fn thrd_create(thread: *mut pthread_t, routine: usize, argument: usize) -> c_int {
-        // SAFETY: the program's own arguments, or a routine that goes on to the program's.
-        lifecycle::create(Start { routine, argument }, |start| unsafe {
-            real::C11_CREATE.get()(thread, start.routine, start.argument)
-        })
-    }
-
-    export_with_site!(thrd_join, 2, join);
+    };
 }
+
+#[inline(always)]
+fn lock(mutex: usize, site: usize, call: Call) -> c_int {
+    // SAFETY: the program passes a mutex.
+    let mutex = unsafe { Lock::new(mutex, Mode::Mutex) };
+    acquire(mutex, site, call, || c11_status(acquire_rest(mutex, site, call)))
+}
+
+#[inline(always)]
+fn unlock(mutex: usize) -> c_int {
+    // SAFETY: the program passes a mutex.
+    let mutex = unsafe { Lock::new(mutex, Mode::Mutex) };
+    c11_status(release(mutex, || release_rest(mutex)))
+}
+
+fn create(thread: usize, routine: usize, argument: usize) -> c_int {
+    // SAFETY: the program's own arguments, or a routine that goes on to the program's.
+    lifecycle::create(Start { routine, argument }, |start| unsafe {
+        real::C11_CREATE.get()(thread, start.routine, start.argument)
+    })
+}
+
+fn join(thread: pthread_t, result: *mut c_int, site: usize) -> c_int {
+    let mut value = 0;
+    // SAFETY: the program's own arguments, and `value` is writable.
+    unsafe {
+        let status = lifecycle::join(thread, &mut value, site);
+        if status == 0 && !result.is_null() {
+            *result = value as c_int;
+        }
+        c11_status(status)
+    }
+}
+
+fn once(control: usize, routine: usize) -> c_int {
+    // SAFETY: the program passes a function.
+    traced::pthread_once(control as _, unsafe { std::mem::transmute::<usize, Routine>(routine) })
+}
+
+c11_hook!(mtx_lock, dimmunix_mtx_lock, C11_LOCK, 1, |mutex; site| lock(mutex, site, Call::Blocking));
+c11_hook!(mtx_trylock, dimmunix_mtx_trylock, C11_TRYLOCK, 1, |mutex; site| lock(mutex, site, Call::Try));
+c11_hook!(mtx_timedlock, dimmunix_mtx_timedlock, C11_TIMEDLOCK, 2, |mutex, time; site| {
+    c11_status(crate::hooks::acquire_by(mutex, Mode::Mutex, None, time as _, site))
+});
+c11_hook!(mtx_unlock, dimmunix_mtx_unlock, C11_UNLOCK, 1, |mutex; _| unlock(mutex));
+c11_hook!(cnd_wait, dimmunix_cnd_wait, C11_WAIT, 2, |object, mutex; site| {
+    c11_status(condition::wait(object, mutex, site))
+});
+c11_hook!(cnd_timedwait, dimmunix_cnd_timedwait, C11_TIMEDWAIT, 3, |object, mutex, time; site| {
+    c11_status(condition::timed_wait(object, mutex, time as _, site))
+});
+c11_hook!(cnd_signal, dimmunix_cnd_signal, C11_SIGNAL, 1, |object; _| c11_status(traced::signal(object)));
+c11_hook!(cnd_broadcast, dimmunix_cnd_broadcast, C11_BROADCAST, 1, |object; _| c11_status(traced::broadcast(object)));
+c11_hook!(call_once, dimmunix_call_once, C11_ONCE, 2, |control, routine; _| once(control, routine));
+c11_hook!(thrd_create, dimmunix_thrd_create, C11_CREATE, 3, |thread, routine, argument; _| {
+    create(thread, routine, argument)
+});
+c11_hook!(thrd_join, dimmunix_thrd_join, C11_JOIN, 2, |thread, result; site| join(thread as _, result as _, site));

@@ -52,6 +52,7 @@ pub extern "C-unwind" fn clock_wait(
                     .optional()
                     .map(|call| move |clock, time| call(condition, mutex, clock, time)),
                 real::COND_MONOTONIC.optional().map(|call| move |time| call(condition, mutex, time)),
+                crate::sys::clib::clock_of_condition(condition),
                 |time| real::COND_TIMEDWAIT.get()(condition, mutex, time),
             )
         }
@@ -59,7 +60,7 @@ pub extern "C-unwind" fn clock_wait(
 }
 
 #[cfg(not(target_env = "musl"))]
-export_with_site!(pthread_cond_clockwait, 4, clock_wait);
+export_recent!(pthread_cond_clockwait, dimmunix_cond_clockwait, 4, clock_wait, "2.30");
 
 #[cfg(not(all(target_env = "gnu", target_arch = "x86_64")))]
 mod one_generation {

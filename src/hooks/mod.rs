@@ -2,21 +2,43 @@
 //!
 //! They are `C-unwind`, because cancellation unwinds through them.
 
-/// Exports a lock's blocking or try call. `$status` turns a pthread result into the symbol's.
+/// Exports a function that older libcs lack, and that programs therefore look for or define themselves.
+///
+/// With glibc it has only the given versions, and none of them is the default. So just the callers that were
+/// linked against glibc's own function reach it. `dlsym`, weak references and calls of another library's function
+/// of that name pass it over. `$ours` is a second name, which the assembler needs.
+macro_rules! export_recent {
+    ($name:ident, $ours:ident, $count:tt, $body:path, $since:literal) => {
+        #[cfg(not(target_env = "gnu"))]
+        export_with_site!($name, $count, $body);
+        #[cfg(target_env = "gnu")]
+        export_with_site!($ours, $count, $body);
+        #[cfg(target_env = "gnu")]
+        std::arch::global_asm!(
+            concat!(".symver ", stringify!($ours), ", ", stringify!($name), "@GLIBC_", $since),
+            // glibc 2.34 moved libpthread into libc, and gave every function a new version.
+            concat!(".symver ", stringify!($ours), ", ", stringify!($name), "@GLIBC_2.34"),
+        );
+    };
+}
+
+/// Exports a lock's blocking or try call.
 macro_rules! acquire_hook {
-    ($name:ident, $mode:expr, $call:expr $(, $status:path)?) => {
+    ($name:ident, $mode:expr, $call:expr) => {
         const _: () = {
             use $crate::runtime::acquire::{acquire, acquire_rest};
 
             #[inline(never)]
             extern "C-unwind" fn rest(address: usize, site: usize) -> std::ffi::c_int {
                 // SAFETY: the program passes a lock of this type.
-                $($status)?(acquire_rest(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call))
+                acquire_rest(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call)
             }
 
             extern "C-unwind" fn body(address: usize, site: usize) -> std::ffi::c_int {
                 // SAFETY: as above.
-                acquire(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, || rest(address, site))
+                acquire(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call, || {
+                    rest(address, site)
+                })
             }
 
             export_with_site!($name, 1, body);
@@ -26,8 +48,9 @@ macro_rules! acquire_hook {
 
 /// Exports a lock's timed call, and the call that also takes a clock.
 macro_rules! timed_hooks {
-    ($timed:ident, $clocked:ident, $mode:expr) => {
-        const _: () = {
+    ($timed:ident, $clocked:ident, $ours:ident, $mode:expr) => {
+        mod $timed {
+            use super::*;
             use std::ffi::c_int;
 
             extern "C-unwind" fn timed(address: usize, time: *const libc::timespec, site: usize) -> c_int {
@@ -46,13 +69,13 @@ macro_rules! timed_hooks {
 
             export_with_site!($timed, 2, timed);
             #[cfg(not(target_env = "musl"))]
-            export_with_site!($clocked, 3, clocked);
-        };
+            export_recent!($clocked, $ours, 3, clocked, "2.30");
+        }
     };
 }
 
 macro_rules! release_hook {
-    ($name:ident, $mode:expr $(, $status:path)?) => {
+    ($name:ident, $mode:expr) => {
         #[unsafe(no_mangle)]
         extern "C-unwind" fn $name(address: usize) -> std::ffi::c_int {
             use $crate::runtime::release::{release, release_rest};
@@ -64,13 +87,15 @@ macro_rules! release_hook {
             }
 
             // SAFETY: as above.
-            $($status)?(release(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, || rest(address)))
+            release(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, || rest(address))
         }
     };
 }
 
 #[cfg(target_os = "android")]
 mod android;
+// Bionic's C11 functions call the pthread symbols. Before API 30 it has none, and apps bring their own.
+#[cfg(not(target_os = "android"))]
 mod c11;
 mod condition;
 mod loader;
@@ -79,6 +104,9 @@ mod rwlock;
 mod spin;
 mod thread;
 mod traced;
+// An app cannot change its user.
+#[cfg(not(target_os = "android"))]
+mod user;
 
 use crate::runtime::acquire::{Call, acquire_rest};
 use crate::sys::lock::{Deadline, Lock, Mode};

@@ -1,6 +1,7 @@
 use crate::runtime::lifecycle::{self, Start};
 use crate::sys::real;
-use libc::{c_int, c_void, pthread_t};
+use libc::{c_char, c_int, c_void, pthread_t};
+use std::ffi::CStr;
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn pthread_create(
@@ -21,6 +22,18 @@ extern "C-unwind" fn join(thread: pthread_t, result: *mut usize, site: usize) ->
 }
 
 export_with_site!(pthread_join, 2, join);
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn pthread_setname_np(thread: pthread_t, name: *const c_char) -> c_int {
+    // SAFETY: the program's own arguments. libc has read the name, if it succeeds.
+    unsafe {
+        let status = real::SET_NAME.resolved().map_or(0, |real| real(thread, name));
+        if status == 0 {
+            lifecycle::note_name(thread as usize, CStr::from_ptr(name).to_bytes());
+        }
+        status
+    }
+}
 
 /// These can give up, so they close no deadlock. They do order two threads.
 #[cfg(not(target_os = "android"))]
@@ -43,10 +56,8 @@ mod giving_up {
         }
     }
 
-    /// A program that looks for this in an older glibc finds ours, so it works there too.
     #[cfg(target_env = "gnu")]
-    #[unsafe(no_mangle)]
-    extern "C-unwind" fn pthread_clockjoin_np(
+    extern "C-unwind" fn clock_join(
         thread: pthread_t,
         result: *mut usize,
         clock: c_int,
@@ -61,11 +72,15 @@ mod giving_up {
                         .optional()
                         .map(|join| move |clock, time| join(thread, result, clock, time)),
                     None::<fn(_) -> _>,
+                    libc::CLOCK_REALTIME,
                     |time| real::TIMED_JOIN.get()(thread, result, time),
                 )
             })
         }
     }
+
+    #[cfg(target_env = "gnu")]
+    export_recent!(pthread_clockjoin_np, dimmunix_clockjoin, 4, clock_join, "2.31");
 
     #[unsafe(no_mangle)]
     extern "C-unwind" fn pthread_tryjoin_np(thread: pthread_t, result: *mut usize) -> c_int {

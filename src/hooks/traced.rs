@@ -2,7 +2,6 @@
 
 use crate::format::trace::{Class, Op};
 use crate::runtime::trace::calls::{self, Routine, traced};
-use crate::sys::clib::c11_status;
 use crate::sys::lock::Deadline;
 use crate::sys::real::{self, Plain, Symbol};
 use libc::{c_int, timespec};
@@ -16,11 +15,11 @@ fn notify(symbol: &Symbol<Plain>, class: Class, op: Op, address: usize) -> c_int
     symbol.resolved().map_or(0, |real| unsafe { real(address) })
 }
 
-extern "C-unwind" fn signal(condition: usize) -> c_int {
+pub extern "C-unwind" fn signal(condition: usize) -> c_int {
     notify(&real::COND_SIGNAL, Class::Condition, Op::Release, condition)
 }
 
-extern "C-unwind" fn broadcast(condition: usize) -> c_int {
+pub extern "C-unwind" fn broadcast(condition: usize) -> c_int {
     notify(&real::COND_BROADCAST, Class::Condition, Op::End, condition)
 }
 
@@ -50,16 +49,6 @@ mod two_generations {
     symbol_version!(dimmunix_cond_broadcast, "pthread_cond_broadcast@@GLIBC_2.3.2");
     symbol_version!(dimmunix_old_cond_signal, "pthread_cond_signal@GLIBC_2.2.5");
     symbol_version!(dimmunix_old_cond_broadcast, "pthread_cond_broadcast@GLIBC_2.2.5");
-}
-
-#[unsafe(no_mangle)]
-extern "C-unwind" fn cnd_signal(condition: usize) -> c_int {
-    c11_status(signal(condition))
-}
-
-#[unsafe(no_mangle)]
-extern "C-unwind" fn cnd_broadcast(condition: usize) -> c_int {
-    c11_status(broadcast(condition))
 }
 
 #[unsafe(no_mangle)]
@@ -108,25 +97,17 @@ extern "C-unwind" fn sem_timedwait(semaphore: usize, time: *const timespec) -> c
     })
 }
 
-/// A program that looks for this in an older glibc finds ours, so it works there too.
 #[cfg(target_env = "gnu")]
-#[unsafe(no_mangle)]
-extern "C-unwind" fn sem_clockwait(semaphore: usize, clock: c_int, time: *const timespec) -> c_int {
+extern "C-unwind" fn clock_wait(semaphore: usize, clock: c_int, time: *const timespec) -> c_int {
     // SAFETY: the program's own arguments.
-    let deadline = unsafe { Deadline::new(Some(clock), time) };
-    take(Op::Timed, semaphore, Some(deadline), move || {
-        let timed = real::SEM_TIMEDWAIT.resolved()?;
-        // SAFETY: the program's own arguments.
-        unsafe {
-            Some(match real::SEM_CLOCKWAIT.optional() {
-                Some(real) => real(semaphore, clock, time),
-                None => {
-                    timed(semaphore, &crate::sys::time::after(libc::CLOCK_REALTIME, deadline.remaining()))
-                }
-            })
-        }
+    take(Op::Timed, semaphore, Some(unsafe { Deadline::new(Some(clock), time) }), move || {
+        // SAFETY: as above.
+        real::SEM_CLOCKWAIT.resolved().map(|real| unsafe { real(semaphore, clock, time) })
     })
 }
+
+#[cfg(target_env = "gnu")]
+export_recent!(sem_clockwait, dimmunix_sem_clockwait, 3, clock_wait, "2.30");
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn pthread_barrier_wait(barrier: usize) -> c_int {
@@ -139,7 +120,7 @@ extern "C-unwind" fn pthread_barrier_wait(barrier: usize) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-extern "C-unwind" fn pthread_once(control: *mut c_int, routine: Routine) -> c_int {
+pub extern "C-unwind" fn pthread_once(control: *mut c_int, routine: Routine) -> c_int {
     /// In every supported libc.
     const DONE: c_int = 2;
     // SAFETY: the program's own arguments, or a routine that goes on to the program's.
@@ -165,9 +146,4 @@ extern "C-unwind" fn pthread_once(control: *mut c_int, routine: Routine) -> c_in
 #[unsafe(no_mangle)]
 extern "C" fn dimmunix_recorder_1() -> Option<&'static crate::format::trace::note::Recorder> {
     crate::runtime::trace::companion::recorder()
-}
-
-#[unsafe(no_mangle)]
-extern "C-unwind" fn call_once(control: *mut c_int, routine: Routine) {
-    pthread_once(control, routine);
 }

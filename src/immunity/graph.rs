@@ -3,33 +3,43 @@
 //! The graph is never built. The caller supplies a thread's edges on demand, so a search costs only
 //! as much as the chain of waits that it follows.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeSet;
 
 /// A shortest path of at least one edge from `from` to `to`. With both the same, it is a cycle.
 /// `edges` gives a node's outgoing edges, each with the node that it leads to.
 pub fn shortest_path<N: Ord + Copy, E>(
     from: N,
     to: N,
+    edges: impl FnMut(N) -> Vec<(N, E)>,
+) -> Option<Vec<E>> {
+    shortest_path_to_any(from, |node| node == to, edges)
+}
+
+/// The same, to any node that `is_goal` accepts. It needs little stack, since it runs on the program's.
+pub fn shortest_path_to_any<N: Ord + Copy, E>(
+    from: N,
+    is_goal: impl Fn(N) -> bool,
     mut edges: impl FnMut(N) -> Vec<(N, E)>,
 ) -> Option<Vec<E>> {
-    let mut reached_by = BTreeMap::new();
-    let mut frontier = VecDeque::from([from]);
-    while let Some(mut node) = frontier.pop_front() {
+    // The nodes in the order of their distance, each with the index of the one before it and the edge from there.
+    let (mut reached, mut seen) = (vec![(from, 0, None)], BTreeSet::new());
+    let mut index = 0;
+    while let Some(&(node, ..)) = reached.get(index) {
         for (next, edge) in edges(node) {
-            if next == to {
+            if is_goal(next) {
                 let mut path = vec![edge];
-                while let Some((previous, edge)) = reached_by.remove(&node) {
+                while let Some(edge) = reached[index].2.take() {
                     path.push(edge);
-                    node = previous;
+                    index = reached[index].1;
                 }
                 path.reverse();
                 return Some(path);
             }
-            if next != from && !reached_by.contains_key(&next) {
-                reached_by.insert(next, (node, edge));
-                frontier.push_back(next);
+            if next != from && seen.insert(next) {
+                reached.push((next, index, Some(edge)));
             }
         }
+        index += 1;
     }
     None
 }

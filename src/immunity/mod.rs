@@ -4,4 +4,5 @@ pub mod gate;
 pub mod graph;
 pub mod pattern;
 pub mod protocol;
+pub mod wait_slot;
 pub mod wrapper;

@@ -14,6 +14,8 @@ pub enum Next {
     },
     /// It is starving, and passes this gate whatever the gate says.
     Force,
+    /// Its call is a try, or has come to its deadline.
+    GiveUp,
 }
 
 /// The gates that one acquisition has to pass.
@@ -81,6 +83,10 @@ pub fn yield_and_enter(gates: &impl Gates, acquirer: &mut impl Acquirer, mut ref
                         forced |= 1 << (refusing % 64);
                         break;
                     }
+                    Next::GiveUp => {
+                        withdraw(gates, refusing);
+                        return false;
+                    }
                 }
             }
             // The reservation must not outlast a short wait: the lock's holder may be behind it.
@@ -138,6 +144,12 @@ mod tests {
         outer: usize,
         seats: &'static [(usize, u64)],
         inner: usize,
+        /// It gives up where it would yield.
+        is_try: bool,
+    }
+
+    const fn blocking(outer: usize, seats: &'static [(usize, u64)], inner: usize) -> Script {
+        Script { outer, seats, inner, is_try: false }
     }
 
     struct Runner<'a> {
@@ -190,6 +202,9 @@ mod tests {
         }
 
         fn pause(&mut self, _: usize) -> Next {
+            if self.runner.script.is_try {
+                return Next::GiveUp;
+            }
             let (woken, bell) = &self.runner.world.parkers[self.runner.thread];
             let mut woken = woken.lock().unwrap();
             while !std::mem::take(&mut *woken) {
@@ -202,8 +217,8 @@ mod tests {
     fn run(runner: &Runner) {
         let mut holder = Holder { runner, held: None };
         holder.reacquire();
-        if let Err(refusing) = try_enter(runner, 0) {
-            assert!(yield_and_enter(runner, &mut holder, refusing));
+        if try_enter(runner, 0).is_err_and(|refusing| !yield_and_enter(runner, &mut holder, refusing)) {
+            return assert!(runner.script.is_try && holder.held.is_none());
         }
         drop(runner.world.locks[runner.script.inner].lock());
         assert!(holder.held.take().is_some());
@@ -233,43 +248,38 @@ mod tests {
 
     #[test]
     fn an_inversion_never_deadlocks() {
-        check(
-            2,
-            6,
-            &[
-                Script { outer: 0, seats: &[(0, 1)], inner: 1 },
-                Script { outer: 1, seats: &[(0, 2)], inner: 0 },
-            ],
-        );
+        const INVERSION: &[Script] = &[blocking(0, &[(0, 1)], 1), blocking(1, &[(0, 2)], 0)];
+        check(2, 6, INVERSION);
+    }
+
+    #[test]
+    fn a_try_that_gives_up_leaves_no_waiter_asleep() {
+        const WITH_TRY: &[Script] = &[
+            blocking(0, &[(0, 1)], 1),
+            Script { is_try: true, ..blocking(1, &[(0, 2)], 0) },
+            blocking(2, &[(0, 2)], 0),
+        ];
+        check(2, 2, WITH_TRY);
     }
 
     #[test]
     fn a_ring_of_three_never_deadlocks() {
-        const RING: &[Script] = &[
-            Script { outer: 0, seats: &[(0, 1)], inner: 1 },
-            Script { outer: 1, seats: &[(0, 2)], inner: 2 },
-            Script { outer: 2, seats: &[(0, 4)], inner: 0 },
-        ];
+        const RING: &[Script] =
+            &[blocking(0, &[(0, 1)], 1), blocking(1, &[(0, 2)], 2), blocking(2, &[(0, 4)], 0)];
         check(3, 2, RING);
     }
 
     #[test]
     fn waiters_at_one_site_are_all_woken() {
-        const RING: &[Script] = &[
-            Script { outer: 0, seats: &[(0, 3)], inner: 1 },
-            Script { outer: 1, seats: &[(0, 3)], inner: 2 },
-            Script { outer: 2, seats: &[(0, 3)], inner: 0 },
-        ];
+        const RING: &[Script] =
+            &[blocking(0, &[(0, 3)], 1), blocking(1, &[(0, 3)], 2), blocking(2, &[(0, 3)], 0)];
         check(2, 2, RING);
     }
 
     #[test]
     fn a_refusal_gives_back_the_earlier_gates() {
-        const STAR: &[Script] = &[
-            Script { outer: 0, seats: &[(0, 1), (1, 1)], inner: 1 },
-            Script { outer: 1, seats: &[(1, 2)], inner: 0 },
-            Script { outer: 2, seats: &[(0, 2)], inner: 0 },
-        ];
+        const STAR: &[Script] =
+            &[blocking(0, &[(0, 1), (1, 1)], 1), blocking(1, &[(1, 2)], 0), blocking(2, &[(0, 2)], 0)];
         check(2, 2, STAR);
     }
 }

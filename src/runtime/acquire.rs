@@ -8,6 +8,7 @@ use super::{avoid, block, filter, learn, modes, registry, start};
 use crate::sys::clib::Holding;
 use crate::sys::lock::{Deadline, Lock, Mode, is_acquired};
 use std::ffi::c_int;
+use std::time::Duration;
 
 /// How long the program is willing to wait.
 #[derive(Clone, Copy)]
@@ -32,25 +33,42 @@ impl Call<'_> {
     #[inline(always)]
     pub(super) fn make(self, me: &'static Thread, lock: Lock) -> c_int {
         match self {
-            Self::Blocking => match lock.probe() {
-                libc::EBUSY => block::acquire(me, lock),
-                status => status,
-            },
+            Self::Blocking => block::acquire(me, lock),
             Self::Try => lock.try_acquire(),
             Self::Timed(deadline) => block::acquire_by(me, lock, deadline),
         }
+    }
+
+    /// Takes a free lock without libc. A timed call is left to libc, which judges its deadline.
+    #[inline(always)]
+    pub(super) fn make_directly(self, me: &Thread, lock: Lock) -> bool {
+        !matches!(self, Self::Timed(_)) && me.acquire_directly(lock, matches!(self, Self::Try))
+    }
+
+    /// How much longer the library may keep the thread waiting.
+    pub(super) fn time_left(self) -> Duration {
+        match self {
+            Self::Blocking => Duration::MAX,
+            Self::Try => Duration::ZERO,
+            Self::Timed(deadline) => deadline.remaining(),
+        }
+    }
+
+    /// The result when that time is up.
+    pub(super) fn failure(self) -> c_int {
+        if matches!(self, Self::Try) { libc::EBUSY } else { libc::ETIMEDOUT }
     }
 }
 
 /// `rest` must do what [`acquire_rest`] does. As a function of its own with the hook's signature it is
 /// reached by a jump, so that the hook needs no stack frame.
 #[inline(always)]
-pub fn acquire(lock: Lock, site: usize, rest: impl FnOnce() -> c_int) -> c_int {
+pub fn acquire(lock: Lock, site: usize, call: Call, rest: impl FnOnce() -> c_int) -> c_int {
     if let Some(me) = Thread::current()
         && filter::is_clear(site)
         && !lock.is_null()
         && let Some(position) = me.held.room()
-        && me.acquire_directly(lock)
+        && call.make_directly(me, lock)
     {
         me.held.push_at(position, lock, Origin::Site(site));
         return 0;
@@ -72,9 +90,15 @@ pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
 
 /// The fast path, for a mode that keeps sites from being cleared. False if more is needed.
 #[inline(always)]
-pub(super) fn take_at_once(me: &'static Thread, lock: Lock, site: usize, is_marked: bool) -> bool {
+pub(super) fn take_at_once(
+    me: &'static Thread,
+    lock: Lock,
+    site: usize,
+    call: Call,
+    is_marked: bool,
+) -> bool {
     let Some(position) = me.held.room() else { return false };
-    if filter::may_be_watched(site) || !me.acquire_directly(lock) {
+    if filter::may_be_watched(site) || !call.make_directly(me, lock) {
         return false;
     }
     me.held.push_at(position, lock, Origin::Site(site));
@@ -107,7 +131,7 @@ pub(super) fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
 pub(super) fn immune(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     match if sites::is_plain(me, site) { None } else { route(me, lock, site) } {
         Some(route) => avoid::acquire(me, lock, call, route),
-        None if !matches!(call, Call::Timed(_)) && me.acquire_directly(lock) => {
+        None if call.make_directly(me, lock) => {
             me.held.push(lock, Origin::Site(site));
             0
         }

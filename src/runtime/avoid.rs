@@ -87,53 +87,61 @@ impl Passage {
         let _ = protocol::try_enter(self, u64::MAX);
     }
 
-    /// Claims the places without a lock in hand.
-    pub fn enter_early(&self) {
-        self.enter(None, 0);
+    /// Claims the places without a lock in hand. Returns 0, or the result of a call that has given up.
+    pub fn enter_early(&self, call: Call) -> c_int {
+        self.enter(None, call, 0)
     }
 
-    /// Claims the places for a lock that was just taken with the result `status`. Returns the result
+    /// Claims the places for a lock that `call` has just taken with the result `status`. Returns the result
     /// of the last attempt to take it, since yielding gives it back.
     #[inline]
-    pub fn enter(&self, lock: Option<(Lock, Call)>, status: c_int) -> c_int {
-        match protocol::try_enter(self, 0) {
+    pub fn enter(&self, lock: Option<Lock>, call: Call, status: c_int) -> c_int {
+        let status = match protocol::try_enter(self, 0) {
             Ok(()) => status,
-            Err(refusing) => self.yield_and_enter(refusing, lock, status),
+            Err(refusing) => self.yield_and_enter(refusing, lock, call, status),
+        };
+        if !matches!(call, Call::Blocking) && is_acquired(status) {
+            self.route.post.seats.iter().for_each(|seat| Episode::forget_refusals(self.me, seat.known));
         }
+        status
     }
 
     #[cold]
-    fn yield_and_enter(&self, refusing: usize, lock: Option<(Lock, Call)>, status: c_int) -> c_int {
-        let mut yielder = Yielder { passage: self, lock, status, episode: None };
+    fn yield_and_enter(&self, refusing: usize, lock: Option<Lock>, call: Call, status: c_int) -> c_int {
+        let mut yielder = Yielder { passage: self, lock, call, status, episode: None };
         let abandon = || (0..self.count()).for_each(|gate| protocol::withdraw(self, gate));
-        clib::with_cleanup(false, &abandon, || protocol::yield_and_enter(self, &mut yielder, refusing));
+        if !clib::with_cleanup(false, &abandon, || protocol::yield_and_enter(self, &mut yielder, refusing)) {
+            yielder.episode.inspect(|(_, episode)| episode.keep_as_refusal(self.me));
+        }
         yielder.status
     }
 }
 
 struct Yielder<'a> {
     passage: &'a Passage,
-    lock: Option<(Lock, Call<'a>)>,
+    lock: Option<Lock>,
+    call: Call<'a>,
     status: c_int,
     episode: Option<(usize, Episode)>,
 }
 
 impl Acquirer for Yielder<'_> {
     fn release(&mut self) {
-        self.lock.inspect(|(lock, _)| _ = lock.release());
+        self.lock.inspect(|lock| _ = lock.release());
     }
 
     fn reacquire_soon(&mut self) -> bool {
-        let Some((lock, call)) = self.lock else { return true };
-        self.status = match (lock.probe(), call) {
-            (libc::EBUSY, Call::Blocking) => lock.acquire_within(RESERVATION),
-            (status, _) => status,
+        let Some(lock) = self.lock else { return true };
+        self.status = match self.call {
+            _ if self.passage.me.acquire_directly(lock, true) => 0,
+            Call::Try => lock.try_acquire(),
+            call => lock.acquire_within(RESERVATION.min(call.time_left())),
         };
         is_acquired(self.status)
     }
 
     fn reacquire(&mut self) -> bool {
-        self.lock.inspect(|&(lock, call)| self.status = call.make(self.passage.me, lock));
+        self.lock.inspect(|&lock| self.status = self.call.make(self.passage.me, lock));
         is_acquired(self.status)
     }
 
@@ -143,19 +151,27 @@ impl Acquirer for Yielder<'_> {
     }
 
     fn pause(&mut self, gate: usize) -> Next {
-        let (me, known) = (self.passage.me, self.passage.route.post.seats[gate].known);
-        clib::without_cancellation(|| {
+        let (me, known, call) = (self.passage.me, self.passage.route.post.seats[gate].known, self.call);
+        let begin = || {
+            known.yields.fetch_add(1, Relaxed);
+            known.all_yields.fetch_add(1, Relaxed);
+            guard(me, persist::flush_yields_if_due);
+            Episode::new(known)
+        };
+        let next = clib::without_cancellation(|| {
             let episode = match &mut self.episode {
                 Some((at, episode)) if *at == gate => episode,
                 slot => {
-                    known.yields.fetch_add(1, Relaxed);
-                    known.all_yields.fetch_add(1, Relaxed);
-                    guard(me, persist::flush_yields_if_due);
-                    &mut slot.insert((gate, Episode::new(known))).1
+                    let earlier = Episode::of_refusals(me, known).filter(|_| !matches!(call, Call::Blocking));
+                    &mut slot.insert((gate, earlier.unwrap_or_else(begin))).1
                 }
             };
-            episode.pause(me)
-        })
+            episode.pause(me, call.time_left())
+        });
+        if matches!(next, Next::GiveUp) {
+            self.status = call.failure();
+        }
+        next
     }
 }
 
@@ -167,9 +183,8 @@ pub fn acquire(me: &'static Thread, lock: Lock, call: Call, route: Route) -> c_i
     let status = if route.post.early {
         acquire_early(&passage, lock, call)
     } else {
-        let is_free = !matches!(call, Call::Timed(_)) && me.acquire_directly(lock);
-        match if is_free { 0 } else { call.make(me, lock) } {
-            status if is_acquired(status) => passage.enter(Some((lock, call)), status),
+        match if call.make_directly(me, lock) { 0 } else { call.make(me, lock) } {
+            status if is_acquired(status) => passage.enter(Some(lock), call, status),
             status => status,
         }
     };
@@ -181,8 +196,11 @@ pub fn acquire(me: &'static Thread, lock: Lock, call: Call, route: Route) -> c_i
 
 #[inline(never)]
 fn acquire_early(passage: &Passage, lock: Lock, call: Call) -> c_int {
-    passage.enter_early();
-    let status = clib::with_cleanup(false, &|| passage.leave(), || call.make(passage.me, lock));
+    if let failure @ 1.. = passage.enter_early(call) {
+        return failure;
+    }
+    let take = || if call.make_directly(passage.me, lock) { 0 } else { call.make(passage.me, lock) };
+    let status = clib::with_cleanup(false, &|| passage.leave(), take);
     if !is_acquired(status) {
         passage.leave();
     }

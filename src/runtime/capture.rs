@@ -110,12 +110,11 @@ pub fn lock_name(address: usize) -> String {
 }
 
 /// A waiting thread's stack, and whether it is inside a signal handler.
-fn inner_stack(inside: &Inside, thread: &Thread) -> (Vec<Frame>, bool) {
+fn inner_stack(inside: &Inside, thread: &Thread, wait: Wait) -> (Vec<Frame>, bool) {
     let reader = unwind::StackReader::default();
-    let walk =
-        |wait: Wait| code::walk(inside, wait.registers, |address| reader.read(address)).map(|(spot, _)| spot);
+    let walk = |from| code::walk(inside, from, |address| reader.read(address)).map(|(spot, _)| spot);
     let spots: Vec<&Spot> =
-        thread.wait.inspect(|wait| walk(wait).take(INNER_DEPTH).collect()).unwrap_or_default();
+        thread.wait.pinned(wait, |from| walk(from).take(INNER_DEPTH).collect()).unwrap_or_default();
     let in_handler = spots.last().is_some_and(|spot| spot.code.is_signal_return);
     (own_frames(spots), in_handler)
 }
@@ -146,14 +145,14 @@ fn interrupted_frames(inside: &Inside) -> Vec<Frame> {
 }
 
 fn waiting_side(inside: &Inside, thread: &Thread, wait: Wait, named: bool) -> (Side, Detail, bool) {
-    let wanted = wait.target.lock().map_or(0, |lock| lock.address());
-    let (inner, in_handler) = inner_stack(inside, thread);
+    let wanted = wait.target.lock().map_or(0, |lock| lock.address);
+    let (inner, in_handler) = inner_stack(inside, thread, wait);
     let side = Side {
         thread: if named { thread.name() } else { String::new() },
         wants: match wait.target {
             Target::Lock(lock) | Target::TimedLock(lock) => detect::resource(lock.mode),
             Target::Condition { .. } => Resource::Reacquisition,
-            Target::Join(_) => Resource::Thread,
+            Target::Join { .. } => Resource::Thread,
             Target::Yield(_) | Target::Future { .. } => Resource::Turn,
         },
         wanted_name: if named && wanted != 0 { lock_name(wanted) } else { String::new() },
@@ -232,7 +231,7 @@ pub fn cycle(inside: &Inside, edges: &[Edge], named: bool) -> Capture {
 pub fn orphan(inside: &Inside, waiter: &Thread, wait: Wait, edge: Option<&Edge>) -> Capture {
     let (mut first, mut first_detail, in_handler) = waiting_side(inside, waiter, wait, true);
     let (mut owner, mut owner_detail) = (Side { paths: 1, ..Side::default() }, Detail::default());
-    let holding = waiter.wait.inspect(|wait| wait.target.lock().map(|lock| lock.holding())).flatten();
+    let holding = waiter.wait.holding(wait);
     let unlisted = Hold { resource: first.wants, lock: first_detail.wanted, ..Hold::default() };
     let kind = match (edge, holding) {
         (Some(edge), _) if edge.holder.state() == State::Lost => Kind::LostInFork,

@@ -118,7 +118,7 @@ fn bucket(address: usize) -> &'static Chain<Spot> {
 }
 
 #[inline]
-fn cached(address: usize) -> Option<&'static Spot> {
+pub fn cached(address: usize) -> Option<&'static Spot> {
     bucket(address)
         .iter()
         .find(|spot| spot.address == address && spot.mapped.is_none_or(|m| m.loaded.load(Relaxed)))

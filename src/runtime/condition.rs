@@ -7,7 +7,7 @@ use super::acquire::{self, Call};
 use super::avoid::Passage;
 use super::thread::Thread;
 use super::wait::Target;
-use super::{modes, registry};
+use super::{abandoned, modes, registry};
 use crate::sys::lock::{Deadline, Lock, is_acquired};
 use std::ffi::c_int;
 
@@ -34,14 +34,17 @@ fn immune(me: &'static Thread, mutex: Lock, site: usize, timed: bool, wait: impl
     let passage = post.map(|post| Passage::new(me, me, mutex.address(), post.into()));
     passage.iter().for_each(Passage::leave);
 
-    let status =
-        me.wait.during(Target::Condition { mutex, timed }, me.held.count(), || registry::unseen(me, wait));
+    // This wait closes no cycle: whoever takes the mutex next sees it, and is the one to block later.
+    let status = me.wait.during(Target::Condition { mutex: mutex.info(), timed }, me.held.count(), || {
+        abandoned::review(me);
+        registry::unseen(me, wait)
+    });
 
     let relocked = match (status, passage) {
         (libc::ENOTRECOVERABLE, _) => status,
         (libc::EPERM, _) | (_, None) => return status,
         (_, Some(passage)) => {
-            passage.enter(Some((mutex, Call::Blocking)), if status == libc::EOWNERDEAD { status } else { 0 })
+            passage.enter(Some(mutex), Call::Blocking, if status == libc::EOWNERDEAD { status } else { 0 })
         }
     };
     if !is_acquired(relocked) {

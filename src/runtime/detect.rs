@@ -1,17 +1,18 @@
-//! The edges of the wait-for graph, read from the threads' records. Callers are in a shelter.
+//! The edges of the wait-for graph, read from the threads' records.
 //!
-//! An edge needs two witnesses: the holder's list has the lock, and the lock's own memory agrees.
-//! Where the two leave any doubt there is no edge.
+//! An edge is certain with two witnesses: the holder's list has the lock, and the lock's own memory agrees.
+//! The lists alone give the edges that are possible. Neither takes a system call other than futex.
 
 use super::guard::Inside;
 use super::held::Entry;
+use super::known::Known;
 use super::registry;
 use super::thread::{State, Thread};
 use super::wait::{Target, Wait};
 use crate::format::signature::Resource;
 use crate::immunity::graph;
 use crate::sys::clib::Holding;
-use crate::sys::lock::{Lock, Mode};
+use crate::sys::lock::{LockInfo, Mode};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// What a thread has that another waits for.
@@ -33,6 +34,17 @@ pub struct Edge {
     pub wait: Wait,
     pub holder: &'static Thread,
     pub hold: Hold,
+}
+
+/// Which edges count.
+#[derive(Clone, Copy)]
+pub enum Scope<'a> {
+    /// Those that the lists show, and that lead to a thread that waits or is gone. No thread is delayed.
+    Possible,
+    /// Those with two witnesses.
+    Certain,
+    /// The same, and those of yields and of other waits that can give up.
+    WithYields(&'a Inside),
 }
 
 pub fn resource(mode: Mode) -> Resource {
@@ -76,12 +88,12 @@ fn life_of(thread: &Thread) -> Hold {
 /// handler has taken since the thread blocked.
 fn listed(thread: &Thread, lock: usize) -> Option<Entry> {
     let newest = thread.held.find(lock)?;
-    let Some(wait) = thread.is_live().then(|| thread.wait.inspect(|wait| wait)).flatten() else {
+    let Some(wait) = thread.current_wait() else {
         return Some(newest);
     };
     let entry = thread.held.find_below(lock, wait.held)?;
     match wait.target {
-        Target::Condition { mutex, .. } if mutex.address() == lock => {
+        Target::Condition { mutex, .. } if mutex.address == lock => {
             thread.held.find_below(lock, entry.position)
         }
         _ => Some(entry),
@@ -90,131 +102,177 @@ fn listed(thread: &Thread, lock: usize) -> Option<Entry> {
 
 /// Of a lock that is held several times, only the first acquisition can yield, so that one counts.
 /// An earlier entry for a lock of any other kind is stale.
-fn first_listed(thread: &Thread, lock: Lock) -> Option<Entry> {
-    let newest = listed(thread, lock.address())?;
-    let can_nest = newest.mode == Mode::Read || lock.as_mutex().is_some_and(|mutex| mutex.checks_owner());
+fn first_listed(thread: &Thread, lock: LockInfo) -> Option<Entry> {
+    let newest = listed(thread, lock.address)?;
+    let can_nest = newest.mode == Mode::Read || lock.checks_owner;
     let is_same = |entry: &Entry| (entry.lock, entry.mode) == (newest.lock, newest.mode);
     if can_nest { thread.held.entries().find(is_same) } else { Some(newest) }
 }
 
-fn listers(lock: Lock, mode: Mode) -> Vec<(&'static Thread, Hold)> {
+type Holders = Vec<(&'static Thread, Hold)>;
+
+/// The threads that `counts` accepts, and that list the lock in one of `modes`.
+fn listers(lock: LockInfo, modes: &[Mode], counts: fn(&Thread) -> bool) -> Holders {
     // What a forked child's records say about a shared lock is about the parent.
-    let counts = |thread: &&Thread| {
-        thread.state() != State::Unused && (thread.state() != State::Lost || !lock.is_marked_shared())
+    let is_current = |state| state != State::Unused && (state != State::Lost || !lock.is_shared);
+    let holds = |thread| {
+        Some((thread, first_listed(thread, lock).filter(|entry| modes.contains(&entry.mode))?.into()))
     };
-    let holds =
-        |thread| Some((thread, first_listed(thread, lock).filter(|entry| entry.mode == mode)?.into()));
-    registry::all().filter(counts).filter_map(holds).collect()
+    registry::all().filter(|thread| is_current(thread.state()) && counts(thread)).filter_map(holds).collect()
 }
 
-fn holders(waiter: &Thread, lock: Lock) -> Vec<(&'static Thread, Hold)> {
-    match lock.holding() {
+/// The threads that wait to write, and so keep readers out of a lock that prefers writers.
+fn queued_writers(waiter: &Thread, lock: LockInfo) -> Holders {
+    let is_queued = |wait: Wait| matches!(wait.target, Target::Lock(l) if (l.address, l.mode) == (lock.address, Mode::Write));
+    let writers = registry::live()
+        .filter(|thread| thread.id() != waiter.id() && thread.wait.read().is_some_and(is_queued));
+    writers
+        .map(|writer| (writer, Hold { resource: Resource::Queue, lock: lock.address, ..Hold::default() }))
+        .collect()
+}
+
+fn possible_holders(waiter: &Thread, lock: LockInfo) -> Holders {
+    let modes = match lock.mode {
+        Mode::Read => &[Mode::Write][..],
+        Mode::Write => &[Mode::Read, Mode::Write],
+        mode => &[mode],
+    };
+    let mut holders = listers(lock, modes, |thread| !thread.is_live() || thread.wait.is_waiting());
+    if lock.mode == Mode::Read && lock.prefers_writers {
+        holders.extend(queued_writers(waiter, lock));
+    }
+    holders
+}
+
+fn times_listed(thread: &Thread, lock: LockInfo) -> usize {
+    thread.held.entries().filter(|entry| entry.lock == lock.address).count()
+}
+
+fn certain_holders(waiter: &Thread, lock: LockInfo, holding: Holding) -> Holders {
+    let readers = || {
+        let readers = listers(lock, &[Mode::Read], |_| true);
+        (readers.iter().map(|(thread, _)| times_listed(thread, lock)).sum::<usize>(), readers)
+    };
+    match holding {
         Holding::Exclusive(Some(tid)) => registry::owner(tid, |thread| first_listed(thread, lock))
-            .filter(|(owner, _)| {
-                !lock.is_marked_shared() || owner.tid() == tid && owner.state() != State::Lost
-            })
+            .filter(|(owner, _)| !lock.is_shared || owner.tid() == tid && owner.state() != State::Lost)
             .map(|(owner, entry)| (owner, entry.into()))
             .into_iter()
             .collect(),
         Holding::Unnamed => {
-            let mut listers = listers(lock, if lock.mode == Mode::Read { Mode::Write } else { lock.mode });
+            let mode = if lock.mode == Mode::Read { Mode::Write } else { lock.mode };
+            let mut listers = listers(lock, &[mode], |_| true);
             // What a thread that is gone still lists may have been made anew since.
             if listers.iter().any(|(thread, _)| thread.is_live()) {
                 listers.retain(|(thread, _)| thread.is_live());
             }
             Some(listers).filter(|listers| listers.len() == 1).unwrap_or_default()
         }
+        // Entries beyond libc's count are stale, as after the lock was made anew. They could be anybody's, so a
+        // thread is sure to hold the lock only if it has more entries than that.
         Holding::Readers { count, .. } if lock.mode == Mode::Write => {
-            Some(listers(lock, Mode::Read)).filter(|listers| listers.len() <= count).unwrap_or_default()
+            let (entries, mut readers) = readers();
+            readers.retain(|(thread, _)| times_listed(thread, lock) > entries.saturating_sub(count));
+            readers
         }
         // A reader that libc counts and no list has could be the waiter, which has then just got in.
-        Holding::Readers { count, closed: true } if read_locks_listed(lock) == count => {
-            let queued = |wait: Wait| matches!(wait.target, Target::Lock(l) if l.address() == lock.address() && l.mode == Mode::Write);
-            let writers = registry::live()
-                .filter(|thread| thread.id() != waiter.id() && thread.wait.inspect(queued) == Some(true));
-            writers
-                .map(|writer| {
-                    (writer, Hold { resource: Resource::Queue, lock: lock.address(), ..Hold::default() })
-                })
-                .collect()
-        }
+        Holding::Readers { count, closed: true } if readers().0 == count => queued_writers(waiter, lock),
         _ => Vec::new(),
     }
 }
 
-fn read_locks_listed(lock: Lock) -> usize {
-    let entries = |(thread, _): (&Thread, Hold)| {
-        thread.held.entries().filter(|entry| entry.lock == lock.address()).count()
+/// The threads whose places in a signature make `waiter` yield.
+fn obstacles(inside: &Inside, waiter: &Thread, known: &Known) -> Holders {
+    let claims =
+        known.with_gate(inside, |gate, pattern| gate.obstacles(pattern, waiter.id())).unwrap_or_default();
+    let holder = |(claim, serial): (crate::immunity::pattern::Claim, u64)| {
+        // SAFETY: claims are made with ids.
+        let thread = unsafe { Thread::from_id(claim.thread) };
+        let claimed = thread.held.entries().rfind(|entry| entry.lock == claim.lock && entry.post().is_some());
+        let hold = match claimed.or_else(|| thread.held.find(claim.lock)) {
+            Some(entry) => entry.into(),
+            None if claim.lock == thread.id() => life_of(thread),
+            None if claim.lock == 0 => Hold { resource: Resource::Fork, ..Hold::default() },
+            None => Hold { resource: Resource::Queue, lock: claim.lock, ..Hold::default() },
+        };
+        (thread, Hold { serial, ..hold })
     };
-    listers(lock, Mode::Read).into_iter().map(entries).sum()
+    claims.into_iter().map(holder).collect()
 }
 
-/// The edges of a wait that is pinned. Their holders may have exited or been lost.
-pub fn edges_of(inside: &Inside, waiter: &'static Thread, wait: Wait) -> Vec<Edge> {
-    let holders = match wait.target {
-        Target::Lock(lock) | Target::TimedLock(lock) => holders(waiter, lock),
-        // A recursive mutex that is held twice stays with the waiter.
-        Target::Condition { mutex, .. } => {
-            holders(waiter, mutex).into_iter().filter(|(holder, _)| holder.id() != waiter.id()).collect()
-        }
-        Target::Join(handle) => {
+fn to_edges(waiter: &'static Thread, wait: Wait, holders: Holders) -> Vec<Edge> {
+    // A recursive mutex that is held twice stays with its condition waiter.
+    let counts = |(holder, _): &(&Thread, Hold)| {
+        holder.id() != waiter.id() || !matches!(wait.target, Target::Condition { .. })
+    };
+    holders.into_iter().filter(counts).map(|(holder, hold)| Edge { waiter, wait, holder, hold }).collect()
+}
+
+/// The certain edges of a wait for a lock whose memory the caller has read.
+pub fn edges_given(waiter: &'static Thread, wait: Wait, holding: Holding) -> Vec<Edge> {
+    to_edges(
+        waiter,
+        wait,
+        wait.target.lock().map(|lock| certain_holders(waiter, lock, holding)).unwrap_or_default(),
+    )
+}
+
+/// The edges of a wait. Their holders may have exited or been lost.
+pub fn edges_of(waiter: &'static Thread, wait: Wait, scope: Scope) -> Vec<Edge> {
+    let holders = match (wait.target, scope) {
+        (Target::Join { handle, .. }, _) => {
             let joined = registry::live().find(|thread| thread.handle.load(Relaxed) == handle);
-            joined.map(|thread| (thread, life_of(thread))).into_iter().collect()
+            Vec::from_iter(joined.map(|thread| (thread, life_of(thread))))
         }
-        Target::Future { holder, lock } => {
+        (Target::Future { holder, lock }, _) => {
             Vec::from_iter(listed(holder, lock).map(|entry| (holder, entry.into())))
         }
-        Target::Yield(known) => {
-            let claims = known
-                .with_gate(inside, |gate, pattern| gate.obstacles(pattern, waiter.id()))
+        (Target::Yield(known), Scope::WithYields(inside)) => obstacles(inside, waiter, known),
+        (Target::Yield(_), _) => Vec::new(),
+        (
+            Target::Lock(lock) | Target::TimedLock(lock) | Target::Condition { mutex: lock, .. },
+            Scope::Possible,
+        ) => possible_holders(waiter, lock),
+        _ => {
+            return waiter
+                .wait
+                .holding(wait)
+                .map(|holding| edges_given(waiter, wait, holding))
                 .unwrap_or_default();
-            let holder = |(claim, serial): (crate::immunity::pattern::Claim, u64)| {
-                // SAFETY: claims are made with ids.
-                let thread = unsafe { Thread::from_id(claim.thread) };
-                let claimed =
-                    thread.held.entries().rfind(|entry| entry.lock == claim.lock && entry.post().is_some());
-                let hold = match claimed.or_else(|| thread.held.find(claim.lock)) {
-                    Some(entry) => entry.into(),
-                    None if claim.lock == thread.id() => life_of(thread),
-                    None if claim.lock == 0 => Hold { resource: Resource::Fork, ..Hold::default() },
-                    None => Hold { resource: Resource::Queue, lock: claim.lock, ..Hold::default() },
-                };
-                (thread, Hold { serial, ..hold })
-            };
-            claims.into_iter().map(holder).collect()
         }
     };
-    holders.into_iter().map(|(holder, hold)| Edge { waiter, wait, holder, hold }).collect()
+    to_edges(waiter, wait, holders)
 }
 
-/// Empty unless the thread is live and waits. Waits that can give up count only `with_yields`.
-pub fn edges(inside: &Inside, thread: &'static Thread, with_yields: bool) -> Vec<Edge> {
-    let counted =
-        |wait: Wait| (with_yields || !wait.target.can_give_up()).then(|| edges_of(inside, thread, wait));
-    thread.is_live().then(|| thread.wait.inspect(counted)).flatten().flatten().unwrap_or_default()
+/// Empty unless the thread is live, and in a wait that counts.
+pub fn edges(thread: &'static Thread, scope: Scope) -> Vec<Edge> {
+    let counts = |wait: &Wait| matches!(scope, Scope::WithYields(_)) || !wait.target.can_give_up();
+    thread.current_wait().filter(counts).map(|wait| edges_of(thread, wait, scope)).unwrap_or_default()
 }
 
-/// [`edges`] in the form that [`graph::shortest_path`] takes.
-pub fn successors(inside: &Inside, id: usize, with_yields: bool) -> Vec<(usize, Edge)> {
+/// Edges in the form that [`graph::shortest_path`] takes.
+pub fn by_holder(edges: Vec<Edge>) -> Vec<(usize, Edge)> {
+    edges.into_iter().map(|edge| (edge.holder.id(), edge)).collect()
+}
+
+pub fn successors(id: usize, scope: Scope) -> Vec<(usize, Edge)> {
     // SAFETY: the graph's nodes are ids.
-    edges(inside, unsafe { Thread::from_id(id) }, with_yields)
-        .into_iter()
-        .map(|edge| (edge.holder.id(), edge))
-        .collect()
+    by_holder(edges(unsafe { Thread::from_id(id) }, scope))
 }
 
 /// The second pass. The first read the threads at different times. If each is still in the same wait
 /// before and after its edge is read again, they were all blocked at once, with lists that stood still.
-pub fn still_stands(inside: &Inside, cycle: &[Edge]) -> bool {
+pub fn still_stands(cycle: &[Edge], scope: Scope) -> bool {
     let same = |a: &Edge, b: &Edge| {
         (a.wait.serial, a.holder.id(), a.hold.site) == (b.wait.serial, b.holder.id(), b.hold.site)
     };
-    cycle.iter().all(|edge| edges(inside, edge.waiter, true).iter().any(|again| same(edge, again)))
-        && cycle.iter().all(|edge| edge.waiter.wait.serial() == Some(edge.wait.serial))
+    cycle.iter().all(|edge| edges(edge.waiter, scope).iter().any(|again| same(edge, again)))
+        && cycle.iter().all(|edge| edge.waiter.wait.is_still(edge.wait))
 }
 
-/// A shortest cycle of waits through a thread.
-pub fn cycle(inside: &Inside, thread: &Thread) -> Option<Vec<Edge>> {
-    graph::shortest_path(thread.id(), thread.id(), |id| successors(inside, id, false))
-        .filter(|cycle| still_stands(inside, cycle))
+/// A shortest cycle of waits through a thread, along the certain edges that `counts` accepts.
+pub fn cycle(thread: &Thread, counts: fn(&Edge) -> bool) -> Option<Vec<Edge>> {
+    let counted = |id| successors(id, Scope::Certain).into_iter().filter(|(_, edge)| counts(edge)).collect();
+    graph::shortest_path(thread.id(), thread.id(), counted)
+        .filter(|cycle| still_stands(cycle, Scope::Certain))
 }

@@ -1,25 +1,19 @@
 //! Forks. No lock of the library is held across one: the child repairs what it finds in use.
 
+use super::acquire::Call;
 use super::avoid::Passage;
 use super::guard::guard;
 use super::sites;
 use super::thread::{State, Thread};
-use super::{filter, known, modes, persist, registry, starve};
+use super::{abandoned, modes, persist, registry, reload, starve};
 use crate::sys::lock::{Lock, Mode};
-use crate::sys::{arena, futex, latch, os};
-use std::sync::atomic::AtomicU32;
+use crate::sys::{futex, latch, os};
 use std::sync::atomic::Ordering::Relaxed;
 
-static PROCESS: AtomicU32 = AtomicU32::new(0);
-
-pub fn note_process() {
-    PROCESS.store(std::process::id(), Relaxed);
-}
-
 /// True in a child whose fork handler has not run, or never will, as after `vfork` or a raw `clone`.
-/// The records then describe the parent, and nothing may be concluded from them.
+/// The records then describe the parent, and nothing may be concluded from them. This is a system call.
 pub fn is_unnoticed() -> bool {
-    PROCESS.load(Relaxed) != std::process::id()
+    Thread::current().is_none_or(|me| me.tid() != os::kernel_thread_id())
 }
 
 pub fn install_handlers() {
@@ -30,14 +24,11 @@ extern "C" fn prepare() {
     let Some(me) = registry::me() else { return };
     modes::forking(me, true);
     let post = guard(me, |inside| {
-        // A server's next worker must know what the last one died of.
-        if known::refresh(inside) {
-            filter::invalidate();
-        }
+        reload::before_fork(inside);
         sites::fork_post(inside)
     });
     if let Some(post) = post.flatten() {
-        Passage::new(me, me, 0, post.into()).enter_early();
+        Passage::new(me, me, 0, post.into()).enter_early(Call::Blocking);
         me.fork_post.set(Some(post));
     }
 }
@@ -50,17 +41,14 @@ extern "C" fn in_parent() {
 }
 
 extern "C" fn in_child() {
-    // SAFETY: this is the child, and it has one thread.
-    unsafe { arena::after_fork() };
     latch::after_fork();
-    note_process();
+    abandoned::after_fork();
     persist::after_fork();
     starve::after_fork();
     modes::stop_tracing();
     let Some(me) = Thread::current() else { return };
     me.former_tid.store(me.tid.swap(os::thread_id(), Relaxed), Relaxed);
     me.fork_post.set(None);
-    me.wait.drop_pins();
     me.set_state(State::Live);
     // A read lock names no owner, so only this tells the child that a shared one is the parent's.
     for entry in me.held.entries().filter(|entry| entry.mode == Mode::Read) {
@@ -70,7 +58,4 @@ extern "C" fn in_child() {
         }
     }
     modes::after_fork(me);
-    if filter::watches_anything() {
-        guard(me, |inside| known::refresh(inside).then(filter::invalidate));
-    }
 }

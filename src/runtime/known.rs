@@ -2,7 +2,7 @@
 
 use super::guard::Inside;
 use super::stall::Patience;
-use super::{filter, persist};
+use super::{filter, persist, watched};
 use crate::format::signature::{Id, Resource, Side, Signature};
 use crate::format::store::Stamp;
 use crate::immunity::gate::Gate;
@@ -44,8 +44,8 @@ pub fn active() -> impl Iterator<Item = &'static Known> {
 
 impl Known {
     #[inline(always)]
-    pub fn with_gate<T>(&self, _: &Inside, body: impl FnOnce(&mut Gate, &Pattern) -> T) -> Option<T> {
-        let mut gate = self.gate.lock(GATE_PATIENCE)?;
+    pub fn with_gate<T>(&self, inside: &Inside, body: impl FnOnce(&mut Gate, &Pattern) -> T) -> Option<T> {
+        let mut gate = self.gate.lock_as(inside.me.tid(), GATE_PATIENCE)?;
         if gate.inherited {
             *gate = Gate::default();
         }
@@ -103,6 +103,8 @@ pub struct Book {
 }
 
 static BOOK: Latch<Option<Book>> = Latch::new(None);
+static HAS_HISTORY: AtomicBool = AtomicBool::new(false);
+static HAS_FORK_SIGNATURES: AtomicBool = AtomicBool::new(false);
 
 /// Runs `body` alone with the book. It must not wait for anything.
 pub fn with_book<T>(_: &Inside, body: impl FnOnce(&mut Book) -> T) -> Option<T> {
@@ -197,10 +199,11 @@ impl Book {
         };
         for side in &self.pages[&id].signature.sides {
             if side.holds == Resource::Fork {
+                HAS_FORK_SIGNATURES.store(true, Relaxed);
                 mention(&mut self.forks);
             }
             for frame in side.site.iter().chain(side.inner.first().filter(|_| !side.matches_by_site())) {
-                filter::watch(frame.offset);
+                watched::add(frame);
                 mention(self.by_frame.entry(frame.key()).or_default());
             }
         }
@@ -213,10 +216,21 @@ pub fn apply(inside: &Inside, signature: &Signature) {
     filter::invalidate();
 }
 
+/// Whether the history existed when it was last looked for.
+pub fn has_history() -> bool {
+    HAS_HISTORY.load(Relaxed)
+}
+
+/// Whether a thread that forks may have to yield.
+pub fn has_fork_signatures() -> bool {
+    HAS_FORK_SIGNATURES.load(Relaxed)
+}
+
 /// Reads the history, if it has changed since the last time. True if it had.
 pub fn refresh(inside: &Inside) -> bool {
     shelter::run(|| {
         let stamp = persist::stamp();
+        HAS_HISTORY.store(stamp.is_some(), Relaxed);
         let Some(before) =
             with_book(inside, |book| book.read_at.replace(stamp)).filter(|&before| before != Some(stamp))
         else {

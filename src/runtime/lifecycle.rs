@@ -4,19 +4,23 @@ use super::avoid::Passage;
 use super::code::Spot;
 use super::guard::guard;
 use super::thread::{State, Thread};
-use super::vigil::{FIRST_SLICE, Vigil};
-use super::wait::{Target, Wait};
-use super::{acquire, filter, known, modes, registry, sites, start, trace, whereabouts};
+use super::{abandoned, acquire, block, filter, modes, registry, sites, start, trace};
 use crate::format::trace::Op;
 use crate::sys::flags::Flag;
 use crate::sys::hash::mix;
 use crate::sys::lock::Deadline;
-use crate::sys::{clib, futex, os, real, shelter, time, tls};
+use crate::sys::{clib, os, real, tls};
 use std::ffi::c_int;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Enough for a look that finds every thread stuck, and the look that confirms it.
-const LOOKS_AT_EXIT: usize = 3;
+/// By record number, a copy of the argument of each thread that has not started yet. LeakSanitizer and
+/// conservative garbage collectors look for pointers in a library's variables, but not in memory that it maps.
+static ARGUMENTS: [AtomicUsize; 4096] = [const { AtomicUsize::new(0) }; _];
+
+fn show_argument(record: &Thread, argument: usize) {
+    ARGUMENTS.get(record.number.load(Relaxed)).inspect(|copy| copy.store(argument, Relaxed));
+}
 
 /// A start routine and its argument, returned in two registers.
 #[repr(C)]
@@ -47,14 +51,12 @@ pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
 }
 
 fn prepare(inside: &super::guard::Inside, start: &Start) -> &'static Thread {
-    if whereabouts::has_moved() && known::refresh(inside) {
-        filter::invalidate();
-    }
     let (me, child) = (inside.me, registry::allocate());
     let site = Some(start.routine.wrapping_add(1)).filter(|&site| !filter::is_clear(site));
     child.birth.post.set(site.and_then(|site| sites::find(inside, site)?.whole_post()));
     child.birth.routine.store(start.routine, Relaxed);
     child.birth.argument.store(start.argument, Relaxed);
+    show_argument(child, start.argument);
     child.birth.creator.store(me.id(), Relaxed);
     child
         .birth
@@ -66,6 +68,7 @@ fn prepare(inside: &super::guard::Inside, start: &Start) -> &'static Thread {
 fn discard(me: &'static Thread, record: &'static Thread) {
     Passage::of_life(me, record).inspect(|life| life.leave());
     record.birth.post.set(None);
+    show_argument(record, 0);
     registry::free(record);
 }
 
@@ -74,6 +77,7 @@ extern "C" fn begin(id: usize) -> Start {
     let record = unsafe { Thread::from_id(id) };
     let start =
         Start { routine: record.birth.routine.load(Relaxed), argument: record.birth.argument.load(Relaxed) };
+    show_argument(record, 0);
     shelter_from_signals(|| match Thread::current() {
         // A signal handler, or another library's start routine, has locked already.
         Some(me) => discard(me, record),
@@ -108,30 +112,22 @@ pub(super) fn on_destructor(me: &'static Thread) {
     modes::forget(me);
     me.birth.post.set(None);
     let holds_locks = me.held.entries().next().is_some();
+    me.set_state(State::Exited);
     if holds_locks {
-        me.set_last_name(os::thread_name());
-        me.set_state(State::Exited);
-        look_for_condition_waiter(me);
+        registry::note_exit_with_locks();
+        abandoned::on_exit(me);
     }
+    abandoned::review(me);
     Flag::Untracked.set(true);
     tls::set::<{ tls::RECORD }>(0);
     if holds_locks { registry::keep_exited(me) } else { registry::free(me) }
 }
 
-/// A condition waiter that needs one of this thread's mutexes cannot look for itself.
-fn look_for_condition_waiter(me: &'static Thread) {
-    let needs_mine = |wait: Wait| matches!(wait.target, Target::Condition { mutex, .. } if me.held.find(mutex.address()).is_some());
-    let waiter = guard(me, |_| {
-        shelter::run(|| registry::live().find(|thread| thread.wait.inspect(needs_mine) == Some(true)))
-    });
-    let Some(waiter) = waiter.flatten() else { return };
-    let mut vigil = Vigil::default();
-    for _ in 0..LOOKS_AT_EXIT {
-        if vigil.look(me, waiter).is_none() {
-            return;
-        }
-        futex::sleep(FIRST_SLICE);
-    }
+/// The program has given a thread a name.
+pub fn note_name(handle: usize, name: &[u8]) {
+    let Some(me) = registry::me() else { return };
+    let is_named = |thread: &&Thread| thread.handle.load(Relaxed) == handle;
+    [me].into_iter().chain(registry::live()).find(is_named).inspect(|thread| thread.set_last_name(name));
 }
 
 /// # Safety
@@ -153,6 +149,8 @@ pub unsafe fn join_by(
     join: &mut dyn FnMut() -> c_int,
 ) -> c_int {
     let Some(me) = registry::me() else { return join() };
+    let join =
+        &mut || if op == Op::Acquire { join() } else { block::join_briefly(me, handle as usize, &mut *join) };
     if modes::is_tracing() {
         // SAFETY: the caller's promise.
         return trace::calls::join(me, op, handle as usize, deadline, join, &|| unsafe {
@@ -170,30 +168,9 @@ pub unsafe fn join_by(
 /// As for `pthread_join`.
 unsafe fn wait_for_end(handle: libc::pthread_t, result: *mut usize, site: usize) -> c_int {
     // SAFETY: the caller's promise.
-    let plainly = || unsafe { real::JOIN.get()(handle, result) };
-    let Some(me) = registry::me() else { return plainly() };
-    acquire::pass_by(me, site);
-    me.wait.during(Target::Join(handle as usize), me.held.count(), || {
-        let (mut vigil, mut slice) = (Vigil::default(), Some(FIRST_SLICE));
-        // Bionic has no timed join. Whichever thread closes a cycle after this look will find it.
-        let Some(timed_join) = real::TIMED_JOIN.optional() else {
-            while vigil.look(me, me) == Some(FIRST_SLICE) {
-                futex::sleep(FIRST_SLICE);
-            }
-            return plainly();
-        };
-        while let Some(span) = slice {
-            // SAFETY: as above.
-            match unsafe { timed_join(handle, result, &time::after(libc::CLOCK_REALTIME, span)) } {
-                // Whichever thread closes a cycle later will find it, so most joins look only once.
-                libc::ETIMEDOUT => {
-                    slice = vigil
-                        .look(me, me)
-                        .filter(|_| me.held.count() != 0 || registry::any_exited_with_locks())
-                }
-                status => return status,
-            }
-        }
-        plainly()
-    })
+    unsafe {
+        let Some(me) = registry::me() else { return real::JOIN.get()(handle, result) };
+        acquire::pass_by(me, site);
+        block::join(me, handle, result)
+    }
 }

@@ -4,9 +4,9 @@
 use super::settings::{self, Sink};
 use crate::format::incident::Incident;
 use crate::format::text;
-use crate::sys::{os, time, trust};
+use crate::sys::{input, os, time, trust};
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, IsTerminal, Read};
 use std::net::Shutdown;
 #[cfg(target_os = "android")]
 use std::os::android::net::SocketAddrExt;
@@ -16,6 +16,8 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 const SYSTEM_LOG: &str = if cfg!(target_os = "android") { "/dev/socket/logdw" } else { "/dev/log" };
@@ -40,9 +42,29 @@ pub fn write(lines: &str) {
     }
 }
 
+/// The file that descriptor 2 was at start-up, or 0 if it was closed.
+static STANDARD_ERROR: AtomicU64 = AtomicU64::new(0);
+
+pub fn note_standard_error() {
+    STANDARD_ERROR.store(input::identity(libc::STDERR_FILENO).unwrap_or(0), Relaxed);
+}
+
+/// A program that closes descriptor 2 gets that number for the next file that it opens, which may be its data.
+/// A terminal and a file that is open for appending are taken to be its log.
+fn is_stderr_a_log() -> bool {
+    settings::get().is_none()
+        || input::identity(libc::STDERR_FILENO) == Some(STANDARD_ERROR.load(Relaxed))
+        || input::descriptor(libc::STDERR_FILENO).is_terminal()
+        || os::is_appending(libc::STDERR_FILENO)
+}
+
 fn to_stderr(lines: &str) {
     if !os::is_secure_execution() {
-        let _ = os::write_all(libc::STDERR_FILENO, lines.as_bytes());
+        let _ = if is_stderr_a_log() {
+            os::write_all(libc::STDERR_FILENO, lines.as_bytes())
+        } else {
+            to_system(lines)
+        };
     }
 }
 

@@ -1,6 +1,7 @@
 //! What runs inside the program: the fast path, and the slow paths that consult the policies.
 //! docs/architecture.md explains how the parts fit.
 
+mod abandoned;
 pub mod acquire;
 mod avoid;
 mod block;
@@ -8,6 +9,7 @@ mod capture;
 pub mod code;
 pub mod condition;
 mod confirm;
+mod deadlock_check;
 mod detect;
 mod effects;
 mod filter;
@@ -21,19 +23,22 @@ mod log;
 mod memo;
 mod modes;
 mod observe;
+mod outlook;
 mod persist;
 mod plain_report;
 mod predict;
 pub mod registry;
 pub mod release;
+pub mod reload;
 mod report;
 mod settings;
 mod sites;
 mod stall;
-mod start;
+mod standstill;
+pub mod start;
 mod starve;
 mod thread;
 pub mod trace;
-mod vigil;
 mod wait;
+mod watched;
 mod whereabouts;

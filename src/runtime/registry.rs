@@ -5,7 +5,7 @@ use super::thread::{State, Thread};
 use super::{guard, start};
 use crate::sys::chain::{Chain, Shared};
 use crate::sys::flags::Flag;
-use crate::sys::{clib, os, tls};
+use crate::sys::{clib, latch, os, tls};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
@@ -18,9 +18,10 @@ static TOTAL: AtomicUsize = AtomicUsize::new(0);
 /// The top of a stack of free records. The bits above the address count changes, against ABA.
 static FREE: AtomicU64 = AtomicU64::new(0);
 static EXITED: [AtomicUsize; MOST_EXITED] = [const { AtomicUsize::new(0) }; MOST_EXITED];
+static ANY_EXITED: AtomicBool = AtomicBool::new(false);
 static EXITS: AtomicUsize = AtomicUsize::new(0);
 /// The record last found for a kernel id.
-static HINTS: [Shared<Thread>; 256] = [const { Shared::none() }; 256];
+static HINTS: [Shared<Thread>; 1024] = [const { Shared::none() }; _];
 
 pub fn all() -> impl Iterator<Item = &'static Thread> {
     ALL.iter()
@@ -43,7 +44,13 @@ fn register() -> Option<&'static Thread> {
     }
     Flag::Untracked.set(true);
     os::keeping_errno(start::resolve);
-    let me = guard::contained(|| (!start::is_too_early()).then(allocate).inspect(|me| adopt(me))).flatten();
+    let enter = || {
+        free_predecessor();
+        let me = allocate();
+        adopt(me);
+        me
+    };
+    let me = (!start::is_too_early()).then(|| guard::contained(enter)).flatten();
     Flag::Untracked.set(false);
     me
 }
@@ -82,45 +89,32 @@ pub fn allocate() -> &'static Thread {
     // SAFETY: the stack holds only ids.
     let record = |id| (id != 0).then(|| unsafe { Thread::from_id(id) });
     update_free(|top| Some(record(top)?.next_free.load(Relaxed))).and_then(record).unwrap_or_else(|| {
-        let total = TOTAL.fetch_add(1, Relaxed);
-        if total >= 64 && total.is_power_of_two() {
-            sweep();
-        }
-        ALL.push(Thread::default())
+        let thread = ALL.push(Thread::default());
+        thread.number.store(TOTAL.fetch_add(1, Relaxed), Relaxed);
+        thread
     })
 }
 
-/// A thread that first locks after its key destructors have run never gives its record back.
-fn sweep() {
-    static SWEEPING: AtomicBool = AtomicBool::new(false);
-    if !super::fork::is_unnoticed() && !SWEEPING.swap(true, Acquire) {
-        let mut swept = 0;
-        // Only such a thread's record can be live and have had no creator.
-        for thread in live().filter(|thread| thread.birth.creator.load(Relaxed) == 0) {
-            let tid = thread.tid();
-            if !os::thread_exists(tid) && thread.is_live() && thread.tid() == tid {
-                free(thread);
-                swept += 1;
-            }
-        }
-        // The next sweep then comes no later than this one did.
-        TOTAL.fetch_sub(swept, Relaxed);
-        SWEEPING.store(false, std::sync::atomic::Ordering::Release);
-    }
+/// A thread that libc has started for itself, and that first locks after its key destructors have run, never
+/// gives its record back. That shows when libc gives another such thread the same `pthread_t`.
+fn free_predecessor() {
+    let handle = os::thread_handle();
+    live().filter(|thread| thread.handle.load(Relaxed) == handle).for_each(free);
 }
 
 /// The record's thread no longer uses it.
 pub fn free(thread: &'static Thread) {
     thread.set_state(State::Unused);
     thread.held.clear();
-    thread.wait.reset();
+    thread.wait.retract();
+    thread.refusals.set(None);
     thread.busy.set(false);
     thread.stack.forget();
     thread.destructor_calls.set(0);
     thread.former_tid.store(0, Relaxed);
     thread.birth.creator.store(0, Relaxed);
     thread.birth.routine.store(0, Relaxed);
-    thread.set_last_name([0; 16]);
+    thread.set_last_name(b"");
     update_free(|top| {
         thread.next_free.store(top, Relaxed);
         Some(thread.id())
@@ -136,8 +130,25 @@ pub fn keep_exited(thread: &'static Thread) {
     }
 }
 
+pub fn note_exit_with_locks() {
+    ANY_EXITED.store(true, Relaxed);
+}
+
 pub fn any_exited_with_locks() -> bool {
-    EXITS.load(Relaxed) != 0
+    ANY_EXITED.load(Relaxed)
+}
+
+/// Whether some record may be that of a thread that stayed in a parent process.
+pub fn any_lost() -> bool {
+    latch::generation() != 0
+}
+
+/// The live thread with this kernel id.
+#[inline]
+pub fn with_tid(tid: i32) -> Option<&'static Thread> {
+    let has_it = |thread: &&Thread| thread.tid() == tid && thread.is_live();
+    let hint = &HINTS[tid as usize % HINTS.len()];
+    hint.get().filter(has_it).or_else(|| all().find(has_it).inspect(|&thread| hint.set(Some(thread))))
 }
 
 /// The thread that a lock names as its owner, if `listed` finds the lock among that thread's.

@@ -56,9 +56,8 @@ pub(super) fn release_slow(lock: Lock) -> c_int {
     status
 }
 
-/// A mutex is initialized. If the thread has it in its list, as after a fork, it no longer holds it.
-/// Where mutexes name their owner, that shows by itself.
-#[cfg(not(target_env = "gnu"))]
+/// A lock is initialized. If the thread has it in its list, as after a fork, it no longer holds it.
+/// Where a lock names its owner, that shows by itself.
 pub fn forget(address: usize) {
     let Some(me) = Thread::current().or_else(registry::me) else { return };
     while let Some(entry) = (me.held.count() < 4096).then(|| me.held.find(address)).flatten() {

@@ -141,7 +141,7 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
     let lone_lock = if let [(_, wait)] = waits { wait.target.lock() } else { None };
     if reported != 0
         || lone_lock
-            .is_some_and(|lock| !ABANDONED.insert(mix(std::process::id().into(), lock.address() as u64)))
+            .is_some_and(|lock| !ABANDONED.insert(mix(std::process::id().into(), lock.address as u64)))
     {
         return;
     }
@@ -197,7 +197,7 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
 /// Reports a wait that may yet end. It is not saved. The caller is in a shelter.
 pub fn suspicion(capture: Capture) {
     let notes = [
-        "another thread or process could still release the lock, so the program carries on",
+        "another thread, a process or a signal handler could still release the lock, so the program carries on",
         "nothing is saved, so it will not be avoided next time",
     ];
     publish(Verdict::Suspected, &capture, notes.map(String::from).into(), None);
@@ -226,10 +226,8 @@ fn action() -> Action {
 pub fn carry_out_action(me: &'static Thread) {
     if action() == Action::Wait {
         // These threads will never release anything, so nobody should yield to them.
-        let stuck = super::registry::live().filter(|thread| {
-            let serial = guard(me, |_| crate::sys::shelter::run(|| thread.wait.serial())).flatten();
-            serial == Some(thread.reported.load(Relaxed))
-        });
+        let stuck = super::registry::live()
+            .filter(|thread| thread.wait.serial() == Some(thread.reported.load(Relaxed)));
         return stuck.for_each(|thread| Passage::leave_all(me, thread));
     }
     guard(me, persist::flush_yields_at_exit);

@@ -3,7 +3,7 @@
 use super::guard::Inside;
 use super::known::{self, Book, Known};
 use super::learn::{self, Open, Trail};
-use super::{code, filter, start};
+use super::{code, filter, start, watched};
 use crate::format::signature::{Frame, Id, OUTER_DEPTH, Resource, Side};
 use crate::sys::chain::{Chain, Shared};
 use crate::sys::hash::mix;
@@ -104,7 +104,11 @@ pub fn find(inside: &Inside, address: usize) -> Option<&'static Site> {
     if generation == 0 || is_plain(inside.me, address) {
         return None;
     }
-    let spot = code::spot(inside, address);
+    let is_checked =
+        |spot: &&code::Spot| spot.site.get().is_some() || spot.checked.load(Acquire) == generation;
+    let spot = code::cached(address)
+        .filter(is_checked)
+        .or_else(|| watched::is_mentioned(address, generation).then(|| code::spot(inside, address))?);
     let site = spot.and_then(|spot| {
         if spot.checked.load(Acquire) != generation {
             revise(inside, spot, generation);
@@ -184,6 +188,9 @@ fn build(
 /// The post of a thread that forks.
 pub fn fork_post(inside: &Inside) -> Option<&'static Post> {
     static SITE: Shared<Site> = Shared::none();
+    if !known::has_fork_signatures() {
+        return None;
+    }
     known::with_book(inside, |book| {
         let (ids, version) = (book.forks.ids.clone(), book.forks.version);
         if SITE.get().is_none_or(|site| site.version != version) {

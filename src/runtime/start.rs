@@ -3,10 +3,10 @@
 
 use super::guard::{self, Inside, guard};
 use super::thread::Thread;
-use super::{filter, fork, known, lifecycle, modes, persist, registry, settings};
+use super::{filter, fork, known, lifecycle, log, modes, persist, registry, settings};
 use crate::sys::clib::{self, Shortcut};
 use crate::sys::module::Loaded;
-use crate::sys::{fault, os, real, shelter, unwind};
+use crate::sys::{fault, os, real, shelter, tls, unwind};
 use once_cell::race::{OnceBox, OnceNonZeroUsize};
 use std::ffi::c_void;
 use std::num::NonZeroUsize;
@@ -17,6 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 static EXIT_KEY: OnceNonZeroUsize = OnceNonZeroUsize::new();
 static SHORTCUT: OnceBox<Shortcut> = OnceBox::new();
 
+static FOLLOWS_C11: AtomicBool = AtomicBool::new(false);
 static CONSTRUCTED: AtomicBool = AtomicBool::new(false);
 
 /// Bionic locks a hundred times while it starts itself and its allocator. That is only forwarded.
@@ -56,7 +57,6 @@ pub fn resolve() {
     }
     EXIT_KEY.get_or_init(|| {
         real::resolve();
-        fork::note_process();
         fault::silence_panics();
         let mut key = 0;
         // SAFETY: `key` is writable, and the destructor stays loaded.
@@ -65,15 +65,41 @@ pub fn resolve() {
     });
 }
 
+fn exit_key() -> Option<libc::pthread_key_t> {
+    EXIT_KEY.get().filter(|&key| key != NonZeroUsize::MAX).map(|key| (key.get() - 1) as _)
+}
+
 pub fn call_at_thread_exit(me: &Thread) {
-    if let Some(key) = EXIT_KEY.get().filter(|&key| key != NonZeroUsize::MAX) {
+    if let Some(key) = exit_key() {
         // SAFETY: the key is ours.
-        unsafe { libc::pthread_setspecific((key.get() - 1) as _, me.id() as *const c_void) };
+        unsafe { libc::pthread_setspecific(key, me.id() as *const c_void) };
     }
 }
 
 pub fn shortcut() -> Shortcut {
     SHORTCUT.get().copied().unwrap_or_default().for_this_thread()
+}
+
+/// Whether the C11 functions are libc's, and so may be replaced by their pthread equivalents.
+#[inline(always)]
+pub fn follows_c11() -> bool {
+    FOLLOWS_C11.load(Relaxed) || is_loaded_now() && FOLLOWS_C11.load(Relaxed)
+}
+
+/// Another library's constructor may come before ours.
+#[cold]
+fn is_loaded_now() -> bool {
+    filter::generation() == 0 && registry::me().and_then(|me| guard(me, load)).is_some()
+}
+
+/// For a program that the lists leave out. Without a record, every hook goes straight to the next definition.
+fn leave_alone() {
+    guard::switch_off_quietly();
+    tls::set::<{ tls::RECORD }>(0);
+    if let Some(key) = exit_key() {
+        // SAFETY: the key is ours, and no thread is given a record from now on.
+        unsafe { libc::pthread_key_delete(key) };
+    }
 }
 
 /// Reads the settings and the history, unless that is done or not possible yet.
@@ -84,21 +110,24 @@ pub fn load(inside: &Inside) {
         return;
     }
     shelter::run(|| {
+        log::note_standard_error();
         let settings = settings::read();
         if !settings.inherit {
             os::stop_preloading();
         }
         if settings.is_excluded {
-            return guard::switch_off_quietly();
+            return leave_alone();
         }
         // Another library between us and libc must see every call.
         let next = real::shortcut_symbols();
-        let is_libc = |module: Loaded| {
-            module.is_system_library() && next.iter().all(|address| module.range.contains(address))
-        };
-        if !settings.forward_all && Loaded::containing(next[0]).is_some_and(is_libc) {
-            SHORTCUT.get_or_init(|| Shortcut::verified(inside.me.tid()).into());
-            inside.me.shortcut.set(shortcut());
+        if let Some(libc) = Loaded::containing(next[0]).filter(Loaded::is_system_library)
+            && next.iter().all(|address| libc.range.contains(address))
+        {
+            FOLLOWS_C11.store(real::c11_symbols().all(|address| libc.range.contains(&address)), Relaxed);
+            if !settings.forward_all {
+                SHORTCUT.get_or_init(|| Shortcut::verified(inside.me.tid()).into());
+                inside.me.shortcut.set(shortcut());
+            }
         }
         known::refresh(inside);
         modes::start(inside, settings);

@@ -3,7 +3,7 @@
 //! A yield that closes a cycle of visible waits ends at once, and the cycle is saved as a signature to
 //! avoid. `stall` has the yields for a thread that waits on something invisible.
 
-use super::detect::{self, Edge};
+use super::detect::{self, Edge, Scope};
 use super::guard::{Inside, guard};
 use super::known::Known;
 use super::thread::Thread;
@@ -40,7 +40,9 @@ pub fn any_in_the_way() -> bool {
     IN_THE_WAY.load(Relaxed) != 0
 }
 
-/// One thread's yield at one gate.
+/// One thread's yield at one gate. A program may repeat a try or a timed call until it succeeds, so the refusals
+/// of those count as one yield, which can starve and end like any other.
+#[derive(Clone, Copy)]
 pub struct Episode {
     known: &'static Known,
     started: Duration,
@@ -67,18 +69,54 @@ impl Episode {
         self.next_check = now + slice.min(self.known.patience.limit());
     }
 
-    pub fn pause(&mut self, me: &'static Thread) -> Next {
+    /// The yield that the thread's last refused calls have made, if they were at this gate.
+    pub fn of_refusals(me: &Thread, known: &Known) -> Option<Self> {
+        let episode = me.refusals.get().filter(|episode| episode.known.id == known.id)?;
+        Some(if episode.has_lapsed() { Self { started: time::now(), ..episode } } else { episode })
+    }
+
+    /// One yield is kept at a time. It ends like any other, and then the next gate has its turn.
+    pub fn keep_as_refusal(self, me: &Thread) {
+        if me.refusals.get().is_none_or(|other| other.known.id == self.known.id || other.has_lapsed()) {
+            me.refusals.set(Some(self));
+        }
+    }
+
+    #[inline]
+    pub fn forget_refusals(me: &Thread, known: &Known) {
+        if me.refusals.get().is_some_and(|episode| episode.known.id == known.id) {
+            me.refusals.set(None);
+        }
+    }
+
+    fn has_lapsed(&self) -> bool {
+        time::now() > self.next_check + self.known.patience.limit()
+    }
+
+    pub fn pause(&mut self, me: &'static Thread, time_left: Duration) -> Next {
+        if time_left.is_zero() {
+            let is_due = time::now() >= self.next_check;
+            let is_starving =
+                is_due && me.wait.during(Target::Yield(self.known), me.held.count(), || self.check(me, true));
+            return if is_starving { Next::Force } else { Next::GiveUp };
+        }
         let spins = time::now() - self.started < SPIN && YIELDING.load(Relaxed) < MOST_SPINNERS;
-        if spins && me.parker.spin(SPIN) {
+        if spins && me.parker.spin(SPIN.min(time_left)) {
             return Next::Wait { reserve: false };
         }
         YIELDING.fetch_add(1, Relaxed);
-        let next = self.sleep(me);
+        let next = self.sleep(me, time_left);
         let _ = YIELDING.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
         next
     }
 
-    fn sleep(&mut self, me: &'static Thread) -> Next {
+    /// Whether the yield has to end. It is published.
+    fn check(&mut self, me: &'static Thread, timed: bool) -> bool {
+        timed && fork::is_unnoticed()
+            || guard(me, |inside| shelter::run(|| self.is_starving(inside, timed))) != Some(false)
+    }
+
+    fn sleep(&mut self, me: &'static Thread, at_most: Duration) -> Next {
         let holds = me.held.count() != 0;
         let starving = me.wait.during(Target::Yield(self.known), me.held.count(), || {
             if holds {
@@ -86,12 +124,9 @@ impl Episode {
                 IN_THE_WAY.fetch_add(1, Relaxed);
                 fence(SeqCst);
             }
-            let check = |episode: &mut Self, timed| {
-                guard(me, |inside| shelter::run(|| episode.is_starving(inside, timed))) != Some(false)
-            };
-            let starving = holds && check(self, false) || {
-                me.parker.park(self.next_check.saturating_sub(time::now()));
-                time::now() >= self.next_check && (fork::is_unnoticed() || check(self, true))
+            let starving = holds && self.check(me, false) || {
+                me.parker.park(self.next_check.saturating_sub(time::now()).min(at_most));
+                time::now() >= self.next_check && self.check(me, true)
             };
             if holds {
                 IN_THE_WAY.fetch_sub(1, Relaxed);
@@ -110,8 +145,7 @@ impl Episode {
     }
 
     fn is_starving(&mut self, inside: &Inside, timed: bool) -> bool {
-        let obstacles =
-            inside.me.wait.inspect(|wait| detect::edges_of(inside, inside.me, wait)).unwrap_or_default();
+        let obstacles = detect::edges(inside.me, Scope::WithYields(inside));
         if self.closes_cycle(inside, &obstacles) {
             self.known.patience.overrun.store(0, Relaxed);
             return true;
@@ -121,11 +155,10 @@ impl Episode {
 
     /// Whether threads that wait for this one are enough to keep it out.
     fn closes_cycle(&self, inside: &Inside, obstacles: &[Edge]) -> bool {
-        let me = inside.me;
+        let (me, scope) = (inside.me, Scope::WithYields(inside));
         let path_back = |edge: &Edge| {
-            let back =
-                graph::shortest_path(edge.holder.id(), me.id(), |id| detect::successors(inside, id, true))?;
-            Some([vec![*edge], back].concat()).filter(|cycle| detect::still_stands(inside, cycle))
+            let back = graph::shortest_path(edge.holder.id(), me.id(), |id| detect::successors(id, scope))?;
+            Some([vec![*edge], back].concat()).filter(|cycle| detect::still_stands(cycle, scope))
         };
         let cycles: Vec<_> = obstacles.iter().filter_map(path_back).collect();
         let waits_for_me = |thread: usize| cycles.iter().any(|cycle| cycle[0].holder.id() == thread);

@@ -7,8 +7,9 @@ use super::learn::Sightings;
 use super::observe::Observed;
 use super::predict::Predictor;
 use super::sites::Post;
+use super::starve::Episode;
 use super::trace::Tracer;
-use super::wait::WaitSlot;
+use super::wait::{Wait, WaitSlot};
 use crate::sys::chain::Shared;
 use crate::sys::clib::Shortcut;
 use crate::sys::futex::Parker;
@@ -60,11 +61,15 @@ pub struct Thread {
     pub predictor: RefCell<Option<Box<Predictor>>>,
     pub steering: Steering,
     pub tracer: Tracer,
+    /// The try and timed calls that a signature has turned down.
+    pub refusals: Cell<Option<Episode>>,
     pub parker: Parker,
     /// It yields while it holds locks, and wants to be woken when somebody blocks on one.
     pub in_the_way: AtomicBool,
     /// The serial of a wait that is part of a reported deadlock.
     pub reported: AtomicU64,
+    /// The serial of a wait for a lock whose owner has exited since it began.
+    pub abandoned: AtomicU64,
     /// Its kernel id before a fork, which the mutexes that it held then still record.
     pub former_tid: AtomicI32,
     /// Its `pthread_t`.
@@ -74,6 +79,8 @@ pub struct Thread {
     pub fork_post: Cell<Option<&'static Post>>,
     pub destructor_calls: Cell<u32>,
     pub next_free: AtomicUsize,
+    /// How many records were made before this one.
+    pub number: AtomicUsize,
     state: AtomicU8,
     generation: AtomicU32,
     last_name: [AtomicU8; 16],
@@ -117,8 +124,8 @@ impl Thread {
 
     /// Takes a lock if that needs no call to libc. It is not listed yet.
     #[inline(always)]
-    pub fn acquire_directly(&self, lock: Lock) -> bool {
-        lock.acquire_directly(self.shortcut(), self.tid())
+    pub fn acquire_directly(&self, lock: Lock, is_try: bool) -> bool {
+        lock.acquire_directly(self.shortcut(), self.tid(), is_try)
     }
 
     /// Releases a lock that is no longer listed.
@@ -139,13 +146,24 @@ impl Thread {
         self.state() == State::Live
     }
 
+    /// The record of a thread that stayed in a parent process keeps its last wait.
+    pub fn current_wait(&self) -> Option<Wait> {
+        self.wait.read().filter(|_| self.is_live())
+    }
+
+    pub fn awaits_abandoned_lock(&self) -> bool {
+        self.wait.serial() == Some(self.abandoned.load(Relaxed)) && self.is_live()
+    }
+
     pub fn set_state(&self, state: State) {
         self.generation.store(latch::generation(), Relaxed);
         self.state.store(state as u8, Release);
     }
 
-    pub fn set_last_name(&self, name: [u8; 16]) {
-        self.last_name.iter().zip(name).for_each(|(slot, byte)| slot.store(byte, Relaxed));
+    /// Keeps a name for the time after the thread has ended. Asking the kernel then would be a system call.
+    pub fn set_last_name(&self, name: &[u8]) {
+        let padded = name.iter().chain(std::iter::repeat(&0));
+        self.last_name.iter().zip(padded).for_each(|(slot, &byte)| slot.store(byte, Relaxed));
     }
 
     /// Empty if it is not known.

@@ -1,32 +1,57 @@
 //! The library's allocator. The program's malloc may be the very lock that a hook is handling.
 //!
-//! Small blocks come in powers of two and are reused but never unmapped. Large ones are mappings of
-//! their own. Signals are held off while the pool is locked, so a handler neither re-enters it nor
-//! stops its holder. That costs two system calls outside a shelter: hot paths must not allocate.
+//! It takes no lock and makes no system call but to map memory. So a signal handler can re-enter it, a fork
+//! cannot leave it half updated, and no thread waits in it for another. Small blocks come in powers of two,
+//! and are reused but never unmapped. Large ones are mappings of their own.
 
-use super::futex::lock_briefly;
-use super::os::map_memory;
-use super::shelter::undisturbed;
-use spin::mutex::SpinMutex;
+use super::os;
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::UnsafeCell;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
+const SMALLEST: usize = 16;
 const LARGEST_SMALL: usize = 16 << 10;
+/// Most processes need no second chunk.
+const FIRST_CHUNK: usize = 64 << 10;
 const CHUNK: usize = 256 << 10;
 const MAX_ALIGN: usize = 64;
-const RESERVE: usize = 256 << 10;
+const RESERVE: usize = 128 << 10;
 
-struct Pool {
-    /// The head of the free list for each power of two.
-    free: [usize; LARGEST_SMALL.ilog2() as usize + 1],
-    next: usize,
-    end: usize,
+/// A block's address and a number, in a word that one instruction can change.
+///
+/// | Bits | Meaning |
+/// |---|---|
+/// | 0 to 43 | the address divided by 16, or 0 for none |
+/// | 44 to 63 | the number, which wraps around |
+struct Head(AtomicU64);
+
+impl Head {
+    const NUMBER_SHIFT: u32 = 44;
+
+    fn pack((address, number): (usize, usize)) -> u64 {
+        (address / SMALLEST) as u64 | (number as u64) << Self::NUMBER_SHIFT
+    }
+
+    fn unpack(word: u64) -> (usize, usize) {
+        ((word & ((1 << Self::NUMBER_SHIFT) - 1)) as usize * SMALLEST, (word >> Self::NUMBER_SHIFT) as usize)
+    }
+
+    /// Returns the address that was replaced.
+    fn update(&self, change: impl Fn(usize, usize) -> Option<(usize, usize)>) -> Option<usize> {
+        let next = |word| {
+            let (address, number) = Self::unpack(word);
+            change(address, number).map(Self::pack)
+        };
+        self.0.fetch_update(AcqRel, Acquire, next).ok().map(|word| Self::unpack(word).0)
+    }
 }
 
-const EMPTY: Pool = Pool { free: [0; _], next: 0, end: 0 };
-static POOL: SpinMutex<Pool> = SpinMutex::new(EMPTY);
+/// A stack of free blocks for each power of two. The number counts changes. A thread that was interrupted
+/// after it read the top block's link therefore fails its exchange, even if the same block is on top again.
+static FREE: [Head; LARGEST_SMALL.ilog2() as usize + 1] = [const { Head(AtomicU64::new(0)) }; _];
+/// The unused end of the newest chunk. The number is its size divided by 16.
+static UNUSED: Head = Head(AtomicU64::new(0));
 
 /// Rust aborts when an allocation fails. So when the system refuses memory, the work in progress
 /// finishes from this reserve, and the runtime then switches itself off.
@@ -50,35 +75,36 @@ fn from_reserve(size: usize) -> usize {
     taken.map_or(0, |offset| RESERVED.0.get() as usize + offset)
 }
 
-/// # Safety
-/// Only in a new child process, where the thread that held the pool's lock no longer exists.
-pub unsafe fn after_fork() {
-    if POOL.is_locked() {
-        // SAFETY: the caller's promise. The pool may be half updated, so it starts afresh.
-        unsafe { POOL.force_unlock() };
-        *lock_briefly(&POOL) = EMPTY;
-    }
-}
-
 fn block_size(layout: Layout) -> usize {
-    layout.size().max(layout.align()).max(16).next_power_of_two()
+    layout.size().max(layout.align()).max(SMALLEST).next_power_of_two()
 }
 
-impl Pool {
-    fn take(&mut self, size: usize) -> usize {
-        let head = &mut self.free[size.ilog2() as usize];
-        if *head != 0 {
-            // SAFETY: a free block starts with the address of the next one.
-            return std::mem::replace(head, unsafe { *(*head as *const usize) });
-        }
-        let mut block = self.next.next_multiple_of(size.min(MAX_ALIGN));
-        if block + size > self.end {
-            let Some(chunk) = map_memory(CHUNK) else { return from_reserve(size) };
-            (block, self.end) = (chunk, chunk + CHUNK);
-        }
-        self.next = block + size;
-        block
-    }
+/// # Safety
+/// `block` is or was a small block.
+unsafe fn link(block: usize) -> &'static AtomicUsize {
+    // SAFETY: small blocks are aligned, and stay mapped.
+    unsafe { AtomicUsize::from_ptr(block as *mut usize) }
+}
+
+fn reuse(size: usize) -> Option<usize> {
+    // SAFETY: the stack holds only small blocks.
+    let pop = |top, changes: usize| (top != 0).then(|| (unsafe { link(top) }.load(Relaxed), changes + 1));
+    FREE[size.ilog2() as usize].update(pop)
+}
+
+fn carve(size: usize) -> Option<usize> {
+    let aligned = |start: usize| start.next_multiple_of(size.min(MAX_ALIGN));
+    let cut = |start, units: usize| {
+        let end = aligned(start) + size;
+        Some((end, units.checked_sub((end - start) / SMALLEST)?))
+    };
+    UNUSED.update(cut).map(aligned).or_else(|| {
+        let length = if UNUSED.0.load(Relaxed) == 0 { FIRST_CHUNK } else { CHUNK };
+        let chunk = os::map_memory(length)?;
+        // Of two threads that map a chunk at once, one wastes the rest of its own.
+        UNUSED.update(|_, _| Some((chunk + size, (length - size) / SMALLEST)));
+        Some(chunk)
+    })
 }
 
 pub struct Arena;
@@ -90,23 +116,24 @@ unsafe impl GlobalAlloc for Arena {
         if layout.align() > MAX_ALIGN {
             return std::ptr::null_mut();
         }
-        if layout.size() > LARGEST_SMALL {
-            return map_memory(layout.size()).unwrap_or_else(|| from_reserve(layout.size())) as *mut u8;
-        }
-        undisturbed(|| lock_briefly(&POOL).take(block_size(layout))) as *mut u8
+        let is_large = layout.size() > LARGEST_SMALL;
+        let size = if is_large { layout.size() } else { block_size(layout) };
+        let block = if is_large { os::map_memory(size) } else { reuse(size).or_else(|| carve(size)) };
+        block.unwrap_or_else(|| from_reserve(size)) as *mut u8
     }
 
     #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        let block = block as usize;
         if layout.size() <= LARGEST_SMALL {
-            undisturbed(|| {
-                let head = &mut lock_briefly(&POOL).free[block_size(layout).ilog2() as usize];
-                // SAFETY: the block is ours again, and at least two words long.
-                unsafe { *block.cast::<usize>() = std::mem::replace(head, block as usize) };
+            FREE[block_size(layout).ilog2() as usize].update(|top, changes| {
+                // SAFETY: the block is ours again.
+                unsafe { link(block) }.store(top, Relaxed);
+                Some((block, changes + 1))
             });
-        } else if (block as usize).wrapping_sub(RESERVED.0.get() as usize) >= RESERVE {
+        } else if block.wrapping_sub(RESERVED.0.get() as usize) >= RESERVE {
             // SAFETY: a large block outside the reserve is a mapping of its own.
-            unsafe { libc::munmap(block.cast(), layout.size()) };
+            unsafe { libc::munmap(block as *mut _, layout.size()) };
         }
     }
 }
@@ -115,6 +142,23 @@ unsafe impl GlobalAlloc for Arena {
 mod tests {
     use super::*;
     use proptest::prelude::*;
+
+    #[test]
+    fn threads_never_get_the_same_block() {
+        let layout = Layout::new::<[usize; 4]>();
+        let churn = |mark: usize| {
+            for _ in 0..20_000 {
+                // SAFETY: each block is written, read and freed by one thread.
+                unsafe {
+                    let blocks = [(); 3].map(|()| Arena.alloc(layout).cast::<[usize; 4]>());
+                    blocks.iter().for_each(|block| block.write_volatile([mark; 4]));
+                    assert!(blocks.iter().all(|block| block.read_volatile() == [mark; 4]));
+                    blocks.iter().for_each(|block| Arena.dealloc(block.cast(), layout));
+                }
+            }
+        };
+        std::thread::scope(|scope| (1..=4).for_each(|mark| _ = scope.spawn(move || churn(mark))));
+    }
 
     proptest! {
         #![proptest_config(crate::testing::seeded(64))]

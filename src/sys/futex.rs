@@ -1,7 +1,6 @@
 //! Sleeping and waking through the kernel. None of this is a cancellation point.
 
 use super::time;
-use spin::mutex::{SpinMutex, SpinMutexGuard};
 use std::ptr::null;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -9,19 +8,21 @@ use std::time::Duration;
 
 /// Returns the error number, or 0.
 fn futex(address: usize, operation: i32, value: u32, timeout: *const libc::timespec) -> i32 {
+    futex_comparing(address, operation, value, timeout, 0)
+}
+
+fn futex_comparing(
+    address: usize,
+    operation: i32,
+    value: u32,
+    timeout: *const libc::timespec,
+    expected: u32,
+) -> i32 {
+    let operation = operation | libc::FUTEX_PRIVATE_FLAG;
     super::os::keeping_errno(|| {
-        // SAFETY: the kernel checks the address, and these operations write nothing.
-        let result = unsafe {
-            libc::syscall(
-                libc::SYS_futex,
-                address,
-                operation | libc::FUTEX_PRIVATE_FLAG,
-                value,
-                timeout,
-                address,
-                0,
-            )
-        };
+        // SAFETY: the kernel checks the address, and writes only to the word of a priority-inheriting lock.
+        let result =
+            unsafe { libc::syscall(libc::SYS_futex, address, operation, value, timeout, address, expected) };
         if result < 0 { std::io::Error::last_os_error().raw_os_error().unwrap_or(0) } else { 0 }
     })
 }
@@ -30,6 +31,29 @@ fn futex(address: usize, operation: i32, value: u32, timeout: *const libc::times
 /// because every sandbox allows those.
 pub fn is_readable(address: usize) -> bool {
     futex(address, libc::FUTEX_CMP_REQUEUE, 0, null()) != libc::EFAULT
+}
+
+/// Whether they can be read, and are `expected`.
+pub fn has_value(address: usize, expected: u32) -> bool {
+    futex_comparing(address, libc::FUTEX_CMP_REQUEUE, 0, null(), expected) == 0
+}
+
+/// Whether any process has a thread with this kernel id. The kernel looks for the owner of a
+/// priority-inheriting lock, so this too needs only a futex call.
+pub fn task_exists(tid: i32) -> bool {
+    let word = AtomicU32::new(tid as u32);
+    futex(word.as_ptr() as usize, libc::FUTEX_TRYLOCK_PI, 0, null()) != libc::ESRCH
+}
+
+/// Waits for a lock whose word names its holder, which runs at the caller's priority meanwhile if that is
+/// higher than its own. Returns the error number, or 0 with the lock.
+pub fn lock_inheriting(word: *mut u32, at_most: Duration) -> i32 {
+    futex(word as usize, libc::FUTEX_LOCK_PI, 0, &time::after(libc::CLOCK_REALTIME, at_most))
+}
+
+/// Hands such a lock to its most urgent waiter. False if the kernel refuses.
+pub fn unlock_inheriting(word: *mut u32) -> bool {
+    futex(word as usize, libc::FUTEX_UNLOCK_PI, 0, null()) == 0
 }
 
 /// Sleeps if `word` is `expected`. May return early.
@@ -87,23 +111,6 @@ impl Parker {
         if self.0.swap(WOKEN, Release) == ASLEEP {
             wake(&self.0);
         }
-    }
-}
-
-/// Takes a lock that guards a few instructions. If it stays held its holder is not running, and only
-/// sleeping lets a holder of lower real-time priority run.
-pub fn lock_briefly<T>(lock: &SpinMutex<T>) -> SpinMutexGuard<'_, T> {
-    const SPINS: u32 = 100;
-    let mut attempts = 0u32;
-    loop {
-        if let Some(guard) = lock.try_lock() {
-            return guard;
-        }
-        match attempts.checked_sub(SPINS) {
-            None => std::hint::spin_loop(),
-            Some(sleeps) => sleep(Duration::from_micros(50 << (2 * sleeps.min(4)))),
-        }
-        attempts = attempts.saturating_add(1);
     }
 }
 

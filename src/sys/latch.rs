@@ -1,13 +1,14 @@
-//! The library's own mutex. It gives up rather than hang, and it survives `fork`.
+//! The library's own mutex. It gives up rather than hang, survives `fork`, and passes on priority.
 //!
-//! A holder can be stopped for any time by a signal handler, as a garbage collector does it. And a
-//! forked child inherits latches whose holders did not come along.
+//! A holder can be stopped for any time by a signal handler, as a garbage collector does it. A forked child
+//! inherits mutexes whose holders did not come along. And a real-time thread must not be kept waiting because
+//! the holder is less urgent than some third thread.
 
-use super::{futex, time};
+use super::{futex, os, time};
 use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
 static FORKS: AtomicU32 = AtomicU32::new(0);
@@ -24,70 +25,103 @@ pub fn after_fork() {
 
 /// | Bits of `word` | Meaning |
 /// |---|---|
-/// | 0 | held |
-/// | 1 | threads may be waiting |
-/// | 2 and up | the generation of the process that last took it |
+/// | 0 to 29 | the kernel id of the holder, or 0 |
+/// | 30 and 31 | the kernel's own: the holder has died, and threads wait |
+/// | 32 to 63 | the generation of the process that last took it |
+///
+/// The low half is a priority-inheriting futex. It comes first in memory on every supported processor.
 #[derive(Default)]
 #[repr(C)]
 pub struct Latch<T> {
-    word: AtomicU32,
+    word: AtomicU64,
     value: UnsafeCell<T>,
 }
 
-const HELD: u32 = 1;
-const WAITERS: u32 = 2;
-/// Releasing is a plain store, which is half the cost but can miss a waiter that has just come.
-const FIRST_SLEEP: Duration = Duration::from_millis(4);
+const SPINS: u32 = 100;
+/// The kernel hands the lock over in strict order, which costs a context switch each time. So a thread
+/// first sleeps this long, to let a holder finish that was only interrupted.
+const SLEEPS: [Duration; 2] = [Duration::from_micros(20), Duration::from_micros(100)];
+const SLEEP_WITHOUT_INHERITANCE: Duration = Duration::from_millis(1);
 
 // SAFETY: the value is reached only through a guard, and one guard exists at a time.
 unsafe impl<T: Send> Sync for Latch<T> {}
 
 pub struct Guard<'a, T> {
     latch: &'a Latch<T>,
+    /// The word while nobody waits.
+    held: u64,
     /// The value was last used by a parent process.
     pub inherited: bool,
 }
 
+#[inline]
+fn free() -> u64 {
+    u64::from(generation()) << 32
+}
+
 impl<T> Latch<T> {
     pub const fn new(value: T) -> Self {
-        Self { word: AtomicU32::new(0), value: UnsafeCell::new(value) }
+        Self { word: AtomicU64::new(0), value: UnsafeCell::new(value) }
+    }
+
+    #[inline]
+    pub fn is_locked(&self) -> bool {
+        self.word.load(SeqCst) as u32 != 0
     }
 }
 
 impl<T: Default> Latch<T> {
-    /// `None` if it stays held for `patience`. A value that was in use during a fork starts afresh.
-    #[inline]
+    /// `None` if it stays held for `patience`, or by the caller. A value that was in use during a fork
+    /// starts afresh.
     pub fn lock(&self, patience: Duration) -> Option<Guard<'_, T>> {
-        let free = generation() << 2;
-        match self.word.compare_exchange(free, free | HELD, Acquire, Relaxed) {
-            Ok(_) => Some(Guard { latch: self, inherited: false }),
-            Err(_) => self.lock_slow(free, patience),
+        self.lock_as(os::thread_id(), patience)
+    }
+
+    /// The same, for a caller that knows its kernel id.
+    #[inline]
+    pub fn lock_as(&self, tid: i32, patience: Duration) -> Option<Guard<'_, T>> {
+        let held = free() | tid as u64;
+        match self.word.compare_exchange(free(), held, Acquire, Relaxed) {
+            Ok(_) => Some(Guard { latch: self, held, inherited: false }),
+            Err(_) => self.lock_slow(held, patience),
         }
     }
 
+    fn try_lock(&self, held: u64) -> Option<Guard<'_, T>> {
+        let before = self.word.load(Relaxed);
+        let (inherited, is_held) = (before >> 32 != held >> 32, before as u32 != 0);
+        if is_held && !inherited || self.word.compare_exchange(before, held, Acquire, Relaxed).is_err() {
+            return None;
+        }
+        if is_held {
+            // SAFETY: the mutex is ours. The old value may be half updated, so it is not dropped.
+            unsafe { self.value.get().write(T::default()) };
+        }
+        Some(Guard { latch: self, held, inherited })
+    }
+
     #[cold]
-    fn lock_slow(&self, free: u32, patience: Duration) -> Option<Guard<'_, T>> {
-        for _ in 0..100 {
-            if self.word.load(Relaxed) == free
-                && self.word.compare_exchange(free, free | HELD, Acquire, Relaxed).is_ok()
-            {
-                return Some(Guard { latch: self, inherited: false });
+    fn lock_slow(&self, held: u64, patience: Duration) -> Option<Guard<'_, T>> {
+        for _ in 0..SPINS {
+            if let Some(guard) = self.try_lock(held) {
+                return Some(guard);
             }
             std::hint::spin_loop();
         }
-        let (end, mut sleep) = (time::now() + patience, FIRST_SLEEP);
+        let (end, mut sleeps) = (time::now() + patience, SLEEPS.into_iter());
         loop {
-            let before = self.word.swap(free | HELD | WAITERS, Acquire);
-            let inherited = before & !(HELD | WAITERS) != free;
-            if inherited && before & HELD != 0 {
-                // SAFETY: the latch is ours. The old value may be half updated, so it is not dropped.
-                unsafe { self.value.get().write(T::default()) };
+            let left = end.checked_sub(time::now())?;
+            match sleeps.next() {
+                Some(span) => futex::sleep(span.min(left)),
+                None => match futex::lock_inheriting(self.word.as_ptr().cast(), left) {
+                    0 => return Some(Guard { latch: self, held, inherited: false }),
+                    libc::EDEADLK => return None,
+                    _ => futex::sleep(SLEEP_WITHOUT_INHERITANCE),
+                },
             }
-            if inherited || before == free {
-                return Some(Guard { latch: self, inherited });
+            if let Some(guard) = self.try_lock(held) {
+                return Some(guard);
             }
-            futex::wait(&self.word, free | HELD | WAITERS, end.checked_sub(time::now())?.min(sleep));
-            sleep = sleep.saturating_mul(4);
         }
     }
 }
@@ -95,10 +129,11 @@ impl<T: Default> Latch<T> {
 impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        let before = self.latch.word.load(Relaxed);
-        self.latch.word.store(generation() << 2, Release);
-        if before & WAITERS != 0 {
-            futex::wake(&self.latch.word);
+        let word = &self.latch.word;
+        if word.compare_exchange(self.held, free(), Release, Relaxed).is_err()
+            && !futex::unlock_inheriting(word.as_ptr().cast())
+        {
+            word.store(free(), Release);
         }
     }
 }
@@ -132,13 +167,21 @@ mod tests {
         });
         let guard = latch.lock(Duration::ZERO).unwrap();
         assert_eq!(*guard, 80_000);
-        assert!(latch.lock(Duration::from_millis(5)).is_none());
+        assert!(latch.lock(Duration::from_secs(60)).is_none(), "its own holder does not wait");
+        std::thread::scope(|scope| {
+            assert!(scope.spawn(|| latch.lock(Duration::from_millis(5)).is_none()).join().unwrap());
+            let patient = scope.spawn(|| latch.lock(Duration::from_secs(60)).map(|guard| *guard));
+            std::thread::sleep(Duration::from_millis(20));
+            drop(guard);
+            assert_eq!(patient.join().unwrap(), Some(80_000));
+        });
+        assert!(!latch.is_locked());
     }
 
     #[test]
     fn one_held_in_another_generation_starts_afresh() {
-        for (state, expected) in [(0, 7), (HELD, 0)] {
-            let latch = Latch { word: AtomicU32::new(99 << 2 | state), value: UnsafeCell::new(7) };
+        for (state, expected) in [(0, 7), (1234, 0)] {
+            let latch = Latch { word: AtomicU64::new(99 << 32 | state), value: UnsafeCell::new(7) };
             let guard = latch.lock(Duration::ZERO).unwrap();
             assert_eq!((*guard, guard.inherited), (expected, true));
         }

@@ -74,20 +74,72 @@ impl Deadline {
         unsafe { self.time.as_ref() }.map(|time| time::Expiry::new(clock, time))
     }
 
-    /// Makes the call that fits the clock, of those that libc has.
+    /// Makes the call that fits the clock, of those that libc has. `timed` goes by `own_clock`.
+    ///
+    /// Android before API 30 has no `clocked` calls, but our exports are there on every version.
     pub fn apply(
         self,
         clocked: Option<impl FnOnce(clockid_t, *const timespec) -> c_int>,
         monotonic: Option<impl FnOnce(*const timespec) -> c_int>,
+        own_clock: clockid_t,
         timed: impl FnOnce(*const timespec) -> c_int,
     ) -> c_int {
+        // SAFETY: see `new`.
+        let is_valid =
+            || unsafe { self.time.as_ref() }.is_some_and(|time| (0..1_000_000_000).contains(&time.tv_nsec));
         match (self.clock, clocked, monotonic) {
+            (None, ..) => timed(self.time),
             (Some(clock), Some(clocked), _) => clocked(clock, self.time),
             (Some(libc::CLOCK_MONOTONIC), _, Some(monotonic)) => monotonic(self.time),
-            (Some(libc::CLOCK_MONOTONIC), ..) => timed(&time::after(libc::CLOCK_REALTIME, self.remaining())),
-            (Some(libc::CLOCK_REALTIME) | None, ..) => timed(self.time),
+            (Some(clock @ (libc::CLOCK_MONOTONIC | libc::CLOCK_REALTIME)), ..) => {
+                match clock != own_clock && is_valid() {
+                    true => timed(&time::after(own_clock, self.remaining())),
+                    false => timed(self.time),
+                }
+            }
             _ => libc::EINVAL,
         }
+    }
+}
+
+/// The facts about a lock that never change. Unlike a [`Lock`], it can be kept after the lock is freed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LockInfo {
+    pub address: usize,
+    pub mode: Mode,
+    /// It was made for use by several processes. A spin lock does not record that.
+    pub is_shared: bool,
+    /// The kernel passes it on when its owner dies.
+    pub is_robust: bool,
+    /// libc lets no thread but the owner release it.
+    pub checks_owner: bool,
+    pub prefers_writers: bool,
+}
+
+impl LockInfo {
+    /// All but the address, in six bits.
+    #[inline]
+    pub fn bits(self) -> u8 {
+        let facts = [self.is_shared, self.is_robust, self.checks_owner, self.prefers_writers];
+        facts.into_iter().fold(0, |bits, fact| bits << 1 | u8::from(fact)) << 2 | self.mode as u8
+    }
+
+    pub fn from_bits(address: usize, bits: u8) -> Self {
+        let [is_shared, is_robust, checks_owner, prefers_writers] =
+            [5, 4, 3, 2].map(|at| bits >> at & 1 != 0);
+        Self {
+            address,
+            mode: Mode::from_bits(bits.into()),
+            is_shared,
+            is_robust,
+            checks_owner,
+            prefers_writers,
+        }
+    }
+
+    /// Whether waiting for this lock keeps readers out.
+    pub fn wait_blocks_readers(self) -> bool {
+        self.mode == Mode::Write && self.prefers_writers
     }
 }
 
@@ -156,9 +208,9 @@ impl Lock {
 
     /// Takes the lock without calling libc, if it is free and of a kind that the shortcut covers.
     #[inline(always)]
-    pub fn acquire_directly(self, shortcut: &clib::Shortcut, tid: i32) -> bool {
+    pub fn acquire_directly(self, shortcut: &clib::Shortcut, tid: i32, is_try: bool) -> bool {
         match self.mode {
-            Mode::Mutex => shortcut.lock(self.memory(), tid),
+            Mode::Mutex => shortcut.lock(self.memory(), tid, is_try),
             Mode::Read => shortcut.read_lock(self.memory()),
             Mode::Write => shortcut.write_lock(self.memory()),
             Mode::Spin => shortcut.spin_lock(self.memory()),
@@ -175,69 +227,86 @@ impl Lock {
         }
     }
 
-    /// A try that the program did not ask for, and that leaves no trace if it fails with `EBUSY`.
-    #[inline(always)]
-    pub fn probe(self) -> c_int {
-        match self.as_mutex() {
-            Some(mutex) if mutex.is_robust() => self.probe_robust(),
-            _ => self.try_acquire(),
-        }
-    }
-
-    #[cold]
-    fn probe_robust(self) -> c_int {
-        if self.holding() != Holding::Free {
-            return libc::EBUSY;
-        }
-        match self.acquire_within(Duration::ZERO) {
-            libc::ETIMEDOUT => libc::EBUSY,
-            status => status,
-        }
-    }
-
     pub fn acquire_by(self, deadline: Deadline) -> c_int {
         let (clocked, monotonic, timed) = match self.mode {
             Mode::Mutex => (&real::MUTEX_CLOCKLOCK, &real::MUTEX_MONOTONIC, &real::MUTEX_TIMEDLOCK),
             Mode::Read => (&real::READ_CLOCKLOCK, &real::READ_MONOTONIC, &real::READ_TIMEDLOCK),
             Mode::Write => (&real::WRITE_CLOCKLOCK, &real::WRITE_MONOTONIC, &real::WRITE_TIMEDLOCK),
-            Mode::Spin => return self.spin_for(deadline.remaining()),
+            Mode::Spin => return self.poll_for(deadline.remaining()),
         };
         deadline.apply(
             // SAFETY: see `new` and `Deadline::new`.
             clocked.optional().map(|call| move |clock, time| unsafe { call(self.address, clock, time) }),
             // SAFETY: as above.
             monotonic.optional().map(|call| move |time| unsafe { call(self.address, time) }),
+            libc::CLOCK_REALTIME,
             // SAFETY: as above.
             |time| unsafe { timed.get()(self.address, time) },
         )
     }
 
-    /// Waits as `acquire` does, but returns `ETIMEDOUT` after `span`.
+    /// Waits as `acquire` does, but returns `ETIMEDOUT` after `span`. That costs the thread its place among
+    /// the waiters, so it is only for one that suspects a deadlock or has yielded.
     pub fn acquire_within(self, span: Duration) -> c_int {
-        if self.mode == Mode::Spin {
-            return self.spin_for(span);
+        // glibc leaves a priority ceiling in force after a timeout.
+        if self.mode == Mode::Spin || self.as_mutex().is_some_and(clib::Mutex::has_ceiling) {
+            return self.poll_for(span);
         }
-        let monotonic = !self.as_mutex().is_some_and(clib::Mutex::inherits_priority);
-        let clock = monotonic.then_some(libc::CLOCK_MONOTONIC);
-        self.acquire_by(Deadline { clock, time: &time::after(clock.unwrap_or(libc::CLOCK_REALTIME), span) })
+        // gcc 12's ThreadSanitizer does not know the calls that take a clock.
+        self.acquire_by(Deadline { clock: None, time: &time::after(libc::CLOCK_REALTIME, span) })
     }
 
-    fn spin_for(self, span: Duration) -> c_int {
-        let mut end = None;
+    fn poll_for(self, span: Duration) -> c_int {
+        let sleeps = self.mode != Mode::Spin || clib::TRAITS.spin_locks_sleep;
+        let end = time::now().saturating_add(span);
         loop {
-            for _ in 0..1000 {
-                if self.holding() == Holding::Free && self.try_acquire() == 0 {
-                    return 0;
-                }
-                std::hint::spin_loop();
+            if self.is_free_within(1000)
+                && let status = self.try_acquire()
+                && status != libc::EBUSY
+            {
+                return status;
             }
-            if clib::TRAITS.spin_locks_sleep {
-                super::futex::sleep(Duration::from_micros(50));
-            }
-            let now = time::now();
-            if now >= *end.get_or_insert(now.saturating_add(span)) {
+            if time::now() >= end {
                 return libc::ETIMEDOUT;
             }
+            if sleeps {
+                super::futex::sleep(Duration::from_micros(50));
+            }
+        }
+    }
+
+    /// Reads the lock until it is free, at most `spins` times.
+    pub fn is_free_within(self, spins: u32) -> bool {
+        (0..spins).any(|_| {
+            std::hint::spin_loop();
+            self.holding() == Holding::Free
+        })
+    }
+
+    /// Whether a blocking call would wait if it were made now. It is wrong for the holder of a recursive mutex.
+    pub fn looks_unavailable(self) -> bool {
+        match self.holding() {
+            Holding::Free => false,
+            Holding::Readers { closed, .. } => closed || self.mode == Mode::Write,
+            Holding::Exclusive(_) | Holding::Unnamed => true,
+        }
+    }
+
+    /// Whether libc answers at once when the thread that it names as the owner asks for the lock again.
+    pub fn notices_relock(self) -> bool {
+        self.as_mutex().is_none_or(clib::Mutex::notices_relock)
+    }
+
+    #[inline]
+    pub fn info(self) -> LockInfo {
+        let mutex = self.as_mutex();
+        LockInfo {
+            address: self.address,
+            mode: self.mode,
+            is_shared: self.is_marked_shared(),
+            is_robust: mutex.is_some_and(clib::Mutex::is_robust),
+            checks_owner: mutex.is_some_and(clib::Mutex::checks_owner),
+            prefers_writers: self.prefers_writers(),
         }
     }
 
@@ -253,11 +322,6 @@ impl Lock {
     pub fn is_marked_shared(self) -> bool {
         self.as_mutex().is_some_and(clib::Mutex::is_shared)
             || self.as_rwlock().is_some_and(clib::RwLock::is_shared)
-    }
-
-    /// Whether waiting for this lock keeps readers out.
-    pub fn wait_blocks_readers(self) -> bool {
-        self.mode == Mode::Write && self.prefers_writers()
     }
 
     /// Four bytes of the lock that libc clears when it makes one, and otherwise leaves alone.

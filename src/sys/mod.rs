@@ -27,5 +27,6 @@ pub mod os;
 pub mod procfs;
 pub mod real;
 pub mod shelter;
+pub mod signals;
 pub mod time;
 pub mod unwind;

@@ -69,6 +69,11 @@ fn segments_at(start: usize) -> Option<&'static [Segment]> {
     elf::segments(unsafe { std::slice::from_raw_parts(start as *const u8, HEADER_PAGE) })
 }
 
+fn executable_start() -> usize {
+    // SAFETY: reads the auxiliary vector.
+    (unsafe { libc::getauxval(libc::AT_PHDR) }) as usize & !(HEADER_PAGE - 1)
+}
+
 impl Loaded {
     pub fn containing(address: usize) -> Option<Self> {
         let mapping = clib::find_mapping(address).and_then(|found| match found {
@@ -93,12 +98,27 @@ impl Loaded {
         Self::from_mapping(Mapping { start, path }, start)
     }
 
+    /// The module in which `address` has this offset, if there is one. No system call but futex is made.
+    pub fn placed(address: usize, offset: usize) -> Option<Self> {
+        /// How far above its bias a shared library can start. Few start above it at all.
+        const MOST_PAGES: usize = 64;
+        const MAGIC: u32 = u32::from_ne_bytes(*b"\x7fELF");
+        let bias = address.checked_sub(offset)?;
+        let at = |start| Self::from_mapping(Mapping { start, path: PathBuf::new() }, address);
+        let nearby = || {
+            let pages = (bias..address).step_by(HEADER_PAGE).take(MOST_PAGES);
+            pages.filter(|&page| futex::has_value(page, MAGIC)).find_map(at)
+        };
+        let module = at(executable_start()).or_else(|| match clib::find_mapping(address) {
+            Some(found) => at(found?.start),
+            None => nearby(),
+        });
+        module.filter(|module| module.bias == bias)
+    }
+
     /// The kernel says where its program headers are, so this needs no search.
     pub fn executable() -> Option<Self> {
-        // SAFETY: reads the auxiliary vector.
-        let headers = unsafe { libc::getauxval(libc::AT_PHDR) } as usize;
-        Self::again(headers & !(HEADER_PAGE - 1), PathBuf::new())
-            .or_else(|| Self::containing(os::entry_point()))
+        Self::again(executable_start(), PathBuf::new()).or_else(|| Self::containing(os::entry_point()))
     }
 
     /// Every module, the executable first.

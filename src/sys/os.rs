@@ -35,13 +35,28 @@ pub fn describe(error: &io::Error) -> String {
 
 /// The address of new zeroed memory.
 pub fn map_memory(size: usize) -> Option<usize> {
-    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    map_anonymous(size, libc::MAP_PRIVATE)
+}
+
+/// The same, but this process shares it with all that it forks.
+pub fn map_shared_memory(size: usize) -> Option<usize> {
+    map_anonymous(size, libc::MAP_SHARED)
+}
+
+fn map_anonymous(size: usize, sharing: i32) -> Option<usize> {
+    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, sharing | libc::MAP_ANONYMOUS);
     // SAFETY: a new mapping at an address of the kernel's choice.
-    let address = unsafe { libc::mmap(std::ptr::null_mut(), size, access, flags, -1, 0) };
+    let address = keeping_errno(|| unsafe { libc::mmap(std::ptr::null_mut(), size, access, flags, -1, 0) });
     (address != libc::MAP_FAILED).then_some(address as usize)
 }
 
+/// The calling thread's kernel id as libc knows it, which takes no system call.
 pub fn thread_id() -> i32 {
+    clib::cached_thread_id().unwrap_or_else(kernel_thread_id)
+}
+
+/// Differs from [`thread_id`] in a child that libc does not know of, as after `vfork` or a raw `clone`.
+pub fn kernel_thread_id() -> i32 {
     // SAFETY: takes no argument.
     unsafe { libc::syscall(libc::SYS_gettid) as i32 }
 }
@@ -58,34 +73,6 @@ pub fn current_directory() -> PathBuf {
     // SAFETY: the kernel writes within the buffer.
     unsafe { libc::syscall(libc::SYS_getcwd, buffer.as_mut_ptr(), buffer.len()) };
     OsStr::from_bytes(CStr::from_bytes_until_nul(&buffer).unwrap_or_default().to_bytes()).into()
-}
-
-pub fn thread_exists(tid: i32) -> bool {
-    // SAFETY: signal 0 is only a question.
-    let sent = unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), tid, 0) };
-    sent == 0 || io::Error::last_os_error().raw_os_error() != Some(libc::ESRCH)
-}
-
-/// Whether any process has a thread with this kernel id.
-pub fn task_exists(tid: i32) -> bool {
-    // SAFETY: only asks.
-    unsafe { libc::sched_getscheduler(tid) >= 0 || *clib::errno() != libc::ESRCH }
-}
-
-/// Whether a timer is about to run a signal handler in this thread.
-pub fn alarm_is_coming() -> bool {
-    // SAFETY: all three are plain data, and the calls only fill them.
-    unsafe {
-        let (mut timer, mut action, mut mask): (libc::itimerval, libc::sigaction, libc::sigset_t) =
-            std::mem::zeroed();
-        const REAL_TIME: usize = 0;
-        libc::syscall(libc::SYS_getitimer, REAL_TIME, &raw mut timer);
-        libc::sigaction(libc::SIGALRM, std::ptr::null(), &mut action);
-        libc::pthread_sigmask(libc::SIG_BLOCK, std::ptr::null(), &mut mask);
-        (timer.it_value.tv_sec != 0 || timer.it_value.tv_usec != 0)
-            && ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction)
-            && libc::sigismember(&mask, libc::SIGALRM) == 0
-    }
 }
 
 /// The calling thread's name, padded with zeros.
@@ -229,6 +216,12 @@ pub fn write_all(descriptor: RawFd, mut bytes: &[u8]) -> io::Result<()> {
         return Err(error);
     }
     Ok(())
+}
+
+pub fn is_appending(descriptor: RawFd) -> bool {
+    // SAFETY: only asks.
+    let flags = unsafe { libc::fcntl(descriptor, libc::F_GETFL) };
+    flags >= 0 && flags & libc::O_APPEND != 0
 }
 
 pub fn discard_pending(signal: i32) {

@@ -78,10 +78,26 @@ pub fn thread_name(tid: i32) -> Option<String> {
     Some(String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into())
 }
 
+fn status_field(tid: i32, name: &str) -> Option<String> {
+    let status = thread_file(tid, "status")?;
+    let value = status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(name.as_bytes()))?;
+    Some(String::from_utf8_lossy(value.trim_ascii()).into())
+}
+
 pub fn has_debugger() -> bool {
-    let status = thread_file(os::thread_id(), "status").unwrap_or_default();
-    let tracer = status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"TracerPid:"));
-    tracer.is_some_and(|tracer| tracer.trim_ascii() != b"0")
+    status_field(os::thread_id(), "TracerPid:").is_some_and(|tracer| tracer != "0")
+}
+
+/// The signals that a thread blocks. Bit 0 is signal 1.
+pub fn blocked_signals(tid: i32) -> Option<u64> {
+    u64::from_str_radix(&status_field(tid, "SigBlk:")?, 16).ok()
+}
+
+/// Whether `timer_create` has made a timer that sends this signal. It may not be set.
+pub fn has_timer_for(signal: i32) -> bool {
+    let start = format!("signal: {signal}/");
+    fs::read_to_string("/proc/self/timers")
+        .is_ok_and(|timers| timers.lines().any(|line| line.starts_with(&start)))
 }
 
 /// The scheduler's letter for a thread: `S` while it sleeps, `Z` once it has exited, and so on.

@@ -4,7 +4,7 @@
 //! for. A symbol that this libc is too old for is not looked up at all: a failing `dlsym` allocates.
 
 use super::clib;
-use libc::{c_int, clockid_t, pthread_t, timespec};
+use libc::{c_char, c_int, clockid_t, pthread_t, timespec, uid_t};
 use std::ffi::{CStr, c_void};
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Relaxed;
@@ -62,6 +62,9 @@ const OLD_BIONIC: bool = BIONIC && cfg!(target_pointer_width = "32");
 /// Before glibc 2.36 a plain `dlsym` returns the old generation of condition variables.
 const TWO_GENERATIONS: bool = GLIBC && cfg!(target_arch = "x86_64");
 
+#[cfg(target_env = "gnu")]
+const GENERATIONS: [&CStr; 2] = [c"GLIBC_2.2.5", c"GLIBC_2.3.2"];
+
 /// Whether libc is glibc 2.`minor` or later.
 fn since(minor: u32) -> bool {
     clib::minor_version() >= minor
@@ -103,9 +106,33 @@ pub fn shortcut_symbols() -> [usize; 11] {
     .map(Symbol::address)
 }
 
+/// The C11 functions, and the pthread functions that their hooks call instead.
+pub fn c11_symbols() -> impl Iterator<Item = usize> {
+    let c11 = [&C11_LOCK, &C11_TRYLOCK, &C11_TIMEDLOCK, &C11_UNLOCK, &C11_WAIT, &C11_TIMEDWAIT, &C11_SIGNAL];
+    let more = [&C11_BROADCAST, &C11_ONCE, &C11_CREATE, &C11_JOIN];
+    let pthread =
+        [MUTEX_TIMEDLOCK.address(), COND_WAIT.address(), COND_TIMEDWAIT.address(), COND_SIGNAL.address()];
+    let others = [COND_BROADCAST.address(), ONCE.address(), JOIN.address()];
+    c11.into_iter().chain(more).map(Symbol::address).chain(pthread).chain(others)
+}
+
 fn find(may_exist: &[bool], name: &CStr, version: &[(bool, &CStr)]) -> *mut c_void {
-    let version = version.first().filter(|version| version.0).map(|version| version.1);
-    if may_exist == [false] { std::ptr::null_mut() } else { clib::next_symbol(name, version) }
+    match version.first() {
+        _ if may_exist == [false] => std::ptr::null_mut(),
+        #[cfg(target_env = "gnu")]
+        Some(&(true, version)) => next_of_version(name, version),
+        _ => clib::next_symbol(name),
+    }
+}
+
+#[cfg(target_env = "gnu")]
+fn next_of_version(name: &CStr, version: &CStr) -> *mut c_void {
+    // SAFETY: both strings are terminated.
+    let of = |version: &CStr| unsafe { libc::dlvsym(libc::RTLD_NEXT, name.as_ptr(), version.as_ptr()) };
+    // `dlvsym` passes over a definition without a version, such as a sanitizer's. The program's call would not.
+    let next = clib::next_symbol(name);
+    let is_unversioned = GENERATIONS.contains(&version) && !GENERATIONS.map(of).contains(&next);
+    if is_unversioned { next } else { of(version) }
 }
 
 // Objects are passed by address. Cancellation unwinds through these calls.
@@ -116,7 +143,8 @@ type Wait = unsafe extern "C-unwind" fn(usize, usize) -> c_int;
 type TimedWait = unsafe extern "C-unwind" fn(usize, usize, *const timespec) -> c_int;
 type ClockedWait = unsafe extern "C-unwind" fn(usize, usize, clockid_t, *const timespec) -> c_int;
 type Create = unsafe extern "C-unwind" fn(*mut pthread_t, *const c_void, usize, usize) -> c_int;
-type C11Create = unsafe extern "C-unwind" fn(*mut pthread_t, usize, usize) -> c_int;
+/// Another library's function of that name may take other arguments than libc's, but no more than three.
+type C11 = unsafe extern "C-unwind" fn(usize, usize, usize) -> c_int;
 type Join = unsafe extern "C-unwind" fn(pthread_t, *mut usize) -> c_int;
 #[cfg(panic = "unwind")]
 type Once = unsafe extern "C-unwind" fn(*mut c_int, usize) -> c_int;
@@ -156,12 +184,29 @@ symbols! {
     COND_MONOTONIC: TimedWait = c"pthread_cond_timedwait_monotonic_np", if BIONIC;
     COND_RELATIVE: TimedWait = c"pthread_cond_timedwait_relative_np", if OLD_BIONIC;
     MUTEX_INIT: Wait = c"pthread_mutex_init", if !GLIBC;
+    RWLOCK_INIT: Wait = c"pthread_rwlock_init", if true;
     CREATE: Create = c"pthread_create";
-    C11_CREATE: C11Create = c"thrd_create", if !BIONIC;
+    C11_LOCK: C11 = c"mtx_lock", if !BIONIC;
+    C11_TRYLOCK: C11 = c"mtx_trylock", if !BIONIC;
+    C11_TIMEDLOCK: C11 = c"mtx_timedlock", if !BIONIC;
+    C11_UNLOCK: C11 = c"mtx_unlock", if !BIONIC;
+    C11_WAIT: C11 = c"cnd_wait", if !BIONIC;
+    C11_TIMEDWAIT: C11 = c"cnd_timedwait", if !BIONIC;
+    C11_SIGNAL: C11 = c"cnd_signal", if !BIONIC;
+    C11_BROADCAST: C11 = c"cnd_broadcast", if !BIONIC;
+    C11_ONCE: C11 = c"call_once", if !BIONIC;
+    C11_CREATE: C11 = c"thrd_create", if !BIONIC;
+    C11_JOIN: C11 = c"thrd_join", if !BIONIC;
     JOIN: Join = c"pthread_join";
     TIMED_JOIN: TimedJoin = c"pthread_timedjoin_np", if !BIONIC;
     CLOCK_JOIN: ClockJoin = c"pthread_clockjoin_np", if since(31);
     TRY_JOIN: Join = c"pthread_tryjoin_np", if !BIONIC;
+    CPU_CLOCK: unsafe extern "C" fn(pthread_t, *mut clockid_t) -> c_int = c"pthread_getcpuclockid", if !BIONIC;
+    SET_NAME: unsafe extern "C-unwind" fn(pthread_t, *const c_char) -> c_int = c"pthread_setname_np", if true;
+    SET_USER: unsafe extern "C" fn(uid_t) -> c_int = c"setuid", if !BIONIC;
+    SET_EFFECTIVE_USER: unsafe extern "C" fn(uid_t) -> c_int = c"seteuid", if !BIONIC;
+    SET_TWO_USERS: unsafe extern "C" fn(uid_t, uid_t) -> c_int = c"setreuid", if !BIONIC;
+    SET_THREE_USERS: unsafe extern "C" fn(uid_t, uid_t, uid_t) -> c_int = c"setresuid", if !BIONIC;
     DLCLOSE: Plain = c"dlclose";
     COND_SIGNAL: Plain = c"pthread_cond_signal" @ (TWO_GENERATIONS, c"GLIBC_2.3.2"), if true;
     COND_BROADCAST: Plain = c"pthread_cond_broadcast" @ (TWO_GENERATIONS, c"GLIBC_2.3.2"), if true;

@@ -1,6 +1,7 @@
 //! What threads hold, as others see it. A hold with a plan has a ticket beside its entry in the list.
 
 use super::plans::{Glance, Prepared};
+use super::waiting::Refusals;
 use crate::lockset::grant::{Hold, Plan};
 use crate::runtime::held::Entry;
 use crate::runtime::registry;
@@ -8,6 +9,7 @@ use crate::runtime::thread::Thread;
 use crate::sys::chain::Shared;
 use crate::sys::clib::Holding;
 use crate::sys::lock::{Lock, Mode};
+use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 
@@ -52,6 +54,8 @@ pub struct Tickets {
     /// What the thread has long been waiting to get, and since when, in microseconds. Otherwise 0.
     pub reserved: Ticket,
     pub reserved_since: AtomicU64,
+    /// For the thread itself.
+    pub refusals: Cell<Option<Refusals>>,
 }
 
 impl Tickets {
@@ -111,6 +115,7 @@ pub fn forget(me: &Thread) {
         take(ticket, hold.lock);
     }
     me.tickets.lent.store(0, Relaxed);
+    me.tickets.refusals.set(None);
 }
 
 /// How many of the thread's locks could be taken for one with this plan.

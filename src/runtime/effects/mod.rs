@@ -25,18 +25,18 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
     let plan =
         me.held.find_recent(lock.address()).is_none().then(|| plans::find(me, lock.address(), site, false));
     let Some(plan) = plan.flatten() else { return acquire::immune(me, lock, site, call) };
-    let mut request = Request::new(me, lock, plan);
+    let mut request = Request::new(me, lock, call, plan);
     // A call that can fail must not wait for a lock that it would not get.
     if matches!(call, Call::Blocking) {
         request.wait_until_grantable();
     }
-    confirm(request, acquire::immune(me, lock, site, call), site, call)
+    confirm(request, acquire::immune(me, lock, site, call), site)
 }
 
 /// Goes on from a tentative acquisition that gave `status`.
 #[inline]
-fn confirm(mut request: Request, mut status: c_int, site: usize, call: Call) -> c_int {
-    let (me, lock) = (request.me, request.lock);
+fn confirm(mut request: Request, mut status: c_int, site: usize) -> c_int {
+    let (me, lock, call) = (request.me, request.lock, request.call);
     while is_acquired(status) {
         me.held.mark_own(lock.address());
         holds::publish(me, lock, request.plan);
@@ -45,7 +45,9 @@ fn confirm(mut request: Request, mut status: c_int, site: usize, call: Call) -> 
             break;
         }
         release_rest(lock);
-        request.back_off();
+        if !request.back_off() {
+            return call.failure();
+        }
         status = acquire::immune(me, lock, site, call);
     }
     status
@@ -83,7 +85,7 @@ pub fn condition_wait(
         return status;
     };
     let relocked = if status == libc::EOWNERDEAD { status } else { 0 };
-    match confirm(Request::new(me, mutex, plan), relocked, entry.site(), Call::Blocking) {
+    match confirm(Request::new(me, mutex, Call::Blocking, plan), relocked, entry.site()) {
         0 => status,
         other => other,
     }

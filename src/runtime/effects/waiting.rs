@@ -8,6 +8,8 @@ use super::holds;
 use super::plans::Prepared;
 use crate::immunity::graph;
 use crate::lockset::grant::Hold;
+use crate::runtime::acquire::Call;
+use crate::runtime::detect::Scope;
 use crate::runtime::guard::{Inside, guard, is_off};
 use crate::runtime::held::Entry;
 use crate::runtime::thread::Thread;
@@ -102,9 +104,10 @@ enum Obstacle {
 }
 
 /// One acquisition's way to its lock. It has no destructor, since cancellation unwinds through it.
-pub struct Request {
+pub struct Request<'a> {
     pub me: &'static Thread,
     pub lock: Lock,
+    pub call: Call<'a>,
     pub plan: &'static Prepared,
     started: Option<Duration>,
     harmless_met: u32,
@@ -117,16 +120,28 @@ pub struct Request {
     is_forced: bool,
 }
 
-impl Request {
+/// The hold for which a thread's try and timed calls have been failing. A program may repeat such a call until
+/// it succeeds, so together they count as one wait, which can end like any other.
+#[derive(Clone, Copy)]
+pub struct Refusals {
+    plan: &'static Prepared,
+    hold: (usize, usize),
+    since: Duration,
+    last_check: Duration,
+}
+
+impl<'a> Request<'a> {
     #[inline]
-    pub fn new(me: &'static Thread, lock: Lock, plan: &'static Prepared) -> Self {
+    pub fn new(me: &'static Thread, lock: Lock, call: Call<'a>, plan: &'static Prepared) -> Self {
         let harmless_time = Duration::ZERO;
         Self {
             me,
             lock,
+            call,
             plan,
             started: None,
-            harmless_met: 0,
+            // A call that can fail does so only to avoid a deadlock.
+            harmless_met: if matches!(call, Call::Blocking) { 0 } else { MOST_HARMLESS },
             harmless_time,
             collisions: 0,
             is_reserving: false,
@@ -148,7 +163,12 @@ impl Request {
     /// The second check.
     #[inline]
     pub fn is_grantable(&self) -> bool {
-        self.is_plainly_grantable() || self.obstacle().is_none()
+        let is_grantable = self.is_plainly_grantable() || self.obstacle().is_none();
+        let refusals = &self.me.tickets.refusals;
+        if is_grantable && refusals.get().is_some_and(|refusals| std::ptr::eq(refusals.plan, self.plan)) {
+            refusals.set(None);
+        }
+        is_grantable
     }
 
     /// The first check.
@@ -160,18 +180,20 @@ impl Request {
         }
     }
 
-    /// Two threads can each see the other's tentative lock. Waiting for a random time parts them.
+    /// Two threads can each see the other's tentative lock. Waiting for a random time parts them. False if the
+    /// call's time is up.
     #[cold]
-    pub fn back_off(&mut self) {
+    pub fn back_off(&mut self) -> bool {
         self.collisions += 1;
         let longest = 200 << self.collisions.min(12);
-        let span = Duration::from_nanos(mix(self.me.id() as u64, time::now().as_nanos() as u64) % longest);
+        let span = Duration::from_nanos(mix(self.me.id() as u64, time::now().as_nanos() as u64) % longest)
+            .min(self.call.time_left());
         if span > SPIN {
             futex::sleep(span)
         } else {
             _ = futex::spin_until(span, || false)
         }
-        self.wait();
+        self.wait()
     }
 
     fn minds_harmless(&self) -> bool {
@@ -234,20 +256,29 @@ impl Request {
         }
     }
 
+    /// False if the call's time is up while something is still in the way.
     #[cold]
-    fn wait(&mut self) {
+    fn wait(&mut self) -> bool {
         let started = *self.started.get_or_insert_with(time::now);
         let is_clear = || self.is_plainly_grantable() || self.is_forced;
-        if RESERVATIONS.load(Relaxed) == 0 && self.plan.spinning.is_worth_it() && time::now() - started < SPIN
+        let is_blocking = matches!(self.call, Call::Blocking);
+        if is_blocking
+            && RESERVATIONS.load(Relaxed) == 0
+            && self.plan.spinning.is_worth_it()
+            && time::now() - started < SPIN
         {
             let is_clear = futex::spin_until(SPIN, is_clear);
             self.plan.spinning.note(is_clear);
             if is_clear {
-                return;
+                return true;
             }
         }
         clib::without_cancellation(|| {
-            while let Some(obstacle) = self.obstacle().or_else(|| self.reservation(started)) {
+            let mut is_in_time = true;
+            while is_in_time
+                && let Some(obstacle) =
+                    self.obstacle().or_else(|| self.reservation(started).filter(|_| is_blocking))
+            {
                 let waited = time::now() - started;
                 // A reservation can itself keep out the thread that the others wait for.
                 let windows = waited.as_micros() / FIRST_WINDOW.as_micros();
@@ -260,9 +291,11 @@ impl Request {
                     Obstacle::Harmless(holder, entry) => self.sit_out_harmless(holder, entry),
                     Obstacle::Dangerous(holder, entry) => self.sit_out_dangerous(holder, entry),
                 }
+                is_in_time = !self.call.time_left().is_zero();
             }
             self.reserve(None);
-        });
+            is_in_time || self.obstacle().is_none()
+        })
     }
 
     fn sit_out_harmless(&mut self, holder: &'static Thread, entry: Entry) {
@@ -299,8 +332,7 @@ impl Request {
                 patience.stalls_met.fetch_add(1, Relaxed);
                 return true;
             }
-            let edges =
-                self.me.wait.inspect(|wait| detect::edges_of(inside, self.me, wait)).unwrap_or_default();
+            let edges = detect::edges(self.me, Scope::WithYields(inside));
             stall::is_over(inside, patience, waited, edges.iter())
         });
         match self.excused.iter_mut().find(|(_, lock)| *lock == 0) {
@@ -322,24 +354,49 @@ impl Request {
     fn is_behind_other_waiters(&self) -> bool {
         let is_waiting = |wait: Wait| matches!(wait.target, Target::Future { .. }) && wait.held != 0;
         registry::live()
-            .any(|thread| thread.id() != self.me.id() && thread.wait.inspect(is_waiting) == Some(true))
+            .any(|thread| thread.id() != self.me.id() && thread.wait.read().is_some_and(is_waiting))
     }
 
     /// How `holder` waits for this thread, directly or through others.
     fn way_back(&self, inside: &Inside, holder: &Thread) -> Option<Vec<detect::Edge>> {
-        let path =
-            graph::shortest_path(holder.id(), self.me.id(), |id| detect::successors(inside, id, true))?;
-        detect::still_stands(inside, &path).then_some(path)
+        let scope = Scope::WithYields(inside);
+        let path = graph::shortest_path(holder.id(), self.me.id(), |id| detect::successors(id, scope))?;
+        detect::still_stands(&path, scope).then_some(path)
     }
 
-    /// Waits until the hold ends. True if `gives_up` said so first; it is asked between slices.
+    /// Where the thread's wait for a hold stands. Earlier calls count, if they could fail and did.
+    fn refusals(&self, hold: (usize, usize)) -> Refusals {
+        let (now, plan) = (time::now(), self.plan);
+        let is_same = |earlier: &Refusals| {
+            !matches!(self.call, Call::Blocking)
+                && earlier.hold == hold
+                && now < earlier.last_check + plan.patience.limit() * 4
+        };
+        let earlier = self.me.tickets.refusals.get().filter(is_same);
+        earlier.unwrap_or(Refusals { plan, hold, since: now, last_check: now })
+    }
+
+    /// One wait is kept at a time. It ends like any other, and then the next has its turn.
+    fn keep(&self, refusals: Refusals) {
+        let kept = &self.me.tickets.refusals;
+        let gives_way = |other: Refusals| {
+            std::ptr::eq(other.plan, self.plan)
+                || other.hold == refusals.hold
+                || time::now() > other.last_check + self.plan.patience.limit()
+        };
+        if kept.get().is_none_or(gives_way) {
+            kept.set(Some(refusals));
+        }
+    }
+
+    /// Waits until the hold ends or the call's time is up. True if `gives_up` said so first; it is asked between slices.
     fn sit_out(
         &self,
         holder: &'static Thread,
         entry: Entry,
         mut gives_up: impl FnMut(&Inside, Duration) -> bool,
     ) -> bool {
-        let (me, word, since) = (self.me, releases(entry.lock), time::now());
+        let (me, word, mut wait) = (self.me, releases(entry.lock), self.refusals((holder.id(), entry.lock)));
         me.wait.during(Target::Future { holder, lock: entry.lock }, me.held.count(), || {
             let state = word.fetch_or(1, SeqCst) | 1;
             loop {
@@ -349,15 +406,27 @@ impl Request {
                 if !listed.is_some_and(|(entry, _)| holder.held.mark(&entry)) {
                     return false;
                 }
-                futex::wait(word, state, ((time::now() - since) / 4).clamp(SHORTEST_SLICE, LONGEST_SLICE));
+                let next_check = wait.last_check
+                    + ((wait.last_check - wait.since) / 4).clamp(SHORTEST_SLICE, LONGEST_SLICE);
+                let span = next_check.saturating_sub(time::now()).min(self.call.time_left());
+                if !span.is_zero() {
+                    futex::wait(word, state, span);
+                }
                 if word.load(SeqCst) != state {
                     return false;
                 }
-                let waited = time::now() - since;
-                if fork::is_unnoticed()
-                    || guard(me, |inside| shelter::run(|| gives_up(inside, waited))) != Some(false)
-                {
-                    return true;
+                if time::now() >= next_check {
+                    wait.last_check = time::now();
+                    let waited = wait.last_check - wait.since;
+                    if fork::is_unnoticed()
+                        || guard(me, |inside| shelter::run(|| gives_up(inside, waited))) != Some(false)
+                    {
+                        return true;
+                    }
+                }
+                if self.call.time_left().is_zero() {
+                    self.keep(wait);
+                    return false;
                 }
             }
         })
@@ -368,9 +437,11 @@ impl Request {
 pub fn all_waits(me: &Thread) -> Option<u64> {
     let others = || registry::live().filter(|thread| thread.id() != me.id());
     let hash = others().try_fold(0, |hash, thread| {
-        let wait = thread.wait.inspect(|wait| wait)?;
+        let wait = thread.wait.read()?;
         match wait.target {
-            Target::Condition { timed: true, .. } | Target::TimedLock(_) => None,
+            Target::Condition { timed: true, .. }
+            | Target::Join { timed: true, .. }
+            | Target::TimedLock(_) => None,
             // Other yielders wake between slices, and that is no progress.
             Target::Yield(_) | Target::Future { .. } => Some(hash),
             _ => Some(mix(hash, wait.serial)),

@@ -178,7 +178,7 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
     }
     if !is_known {
         before_acquisition(me, lock, site, matches!(call, Call::Blocking), registers);
-    } else if !matches!(call, Call::Timed(_)) && acquire::take_at_once(me, lock, site, false) {
+    } else if acquire::take_at_once(me, lock, site, call, false) {
         return 0;
     }
     acquire::immune_apart(me, lock, site, call)

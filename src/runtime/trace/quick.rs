@@ -58,7 +58,7 @@ unsafe fn log_in_full(me: &'static Thread, address: usize, kind: Kind) -> c_int 
 pub unsafe fn record_lock(me: &'static Thread, address: usize, site: usize) -> c_int {
     // SAFETY: the caller's promise.
     let lock = unsafe { mutex(address) };
-    if recorder::has_delays() || !acquire::take_at_once(me, lock, site, true) {
+    if recorder::has_delays() || !acquire::take_at_once(me, lock, site, Call::Blocking, true) {
         return acquire::acquire_slow(lock, site, Call::Blocking);
     }
     // SAFETY: as above.
@@ -99,7 +99,7 @@ fn replay(me: &'static Thread, kind: Kind, lock: Lock, act: impl FnOnce() -> boo
 pub unsafe fn replay_lock(me: &'static Thread, address: usize, site: usize) -> c_int {
     // SAFETY: the caller's promise.
     let lock = unsafe { mutex(address) };
-    let is_taken = replay(me, LOCK, lock, || acquire::take_at_once(me, lock, site, true));
+    let is_taken = replay(me, LOCK, lock, || acquire::take_at_once(me, lock, site, Call::Blocking, true));
     if is_taken { 0 } else { acquire::acquire_slow(lock, site, Call::Blocking) }
 }
 

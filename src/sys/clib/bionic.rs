@@ -66,7 +66,17 @@ impl Mutex {
         false
     }
 
-    pub fn inherits_priority(&self) -> bool {
+    /// Bionic has no priority ceilings.
+    pub fn has_ceiling(&self) -> bool {
+        false
+    }
+
+    /// The type of a priority-inheriting mutex is kept elsewhere, so that counts as normal.
+    pub fn notices_relock(&self) -> bool {
+        self.checks_owner() && !self.inherits_priority()
+    }
+
+    fn inherits_priority(&self) -> bool {
         self.state.load(Relaxed) == TYPE
     }
 

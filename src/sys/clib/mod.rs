@@ -19,8 +19,8 @@ compile_error!("dimmunix does not support this libc");
 
 use super::lock::{Lock, Mode};
 use std::ffi::{CStr, c_char, c_int, c_void};
-use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI32, AtomicU8};
 
 pub struct Traits {
     /// Every mutex records its owner.
@@ -57,21 +57,52 @@ pub struct Mapping {
 /// How many times libc calls a thread's key destructors at most.
 pub const DESTRUCTOR_ROUNDS: u32 = 4;
 
-/// The next definition of `name` after ours, or null. Only glibc has versions.
-pub fn next_symbol(name: &CStr, version: Option<&CStr>) -> *mut c_void {
-    // SAFETY: both strings are terminated.
+/// The next definition of `name` after ours, or null.
+pub fn next_symbol(name: &CStr) -> *mut c_void {
+    // SAFETY: the name is terminated.
     unsafe {
-        let address = match version {
-            #[cfg(target_env = "gnu")]
-            Some(version) => libc::dlvsym(libc::RTLD_NEXT, name.as_ptr(), version.as_ptr()),
-            _ => libc::dlsym(libc::RTLD_NEXT, name.as_ptr()),
-        };
+        let address = libc::dlsym(libc::RTLD_NEXT, name.as_ptr());
         // The program must not find our error.
-        if address.is_null() && cfg!(not(target_env = "gnu")) {
+        if address.is_null() {
             libc::dlerror();
         }
         address
     }
+}
+
+/// The calling thread's kernel id from libc's own record. `None` before the real functions are looked up.
+pub fn cached_thread_id() -> Option<i32> {
+    #[cfg(target_os = "android")]
+    // SAFETY: takes no argument.
+    return Some(unsafe { libc::gettid() });
+    #[cfg(not(target_os = "android"))]
+    {
+        // The id of a thread's processor clock is the complement of its own, above three bits for the kind.
+        let (get_clock, mut clock) = (super::real::CPU_CLOCK.optional()?, 0);
+        // SAFETY: the thread is alive, and `clock` is writable.
+        (unsafe { get_clock(libc::pthread_self(), &mut clock) } == 0).then_some(!(clock >> 3))
+    }
+}
+
+/// True only if libc is sure that the process has never had a second thread.
+pub fn is_single_threaded() -> bool {
+    // SAFETY: the symbol is a byte, where it exists.
+    let flag = unsafe { (super::real::SINGLE_THREADED.address() as *const AtomicU8).as_ref() };
+    flag.is_some_and(|flag| flag.load(Relaxed) != 0)
+}
+
+/// The clock by which `pthread_cond_timedwait` goes.
+///
+/// # Safety
+/// `condition` holds a condition variable.
+#[cfg(not(target_env = "musl"))]
+pub unsafe fn clock_of_condition(condition: usize) -> libc::clockid_t {
+    /// The word with the flags: Bionic's `state`, and glibc's `__wrefs`.
+    const OFFSET: usize = if cfg!(target_os = "android") { 0 } else { 32 };
+    const MONOTONIC: i32 = 2;
+    // SAFETY: the caller's promise.
+    let flags = unsafe { &*((condition + OFFSET) as *const AtomicI32) }.load(Relaxed);
+    if flags & MONOTONIC != 0 { libc::CLOCK_MONOTONIC } else { libc::CLOCK_REALTIME }
 }
 
 pub fn errno() -> *mut c_int {
@@ -113,6 +144,6 @@ fn agrees(shortcut: &Shortcut, tid: i32, mode: Mode, words: &[i32], times: usize
     let same = || memory[0].0.iter().zip(&memory[1].0).all(|(a, b)| a.load(Relaxed) == b.load(Relaxed));
     // A write lock is always released by libc.
     let release = || if mode == Mode::Write { ours.release() == 0 } else { ours.release_directly(shortcut) };
-    (0..times).all(|_| ours.acquire_directly(shortcut, tid) && theirs.acquire() == 0 && same())
+    (0..times).all(|_| ours.acquire_directly(shortcut, tid, false) && theirs.acquire() == 0 && same())
         && (0..times).all(|_| release() && theirs.release() == 0 && same())
 }

@@ -24,8 +24,8 @@ pub struct Mutex {
     waiters: AtomicI32,
 }
 
+const RECURSIVE_OR_CHECKING: i32 = 3;
 const ROBUST: i32 = 4;
-const INHERITS_PRIORITY: i32 = 8;
 const NOT_NORMAL: i32 = 15;
 const SHARED: i32 = 128;
 const OWNER: i32 = (1 << 30) - 1;
@@ -53,8 +53,13 @@ impl Mutex {
         self.has(ROBUST)
     }
 
-    pub fn inherits_priority(&self) -> bool {
-        self.has(INHERITS_PRIORITY)
+    /// musl has no priority ceilings.
+    pub fn has_ceiling(&self) -> bool {
+        false
+    }
+
+    pub fn notices_relock(&self) -> bool {
+        self.has(RECURSIVE_OR_CHECKING)
     }
 
     pub fn is_shared(&self) -> bool {

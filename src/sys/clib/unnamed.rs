@@ -34,7 +34,7 @@ impl Shortcut {
     }
 
     #[inline(always)]
-    pub fn lock(&self, mutex: &Mutex, _tid: i32) -> bool {
+    pub fn lock(&self, mutex: &Mutex, _tid: i32, _is_try: bool) -> bool {
         self.0 && mutex.take_if_normal()
     }
 

@@ -28,6 +28,7 @@ const PROTECTS_PRIORITY: i32 = 64;
 const SHARED: i32 = 128;
 /// Set by `pthread_mutexattr_settype(PTHREAD_MUTEX_NORMAL)`. It changes nothing else.
 pub(super) const NO_ELISION: i32 = 512;
+const OWNER_MASK: i32 = (1 << 30) - 1;
 const CEILING_MASK: i32 = !0 << 19;
 
 impl Mutex {
@@ -37,24 +38,29 @@ impl Mutex {
     }
 
     pub fn holding(&self) -> Holding {
-        let ceiling = if self.kind() & PROTECTS_PRIORITY != 0 { CEILING_MASK } else { 0 };
-        if self.word.load(Acquire) & !ceiling == 0 {
-            return Holding::Free;
+        let word = self.word.load(Acquire) & !(if self.has_ceiling() { CEILING_MASK } else { 0 });
+        match word {
+            0 => Holding::Free,
+            // Here the word itself names the owner. It names nobody once the owner has died.
+            _ if self.kind() & (ROBUST | INHERITS_PRIORITY) != 0 => match word & OWNER_MASK {
+                0 => Holding::Free,
+                tid => Holding::Exclusive(Some(tid)),
+            },
+            _ => Holding::Exclusive(Some(self.owner.load(Relaxed)).filter(|&tid| tid > 0)),
         }
-        // An inconsistent robust mutex has a marker near `i32::MAX` here.
-        Holding::Exclusive(Some(self.owner.load(Relaxed)).filter(|tid| (1..1 << 30).contains(tid)))
     }
 
-    /// A trylock on an unrecoverable robust mutex reports that but leaves it locked (seen in 2.36),
-    /// so a robust mutex must never get a trylock that the program did not ask for.
     #[inline(always)]
     pub fn is_robust(&self) -> bool {
         self.kind() & ROBUST != 0
     }
 
-    /// Waiting on the monotonic clock for such a mutex needs Linux 5.14 and glibc 2.35.
-    pub fn inherits_priority(&self) -> bool {
-        self.kind() & INHERITS_PRIORITY != 0
+    pub fn has_ceiling(&self) -> bool {
+        self.kind() & PROTECTS_PRIORITY != 0
+    }
+
+    pub fn notices_relock(&self) -> bool {
+        matches!(self.kind() & TYPE_MASK, libc::PTHREAD_MUTEX_RECURSIVE | libc::PTHREAD_MUTEX_ERRORCHECK)
     }
 
     pub fn is_shared(&self) -> bool {
@@ -63,9 +69,7 @@ impl Mutex {
 
     /// Whether libc refuses an unlock by any thread but the owner.
     pub fn checks_owner(&self) -> bool {
-        let kind = self.kind();
-        kind & (ROBUST | INHERITS_PRIORITY) != 0
-            || matches!(kind & TYPE_MASK, libc::PTHREAD_MUTEX_RECURSIVE | libc::PTHREAD_MUTEX_ERRORCHECK)
+        self.kind() & (ROBUST | INHERITS_PRIORITY) != 0 || self.notices_relock()
     }
 }
 

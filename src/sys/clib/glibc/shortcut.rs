@@ -1,9 +1,9 @@
 //! Takes and releases a free lock with the same writes that glibc would make.
 //!
 //! A forwarded call alone costs about 1.2 times a native pair where atomics are cheap, which leaves
-//! nothing for tracking. This covers default and recursive mutexes, read locks, spin locks, and taking
-//! a write lock that a writer had last. Every other kind, and every lock that somebody waits for, goes
-//! to libc.
+//! nothing for tracking. This covers private mutexes that are neither robust nor priority-aware, read locks,
+//! spin locks, and taking a write lock that a writer had last. Every other kind, and every lock that somebody
+//! waits for, goes to libc.
 
 use super::locks::{Mutex, NO_ELISION, RwLock, SPIN_FREE, WRITER_PRESENT, WRITERS_TURN};
 use crate::sys::clib::agrees;
@@ -12,6 +12,8 @@ use crate::sys::{os, real};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU8};
 
+const ERROR_CHECKING: i32 = NO_ELISION | libc::PTHREAD_MUTEX_ERRORCHECK;
+const ADAPTIVE: i32 = NO_ELISION | libc::PTHREAD_MUTEX_ADAPTIVE_NP;
 const ONE_READER: u32 = 8;
 /// The bits of `RwLock::readers` that tell of a writer, and the one that tells of too many readers.
 const NOT_JUST_READERS: u32 = 7 | 1 << 31;
@@ -22,7 +24,8 @@ pub struct Shortcut {
     /// The two kinds of mutex, with `NO_ELISION` set. Without that bit they fit nothing.
     plain: i32,
     recursive: i32,
-    /// `__libc_single_threaded`. While it is set, glibc uses no atomic operation, and nor do we.
+    /// `__libc_single_threaded`. While it is set, glibc 2.34 and later lock and unlock a default mutex
+    /// with no atomic operation, and so do we. A try is always atomic.
     single_threaded: &'static AtomicU8,
     /// The address of libc's record of the thread's id, or in the process's copy its offset from the
     /// `pthread_t`. Unlocking a recursive mutex or a write lock compares with it, and it changes in a fork
@@ -48,6 +51,7 @@ impl Shortcut {
                 (real::TID_FIELD.address() as *const [u32; 3]).as_ref(),
             )
         };
+        let flag = flag.filter(|_| super::minor_version() >= 34);
         let plain = Self { plain: NO_ELISION, single_threaded: flag.unwrap_or(off.single_threaded), ..off };
         let others = [(Mode::Mutex, 0, 1), (Mode::Read, 0, 2), (Mode::Spin, SPIN_FREE, 1)];
         if !others.into_iter().all(|(mode, start, times)| agrees(&plain, tid, mode, &[start], times)) {
@@ -57,7 +61,10 @@ impl Shortcut {
         let kind = libc::PTHREAD_MUTEX_RECURSIVE;
         let whole = Self { recursive: NO_ELISION | kind, libc_tid: offset as usize, ..plain };
         let mine = whole.for_this_thread();
-        let is_right = agrees(&mine, tid, Mode::Mutex, &[0, 0, 0, 0, kind], 2)
+        let kinds = [(kind, 2), (libc::PTHREAD_MUTEX_ERRORCHECK, 1), (libc::PTHREAD_MUTEX_ADAPTIVE_NP, 1)];
+        let is_right = kinds
+            .into_iter()
+            .all(|(kind, times)| agrees(&mine, tid, Mode::Mutex, &[0, 0, 0, 0, kind], times))
             && agrees(&mine, tid, Mode::Write, &[WRITERS_TURN as i32, 0, 1], 1);
         if is_right { whole } else { plain }
     }
@@ -75,19 +82,21 @@ impl Shortcut {
 
     /// Like the other methods, returns false if libc must do it.
     #[inline(always)]
-    pub fn lock(&self, mutex: &Mutex, tid: i32) -> bool {
+    pub fn lock(&self, mutex: &Mutex, tid: i32, is_try: bool) -> bool {
         let kind = mutex.kind() | NO_ELISION;
         if kind == self.plain {
-            return self.take(mutex, tid);
+            return take(mutex, tid, !is_try && self.is_single_threaded());
         }
         std::hint::cold_path();
         if kind != self.recursive {
-            return false;
+            return self.recursive != 0
+                && matches!(kind, ERROR_CHECKING | ADAPTIVE)
+                && take(mutex, self.libc_tid(), false);
         }
         let tid = self.libc_tid();
         let count = match mutex.owner.load(Relaxed) == tid {
             true => mutex.count.load(Relaxed).checked_add(1),
-            false => self.take(mutex, tid).then_some(1),
+            false => take(mutex, tid, !is_try && self.is_single_threaded()).then_some(1),
         };
         count.map(|count| mutex.count.store(count, Relaxed)).is_some()
     }
@@ -96,46 +105,31 @@ impl Shortcut {
     pub fn unlock(&self, mutex: &Mutex) -> bool {
         let kind = mutex.kind() | NO_ELISION;
         if kind == self.plain {
-            return self.give(mutex);
+            return give(mutex, || self.is_single_threaded());
         }
         std::hint::cold_path();
         let (owner, count) = (mutex.owner.load(Relaxed), mutex.count.load(Relaxed));
-        if kind != self.recursive || owner != self.libc_tid() {
+        if self.recursive == 0 || owner != self.libc_tid() {
             return false;
         }
-        mutex.count.store(count.wrapping_sub(1), Relaxed);
-        let released = count != 1 || self.give(mutex);
+        let released = match kind {
+            ERROR_CHECKING | ADAPTIVE => give(mutex, || false),
+            _ if kind == self.recursive => {
+                mutex.count.store(count.wrapping_sub(1), Relaxed);
+                count != 1 || give(mutex, || self.is_single_threaded())
+            }
+            _ => return false,
+        };
         if !released {
-            mutex.count.store(1, Relaxed);
+            mutex.count.store(count, Relaxed);
             mutex.owner.store(owner, Relaxed);
         }
         released
     }
 
     #[inline(always)]
-    fn take(&self, mutex: &Mutex, tid: i32) -> bool {
-        if self.single_threaded.load(Relaxed) != 0 && mutex.word.load(Relaxed) == 0 {
-            mutex.word.store(1, Relaxed);
-        } else if mutex.word.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
-            return false;
-        }
-        mutex.owner.store(tid, Relaxed);
-        mutex.users.store(mutex.users.load(Relaxed).wrapping_add(1), Relaxed);
-        true
-    }
-
-    #[inline(always)]
-    fn give(&self, mutex: &Mutex) -> bool {
-        let users = mutex.users.load(Relaxed);
-        mutex.owner.store(0, Relaxed);
-        mutex.users.store(users.wrapping_sub(1), Relaxed);
-        if self.single_threaded.load(Relaxed) != 0 {
-            mutex.word.store(0, Release);
-        } else if mutex.word.compare_exchange(1, 0, Release, Relaxed).is_err() {
-            mutex.users.store(users, Relaxed);
-            return false;
-        }
-        true
+    fn is_single_threaded(&self) -> bool {
+        self.single_threaded.load(Relaxed) != 0
     }
 
     #[inline(always)]
@@ -177,4 +171,30 @@ impl Shortcut {
     pub fn spin_unlock(&self, word: &AtomicI32) -> bool {
         (self.plain != 0).then(|| word.store(SPIN_FREE, Release)).is_some()
     }
+}
+
+#[inline(always)]
+fn take(mutex: &Mutex, tid: i32, is_alone: bool) -> bool {
+    if is_alone && mutex.word.load(Relaxed) == 0 {
+        mutex.word.store(1, Relaxed);
+    } else if mutex.word.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
+        return false;
+    }
+    mutex.owner.store(tid, Relaxed);
+    mutex.users.store(mutex.users.load(Relaxed).wrapping_add(1), Relaxed);
+    true
+}
+
+#[inline(always)]
+fn give(mutex: &Mutex, is_alone: impl FnOnce() -> bool) -> bool {
+    let users = mutex.users.load(Relaxed);
+    mutex.owner.store(0, Relaxed);
+    mutex.users.store(users.wrapping_sub(1), Relaxed);
+    if is_alone() {
+        mutex.word.store(0, Release);
+    } else if mutex.word.compare_exchange(1, 0, Release, Relaxed).is_err() {
+        mutex.users.store(users, Relaxed);
+        return false;
+    }
+    true
 }
