@@ -75,6 +75,13 @@ pub fn update_quietly(change: impl FnOnce(&mut History)) {
 
 static FLUSHES: AtomicU32 = AtomicU32::new(0);
 
+/// Counts a hang that taught the history nothing.
+pub fn count_hang(id: Id) {
+    // Unlike a count of yields, this one gets no second try.
+    let counts = Counts(vec![(id, Count { hangs: 1, yields: 0 })]);
+    store(5 * BRIEFLY).inspect(|store| _ = store.add_counts(&counts));
+}
+
 /// Without a history there is nothing that the counts could belong to.
 fn flush_yields(patience: Duration) {
     let Some(store) = store(patience).filter(|store| store.stamp().is_some()) else { return };

@@ -111,22 +111,24 @@ fn learn(inside: &Inside, capture: &Capture) -> Lesson {
     lesson
 }
 
-/// Returns the id under which the history has the signature.
-fn record(history: &mut History, lesson: &Lesson) -> Id {
+/// Returns the id under which the history has the signature, and whether the history counts this hang. It does
+/// not if the hang teaches the signature nothing, so that the file stays as it is.
+fn record(history: &mut History, lesson: &Lesson) -> (Id, bool) {
     lesson.refuted.iter().for_each(|stall| _ = history.add(stall.clone()));
     let twin =
         history.signatures().find(|other| other.is_equivalent(&lesson.signature)).map(|other| other.id);
-    match twin.and_then(|id| history.get_mut(id)) {
-        Some(saved) => {
-            saved.absorb(&Signature { disabled: false, ..lesson.signature.clone() });
-            saved.hangs = saved.hangs.saturating_add(1);
-            if saved.evidence == Evidence::Predicted {
-                saved.evidence = Evidence::Confirmed;
-            }
-        }
-        None => _ = history.add(Signature { hangs: 1, ..lesson.signature.clone() }),
+    let Some(saved) = twin.and_then(|id| history.get_mut(id)) else {
+        history.add(Signature { hangs: 1, ..lesson.signature.clone() });
+        return (lesson.signature.id, true);
+    };
+    let before = saved.clone();
+    saved.absorb(&Signature { disabled: false, hangs: 0, yields: 0, ..lesson.signature.clone() });
+    if saved.evidence == Evidence::Predicted {
+        saved.evidence = Evidence::Confirmed;
     }
-    twin.unwrap_or(lesson.signature.id)
+    let has_learned = *saved != before;
+    saved.hangs = saved.hangs.saturating_add(has_learned.into());
+    (saved.id, has_learned)
 }
 
 /// Reports a deadlock, unless one of its threads has. The caller is in a shelter.
@@ -164,7 +166,7 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
 
     let path = persist::path().map(printable_path).unwrap_or_default();
     let (id, saving) = match &saved {
-        Some(Ok(id)) => (*id, format!("saved as signature {id} in {path}")),
+        Some(Ok((id, _))) => (*id, format!("saved as signature {id} in {path}")),
         Some(Err(Error::Locked)) => {
             (lesson.signature.id, format!("being saved as signature {} in {path}", lesson.signature.id))
         }
@@ -189,8 +191,10 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
         Some(Err(Error::Locked)) => persist::update(AFTER_REPORT, |history| record(history, &lesson)),
         saved => saved,
     };
-    if let Some(Err(error)) = saved {
-        persist::warn_not_saved(&error);
+    match saved {
+        Some(Ok((id, false))) => persist::count_hang(id),
+        Some(Err(error)) => persist::warn_not_saved(&error),
+        Some(Ok((_, true))) | None => {}
     }
 }
 

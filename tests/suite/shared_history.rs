@@ -49,8 +49,9 @@ fn a_run_that_learns_nothing_leaves_the_file_alone_and_is_still_counted() {
     assert!(state() == before && yields > 100 && count(&lab, "yields") >= yields + 2);
 
     lab.manage(&["disable", &id]).is_clean();
-    let yields = count(&lab, "yields");
+    let (before, yields) = (state(), count(&lab, "yields"));
     deadlock(&mut lab.protected(&program));
+    assert!(state() == before);
     lab.manage(&["show"])
         .is_clean()
         .says(&[&format!("hung 2 times, and made a thread yield {yields} times")]);
