@@ -2,7 +2,7 @@
 //! Callers hold signals off.
 
 use super::settings::{self, Sink};
-use crate::format::incident::Incident;
+use crate::format::incident::{Incident, TEXT_MAGIC};
 use crate::format::text;
 use crate::sys::{input, os, time, trust};
 use std::fs::File;
@@ -115,18 +115,27 @@ pub fn hand_over(incident: &Incident) -> bool {
     ask(incident).is_some() && settings::get().is_some_and(|settings| matches!(settings.log, Sink::Stderr))
 }
 
-/// The command's answer, if there is a command.
-pub fn ask(incident: &Incident) -> Option<bool> {
-    send(settings::get()?.launcher.as_ref()?.as_encoded_bytes(), incident).ok()
+/// Writes lines that name symbols. If there is a command, it prints them, because it can demangle.
+pub fn write_with_symbols(lines: &str) {
+    let settings = settings::get().filter(|settings| matches!(settings.log, Sink::Stderr));
+    let launcher = settings.and_then(|settings| settings.launcher.as_ref());
+    if launcher.is_none_or(|name| send(name.as_encoded_bytes(), &format!("{TEXT_MAGIC}{lines}")).is_err()) {
+        write(lines);
+    }
 }
 
-fn send(name: &[u8], incident: &Incident) -> io::Result<bool> {
+/// The command's answer, if there is a command.
+pub fn ask(incident: &Incident) -> Option<bool> {
+    send(settings::get()?.launcher.as_ref()?.as_encoded_bytes(), &incident.encode()).ok()
+}
+
+fn send(name: &[u8], message: &str) -> io::Result<bool> {
     let mut socket = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?)?;
     // Anybody can take the name once the command has ended.
     if !os::peer_is_trusted(&socket) {
         return Err(io::ErrorKind::PermissionDenied.into());
     }
-    os::write_all(socket.as_raw_fd(), incident.encode().as_bytes())?;
+    os::write_all(socket.as_raw_fd(), message.as_bytes())?;
     socket.shutdown(Shutdown::Write)?;
     socket.set_read_timeout(Some(Duration::from_secs(10)))?;
     let mut answer = [0];

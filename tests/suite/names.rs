@@ -1,7 +1,7 @@
 //! The command demangles mangled names, and no others.
 
 use crate::harness::*;
-use crate::replay::record;
+use crate::replay::{record, replay};
 
 #[test]
 fn a_name_that_is_also_the_code_of_a_type_stays_as_it_is() {
@@ -34,6 +34,8 @@ fn no_output_has_a_mangled_name() {
     lab.dimmunix(&["effects", "learn", "-o", "effects", "--"]).arg(&program).run().exits(0);
     let jobs = [["trace", "show", "trace"], ["trace", "export", "trace"], ["effects", "check", "effects"]];
     texts.extend(jobs.map(|job| lab.dimmunix(&job).run().stdout));
+    let divergence = replay(&lab, &[], &program, &["swap"]).run();
+    texts.push(divergence.exits(125).says(&["the replay diverged", "bank::post(bool)+0x"]).stderr.clone());
     for text in texts {
         assert!(text.contains("bank::ledger") && !text.contains("_Z"), "{text}");
     }

@@ -39,7 +39,7 @@ pub fn mark(wish: &Replay, word: &str) {
 
 /// Ends the process. The caller has signals blocked.
 pub fn fail(wish: &Replay, message: &str) -> ! {
-    log::write(&format!("dimmunix: error: {message}\n"));
+    log::write_with_symbols(&format!("dimmunix: error: {message}\n"));
     mark(wish, "failed\n");
     os::exit_now(OWN_FAILURE.into())
 }

@@ -85,7 +85,7 @@ impl Watch {
         }
         if self.quiet == NOTE_AFTER {
             let (place, missing) = overdue(stage);
-            log::write(&format!("dimmunix: note: the replay is waiting{place} for {missing}\n"));
+            log::write_with_symbols(&format!("dimmunix: note: the replay is waiting{place} for {missing}\n"));
         }
     }
 }
@@ -195,7 +195,7 @@ pub fn stop(me: &'static Thread, stage: &Stage, moment: Moment, event: &Event) {
         } else {
             format!("; to inspect it: gdb -p {process}; to go on: kill -CONT {process}")
         };
-        log::write(&format!(
+        log::write_with_symbols(&format!(
             "dimmunix: stopped before event {}, {}{next}\n",
             stage.trace.event_name(moment),
             recorded_call(stage, event)
