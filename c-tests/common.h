@@ -28,6 +28,11 @@
 #define PTHREAD_MUTEX_ADAPTIVE_NP PTHREAD_MUTEX_NORMAL
 #endif
 
+#if defined __GLIBC__ && __GLIBC_MINOR__ < 30
+#include <sys/syscall.h>
+#define gettid() ((pid_t)syscall(SYS_gettid))
+#endif
+
 typedef void *routine(void *);
 
 static inline void sleep_ms(long ms) {

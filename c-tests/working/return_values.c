@@ -11,14 +11,18 @@ static pthread_cond_t condition = PTHREAD_COND_INITIALIZER;
 static const struct timespec past = {1, 0}, invalid = {0, -1};
 static int waiting;
 
-#ifndef __GLIBC__
-/* musl has no calls with a clock, and waits for ever where glibc notices a thread waiting for itself. */
+#if !defined __GLIBC__ || __GLIBC_MINOR__ < 30
+/* musl and earlier glibcs have no calls with a clock. */
 #undef CLOCK_MONOTONIC
 #define CLOCK_MONOTONIC CLOCK_REALTIME
 #define pthread_mutex_clocklock(lock, clock, time) pthread_mutex_timedlock(lock, time)
 #define pthread_rwlock_clockrdlock(lock, clock, time) pthread_rwlock_timedrdlock(lock, time)
 #define pthread_rwlock_clockwrlock(lock, clock, time) pthread_rwlock_timedwrlock(lock, time)
 #define pthread_cond_clockwait(condition, lock, clock, time) pthread_cond_timedwait(condition, lock, time)
+#endif
+
+#ifndef __GLIBC__
+/* musl waits for ever where glibc notices a thread waiting for itself. */
 #define IF_GLIBC(call)
 #else
 #define IF_GLIBC(call) SHOW(call)

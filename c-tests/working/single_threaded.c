@@ -1,7 +1,7 @@
 /* The library starts no thread, installs no handler and leaves no descriptor open. */
 #include "common.h"
 #include <dirent.h>
-#ifdef __GLIBC__
+#if __GLIBC_MINOR__ >= 32
 #include <sys/single_threaded.h>
 #else
 #define __libc_single_threaded 1

@@ -13,6 +13,7 @@ mod deadlock_check;
 mod detect;
 mod effects;
 mod filter;
+mod foreign_libc;
 mod fork;
 mod guard;
 mod held;

@@ -50,7 +50,7 @@ fn register() -> Option<&'static Thread> {
         adopt(me);
         me
     };
-    let me = (!start::is_too_early()).then(|| guard::contained(enter)).flatten();
+    let me = (!start::is_too_early() && !guard::is_off()).then(|| guard::contained(enter)).flatten();
     Flag::Untracked.set(false);
     me
 }

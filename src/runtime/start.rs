@@ -3,7 +3,7 @@
 
 use super::guard::{self, Inside, guard};
 use super::thread::Thread;
-use super::{filter, fork, known, lifecycle, log, modes, persist, registry, settings};
+use super::{filter, foreign_libc, fork, known, lifecycle, log, modes, persist, registry, settings};
 use crate::sys::clib::{self, Shortcut};
 use crate::sys::module::Loaded;
 use crate::sys::{fault, os, real, shelter, tls, unwind};
@@ -29,7 +29,7 @@ ctor::declarative::ctor! {
     #[ctor(unsafe)]
     fn start() {
         CONSTRUCTED.store(true, Relaxed);
-        let Some(me) = registry::me() else { return };
+        let Some(me) = registry::me() else { return foreign_libc::warn() };
         guard(me, load);
         if guard::is_off() {
             return;
@@ -58,6 +58,9 @@ pub fn resolve() {
     EXIT_KEY.get_or_init(|| {
         real::resolve();
         fault::silence_panics();
+        if foreign_libc::switch_off() {
+            return NonZeroUsize::MAX;
+        }
         let mut key = 0;
         // SAFETY: `key` is writable, and the destructor stays loaded.
         let created = unsafe { libc::pthread_key_create(&mut key, Some(thread_exit)) } == 0;

@@ -62,9 +62,6 @@ const OLD_BIONIC: bool = BIONIC && cfg!(target_pointer_width = "32");
 /// Before glibc 2.36 a plain `dlsym` returns the old generation of condition variables.
 const TWO_GENERATIONS: bool = GLIBC && cfg!(target_arch = "x86_64");
 
-#[cfg(target_env = "gnu")]
-const GENERATIONS: [&CStr; 2] = [c"GLIBC_2.2.5", c"GLIBC_2.3.2"];
-
 /// Whether libc is glibc 2.`minor` or later.
 fn since(minor: u32) -> bool {
     clib::minor_version() >= minor
@@ -117,22 +114,8 @@ pub fn c11_symbols() -> impl Iterator<Item = usize> {
 }
 
 fn find(may_exist: &[bool], name: &CStr, version: &[(bool, &CStr)]) -> *mut c_void {
-    match version.first() {
-        _ if may_exist == [false] => std::ptr::null_mut(),
-        #[cfg(target_env = "gnu")]
-        Some(&(true, version)) => next_of_version(name, version),
-        _ => clib::next_symbol(name),
-    }
-}
-
-#[cfg(target_env = "gnu")]
-fn next_of_version(name: &CStr, version: &CStr) -> *mut c_void {
-    // SAFETY: both strings are terminated.
-    let of = |version: &CStr| unsafe { libc::dlvsym(libc::RTLD_NEXT, name.as_ptr(), version.as_ptr()) };
-    // `dlvsym` passes over a definition without a version, such as a sanitizer's. The program's call would not.
-    let next = clib::next_symbol(name);
-    let is_unversioned = GENERATIONS.contains(&version) && !GENERATIONS.map(of).contains(&next);
-    if is_unversioned { next } else { of(version) }
+    let version = version.first().filter(|version| version.0).map(|version| version.1);
+    if may_exist == [false] { std::ptr::null_mut() } else { clib::next_symbol(name, version) }
 }
 
 // Objects are passed by address. Cancellation unwinds through these calls.

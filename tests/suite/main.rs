@@ -16,6 +16,7 @@ mod immunity;
 mod jail;
 mod machine;
 mod names;
+mod other_libcs;
 mod outputs;
 mod platforms;
 mod predict;

@@ -1,4 +1,7 @@
 //! AArch64. x86_64.rs describes the items.
+//!
+//! The compiler adds no landing pad to a naked function, so each one starts with `bti c`, which lets it be called
+//! through a pointer in a library that is marked for BTI. Processors without BTI ignore the instruction.
 
 use super::Registers;
 use std::arch::{asm, naked_asm};
@@ -16,7 +19,14 @@ macro_rules! export_with_site {
         #[unsafe(naked)]
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name() {
-            std::arch::naked_asm!(".cfi_startproc", concat!("mov x", $count, ", x30"), "b {body}", ".cfi_endproc", body = sym $body)
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "bti c",
+                concat!("mov x", $count, ", x30"),
+                "b {body}",
+                ".cfi_endproc",
+                body = sym $body,
+            )
         }
     };
 }
@@ -53,6 +63,22 @@ pub fn tls_set<const WORD: usize>(value: usize) {
     // SAFETY: as above.
     unsafe { tls_block().add(WORD).write_volatile(value) }
 }
+
+// libgcc asks for the processor's features through `__getauxval`, which musl does not export. This private
+// definition keeps that import out of the library.
+#[cfg(all(dimmunix_preload, target_env = "gnu"))]
+std::arch::global_asm!(
+    ".pushsection .text.__getauxval,\"ax\",@progbits",
+    ".balign 4",
+    ".globl __getauxval",
+    ".hidden __getauxval",
+    ".type __getauxval,@function",
+    "__getauxval:",
+    "bti c",
+    "b getauxval",
+    ".size __getauxval, . - __getauxval",
+    ".popsection",
+);
 
 /// Removes a pointer authentication code. Processors without those ignore the instruction.
 #[inline(always)]
@@ -126,6 +152,7 @@ pub fn registers() -> Registers {
 pub unsafe extern "C" fn call_on_stack(argument: *mut c_void, body: extern "C" fn(*mut c_void), top: usize) {
     naked_asm!(
         ".cfi_startproc",
+        "bti c",
         "stp x29, x30, [sp, #-16]!",
         "mov x29, sp",
         ".cfi_def_cfa x29, 16",
@@ -150,6 +177,7 @@ macro_rules! thread_trampoline {
         unsafe extern "C" fn $name() {
             std::arch::naked_asm!(
                 ".cfi_startproc",
+                "bti c",
                 "stp x29, x30, [sp, #-16]!",
                 ".cfi_def_cfa_offset 16",
                 ".cfi_offset x30, -8",

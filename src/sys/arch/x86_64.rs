@@ -1,4 +1,7 @@
 //! x86-64.
+//!
+//! build.rs marks the glibc build as fit for shadow stacks, so every call here must return to where it came
+//! from. Only [`escape`] skips returns, and that build does not have it.
 
 use super::Registers;
 use std::arch::{asm, naked_asm};
@@ -66,6 +69,28 @@ pub fn tls_set<const WORD: usize>(value: usize) {
         );
     }
 }
+
+// Rust's standard library counts panics in a thread-local, which it reaches through `__tls_get_addr`. glibc has
+// that function in its loader, so importing it would add a dependency on ld-linux-x86-64.so.2, which musl cannot
+// satisfy. This private definition serves the library's own thread-locals. They all lie in one block with
+// `dimmunix_tls`, at a fixed distance from the thread pointer. The argument points to a module id and an offset.
+#[cfg(all(dimmunix_preload, target_env = "gnu"))]
+std::arch::global_asm!(
+    ".pushsection .text.__tls_get_addr,\"ax\",@progbits",
+    ".globl __tls_get_addr",
+    ".hidden __tls_get_addr",
+    ".type __tls_get_addr,@function",
+    "__tls_get_addr:",
+    ".cfi_startproc",
+    "mov rax, fs:[0]",
+    "add rax, [rip + dimmunix_tls@GOTTPOFF]",
+    "sub rax, offset dimmunix_tls@DTPOFF",
+    "add rax, [rdi + 8]",
+    "ret",
+    ".cfi_endproc",
+    ".size __tls_get_addr, . - __tls_get_addr",
+    ".popsection",
+);
 
 /// A return address as it is on the stack, without what the processor adds to it.
 #[inline(always)]

@@ -2,6 +2,10 @@
 
 #[cfg(not(target_os = "android"))]
 mod cancellation;
+#[cfg(all(dimmunix_preload, target_env = "musl", target_arch = "x86_64"))]
+mod file_status;
+#[cfg(not(target_os = "android"))]
+mod identity;
 #[cfg_attr(target_env = "gnu", path = "glibc/mod.rs")]
 #[cfg_attr(target_env = "musl", path = "musl.rs")]
 #[cfg_attr(target_os = "android", path = "bionic.rs")]
@@ -12,6 +16,9 @@ mod unnamed;
 #[cfg(not(target_os = "android"))]
 #[cfg_attr(not(dimmunix_preload), allow(unused_imports))]
 pub use cancellation::{test_cancellation, with_cleanup, without_cancellation};
+#[cfg(not(target_os = "android"))]
+#[cfg_attr(not(dimmunix_preload), allow(unused_imports))]
+pub use identity::is_foreign;
 pub use libc_of_target::*;
 
 #[cfg(not(any(target_env = "gnu", target_env = "musl", target_os = "android")))]
@@ -57,13 +64,24 @@ pub struct Mapping {
 /// How many times libc calls a thread's key destructors at most.
 pub const DESTRUCTOR_ROUNDS: u32 = 4;
 
-/// The next definition of `name` after ours, or null.
-pub fn next_symbol(name: &CStr) -> *mut c_void {
+/// An Android system has no other libc.
+#[cfg(target_os = "android")]
+pub fn is_foreign() -> bool {
+    false
+}
+
+/// The next definition of `name` after ours, or null. Only glibc has versions.
+#[cfg_attr(target_os = "android", allow(unused_variables))]
+pub fn next_symbol(name: &CStr, version: Option<&CStr>) -> *mut c_void {
+    #[cfg(not(target_os = "android"))]
+    if let Some(address) = identity::next_versioned_symbol(name, version) {
+        return address;
+    }
     // SAFETY: the name is terminated.
     unsafe {
         let address = libc::dlsym(libc::RTLD_NEXT, name.as_ptr());
         // The program must not find our error.
-        if address.is_null() {
+        if address.is_null() && (cfg!(not(target_env = "gnu")) || is_foreign()) {
             libc::dlerror();
         }
         address

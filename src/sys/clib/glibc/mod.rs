@@ -1,8 +1,11 @@
 //! glibc 2.28 and later, on 64-bit processors.
 
+#[cfg(dimmunix_preload)]
+mod find_object;
 mod locks;
 mod shortcut;
 
+pub use super::identity::glibc_minor_version as minor_version;
 pub use libc::__errno_location as errno_location;
 pub use locks::{Mutex, RwLock, spin_lock_holding};
 pub use shortcut::Shortcut;
@@ -25,13 +28,6 @@ macro_rules! symbol_version {
     ($ours:ident, $versioned:literal) => {
         std::arch::global_asm!(concat!(".symver ", stringify!($ours), ", ", $versioned));
     };
-}
-
-/// The minor version of the running glibc 2.x.
-pub fn minor_version() -> u32 {
-    // SAFETY: returns a static string.
-    let version = unsafe { CStr::from_ptr(libc::gnu_get_libc_version()) };
-    version.to_str().ok().and_then(|v| v.split('.').nth(1)?.parse().ok()).unwrap_or(0)
 }
 
 /// Asks the loader for the module at `address`, without a lock. The outer `None` means that this
