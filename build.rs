@@ -12,6 +12,8 @@ use std::process::Command;
 const MARKER: &str = "DIMMUNIX_BUILD_PRELOAD";
 /// Set by `cargo clippy`.
 const CLIPPY: &str = "CLIPPY_ARGS";
+/// Stable Rust marks no object as fit for x86-64 shadow stacks, although the code that it generates is.
+const SHADOW_STACK_MARK: &str = "-Wl,-z,shstk";
 
 fn main() {
     println!("cargo::rerun-if-env-changed={MARKER}");
@@ -52,11 +54,28 @@ fn configure_library() {
     if libc == "gnu" {
         println!("cargo::rerun-if-changed={versions}");
         arguments.extend(["-Wl,--whole-archive,-l:libgcc_eh.a,--no-whole-archive", &version_script]);
+        if processor == "x86_64" && unwinder_supports_shadow_stacks() {
+            arguments.push(SHADOW_STACK_MARK);
+        }
     }
     if variable("CARGO_CFG_TARGET_OS") == "android" {
         arguments.push("-Wl,-z,max-page-size=16384,--build-id,--hash-style=gnu");
     }
     arguments.iter().for_each(|argument| println!("cargo::rustc-link-arg={argument}"));
+}
+
+/// Whether libgcc_eh.a was compiled to pop the shadow stack as it unwinds. Its objects then carry the mark.
+fn unwinder_supports_shadow_stacks() -> bool {
+    /// The type `GNU_PROPERTY_X86_FEATURE_1_AND`, and the size of the flags that follow it.
+    const PROPERTY: [u8; 8] = [2, 0, 0, 0xc0, 4, 0, 0, 0];
+    const SHADOW_STACK: u8 = 2;
+    let linker = env::var("RUSTC_LINKER").unwrap_or("cc".into());
+    let answer = Command::new(linker).arg("-print-file-name=libgcc_eh.a").output().ok();
+    let archive = answer.and_then(|answer| fs::read(str::from_utf8(&answer.stdout).ok()?.trim_end()).ok());
+    let archive = archive.unwrap_or_default();
+    let flags: Vec<_> =
+        archive.windows(PROPERTY.len() + 1).filter_map(|bytes| bytes.strip_prefix(&PROPERTY)).collect();
+    !flags.is_empty() && flags.iter().all(|flags| flags[0] & SHADOW_STACK != 0)
 }
 
 fn build_companion(output: &Path) {
@@ -77,6 +96,10 @@ fn build_companion(output: &Path) {
             "-Cstrip=debuginfo",
         ])
         .arg("-Clink-arg=-Wl,-z,now,-z,nodelete,-z,defs,-soname,libdimmunix-races.so")
+        .args(
+            (variable("CARGO_CFG_TARGET_ARCH") == "x86_64")
+                .then(|| format!("-Clink-arg={SHADOW_STACK_MARK}")),
+        )
         .args(env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}")))
         .args(["--target", &variable("TARGET"), "-o"])
         .arg(output);

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# usage: setup.sh build|cross|all. Installs what is missing to build, to build for other targets too, or
-# also to test and benchmark.
+# usage: setup.sh build|download|cross|all. Installs what is missing to build. `download` adds what
+# scripts/cross/download.sh needs, `cross` the tools for other targets, and `all` those for tests and benchmarks too.
 set -euo pipefail
 cd "$(dirname "$(readlink -f "$0")")/.."
 
@@ -12,6 +12,13 @@ need cc gcc
 [[ -e /usr/include/pthread.h ]] || missing+=(libc6-dev)
 # rustup's toolchain brings its own lld.
 compgen -G "$(rustc --print sysroot)/lib/rustlib/*/bin/gcc-ld/ld.lld" >/dev/null || need ld.lld lld
+
+if [[ ${1:-} == download || ${1:-} == all ]]; then
+    command -v curl >/dev/null || missing+=(curl ca-certificates)
+    need ar binutils
+    need xz xz-utils
+    for tool in unzip zstd; do need "$tool" "$tool"; done
+fi
 
 if [[ ${1:-} == cross || ${1:-} == all ]]; then
     need clang clang
@@ -31,7 +38,7 @@ if [[ ${1:-} == all ]]; then
     need pkg-config pkgconf
     need valgrind valgrind
     need systemd-analyze systemd
-    for tool in apksigner mksh unzip zipalign; do need "$tool" "$tool"; done
+    for tool in apksigner mksh zipalign; do need "$tool" "$tool"; done
     [[ -e /usr/share/android-framework-res/framework-res.apk ]] || missing+=(android-framework-res)
     need c++ g++
     need objdump binutils

@@ -1,11 +1,18 @@
 #!/usr/bin/env bash
 # usage: build.sh TARGET [RUSTC_FLAG...]. Builds libdimmunix.so for a Rust target, and prints its path.
-# With LINT=1, Debian's clippy checks the code on the way.
+# The target `portable` is the host's processor with glibc 2.28 or later, and `portable-aarch64` is the same for
+# AArch64. With LINT=1, Debian's clippy checks the code on the way, unless it is the host's.
 set -euo pipefail
 cd "$(dirname "$(readlink -f "$0")")/../.."
-target=${1:?name a target, such as aarch64-unknown-linux-gnu}
+name=${1:?name a target, such as portable or aarch64-unknown-linux-gnu}
+oldest_glibc=2.28
+case $name in
+portable) target=$(uname -m)-unknown-linux-gnu LINT='' ;;
+portable-aarch64) target=aarch64-unknown-linux-gnu ;;
+*) target=$name ;;
+esac
 work=$(realpath -m "${CARGO_TARGET_DIR:-target}/cross")
-stubs=$work/stubs/$target
+stubs=$work/stubs/$name
 mkdir -p "$stubs"
 cargo_flags=() flags=(-Csymbol-mangling-version=v0) panic=abort
 
@@ -24,13 +31,38 @@ if ! has_target; then
     cargo_flags=("-Zbuild-std=std,panic_abort,panic_unwind" -Zbuild-std-features=)
 fi
 
+# usage: link_glibc_name NAME. Makes the musl build depend on a library of glibc's.
+#
+# musl's loader takes each of glibc's names to mean musl itself. glibc's loader would find no library for musl's
+# own name, libc.so, and so would refuse to start a glibc child that inherits LD_PRELOAD.
+link_glibc_name() {
+    "$linker" -shared -nostdlib "-Wl,-soname,$1" -x c /dev/null -o "$stubs/$1"
+    flags+=("-Clink-arg=-Wl,--push-state,--no-as-needed,$stubs/$1,--pop-state")
+}
+
 case $target in
+x86_64-unknown-linux-gnu)
+    linker=cc panic=unwind
+    scripts/setup.sh build >&2
+    ;;
 aarch64-unknown-linux-gnu)
     linker=aarch64-linux-gnu-gcc panic=unwind
     need "$linker" gcc-aarch64-linux-gnu
     need ld.lld lld
     ln -sf "$(command -v ld.lld)" "$stubs/ld.lld"
     flags+=("-Clink-arg=-B$stubs")
+    # The linker marks the library for BTI if every part of it has the mark. That takes a standard library that is
+    # built here, and a libgcc with landing pads. The start files may have none, and the library does not need them.
+    if ! has_target; then
+        export RUSTFLAGS=-Zbranch-protection=bti
+        flags+=(-Clink-arg=-nostartfiles)
+        if libgcc=$(scripts/cross/download.sh libgcc-bti); then
+            ln -sf "$libgcc"/usr/lib/gcc-cross/aarch64-linux-gnu/*/libgcc{,_eh}.a "$stubs"
+            flags+=("-Lnative=$stubs")
+        else
+            echo "build: using the compiler's own libgcc, so the library may not be marked for BTI" >&2
+        fi
+    fi
     ;;
 x86_64-unknown-linux-musl)
     linker=musl-gcc
@@ -44,6 +76,11 @@ x86_64-unknown-linux-musl)
         ar rcs "$stubs/libgcc_s.a" "$stubs/no_unwinder.o"
     fi
     flags+=("-Lnative=$stubs")
+    # musl has no soname, so the linker records it under the name by which it is found.
+    ln -sf "$(readlink -f /lib/ld-musl-x86_64.so.1)" "$stubs/libc.so.6"
+    echo 'INPUT(-l:libc.so.6)' >"$stubs/libc.so"
+    link_glibc_name libpthread.so.0
+    link_glibc_name libdl.so.2
     ;;
 *-android*)
     linker=$(android/compiler.sh "$target")
@@ -57,8 +94,21 @@ x86_64-unknown-linux-musl)
     ;;
 esac
 
+if [[ $name == portable* ]]; then
+    sysroot=$(scripts/cross/download.sh "glibc-$oldest_glibc-${target%%-*}")/${target%%-*}-conda-linux-gnu/sysroot
+    # With --sysroot alone, gcc would still find the host's libc beside its own files first.
+    flags+=("-Clink-arg=--sysroot=$sysroot" "-Clink-arg=-B$sysroot/usr/lib64")
+    if [[ $target == aarch64* ]]; then
+        "$linker" -O2 -fPIC -mbranch-protection=bti -c scripts/cross/stat_wrappers.c -o "$stubs/stat_wrappers.o"
+        ar rcs "$stubs/libstat_wrappers.a" "$stubs/stat_wrappers.o"
+        flags+=("-Lnative=$stubs" -lstatic=stat_wrappers)
+    fi
+fi
+
 export "CARGO_TARGET_$(tr 'a-z-' 'A-Z_' <<<"$target")_LINKER=$linker"
 DIMMUNIX_BUILD_PRELOAD=1 CARGO_PROFILE_PRELOAD_PANIC=$panic cargo rustc --quiet --locked --lib --crate-type cdylib \
-    --no-default-features --profile preload --target "$target" --target-dir "$work/$target" "${cargo_flags[@]}" \
+    --no-default-features --profile preload --target "$target" --target-dir "$work/$name" "${cargo_flags[@]}" \
     -- "${flags[@]}" "${@:2}" >&2
-echo "$work/$target/$target/preload/libdimmunix.so"
+library=$work/$name/$target/preload/libdimmunix.so
+[[ $name != portable* ]] || scripts/cross/check-versions.sh "$library" "$oldest_glibc"
+echo "$library"

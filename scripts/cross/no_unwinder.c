@@ -5,9 +5,6 @@
 NEVER(_Unwind_GetDataRelBase)
 NEVER(_Unwind_Backtrace)
 NEVER(_Unwind_GetIP)
-NEVER(_Unwind_GetIPInfo)
-NEVER(_Unwind_GetLanguageSpecificData)
-NEVER(_Unwind_GetRegionStart)
 NEVER(_Unwind_GetTextRelBase)
 NEVER(_Unwind_SetGR)
 NEVER(_Unwind_SetIP)
@@ -16,3 +13,16 @@ NEVER(_Unwind_VRS_Set)
 NEVER(__gnu_unwind_frame)
 NEVER(__aeabi_unwind_cpp_pr0)
 NEVER(__aeabi_unwind_cpp_pr1)
+
+/* The musl build is also loaded into glibc children, where cancelling a thread unwinds through the hooks. Rust's
+ * personality routine then asks these about each frame. Zero tells it that the frame has no handler, which is
+ * right because the library only forwards calls there. */
+#ifdef __ANDROID__
+#define NO_HANDLER NEVER
+#else
+#define NO_HANDLER(name) __attribute__((visibility("hidden"))) unsigned long name(void) { return 0; }
+#endif
+
+NO_HANDLER(_Unwind_GetIPInfo)
+NO_HANDLER(_Unwind_GetLanguageSpecificData)
+NO_HANDLER(_Unwind_GetRegionStart)

@@ -4,8 +4,13 @@ set -euo pipefail
 cd "$(dirname "$(readlink -f "$0")")/../.."
 target=$DIMMUNIX_TEST_TARGET
 
-# These need the host's own packages, or x86-64 glibc.
-skipped=(other_allocators address_sanitizer a_later_interposer condition_versions a_million)
+# These need the host's own packages, or the host's own library.
+skipped=(other_allocators address_sanitizer a_later_interposer a_million other_libcs::commands)
+# Only x86-64 glibc has two generations of condition variables.
+[[ $target == x86_64*-gnu ]] || skipped+=(condition_versions)
+# There is a compiler for a second libc only on x86-64, and Android has no second libc.
+[[ $target == x86_64* ]] || skipped+=(other_libcs::programs)
+[[ $target != *-android* ]] || skipped+=(other_libcs)
 # Only glibc has a C++ library here, or runs cleanup handlers by unwinding.
 [[ $target == *-gnu ]] || skipped+=(cxx shared_mutexes unwinding_handlers)
 # musl has no read-write lock that prefers writers.
@@ -23,6 +28,6 @@ skipped=(other_allocators address_sanitizer a_later_interposer condition_version
 [[ $target == x86_64* ]] || skipped+=(transparency::robust five_hundred many_held many_threads)
 
 if ((!$#)); then
-    set -- detection:: immunity:: transparency:: hang_kinds:: starvation:: platforms::
+    set -- detection:: immunity:: transparency:: hang_kinds:: starvation:: platforms:: other_libcs::
 fi
 RUST_TEST_THREADS=${RUST_TEST_THREADS:-64} cargo test --locked --test suite -- "$@" "${skipped[@]/#/--skip=}"

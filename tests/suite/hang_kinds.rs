@@ -119,9 +119,9 @@ fn a_relock_from_a_signal_handler() {
     cannot_be_avoided(
         "hangs/relock.c",
         &["signal"],
-        // Only on glibc does a stack go on past a handler.
+        // Only on glibc 2.35 or later does a stack go on past a handler.
         &["a relock", "on_signal+0x", "interrupted+0x", "main+0x"]
-            [..if crate::target::is("-gnu") { 4 } else { 3 }],
+            [..if crate::target::has_glibc(35) { 4 } else { 3 }],
     );
 }
 

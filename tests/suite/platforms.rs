@@ -65,3 +65,24 @@ with zipfile.ZipFile('base.apk', 'w') as apk:
     assert_eq!(lab.signature()["modules"][0]["path"], inside);
     assert_eq!(lab.signature()["modules"][0]["state"], "current");
 }
+
+/// Only the x86-64 glibc builds return from every call. None has the landing pads that IBT needs.
+#[test]
+fn the_shadow_stack_mark() {
+    let lab = Lab::new();
+    let notes = lab.native("readelf").arg("--notes").arg(&*LIBRARY).run();
+    let features = notes.is_clean().stdout.lines().find_map(|line| line.split("x86 feature: ").nth(1));
+    assert_eq!(features, (target::is("x86_64") && target::is("gnu")).then_some("SHSTK"));
+}
+
+/// This shows that every other test for AArch64 runs with BTI enforced.
+#[test]
+fn the_bti_mark() {
+    let lab = Lab::new();
+    let notes = lab.native("readelf").arg("--notes").arg(&*LIBRARY).run();
+    let is_marked = notes.is_clean().stdout.contains("AArch64 feature: BTI");
+    assert_eq!(is_marked, target::is("aarch64") && target::is("gnu"));
+    if is_marked {
+        lab.protected(lab.build("working/branch_targets.c")).run().is_clean().says(&["stopped"]);
+    }
+}

@@ -6,6 +6,12 @@ pub fn is(part: &str) -> bool {
     std::env::var("DIMMUNIX_TEST_TARGET").unwrap_or("x86_64-unknown-linux-gnu".into()).contains(part)
 }
 
+/// Whether the programs run on glibc 2.`minor` or later. The host and the AArch64 sysroot have at least 2.36.
+pub fn has_glibc(minor: u32) -> bool {
+    let version = std::env::var("DIMMUNIX_TEST_GLIBC").unwrap_or("2.36".into());
+    is("-gnu") && version.split('.').nth(1).unwrap().parse::<u32>().unwrap() >= minor
+}
+
 pub fn is_emulated() -> bool {
     !is("x86_64")
 }
