@@ -36,7 +36,8 @@ static int has_passed(clockid_t clock, struct timespec deadline) {
 static void *while_held(void *unused) {
     struct timespec soon = in_ms(CLOCK_MONOTONIC, 30);
     SHOW(pthread_mutex_clocklock(&mutex, CLOCK_MONOTONIC, &soon));
-    CHECK(has_passed(CLOCK_MONOTONIC, soon));
+    /* Before 2.35, glibc refuses this clock for a mutex that inherits priority. */
+    CHECK(result == EINVAL || has_passed(CLOCK_MONOTONIC, soon));
     SHOW(pthread_mutex_trylock(&mutex));
     SHOW(pthread_mutex_timedlock(&mutex, &past));
     IF_GLIBC(pthread_mutex_timedlock(&mutex, &invalid)); /* musl spins on this where priority is inherited. */
