@@ -4,7 +4,7 @@ use super::guard::guard;
 use super::held::Origin;
 use super::sites::{self, Route};
 use super::thread::Thread;
-use super::{avoid, block, filter, learn, modes, registry, start};
+use super::{avoid, block, filter, learn, modes, registry, retry, start};
 use crate::sys::clib::Holding;
 use crate::sys::lock::{Deadline, Lock, Mode, is_acquired};
 use std::ffi::c_int;
@@ -80,6 +80,7 @@ pub fn acquire(lock: Lock, site: usize, call: Call, rest: impl FnOnce() -> c_int
 pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
     match Thread::current() {
         _ if lock.is_null() => libc::EINVAL,
+        Some(me) if retry::is_expected(me) => acquire_after_refusal(lock, site, call),
         Some(me) if filter::is_clear(site) => take(me, lock, site, call),
         Some(me) if lock.mode == Mode::Mutex && matches!(call, Call::Blocking) => {
             modes::lock_mutex(me, lock, site)
@@ -126,10 +127,18 @@ pub(super) fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
     if modes::is_any_on() { modes::acquire(me, lock, site, call) } else { immune(me, lock, site, call) }
 }
 
+#[cold]
+fn acquire_after_refusal(lock: Lock, site: usize, call: Call) -> c_int {
+    let status = acquire_slow(lock, site, call);
+    Thread::current().inspect(|me| retry::note(me, lock.address(), is_acquired(status)));
+    status
+}
+
 /// The acquisition with immunity alone.
 #[inline(always)]
 pub(super) fn immune(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-    match if sites::is_plain(me, site) { None } else { route(me, lock, site) } {
+    let own = if sites::is_plain(me, site) { None } else { route(me, lock, site) };
+    match retry::of(me, lock.address(), site).and_then(|retry| retry.route).or(own) {
         Some(route) => avoid::acquire(me, lock, call, route),
         None if call.make_directly(me, lock) => {
             me.held.push(lock, Origin::Site(site));

@@ -6,7 +6,7 @@ use super::held::{Entry, Origin};
 use super::sites::Route;
 use super::starve::Episode;
 use super::thread::Thread;
-use super::{learn, persist};
+use super::{learn, persist, retry};
 use crate::immunity::gate::Gate;
 use crate::immunity::pattern::{Claim, Pattern};
 use crate::immunity::protocol::{self, Acquirer, Gates, Next};
@@ -112,6 +112,7 @@ impl Passage {
         let abandon = || (0..self.count()).for_each(|gate| protocol::withdraw(self, gate));
         if !clib::with_cleanup(false, &abandon, || protocol::yield_and_enter(self, &mut yielder, refusing)) {
             yielder.episode.inspect(|(_, episode)| episode.keep_as_refusal(self.me));
+            retry::expect(self.me, self.lock, self.route.post.site, Some(self.route));
         }
         yielder.status
     }

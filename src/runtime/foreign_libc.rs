@@ -35,6 +35,7 @@ pub fn warn() {
     }
     guard::contained(|| {
         shelter::run(|| {
+            log::note_standard_error();
             let settings = settings::read();
             if !settings.inherit {
                 os::stop_preloading();

@@ -2,6 +2,7 @@
 
 use super::thread::Thread;
 use super::{filter, log};
+use crate::sys::flags::Flag;
 use crate::sys::{arena, fault, os, shelter};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, compiler_fence};
@@ -55,7 +56,10 @@ fn switch_off() {
     if !OFF.swap(true, SeqCst) {
         filter::invalidate();
         let cause = if arena::is_exhausted() { "out of memory" } else { "internal error" };
-        shelter::undisturbed(|| log::warn(&format!("{cause}; deadlock protection is off for this process")));
+        Flag::Warning.set(true);
+        let warn = || log::warn(&format!("{cause}; deadlock protection is off for this process"));
+        fault::catch(|| shelter::undisturbed(warn));
+        Flag::Warning.set(false);
     }
 }
 

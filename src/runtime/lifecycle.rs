@@ -16,6 +16,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// By record number, a copy of the argument of each thread that has not started yet. LeakSanitizer and
 /// conservative garbage collectors look for pointers in a library's variables, but not in memory that it maps.
+#[used]
 static ARGUMENTS: [AtomicUsize; 4096] = [const { AtomicUsize::new(0) }; _];
 
 fn show_argument(record: &Thread, argument: usize) {

@@ -12,10 +12,10 @@ use super::thread::Thread;
 use super::{log, settings};
 use crate::format::observation::{Observation, Taking};
 use crate::format::signature::{Frame, OUTER_DEPTH};
-use crate::sys::chain::{Chain, Shared};
+use crate::sys::chain::{Chain, LazyTable, Shared};
 use crate::sys::hash::mix;
 use crate::sys::lock::{Lock, Mode, is_acquired};
-use crate::sys::shelter;
+use crate::sys::{arena, shelter};
 use std::ffi::c_int;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -32,8 +32,10 @@ struct Name {
 
 static NAMES: [Chain<Name>; 1024] = [const { Chain::new() }; 1024];
 /// A lock that loses its slot is named again, and the two names meet at a site that takes both.
-static NAMED: [(AtomicUsize, Shared<Name>); LOCKS] = [const { (AtomicUsize::new(0), Shared::none()) }; LOCKS];
-static TOLD: Memo<{ 1 << 16 }> = Memo::new();
+// SAFETY: zeros are an unused slot.
+static NAMED: LazyTable<[(AtomicUsize, Shared<Name>); LOCKS]> = unsafe { LazyTable::zeroed() };
+// SAFETY: zeros are an empty set.
+static TOLD: LazyTable<Memo<{ 1 << 16 }>> = unsafe { LazyTable::zeroed() };
 
 #[derive(Clone, Copy)]
 struct Taken {
@@ -73,7 +75,8 @@ fn frames(trail: &Trail, depth: usize) -> Vec<Frame> {
 }
 
 fn name(lock: usize, trail: &Trail) -> &'static Name {
-    let (address, name) = &NAMED[mix(0, lock as u64) as usize % LOCKS];
+    let (address, name) =
+        &NAMED.get().unwrap_or_else(|| arena::give_up())[mix(0, lock as u64) as usize % LOCKS];
     name.get().filter(|_| address.load(Relaxed) == lock).unwrap_or_else(|| {
         let found = shelter::run(|| {
             let place = code::module_at(lock).map(|(mapped, _)| Frame {
@@ -100,7 +103,7 @@ fn name(lock: usize, trail: &Trail) -> &'static Name {
 fn tell(open: &Open, later: &Trail, need: Option<Taken>) {
     let depth = open.trail.depth_shared_with(later);
     let path = open.trail.spots().take(depth).fold(open.taken.key(), |hash, spot| mix(hash, spot.key));
-    if TOLD.insert(mix(path, need.map_or(0, Taken::key))) {
+    if TOLD.get().unwrap_or_else(|| arena::give_up()).insert(mix(path, need.map_or(0, Taken::key))) {
         shelter::run(|| {
             let (path, taking) = (frames(&open.trail, depth), open.taken.taking());
             let line = Observation { path, taking, need: need.map(Taken::taking) }.encode();

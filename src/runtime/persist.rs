@@ -1,7 +1,7 @@
 //! The process's history file. Callers are in a shelter, except where a function enters one.
 
 use super::guard::Inside;
-use super::{fork, known, log, whereabouts};
+use super::{fork, known, log, reload, whereabouts};
 use crate::format::history::History;
 use crate::format::signature::{Id, Signature};
 use crate::format::store::counts::{Count, Counts};
@@ -53,7 +53,7 @@ pub fn load(with_warnings: bool) -> impl Iterator<Item = Box<Signature>> {
 
 /// `None` if there is no history.
 pub fn update<T>(patience: Duration, change: impl FnOnce(&mut History) -> T) -> Option<Result<T, Error>> {
-    Some(store(patience)?.update(change))
+    Some(store(patience)?.update(change).inspect(|_| reload::announce_write()))
 }
 
 pub fn warn_not_saved(error: &Error) {

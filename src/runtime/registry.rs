@@ -108,6 +108,7 @@ pub fn free(thread: &'static Thread) {
     thread.held.clear();
     thread.wait.retract();
     thread.refusals.set(None);
+    thread.retry.set(None);
     thread.busy.set(false);
     thread.stack.forget();
     thread.destructor_calls.set(0);

@@ -75,7 +75,7 @@ impl Standstill {
         }
         // A spin lock does not say whether another process can release it.
         let may_be_shared = |Blocked { thread, wait, .. }: &Blocked| {
-            let lock = wait.target.lock().filter(|lock| lock.mode != Mode::Mutex);
+            let lock = wait.target.lock().filter(|lock| lock.mode == Mode::Spin);
             thread.reported.load(Relaxed) != wait.serial
                 && lock.is_some_and(|lock| procfs::region_at(lock.address).is_none_or(|region| region.shared))
         };

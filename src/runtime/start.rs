@@ -6,7 +6,7 @@ use super::thread::Thread;
 use super::{filter, foreign_libc, fork, known, lifecycle, log, modes, persist, registry, settings};
 use crate::sys::clib::{self, Shortcut};
 use crate::sys::module::Loaded;
-use crate::sys::{fault, os, real, shelter, tls, unwind};
+use crate::sys::{arena, fault, os, real, shelter, tls, unwind};
 use once_cell::race::{OnceBox, OnceNonZeroUsize};
 use std::ffi::c_void;
 use std::num::NonZeroUsize;
@@ -32,10 +32,12 @@ ctor::declarative::ctor! {
         let Some(me) = registry::me() else { return foreign_libc::warn() };
         guard(me, load);
         if guard::is_off() {
-            return;
+            return shelter::free_spare_stacks();
         }
         // These take libc's locks and may allocate, so a hook must not call them.
         super::trace::leaving_out(me, unwind::prepare_landing_pads);
+        #[cfg(not(target_os = "android"))]
+        guard(me, |_| crate::sys::sanitizer::bypass_interceptors());
         fork::install_handlers();
         os::at_exit(at_exit);
     }
@@ -132,8 +134,17 @@ pub fn load(inside: &Inside) {
                 inside.me.shortcut.set(shortcut());
             }
         }
-        known::refresh(inside);
-        modes::start(inside, settings);
+        let read_files = || {
+            known::refresh(inside);
+            modes::start(inside, settings);
+        };
+        // SAFETY: there is no other thread, and a library that has run out of memory is switched off.
+        if registry::all().count() == 1 {
+            unsafe { arena::trial(read_files) }
+        } else {
+            read_files()
+        }
         filter::invalidate();
     });
+    shelter::free_spare_stacks();
 }

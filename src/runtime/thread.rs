@@ -6,6 +6,8 @@ use super::held::Held;
 use super::learn::Sightings;
 use super::observe::Observed;
 use super::predict::Predictor;
+use super::rare_cell::RareCell;
+use super::retry::Retry;
 use super::sites::Post;
 use super::starve::Episode;
 use super::trace::Tracer;
@@ -62,7 +64,8 @@ pub struct Thread {
     pub steering: Steering,
     pub tracer: Tracer,
     /// The try and timed calls that a signature has turned down.
-    pub refusals: Cell<Option<Episode>>,
+    pub refusals: RareCell<Episode>,
+    pub retry: RareCell<Retry>,
     pub parker: Parker,
     /// It yields while it holds locks, and wants to be woken when somebody blocks on one.
     pub in_the_way: AtomicBool,
@@ -118,7 +121,7 @@ impl Thread {
 
     #[inline(always)]
     fn shortcut(&self) -> &Shortcut {
-        // SAFETY: only the thread itself sets it, and not while it is in a lock call.
+        // SAFETY: only the thread itself sets it. A signal handler may suspend it, which leaves its pointers valid.
         unsafe { &*self.shortcut.as_ptr() }
     }
 

@@ -4,7 +4,8 @@
 //! cannot leave it half updated, and no thread waits in it for another. Small blocks come in powers of two,
 //! and are reused but never unmapped. Large ones are mappings of their own.
 
-use super::os;
+use super::flags::Flag;
+use super::{fault, os};
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::UnsafeCell;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
@@ -16,7 +17,11 @@ const LARGEST_SMALL: usize = 16 << 10;
 const FIRST_CHUNK: usize = 64 << 10;
 const CHUNK: usize = 256 << 10;
 const MAX_ALIGN: usize = 64;
-const RESERVE: usize = 128 << 10;
+const RESERVE: usize = 64 << 10;
+/// The part of the reserve that is kept for the warning.
+const LAST_RESERVE: usize = 16 << 10;
+/// What a [`trial`] must leave to the program, if it takes anything.
+const LEAST_HEADROOM: usize = 1 << 20;
 
 /// A block's address and a number, in a word that one instruction can change.
 ///
@@ -53,8 +58,8 @@ static FREE: [Head; LARGEST_SMALL.ilog2() as usize + 1] = [const { Head(AtomicU6
 /// The unused end of the newest chunk. The number is its size divided by 16.
 static UNUSED: Head = Head(AtomicU64::new(0));
 
-/// Rust aborts when an allocation fails. So when the system refuses memory, the work in progress
-/// finishes from this reserve, and the runtime then switches itself off.
+/// Rust aborts when an allocation fails. So when the system refuses memory, the work in progress finishes from
+/// this reserve or is abandoned, and the runtime then switches itself off.
 #[repr(align(64))]
 struct Reserve(UnsafeCell<[u8; RESERVE]>);
 // SAFETY: `RESERVE_USED` hands out each byte once.
@@ -67,12 +72,67 @@ pub fn is_exhausted() -> bool {
     EXHAUSTED.load(Relaxed)
 }
 
+/// Abandons the work in progress for lack of memory.
+pub fn give_up() -> ! {
+    EXHAUSTED.store(true, Relaxed);
+    fault::raise()
+}
+
+#[cold]
 fn from_reserve(size: usize) -> usize {
     EXHAUSTED.store(true, Relaxed);
     let size = size.next_multiple_of(MAX_ALIGN);
+    let limit = if Flag::Warning.is_set() { RESERVE } else { RESERVE - LAST_RESERVE };
     let taken =
-        RESERVE_USED.fetch_update(Relaxed, Relaxed, |used| used.checked_add(size).filter(|&n| n <= RESERVE));
-    taken.map_or(0, |offset| RESERVED.0.get() as usize + offset)
+        RESERVE_USED.fetch_update(Relaxed, Relaxed, |used| used.checked_add(size).filter(|&n| n <= limit));
+    taken.map_or_else(|_| give_up(), |offset| RESERVED.0.get() as usize + offset)
+}
+
+/// The address and length of each mapping that a [`trial`] has made and still has.
+static TRIAL_MAPPINGS: [[AtomicUsize; 2]; 256] = [const { [const { AtomicUsize::new(0) }; 2] }; _];
+static IS_TRIAL: AtomicBool = AtomicBool::new(false);
+
+fn trial_mapping(address: usize) -> Option<&'static [AtomicUsize; 2]> {
+    IS_TRIAL.load(Relaxed).then(|| TRIAL_MAPPINGS.iter().find(|[start, _]| start.load(Relaxed) == address))?
+}
+
+fn map(length: usize) -> Option<usize> {
+    let address = os::map_memory(length)?;
+    if let Some([start, size]) = trial_mapping(0) {
+        start.store(address, Relaxed);
+        size.store(length, Relaxed);
+    }
+    Some(address)
+}
+
+/// Runs `body`, which may need much memory. If it runs out, or leaves the program less than it took, all that it
+/// has mapped is given back, and the allocator counts as exhausted.
+///
+/// # Safety
+/// No other thread allocates meanwhile. If the allocator is exhausted afterwards, nothing that `body` has
+/// allocated is used again.
+pub unsafe fn trial(body: impl FnOnce()) {
+    IS_TRIAL.store(true, Relaxed);
+    let is_complete = fault::catch(body).is_some();
+    IS_TRIAL.store(false, Relaxed);
+    let mappings = || {
+        TRIAL_MAPPINGS
+            .iter()
+            .map(|[start, length]| (start.load(Relaxed), length.load(Relaxed)))
+            .filter(|&(start, _)| start != 0)
+    };
+    let taken: usize = mappings().map(|(_, length)| length).sum();
+    if taken != 0 && !os::could_map(taken.max(LEAST_HEADROOM)) {
+        EXHAUSTED.store(true, Relaxed);
+    }
+    if is_exhausted() {
+        FREE.iter().chain([&UNUSED]).for_each(|head| head.0.store(0, Relaxed));
+        // SAFETY: the caller's promise.
+        mappings().for_each(|(start, length)| unsafe { os::unmap(start, length) });
+    }
+    if is_exhausted() || !is_complete {
+        fault::raise();
+    }
 }
 
 fn block_size(layout: Layout) -> usize {
@@ -100,7 +160,7 @@ fn carve(size: usize) -> Option<usize> {
     };
     UNUSED.update(cut).map(aligned).or_else(|| {
         let length = if UNUSED.0.load(Relaxed) == 0 { FIRST_CHUNK } else { CHUNK };
-        let chunk = os::map_memory(length)?;
+        let chunk = map(length)?;
         // Of two threads that map a chunk at once, one wastes the rest of its own.
         UNUSED.update(|_, _| Some((chunk + size, (length - size) / SMALLEST)));
         Some(chunk)
@@ -118,7 +178,7 @@ unsafe impl GlobalAlloc for Arena {
         }
         let is_large = layout.size() > LARGEST_SMALL;
         let size = if is_large { layout.size() } else { block_size(layout) };
-        let block = if is_large { os::map_memory(size) } else { reuse(size).or_else(|| carve(size)) };
+        let block = if is_large { map(size) } else { reuse(size).or_else(|| carve(size)) };
         block.unwrap_or_else(|| from_reserve(size)) as *mut u8
     }
 
@@ -132,8 +192,9 @@ unsafe impl GlobalAlloc for Arena {
                 Some((block, changes + 1))
             });
         } else if block.wrapping_sub(RESERVED.0.get() as usize) >= RESERVE {
+            trial_mapping(block).inspect(|[start, _]| start.store(0, Relaxed));
             // SAFETY: a large block outside the reserve is a mapping of its own.
-            unsafe { libc::munmap(block as *mut _, layout.size()) };
+            unsafe { os::unmap(block, layout.size()) };
         }
     }
 }

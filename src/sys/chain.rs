@@ -69,3 +69,25 @@ impl<T: Sync + 'static> Shared<T> {
         self.0.store(value.map_or(null_mut(), |value| std::ptr::from_ref(value).cast_mut()), Release);
     }
 }
+
+/// A large table that is mapped at its first use. A process that locks its memory would otherwise pay for the
+/// tables of modes that are off.
+pub struct LazyTable<T>(Shared<T>);
+
+impl<T: Sync + 'static> LazyTable<T> {
+    /// # Safety
+    /// Zeros are a valid `T`.
+    pub const unsafe fn zeroed() -> Self {
+        Self(Shared::none())
+    }
+
+    /// `None` if there is no memory for it.
+    #[inline]
+    pub fn get(&self) -> Option<&'static T> {
+        self.0.get().or_else(|| {
+            let address = super::os::map_memory(size_of::<T>())?;
+            // SAFETY: the memory is new, zeroed and never unmapped.
+            Some(self.0.get_or_set(unsafe { &*(address as *const T) }))
+        })
+    }
+}

@@ -10,6 +10,8 @@ pub enum Flag {
     Sheltered = 2,
     /// The thread is getting its record, or has given it up for good.
     Untracked = 4,
+    /// The thread is saying that the library has switched itself off, and may use the last of the memory.
+    Warning = 8,
 }
 
 impl Flag {

@@ -15,7 +15,11 @@ pub struct Import(usize);
 /// This library's own are left out, and those of a module whose file cannot be read.
 pub fn find(module: &Loaded, name: &CStr) -> Vec<Import> {
     let is_ours = module.range.contains(&(find as *const () as usize));
-    let file = ElfFile::open(&module.path()).filter(|_| !is_ours);
+    if is_ours { Vec::new() } else { find_in_any(module, name) }
+}
+
+pub fn find_in_any(module: &Loaded, name: &CStr) -> Vec<Import> {
+    let file = ElfFile::open(&module.path());
     let offsets = file
         .and_then(|file| file.imports_of(name.to_bytes()).filter(|_| file.identity() == module.identity()));
     let slots = offsets.into_iter().flatten().map(|offset| module.bias.wrapping_add(offset as usize));

@@ -26,6 +26,8 @@ pub mod module;
 pub mod os;
 pub mod procfs;
 pub mod real;
+#[cfg(not(target_os = "android"))]
+pub mod sanitizer;
 pub mod shelter;
 pub mod signals;
 pub mod time;

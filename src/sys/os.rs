@@ -43,6 +43,18 @@ pub fn map_shared_memory(size: usize) -> Option<usize> {
     map_anonymous(size, libc::MAP_SHARED)
 }
 
+/// # Safety
+/// Nothing uses the memory again.
+pub unsafe fn unmap(address: usize, size: usize) {
+    // SAFETY: the caller's promise.
+    unsafe { libc::munmap(address as *mut _, size) };
+}
+
+pub fn could_map(size: usize) -> bool {
+    // SAFETY: the memory is new.
+    map_memory(size).map(|address| unsafe { unmap(address, size) }).is_some()
+}
+
 fn map_anonymous(size: usize, sharing: i32) -> Option<usize> {
     let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, sharing | libc::MAP_ANONYMOUS);
     // SAFETY: a new mapping at an address of the kernel's choice.

@@ -26,6 +26,13 @@ impl<F: Copy> Symbol<F> {
         self.address.load(Relaxed) as usize
     }
 
+    /// # Safety
+    /// `function` has this symbol's type and meaning.
+    #[cfg(not(target_os = "android"))]
+    pub unsafe fn replace(&self, function: *mut c_void) {
+        self.address.store(function, Relaxed);
+    }
+
     /// A function that every supported libc has.
     #[inline(always)]
     pub fn get(&self) -> F {
@@ -190,6 +197,7 @@ symbols! {
     SET_EFFECTIVE_USER: unsafe extern "C" fn(uid_t) -> c_int = c"seteuid", if !BIONIC;
     SET_TWO_USERS: unsafe extern "C" fn(uid_t, uid_t) -> c_int = c"setreuid", if !BIONIC;
     SET_THREE_USERS: unsafe extern "C" fn(uid_t, uid_t, uid_t) -> c_int = c"setresuid", if !BIONIC;
+    DLOPEN: unsafe extern "C" fn(*const c_char, c_int) -> *mut c_void = c"dlopen", if GLIBC;
     DLCLOSE: Plain = c"dlclose";
     COND_SIGNAL: Plain = c"pthread_cond_signal" @ (TWO_GENERATIONS, c"GLIBC_2.3.2"), if true;
     COND_BROADCAST: Plain = c"pthread_cond_broadcast" @ (TWO_GENERATIONS, c"GLIBC_2.3.2"), if true;

@@ -3,7 +3,7 @@
 //! The program's thread may have only a few kilobytes of stack left, and its signal handlers may lock.
 
 use super::flags::Flag;
-use super::{arch, clib, fault, os};
+use super::{arch, arena, clib, fault, os};
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 use std::sync::atomic::AtomicUsize;
@@ -28,22 +28,29 @@ fn take_stack() -> Option<usize> {
 fn give_back(base: usize) {
     if !SPARE.iter().any(|slot| slot.compare_exchange(0, base, AcqRel, Relaxed).is_ok()) {
         // SAFETY: the stack is unused.
-        unsafe { libc::munmap(base as *mut c_void, GUARD + SIZE) };
+        unsafe { os::unmap(base, GUARD + SIZE) };
     }
 }
 
-/// Runs `body` undisturbed on a large stack. Panics if there is no memory for one.
+/// Most processes need no stack after their start, and some have little address space.
+pub fn free_spare_stacks() {
+    for base in SPARE.iter().map(|slot| slot.swap(0, AcqRel)).filter(|&base| base != 0) {
+        // SAFETY: the stack is unused.
+        unsafe { os::unmap(base, GUARD + SIZE) };
+    }
+}
+
+/// Runs `body` undisturbed on a large stack.
 pub fn run<T>(body: impl FnOnce() -> T) -> T {
-    undisturbed(|| on_large_stack(body)).unwrap_or_else(|| fault::raise())
+    undisturbed(|| on_large_stack(body))
 }
 
 /// As [`run`], with what `prepare` returns. That is undisturbed too, but on the caller's stack.
 pub fn run_after<P, T>(prepare: impl FnOnce() -> Option<P>, body: impl FnOnce(P) -> T) -> Option<T> {
-    let result = undisturbed(|| prepare().map(|prepared| on_large_stack(|| body(prepared))))?;
-    Some(result.unwrap_or_else(|| fault::raise()))
+    undisturbed(|| prepare().map(|prepared| on_large_stack(|| body(prepared))))
 }
 
-fn on_large_stack<T>(body: impl FnOnce() -> T) -> Option<T> {
+fn on_large_stack<T>(body: impl FnOnce() -> T) -> T {
     extern "C" fn enter(work: *mut c_void) {
         // SAFETY: this is the reference passed below.
         unsafe { (*work.cast::<&mut dyn FnMut()>())() }
@@ -52,17 +59,18 @@ fn on_large_stack<T>(body: impl FnOnce() -> T) -> Option<T> {
     let mut work: &mut dyn FnMut() = &mut || result = body.take().and_then(fault::catch);
     if Flag::Sheltered.is_set() {
         work();
-    } else if let Some(base) = take_stack() {
+    } else {
+        let base = take_stack().unwrap_or_else(|| arena::give_up());
         Flag::Sheltered.set(true);
         // SAFETY: the stack is ours alone, and `work` does not unwind.
         unsafe { arch::call_on_stack((&raw mut work).cast(), enter, base + GUARD + SIZE) };
         Flag::Sheltered.set(false);
         give_back(base);
     }
-    result
+    result.unwrap_or_else(|| fault::raise())
 }
 
-/// Runs `body` where neither a signal handler nor cancellation can interrupt it. It must not unwind.
+/// Runs `body` where neither a signal handler nor cancellation can interrupt it.
 pub fn undisturbed<T>(body: impl FnOnce() -> T) -> T {
     if Flag::Undisturbed.is_set() { body() } else { with_signals_held(body) }
 }
@@ -81,11 +89,11 @@ fn with_signals_held<T>(body: impl FnOnce() -> T) -> T {
     }
     let result = clib::without_cancellation(|| {
         Flag::Undisturbed.set(true);
-        let result = body();
+        let result = fault::catch(body);
         Flag::Undisturbed.set(false);
         result
     });
     // SAFETY: `old` was filled above.
     unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, old.as_ptr(), std::ptr::null_mut()) };
-    result
+    result.unwrap_or_else(|| fault::raise())
 }

@@ -1,12 +1,12 @@
-//! Three words for each thread. All start as zero.
+//! Four words for each thread. All start as zero.
 //!
 //! Rust's own thread-locals go through `__tls_get_addr`, which is slower and can allocate. On Android
 //! they are emulated, which allocates and locks.
 
 pub const RECORD: usize = 0;
 pub const FLAGS: usize = 1;
-#[cfg(any(test, panic = "abort"))]
 pub const ESCAPE: usize = 2;
+pub const DESCRIPTOR: usize = 3;
 
 pub use words::{get, set};
 
@@ -21,8 +21,8 @@ mod words {
         ".globl dimmunix_tls",
         ".hidden dimmunix_tls",
         ".type dimmunix_tls,@object",
-        ".size dimmunix_tls,24",
-        "dimmunix_tls: .zero 24",
+        ".size dimmunix_tls,32",
+        "dimmunix_tls: .zero 32",
         ".popsection",
     );
 }
@@ -34,7 +34,7 @@ mod words {
     use std::sync::atomic::Ordering::Relaxed;
 
     /// 0 is no key on Bionic, and reads as null.
-    static KEYS: [AtomicI32; 3] = [const { AtomicI32::new(0) }; 3];
+    static KEYS: [AtomicI32; 4] = [const { AtomicI32::new(0) }; _];
 
     #[inline(always)]
     pub fn get<const WORD: usize>() -> usize {

@@ -4,6 +4,7 @@
 //! readers need no lock, and a crash or a full disk leaves the old file whole.
 
 use super::error::{Error, LARGEST_FILE};
+use crate::sys::fault::CloseOnFault;
 use crate::sys::{futex, os, time, trust};
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File, Metadata, Permissions, TryLockError};
@@ -27,6 +28,7 @@ pub struct SharedFile<'a> {
 /// The open file, locked.
 pub struct Locked {
     file: File,
+    _closing: CloseOnFault,
     pub path: PathBuf,
     /// As it was when the lock was taken.
     pub metadata: Metadata,
@@ -87,6 +89,7 @@ impl SharedFile<'_> {
 
     pub fn read(&self) -> Result<Vec<u8>, Error> {
         let (file, metadata) = self.open(&self.resolve()?, false)?;
+        let _closing = CloseOnFault::new(&file);
         Ok(read(&file, &metadata)?)
     }
 
@@ -105,7 +108,8 @@ impl SharedFile<'_> {
             let (file, _) = self.open(&path, true)?;
             // A file system without locks still gets whole files, though a concurrent change may be lost.
             if !matches!(file.try_lock(), Err(TryLockError::WouldBlock)) {
-                let locked = Locked { metadata: file.metadata()?, file, path: path.clone() };
+                let _closing = CloseOnFault::new(&file);
+                let locked = Locked { _closing, metadata: file.metadata()?, file, path: path.clone() };
                 // The last holder may have renamed another file into place.
                 if fs::metadata(&path).is_ok_and(|current| current.ino() == locked.metadata.ino()) {
                     return Ok(locked);

@@ -4,6 +4,7 @@ use super::plans::{Glance, Prepared};
 use super::waiting::Refusals;
 use crate::lockset::grant::{Hold, Plan};
 use crate::runtime::held::Entry;
+use crate::runtime::rare_cell::RareCell;
 use crate::runtime::registry;
 use crate::runtime::thread::Thread;
 use crate::sys::chain::Shared;
@@ -54,8 +55,9 @@ pub struct Tickets {
     /// What the thread has long been waiting to get, and since when, in microseconds. Otherwise 0.
     pub reserved: Ticket,
     pub reserved_since: AtomicU64,
-    /// For the thread itself.
-    pub refusals: Cell<Option<Refusals>>,
+    /// These two are for the thread itself.
+    pub refusals: RareCell<Refusals>,
+    pub refused_plan: Cell<Option<&'static Prepared>>,
 }
 
 impl Tickets {

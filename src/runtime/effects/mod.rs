@@ -13,6 +13,7 @@ pub use waiting::all_waits;
 
 use super::acquire::{self, Call};
 use super::release::release_rest;
+use super::retry;
 use super::thread::Thread;
 use crate::sys::lock::{Lock, is_acquired};
 use std::ffi::c_int;
@@ -24,7 +25,12 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
     // Taking a lock once more needs nothing that the first time did not.
     let plan =
         me.held.find_recent(lock.address()).is_none().then(|| plans::find(me, lock.address(), site, false));
-    let Some(plan) = plan.flatten() else { return acquire::immune(me, lock, site, call) };
+    let refused = || {
+        retry::of(me, lock.address(), site)
+            .filter(|retry| retry.route.is_none())
+            .and(me.tickets.refused_plan.get())
+    };
+    let Some(plan) = plan.flatten().or_else(refused) else { return acquire::immune(me, lock, site, call) };
     let mut request = Request::new(me, lock, call, plan);
     // A call that can fail must not wait for a lock that it would not get.
     if matches!(call, Call::Blocking) {
@@ -46,6 +52,8 @@ fn confirm(mut request: Request, mut status: c_int, site: usize) -> c_int {
         }
         release_rest(lock);
         if !request.back_off() {
+            me.tickets.refused_plan.set(Some(request.plan));
+            retry::expect(me, lock.address(), site, None);
             return call.failure();
         }
         status = acquire::immune(me, lock, site, call);

@@ -7,7 +7,7 @@
 use crate::format::trace::Class;
 use crate::runtime::guard::guard;
 use crate::runtime::thread::Thread;
-use crate::sys::chain::Shared;
+use crate::sys::chain::{LazyTable, Shared};
 use crate::sys::lock::Lock;
 use crate::sys::module::Loaded;
 use crate::sys::{os, shelter};
@@ -30,7 +30,8 @@ pub struct Node {
     children: [Shared<Node>; 4],
 }
 
-static ROOTS: [Shared<Node>; 1 << ROOT_BITS] = [const { Shared::none() }; 1 << ROOT_BITS];
+// SAFETY: zeros are no node.
+static ROOTS: LazyTable<[Shared<Node>; 1 << ROOT_BITS]> = unsafe { LazyTable::zeroed() };
 /// The next free node. At a slab's end it is 0.
 static FREE: AtomicUsize = AtomicUsize::new(0);
 /// The executable's addresses, and the one that offsets count from.
@@ -109,7 +110,7 @@ impl Object {
         let family = if self.class == Class::Read { Class::Write } else { self.class };
         let key = (self.address as u64).rotate_left(4) ^ family as u64;
         let mut hash = key.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(ROOT_BITS);
-        let mut slot = &ROOTS[hash as usize % ROOTS.len()];
+        let mut slot = &ROOTS.get()?[hash as usize % (1 << ROOT_BITS)];
         loop {
             let node = match slot.get() {
                 Some(node) => node,

@@ -90,7 +90,6 @@ pub fn code_address(mut saved: usize) -> usize {
 
 /// # Safety
 /// `point` is writable.
-#[cfg(any(test, panic = "abort"))]
 #[inline(always)]
 pub unsafe fn call_with_escape(
     argument: *mut c_void,
@@ -116,7 +115,6 @@ pub unsafe fn call_with_escape(
 
 /// # Safety
 /// The call that filled `point` has not returned.
-#[cfg(any(test, panic = "abort"))]
 pub unsafe fn escape(point: *const super::EscapePoint) -> ! {
     // SAFETY: the caller's promise.
     unsafe {

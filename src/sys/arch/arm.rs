@@ -30,7 +30,6 @@ pub fn code_address(saved: usize) -> usize {
 
 /// # Safety
 /// `point` is writable.
-#[cfg(any(test, panic = "abort"))]
 #[inline(always)]
 pub unsafe fn call_with_escape(
     argument: *mut c_void,
@@ -56,7 +55,6 @@ pub unsafe fn call_with_escape(
 
 /// # Safety
 /// The call that filled `point` has not returned.
-#[cfg(any(test, panic = "abort"))]
 pub unsafe fn escape(point: *const super::EscapePoint) -> ! {
     // SAFETY: the caller's promise.
     unsafe { asm!("ldm r2, {{r4-r12, lr}}", "mov sp, r12", "bx lr", in("r2") point, options(noreturn)) }

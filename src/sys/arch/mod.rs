@@ -32,7 +32,6 @@ impl Registers {
 }
 
 /// Room for the registers that `escape` restores.
-#[cfg(any(test, panic = "abort"))]
 pub type EscapePoint = [usize; 10];
 
 /// A data address without the tag that AArch64 allows in its top byte.

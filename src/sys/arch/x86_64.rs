@@ -1,7 +1,7 @@
 //! x86-64.
 //!
-//! build.rs marks the glibc build as fit for shadow stacks, so every call here must return to where it came
-//! from. Only [`escape`] skips returns, and that build does not have it.
+//! build.rs marks the glibc build as fit for shadow stacks. So every call here returns to where it came from,
+//! except that [`escape`] takes the returns that it skips off the shadow stack.
 
 use super::Registers;
 use std::arch::{asm, naked_asm};
@@ -102,7 +102,6 @@ pub fn code_address(saved: usize) -> usize {
 ///
 /// # Safety
 /// `point` is writable.
-#[cfg(any(test, panic = "abort"))]
 #[inline(always)]
 pub unsafe fn call_with_escape(
     argument: *mut c_void,
@@ -117,6 +116,10 @@ pub unsafe fn call_with_escape(
             "mov [rdx + 8], rsp",
             "mov [rdx + 16], rbx",
             "mov [rdx + 24], rbp",
+            // Without a shadow stack this does nothing, and 0 is saved.
+            "xor eax, eax",
+            "rdsspq rax",
+            "mov [rdx + 32], rax",
             "call rsi",
             "2:",
             in("rdi") argument, in("rsi") body, in("rdx") point,
@@ -128,11 +131,24 @@ pub unsafe fn call_with_escape(
 
 /// # Safety
 /// The call that filled `point` has not returned.
-#[cfg(any(test, panic = "abort"))]
 pub unsafe fn escape(point: *const super::EscapePoint) -> ! {
     // SAFETY: the caller's promise.
     unsafe {
-        asm!("mov rsp, [rdx + 8]", "mov rbx, [rdx + 16]", "mov rbp, [rdx + 24]", "jmp [rdx]", in("rdx") point, options(noreturn))
+        asm!(
+            "mov ecx, 1",
+            "2: xor eax, eax",
+            "rdsspq rax",
+            "cmp rax, [rdx + 32]",
+            "jae 3f",
+            "incsspq rcx",
+            "jmp 2b",
+            "3: mov rsp, [rdx + 8]",
+            "mov rbx, [rdx + 16]",
+            "mov rbp, [rdx + 24]",
+            "jmp [rdx]",
+            in("rdx") point,
+            options(noreturn),
+        )
     }
 }
 

@@ -34,6 +34,7 @@ macro_rules! weak_imports {
 weak_imports! {
     GET_VERSION: extern "C" fn() -> *const c_char = "gnu_get_libc_version";
     DLVSYM: unsafe extern "C" fn(*mut c_void, *const c_char, *const c_char) -> *mut c_void = "dlvsym";
+    THREAD_SANITIZER: extern "C" fn() = "__tsan_get_report_data";
 }
 
 // The library installs no fork handlers on a foreign libc, so it never calls these where they are missing.
@@ -41,6 +42,11 @@ weak_imports! {
 std::arch::global_asm!(".weak __register_atfork");
 #[cfg(all(dimmunix_preload, target_env = "musl"))]
 std::arch::global_asm!(".weak pthread_atfork");
+
+/// The companion library also defines `__tsan_init`, so that name would not tell.
+pub fn has_thread_sanitizer() -> bool {
+    THREAD_SANITIZER.is_some()
+}
 
 /// The minor version of the running glibc 2.x, or 0 on another libc.
 pub fn glibc_minor_version() -> u32 {

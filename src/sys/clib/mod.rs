@@ -18,7 +18,7 @@ mod unnamed;
 pub use cancellation::{test_cancellation, with_cleanup, without_cancellation};
 #[cfg(not(target_os = "android"))]
 #[cfg_attr(not(dimmunix_preload), allow(unused_imports))]
-pub use identity::is_foreign;
+pub use identity::{has_thread_sanitizer, is_foreign};
 pub use libc_of_target::*;
 
 #[cfg(not(any(target_env = "gnu", target_env = "musl", target_os = "android")))]

@@ -33,6 +33,10 @@ impl Shortcut {
         self
     }
 
+    pub fn suspended(self) -> Self {
+        Self(false)
+    }
+
     #[inline(always)]
     pub fn lock(&self, mutex: &Mutex, _tid: i32, _is_try: bool) -> bool {
         self.0 && mutex.take_if_normal()

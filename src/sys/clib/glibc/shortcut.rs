@@ -74,6 +74,11 @@ impl Shortcut {
         Self { libc_tid: os::thread_handle() + self.libc_tid, ..self }
     }
 
+    /// A copy that covers nothing.
+    pub fn suspended(self) -> Self {
+        Self { plain: 0, recursive: 0, ..self }
+    }
+
     #[inline(always)]
     fn libc_tid(&self) -> i32 {
         // SAFETY: this is the calling thread's copy, and covers recursive mutexes.
