@@ -11,6 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
@@ -78,6 +79,19 @@ static inline void run_many(routine *run, int count, const pthread_attr_t *attri
 static inline int peek(int *counter) { return __atomic_load_n(counter, __ATOMIC_SEQ_CST); }
 static inline int bump(int *counter) { return __atomic_add_fetch(counter, 1, __ATOMIC_SEQ_CST); }
 
+/* Waits until a thread of this process sleeps in the kernel, and stays there. */
+static inline void await_sleep(int *tid) {
+    for (int asleep = 0; asleep < 5; sleep_ms(2)) {
+        char path[64], state = 0;
+        snprintf(path, sizeof path, "/proc/self/task/%d/stat", peek(tid));
+        FILE *file = fopen(path, "r");
+        asleep = file && fscanf(file, "%*d (%*[^)]) %c", &state) == 1 && state == 'S' ? asleep + 1 : 0;
+        if (file) fclose(file);
+    }
+}
+
+static inline void note_tid(int *tid) { __atomic_store_n(tid, (int)syscall(SYS_gettid), __ATOMIC_SEQ_CST); }
+
 static inline void await(int *counter, int count) {
     while (peek(counter) < count) sleep_ms(1);
 }
@@ -132,6 +146,17 @@ static inline long resident_kib(void) {
     CHECK(file && fscanf(file, "%*d %ld", &pages) == 1);
     fclose(file);
     return pages * (sysconf(_SC_PAGESIZE) / 1024);
+}
+
+static inline long now_ms(void) {
+    struct timespec t = in_ms(CLOCK_MONOTONIC, 0);
+    return t.tv_sec % 1000000 * 1000 + t.tv_nsec / 1000000;
+}
+
+/* A thread that is never blocked for good, as any server has. */
+static inline void *stay_busy(void *unused) {
+    for (;;) sleep_ms(10);
+    return unused;
 }
 
 static inline int done(void) { return puts("done") < 0; }

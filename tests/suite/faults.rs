@@ -1,6 +1,7 @@
 //! A fault inside the library turns it into a pass-through, with one warning.
 
 use crate::harness::*;
+use crate::synthetic;
 use std::path::Path;
 use std::process::Command;
 
@@ -17,7 +18,7 @@ fn running_out_of_memory() {
     warned_once(&lab.protected(&program).run(), "out of memory");
 }
 
-/// This build panics when a blocked thread first looks for a deadlock.
+/// This build panics when a blocked thread is about to wait.
 #[test]
 fn a_panic() {
     let lab = Lab::alone();
@@ -33,4 +34,36 @@ fn a_panic() {
             lab.protected(lab.build(source)).env("LD_PRELOAD", target.join("debug/libdimmunix.so")).run();
         warned_once(&output, "internal error");
     }
+}
+
+/// Whatever part of loading a history runs out of memory, the program gets that memory back.
+#[test]
+fn running_out_of_memory_at_start_up() {
+    let lab = Lab::new();
+    let program = lab.build("working/footprint_in_libc.c");
+    let signatures: String =
+        (0..2560).map(|n| synthetic::signature("build-id:ab", [n * 2, n * 2 + 1], false)).collect();
+    lab.write("history", &format!("dimmunix-history 1\n{signatures}"));
+    let descriptor = |output: &Output| output.stdout.split(", ").nth(1).map(String::from);
+    let native = lab.native(&program).run();
+    let mut warnings = 0;
+    for kib in (5500..20_000).step_by(250) {
+        let output = lab.protected("prlimit").arg(format!("--as={}", kib << 10)).arg(&program).run();
+        assert_eq!(descriptor(output.exits(0)), descriptor(&native));
+        if !output.stderr.is_empty() {
+            warned_once(&output, "out of memory");
+            warnings += 1;
+        }
+    }
+    assert!((5..50).contains(&warnings), "{warnings} limits were too low");
+}
+
+/// A process may lock 8 MiB by default, and libc takes 2.5 MiB of that.
+#[test]
+fn little_memory_is_mapped() {
+    let lab = Lab::new();
+    let program = lab.build("working/mapped_size.c");
+    let kib = |mut command: Command| command.run().is_clean().stdout.parse::<u64>().unwrap();
+    let added = kib(lab.protected(&program)) - kib(lab.native(&program));
+    assert!(added <= 2300, "the library maps {added} KiB");
 }

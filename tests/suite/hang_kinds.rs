@@ -151,3 +151,38 @@ fn a_lock_that_somebody_could_still_release_is_only_suspected() {
     }
     assert!(!lab.history().exists());
 }
+
+#[test]
+fn an_owner_that_exits_while_a_thread_waits() {
+    let modes = ["waits", "joins", "joins-another", "sleeps"];
+    cannot_be_avoided(
+        "hangs/late_owner_exit.c",
+        &modes,
+        &["whose owner exited", "\"forgetful\"", "holds mutex state"],
+    );
+}
+
+#[test]
+fn an_owner_that_exits_in_a_busy_process_is_suspected() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/late_owner_exit.c");
+    lab.hangs_natively(&program, &["waits", "busy"]);
+    for mut running in ["waits", "joins"].map(|mode| lab.protected(&program).args([mode, "busy"]).start()) {
+        running.await_output("carries on");
+        assert!(running.stderr().contains("suspected deadlock") && running.is_running());
+    }
+}
+
+#[test]
+fn cycles_are_deadlocks_in_a_server_too() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/in_a_server.c");
+    lab.learn(&program, &["cycle"]).says(&["a cycle of 2 threads"]);
+    lab.forget();
+    lab.learn(&program, &["upgrades"]).says(&["read-to-write upgrade"]);
+    // Another thread could cancel the join, so it gets five seconds.
+    lab.hangs_natively(&program, &["join"]);
+    let mut running = lab.protected(&program).arg("join").start();
+    assert!(!running.ends_within(Duration::from_secs(4)));
+    running.finish().exits(DEADLOCK).says(&["a join waits for a thread"]);
+}

@@ -5,6 +5,7 @@ pub use crate::process::{Output, Run};
 use crate::target;
 use serde_json::Value;
 use std::ffi::OsStr;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
@@ -237,6 +238,16 @@ impl Dice {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (self.0 >> 33) % limit
     }
+}
+
+/// False for another user than root, with a notice that no capture of output hides. In CI that is a failure.
+pub fn needs_root() -> bool {
+    if !is_root() {
+        let notice = format!("NOT RUN: {} needs root", std::thread::current().name().unwrap());
+        assert!(std::env::var_os("CI").is_none(), "{notice}");
+        writeln!(std::io::stderr(), "{notice}").unwrap();
+    }
+    is_root()
 }
 
 pub fn is_root() -> bool {

@@ -16,8 +16,7 @@ impl<'a> Jail<'a> {
     /// Other users and setuid programs need the real root.
     pub fn new(lab: &'a Lab) -> Option<Self> {
         let jail = Self { lab, mounts: String::new() };
-        if !is_root() {
-            eprintln!("skipped: this test needs root");
+        if !needs_root() {
             return None;
         }
         for (directory, mode) in [

@@ -7,6 +7,7 @@ mod effects_files;
 mod effects_generated;
 mod effects_inferred;
 mod effects_learned;
+mod failing_calls;
 mod faults;
 mod generated;
 mod hang_kinds;

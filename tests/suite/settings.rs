@@ -2,6 +2,9 @@
 
 use crate::harness::*;
 use std::fs;
+use std::os::unix::net::UnixDatagram;
+use std::process::Command;
+use std::time::Duration;
 
 #[test]
 fn a_bad_value_gets_one_warning_and_the_default() {
@@ -92,18 +95,16 @@ fn a_closed_standard_error_changes_no_status() {
     }
 }
 
-/// In a chroot, so that the socket is the test's own.
-#[test]
-fn syslog_gets_a_message_for_each_line() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/upgrade.c");
-    let needed = lab.native("ldd").arg(&*LIBRARY).run().stdout;
+/// A command that runs the program in a chroot, so that the socket of syslog is the test's own.
+fn with_syslog(lab: &Lab, source: &str) -> (Command, UnixDatagram) {
+    let program = lab.build(source);
+    let needed = lab.native("ldd").arg(&program).run().stdout;
     let files = needed.split_whitespace().filter(|word| word.starts_with('/'));
     lab.native("cp").arg("--parents").args(files).arg(".").run().is_clean();
     fs::copy(&*LIBRARY, lab.path("library")).unwrap();
     fs::create_dir(lab.path("dev")).unwrap();
-    let socket = std::os::unix::net::UnixDatagram::bind(lab.path("dev/log")).unwrap();
-    socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    let socket = UnixDatagram::bind(lab.path("dev/log")).unwrap();
+    socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
 
     let loader = needed.split_whitespace().find(|word| word.contains("/ld-")).unwrap();
     let mut jailed = lab.native("unshare");
@@ -114,16 +115,46 @@ fn syslog_gets_a_message_for_each_line() {
         "/library",
     ]);
     jailed.arg(std::path::Path::new("/").join(program.file_name().unwrap()));
-    let running = jailed.env("DIMMUNIX_LOG", "syslog").env("DIMMUNIX_ON_DEADLOCK", "exit").start();
+    (jailed, socket)
+}
+
+fn receive_report(socket: &UnixDatagram) -> Vec<String> {
     let mut messages: Vec<String> = Vec::new();
     while !messages.last().is_some_and(|message| message.contains("for source lines")) {
         let mut buffer = [0; 1000];
-        let length = socket.recv(&mut buffer).unwrap_or_else(|_| panic!("{}", running.stderr()));
+        let length = socket.recv(&mut buffer).unwrap_or_else(|_| panic!("no more after {messages:?}"));
         messages.push(String::from_utf8_lossy(&buffer[..length]).into());
     }
+    messages
+}
+
+#[test]
+fn syslog_gets_a_message_for_each_line() {
+    let lab = Lab::new();
+    let (mut jailed, socket) = with_syslog(&lab, "hangs/upgrade.c");
+    let running = jailed.env("DIMMUNIX_LOG", "syslog").env("DIMMUNIX_ON_DEADLOCK", "exit").start();
+    let messages = receive_report(&socket);
     assert!(
         messages[0].contains("upgrade")
             && messages.iter().all(|message| message.starts_with("<11>dimmunix["))
     );
     assert_eq!(running.finish().exits(DEADLOCK).stderr, "");
+}
+
+#[test]
+fn a_report_never_goes_into_the_programs_data() {
+    let lab = Lab::new();
+    let (mut jailed, socket) = with_syslog(&lab, "working/data_as_stderr.c");
+    let with_log = lab.protected(lab.path("data_as_stderr")).args(["log", "append"]).start();
+    let with_data = jailed.arg("data").start();
+    assert!(receive_report(&socket)[0].contains("suspected deadlock"));
+    with_data.finish().survived();
+    assert_eq!(lab.read("data"), "first\nlast\n");
+
+    let is_reported = |_| {
+        std::thread::sleep(Duration::from_millis(100));
+        lab.read("log").contains("for source lines")
+    };
+    assert!((0..600).any(is_reported), "a file that is open for appending is a log");
+    with_log.finish().survived();
 }

@@ -1,0 +1,44 @@
+//! A try or a timed call fails where a blocking call would yield, and the deadlock stays avoided.
+
+use crate::harness::*;
+use std::process::Command;
+
+const CALLS: [(&str, &str); 2] = [("try", "first: busy"), ("timed", "first: timed out")];
+/// With this limit, a call that yields in place of failing runs the test out of time.
+const NO_LIMIT: (&str, &str) = ("DIMMUNIX_MAX_YIELD_MS", "3600000");
+
+#[track_caller]
+fn fails_and_stays_safe(protected: impl Fn() -> Command, call: &str, failure: &str, modes: &[&str]) {
+    for mode in modes {
+        protected().args([call, mode]).envs([NO_LIMIT]).run().survived().says(&[failure]);
+    }
+}
+
+#[test]
+fn with_a_signature() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/failing_calls.c");
+    for (call, failure) in CALLS {
+        lab.native(&program).args([call, "needed"]).run().survived().says(&["first: taken"]);
+        lab.learn(&program, &[call, "hang"]);
+        fails_and_stays_safe(|| lab.protected(&program), call, failure, &["hang", "fallback", "apart"]);
+        let mut repeated = lab.protected(&program);
+        repeated.args([call, "needed"]).env("DIMMUNIX_MAX_YIELD_MS", "300");
+        repeated.run().exits(0).says(&["done", failure, "this stall is remembered"]);
+        lab.forget();
+    }
+}
+
+#[test]
+fn with_effects() {
+    let lab = Lab::new();
+    let program = lab.build("hangs/failing_calls.c");
+    lab.hangs_natively(&program, &["try", "hang"]);
+    lab.infer(&program, "hangs/failing_calls.c", &[]);
+    for (call, failure) in CALLS {
+        fails_and_stays_safe(|| lab.with_effects(&program), call, failure, &["hang", "fallback"]);
+        lab.with_effects(&program).args([call, "apart"]).envs([NO_LIMIT]).run().survived();
+        let mut repeated = lab.with_effects(&program);
+        repeated.args([call, "needed"]).env("DIMMUNIX_MAX_YIELD_MS", "300").run().exits(0).says(&["done"]);
+    }
+}
