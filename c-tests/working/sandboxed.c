@@ -56,7 +56,9 @@ int main(void) {
 #endif
     };
     prepare_locks();
-    free(calloc(1, 1));
+    /* The allocator asks for random bytes when it starts. */
+    void *volatile first_block = malloc(1);
+    free(first_block);
     OK(setvbuf(stdout, NULL, _IONBF, 0) || prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
     allow_only(calls, sizeof calls / sizeof *calls);
     use_threads();
