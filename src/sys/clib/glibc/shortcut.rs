@@ -93,15 +93,15 @@ impl Shortcut {
             return take(mutex, tid, !is_try && self.is_single_threaded());
         }
         std::hint::cold_path();
-        if kind != self.recursive {
-            return self.recursive != 0
-                && matches!(kind, ERROR_CHECKING | ADAPTIVE)
-                && take(mutex, self.libc_tid(), false);
+        // The other kinds share one path. The compiler would otherwise join their end with that of the path above.
+        let is_recursive = kind == self.recursive;
+        if !is_recursive && (self.recursive == 0 || !matches!(kind, ERROR_CHECKING | ADAPTIVE)) {
+            return false;
         }
-        let tid = self.libc_tid();
-        let count = match mutex.owner.load(Relaxed) == tid {
+        let (tid, is_alone) = (self.libc_tid(), is_recursive && !is_try && self.is_single_threaded());
+        let count = match is_recursive && mutex.owner.load(Relaxed) == tid {
             true => mutex.count.load(Relaxed).checked_add(1),
-            false => take(mutex, tid, !is_try && self.is_single_threaded()).then_some(1),
+            false => take(mutex, tid, is_alone).then_some(is_recursive.into()),
         };
         count.map(|count| mutex.count.store(count, Relaxed)).is_some()
     }
