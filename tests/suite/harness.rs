@@ -245,7 +245,7 @@ pub fn needs_root() -> bool {
     if !is_root() {
         let notice = format!("NOT RUN: {} needs root", std::thread::current().name().unwrap());
         assert!(std::env::var_os("CI").is_none(), "{notice}");
-        writeln!(std::io::stderr(), "{notice}").unwrap();
+        std::io::stderr().write_all(format!("{notice}\n").as_bytes()).unwrap();
     }
     is_root()
 }
