@@ -8,7 +8,7 @@ use super::deadlock_check::{DeadlockCheck, Finding, SUSPECT_AFTER};
 use super::registry;
 use super::thread::Thread;
 use super::wait::{Target, Wait, WaitSlot};
-use crate::sys::chain::Shared;
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::{futex, time};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -21,12 +21,12 @@ const LOOKS: u32 = 3;
 const MOST_FALSE_ALARMS: u32 = 100;
 
 /// One such waiter, and since when, in milliseconds. One is enough to notice that all threads are blocked.
-static WAITER: Shared<Thread> = Shared::none();
+static WAITER: AtomicRef<Thread> = AtomicRef::none();
 static SINCE: AtomicU64 = AtomicU64::new(0);
 static IS_OVERDUE: AtomicBool = AtomicBool::new(false);
 static FALSE_ALARMS: AtomicU32 = AtomicU32::new(0);
 /// The exiting thread that is looking after it.
-static LINGERING: Shared<Thread> = Shared::none();
+static LINGERING: AtomicRef<Thread> = AtomicRef::none();
 
 fn waiter() -> Option<&'static Thread> {
     WAITER.get().filter(|waiter| waiter.awaits_abandoned_lock())

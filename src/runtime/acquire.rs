@@ -5,59 +5,25 @@ use super::held::Origin;
 use super::sites::{self, Route};
 use super::thread::Thread;
 use super::{avoid, block, filter, learn, modes, registry, retry, start};
-use crate::sys::clib::Holding;
-use crate::sys::lock::{Deadline, Lock, Mode, is_acquired};
+use crate::sys::clib::LockState;
+pub use crate::sys::lock::Call;
+use crate::sys::lock::{Lock, Mode, is_acquired};
 use std::ffi::c_int;
-use std::time::Duration;
 
-/// How long the program is willing to wait.
-#[derive(Clone, Copy)]
-pub enum Call<'a> {
-    Blocking,
-    Try,
-    Timed(&'a Deadline),
+/// Makes the call. If it has to wait, other threads can see that.
+#[inline(always)]
+pub(super) fn make(call: Call, me: &'static Thread, lock: Lock) -> c_int {
+    match call {
+        Call::Blocking => block::acquire(me, lock),
+        Call::Try => lock.try_acquire(),
+        Call::Timed(deadline) => block::acquire_by(me, lock, deadline),
+    }
 }
 
-impl Call<'_> {
-    /// The call as libc alone would make it.
-    #[inline(always)]
-    fn forward(self, lock: Lock) -> c_int {
-        match self {
-            Self::Blocking => lock.acquire(),
-            Self::Try => lock.try_acquire(),
-            Self::Timed(deadline) => lock.acquire_by(*deadline),
-        }
-    }
-
-    /// The same, but other threads can see it if this one has to wait.
-    #[inline(always)]
-    pub(super) fn make(self, me: &'static Thread, lock: Lock) -> c_int {
-        match self {
-            Self::Blocking => block::acquire(me, lock),
-            Self::Try => lock.try_acquire(),
-            Self::Timed(deadline) => block::acquire_by(me, lock, deadline),
-        }
-    }
-
-    /// Takes a free lock without libc. A timed call is left to libc, which judges its deadline.
-    #[inline(always)]
-    pub(super) fn make_directly(self, me: &Thread, lock: Lock) -> bool {
-        !matches!(self, Self::Timed(_)) && me.acquire_directly(lock, matches!(self, Self::Try))
-    }
-
-    /// How much longer the library may keep the thread waiting.
-    pub(super) fn time_left(self) -> Duration {
-        match self {
-            Self::Blocking => Duration::MAX,
-            Self::Try => Duration::ZERO,
-            Self::Timed(deadline) => deadline.remaining(),
-        }
-    }
-
-    /// The result when that time is up.
-    pub(super) fn failure(self) -> c_int {
-        if matches!(self, Self::Try) { libc::EBUSY } else { libc::ETIMEDOUT }
-    }
+/// Takes a free lock without libc. A timed call is left to libc, which judges its deadline.
+#[inline(always)]
+pub(super) fn make_inline(call: Call, me: &Thread, lock: Lock) -> bool {
+    !matches!(call, Call::Timed(_)) && me.acquire_inline(lock, matches!(call, Call::Try))
 }
 
 /// `rest` must do what [`acquire_rest`] does. As a function of its own with the hook's signature it is
@@ -68,7 +34,7 @@ pub fn acquire(lock: Lock, site: usize, call: Call, rest: impl FnOnce() -> c_int
         && filter::is_clear(site)
         && !lock.is_null()
         && let Some(position) = me.held.room()
-        && call.make_directly(me, lock)
+        && make_inline(call, me, lock)
     {
         me.held.push_at(position, lock, Origin::Site(site));
         return 0;
@@ -82,9 +48,7 @@ pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
         _ if lock.is_null() => libc::EINVAL,
         Some(me) if retry::is_expected(me) => acquire_after_refusal(lock, site, call),
         Some(me) if filter::is_clear(site) => take(me, lock, site, call),
-        Some(me) if lock.mode == Mode::Mutex && matches!(call, Call::Blocking) => {
-            modes::lock_mutex(me, lock, site)
-        }
+        Some(me) if lock.mode == Mode::Mutex && call.is_blocking() => modes::lock_mutex(me, lock, site),
         _ => acquire_slow(lock, site, call),
     }
 }
@@ -99,7 +63,7 @@ pub(super) fn take_at_once(
     is_marked: bool,
 ) -> bool {
     let Some(position) = me.held.room() else { return false };
-    if filter::may_be_watched(site) || !call.make_directly(me, lock) {
+    if filter::may_be_watched(site) || !make_inline(call, me, lock) {
         return false;
     }
     me.held.push_at(position, lock, Origin::Site(site));
@@ -111,7 +75,7 @@ pub(super) fn take_at_once(
 
 #[inline(always)]
 pub(super) fn take(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-    let status = call.make(me, lock);
+    let status = make(call, me, lock);
     if is_acquired(status) {
         me.held.push(lock, Origin::Site(site));
     }
@@ -140,7 +104,7 @@ pub(super) fn immune(me: &'static Thread, lock: Lock, site: usize, call: Call) -
     let own = if sites::is_plain(me, site) { None } else { route(me, lock, site) };
     match retry::of(me, lock.address(), site).and_then(|retry| retry.route).or(own) {
         Some(route) => avoid::acquire(me, lock, call, route),
-        None if call.make_directly(me, lock) => {
+        None if make_inline(call, me, lock) => {
             me.held.push(lock, Origin::Site(site));
             0
         }
@@ -176,9 +140,9 @@ fn route(me: &'static Thread, lock: Lock, address: usize) -> Option<Route> {
 /// Whether the thread's entry is for an earlier lock at this address, which was freed while it was held.
 #[cold]
 fn is_made_anew(me: &Thread, lock: Lock) -> bool {
-    match lock.holding() {
-        Holding::Free => true,
-        Holding::Exclusive(Some(owner)) => owner != me.tid(),
+    match lock.state() {
+        LockState::Free => true,
+        LockState::Exclusive(Some(owner)) => owner != me.tid(),
         _ => false,
     }
 }

@@ -1,6 +1,6 @@
 //! Avoidance: runs `immunity::protocol` with real threads, locks and gates.
 
-use super::acquire::Call;
+use super::acquire::{self, Call};
 use super::guard::guard;
 use super::held::{Entry, Origin};
 use super::sites::Route;
@@ -100,7 +100,7 @@ impl Passage {
             Ok(()) => status,
             Err(refusing) => self.yield_and_enter(refusing, lock, call, status),
         };
-        if !matches!(call, Call::Blocking) && is_acquired(status) {
+        if !call.is_blocking() && is_acquired(status) {
             self.route.post.seats.iter().for_each(|seat| Episode::forget_refusals(self.me, seat.known));
         }
         status
@@ -134,7 +134,7 @@ impl Acquirer for Yielder<'_> {
     fn reacquire_soon(&mut self) -> bool {
         let Some(lock) = self.lock else { return true };
         self.status = match self.call {
-            _ if self.passage.me.acquire_directly(lock, true) => 0,
+            _ if self.passage.me.acquire_inline(lock, true) => 0,
             Call::Try => lock.try_acquire(),
             call => lock.acquire_within(RESERVATION.min(call.time_left())),
         };
@@ -142,7 +142,7 @@ impl Acquirer for Yielder<'_> {
     }
 
     fn reacquire(&mut self) -> bool {
-        self.lock.inspect(|&lock| self.status = self.call.make(self.passage.me, lock));
+        self.lock.inspect(|&lock| self.status = acquire::make(self.call, self.passage.me, lock));
         is_acquired(self.status)
     }
 
@@ -163,7 +163,7 @@ impl Acquirer for Yielder<'_> {
             let episode = match &mut self.episode {
                 Some((at, episode)) if *at == gate => episode,
                 slot => {
-                    let earlier = Episode::of_refusals(me, known).filter(|_| !matches!(call, Call::Blocking));
+                    let earlier = Episode::of_refusals(me, known).filter(|_| !call.is_blocking());
                     &mut slot.insert((gate, earlier.unwrap_or_else(begin))).1
                 }
             };
@@ -184,7 +184,7 @@ pub fn acquire(me: &'static Thread, lock: Lock, call: Call, route: Route) -> c_i
     let status = if route.post.early {
         acquire_early(&passage, lock, call)
     } else {
-        match if call.make_directly(me, lock) { 0 } else { call.make(me, lock) } {
+        match if acquire::make_inline(call, me, lock) { 0 } else { acquire::make(call, me, lock) } {
             status if is_acquired(status) => passage.enter(Some(lock), call, status),
             status => status,
         }
@@ -200,7 +200,9 @@ fn acquire_early(passage: &Passage, lock: Lock, call: Call) -> c_int {
     if let failure @ 1.. = passage.enter_early(call) {
         return failure;
     }
-    let take = || if call.make_directly(passage.me, lock) { 0 } else { call.make(passage.me, lock) };
+    let take = || {
+        if acquire::make_inline(call, passage.me, lock) { 0 } else { acquire::make(call, passage.me, lock) }
+    };
     let status = clib::with_cleanup(false, &|| passage.leave(), take);
     if !is_acquired(status) {
         passage.leave();

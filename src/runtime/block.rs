@@ -8,7 +8,7 @@ use super::outlook::{self, Outlook};
 use super::thread::Thread;
 use super::wait::{Target, WaitSlot};
 use super::{abandoned, registry, starve};
-use crate::sys::clib::{self, Holding};
+use crate::sys::clib::{self, LockState};
 use crate::sys::lock::{Deadline, Lock, Mode};
 use crate::sys::{futex, real, time};
 use std::ffi::c_int;
@@ -111,9 +111,11 @@ fn resume_interrupted_wait(me: &'static Thread) {
 fn is_suspect(me: &'static Thread, lock: Option<Lock>) -> bool {
     let Some(wait) = me.wait.read() else { return false };
     for looks in 0.. {
-        let holding = lock.map(|lock| match lock.holding() {
-            Holding::Unnamed if lock.is_free_within(SPINS_BEFORE_SEARCH) => Holding::Free,
-            Holding::Exclusive(Some(owner)) if owner == me.tid() && lock.notices_relock() => Holding::Free,
+        let holding = lock.map(|lock| match lock.state() {
+            LockState::Unnamed if lock.is_free_within(SPINS_BEFORE_SEARCH) => LockState::Free,
+            LockState::Exclusive(Some(owner)) if owner == me.tid() && lock.notices_relock() => {
+                LockState::Free
+            }
             holding => holding,
         });
         match outlook::of(me, wait, holding) {
@@ -158,9 +160,9 @@ fn keep_looking(me: &'static Thread, is_costly: bool, wait_for: impl Fn(Duration
 fn alert_yielding_holder(lock: Lock) {
     let listed = |thread: &Thread| thread.held.find_recent(lock.address());
     if starve::any_in_the_way()
-        && let Some(holder) = match lock.holding() {
-            Holding::Exclusive(Some(tid)) => registry::owner(tid, listed).map(|(holder, _)| holder),
-            Holding::Unnamed => {
+        && let Some(holder) = match lock.state() {
+            LockState::Exclusive(Some(tid)) => registry::owner(tid, listed).map(|(holder, _)| holder),
+            LockState::Unnamed => {
                 registry::live().find(|thread| thread.in_the_way.load(Relaxed) && listed(thread).is_some())
             }
             _ => None,

@@ -1,4 +1,4 @@
-//! Turning blocked threads into a signature. Callers are in a shelter.
+//! Turning blocked threads into a signature. Callers are on the alternate stack.
 
 use super::code::{self, Spot};
 use super::detect::{self, Edge, Hold};
@@ -12,7 +12,7 @@ use crate::format::signature::{Frame, INNER_DEPTH, Id, Kind, Resource, Side, Sig
 use crate::format::text;
 use crate::format::wording::MOST_THREADS_SHOWN;
 use crate::immunity::wrapper;
-use crate::sys::clib::{self, Holding};
+use crate::sys::clib::{self, LockState};
 use crate::sys::{real, time, unwind};
 
 /// What a report says about a side and the history does not keep.
@@ -235,11 +235,13 @@ pub fn orphan(inside: &Inside, waiter: &Thread, wait: Wait, edge: Option<&Edge>)
     let unlisted = Hold { resource: first.wants, lock: first_detail.wanted, ..Hold::default() };
     let kind = match (edge, holding) {
         (Some(edge), _) if edge.holder.state() == State::Lost => Kind::LostInFork,
-        (None, Some(Holding::Exclusive(tid))) if tid == Some(waiter.tid()) || tid.is_none() && in_handler => {
+        (None, Some(LockState::Exclusive(tid)))
+            if tid == Some(waiter.tid()) || tid.is_none() && in_handler =>
+        {
             Kind::Relock
         }
         // An owner that had exited would be listed. So a signal came before this thread could list the lock.
-        (None, Some(Holding::Unnamed))
+        (None, Some(LockState::Unnamed))
             if in_handler || !clib::TRAITS.names_owners && !registry::any_exited_with_locks() =>
         {
             Kind::Relock
@@ -254,7 +256,7 @@ pub fn orphan(inside: &Inside, waiter: &Thread, wait: Wait, edge: Option<&Edge>)
     add_hold(inside, (&mut owner, &mut owner_detail), edge.map_or(&unlisted, |edge| &edge.hold), 0, true);
     (owner.thread, owner_detail.tid) = match (edge, holding) {
         (Some(edge), _) => (edge.holder.name(), edge.holder.tid()),
-        (None, Some(Holding::Exclusive(Some(tid)))) => (String::new(), tid),
+        (None, Some(LockState::Exclusive(Some(tid)))) => (String::new(), tid),
         _ => (String::new(), 0),
     };
     let avoidable = kind == Kind::LostInFork && owner.site.is_some();

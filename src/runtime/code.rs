@@ -4,13 +4,14 @@ use super::guard::{Inside, guard};
 use super::sites::Site;
 use super::{filter, modes, registry};
 use crate::format::signature::{Frame, Module};
+use crate::sys::append_list::AppendList;
 use crate::sys::arch::Registers;
-use crate::sys::chain::{Chain, Shared};
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::elf::ElfFile;
 use crate::sys::hash::mix;
 use crate::sys::module::Loaded;
 use crate::sys::unwind::{self, Code};
-use crate::sys::{os, real, shelter, trust};
+use crate::sys::{alt_stack, os, real, trust};
 use std::ffi::c_int;
 use std::ops::Range;
 use std::sync::Arc;
@@ -41,13 +42,13 @@ pub struct Spot {
     pub key: u64,
     pub function_key: u64,
     pub code: Code,
-    pub site: Shared<Site>,
+    pub site: AtomicRef<Site>,
     /// The filter generation for which `site` holds.
     pub checked: AtomicU64,
 }
 
-static MODULES: Chain<Mapped> = Chain::new();
-static SPOTS: [Chain<Spot>; BUCKETS] = [const { Chain::new() }; BUCKETS];
+static MODULES: AppendList<Mapped> = AppendList::new();
+static SPOTS: [AppendList<Spot>; BUCKETS] = [const { AppendList::new() }; BUCKETS];
 static SPOT_COUNT: AtomicUsize = AtomicUsize::new(0);
 
 impl Spot {
@@ -75,7 +76,7 @@ impl Spot {
     }
 }
 
-/// The module that contains `address`. The caller is in a shelter.
+/// The module that contains `address`. The caller is on the alternate stack.
 pub fn module_at(address: usize) -> Option<(&'static Mapped, Loaded)> {
     // Where the loader cannot be asked, finding a module means reading all of /proc/self/maps.
     let is_known = |mapped: &&Mapped| {
@@ -113,7 +114,7 @@ pub fn file_of(module: &Module) -> Option<ElfFile> {
 }
 
 #[inline]
-fn bucket(address: usize) -> &'static Chain<Spot> {
+fn bucket(address: usize) -> &'static AppendList<Spot> {
     &SPOTS[mix(0, address as u64) as usize % BUCKETS]
 }
 
@@ -134,7 +135,7 @@ fn describe(address: usize) -> Option<&'static Spot> {
     if SPOT_COUNT.load(Relaxed) >= MOST_SPOTS {
         return None;
     }
-    shelter::run(|| {
+    alt_stack::run(|| {
         let module = module_at(address.wrapping_sub(1));
         cached(address).or_else(|| {
             let mut spot = Spot { address, ..Spot::default() };

@@ -11,7 +11,7 @@ use super::wait::{Target, Wait};
 use super::{effects, known, registry, settings};
 use crate::format::signature::{Evidence, Frame, INNER_DEPTH, Signature};
 use crate::sys::lock::{Lock, is_acquired};
-use crate::sys::{clib, futex, shelter, time};
+use crate::sys::{alt_stack, clib, futex, time};
 use once_cell::race::OnceBox;
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -51,7 +51,7 @@ pub struct Steering {
 
 const PARTS: usize = 8;
 
-/// The caller is in a shelter.
+/// The caller is on the alternate stack.
 pub fn start(inside: &Inside, chosen: &str, budget: Duration) {
     let is_chosen = |signature: &&Signature| {
         signature.evidence != Evidence::Hung
@@ -151,7 +151,7 @@ fn hold(me: &'static Thread, longest: Duration, is_ready: impl Fn() -> bool) {
         me.wait.during(Target::Future { holder: me, lock: 0 }, me.held.count(), || {
             while !is_ready() && time::now() - start < limit && time::now() - still_since < STANDSTILL {
                 futex::sleep(SLICE);
-                let now = guard(me, |_| shelter::run(|| effects::all_waits(me))).flatten();
+                let now = guard(me, |_| alt_stack::run(|| effects::all_waits(me))).flatten();
                 if now.is_none() || std::mem::replace(&mut waits, now) != now {
                     still_since = time::now();
                 }

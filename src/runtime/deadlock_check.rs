@@ -20,10 +20,10 @@ use super::thread::{State, Thread};
 use super::wait::{Target, Wait};
 use super::{fork, release, report};
 use crate::format::signature::Resource;
-use crate::sys::clib::{self, Holding};
+use crate::sys::clib::{self, LockState};
 use crate::sys::hash::mix;
 use crate::sys::signals::{self, Signals};
-use crate::sys::{futex, procfs, shelter, time};
+use crate::sys::{alt_stack, futex, procfs, time};
 use std::time::Duration;
 
 pub const FIRST_INTERVAL: Duration = Duration::from_millis(20);
@@ -37,7 +37,7 @@ enum Suspicion {
     Cycle(Vec<Edge>),
     OwnerGone(Edge),
     /// No thread lists the lock. A signal may have come between taking it and listing it.
-    Unlisted(&'static Thread, Wait, Holding),
+    Unlisted(&'static Thread, Wait, LockState),
 }
 
 fn was_handed_off(edge: &Edge) -> bool {
@@ -79,7 +79,7 @@ impl Suspicion {
             }
             let is_ours = thread.id() == subject.id() || thread.awaits_abandoned_lock();
             wait.target.lock().filter(|lock| is_ours && !lock.is_robust)?;
-            let holding = thread.wait.holding(wait).filter(|&holding| holding != Holding::Free)?;
+            let holding = thread.wait.holding(wait).filter(|&holding| holding != LockState::Free)?;
             return match (gone, wait.target) {
                 (Some(edge), _) => Some(Self::OwnerGone(*edge)),
                 (None, Target::Lock(_)) => Some(Self::Unlisted(thread, wait, holding)),
@@ -102,7 +102,7 @@ impl Suspicion {
     fn hash(&self) -> u64 {
         let owner = match *self {
             Self::OwnerGone(edge) => edge.holder.tid(),
-            Self::Unlisted(_, _, Holding::Exclusive(Some(tid))) => tid,
+            Self::Unlisted(_, _, LockState::Exclusive(Some(tid))) => tid,
             _ => 0,
         };
         self.waits()
@@ -120,7 +120,7 @@ impl Suspicion {
             Self::Cycle(ref edges) => !edges.iter().any(was_handed_off),
             Self::OwnerGone(ref edge) => !was_handed_off(edge),
             // The owner may have released it and ended meanwhile, so the lock is read last.
-            Self::Unlisted(waiter, wait, holding @ Holding::Exclusive(Some(tid))) => {
+            Self::Unlisted(waiter, wait, holding @ LockState::Exclusive(Some(tid))) => {
                 let is_shared = wait.target.lock().is_some_and(|lock| lock.is_shared);
                 let is_parents =
                     || !is_shared && procfs::threads().is_some_and(|threads| !threads.contains(&tid));
@@ -247,7 +247,7 @@ impl DeadlockCheck {
 
 fn is_hopeless(inside: &Inside, suspicion: &Suspicion, standstill: Standstill) -> bool {
     let mask = Signals::blocked();
-    shelter::run(|| {
+    alt_stack::run(|| {
         standstill.confirm(inside.me, mask).is_some_and(|blocked| !suspicion.could_signal_end_it(blocked))
     })
 }
@@ -256,7 +256,7 @@ fn report_deadlock(inside: &Inside, suspicion: &Suspicion) -> Finding {
     if fork::is_unnoticed() {
         return Finding::Clear;
     }
-    shelter::run(|| report::deadlock(inside, &suspicion.waits(), || suspicion.capture(inside)));
+    alt_stack::run(|| report::deadlock(inside, &suspicion.waits(), || suspicion.capture(inside)));
     Finding::Deadlock
 }
 
@@ -266,7 +266,7 @@ fn report_suspicion(inside: &Inside, suspicion: &Suspicion) {
     if is_listed && !suspicion.is_worth_reporting() || fork::is_unnoticed() {
         return;
     }
-    shelter::run(|| {
+    alt_stack::run(|| {
         let capture = (is_listed || suspicion.is_worth_reporting()).then(|| suspicion.capture(inside));
         capture.filter(|capture| REPORTED.insert(capture.id().0)).map(report::suspicion)
     });

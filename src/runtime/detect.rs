@@ -11,7 +11,7 @@ use super::thread::{State, Thread};
 use super::wait::{Target, Wait};
 use crate::format::signature::Resource;
 use crate::immunity::graph;
-use crate::sys::clib::Holding;
+use crate::sys::clib::LockState;
 use crate::sys::lock::{LockInfo, Mode};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -148,18 +148,18 @@ fn times_listed(thread: &Thread, lock: LockInfo) -> usize {
     thread.held.entries().filter(|entry| entry.lock == lock.address).count()
 }
 
-fn certain_holders(waiter: &Thread, lock: LockInfo, holding: Holding) -> Holders {
+fn certain_holders(waiter: &Thread, lock: LockInfo, holding: LockState) -> Holders {
     let readers = || {
         let readers = listers(lock, &[Mode::Read], |_| true);
         (readers.iter().map(|(thread, _)| times_listed(thread, lock)).sum::<usize>(), readers)
     };
     match holding {
-        Holding::Exclusive(Some(tid)) => registry::owner(tid, |thread| first_listed(thread, lock))
+        LockState::Exclusive(Some(tid)) => registry::owner(tid, |thread| first_listed(thread, lock))
             .filter(|(owner, _)| !lock.is_shared || owner.tid() == tid && owner.state() != State::Lost)
             .map(|(owner, entry)| (owner, entry.into()))
             .into_iter()
             .collect(),
-        Holding::Unnamed => {
+        LockState::Unnamed => {
             let mode = if lock.mode == Mode::Read { Mode::Write } else { lock.mode };
             let mut listers = listers(lock, &[mode], |_| true);
             // What a thread that is gone still lists may have been made anew since.
@@ -170,13 +170,13 @@ fn certain_holders(waiter: &Thread, lock: LockInfo, holding: Holding) -> Holders
         }
         // Entries beyond libc's count are stale, as after the lock was made anew. They could be anybody's, so a
         // thread is sure to hold the lock only if it has more entries than that.
-        Holding::Readers { count, .. } if lock.mode == Mode::Write => {
+        LockState::Readers { count, .. } if lock.mode == Mode::Write => {
             let (entries, mut readers) = readers();
             readers.retain(|(thread, _)| times_listed(thread, lock) > entries.saturating_sub(count));
             readers
         }
         // A reader that libc counts and no list has could be the waiter, which has then just got in.
-        Holding::Readers { count, closed: true } if readers().0 == count => queued_writers(waiter, lock),
+        LockState::Readers { count, closed: true } if readers().0 == count => queued_writers(waiter, lock),
         _ => Vec::new(),
     }
 }
@@ -209,7 +209,7 @@ fn to_edges(waiter: &'static Thread, wait: Wait, holders: Holders) -> Vec<Edge> 
 }
 
 /// The certain edges of a wait for a lock whose memory the caller has read.
-pub fn edges_given(waiter: &'static Thread, wait: Wait, holding: Holding) -> Vec<Edge> {
+pub fn edges_given(waiter: &'static Thread, wait: Wait, holding: LockState) -> Vec<Edge> {
     to_edges(
         waiter,
         wait,

@@ -5,7 +5,7 @@
 
 use super::{guard, log, settings};
 use crate::format::text;
-use crate::sys::{clib, os, shelter};
+use crate::sys::{alt_stack, clib, os};
 
 const REASON: &str = if cfg!(not(target_env = "gnu")) {
     "it uses glibc, and this libdimmunix.so is built for musl; preload the glibc build, which \
@@ -34,7 +34,7 @@ pub fn warn() {
         return;
     }
     guard::contained(|| {
-        shelter::run(|| {
+        alt_stack::run(|| {
             log::note_standard_error();
             let settings = settings::read();
             if !settings.inherit {

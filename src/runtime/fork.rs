@@ -6,8 +6,9 @@ use super::guard::guard;
 use super::sites;
 use super::thread::{State, Thread};
 use super::{abandoned, modes, persist, registry, reload, starve};
+use crate::sys::fork_generation;
 use crate::sys::lock::{Lock, Mode};
-use crate::sys::{futex, latch, os};
+use crate::sys::{futex, os};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// True in a child whose fork handler has not run, or never will, as after `vfork` or a raw `clone`.
@@ -41,7 +42,7 @@ extern "C" fn in_parent() {
 }
 
 extern "C" fn in_child() {
-    latch::after_fork();
+    fork_generation::advance();
     abandoned::after_fork();
     persist::after_fork();
     starve::after_fork();

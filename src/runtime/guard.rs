@@ -2,8 +2,9 @@
 
 use super::thread::Thread;
 use super::{filter, log};
+use crate::sys::errno;
 use crate::sys::flags::Flag;
-use crate::sys::{arena, fault, os, shelter};
+use crate::sys::{alt_stack, arena, fault};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, compiler_fence};
 
@@ -42,7 +43,7 @@ pub fn guard<T>(me: &'static Thread, body: impl FnOnce(&Inside) -> T) -> Option<
 /// The part of [`guard`] that needs no thread record.
 #[inline(always)]
 pub fn contained<T>(body: impl FnOnce() -> T) -> Option<T> {
-    os::keeping_errno(|| {
+    errno::preserve(|| {
         let result = fault::catch(body);
         if result.is_none() || arena::is_exhausted() {
             switch_off();
@@ -58,7 +59,7 @@ fn switch_off() {
         let cause = if arena::is_exhausted() { "out of memory" } else { "internal error" };
         Flag::Warning.set(true);
         let warn = || log::warn(&format!("{cause}; deadlock protection is off for this process"));
-        fault::catch(|| shelter::undisturbed(warn));
+        fault::catch(|| alt_stack::with_signals_blocked(warn));
         Flag::Warning.set(false);
     }
 }

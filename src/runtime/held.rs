@@ -6,6 +6,7 @@
 //! initialized again while held, so readers check entries against the lock's own memory.
 
 use super::sites::Post;
+use crate::sys::errno;
 use crate::sys::lock::{Lock, Mode};
 use crate::sys::os;
 use std::cell::Cell;
@@ -159,7 +160,7 @@ impl Held {
         let position = self.count();
         if position >= INLINE && self.overflow.load(Relaxed) == 0 {
             self.overflow
-                .store(os::keeping_errno(|| os::map_memory(MOST * size_of::<Slot>())).unwrap_or(0), Release);
+                .store(errno::preserve(|| os::map_memory(MOST * size_of::<Slot>())).unwrap_or(0), Release);
         }
         self.slot(position).map(|slot| self.fill(position, slot, lock, origin)).is_some()
     }

@@ -7,9 +7,9 @@ use crate::format::signature::{Id, Resource, Side, Signature};
 use crate::format::store::Stamp;
 use crate::immunity::gate::Gate;
 use crate::immunity::pattern::{MOST_PLACES, Pattern};
-use crate::sys::chain::Chain;
-use crate::sys::latch::Latch;
-use crate::sys::shelter;
+use crate::sys::alt_stack;
+use crate::sys::append_list::AppendList;
+use crate::sys::internal_mutex::InternalMutex;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -22,7 +22,7 @@ const BOOK_PATIENCE: Duration = Duration::from_secs(5);
 /// A signature that has met running code.
 #[repr(C, align(64))]
 pub struct Known {
-    gate: Latch<Gate>,
+    gate: InternalMutex<Gate>,
     pub pattern: Pattern,
     pub id: Id,
     /// Yields that the history does not count yet.
@@ -36,7 +36,7 @@ pub struct Known {
     side_places: Vec<u64>,
 }
 
-static ACTIVE: Chain<Known> = Chain::new();
+static ACTIVE: AppendList<Known> = AppendList::new();
 
 pub fn active() -> impl Iterator<Item = &'static Known> {
     ACTIVE.iter()
@@ -102,14 +102,14 @@ pub struct Book {
     read_at: Option<Option<Stamp>>,
 }
 
-static BOOK: Latch<Option<Book>> = Latch::new(None);
+static BOOK: InternalMutex<Option<Book>> = InternalMutex::new(None);
 static HAS_HISTORY: AtomicBool = AtomicBool::new(false);
 static HAS_FORK_SIGNATURES: AtomicBool = AtomicBool::new(false);
 
 /// Runs `body` alone with the book. It must not wait for anything.
 pub fn with_book<T>(_: &Inside, body: impl FnOnce(&mut Book) -> T) -> Option<T> {
     // Threads that wait for it need no stack of the shelter's yet.
-    shelter::run_after(|| BOOK.lock(BOOK_PATIENCE), |mut book| body(book.get_or_insert_default()))
+    alt_stack::run_after(|| BOOK.lock(BOOK_PATIENCE), |mut book| body(book.get_or_insert_default()))
 }
 
 impl Book {
@@ -143,7 +143,7 @@ impl Book {
         let known = *page.known.get_or_insert_with(|| {
             let (pattern, side_places) = layout(&page.signature.sides);
             ACTIVE.push(Known {
-                gate: Latch::default(),
+                gate: InternalMutex::default(),
                 pattern,
                 id,
                 yields: 0.into(),
@@ -228,7 +228,7 @@ pub fn has_fork_signatures() -> bool {
 
 /// Reads the history, if it has changed since the last time. True if it had.
 pub fn refresh(inside: &Inside) -> bool {
-    shelter::run(|| {
+    alt_stack::run(|| {
         let stamp = persist::stamp();
         HAS_HISTORY.store(stamp.is_some(), Relaxed);
         let Some(before) =

@@ -9,7 +9,7 @@ use super::{filter, persist};
 use crate::format::signature::{Frame, INNER_DEPTH, OUTER_DEPTH, Side};
 use crate::immunity::wrapper::{self, Inner, Lesson, Step};
 use crate::sys::hash::mix;
-use crate::sys::{arch, shelter};
+use crate::sys::{alt_stack, arch};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// An outer stack, and enough callers to recognize its holder by.
@@ -213,7 +213,7 @@ fn settle(inside: &Inside, watch: &Watch, trail: &Trail, depth: usize) {
     if watch.outers.iter().any(|outer| trail.starts_with(outer)) {
         return;
     }
-    shelter::run(|| {
+    alt_stack::run(|| {
         let outer: Vec<Frame> = trail.spots().take(depth.min(OUTER_DEPTH)).map_while(Spot::frame).collect();
         let settled = known::with_book(inside, |book| {
             let mut signature = book.get(watch.known.id)?.clone();

@@ -6,6 +6,7 @@ use super::guard::guard;
 use super::thread::{State, Thread};
 use super::{abandoned, acquire, block, filter, modes, registry, sites, start, trace};
 use crate::format::trace::Op;
+use crate::sys::errno;
 use crate::sys::flags::Flag;
 use crate::sys::hash::mix;
 use crate::sys::lock::Deadline;
@@ -90,7 +91,7 @@ extern "C" fn begin(id: usize) -> Start {
 /// A handler that locks meanwhile is forwarded, and does not get the thread a second record.
 fn shelter_from_signals(body: impl FnOnce()) {
     Flag::Untracked.set(true);
-    os::keeping_errno(body);
+    errno::preserve(body);
     Flag::Untracked.set(false);
 }
 

@@ -53,7 +53,7 @@ pub fn is_replaying() -> bool {
     MODE.load(Acquire) == Mode::Replay as u8
 }
 
-/// The caller is in a shelter.
+/// The caller is on the alternate stack.
 pub fn start(inside: &Inside, settings: &'static Settings) {
     let mode = match (&settings.observations, &settings.effects) {
         _ if settings.replay.as_ref().is_some_and(|wish| trace::start_replay(inside.me, settings, wish)) => {

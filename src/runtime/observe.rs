@@ -12,10 +12,12 @@ use super::thread::Thread;
 use super::{log, settings};
 use crate::format::observation::{Observation, Taking};
 use crate::format::signature::{Frame, OUTER_DEPTH};
-use crate::sys::chain::{Chain, LazyTable, Shared};
+use crate::sys::append_list::AppendList;
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::hash::mix;
+use crate::sys::lazy_table::LazyTable;
 use crate::sys::lock::{Lock, Mode, is_acquired};
-use crate::sys::{arena, shelter};
+use crate::sys::{alt_stack, arena};
 use std::ffi::c_int;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -30,10 +32,10 @@ struct Name {
     is_global: bool,
 }
 
-static NAMES: [Chain<Name>; 1024] = [const { Chain::new() }; 1024];
+static NAMES: [AppendList<Name>; 1024] = [const { AppendList::new() }; 1024];
 /// A lock that loses its slot is named again, and the two names meet at a site that takes both.
 // SAFETY: zeros are an unused slot.
-static NAMED: LazyTable<[(AtomicUsize, Shared<Name>); LOCKS]> = unsafe { LazyTable::zeroed() };
+static NAMED: LazyTable<[(AtomicUsize, AtomicRef<Name>); LOCKS]> = unsafe { LazyTable::zeroed() };
 // SAFETY: zeros are an empty set.
 static TOLD: LazyTable<Memo<{ 1 << 16 }>> = unsafe { LazyTable::zeroed() };
 
@@ -78,7 +80,7 @@ fn name(lock: usize, trail: &Trail) -> &'static Name {
     let (address, name) =
         &NAMED.get().unwrap_or_else(|| arena::give_up())[mix(0, lock as u64) as usize % LOCKS];
     name.get().filter(|_| address.load(Relaxed) == lock).unwrap_or_else(|| {
-        let found = shelter::run(|| {
+        let found = alt_stack::run(|| {
             let place = code::module_at(lock).map(|(mapped, _)| Frame {
                 module: mapped.module.clone(),
                 offset: lock.wrapping_sub(mapped.bias) as u64,
@@ -104,7 +106,7 @@ fn tell(open: &Open, later: &Trail, need: Option<Taken>) {
     let depth = open.trail.depth_shared_with(later);
     let path = open.trail.spots().take(depth).fold(open.taken.key(), |hash, spot| mix(hash, spot.key));
     if TOLD.get().unwrap_or_else(|| arena::give_up()).insert(mix(path, need.map_or(0, Taken::key))) {
-        shelter::run(|| {
+        alt_stack::run(|| {
             let (path, taking) = (frames(&open.trail, depth), open.taken.taking());
             let line = Observation { path, taking, need: need.map(Taken::taking) }.encode();
             let file = settings::get().and_then(|settings| settings.observations.as_ref());

@@ -10,7 +10,7 @@ use super::registry;
 use super::thread::Thread;
 use super::wait::{Target, Wait};
 use crate::immunity::graph;
-use crate::sys::clib::{self, Holding};
+use crate::sys::clib::{self, LockState};
 use crate::sys::futex;
 use crate::sys::lock::{LockInfo, Mode};
 use std::sync::atomic::AtomicUsize;
@@ -55,15 +55,15 @@ fn needs_search(thread: &Thread, wait: Wait) -> bool {
 
 /// `holding` is what the memory of the awaited lock says, or `None` for a join. It was read after the fence.
 #[inline]
-pub fn of(thread: &'static Thread, wait: Wait, holding: Option<Holding>) -> Outlook {
+pub fn of(thread: &'static Thread, wait: Wait, holding: Option<LockState>) -> Outlook {
     let is_clear = match holding {
-        Some(Holding::Free) => true,
-        Some(Holding::Exclusive(Some(tid))) => registry::with_tid(tid).is_some_and(|owner| {
+        Some(LockState::Free) => true,
+        Some(LockState::Exclusive(Some(tid))) => registry::with_tid(tid).is_some_and(|owner| {
             !owner.wait.is_waiting()
                 || owner.id() != thread.id()
                     && wait.target.lock().is_some_and(|lock| is_awaiting(owner, lock))
         }),
-        Some(Holding::Readers { .. }) => {
+        Some(LockState::Readers { .. }) => {
             wait.target.lock().is_some_and(|lock| lock.mode == Mode::Read && !lock.prefers_writers)
         }
         Some(_) => false,
@@ -79,10 +79,10 @@ fn is_awaiting(owner: &Thread, lock: LockInfo) -> bool {
 }
 
 #[inline(never)]
-fn by_records(thread: &'static Thread, wait: Wait, holding: Option<Holding>) -> Outlook {
+fn by_records(thread: &'static Thread, wait: Wait, holding: Option<LockState>) -> Outlook {
     let look = || {
         let first = match (wait.target.lock(), holding) {
-            (Some(lock), Some(holding @ (Holding::Exclusive(_) | Holding::Unnamed))) => {
+            (Some(lock), Some(holding @ (LockState::Exclusive(_) | LockState::Unnamed))) => {
                 match detect::edges_given(thread, wait, holding) {
                     edges if edges.is_empty() => return unlisted(thread, lock, holding),
                     edges => edges,
@@ -104,11 +104,11 @@ fn by_records(thread: &'static Thread, wait: Wait, holding: Option<Holding>) -> 
 
 /// The lock is held, and no list has it. Its holder is usually between taking it and listing it. It can also be
 /// this very thread, interrupted there by a signal.
-fn unlisted(thread: &Thread, lock: LockInfo, holding: Holding) -> Outlook {
+fn unlisted(thread: &Thread, lock: LockInfo, holding: LockState) -> Outlook {
     match holding {
-        Holding::Exclusive(Some(tid)) if tid == thread.tid() => Outlook::NoOwner,
+        LockState::Exclusive(Some(tid)) if tid == thread.tid() => Outlook::NoOwner,
         _ if lock.is_robust => Outlook::Clear,
-        Holding::Exclusive(Some(tid)) if lock.is_shared && !futex::task_exists(tid) => Outlook::Unsettled,
+        LockState::Exclusive(Some(tid)) if lock.is_shared && !futex::task_exists(tid) => Outlook::Unsettled,
         _ if lock.is_shared => Outlook::Clear,
         _ => Outlook::Unsettled,
     }

@@ -1,4 +1,4 @@
-//! The process's history file. Callers are in a shelter, except where a function enters one.
+//! The process's history file. Callers are on the alternate stack, except where a function enters one.
 
 use super::guard::Inside;
 use super::{fork, known, log, reload, whereabouts};
@@ -7,7 +7,7 @@ use crate::format::signature::{Id, Signature};
 use crate::format::store::counts::{Count, Counts};
 use crate::format::store::{Error, Stamp, Store};
 use crate::format::text::printable_path;
-use crate::sys::{os, shelter, time, trust};
+use crate::sys::{alt_stack, os, time, trust};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -104,13 +104,13 @@ pub fn flush_yields_if_due(_: &Inside) {
     let interval = 250 << FLUSHES.load(Relaxed).min(8);
     if now >= due && DUE.compare_exchange(due, now + interval, Relaxed, Relaxed).is_ok() {
         FLUSHES.fetch_add(1, Relaxed);
-        shelter::run(|| flush_yields(Duration::ZERO));
+        alt_stack::run(|| flush_yields(Duration::ZERO));
     }
 }
 
 pub fn flush_yields_at_exit(_: &Inside) {
     if FLUSHES.load(Relaxed) != 0 && !fork::is_unnoticed() {
-        shelter::run(|| flush_yields(BRIEFLY));
+        alt_stack::run(|| flush_yields(BRIEFLY));
     }
 }
 

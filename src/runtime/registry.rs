@@ -3,9 +3,12 @@
 use super::held::Entry;
 use super::thread::{State, Thread};
 use super::{guard, start};
-use crate::sys::chain::{Chain, Shared};
+use crate::sys::append_list::AppendList;
+use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::errno;
 use crate::sys::flags::Flag;
-use crate::sys::{clib, latch, os, tls};
+use crate::sys::fork_generation;
+use crate::sys::{clib, os, tls};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
@@ -13,7 +16,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 const MOST_EXITED: usize = 64;
 const ADDRESS_BITS: u32 = 48;
 
-static ALL: Chain<Thread> = Chain::new();
+static ALL: AppendList<Thread> = AppendList::new();
 static TOTAL: AtomicUsize = AtomicUsize::new(0);
 /// The top of a stack of free records. The bits above the address count changes, against ABA.
 static FREE: AtomicU64 = AtomicU64::new(0);
@@ -21,7 +24,7 @@ static EXITED: [AtomicUsize; MOST_EXITED] = [const { AtomicUsize::new(0) }; MOST
 static ANY_EXITED: AtomicBool = AtomicBool::new(false);
 static EXITS: AtomicUsize = AtomicUsize::new(0);
 /// The record last found for a kernel id.
-static HINTS: [Shared<Thread>; 1024] = [const { Shared::none() }; _];
+static HINTS: [AtomicRef<Thread>; 1024] = [const { AtomicRef::none() }; _];
 
 pub fn all() -> impl Iterator<Item = &'static Thread> {
     ALL.iter()
@@ -43,7 +46,7 @@ fn register() -> Option<&'static Thread> {
         return None;
     }
     Flag::Untracked.set(true);
-    os::keeping_errno(start::resolve);
+    errno::preserve(start::resolve);
     let enter = || {
         free_predecessor();
         let me = allocate();
@@ -73,7 +76,7 @@ pub fn unseen<T>(me: &Thread, call: impl FnOnce() -> T) -> T {
 pub fn adopt(me: &'static Thread) {
     me.tid.store(os::thread_id(), Relaxed);
     me.handle.store(os::thread_handle(), Relaxed);
-    me.shortcut.set(start::shortcut());
+    me.inline_locks.set(start::inline_locks());
     me.set_state(State::Live);
     tls::set::<{ tls::RECORD }>(me.id());
     start::call_at_thread_exit(me);
@@ -141,7 +144,7 @@ pub fn any_exited_with_locks() -> bool {
 
 /// Whether some record may be that of a thread that stayed in a parent process.
 pub fn any_lost() -> bool {
-    latch::generation() != 0
+    fork_generation::current() != 0
 }
 
 /// The live thread with this kernel id.

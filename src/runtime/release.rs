@@ -6,7 +6,7 @@ use super::held::Entry;
 use super::memo::Memo;
 use super::thread::{State, Thread};
 use super::{learn, modes, registry};
-use crate::sys::clib::Holding;
+use crate::sys::clib::LockState;
 use crate::sys::hash::mix;
 use crate::sys::lock::{Lock, Mode};
 use std::ffi::c_int;
@@ -81,9 +81,9 @@ fn release_for_another(me: &'static Thread, lock: Lock) -> c_int {
             struck = Some((holder, entry));
         }
     };
-    match lock.holding() {
-        Holding::Free => {}
-        Holding::Exclusive(Some(tid)) => registry::owner(tid, listed).into_iter().for_each(strike),
+    match lock.state() {
+        LockState::Free => {}
+        LockState::Exclusive(Some(tid)) => registry::owner(tid, listed).into_iter().for_each(strike),
         // Any of several readers may be the one.
         _ => {
             let holders = registry::all().filter(|thread| thread.state() != State::Unused);

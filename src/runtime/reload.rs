@@ -6,14 +6,14 @@
 use super::guard::{Inside, guard};
 use super::memo::Memo;
 use super::{filter, fork, known, registry, settings};
-use crate::sys::chain::Shared;
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::hash::mix;
 use crate::sys::os;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// How often the history was written by the processes that descend from the first one that forked. They share it.
-static WRITES: Shared<AtomicU64> = Shared::none();
+static WRITES: AtomicRef<AtomicU64> = AtomicRef::none();
 static WRITES_READ: AtomicU64 = AtomicU64::new(0);
 
 pub fn announce_write() {

@@ -15,7 +15,7 @@ use crate::format::signature::{Evidence, Id, Kind, Signature};
 use crate::format::store::Error;
 use crate::format::text::printable_path;
 use crate::sys::hash::mix;
-use crate::sys::latch::Latch;
+use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::os;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -26,7 +26,7 @@ const AFTER_REPORT: Duration = Duration::from_secs(20);
 const MOST_PATIENCE_MS: u64 = 60_000;
 
 /// Held from finding a deadlock until it is saved and reported, so that no thread exits before that.
-static REPORTING: Latch<()> = Latch::new(());
+static REPORTING: InternalMutex<()> = InternalMutex::new(());
 
 /// What a hang changes in the history.
 struct Lesson {
@@ -131,7 +131,7 @@ fn record(history: &mut History, lesson: &Lesson) -> (Id, bool) {
     (saved.id, has_learned)
 }
 
-/// Reports a deadlock, unless one of its threads has. The caller is in a shelter.
+/// Reports a deadlock, unless one of its threads has. The caller is on the alternate stack.
 pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: impl FnOnce() -> Capture) {
     static ABANDONED: Memo<64> = Memo::new();
     let _reporting = REPORTING.lock(AFTER_REPORT * 3);
@@ -198,7 +198,7 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
     }
 }
 
-/// Reports a wait that may yet end. It is not saved. The caller is in a shelter.
+/// Reports a wait that may yet end. It is not saved. The caller is on the alternate stack.
 pub fn suspicion(capture: Capture) {
     let notes = [
         "another thread, a process or a signal handler could still release the lock, so the program carries on",

@@ -5,7 +5,7 @@
 
 use super::sites::Route;
 use super::thread::Thread;
-use crate::sys::clib::Shortcut;
+use crate::sys::clib::InlineLocks;
 
 /// How many other locks the thread may ask for in between.
 const MOST_OTHER_CALLS: u8 = 8;
@@ -19,14 +19,14 @@ pub struct Retry {
     pub route: Option<Route>,
     calls_left: u8,
     /// The thread's own. It is suspended meanwhile, which takes every site off the fast path.
-    shortcut: Shortcut,
+    inline_locks: InlineLocks,
 }
 
 #[cold]
 pub fn expect(me: &Thread, lock: usize, site: usize, route: Option<Route>) {
-    let shortcut = me.retry.get().map_or(me.shortcut.get(), |earlier| earlier.shortcut);
-    me.retry.set(Some(Retry { lock, site, route, calls_left: MOST_OTHER_CALLS, shortcut }));
-    me.shortcut.set(shortcut.suspended());
+    let inline_locks = me.retry.get().map_or(me.inline_locks.get(), |earlier| earlier.inline_locks);
+    me.retry.set(Some(Retry { lock, site, route, calls_left: MOST_OTHER_CALLS, inline_locks }));
+    me.inline_locks.set(inline_locks.suspended());
 }
 
 #[inline(always)]
@@ -50,6 +50,6 @@ pub fn note(me: &Thread, lock: usize, is_acquired: bool) {
     };
     me.retry.set(calls_left.map(|calls_left| Retry { calls_left, ..retry }));
     if calls_left.is_none() {
-        me.shortcut.set(retry.shortcut);
+        me.inline_locks.set(retry.inline_locks);
     }
 }

@@ -5,9 +5,10 @@ use super::known::{self, Book, Known};
 use super::learn::{self, Open, Trail};
 use super::{code, filter, start, watched};
 use crate::format::signature::{Frame, Id, OUTER_DEPTH, Resource, Side};
-use crate::sys::chain::{Chain, Shared};
+use crate::sys::alt_stack;
+use crate::sys::append_list::AppendList;
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::hash::mix;
-use crate::sys::shelter;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -31,7 +32,7 @@ pub struct Site {
     /// How many frames matching needs.
     depth: usize,
     has_open: bool,
-    posts: Chain<Post>,
+    posts: AppendList<Post>,
 }
 
 /// One gate of a post.
@@ -57,10 +58,10 @@ pub struct Post {
 }
 
 /// Such posts by their site, to save looking up the spot.
-static DIRECT: [Shared<Post>; 4096] = [const { Shared::none() }; 4096];
+static DIRECT: [AtomicRef<Post>; 4096] = [const { AtomicRef::none() }; 4096];
 
 #[inline]
-fn direct_slot(address: usize) -> &'static Shared<Post> {
+fn direct_slot(address: usize) -> &'static AtomicRef<Post> {
     &DIRECT[mix(0, address as u64) as usize % DIRECT.len()]
 }
 
@@ -180,14 +181,14 @@ fn build(
             is_inner,
             depth,
             has_open,
-            posts: Chain::new(),
+            posts: AppendList::new(),
         }))
     })
 }
 
 /// The post of a thread that forks.
 pub fn fork_post(inside: &Inside) -> Option<&'static Post> {
-    static SITE: Shared<Site> = Shared::none();
+    static SITE: AtomicRef<Site> = AtomicRef::none();
     if !known::has_fork_signatures() {
         return None;
     }
@@ -267,7 +268,7 @@ impl Site {
 
     #[cold]
     fn new_post(&self, selection: u64, fit: &dyn Fn(&Watch) -> Fit) -> &'static Post {
-        shelter::undisturbed(|| {
+        alt_stack::with_signals_blocked(|| {
             let mut post = Post {
                 site: self.address,
                 seats: Vec::new(),

@@ -104,7 +104,7 @@ impl Patience {
     }
 }
 
-/// Whether a yield ends that `obstacles` have caused for `waited`. The caller is in a shelter.
+/// Whether a yield ends that `obstacles` have caused for `waited`. The caller is on the alternate stack.
 pub fn is_over<'a>(
     inside: &Inside,
     patience: &Patience,

@@ -4,7 +4,7 @@ use super::detect::{self, Scope};
 use super::registry;
 use super::thread::Thread;
 use super::wait::{Target, Wait};
-use crate::sys::clib::{self, Holding};
+use crate::sys::clib::{self, LockState};
 use crate::sys::hash::mix;
 use crate::sys::lock::Mode;
 use crate::sys::signals::Signals;
@@ -37,7 +37,7 @@ fn blocked(thread: &'static Thread, wait: Wait) -> Option<Blocked> {
     let may_end = match wait.target {
         Target::Condition { timed, .. } => timed && !has_holder,
         Target::Join { .. } => !has_holder,
-        _ => thread.wait.holding(wait)? == Holding::Free,
+        _ => thread.wait.holding(wait)? == LockState::Free,
     };
     (!may_end).then_some(Blocked { thread, wait, has_holder })
 }
@@ -56,7 +56,7 @@ impl Standstill {
     }
 
     /// Asks the kernel, which also knows threads that never locked. If it agrees, returns the signals that every
-    /// thread blocks. `mask` has those of `me`. The caller is in a shelter.
+    /// thread blocks. `mask` has those of `me`. The caller is on the alternate stack.
     pub fn confirm(mut self, me: &Thread, mask: Signals) -> Option<Signals> {
         self.0.sort_unstable_by_key(|blocked| blocked.thread.tid());
         let threads = if clib::is_single_threaded() { vec![me.tid()] } else { procfs::threads()? };

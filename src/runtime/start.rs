@@ -4,9 +4,9 @@
 use super::guard::{self, Inside, guard};
 use super::thread::Thread;
 use super::{filter, foreign_libc, fork, known, lifecycle, log, modes, persist, registry, settings};
-use crate::sys::clib::{self, Shortcut};
+use crate::sys::clib::{self, InlineLocks};
 use crate::sys::module::Loaded;
-use crate::sys::{arena, fault, os, real, shelter, tls, unwind};
+use crate::sys::{alt_stack, arena, fault, os, real, tls, unwind};
 use once_cell::race::{OnceBox, OnceNonZeroUsize};
 use std::ffi::c_void;
 use std::num::NonZeroUsize;
@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// One more than the pthread key whose destructor tells us that a thread ends.
 static EXIT_KEY: OnceNonZeroUsize = OnceNonZeroUsize::new();
-static SHORTCUT: OnceBox<Shortcut> = OnceBox::new();
+static INLINE_LOCKS: OnceBox<InlineLocks> = OnceBox::new();
 
 static FOLLOWS_C11: AtomicBool = AtomicBool::new(false);
 static CONSTRUCTED: AtomicBool = AtomicBool::new(false);
@@ -32,7 +32,7 @@ ctor::declarative::ctor! {
         let Some(me) = registry::me() else { return foreign_libc::warn() };
         guard(me, load);
         if guard::is_off() {
-            return shelter::free_spare_stacks();
+            return alt_stack::free_spare_stacks();
         }
         // These take libc's locks and may allocate, so a hook must not call them.
         super::trace::leaving_out(me, unwind::prepare_landing_pads);
@@ -81,8 +81,8 @@ pub fn call_at_thread_exit(me: &Thread) {
     }
 }
 
-pub fn shortcut() -> Shortcut {
-    SHORTCUT.get().copied().unwrap_or_default().for_this_thread()
+pub fn inline_locks() -> InlineLocks {
+    INLINE_LOCKS.get().copied().unwrap_or_default().for_this_thread()
 }
 
 /// Whether the C11 functions are libc's, and so may be replaced by their pthread equivalents.
@@ -114,7 +114,7 @@ pub fn load(inside: &Inside) {
     if !clib::environment_is_ready() || BEGUN.swap(true, Relaxed) {
         return;
     }
-    shelter::run(|| {
+    alt_stack::run(|| {
         log::note_standard_error();
         let settings = settings::read();
         if !settings.inherit {
@@ -124,14 +124,14 @@ pub fn load(inside: &Inside) {
             return leave_alone();
         }
         // Another library between us and libc must see every call.
-        let next = real::shortcut_symbols();
+        let next = real::inlined_symbols();
         if let Some(libc) = Loaded::containing(next[0]).filter(Loaded::is_system_library)
             && next.iter().all(|address| libc.range.contains(address))
         {
             FOLLOWS_C11.store(real::c11_symbols().all(|address| libc.range.contains(&address)), Relaxed);
             if !settings.forward_all {
-                SHORTCUT.get_or_init(|| Shortcut::verified(inside.me.tid()).into());
-                inside.me.shortcut.set(shortcut());
+                INLINE_LOCKS.get_or_init(|| crate::sys::lock::verified_inline_locks(inside.me.tid()).into());
+                inside.me.inline_locks.set(inline_locks());
             }
         }
         let read_files = || {
@@ -146,5 +146,5 @@ pub fn load(inside: &Inside) {
         }
         filter::invalidate();
     });
-    shelter::free_spare_stacks();
+    alt_stack::free_spare_stacks();
 }

@@ -11,7 +11,7 @@ use super::wait::Target;
 use super::{capture, fork, stall};
 use crate::immunity::graph;
 use crate::immunity::protocol::Next;
-use crate::sys::{shelter, time};
+use crate::sys::{alt_stack, time};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicUsize, fence};
 use std::time::Duration;
@@ -113,7 +113,7 @@ impl Episode {
     /// Whether the yield has to end. It is published.
     fn check(&mut self, me: &'static Thread, timed: bool) -> bool {
         timed && fork::is_unnoticed()
-            || guard(me, |inside| shelter::run(|| self.is_starving(inside, timed))) != Some(false)
+            || guard(me, |inside| alt_stack::run(|| self.is_starving(inside, timed))) != Some(false)
     }
 
     fn sleep(&mut self, me: &'static Thread, at_most: Duration) -> Next {

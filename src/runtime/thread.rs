@@ -12,12 +12,13 @@ use super::sites::Post;
 use super::starve::Episode;
 use super::trace::Tracer;
 use super::wait::{Wait, WaitSlot};
-use crate::sys::chain::Shared;
-use crate::sys::clib::Shortcut;
+use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::clib::InlineLocks;
+use crate::sys::fork_generation;
 use crate::sys::futex::Parker;
 use crate::sys::lock::Lock;
 use crate::sys::unwind::StackReader;
-use crate::sys::{latch, procfs, tls};
+use crate::sys::{procfs, tls};
 use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -43,14 +44,14 @@ pub struct Birth {
     /// A Bloom filter of the locks that the creator held.
     pub creator_locks: AtomicU64,
     /// The places that the thread has for as long as it lives.
-    pub post: Shared<Post>,
+    pub post: AtomicRef<Post>,
 }
 
 /// `Cell` fields and `stack` are for the thread itself. The fast path's fields come first.
 #[derive(Default)]
 #[repr(C, align(64))]
 pub struct Thread {
-    pub shortcut: Cell<Shortcut>,
+    pub inline_locks: Cell<InlineLocks>,
     pub tid: AtomicI32,
     pub held: Held,
     pub wait: WaitSlot,
@@ -120,27 +121,27 @@ impl Thread {
     }
 
     #[inline(always)]
-    fn shortcut(&self) -> &Shortcut {
+    fn inline_locks(&self) -> &InlineLocks {
         // SAFETY: only the thread itself sets it. A signal handler may suspend it, which leaves its pointers valid.
-        unsafe { &*self.shortcut.as_ptr() }
+        unsafe { &*self.inline_locks.as_ptr() }
     }
 
     /// Takes a lock if that needs no call to libc. It is not listed yet.
     #[inline(always)]
-    pub fn acquire_directly(&self, lock: Lock, is_try: bool) -> bool {
-        lock.acquire_directly(self.shortcut(), self.tid(), is_try)
+    pub fn acquire_inline(&self, lock: Lock, is_try: bool) -> bool {
+        lock.acquire_inline(self.inline_locks(), self.tid(), is_try)
     }
 
     /// Releases a lock that is no longer listed.
     #[inline(always)]
     pub fn release(&self, lock: Lock) -> c_int {
-        if lock.release_directly(self.shortcut()) { 0 } else { lock.release() }
+        if lock.release_inline(self.inline_locks()) { 0 } else { lock.release() }
     }
 
     /// A fork makes every other record `Lost` without touching it, so the child copies no page.
     pub fn state(&self) -> State {
         match [State::Unused, State::Live, State::Exited][usize::from(self.state.load(Acquire))] {
-            State::Live if self.generation.load(Relaxed) != latch::generation() => State::Lost,
+            State::Live if self.generation.load(Relaxed) != fork_generation::current() => State::Lost,
             state => state,
         }
     }
@@ -159,7 +160,7 @@ impl Thread {
     }
 
     pub fn set_state(&self, state: State) {
-        self.generation.store(latch::generation(), Relaxed);
+        self.generation.store(fork_generation::current(), Relaxed);
         self.state.store(state as u8, Release);
     }
 

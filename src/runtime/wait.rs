@@ -8,8 +8,8 @@ use super::known::Known;
 use super::thread::Thread;
 use crate::immunity::wait_slot::{Slot, Words};
 use crate::sys::arch::{self, Registers};
-use crate::sys::clib::{self, Holding};
-use crate::sys::latch::Latch;
+use crate::sys::clib::{self, LockState};
+use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::lock::{Lock, LockInfo};
 use std::cell::Cell;
 use std::sync::atomic::AtomicU64;
@@ -102,7 +102,7 @@ pub struct Wait {
 #[derive(Default)]
 pub struct WaitSlot {
     slot: Slot,
-    pin: Latch<()>,
+    pin: InternalMutex<()>,
     /// Written while no wait is published, and read under the pin.
     registers: Cell<Registers>,
 }
@@ -176,9 +176,9 @@ impl WaitSlot {
     }
 
     /// What the awaited lock's memory says. `None` if the wait is for no lock, or has ended.
-    pub fn holding(&self, wait: Wait) -> Option<Holding> {
+    pub fn holding(&self, wait: Wait) -> Option<LockState> {
         let lock = wait.target.lock()?;
         // SAFETY: a lock stays in place while a thread waits for it.
-        self.pinned(wait, |_| unsafe { Lock::new(lock.address, lock.mode) }.holding())
+        self.pinned(wait, |_| unsafe { Lock::new(lock.address, lock.mode) }.state())
     }
 }

@@ -6,7 +6,7 @@
 use super::filter;
 use super::memo::Memo;
 use crate::format::signature::{Frame, Module};
-use crate::sys::chain::Chain;
+use crate::sys::append_list::AppendList;
 use crate::sys::hash::mix;
 use crate::sys::module::Loaded;
 use std::path::PathBuf;
@@ -20,7 +20,7 @@ struct Mention {
 }
 
 /// By the low bits of the offset, which are also those of the address.
-static MENTIONS: [Chain<Mention>; 256] = [const { Chain::new() }; _];
+static MENTIONS: [AppendList<Mention>; 256] = [const { AppendList::new() }; _];
 /// Addresses that are not mentioned, each mixed with the filter's generation.
 static STRANGERS: Memo<512> = Memo::new();
 

@@ -2,7 +2,7 @@
 
 use super::settings;
 use crate::format::location;
-use crate::sys::chain::Shared;
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::module::Loaded;
 use crate::sys::{os, trust};
 use std::path::{Path, PathBuf};
@@ -15,7 +15,7 @@ pub struct Whereabouts {
     pub read_only: Vec<PathBuf>,
 }
 
-static CURRENT: Shared<Whereabouts> = Shared::none();
+static CURRENT: AtomicRef<Whereabouts> = AtomicRef::none();
 
 fn default_history(program: &Path, read_only: &mut Vec<PathBuf>) -> Option<PathBuf> {
     // A setgid program runs as its caller, who could write whatever that user can.
@@ -41,7 +41,7 @@ pub fn has_moved() -> bool {
     CURRENT.get().is_some_and(|current| current.user != os::user_id())
 }
 
-/// The caller is in a shelter.
+/// The caller is on the alternate stack.
 pub fn get() -> Option<&'static Whereabouts> {
     let settings = settings::get()?;
     if CURRENT.get().is_none() || has_moved() {

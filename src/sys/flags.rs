@@ -5,9 +5,9 @@ use super::tls::{self, FLAGS};
 #[derive(Clone, Copy)]
 pub enum Flag {
     /// Signals and cancellation are held off.
-    Undisturbed = 1,
+    SignalsBlocked = 1,
     /// The thread runs on a stack of ours.
-    Sheltered = 2,
+    OnAltStack = 2,
     /// The thread is getting its record, or has given it up for good.
     Untracked = 4,
     /// The thread is saying that the library has switched itself off, and may use the last of the memory.

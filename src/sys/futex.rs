@@ -1,5 +1,6 @@
 //! Sleeping and waking through the kernel. None of this is a cancellation point.
 
+use super::errno;
 use super::time;
 use std::ptr::null;
 use std::sync::atomic::AtomicU32;
@@ -19,7 +20,7 @@ fn futex_comparing(
     expected: u32,
 ) -> i32 {
     let operation = operation | libc::FUTEX_PRIVATE_FLAG;
-    super::os::keeping_errno(|| {
+    errno::preserve(|| {
         // SAFETY: the kernel checks the address, and writes only to the word of a priority-inheriting lock.
         let result =
             unsafe { libc::syscall(libc::SYS_futex, address, operation, value, timeout, address, expected) };

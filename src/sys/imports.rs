@@ -1,7 +1,7 @@
 //! Changes where a loaded module's calls of another module's function go.
 
 use super::elf::ElfFile;
-use super::latch::Latch;
+use super::internal_mutex::InternalMutex;
 use super::module::Loaded;
 use super::procfs;
 use std::ffi::CStr;
@@ -49,7 +49,7 @@ impl Import {
     /// Does nothing without /proc.
     pub fn redirect(&self, function: usize) {
         /// Two threads must not change one page's protection at once.
-        static WRITING: Latch<()> = Latch::new(());
+        static WRITING: InternalMutex<()> = InternalMutex::new(());
         let Some(_writing) = WRITING.lock(Duration::from_secs(1)) else { return };
         let Some(region) = procfs::region_at(self.0).filter(|region| !region.executable) else { return };
         // SAFETY: the region is a module's data, and ends up with the protection that it had.

@@ -1,6 +1,6 @@
 //! One interface to libc's lock types.
 
-use super::clib::{self, Holding};
+use super::clib::{self, LockState};
 use super::{real, time};
 use libc::{c_int, clockid_t, timespec};
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -208,22 +208,22 @@ impl Lock {
 
     /// Takes the lock without calling libc, if it is free and of a kind that the shortcut covers.
     #[inline(always)]
-    pub fn acquire_directly(self, shortcut: &clib::Shortcut, tid: i32, is_try: bool) -> bool {
+    pub fn acquire_inline(self, inline_locks: &clib::InlineLocks, tid: i32, is_try: bool) -> bool {
         match self.mode {
-            Mode::Mutex => shortcut.lock(self.memory(), tid, is_try),
-            Mode::Read => shortcut.read_lock(self.memory()),
-            Mode::Write => shortcut.write_lock(self.memory()),
-            Mode::Spin => shortcut.spin_lock(self.memory()),
+            Mode::Mutex => inline_locks.lock(self.memory(), tid, is_try),
+            Mode::Read => inline_locks.read_lock(self.memory()),
+            Mode::Write => inline_locks.write_lock(self.memory()),
+            Mode::Spin => inline_locks.spin_lock(self.memory()),
         }
     }
 
     /// Releases the lock without calling libc, if nobody waits and the shortcut covers its kind.
     #[inline(always)]
-    pub fn release_directly(self, shortcut: &clib::Shortcut) -> bool {
+    pub fn release_inline(self, inline_locks: &clib::InlineLocks) -> bool {
         match self.mode {
-            Mode::Mutex => shortcut.unlock(self.memory()),
-            Mode::Read | Mode::Write => shortcut.read_unlock(self.memory()),
-            Mode::Spin => shortcut.spin_unlock(self.memory()),
+            Mode::Mutex => inline_locks.unlock(self.memory()),
+            Mode::Read | Mode::Write => inline_locks.read_unlock(self.memory()),
+            Mode::Spin => inline_locks.spin_unlock(self.memory()),
         }
     }
 
@@ -279,16 +279,16 @@ impl Lock {
     pub fn is_free_within(self, spins: u32) -> bool {
         (0..spins).any(|_| {
             std::hint::spin_loop();
-            self.holding() == Holding::Free
+            self.state() == LockState::Free
         })
     }
 
     /// Whether a blocking call would wait if it were made now. It is wrong for the holder of a recursive mutex.
     pub fn looks_unavailable(self) -> bool {
-        match self.holding() {
-            Holding::Free => false,
-            Holding::Readers { closed, .. } => closed || self.mode == Mode::Write,
-            Holding::Exclusive(_) | Holding::Unnamed => true,
+        match self.state() {
+            LockState::Free => false,
+            LockState::Readers { closed, .. } => closed || self.mode == Mode::Write,
+            LockState::Exclusive(_) | LockState::Unnamed => true,
         }
     }
 
@@ -310,11 +310,11 @@ impl Lock {
         }
     }
 
-    pub fn holding(self) -> Holding {
+    pub fn state(self) -> LockState {
         match (self.as_mutex(), self.as_rwlock()) {
-            (Some(mutex), _) => mutex.holding(),
-            (_, Some(rwlock)) => rwlock.holding(),
-            _ => clib::spin_lock_holding(self.memory()),
+            (Some(mutex), _) => mutex.state(),
+            (_, Some(rwlock)) => rwlock.state(),
+            _ => clib::spin_lock_state(self.memory()),
         }
     }
 
@@ -353,6 +353,66 @@ impl Lock {
     pub fn prefers_writers(self) -> bool {
         self.as_rwlock().is_some_and(clib::RwLock::prefers_writers)
     }
+}
+
+/// A [`Lock`] that is known to be a mutex. Code that takes it needs no test of the mode, even behind a call.
+#[derive(Clone, Copy)]
+pub struct MutexLock(usize);
+
+impl MutexLock {
+    #[inline(always)]
+    pub fn of(lock: Lock) -> Option<Self> {
+        (lock.mode == Mode::Mutex).then_some(Self(lock.address))
+    }
+
+    #[inline(always)]
+    pub fn lock(self) -> Lock {
+        Lock { address: self.0, mode: Mode::Mutex }
+    }
+}
+
+/// Which of a lock's calls the program has made, and so how long it is willing to wait.
+#[derive(Clone, Copy)]
+pub enum Call<'a> {
+    Blocking,
+    Try,
+    Timed(&'a Deadline),
+}
+
+impl Call<'_> {
+    /// Makes the call as libc alone would.
+    #[inline(always)]
+    pub fn forward(self, lock: Lock) -> c_int {
+        match self {
+            Self::Blocking => lock.acquire(),
+            Self::Try => lock.try_acquire(),
+            Self::Timed(deadline) => lock.acquire_by(*deadline),
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_blocking(self) -> bool {
+        matches!(self, Self::Blocking)
+    }
+
+    /// How much longer the library may keep the thread waiting.
+    pub fn time_left(self) -> Duration {
+        match self {
+            Self::Blocking => Duration::MAX,
+            Self::Try => Duration::ZERO,
+            Self::Timed(deadline) => deadline.remaining(),
+        }
+    }
+
+    /// The call's result when that time is up.
+    pub fn failure(self) -> c_int {
+        if matches!(self, Self::Try) { libc::EBUSY } else { libc::ETIMEDOUT }
+    }
+}
+
+/// Inline locking for as many kinds of lock as it leaves byte for byte as this libc does. `tid` is the caller's.
+pub fn verified_inline_locks(tid: i32) -> clib::InlineLocks {
+    clib::InlineLocks::verified(tid)
 }
 
 /// Whether a lock call's result means that the caller now holds the lock.

@@ -1,5 +1,6 @@
 //! Files as memory. What is stored in a shared mapping outlives any death of the process.
 
+use super::errno;
 use super::os;
 use std::fs::File;
 use std::io;
@@ -123,7 +124,7 @@ pub fn release(bytes: &[u8]) {
         && DONE.fetch_add(bytes.len(), Relaxed) % EVERY + bytes.len() >= EVERY
     {
         // SAFETY: the content comes back from the file.
-        os::keeping_errno(|| unsafe { libc::madvise(start as *mut _, length, libc::MADV_DONTNEED) });
+        errno::preserve(|| unsafe { libc::madvise(start as *mut _, length, libc::MADV_DONTNEED) });
     }
 }
 

@@ -3,21 +3,26 @@
 
 #[macro_use]
 pub mod arch;
+pub mod append_list;
 pub mod archive;
 pub mod arena;
-pub mod chain;
+pub mod atomic_ref;
+pub mod errno;
 pub mod fault;
+pub mod fork_generation;
+pub mod lazy_table;
 pub mod tls;
 pub mod trust;
 #[macro_use]
 pub mod clib;
+pub mod alt_stack;
 pub mod elf;
 pub mod flags;
 pub mod futex;
 pub mod hash;
 pub mod imports;
 pub mod input;
-pub mod latch;
+pub mod internal_mutex;
 #[cfg(feature = "cli")]
 pub mod launch;
 pub mod lock;
@@ -28,7 +33,6 @@ pub mod procfs;
 pub mod real;
 #[cfg(not(target_os = "android"))]
 pub mod sanitizer;
-pub mod shelter;
 pub mod signals;
 pub mod time;
 pub mod unwind;

@@ -1,5 +1,6 @@
 //! Small wrappers around system calls.
 
+use super::errno;
 use super::{clib, time};
 use std::ffi::{CStr, OsStr, OsString};
 use std::fs::File;
@@ -9,17 +10,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-
-#[inline]
-pub fn keeping_errno<T>(body: impl FnOnce() -> T) -> T {
-    let errno = clib::errno();
-    // SAFETY: this thread's errno stays valid.
-    let saved = unsafe { *errno };
-    let result = body();
-    // SAFETY: as above.
-    unsafe { *errno = saved };
-    result
-}
 
 /// Describes an error without `strerror`, which may load translations and allocate.
 pub fn describe(error: &io::Error) -> String {
@@ -58,7 +48,7 @@ pub fn could_map(size: usize) -> bool {
 fn map_anonymous(size: usize, sharing: i32) -> Option<usize> {
     let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, sharing | libc::MAP_ANONYMOUS);
     // SAFETY: a new mapping at an address of the kernel's choice.
-    let address = keeping_errno(|| unsafe { libc::mmap(std::ptr::null_mut(), size, access, flags, -1, 0) });
+    let address = errno::preserve(|| unsafe { libc::mmap(std::ptr::null_mut(), size, access, flags, -1, 0) });
     (address != libc::MAP_FAILED).then_some(address as usize)
 }
 

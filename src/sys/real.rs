@@ -4,6 +4,7 @@
 //! for. A symbol that this libc is too old for is not looked up at all: a failing `dlsym` allocates.
 
 use super::clib;
+use super::errno;
 use libc::{c_char, c_int, clockid_t, pthread_t, timespec, uid_t};
 use std::ffi::{CStr, c_void};
 use std::marker::PhantomData;
@@ -59,7 +60,7 @@ impl<F: Copy> Symbol<F> {
 fn resolve_early() {
     static BEGUN: AtomicBool = AtomicBool::new(false);
     if !BEGUN.swap(true, Relaxed) {
-        super::os::keeping_errno(resolve);
+        errno::preserve(resolve);
     }
 }
 
@@ -92,8 +93,8 @@ macro_rules! symbols {
     };
 }
 
-/// The functions that `clib::Shortcut` stands in for.
-pub fn shortcut_symbols() -> [usize; 11] {
+/// The functions that `clib::InlineLocks` stands in for.
+pub fn inlined_symbols() -> [usize; 11] {
     [
         &MUTEX_LOCK,
         &MUTEX_TRYLOCK,

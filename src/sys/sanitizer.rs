@@ -5,7 +5,7 @@
 //! such functions are pointed straight at libc. The program's own calls still go through every interceptor.
 
 use super::module::Loaded;
-use super::{clib, imports, real, shelter};
+use super::{alt_stack, clib, imports, real};
 use std::ffi::CStr;
 
 /// The functions that the library imports, that touch its memory or a descriptor, and that are intercepted.
@@ -58,7 +58,7 @@ pub fn bypass_interceptors() {
     let name = if clib::minor_version() < 34 { c"libpthread.so.0" } else { c"libc.so.6" };
     // SAFETY: the name is terminated, and nothing is loaded.
     let libc = unsafe { open(name.as_ptr(), libc::RTLD_NOW | libc::RTLD_NOLOAD) };
-    shelter::run(|| {
+    alt_stack::run(|| {
         let ours =
             Loaded::containing(bypass_interceptors as *const () as usize).filter(|_| !libc.is_null())?;
         // SAFETY: the handle is open, and the name is terminated.

@@ -8,9 +8,9 @@ use crate::lockset::stack::Image;
 use crate::runtime::code::Spot;
 use crate::runtime::guard::Inside;
 use crate::runtime::{filter, log, settings};
-use crate::sys::chain::Shared;
+use crate::sys::alt_stack;
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::module::Loaded;
-use crate::sys::shelter;
 use once_cell::race::OnceBox;
 use std::ops::Range;
 use std::path::Path;
@@ -50,7 +50,7 @@ pub struct Linked {
 }
 
 static FILE: OnceBox<File> = OnceBox::new();
-static LINKED: Shared<Linked> = Shared::none();
+static LINKED: AtomicRef<Linked> = AtomicRef::none();
 static IS_DUE: AtomicBool = AtomicBool::new(false);
 
 fn warn(path: &Path, problem: &Problem) {
@@ -84,7 +84,7 @@ fn wanted_classes(program: &Program) -> Vec<bool> {
     wanted
 }
 
-/// False if the file is of no use. The caller is in a shelter.
+/// False if the file is of no use. The caller is on the alternate stack.
 pub fn start(_: &Inside, path: &'static Path) -> bool {
     let effects = match effects::load(path).and_then(|text| Effects::parse(&text)) {
         Ok(effects) => effects,
@@ -178,7 +178,7 @@ pub fn current() -> Option<&'static Linked> {
 #[cold]
 pub fn refresh(_: &Inside, spot: Option<&Spot>) -> Option<&'static Linked> {
     let file = FILE.get()?;
-    shelter::run(|| {
+    alt_stack::run(|| {
         let is_awaited =
             spot.and_then(|spot| spot.mapped).zip(LINKED.get()).is_some_and(|(mapped, linked)| {
                 let module = Module {

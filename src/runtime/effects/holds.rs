@@ -7,8 +7,8 @@ use crate::runtime::held::Entry;
 use crate::runtime::rare_cell::RareCell;
 use crate::runtime::registry;
 use crate::runtime::thread::Thread;
-use crate::sys::chain::Shared;
-use crate::sys::clib::Holding;
+use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::clib::LockState;
 use crate::sys::lock::{Lock, Mode};
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -22,7 +22,7 @@ const PAGE: usize = 4096;
 pub struct Ticket {
     /// 0 while it is unused.
     lock: AtomicUsize,
-    plan: Shared<Prepared>,
+    plan: AtomicRef<Prepared>,
     closed_to_readers: AtomicBool,
 }
 
@@ -136,8 +136,8 @@ pub fn looks_available(me: &Thread, lock: usize, plan: &Prepared) -> bool {
     let is_free = |address: usize, mode: Mode| {
         // SAFETY: the memory is mapped and aligned, and any content can be read as a lock.
         let holding =
-            address.is_multiple_of(align_of::<u32>()).then(|| unsafe { Lock::new(address, mode) }.holding());
-        holding == Some(Holding::Free) || mode == Mode::Mutex && me.held.find_recent(address).is_some()
+            address.is_multiple_of(align_of::<u32>()).then(|| unsafe { Lock::new(address, mode) }.state());
+        holding == Some(LockState::Free) || mode == Mode::Mutex && me.held.find_recent(address).is_some()
     };
     plan.glances.iter().all(|glance| match *glance {
         Glance::At(address, mode) => is_free(address, mode),

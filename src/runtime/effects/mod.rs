@@ -33,7 +33,7 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
     let Some(plan) = plan.flatten().or_else(refused) else { return acquire::immune(me, lock, site, call) };
     let mut request = Request::new(me, lock, call, plan);
     // A call that can fail must not wait for a lock that it would not get.
-    if matches!(call, Call::Blocking) {
+    if call.is_blocking() {
         request.wait_until_grantable();
     }
     confirm(request, acquire::immune(me, lock, site, call), site)

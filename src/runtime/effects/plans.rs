@@ -13,10 +13,10 @@ use crate::runtime::guard::{Inside, guard};
 use crate::runtime::memo::Memo;
 use crate::runtime::stall::Patience;
 use crate::runtime::thread::Thread;
-use crate::sys::chain::Chain;
+use crate::sys::append_list::AppendList;
 use crate::sys::hash::mix;
 use crate::sys::lock::Mode;
-use crate::sys::{arch, shelter};
+use crate::sys::{alt_stack, arch};
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -57,9 +57,9 @@ enum Answer {
 
 /// Answers by the hash of a request and of the frames so far.
 pub struct Cache {
-    answers: Vec<Chain<(u64, Answer)>>,
+    answers: Vec<AppendList<(u64, Answer)>>,
     count: AtomicUsize,
-    plans: Chain<Prepared>,
+    plans: AppendList<Prepared>,
     /// Sites that need nothing, whatever the lock and the callers.
     idle: Memo<4096>,
 }
@@ -67,9 +67,9 @@ pub struct Cache {
 impl Default for Cache {
     fn default() -> Self {
         Self {
-            answers: (0..BUCKETS).map(|_| Chain::new()).collect(),
+            answers: (0..BUCKETS).map(|_| AppendList::new()).collect(),
             count: 0.into(),
-            plans: Chain::new(),
+            plans: AppendList::new(),
             idle: Memo::new(),
         }
     }
@@ -159,7 +159,7 @@ fn by_stack(
 #[inline(never)]
 fn solve(inside: &Inside, site: usize, request: Request) -> Option<&'static Prepared> {
     let registers = arch::registers();
-    shelter::run(|| {
+    alt_stack::run(|| {
         let walk = code::walk(inside, registers, |address| inside.me.stack.read(address));
         let spots: Vec<_> = walk.take(DEEPEST_STACK).map(|(spot, _)| spot).collect();
         let mut linked = file::refresh(inside, code::spot(inside, site))?;

@@ -17,7 +17,7 @@ use crate::runtime::wait::{Target, Wait};
 use crate::runtime::{detect, fork, registry, stall};
 use crate::sys::hash::mix;
 use crate::sys::lock::Lock;
-use crate::sys::{clib, futex, procfs, shelter, time};
+use crate::sys::{alt_stack, clib, futex, procfs, time};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use std::time::Duration;
@@ -141,7 +141,7 @@ impl<'a> Request<'a> {
             plan,
             started: None,
             // A call that can fail does so only to avoid a deadlock.
-            harmless_met: if matches!(call, Call::Blocking) { 0 } else { MOST_HARMLESS },
+            harmless_met: if call.is_blocking() { 0 } else { MOST_HARMLESS },
             harmless_time,
             collisions: 0,
             is_reserving: false,
@@ -231,7 +231,7 @@ impl<'a> Request<'a> {
                 all.into_iter().find(|(.., hold)| (hold.thread, hold.lock) == (found.thread, found.lock))?;
             Some(Obstacle::Dangerous(thread, entry))
         };
-        may_be_dangerous.then(|| guard(self.me, |_| shelter::run(on_cycle)))??
+        may_be_dangerous.then(|| guard(self.me, |_| alt_stack::run(on_cycle)))??
     }
 
     /// Only a thread that holds nothing gives way, so no reservation is part of a cycle.
@@ -261,7 +261,7 @@ impl<'a> Request<'a> {
     fn wait(&mut self) -> bool {
         let started = *self.started.get_or_insert_with(time::now);
         let is_clear = || self.is_plainly_grantable() || self.is_forced;
-        let is_blocking = matches!(self.call, Call::Blocking);
+        let is_blocking = self.call.is_blocking();
         if is_blocking
             && RESERVATIONS.load(Relaxed) == 0
             && self.plan.spinning.is_worth_it()
@@ -368,7 +368,7 @@ impl<'a> Request<'a> {
     fn refusals(&self, hold: (usize, usize)) -> Refusals {
         let (now, plan) = (time::now(), self.plan);
         let is_same = |earlier: &Refusals| {
-            !matches!(self.call, Call::Blocking)
+            !self.call.is_blocking()
                 && earlier.hold == hold
                 && now < earlier.last_check + plan.patience.limit() * 4
         };
@@ -419,7 +419,7 @@ impl<'a> Request<'a> {
                     wait.last_check = time::now();
                     let waited = wait.last_check - wait.since;
                     if fork::is_unnoticed()
-                        || guard(me, |inside| shelter::run(|| gives_up(inside, waited))) != Some(false)
+                        || guard(me, |inside| alt_stack::run(|| gives_up(inside, waited))) != Some(false)
                     {
                         return true;
                     }

@@ -12,8 +12,8 @@ use crate::runtime::code::{self, Spot};
 use crate::runtime::guard::Inside;
 use crate::runtime::{capture, detect, log, persist, plain_report, settings};
 use crate::sys::hash::mix;
-use crate::sys::latch::Latch;
-use crate::sys::{arch, os, shelter};
+use crate::sys::internal_mutex::InternalMutex;
+use crate::sys::{alt_stack, arch, os};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,7 +35,7 @@ struct Detail {
     inner: Vec<&'static Spot>,
 }
 
-static GRAPH: Latch<Option<Graph<Detail>>> = Latch::new(None);
+static GRAPH: InternalMutex<Option<Graph<Detail>>> = InternalMutex::new(None);
 
 /// The outer stack ends at the holder: the deepest call that has lasted since the lock was taken. What lies
 /// in and below that call is the place, so a bug is one bug whoever calls the holder.
@@ -91,7 +91,7 @@ pub(super) fn add(
     resource: Resource,
 ) {
     let registers = arch::registers();
-    shelter::run(|| {
+    alt_stack::run(|| {
         let request = || {
             let walk =
                 code::walk(inside, registers, |address| inside.me.stack.read(address)).take(INNER_DEPTH);

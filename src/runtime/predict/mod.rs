@@ -81,7 +81,7 @@ impl Predictor {
     #[cold]
     #[inline(never)]
     fn new(clock: Clock) -> Box<Self> {
-        crate::sys::shelter::run(|| {
+        crate::sys::alt_stack::run(|| {
             let (holds, stacks) = ([Hold::new(0, 0, Mode::Mutex, 0, None); _], Stacks::default());
             Box::new(Self { clock: clock.into(), seen: Seen::default(), holds, stacks })
         })
@@ -119,7 +119,7 @@ impl Predictor {
             }
             key = mix(key, other.hash);
         }
-        if !holds.is_empty() && matches!(call, Call::Blocking) {
+        if !holds.is_empty() && call.is_blocking() {
             self.seen.contains(key).then_some(())?;
             for other in holds {
                 other.note(usage);
@@ -177,7 +177,7 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
         me.busy.set(false);
     }
     if !is_known {
-        before_acquisition(me, lock, site, matches!(call, Call::Blocking), registers);
+        before_acquisition(me, lock, site, call.is_blocking(), registers);
     } else if acquire::take_at_once(me, lock, site, call, false) {
         return 0;
     }

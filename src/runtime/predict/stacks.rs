@@ -8,8 +8,8 @@ use crate::immunity::wrapper::Step;
 use crate::runtime::code::{self, Spot};
 use crate::runtime::filter;
 use crate::runtime::guard::Inside;
+use crate::sys::append_list::AppendList;
 use crate::sys::arch::{self, Registers};
-use crate::sys::chain::Chain;
 use crate::sys::hash::mix;
 use std::cell::Cell;
 use std::sync::atomic::AtomicUsize;
@@ -36,7 +36,7 @@ pub struct Stack {
     levels: [Level; OUTER_DEPTH],
 }
 
-static ALL: [Chain<Stack>; 4096] = [const { Chain::new() }; 4096];
+static ALL: [AppendList<Stack>; 4096] = [const { AppendList::new() }; 4096];
 static COUNT: AtomicUsize = AtomicUsize::new(0);
 
 impl Stack {

@@ -5,10 +5,10 @@ use crate::predict::clock::Clock;
 use crate::runtime::filter;
 use crate::runtime::guard::guard;
 use crate::runtime::thread::Thread;
-use crate::sys::clib::Holding;
-use crate::sys::latch::Latch;
+use crate::sys::clib::LockState;
+use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::lock::Lock;
-use crate::sys::{futex, shelter};
+use crate::sys::{alt_stack, futex};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,7 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(5);
 static SEVERAL: AtomicBool = AtomicBool::new(false);
 static IDS: AtomicU64 = AtomicU64::new(0);
 /// The last clocks of threads that have ended, by their `pthread_t`. libc uses those again.
-static ENDED: Latch<BTreeMap<usize, Arc<Clock>>> = Latch::new(BTreeMap::new());
+static ENDED: InternalMutex<BTreeMap<usize, Arc<Clock>>> = InternalMutex::new(BTreeMap::new());
 
 #[inline]
 pub fn are_several() -> bool {
@@ -45,12 +45,12 @@ pub fn on_create(me: &'static Thread, child: &Thread) {
                 let lock = unsafe { Lock::new(entry.lock, entry.mode) };
                 let is_mapped =
                     [0, entry.mode.size() - 4].into_iter().all(|at| futex::is_readable(entry.lock + at));
-                let id = identity::of_early(position, lock, is_mapped && lock.holding() != Holding::Free);
+                let id = identity::of_early(position, lock, is_mapped && lock.state() != LockState::Free);
                 predictor.holds[position] = Hold::new(entry.lock, id, entry.mode, entry.site(), None);
             }
             filter::invalidate();
         }
-        shelter::run(|| {
+        alt_stack::run(|| {
             let mut clock = (*predictor.clock).clone();
             // The new thread is not running yet, so its part is ours to set.
             child.predictor.replace(Some(Predictor::new(clock.create(IDS.fetch_add(1, Relaxed)))));
@@ -61,7 +61,7 @@ pub fn on_create(me: &'static Thread, child: &Thread) {
 
 pub fn on_exit(me: &'static Thread) {
     guard(me, |_| {
-        shelter::run(|| {
+        alt_stack::run(|| {
             let predictor = me.predictor.take()?;
             ENDED.lock(PATIENCE)?.insert(me.handle.load(Relaxed), predictor.clock)
         })
@@ -71,7 +71,7 @@ pub fn on_exit(me: &'static Thread) {
 
 pub fn on_joined(me: &'static Thread, handle: usize) {
     with_predictor(me, |_, predictor| {
-        shelter::run(|| {
+        alt_stack::run(|| {
             let (last, mut clock) = (ENDED.lock(PATIENCE)?.remove(&handle)?, (*predictor.clock).clone());
             clock.join(&last);
             predictor.set_clock(clock);
@@ -82,5 +82,5 @@ pub fn on_joined(me: &'static Thread, handle: usize) {
 
 /// A child's graph starts empty, so what the thread has asked for is new again.
 pub fn after_fork(me: &'static Thread) {
-    with_predictor(me, |_, predictor| shelter::run(|| predictor.set_clock((*predictor.clock).clone())));
+    with_predictor(me, |_, predictor| alt_stack::run(|| predictor.set_clock((*predictor.clock).clone())));
 }

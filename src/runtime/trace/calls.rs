@@ -8,9 +8,10 @@ use crate::format::trace::{Class, Event, Kind, LATE, Op, SERIAL, SPURIOUS};
 use crate::runtime::acquire::{self, Call};
 use crate::runtime::thread::Thread;
 use crate::runtime::{modes, registry};
-use crate::sys::clib::{self, Holding};
+use crate::sys::clib::{self, LockState};
+use crate::sys::errno;
+use crate::sys::futex;
 use crate::sys::lock::{Deadline, Lock, Mode, is_acquired};
-use crate::sys::{futex, os};
 use std::ffi::c_int;
 use std::time::Duration;
 
@@ -44,7 +45,7 @@ pub fn record_acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) 
     if super::recorder::has_delays() {
         turn(me, kind, object);
     }
-    if matches!(call, Call::Timed(_)) && lock.holding() != Holding::Free {
+    if matches!(call, Call::Timed(_)) && lock.state() != LockState::Free {
         blocking(me, lock);
     }
     let status = acquire::immune(me, lock, site, call);
@@ -269,14 +270,13 @@ pub fn semaphore_wait(
         if real() == 0 { 0 } else { std::io::Error::last_os_error().raw_os_error().unwrap_or(libc::EINVAL) }
     };
     let forced = || {
-        os::keeping_errno(|| poll(me, &|| attempt() == 0));
+        errno::preserve(|| poll(me, &|| attempt() == 0));
         0
     };
     match take(me, Kind::new(Class::Semaphore, op), semaphore, is_empty, deadline, &mut real, &forced) {
         0 => 0,
         error => {
-            // SAFETY: this thread's errno.
-            unsafe { *clib::errno() = error };
+            errno::set(error);
             -1
         }
     }

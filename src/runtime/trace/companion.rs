@@ -7,7 +7,7 @@ use crate::runtime::guard::guard;
 use crate::runtime::thread::Thread;
 use crate::runtime::{registry, start};
 use crate::sys::module::Loaded;
-use crate::sys::{arch, procfs, shelter};
+use crate::sys::{alt_stack, arch, procfs};
 
 /// The first thread's stack has not grown yet.
 const FIRST_STACK: usize = 8 << 20;
@@ -29,7 +29,7 @@ extern "C" fn attach() -> *const u64 {
         // libc would take a lock to say where the stack is, and the caller may hold that.
         let pointer = arch::registers().sp;
         if let Some(region) = guard(me, |_| {
-            shelter::run(|| {
+            alt_stack::run(|| {
                 procfs::region_at(pointer).map(|region| (region.range, region.path.ends_with("[stack]")))
             })
         })
@@ -54,7 +54,7 @@ extern "C" fn modules() {
                 .map(|output| output.append(Block::Module, &payload));
         }
     };
-    Thread::current().map(|me| guard(me, |_| shelter::run(write)));
+    Thread::current().map(|me| guard(me, |_| alt_stack::run(write)));
 }
 
 pub fn recorder() -> Option<&'static note::Recorder> {

@@ -7,10 +7,11 @@
 use crate::format::trace::Class;
 use crate::runtime::guard::guard;
 use crate::runtime::thread::Thread;
-use crate::sys::chain::{LazyTable, Shared};
+use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::lazy_table::LazyTable;
 use crate::sys::lock::Lock;
 use crate::sys::module::Loaded;
-use crate::sys::{os, shelter};
+use crate::sys::{alt_stack, os};
 use once_cell::race::OnceBox;
 use std::ops::Range;
 use std::ptr::from_ref;
@@ -27,11 +28,11 @@ pub struct Node {
     /// The clock of the last event, above 24 bits for its thread.
     last: AtomicU64,
     pub number: AtomicU32,
-    children: [Shared<Node>; 4],
+    children: [AtomicRef<Node>; 4],
 }
 
 // SAFETY: zeros are no node.
-static ROOTS: LazyTable<[Shared<Node>; 1 << ROOT_BITS]> = unsafe { LazyTable::zeroed() };
+static ROOTS: LazyTable<[AtomicRef<Node>; 1 << ROOT_BITS]> = unsafe { LazyTable::zeroed() };
 /// The next free node. At a slab's end it is 0.
 static FREE: AtomicUsize = AtomicUsize::new(0);
 /// The executable's addresses, and the one that offsets count from.
@@ -48,7 +49,7 @@ fn new_node(me: &'static Thread, key: u64) -> Option<&'static Node> {
     };
     let address = FREE.fetch_update(SeqCst, SeqCst, step).ok().or_else(|| {
         let slab = guard(me, |_| {
-            shelter::run(|| os::map_memory(2 * SLAB).unwrap_or_else(|| crate::sys::fault::raise()))
+            alt_stack::run(|| os::map_memory(2 * SLAB).unwrap_or_else(|| crate::sys::fault::raise()))
         })?
         .next_multiple_of(SLAB);
         FREE.store(slab + size_of::<Node>(), SeqCst);

@@ -15,7 +15,7 @@ use crate::format::trace::{
 use crate::runtime::log;
 use crate::runtime::settings::{Recording, Settings};
 use crate::runtime::thread::Thread;
-use crate::sys::chain::Shared;
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::input::{self, Source};
 use crate::sys::mapped::{self, GrowingFile};
 use crate::sys::module::Loaded;
@@ -39,7 +39,7 @@ pub struct Output {
     pub began: Duration,
 }
 
-static OUTPUT: Shared<Output> = Shared::none();
+static OUTPUT: AtomicRef<Output> = AtomicRef::none();
 
 /// A block that is being filled.
 #[derive(Default)]
@@ -304,7 +304,7 @@ fn take_over(me: &'static Thread, settings: &Settings, wish: &Recording) -> io::
     Ok(true)
 }
 
-/// Whether this process records. The caller is in a shelter.
+/// Whether this process records. The caller is on the alternate stack.
 pub fn start(me: &'static Thread, settings: &Settings, wish: &Recording) -> bool {
     take_over(me, settings, wish).unwrap_or_else(|error| {
         log::warn(&format!(
@@ -324,7 +324,7 @@ pub fn on_exit() {
     active().map(|output| output.end(Ending::Exit));
 }
 
-/// The caller is in a shelter.
+/// The caller is on the alternate stack.
 pub fn on_deadlock(threads: &mut dyn Iterator<Item = &Thread>) {
     if let Some(output) = active().filter(|output| output.end(Ending::Deadlock)) {
         let numbers = threads.filter_map(|thread| thread.tracer.number.load(Relaxed).checked_sub(1));

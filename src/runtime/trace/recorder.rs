@@ -12,7 +12,7 @@ use crate::runtime::guard::guard;
 use crate::runtime::thread::Thread;
 use crate::sys::hash::mix;
 use crate::sys::lock::Lock;
-use crate::sys::{futex, shelter, time};
+use crate::sys::{alt_stack, futex, time};
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -112,7 +112,7 @@ impl Recorder {
     #[cold]
     fn make_room(&mut self, me: &'static Thread) -> Option<()> {
         let output = self.output;
-        guard(me, |_| shelter::run(|| self.next_block().inspect_err(|error| output.stop(error)).ok()))?
+        guard(me, |_| alt_stack::run(|| self.next_block().inspect_err(|error| output.stop(error)).ok()))?
     }
 
     #[inline(always)]
@@ -274,7 +274,7 @@ impl Recorder {
                 .inspect_err(|error| output.stop(error))
                 .ok()
         };
-        book.room = guard(me, |_| shelter::run(claim))??;
+        book.room = guard(me, |_| alt_stack::run(claim))??;
         let prelude = Prelude { sequence: book.sequence, ..self.prelude };
         book.room.add(|out| prelude.encode(&self.position, out));
         (book.coder, book.sequence) = (Coder::default(), book.sequence + 1);
@@ -308,7 +308,7 @@ impl Recorder {
         let thread = self.is_ready(me).then(|| THREADS.fetch_add(1, Relaxed))?;
         if thread >= MOST_THREADS {
             guard(me, |_| {
-                shelter::run(|| self.output.stop(&io::Error::other("it has the most threads that it can")))
+                alt_stack::run(|| self.output.stop(&io::Error::other("it has the most threads that it can")))
             });
             return None;
         }

@@ -9,7 +9,7 @@ use crate::replay::{Answer, Progress};
 use crate::runtime::log;
 use crate::runtime::settings::{Replay, Settings};
 use crate::runtime::thread::Thread;
-use crate::sys::chain::Shared;
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::module::Loaded;
 use crate::sys::{futex, input, mapped, os};
 use once_cell::race::OnceBox;
@@ -30,7 +30,7 @@ pub struct Stage {
     pub is_other_binary: bool,
 }
 
-pub static STAGE: Shared<Stage> = Shared::none();
+pub static STAGE: AtomicRef<Stage> = AtomicRef::none();
 
 /// Tells `dimmunix replay` how far the replay has come. The caller has signals blocked.
 pub fn mark(wish: &Replay, word: &str) {
@@ -127,7 +127,7 @@ fn is_meant(trace: &Trace, identity: &str, settings: &Settings, wish: &Replay) -
     true
 }
 
-/// Whether this process replays. The caller is in a shelter.
+/// Whether this process replays. The caller is on the alternate stack.
 pub fn start(me: &'static Thread, settings: &Settings, wish: &'static Replay) -> bool {
     let path = printable_path(&wish.path);
     let bytes = mapped::read(&wish.path)

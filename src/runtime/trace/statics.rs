@@ -11,7 +11,7 @@ use crate::runtime::guard::guard;
 use crate::runtime::thread::Thread;
 use crate::sys::hash::Fnv;
 use crate::sys::module::Loaded;
-use crate::sys::{imports, shelter};
+use crate::sys::{alt_stack, imports};
 use std::ffi::{CStr, c_int};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
@@ -50,7 +50,7 @@ unsafe extern "C-unwind" fn acquire(state: &AtomicU8) -> c_int {
     let real =
         unsafe { std::mem::transmute::<usize, extern "C-unwind" fn(&AtomicU8) -> c_int>(REAL.load(Acquire)) };
     let address = state.as_ptr() as usize;
-    let keyed = |me| Some((me, guard(me, |_| shelter::run(|| key_of(address)))??));
+    let keyed = |me| Some((me, guard(me, |_| alt_stack::run(|| key_of(address)))??));
     let Some((me, key)) = calls::traced().and_then(keyed) else { return real(state) };
     let object = Object::new(Class::Once, address);
 

@@ -11,8 +11,8 @@ use crate::runtime::plain_report::Stacks;
 use crate::runtime::thread::Thread;
 use crate::runtime::{capture, code, log};
 use crate::sys::elf::ElfFile;
-use crate::sys::latch::Latch;
-use crate::sys::{arch, futex, os, procfs, shelter, time};
+use crate::sys::internal_mutex::InternalMutex;
+use crate::sys::{alt_stack, arch, futex, os, procfs, time};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
@@ -26,7 +26,7 @@ const LEAST_PATIENCE: Duration = Duration::from_secs(10);
 static EXCUSED: AtomicU32 = AtomicU32::new(0);
 
 pub fn sheltered(me: &'static Thread, body: &dyn Fn()) {
-    if me.busy.get() { body() } else { _ = guard(me, |_| shelter::run(body)) }
+    if me.busy.get() { body() } else { _ = guard(me, |_| alt_stack::run(body)) }
 }
 
 /// Time is counted in looks, so it does not pass while a debugger holds the process.
@@ -41,7 +41,8 @@ impl Watch {
     /// Any thread that waits calls this now and then. One of them looks in each slice.
     pub fn look(me: &'static Thread) {
         static NEXT: AtomicU64 = AtomicU64::new(0);
-        static WATCH: Latch<Watch> = Latch::new(Watch { progress: 0, quiet: Duration::ZERO, patience: None });
+        static WATCH: InternalMutex<Watch> =
+            InternalMutex::new(Watch { progress: 0, quiet: Duration::ZERO, patience: None });
         let (now, slice) = (time::now().as_millis() as u64, SLICE.as_millis() as u64);
         if NEXT.fetch_update(Relaxed, Relaxed, |next| (now >= next).then_some(now + slice - 1)).is_ok() {
             sheltered(me, &|| {

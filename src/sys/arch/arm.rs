@@ -91,7 +91,8 @@ pub unsafe extern "C" fn call_on_stack(argument: *mut c_void, body: extern "C" f
 }
 
 /// Here a pair of words is returned through a pointer.
-#[cfg(dimmunix_preload)]
+#[cfg(any(dimmunix_preload, test))]
+#[cfg_attr(test, allow(unused_macros))]
 macro_rules! thread_trampoline {
     ($name:ident, $prepare:path) => {
         #[unsafe(naked)]

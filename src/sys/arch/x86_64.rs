@@ -202,7 +202,8 @@ pub unsafe extern "C" fn call_on_stack(argument: *mut c_void, body: extern "C" f
 
 /// Defines `$name`, a thread start routine. It calls `$prepare(argument)`, which returns the real
 /// routine and its argument, and jumps there. No frame of ours stays on the thread's stack.
-#[cfg(dimmunix_preload)]
+#[cfg(any(dimmunix_preload, test))]
+#[cfg_attr(test, allow(unused_macros))]
 macro_rules! thread_trampoline {
     ($name:ident, $prepare:path) => {
         #[unsafe(naked)]

@@ -1,9 +1,8 @@
 //! Bionic, from API 27. The layouts are those of its `pthread_mutex.cpp` and `pthread_rwlock.cpp`.
 
-pub use super::unnamed::{Shortcut, find_mapping, minor_version, spin_lock_holding};
-pub use libc::__errno as errno_location;
+pub use super::unnamed::{InlineLocks, find_mapping, minor_version, spin_lock_state};
 
-use super::{Holding, Traits};
+use super::{LockState, Traits};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU16};
 
@@ -45,19 +44,19 @@ impl Mutex {
         self.short_owner.load(Relaxed).into()
     }
 
-    pub fn holding(&self) -> Holding {
+    pub fn state(&self) -> LockState {
         match self.state.load(Acquire) {
             #[cfg(target_pointer_width = "64")]
             TYPE => match self.inheriting_owner.load(Acquire) & ((1 << 30) - 1) {
-                0 => Holding::Free,
-                tid => Holding::Exclusive(Some(tid)),
+                0 => LockState::Free,
+                tid => LockState::Exclusive(Some(tid)),
             },
             // Its state is in a table of libc's, so only the threads' lists can tell.
             #[cfg(target_pointer_width = "32")]
-            TYPE => Holding::Unnamed,
-            state if state & HELD == 0 => Holding::Free,
-            state if state & TYPE == 0 => Holding::Unnamed,
-            _ => Holding::Exclusive(Some(self.owner()).filter(|&tid| tid != 0)),
+            TYPE => LockState::Unnamed,
+            state if state & HELD == 0 => LockState::Free,
+            state if state & TYPE == 0 => LockState::Unnamed,
+            _ => LockState::Exclusive(Some(self.owner()).filter(|&tid| tid != 0)),
         }
     }
 
@@ -114,11 +113,11 @@ pub struct RwLock {
 }
 
 impl RwLock {
-    pub fn holding(&self) -> Holding {
+    pub fn state(&self) -> LockState {
         match self.state.load(Acquire) {
-            ..0 => Holding::Exclusive(Some(self.writer.load(Relaxed)).filter(|&tid| tid != 0)),
-            0..4 => Holding::Free,
-            state => Holding::Readers {
+            ..0 => LockState::Exclusive(Some(self.writer.load(Relaxed)).filter(|&tid| tid != 0)),
+            0..4 => LockState::Free,
+            state => LockState::Readers {
                 count: state as usize >> 2,
                 closed: state & 2 != 0 && self.prefers_writers(),
             },

@@ -40,7 +40,7 @@ pub struct Traits {
 
 /// What a lock's own memory says about who holds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Holding {
+pub enum LockState {
     Free,
     /// One thread holds it. Its kernel id is missing for a moment when it is taken and released.
     Exclusive(Option<i32>),
@@ -123,11 +123,6 @@ pub unsafe fn clock_of_condition(condition: usize) -> libc::clockid_t {
     if flags & MONOTONIC != 0 { libc::CLOCK_MONOTONIC } else { libc::CLOCK_REALTIME }
 }
 
-pub fn errno() -> *mut c_int {
-    // SAFETY: always returns this thread's errno.
-    unsafe { errno_location() }
-}
-
 /// False while the loader runs code before libc's own start-up.
 pub fn environment_is_ready() -> bool {
     unsafe extern "C" {
@@ -151,7 +146,7 @@ pub fn c11_status(status: c_int) -> c_int {
 
 /// Whether a shortcut leaves a lock byte for byte as libc does. It takes one that starts with `words`
 /// that many `times` and releases it, beside one that libc handles.
-fn agrees(shortcut: &Shortcut, tid: i32, mode: Mode, words: &[i32], times: usize) -> bool {
+fn agrees(inline_locks: &InlineLocks, tid: i32, mode: Mode, words: &[i32], times: usize) -> bool {
     #[repr(align(8))]
     struct Memory([AtomicI32; 16]);
     let memory =
@@ -161,7 +156,8 @@ fn agrees(shortcut: &Shortcut, tid: i32, mode: Mode, words: &[i32], times: usize
         memory.each_ref().map(|memory| unsafe { Lock::new(memory.0.as_ptr() as usize, mode) });
     let same = || memory[0].0.iter().zip(&memory[1].0).all(|(a, b)| a.load(Relaxed) == b.load(Relaxed));
     // A write lock is always released by libc.
-    let release = || if mode == Mode::Write { ours.release() == 0 } else { ours.release_directly(shortcut) };
-    (0..times).all(|_| ours.acquire_directly(shortcut, tid, false) && theirs.acquire() == 0 && same())
+    let release =
+        || if mode == Mode::Write { ours.release() == 0 } else { ours.release_inline(inline_locks) };
+    (0..times).all(|_| ours.acquire_inline(inline_locks, tid, false) && theirs.acquire() == 0 && same())
         && (0..times).all(|_| release() && theirs.release() == 0 && same())
 }

@@ -1,9 +1,8 @@
 //! musl 1.2, on 64-bit processors. The layouts are those of its `pthread_impl.h`.
 
-pub use super::unnamed::{Shortcut, find_mapping, minor_version, spin_lock_holding};
-pub use libc::__errno_location as errno_location;
+pub use super::unnamed::{InlineLocks, find_mapping, minor_version, spin_lock_state};
 
-use super::{Holding, Traits};
+use super::{LockState, Traits};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
@@ -36,15 +35,15 @@ impl Mutex {
         self.kind.load(Relaxed) & bits != 0
     }
 
-    pub fn holding(&self) -> Holding {
+    pub fn state(&self) -> LockState {
         match self.word.load(Acquire) {
-            0 => Holding::Free,
-            word if word & OWNER == 0 && self.is_robust() => Holding::Free,
+            0 => LockState::Free,
+            word if word & OWNER == 0 && self.is_robust() => LockState::Free,
             // musl marks the mutexes of a thread that ends, and then they name nobody.
             word if self.checks_owner() && (1..OWNER).contains(&(word & OWNER)) => {
-                Holding::Exclusive(Some(word & OWNER))
+                LockState::Exclusive(Some(word & OWNER))
             }
-            _ => Holding::Unnamed,
+            _ => LockState::Unnamed,
         }
     }
 
@@ -93,11 +92,11 @@ pub struct RwLock {
 }
 
 impl RwLock {
-    pub fn holding(&self) -> Holding {
+    pub fn state(&self) -> LockState {
         match self.word.load(Acquire) & i32::MAX {
-            0 => Holding::Free,
-            i32::MAX => Holding::Unnamed,
-            count => Holding::Readers { count: count as usize, closed: false },
+            0 => LockState::Free,
+            i32::MAX => LockState::Unnamed,
+            count => LockState::Readers { count: count as usize, closed: false },
         }
     }
 

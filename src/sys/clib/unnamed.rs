@@ -1,7 +1,7 @@
 //! What musl and Bionic share: a normal mutex is one word that names no owner, and the loader cannot be
 //! asked about an address without its lock.
 
-use super::{Holding, Mapping, Mutex, RwLock, agrees};
+use super::{LockState, Mapping, Mutex, RwLock, agrees};
 use crate::sys::lock::Mode;
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Acquire;
@@ -15,16 +15,16 @@ pub fn find_mapping(_address: usize) -> Option<Option<Mapping>> {
     None
 }
 
-pub fn spin_lock_holding(word: &AtomicI32) -> Holding {
-    if word.load(Acquire) == 0 { Holding::Free } else { Holding::Unnamed }
+pub fn spin_lock_state(word: &AtomicI32) -> LockState {
+    if word.load(Acquire) == 0 { LockState::Free } else { LockState::Unnamed }
 }
 
 /// Takes a free normal mutex with the same write that libc would make. Each method returns false if libc
 /// must do it.
 #[derive(Clone, Copy, Default)]
-pub struct Shortcut(bool);
+pub struct InlineLocks(bool);
 
-impl Shortcut {
+impl InlineLocks {
     pub fn verified(tid: i32) -> Self {
         Self(agrees(&Self(true), tid, Mode::Mutex, &[], 1))
     }

@@ -1,7 +1,7 @@
 //! The layouts of `bits/struct_mutex.h` and `bits/struct_rwlock.h`. Static initializers and
 //! process-shared locks compile them into programs, so glibc cannot move them.
 
-use crate::sys::clib::Holding;
+use crate::sys::clib::LockState;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicI32, AtomicU32};
 
@@ -37,16 +37,16 @@ impl Mutex {
         self.kind.load(Relaxed)
     }
 
-    pub fn holding(&self) -> Holding {
+    pub fn state(&self) -> LockState {
         let word = self.word.load(Acquire) & !(if self.has_ceiling() { CEILING_MASK } else { 0 });
         match word {
-            0 => Holding::Free,
+            0 => LockState::Free,
             // Here the word itself names the owner. It names nobody once the owner has died.
             _ if self.kind() & (ROBUST | INHERITS_PRIORITY) != 0 => match word & OWNER_MASK {
-                0 => Holding::Free,
-                tid => Holding::Exclusive(Some(tid)),
+                0 => LockState::Free,
+                tid => LockState::Exclusive(Some(tid)),
             },
-            _ => Holding::Exclusive(Some(self.owner.load(Relaxed)).filter(|&tid| tid > 0)),
+            _ => LockState::Exclusive(Some(self.owner.load(Relaxed)).filter(|&tid| tid > 0)),
         }
     }
 
@@ -98,13 +98,13 @@ pub(super) const WRITER_PRESENT: u32 = 2;
 const PREFER_WRITER_NONRECURSIVE: u32 = 2;
 
 impl RwLock {
-    pub fn holding(&self) -> Holding {
+    pub fn state(&self) -> LockState {
         let state = self.readers.load(Acquire);
         let (count, writer) = (state as usize >> 3, state & WRITER_PRESENT != 0);
         match state & WRITERS_TURN != 0 {
-            true if writer => Holding::Exclusive(Some(self.writer.load(Relaxed)).filter(|&tid| tid != 0)),
-            false if count > 0 => Holding::Readers { count, closed: writer && self.prefers_writers() },
-            _ => Holding::Free,
+            true if writer => LockState::Exclusive(Some(self.writer.load(Relaxed)).filter(|&tid| tid != 0)),
+            false if count > 0 => LockState::Readers { count, closed: writer && self.prefers_writers() },
+            _ => LockState::Free,
         }
     }
 
@@ -120,8 +120,8 @@ impl RwLock {
 
 pub(super) const SPIN_FREE: i32 = if cfg!(target_arch = "x86_64") { 1 } else { 0 };
 
-pub fn spin_lock_holding(word: &AtomicI32) -> Holding {
-    if word.load(Acquire) == SPIN_FREE { Holding::Free } else { Holding::Unnamed }
+pub fn spin_lock_state(word: &AtomicI32) -> LockState {
+    if word.load(Acquire) == SPIN_FREE { LockState::Free } else { LockState::Unnamed }
 }
 
 const _: () = assert!(size_of::<RwLock>() <= size_of::<libc::pthread_rwlock_t>());

@@ -2,13 +2,12 @@
 
 #[cfg(dimmunix_preload)]
 mod find_object;
+mod inline_locks;
 mod locks;
-mod shortcut;
 
 pub use super::identity::glibc_minor_version as minor_version;
-pub use libc::__errno_location as errno_location;
-pub use locks::{Mutex, RwLock, spin_lock_holding};
-pub use shortcut::Shortcut;
+pub use inline_locks::InlineLocks;
+pub use locks::{Mutex, RwLock, spin_lock_state};
 
 use super::Mapping;
 use crate::sys::real;

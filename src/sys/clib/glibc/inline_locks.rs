@@ -20,7 +20,7 @@ const NOT_JUST_READERS: u32 = 7 | 1 << 31;
 
 /// A thread's own copy. The default covers nothing.
 #[derive(Clone, Copy)]
-pub struct Shortcut {
+pub struct InlineLocks {
     /// The two kinds of mutex, with `NO_ELISION` set. Without that bit they fit nothing.
     plain: i32,
     recursive: i32,
@@ -33,14 +33,14 @@ pub struct Shortcut {
     libc_tid: usize,
 }
 
-impl Default for Shortcut {
+impl Default for InlineLocks {
     fn default() -> Self {
         static NEVER: AtomicU8 = AtomicU8::new(0);
         Self { plain: 0, recursive: 0, single_threaded: &NEVER, libc_tid: 0 }
     }
 }
 
-impl Shortcut {
+impl InlineLocks {
     /// The process's copy: as much as leaves a lock byte for byte as this libc does.
     pub fn verified(tid: i32) -> Self {
         let off = Self::default();

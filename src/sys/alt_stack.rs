@@ -42,12 +42,12 @@ pub fn free_spare_stacks() {
 
 /// Runs `body` undisturbed on a large stack.
 pub fn run<T>(body: impl FnOnce() -> T) -> T {
-    undisturbed(|| on_large_stack(body))
+    with_signals_blocked(|| on_large_stack(body))
 }
 
 /// As [`run`], with what `prepare` returns. That is undisturbed too, but on the caller's stack.
 pub fn run_after<P, T>(prepare: impl FnOnce() -> Option<P>, body: impl FnOnce(P) -> T) -> Option<T> {
-    undisturbed(|| prepare().map(|prepared| on_large_stack(|| body(prepared))))
+    with_signals_blocked(|| prepare().map(|prepared| on_large_stack(|| body(prepared))))
 }
 
 fn on_large_stack<T>(body: impl FnOnce() -> T) -> T {
@@ -57,26 +57,26 @@ fn on_large_stack<T>(body: impl FnOnce() -> T) -> T {
     }
     let (mut body, mut result) = (Some(body), None);
     let mut work: &mut dyn FnMut() = &mut || result = body.take().and_then(fault::catch);
-    if Flag::Sheltered.is_set() {
+    if Flag::OnAltStack.is_set() {
         work();
     } else {
         let base = take_stack().unwrap_or_else(|| arena::give_up());
-        Flag::Sheltered.set(true);
+        Flag::OnAltStack.set(true);
         // SAFETY: the stack is ours alone, and `work` does not unwind.
         unsafe { arch::call_on_stack((&raw mut work).cast(), enter, base + GUARD + SIZE) };
-        Flag::Sheltered.set(false);
+        Flag::OnAltStack.set(false);
         give_back(base);
     }
     result.unwrap_or_else(|| fault::raise())
 }
 
 /// Runs `body` where neither a signal handler nor cancellation can interrupt it.
-pub fn undisturbed<T>(body: impl FnOnce() -> T) -> T {
-    if Flag::Undisturbed.is_set() { body() } else { with_signals_held(body) }
+pub fn with_signals_blocked<T>(body: impl FnOnce() -> T) -> T {
+    if Flag::SignalsBlocked.is_set() { body() } else { block_signals_around(body) }
 }
 
 #[inline(never)]
-fn with_signals_held<T>(body: impl FnOnce() -> T) -> T {
+fn block_signals_around<T>(body: impl FnOnce() -> T) -> T {
     let (mut held, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: both sets are initialized before they are read.
     unsafe {
@@ -88,9 +88,9 @@ fn with_signals_held<T>(body: impl FnOnce() -> T) -> T {
         libc::pthread_sigmask(libc::SIG_BLOCK, held.as_ptr(), old.as_mut_ptr());
     }
     let result = clib::without_cancellation(|| {
-        Flag::Undisturbed.set(true);
+        Flag::SignalsBlocked.set(true);
         let result = fault::catch(body);
-        Flag::Undisturbed.set(false);
+        Flag::SignalsBlocked.set(false);
         result
     });
     // SAFETY: `old` was filled above.

@@ -4,24 +4,12 @@
 //! inherits mutexes whose holders did not come along. And a real-time thread must not be kept waiting because
 //! the holder is less urgent than some third thread.
 
-use super::{futex, os, time};
+use super::{fork_generation, futex, os, time};
 use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
-
-static FORKS: AtomicU32 = AtomicU32::new(0);
-
-/// How many forks lie between the program's start and this process.
-#[inline]
-pub fn generation() -> u32 {
-    FORKS.load(Relaxed)
-}
-
-pub fn after_fork() {
-    FORKS.fetch_add(1, Relaxed);
-}
 
 /// | Bits of `word` | Meaning |
 /// |---|---|
@@ -32,7 +20,7 @@ pub fn after_fork() {
 /// The low half is a priority-inheriting futex. It comes first in memory on every supported processor.
 #[derive(Default)]
 #[repr(C)]
-pub struct Latch<T> {
+pub struct InternalMutex<T> {
     word: AtomicU64,
     value: UnsafeCell<T>,
 }
@@ -44,10 +32,10 @@ const SLEEPS: [Duration; 2] = [Duration::from_micros(20), Duration::from_micros(
 const SLEEP_WITHOUT_INHERITANCE: Duration = Duration::from_millis(1);
 
 // SAFETY: the value is reached only through a guard, and one guard exists at a time.
-unsafe impl<T: Send> Sync for Latch<T> {}
+unsafe impl<T: Send> Sync for InternalMutex<T> {}
 
 pub struct Guard<'a, T> {
-    latch: &'a Latch<T>,
+    mutex: &'a InternalMutex<T>,
     /// The word while nobody waits.
     held: u64,
     /// The value was last used by a parent process.
@@ -56,10 +44,10 @@ pub struct Guard<'a, T> {
 
 #[inline]
 fn free() -> u64 {
-    u64::from(generation()) << 32
+    u64::from(fork_generation::current()) << 32
 }
 
-impl<T> Latch<T> {
+impl<T> InternalMutex<T> {
     pub const fn new(value: T) -> Self {
         Self { word: AtomicU64::new(0), value: UnsafeCell::new(value) }
     }
@@ -70,7 +58,7 @@ impl<T> Latch<T> {
     }
 }
 
-impl<T: Default> Latch<T> {
+impl<T: Default> InternalMutex<T> {
     /// `None` if it stays held for `patience`, or by the caller. A value that was in use during a fork
     /// starts afresh.
     pub fn lock(&self, patience: Duration) -> Option<Guard<'_, T>> {
@@ -82,7 +70,7 @@ impl<T: Default> Latch<T> {
     pub fn lock_as(&self, tid: i32, patience: Duration) -> Option<Guard<'_, T>> {
         let held = free() | tid as u64;
         match self.word.compare_exchange(free(), held, Acquire, Relaxed) {
-            Ok(_) => Some(Guard { latch: self, held, inherited: false }),
+            Ok(_) => Some(Guard { mutex: self, held, inherited: false }),
             Err(_) => self.lock_slow(held, patience),
         }
     }
@@ -97,7 +85,7 @@ impl<T: Default> Latch<T> {
             // SAFETY: the mutex is ours. The old value may be half updated, so it is not dropped.
             unsafe { self.value.get().write(T::default()) };
         }
-        Some(Guard { latch: self, held, inherited })
+        Some(Guard { mutex: self, held, inherited })
     }
 
     #[cold]
@@ -114,7 +102,7 @@ impl<T: Default> Latch<T> {
             match sleeps.next() {
                 Some(span) => futex::sleep(span.min(left)),
                 None => match futex::lock_inheriting(self.word.as_ptr().cast(), left) {
-                    0 => return Some(Guard { latch: self, held, inherited: false }),
+                    0 => return Some(Guard { mutex: self, held, inherited: false }),
                     libc::EDEADLK => return None,
                     _ => futex::sleep(SLEEP_WITHOUT_INHERITANCE),
                 },
@@ -129,7 +117,7 @@ impl<T: Default> Latch<T> {
 impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        let word = &self.latch.word;
+        let word = &self.mutex.word;
         if word.compare_exchange(self.held, free(), Release, Relaxed).is_err()
             && !futex::unlock_inheriting(word.as_ptr().cast())
         {
@@ -141,15 +129,15 @@ impl<T> Drop for Guard<'_, T> {
 impl<T> Deref for Guard<'_, T> {
     type Target = T;
     fn deref(&self) -> &T {
-        // SAFETY: the latch is held.
-        unsafe { &*self.latch.value.get() }
+        // SAFETY: the mutex is held.
+        unsafe { &*self.mutex.value.get() }
     }
 }
 
 impl<T> DerefMut for Guard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: the latch is held.
-        unsafe { &mut *self.latch.value.get() }
+        // SAFETY: the mutex is held.
+        unsafe { &mut *self.mutex.value.get() }
     }
 }
 
@@ -159,30 +147,30 @@ mod tests {
 
     #[test]
     fn excludes_and_gives_up() {
-        let latch = Latch::new(0u32);
+        let mutex = InternalMutex::new(0u32);
         std::thread::scope(|scope| {
             for _ in 0..4 {
-                scope.spawn(|| (0..20_000).for_each(|_| *latch.lock(Duration::from_secs(60)).unwrap() += 1));
+                scope.spawn(|| (0..20_000).for_each(|_| *mutex.lock(Duration::from_secs(60)).unwrap() += 1));
             }
         });
-        let guard = latch.lock(Duration::ZERO).unwrap();
+        let guard = mutex.lock(Duration::ZERO).unwrap();
         assert_eq!(*guard, 80_000);
-        assert!(latch.lock(Duration::from_secs(60)).is_none(), "its own holder does not wait");
+        assert!(mutex.lock(Duration::from_secs(60)).is_none(), "its own holder does not wait");
         std::thread::scope(|scope| {
-            assert!(scope.spawn(|| latch.lock(Duration::from_millis(5)).is_none()).join().unwrap());
-            let patient = scope.spawn(|| latch.lock(Duration::from_secs(60)).map(|guard| *guard));
+            assert!(scope.spawn(|| mutex.lock(Duration::from_millis(5)).is_none()).join().unwrap());
+            let patient = scope.spawn(|| mutex.lock(Duration::from_secs(60)).map(|guard| *guard));
             std::thread::sleep(Duration::from_millis(20));
             drop(guard);
             assert_eq!(patient.join().unwrap(), Some(80_000));
         });
-        assert!(!latch.is_locked());
+        assert!(!mutex.is_locked());
     }
 
     #[test]
     fn one_held_in_another_generation_starts_afresh() {
         for (state, expected) in [(0, 7), (1234, 0)] {
-            let latch = Latch { word: AtomicU64::new(99 << 32 | state), value: UnsafeCell::new(7) };
-            let guard = latch.lock(Duration::ZERO).unwrap();
+            let mutex = InternalMutex { word: AtomicU64::new(99 << 32 | state), value: UnsafeCell::new(7) };
+            let guard = mutex.lock(Duration::ZERO).unwrap();
             assert_eq!((*guard, guard.inherited), (expected, true));
         }
     }
