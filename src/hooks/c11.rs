@@ -4,11 +4,11 @@
 //! would have reached libc with no library in between. Otherwise the call goes to the next definition, unseen.
 
 use super::{condition, traced};
-use crate::runtime::acquire::{Call, acquire, acquire_rest};
-use crate::runtime::lifecycle::{self, Start};
-use crate::runtime::release::{release, release_rest};
-use crate::runtime::start;
-use crate::runtime::trace::calls::Routine;
+use crate::runtime::entry::start;
+use crate::runtime::modes::trace::calls::Routine;
+use crate::runtime::ops::acquire::{Call, acquire, acquire_rest};
+use crate::runtime::ops::lifecycle::{self, Start};
+use crate::runtime::ops::release::{release, release_rest};
 use crate::sys::clib::c11_status;
 use crate::sys::lock::{Lock, Mode};
 use crate::sys::real;

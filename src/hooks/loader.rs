@@ -1,10 +1,10 @@
-use crate::runtime::code;
+use crate::runtime::stacks::frames;
 use std::ffi::{c_char, c_int};
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn dlclose(handle: usize) -> c_int {
     // SAFETY: the program's own argument.
-    unsafe { code::close_module(handle) }
+    unsafe { frames::close_module(handle) }
 }
 
 /// gcc's AddressSanitizer refuses to start behind a preloaded library, lest that replaces malloc.

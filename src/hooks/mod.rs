@@ -26,7 +26,7 @@ macro_rules! export_recent {
 macro_rules! acquire_hook {
     ($name:ident, $mode:expr, $call:expr) => {
         const _: () = {
-            use $crate::runtime::acquire::{acquire, acquire_rest};
+            use $crate::runtime::ops::acquire::{acquire, acquire_rest};
 
             #[inline(never)]
             extern "C-unwind" fn rest(address: usize, site: usize) -> std::ffi::c_int {
@@ -78,7 +78,7 @@ macro_rules! release_hook {
     ($name:ident, $mode:expr) => {
         #[unsafe(no_mangle)]
         extern "C-unwind" fn $name(address: usize) -> std::ffi::c_int {
-            use $crate::runtime::release::{release, release_rest};
+            use $crate::runtime::ops::release::{release, release_rest};
 
             #[inline(never)]
             extern "C-unwind" fn rest(address: usize) -> std::ffi::c_int {
@@ -108,7 +108,7 @@ mod traced;
 #[cfg(not(target_os = "android"))]
 mod user;
 
-use crate::runtime::acquire::{Call, acquire_rest};
+use crate::runtime::ops::acquire::{Call, acquire_rest};
 use crate::sys::lock::{Deadline, Lock, Mode};
 use std::ffi::c_int;
 

@@ -1,4 +1,4 @@
-use crate::runtime::acquire::Call;
+use crate::runtime::ops::acquire::Call;
 use crate::sys::lock::Mode;
 
 acquire_hook!(pthread_rwlock_rdlock, Mode::Read, Call::Blocking);
@@ -14,7 +14,7 @@ release_hook!(pthread_rwlock_unlock, Mode::Write);
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn pthread_rwlock_init(rwlock: usize, attributes: usize) -> std::ffi::c_int {
-    crate::runtime::release::forget(rwlock);
+    crate::runtime::ops::release::forget(rwlock);
     // SAFETY: the program's own arguments.
     crate::sys::real::RWLOCK_INIT.resolved().map_or(0, |init| unsafe { init(rwlock, attributes) })
 }

@@ -1,4 +1,4 @@
-use crate::runtime::acquire::Call;
+use crate::runtime::ops::acquire::Call;
 use crate::sys::lock::Mode;
 
 acquire_hook!(pthread_spin_lock, Mode::Spin, Call::Blocking);

@@ -1,4 +1,4 @@
-use crate::runtime::lifecycle::{self, Start};
+use crate::runtime::ops::lifecycle::{self, Start};
 use crate::sys::real;
 use libc::{c_char, c_int, c_void, pthread_t};
 use std::ffi::CStr;

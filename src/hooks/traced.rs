@@ -1,7 +1,7 @@
 //! The calls that matter only to recording and replay. Otherwise each is one test and a jump.
 
 use crate::format::trace::{Class, Op};
-use crate::runtime::trace::calls::{self, Routine, traced};
+use crate::runtime::modes::trace::calls::{self, Routine, traced};
 use crate::sys::lock::Deadline;
 use crate::sys::real::{self, Plain, Symbol};
 use libc::{c_int, timespec};
@@ -45,8 +45,8 @@ mod two_generations {
     export_with_site!(dimmunix_cond_broadcast, 1, broadcast);
     export_with_site!(dimmunix_old_cond_signal, 1, old_signal);
     export_with_site!(dimmunix_old_cond_broadcast, 1, old_broadcast);
-    symbol_version!(dimmunix_cond_signal, "pthread_cond_signal@@GLIBC_2.3.2");
-    symbol_version!(dimmunix_cond_broadcast, "pthread_cond_broadcast@@GLIBC_2.3.2");
+    symbol_version!(dimmunix_cond_signal, "pthread_cond_signal::GLIBC_2.3.2");
+    symbol_version!(dimmunix_cond_broadcast, "pthread_cond_broadcast::GLIBC_2.3.2");
     symbol_version!(dimmunix_old_cond_signal, "pthread_cond_signal@GLIBC_2.2.5");
     symbol_version!(dimmunix_old_cond_broadcast, "pthread_cond_broadcast@GLIBC_2.2.5");
 }
@@ -145,5 +145,5 @@ pub extern "C-unwind" fn pthread_once(control: *mut c_int, routine: Routine) -> 
 #[cfg(target_env = "gnu")]
 #[unsafe(no_mangle)]
 extern "C" fn dimmunix_recorder_1() -> Option<&'static crate::format::trace::note::Recorder> {
-    crate::runtime::trace::companion::recorder()
+    crate::runtime::modes::trace::companion::recorder()
 }

@@ -1,6 +1,6 @@
 //! The calls that change the process's user, and with it the histories that are the process's own.
 
-use crate::runtime::reload;
+use crate::runtime::history::reload;
 use crate::sys::real;
 use libc::{c_int, uid_t};
 

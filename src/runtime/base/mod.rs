@@ -1,0 +1,5 @@
+pub mod filter;
+pub mod log;
+pub mod lossy_set;
+pub mod rare_cell;
+pub mod settings;

@@ -1,0 +1,54 @@
+//! Whether a signature mentions a return address, decided with no lock and no system call but futex.
+//!
+//! The fast path's filter compares only the low bits of an address. Those also match sites of other programs
+//! and of earlier builds, and such signatures must not cost a sandboxed process anything.
+
+use crate::format::signature::{Frame, Module};
+use crate::runtime::base::filter;
+use crate::runtime::base::lossy_set::Memo;
+use crate::sys::append_list::AppendList;
+use crate::sys::hash::mix;
+use crate::sys::module::Loaded;
+use std::path::PathBuf;
+
+const PAGE: usize = 4096;
+
+struct Mention {
+    offset: usize,
+    /// [`Module::key`].
+    module: u64,
+}
+
+/// By the low bits of the offset, which are also those of the address.
+static MENTIONS: [AppendList<Mention>; 256] = [const { AppendList::new() }; _];
+/// Addresses that are not mentioned, each mixed with the filter's generation.
+static STRANGERS: Memo<512> = Memo::new();
+
+fn alike(address: usize) -> impl Iterator<Item = &'static Mention> {
+    MENTIONS[address % MENTIONS.len()].iter().filter(move |mention| mention.offset % PAGE == address % PAGE)
+}
+
+/// It counts after [`filter::invalidate`].
+pub fn add(frame: &Frame) {
+    let (offset, module) = (frame.offset as usize, frame.module.key);
+    if !alike(offset).any(|other| (other.offset, other.module) == (offset, module)) {
+        MENTIONS[offset % MENTIONS.len()].push(Mention { offset, module });
+    }
+    filter::watch(frame.offset);
+}
+
+#[cold]
+pub fn is_mentioned(address: usize, generation: u64) -> bool {
+    let (key, mut identity) = (mix(generation, address as u64), None);
+    let is_here = |mention: &Mention| {
+        Loaded::placed(address, mention.offset).is_some_and(|module| {
+            *identity.get_or_insert_with(|| Module::new(module.identity(), PathBuf::new()).key)
+                == mention.module
+        })
+    };
+    let is_mentioned = !STRANGERS.contains(key) && alike(address).any(is_here);
+    if !is_mentioned {
+        STRANGERS.insert(key);
+    }
+    is_mentioned
+}

@@ -1,0 +1,5 @@
+pub mod file;
+pub mod mentions;
+pub mod paths;
+pub mod reload;
+pub mod table;

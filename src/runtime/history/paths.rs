@@ -1,0 +1,54 @@
+//! Which histories are this process's. That can change, since a daemon drops its privileges.
+
+use crate::format::location;
+use crate::runtime::base::settings;
+use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::module::Loaded;
+use crate::sys::{os, trust};
+use std::path::{Path, PathBuf};
+
+pub struct Whereabouts {
+    user: u32,
+    /// `None` if there is no place for one, or /dev/null asks for none.
+    pub history: Option<PathBuf>,
+    /// The vendors' histories, and the program's own in places that cannot be written.
+    pub read_only: Vec<PathBuf>,
+}
+
+static CURRENT: AtomicRef<Whereabouts> = AtomicRef::none();
+
+fn default_history(program: &Path, read_only: &mut Vec<PathBuf>) -> Option<PathBuf> {
+    // A setgid program runs as its caller, who could write whatever that user can.
+    if os::is_secure_execution() && os::user_id() == os::real_user_id() {
+        return None;
+    }
+    let label = Loaded::executable().map(|executable| executable.label()).unwrap_or_default();
+    cfg!(target_os = "android").then(location::of_app).flatten().or_else(|| {
+        location::directories(settings::from_environment).find_map(|directory| {
+            let existing = location::all(&directory);
+            let history = location::choose(&directory, &existing, program, &label);
+            if trust::can_be_made(&directory) {
+                return Some(history);
+            }
+            read_only.extend(existing.contains(&history).then_some(history));
+            None
+        })
+    })
+}
+
+/// Whether the answer of [`get`] is for another user than the process now runs as.
+pub fn has_moved() -> bool {
+    CURRENT.get().is_some_and(|current| current.user != os::user_id())
+}
+
+/// The caller is on the alternate stack.
+pub fn get() -> Option<&'static Whereabouts> {
+    let settings = settings::get()?;
+    if CURRENT.get().is_none() || has_moved() {
+        let mut read_only = location::of_vendors(settings.vendor_histories.as_deref());
+        let history = settings.history.clone().or_else(|| default_history(&settings.program, &mut read_only));
+        let history = history.filter(|path| path != Path::new("/dev/null"));
+        CURRENT.set(Some(Box::leak(Box::new(Whereabouts { user: os::user_id(), history, read_only }))));
+    }
+    CURRENT.get()
+}

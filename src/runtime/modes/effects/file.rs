@@ -1,0 +1,211 @@
+//! The process's effects file, linked to its modules.
+
+use super::plans::Cache;
+use crate::format::effects::link::Module;
+use crate::format::effects::{self, Action, Base, Effects, Problem};
+use crate::lockset::program::Program;
+use crate::lockset::stack::Image;
+use crate::runtime::base::{filter, log, settings};
+use crate::runtime::stacks::frames::Spot;
+use crate::runtime::threads::guard::Inside;
+use crate::sys::alt_stack;
+use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::module::Loaded;
+use once_cell::race::OnceBox;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI32};
+
+/// How long the search for the classes that matter may take. After it, all of them do.
+const MOST_STEPS: usize = 1_000_000;
+
+/// How many locks of a class are held. It is a hint: what counts are the threads' own lists.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Counter(pub AtomicI32);
+
+pub struct File {
+    path: &'static Path,
+    pub program: Program,
+    /// For each class, whether some future lockset has it.
+    pub wanted: Vec<bool>,
+    /// One for each class, and the last for locks of unknown class.
+    pub counters: Vec<Counter>,
+    /// The modules that cannot be unloaded.
+    pub permanent: Vec<Range<usize>>,
+    /// What to say if this process turns out to take locks.
+    mismatch: Option<Problem>,
+}
+
+pub struct Linked {
+    pub file: &'static File,
+    pub image: Image<'static>,
+    /// The globals in which the file names a lock, in order.
+    pub named: Vec<Range<usize>>,
+    /// The ends of the classes' members, in order.
+    pub borders: Vec<usize>,
+    pub cache: Cache,
+    has_late_modules: bool,
+}
+
+static FILE: OnceBox<File> = OnceBox::new();
+static LINKED: AtomicRef<Linked> = AtomicRef::none();
+static IS_DUE: AtomicBool = AtomicBool::new(false);
+
+fn warn(path: &Path, problem: &Problem) {
+    log::warn(&format!("{}; going on with immunity alone", problem.describe(path)));
+}
+
+fn modules(loaded: &[Loaded]) -> Vec<Module> {
+    loaded
+        .iter()
+        .map(|module| Module { path: module.path(), identity: module.identity(), bias: module.bias })
+        .collect()
+}
+
+fn wanted_classes(program: &Program) -> Vec<bool> {
+    let (mut wanted, mut steps) = (vec![false; program.effects.classes.len()], 0);
+    for place in program.acquisitions() {
+        let futures = program.futures_of(place);
+        steps += futures.steps;
+        if futures.is_cut_short || steps > MOST_STEPS {
+            return vec![true; wanted.len()];
+        }
+        for future in &futures.all {
+            // Locks of one class that nest must be counted too, to tell which of them an unlock means.
+            let wants = future
+                .wants
+                .iter()
+                .filter(|(lock, _)| lock.base == Base::Unknown || lock.class == future.taken.class);
+            wants.filter_map(|(lock, _)| lock.class).for_each(|class| wanted[class] = true);
+        }
+    }
+    wanted
+}
+
+/// False if the file is of no use. The caller is on the alternate stack.
+pub fn start(_: &Inside, path: &'static Path) -> bool {
+    let effects = match effects::load(path).and_then(|text| Effects::parse(&text)) {
+        Ok(effects) => effects,
+        Err(problem) => {
+            warn(path, &problem);
+            return false;
+        }
+    };
+    let loaded = Loaded::all();
+    let modules = modules(&loaded);
+    // Child processes inherit the variable. `dimmunix run` has checked the program that the file is for.
+    let is_checked = settings::get().is_some_and(|settings| settings.launcher.is_some());
+    let mismatch = match effects.link(&modules) {
+        Ok(_) => None,
+        Err(_) if is_checked && (effects.binaries.is_empty() || effects.is_for_another_program(&modules)) => {
+            return false;
+        }
+        Err(problem) => Some(problem),
+    };
+    let program = Program::new(if mismatch.is_some() { Effects::default() } else { effects });
+    let file = File {
+        path,
+        wanted: wanted_classes(&program),
+        counters: (0..=program.effects.classes.len()).map(|_| Counter::default()).collect(),
+        permanent: loaded.into_iter().map(|module| module.range).collect(),
+        program,
+        mismatch,
+    };
+    link(FILE.get_or_init(|| file.into()), &modules);
+    IS_DUE.store(FILE.get().is_some_and(|file| file.mismatch.is_some()), Relaxed);
+    true
+}
+
+fn borders(image: &Image) -> Vec<usize> {
+    let effects = &image.program.effects;
+    let mut borders: Vec<_> = (0..effects.classes.len())
+        .flat_map(|class| image.members(class))
+        .flat_map(|range| [range.start, range.end])
+        .collect();
+    borders.sort_unstable();
+    borders.dedup();
+    borders
+}
+
+/// An argument can have a field's offset added to it, so this has whole globals.
+fn named(image: &Image) -> Vec<Range<usize>> {
+    let locks =
+        image.program.effects.functions.iter().flat_map(|function| &function.nodes).flat_map(|node| {
+            match &node.action {
+                Action::Lock { lock, .. } | Action::Wait(lock) => std::slice::from_ref(lock),
+                Action::Call(_, arguments) => arguments,
+                _ => &[],
+            }
+        });
+    let symbols =
+        locks.filter_map(|lock| if let Base::Global(symbol) = lock.base { Some(symbol) } else { None });
+    let mut named: Vec<_> = symbols.flat_map(|symbol| image.layout.ranges[symbol].clone()).collect();
+    named.sort_unstable_by_key(|range| range.start);
+    named.dedup();
+    named
+}
+
+fn link(file: &'static File, modules: &[Module]) {
+    static HAS_FAILED: AtomicBool = AtomicBool::new(false);
+    let layout = match file.program.effects.link(modules) {
+        Ok(layout) => layout,
+        Err(_) if HAS_FAILED.swap(true, Relaxed) => return,
+        Err(problem) => return warn(file.path, &problem),
+    };
+    let is_late = |range: &Range<usize>| !file.permanent.iter().any(|module| module.contains(&range.start));
+    let has_late_modules = layout.ranges.iter().flatten().any(is_late);
+    let image = Image::new(&file.program, layout);
+    let linked = Linked {
+        file,
+        named: named(&image),
+        borders: borders(&image),
+        image,
+        cache: Cache::default(),
+        has_late_modules,
+    };
+    LINKED.set(Some(Box::leak(linked.into())));
+    filter::invalidate();
+}
+
+#[inline]
+pub fn current() -> Option<&'static Linked> {
+    LINKED.get().filter(|_| !IS_DUE.load(Relaxed))
+}
+
+/// As [`current`], after doing what is due. `spot` may lie in a module that has just been loaded.
+#[cold]
+pub fn refresh(_: &Inside, spot: Option<&Spot>) -> Option<&'static Linked> {
+    let file = FILE.get()?;
+    alt_stack::run(|| {
+        let is_awaited =
+            spot.and_then(|spot| spot.mapped).zip(LINKED.get()).is_some_and(|(mapped, linked)| {
+                let module = Module {
+                    path: mapped.module.path.clone(),
+                    identity: mapped.module.identity.clone(),
+                    bias: 0,
+                };
+                let mut binaries = file.program.effects.binaries.iter().zip(&linked.image.layout.biases);
+                binaries.any(|(binary, bias)| {
+                    bias.is_none() && (binary.is(&module) || binary.is_named_like(&module))
+                })
+            });
+        match &file.mismatch {
+            Some(problem) if IS_DUE.swap(false, Relaxed) => warn(file.path, problem),
+            // Until the new addresses are there, other threads must not use the old ones.
+            None if IS_DUE.load(Relaxed) || is_awaited => {
+                link(file, &modules(&Loaded::all()));
+                IS_DUE.store(false, Relaxed);
+            }
+            _ => {}
+        }
+    });
+    LINKED.get()
+}
+
+pub fn module_closed() {
+    if LINKED.get().is_some_and(|linked| linked.has_late_modules) {
+        IS_DUE.store(true, Relaxed);
+    }
+}

@@ -1,0 +1,295 @@
+//! The plan for an acquisition, worked out once for each call path and kind of address.
+
+use super::file::{self, Counter, Linked};
+use super::holds;
+use super::waiting::Spinning;
+use crate::format::effects::Base;
+use crate::format::signature::Id;
+use crate::lockset::climb::Future;
+use crate::lockset::grant::{Plan, Wanted};
+use crate::lockset::stack::{DEEPEST_STACK, Request};
+use crate::runtime::avoid::stall::Patience;
+use crate::runtime::base::lossy_set::Memo;
+use crate::runtime::stacks::frames;
+use crate::runtime::threads::guard::{Inside, guard};
+use crate::runtime::threads::thread::Thread;
+use crate::sys::append_list::AppendList;
+use crate::sys::hash::mix;
+use crate::sys::lock::Mode;
+use crate::sys::{alt_stack, arch};
+use std::collections::BTreeSet;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+const BUCKETS: usize = 2048;
+/// Call paths beyond this many are not covered.
+const MOST_ANSWERS: usize = 1 << 20;
+const MOST_OLDER: usize = 4;
+
+/// How to see at a glance that a wanted lock is free.
+pub enum Glance {
+    /// Its own memory says so.
+    At(usize, Mode),
+    Near(isize, Mode),
+    Class(usize, &'static Counter),
+    /// Only the threads' lists can tell.
+    None,
+}
+
+pub struct Prepared {
+    pub plan: Plan,
+    pub glances: Vec<Glance>,
+    /// The counters that this acquisition adds to.
+    pub counters: Vec<&'static Counter>,
+    pub of_any_class: &'static Counter,
+    pub patience: Patience,
+    pub spinning: Spinning,
+    depends_on_older: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Answer {
+    /// It depends on the next frame.
+    Deeper,
+    /// `None` if the acquisition needs nothing and nobody needs to know of it.
+    Plan(Option<&'static Prepared>),
+}
+
+/// Answers by the hash of a request and of the frames so far.
+pub struct Cache {
+    answers: Vec<AppendList<(u64, Answer)>>,
+    count: AtomicUsize,
+    plans: AppendList<Prepared>,
+    /// Sites that need nothing, whatever the lock and the callers.
+    idle: Memo<4096>,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self {
+            answers: (0..BUCKETS).map(|_| AppendList::new()).collect(),
+            count: 0.into(),
+            plans: AppendList::new(),
+            idle: Memo::new(),
+        }
+    }
+}
+
+impl Cache {
+    #[inline]
+    fn get(&self, key: u64) -> Option<Answer> {
+        self.answers[key as usize % BUCKETS]
+            .iter()
+            .find(|(other, _)| *other == key)
+            .map(|(_, answer)| *answer)
+    }
+
+    fn put(&self, key: u64, answer: Answer) {
+        if self.get(key).is_none() {
+            self.count.fetch_add(1, Relaxed);
+            self.answers[key as usize % BUCKETS].push((key, answer));
+        }
+    }
+}
+
+#[inline]
+pub fn needs_site(site: usize) -> bool {
+    file::current().is_none_or(|linked| !linked.cache.idle.contains(mix(0, site as u64)))
+}
+
+#[inline]
+pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static Prepared> {
+    let linked = file::current().or_else(|| guard(me, |inside| file::refresh(inside, None))?)?;
+    let request = Request { address: Some(lock), is_wait, older: 0 };
+    let first = lookup(me, linked, site, request)?;
+    match if first.depends_on_older { holds::count_alike(me, &first.plan).min(MOST_OLDER) } else { 0 } {
+        0 => Some(first),
+        older => lookup(me, linked, site, Request { older: older as u8, ..request }),
+    }
+}
+
+#[inline]
+fn key(linked: &Linked, site: usize, request: Request) -> u64 {
+    let address = request.address.unwrap_or_default();
+    // Between two borders the file says the same of every address that it does not name.
+    let kind = if linked.has_named_lock(address) {
+        address
+    } else {
+        linked.borders.partition_point(|&border| border <= address)
+    };
+    mix(mix(u64::from(request.older) << 1 | u64::from(request.is_wait), kind as u64), site as u64)
+}
+
+#[inline]
+fn lookup(
+    me: &'static Thread,
+    linked: &'static Linked,
+    site: usize,
+    request: Request,
+) -> Option<&'static Prepared> {
+    let key = key(linked, site, request);
+    match linked.cache.get(key) {
+        Some(Answer::Plan(plan)) => plan,
+        first => guard(me, |inside| {
+            by_stack(inside, linked, key, first).unwrap_or_else(|| solve(inside, site, request))
+        })?,
+    }
+}
+
+/// `None` if this path is new.
+#[inline(always)]
+fn by_stack(
+    inside: &Inside,
+    linked: &Linked,
+    mut key: u64,
+    first: Option<Answer>,
+) -> Option<Option<&'static Prepared>> {
+    let mut callers =
+        frames::walk(inside, arch::registers(), |address| inside.me.stack.read(address)).skip(1);
+    let mut answer = first?;
+    loop {
+        if let Answer::Plan(plan) = answer {
+            return Some(plan);
+        }
+        key = mix(key, callers.next().map_or(0, |(spot, _)| spot.address as u64));
+        answer = linked.cache.get(key)?;
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn solve(inside: &Inside, site: usize, request: Request) -> Option<&'static Prepared> {
+    let registers = arch::registers();
+    alt_stack::run(|| {
+        let walk = frames::walk(inside, registers, |address| inside.me.stack.read(address));
+        let spots: Vec<_> = walk.take(DEEPEST_STACK).map(|(spot, _)| spot).collect();
+        let mut linked = file::refresh(inside, frames::spot(inside, site))?;
+        for spot in spots.windows(2).filter(|pair| !pair[1].is_in_module_of(pair[0])).map(|pair| pair[1]) {
+            linked = file::refresh(inside, Some(spot))?;
+        }
+        if linked.cache.count.load(Relaxed) >= MOST_ANSWERS {
+            return None;
+        }
+        let frame =
+            |depth: usize| if depth == 0 { Some(site) } else { spots.get(depth).map(|spot| spot.address) };
+        let mut used = 0;
+        let mut stack = |depth| {
+            used = used.max(depth);
+            frame(depth)
+        };
+        let futures = linked.image.futures(&mut stack, request);
+        let plan =
+            linked.prepare(&futures, request.address, frames::spot(inside, site).map_or(0, |spot| spot.key));
+
+        let mut key = key(linked, site, request);
+        for depth in 1..=used {
+            linked.cache.put(key, Answer::Deeper);
+            key = mix(key, frame(depth).unwrap_or(0) as u64);
+        }
+        linked.cache.put(key, Answer::Plan(plan));
+        if plan.is_none() && !request.is_wait && linked.is_idle(site) {
+            linked.cache.idle.insert(mix(0, site as u64));
+        }
+        plan
+    })
+}
+
+impl Linked {
+    #[inline]
+    fn has_named_lock(&self, address: usize) -> bool {
+        self.named[..self.named.partition_point(|range| range.start <= address)]
+            .last()
+            .is_some_and(|range| address < range.end)
+    }
+
+    fn classes_of(&self, addresses: &std::ops::Range<usize>) -> impl Iterator<Item = usize> {
+        let overlaps =
+            |range: std::ops::Range<usize>| range.start < addresses.end && addresses.start < range.end;
+        (0..self.file.wanted.len()).filter(move |&class| self.image.members(class).any(overlaps))
+    }
+
+    /// Without an address, it has every class that the lock could be of.
+    fn plan(&self, futures: &BTreeSet<Future>, address: Option<usize>) -> Plan {
+        let (mut wants, mut classes, mut is_of_any_class) = (BTreeSet::new(), BTreeSet::new(), false);
+        for Future { taken, wants: locks, .. } in futures {
+            let own = match (address, taken.base, taken.class) {
+                (Some(address), ..) => Vec::from_iter(Some(address..address + 1)),
+                (_, Base::Global(symbol), _) => {
+                    Vec::from_iter(self.image.address(symbol, taken.offset).map(|at| at..at + 1))
+                }
+                (_, _, class) => class.into_iter().flat_map(|class| self.image.members(class)).collect(),
+            };
+            classes.extend(own.iter().flat_map(|addresses| self.classes_of(addresses)).chain(taken.class));
+            is_of_any_class |= taken.base == Base::Unknown && taken.class.is_none();
+            wants.extend(locks.iter().filter_map(|&(lock, mode)| match (lock.base, lock.class) {
+                (Base::Global(symbol), _) => {
+                    Some((Wanted::At(self.image.address(symbol, lock.offset)?), mode))
+                }
+                (Base::Taken, _) => Some((Wanted::Near(lock.offset as isize), mode)),
+                (_, class) => Some((class.map_or(Wanted::Any, Wanted::Class), mode)),
+            }));
+        }
+        Plan { wants: wants.into_iter().collect(), classes: classes.into_iter().collect(), is_of_any_class }
+    }
+
+    fn counters(&self, plan: &Plan) -> Vec<&'static Counter> {
+        let file = self.file;
+        let of_any = (plan.is_of_any_class && file.wanted.contains(&true)).then_some(file.wanted.len());
+        let wanted = plan.classes.iter().copied().filter(|&class| file.wanted[class]);
+        wanted.chain(of_any).map(|class| &file.counters[class]).collect()
+    }
+
+    fn is_idle(&self, site: usize) -> bool {
+        let futures = self.image.possible_futures(site, Request { address: None, is_wait: false, older: 0 });
+        futures.is_some_and(|futures| {
+            let plan = self.plan(&futures, None);
+            plan.wants.is_empty() && self.counters(&plan).is_empty()
+        })
+    }
+
+    fn glance(&self, wanted: Wanted, mode: Mode) -> Glance {
+        match wanted {
+            Wanted::At(address) if self.file.permanent.iter().any(|module| module.contains(&address)) => {
+                // A file may say `lock` for any type.
+                let size = self.named.iter().find(|range| range.start == address).map(|range| range.len());
+                Glance::At(
+                    address,
+                    size.and_then(|size| Mode::by_size(size).filter(|_| mode == Mode::Mutex)).unwrap_or(mode),
+                )
+            }
+            Wanted::Near(distance) => Glance::Near(distance, mode),
+            Wanted::Class(class) if self.file.wanted[class] => {
+                Glance::Class(class, &self.file.counters[class])
+            }
+            _ => Glance::None,
+        }
+    }
+
+    fn prepare(
+        &self,
+        futures: &BTreeSet<Future>,
+        address: Option<usize>,
+        site_key: u64,
+    ) -> Option<&'static Prepared> {
+        let plan = self.plan(futures, address);
+        let (counters, id) = (self.counters(&plan), Id(site_key));
+        let depends_on_older = futures.iter().any(|future| future.depends_on_older);
+        if plan.wants.is_empty() && counters.is_empty() {
+            return None;
+        }
+        let is_same = |other: &&Prepared| {
+            (&other.plan, other.patience.id, other.depends_on_older) == (&plan, id, depends_on_older)
+        };
+        self.cache.plans.iter().find(is_same).or_else(|| {
+            Some(self.cache.plans.push(Prepared {
+                glances: plan.wants.iter().map(|&(wanted, mode)| self.glance(wanted, mode)).collect(),
+                of_any_class: self.file.counters.last()?,
+                patience: Patience::for_site(id),
+                spinning: Spinning::default(),
+                plan,
+                counters,
+                depends_on_older,
+            }))
+        })
+    }
+}

@@ -1,0 +1,225 @@
+//! Adds requests to the process's graph, and saves and reports the cycles that they complete.
+
+use super::Hold;
+use crate::format::incident::{Incident, Verdict};
+use crate::format::signature::{Evidence, Frame, INNER_DEPTH, Kind, Resource, Side, Signature};
+use crate::format::suppressions::{Subject, Suppressions};
+use crate::format::text::printable_path;
+use crate::immunity::wrapper::{self, Step};
+use crate::predict::clock::Clock;
+use crate::predict::graph::{Graph, Held, Link, Request};
+use crate::runtime::base::{log, settings};
+use crate::runtime::detect::{capture, edges, plain_report};
+use crate::runtime::history::file;
+use crate::runtime::stacks::frames::{self, Spot};
+use crate::runtime::threads::guard::Inside;
+use crate::sys::hash::mix;
+use crate::sys::internal_mutex::InternalMutex;
+use crate::sys::{alt_stack, arch, os};
+use std::sync::Arc;
+use std::time::Duration;
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+struct Outer {
+    address: usize,
+    resource: Resource,
+    /// Only the site, if that may be a wrapper's and its callers are not known.
+    stack: Vec<&'static Spot>,
+    is_whole: bool,
+}
+
+struct Detail {
+    thread: [u8; 16],
+    outers: Vec<Outer>,
+    address: usize,
+    resource: Resource,
+    inner: Vec<&'static Spot>,
+}
+
+static GRAPH: InternalMutex<Option<Graph<Detail>>> = InternalMutex::new(None);
+
+/// The outer stack ends at the holder: the deepest call that has lasted since the lock was taken. What lies
+/// in and below that call is the place, so a bug is one bug whoever calls the holder.
+fn describe(inside: &Inside, hold: &Hold, inner: &[Step]) -> (Held, Outer) {
+    let site = frames::spot(inside, hold.site);
+    let functions: Vec<_> =
+        inner.iter().map(|step| Some(step.function).filter(|&function| function != 0)).collect();
+    let is_direct = site.is_some_and(|site| {
+        let is_same_site = inner.first().is_some_and(|step| step.key == site.key);
+        wrapper::is_direct(
+            Some(site.function_key).filter(|&function| function != 0),
+            is_same_site,
+            &functions,
+        )
+    });
+    // Where a loop takes both locks, the two stacks are the same and do not show which frames are a wrapper's.
+    let find_holder = |outer: Vec<Step>| match inner.starts_with(&outer) {
+        true => Some((outer.len().checked_sub(1)?, outer.len())),
+        false => wrapper::holder(&outer, inner),
+    };
+    let holder = hold.stack.and_then(|(stack, base)| Some((stack, find_holder(stack.steps(base))?)));
+    let (stack, shared) = match holder {
+        Some((stack, (index, shared))) => {
+            (stack.spots().take(if is_direct { 1 } else { index + 1 }).collect(), shared)
+        }
+        None => (Vec::from_iter(site), 1),
+    };
+    let keys = stack
+        .iter()
+        .map(|spot: &&Spot| spot.key)
+        .chain(inner.iter().take(shared.max(1)).map(|step| step.key));
+    let held =
+        Held { usage: hold.usage, since: hold.since[..hold.since_count].into(), place: keys.fold(0, mix) };
+    (
+        held,
+        Outer {
+            address: hold.address,
+            resource: edges::resource(hold.mode),
+            stack,
+            is_whole: is_direct || holder.is_some(),
+        },
+    )
+}
+
+#[cold]
+#[inline(never)]
+pub(super) fn add(
+    inside: &Inside,
+    key: u64,
+    clock: &Arc<Clock>,
+    holds: &mut dyn Iterator<Item = &Hold>,
+    wanted: &Hold,
+    resource: Resource,
+) {
+    let registers = arch::registers();
+    alt_stack::run(|| {
+        let request = || {
+            let walk =
+                frames::walk(inside, registers, |address| inside.me.stack.read(address)).take(INNER_DEPTH);
+            let (inner, steps): (Vec<_>, Vec<_>) = walk
+                .map(|(spot, sp)| (spot, Step { key: spot.key, function: spot.function_key, sp }))
+                .unzip();
+            let (held, outers) = holds.map(|hold| describe(inside, hold, &steps)).unzip();
+            Request {
+                held,
+                wanted: wanted.usage,
+                detail: Detail {
+                    thread: os::thread_name(),
+                    outers,
+                    address: wanted.address,
+                    resource,
+                    inner,
+                },
+            }
+        };
+        let mut found = Vec::new();
+        if let Some(mut graph) = GRAPH.lock(PATIENCE) {
+            // A forked child has none of its parent's other threads.
+            if graph.inherited {
+                std::mem::forget(graph.take());
+            }
+            graph.get_or_insert_default().add(key, clock, request, |cycle| found.push(signatures(cycle)));
+        }
+        found.into_iter().for_each(|(saved, shown)| report(saved, shown));
+    });
+}
+
+/// One for the history, and one with addresses for the report.
+fn signatures(cycle: &[Link<Detail>]) -> (Signature, Signature) {
+    let side = |&(request, index): &Link<Detail>| {
+        let (detail, outer) = (&request.detail, &request.detail.outers[index]);
+        let stack = capture::own_frames(outer.stack.clone());
+        Side {
+            thread: String::from_utf8_lossy(
+                detail.thread.split(|&byte| byte == 0).next().unwrap_or_default(),
+            )
+            .into(),
+            holds: outer.resource,
+            held_name: capture::lock_name(outer.address),
+            wants: detail.resource,
+            wanted_name: capture::lock_name(detail.address),
+            site: stack.first().cloned(),
+            above: if outer.is_whole { 0 } else { detail.outers.len() - index - 1 },
+            outers: Vec::from_iter(Some(stack).filter(|stack| outer.is_whole && !stack.is_empty())),
+            paths: 1,
+            inner: capture::own_frames(detail.inner.clone()),
+        }
+    };
+    let sides: Vec<_> = cycle.iter().map(side).collect();
+    let avoidable = sides.iter().all(|side| side.site.is_some());
+    let saved = capture::signature(Signature {
+        kind: Kind::Cycle,
+        evidence: Evidence::Predicted,
+        avoidable,
+        sides,
+        ..Signature::default()
+    });
+    let mut shown = saved.clone();
+    for (side, (request, index)) in shown.sides.iter_mut().zip(cycle) {
+        for (name, address) in [
+            (&mut side.held_name, request.detail.outers[*index].address),
+            (&mut side.wanted_name, request.detail.address),
+        ] {
+            if name.is_empty() {
+                *name = format!("{address:#x}");
+            }
+        }
+    }
+    (capture::shortened(saved), shown)
+}
+
+/// The command can also match source files, so it decides if it is there.
+fn is_suppressed(incident: &Incident) -> bool {
+    let Some(path) = settings::get().and_then(|settings| settings.suppressions.as_ref()) else {
+        return false;
+    };
+    log::ask(incident).unwrap_or_else(|| match Suppressions::load(path) {
+        Ok(suppressions) => {
+            let function = |frame: &Frame| {
+                Some(frames::file_of(&frame.module)?.symbol_at(frame.offset.wrapping_sub(1))?.0)
+            };
+            suppressions
+                .covers(Subject::Deadlock, &incident.signature.names(|frame| Vec::from_iter(function(frame))))
+        }
+        Err(problem) => {
+            log::warn(&format!("{}; nothing is suppressed", problem.describe(path)));
+            false
+        }
+    })
+}
+
+fn report(saved: Signature, shown: Signature) {
+    let mut incident = Incident {
+        verdict: Verdict::Question,
+        process: std::process::id(),
+        signature: shown,
+        notes: Vec::new(),
+    };
+    if is_suppressed(&incident) {
+        return;
+    }
+    let outcome = file::update(PATIENCE, |history| {
+        let twin = history.signatures().find(|other| other.is_equivalent(&saved)).map(|other| other.id);
+        match twin.and_then(|id| history.get_mut(id)) {
+            Some(known) => known.absorb_outers(&saved),
+            None => _ = history.add(saved.clone()),
+        }
+        twin.unwrap_or(saved.id)
+    });
+    let id = outcome.as_ref().and_then(|outcome| outcome.as_ref().ok().copied());
+    incident.verdict = Verdict::Predicted;
+    incident.notes = match id.zip(file::path()) {
+        Some((id, path)) => vec![
+            format!("saved as signature {id} in {}", printable_path(path)),
+            "it is avoided from the next run on; `dimmunix confirm` can prove it".into(),
+        ],
+        None => vec!["not saved, so it will not be avoided".into()],
+    };
+    if !log::hand_over(&incident) {
+        log::write(&plain_report::render(&incident, id.zip(file::path())));
+    }
+    if let Some(Err(error)) = outcome {
+        file::warn_not_saved(&error);
+    }
+}

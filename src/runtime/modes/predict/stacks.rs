@@ -1,0 +1,146 @@
+//! The stack of every acquisition, without unwinding it each time.
+//!
+//! A thread that locks at the same site with the same stack pointer is probably on the same call path. It
+//! is, if the words where the return addresses lay still have them.
+
+use crate::format::signature::OUTER_DEPTH;
+use crate::immunity::wrapper::Step;
+use crate::runtime::base::filter;
+use crate::runtime::stacks::frames::{self, Spot};
+use crate::runtime::threads::guard::Inside;
+use crate::sys::append_list::AppendList;
+use crate::sys::arch::{self, Registers};
+use crate::sys::hash::mix;
+use std::cell::Cell;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+const SETS: usize = 128;
+const WAYS: usize = 4;
+/// Further stacks are known by their site alone.
+const MOST_STACKS: usize = 100_000;
+
+#[derive(Clone, Copy, Default)]
+struct Level {
+    spot: Option<&'static Spot>,
+    address: usize,
+    /// Where that address is saved, and the frame's stack pointer, as distances from the library's own.
+    slot: u32,
+    sp: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Stack {
+    pub key: u64,
+    length: usize,
+    levels: [Level; OUTER_DEPTH],
+}
+
+static ALL: [AppendList<Stack>; 4096] = [const { AppendList::new() }; 4096];
+static COUNT: AtomicUsize = AtomicUsize::new(0);
+
+impl Stack {
+    pub fn spots(&self) -> impl Iterator<Item = &'static Spot> {
+        self.levels[..self.length].iter().filter_map(|level| level.spot)
+    }
+
+    pub fn steps(&self, base: usize) -> Vec<Step> {
+        let step = |(spot, level): (&Spot, &Level)| Step {
+            key: spot.key,
+            function: spot.function_key,
+            sp: base + level.sp as usize,
+        };
+        self.spots().zip(&self.levels).map(step).collect()
+    }
+
+    #[inline(always)]
+    pub fn is_current(&self, base: usize) -> bool {
+        // SAFETY: these words were read before, above the same stack pointer of the same thread.
+        let saved = |level: &Level| unsafe { ((base + level.slot as usize) as *const usize).read_volatile() };
+        let mut callers = self.levels[1..].iter().take_while(|level| level.address != 0);
+        callers.all(|level| arch::code_address(saved(level)) == level.address)
+    }
+
+    #[inline(never)]
+    fn unwind(inside: &Inside, from: Registers) -> Option<&'static Self> {
+        let (mut stack, reads) = (Self::default(), Cell::new([(0, 0); 3]));
+        let read = |address| {
+            let ([_, second, third], word) = (reads.get(), inside.me.stack.read(address)?);
+            reads.set([second, third, (address, arch::code_address(word))]);
+            Some(word)
+        };
+        for (spot, sp) in frames::walk(inside, from, read).take(OUTER_DEPTH) {
+            let distance = |address: usize| u32::try_from(address.checked_sub(from.sp)?).ok();
+            let slot =
+                reads.get().iter().find(|read| read.1 == spot.address).and_then(|read| distance(read.0));
+            let Some((slot, sp)) = slot.zip(distance(sp)) else { break };
+            stack.levels[stack.length] = Level { spot: Some(spot), address: spot.address, slot, sp };
+            stack.key =
+                mix(mix(stack.key, spot.key ^ spot.address as u64), u64::from(slot) << 32 | u64::from(sp));
+            stack.length += 1;
+        }
+        let bucket = &ALL[stack.key as usize % ALL.len()];
+        let add =
+            || (stack.length > 0 && COUNT.fetch_add(1, Relaxed) < MOST_STACKS).then(|| bucket.push(stack));
+        bucket.iter().find(|other| other.key == stack.key).or_else(add)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Way {
+    site: usize,
+    sp: usize,
+    stack: &'static Stack,
+}
+
+/// A thread's recent stacks, by site and stack pointer.
+pub struct Stacks {
+    /// Another generation may have another module at the same address.
+    generation: u64,
+    sets: [[Way; WAYS]; SETS],
+}
+
+impl Default for Stacks {
+    fn default() -> Self {
+        static NONE: Stack =
+            Stack { key: 0, length: 0, levels: [Level { spot: None, address: 0, slot: 0, sp: 0 }; _] };
+        Self { generation: filter::generation(), sets: [[Way { site: 0, sp: 0, stack: &NONE }; _]; _] }
+    }
+}
+
+#[inline(always)]
+fn set_of(site: usize, sp: usize) -> usize {
+    (site ^ site >> 7 ^ sp >> 4) % SETS
+}
+
+impl Stacks {
+    /// The calling thread's stack, if it has had it lately.
+    #[inline(always)]
+    pub fn known(&self, site: usize, sp: usize) -> Option<&'static Stack> {
+        for way in &self.sets[set_of(site, sp)] {
+            if way.site == site && way.sp == sp && way.stack.is_current(sp) {
+                return Some(way.stack).filter(|_| self.generation == filter::generation());
+            }
+        }
+        None
+    }
+
+    /// The stack of a caller with these registers, and the stack pointer from which it counts.
+    pub fn current(
+        &mut self,
+        inside: &Inside,
+        site: usize,
+        from: Registers,
+    ) -> Option<(&'static Stack, usize)> {
+        if std::mem::replace(&mut self.generation, filter::generation()) != self.generation {
+            self.sets.as_flattened_mut().iter_mut().for_each(|way| way.site = 0);
+        }
+        let stack = self.known(site, from.sp).or_else(|| {
+            let (stack, set) = (Stack::unwind(inside, from)?, &mut self.sets[set_of(site, from.sp)]);
+            set.copy_within(..WAYS - 1, 1);
+            set[0] = Way { site, sp: from.sp, stack };
+            Some(stack)
+        });
+        stack.map(|stack| (stack, from.sp))
+    }
+}

@@ -1,0 +1,345 @@
+//! One thread's part of a recording. It writes to blocks of its own, and takes no lock.
+
+// Only glibc has the companion library, whose notes these are.
+#![cfg_attr(not(target_env = "gnu"), allow(dead_code))]
+
+use super::objects::Object;
+use super::output::{Output, Room};
+use crate::format::trace::note::{Note, Tag};
+use crate::format::trace::{
+    Block, Class, Coder, Event, Field, Kind, LARGEST_PAYLOAD, LONGEST_EVENT, MOST_THREADS, Moment, Op,
+    Position, Prelude, has_place,
+};
+use crate::runtime::threads::guard::guard;
+use crate::runtime::threads::thread::Thread;
+use crate::sys::hash::mix;
+use crate::sys::lock::Lock;
+use crate::sys::{alt_stack, futex, time};
+use std::io;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::time::Duration;
+
+/// Most threads have few events, so blocks start small and double.
+const FIRST_PAYLOAD: usize = 112;
+/// Reading the clock costs more than an event. While events come quickly, this many share a reading.
+const MOST_PER_READING: u32 = 64;
+const THREAD_BITS: u32 = MOST_THREADS.ilog2();
+
+static THREADS: AtomicU32 = AtomicU32::new(1);
+static OBJECTS: AtomicU32 = AtomicU32::new(1);
+/// A hash of the seed for delays, or 0.
+static DELAYS: AtomicU64 = AtomicU64::new(0);
+
+pub fn set_delays(seed: Option<u64>) {
+    DELAYS.store(seed.map_or(0, |seed| mix(mix(1, seed), 0) | 1), Relaxed);
+}
+
+#[inline(always)]
+pub fn has_delays() -> bool {
+    DELAYS.load(Relaxed) != 0
+}
+
+/// How an event relates to the others on its object.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Order {
+    /// It follows the last and becomes the last, under a lock that keeps others out.
+    Exclusive,
+    /// The same without a lock.
+    Shared,
+    /// It follows the last, and none follows it.
+    Observed,
+    Unordered,
+}
+
+/// Where the thread's notes go.
+#[derive(Default)]
+struct Notebook {
+    room: Room,
+    coder: Coder,
+    sequence: u32,
+    /// The last clock that it has noted.
+    clock: u64,
+}
+
+pub struct Recorder {
+    output: &'static Output,
+    /// The output's, one step nearer.
+    is_on: &'static AtomicU64,
+    room: Room,
+    position: Position,
+    prelude: Prelude,
+    per_reading: u32,
+    until_reading: u32,
+    children: u32,
+    dice: u64,
+    delays: u32,
+    notebook: Notebook,
+}
+
+impl Recorder {
+    fn new(output: &'static Output, prelude: Prelude, position: Position, dice: u64) -> Self {
+        Self {
+            output,
+            is_on: output.is_on,
+            room: Room::default(),
+            position,
+            prelude,
+            per_reading: 1,
+            until_reading: 0,
+            children: 0,
+            dice,
+            delays: 0,
+            notebook: Notebook::default(),
+        }
+    }
+
+    /// The caller has signals blocked.
+    pub fn first(output: &'static Output) -> io::Result<Self> {
+        let mut first = Self::new(output, Prelude::default(), Position::default(), DELAYS.load(Relaxed));
+        first.next_block().map(|()| first)
+    }
+
+    fn next_block(&mut self) -> io::Result<()> {
+        self.room.retire();
+        self.room = self
+            .output
+            .claim(Block::Events, (self.room.capacity * 2).clamp(FIRST_PAYLOAD, LARGEST_PAYLOAD))?;
+        self.room.add(|out| self.prelude.encode(&self.position, out));
+        self.prelude.sequence += 1;
+        self.position.object = 0;
+        Ok(())
+    }
+
+    #[cold]
+    fn make_room(&mut self, me: &'static Thread) -> Option<()> {
+        let output = self.output;
+        guard(me, |_| alt_stack::run(|| self.next_block().inspect_err(|error| output.stop(error)).ok()))?
+    }
+
+    #[inline(always)]
+    fn is_ready(&mut self, me: &'static Thread) -> bool {
+        self.is_on.load(Relaxed) != 0 && (self.room.left() >= LONGEST_EVENT || self.make_room(me).is_some())
+    }
+
+    #[inline(never)]
+    fn read_clock(&mut self, kind: Kind) -> u64 {
+        let now = (time::now().saturating_sub(self.output.began).as_micros() as u64).max(self.position.time);
+        let is_quick = now - self.position.time <= self.per_reading.into() && kind.op() != Op::Block;
+        self.per_reading = if is_quick { (self.per_reading * 2).min(MOST_PER_READING) } else { 1 };
+        self.until_reading = self.per_reading - 1;
+        now
+    }
+
+    /// Only an event that becomes an object's last gives the object a number.
+    #[inline(always)]
+    fn number(object: Object, word: &AtomicU32, order: Order) -> (u32, Option<u64>) {
+        #[cold]
+        fn anew(object: Object, word: &AtomicU32) -> (u32, Option<u64>) {
+            let number = OBJECTS.fetch_add(1, Relaxed).max(1);
+            word.compare_exchange(0, number, Relaxed, Relaxed)
+                .map_or_else(|other| (other, None), |_| (number, Some(object.place())))
+        }
+        match word.load(Relaxed) {
+            0 if matches!(order, Order::Exclusive | Order::Shared) || !object.class.is_lock() => {
+                anew(object, word)
+            }
+            number => (number, None),
+        }
+    }
+
+    #[inline(always)]
+    pub fn log(
+        &mut self,
+        me: &'static Thread,
+        kind: Kind,
+        object: Object,
+        outcome: u32,
+        order: Order,
+    ) -> Option<Event> {
+        let (word, latest) = self.is_ready(me).then(|| object.words(me))??;
+        let (number, birth) = match object.class {
+            Class::Thread => (self.thread_number(kind, outcome, word), None),
+            _ => Self::number(object, word, order),
+        };
+        let stamp = |last: u64| {
+            self.position.clock_after(last >> THREAD_BITS) << THREAD_BITS | u64::from(self.prelude.thread)
+        };
+        let last = match order {
+            Order::Exclusive => {
+                let last = latest.load(Acquire);
+                latest.store(stamp(last), Release);
+                last
+            }
+            Order::Shared => {
+                latest.fetch_update(SeqCst, SeqCst, |last| Some(stamp(last))).unwrap_or_default()
+            }
+            Order::Observed => latest.load(SeqCst),
+            Order::Unordered => 0,
+        };
+        let after = self.predecessor(last);
+        Some(self.write(
+            kind,
+            number,
+            birth,
+            after,
+            outcome,
+            object.class.is_lock() && order != Order::Unordered,
+        ))
+    }
+
+    /// An object's last event, unless that is the thread's own.
+    #[inline(always)]
+    fn predecessor(&self, last: u64) -> Option<Moment> {
+        let last = Moment { thread: last as u32 % MOST_THREADS, clock: last >> THREAD_BITS };
+        Some(last).filter(|last| last.thread != self.prelude.thread && last.clock != 0)
+    }
+
+    /// Does what `log` would for a mutex that the thread holds, if that needs no call. Without `MAY_FOLLOW` it
+    /// is shorter still, and takes only a mutex whose last event was the thread's own.
+    #[inline(always)]
+    pub fn log_held<const MAY_FOLLOW: bool>(&mut self, kind: Kind, mutex: Lock) -> Option<()> {
+        let (word, latest) = mutex.spare_words()?;
+        let (object, last, thread) = (word.load(Relaxed), latest.load(Acquire), self.prelude.thread);
+        if object == 0
+            || !MAY_FOLLOW && last as u32 % MOST_THREADS != thread
+            || self.until_reading == 0
+            || self.is_on.load(Relaxed) == 0
+        {
+            return None;
+        }
+        let after = if MAY_FOLLOW { self.predecessor(last) } else { None };
+        let (position, until_reading) = (&mut self.position, &mut self.until_reading);
+        self.room
+            .add(
+                #[inline(always)]
+                |pen| {
+                    let clock = position.clock_after(after.map_or(0, |after| after.clock));
+                    position.encode(
+                        &Event { kind, object, birth: None, clock, after, outcome: 0, time: position.time },
+                        pen,
+                    );
+                    *until_reading -= 1;
+                    latest.store(clock << THREAD_BITS | u64::from(thread), Release);
+                },
+            )
+            .then_some(())
+    }
+
+    /// A thread's end leaves its number under its `pthread_t`, for the join.
+    fn thread_number(&self, kind: Kind, outcome: u32, word: &AtomicU32) -> u32 {
+        match kind.op() {
+            Op::Release => word.store(self.prelude.thread + 1, Relaxed),
+            Op::Acquire | Op::Try | Op::Timed if outcome == 0 => return word.swap(0, Relaxed),
+            _ => {}
+        }
+        0
+    }
+
+    #[inline(always)]
+    fn write(
+        &mut self,
+        kind: Kind,
+        object: u32,
+        birth: Option<u64>,
+        after: Option<Moment>,
+        outcome: u32,
+        is_plain: bool,
+    ) -> Event {
+        let time = if is_plain && self.until_reading > 0 {
+            self.until_reading -= 1;
+            self.position.time
+        } else {
+            self.read_clock(kind)
+        };
+        let clock = self.position.clock_after(after.map_or(0, |after| after.clock));
+        let event = Event { kind, object, birth, clock, after, outcome, time };
+        self.room.add(
+            #[inline(always)]
+            |pen| self.position.encode(&event, pen),
+        );
+        event
+    }
+
+    /// Changes with each of the thread's events.
+    pub fn clock_word(&self) -> *const u64 {
+        &raw const self.position.clock
+    }
+
+    #[cold]
+    fn turn_page(&mut self, me: &'static Thread) -> Option<()> {
+        let (output, book) = (self.output, &mut self.notebook);
+        let claim = || {
+            book.room.retire();
+            output
+                .claim(Block::Notes, (book.room.capacity * 4).clamp(2 * FIRST_PAYLOAD, LARGEST_PAYLOAD))
+                .inspect_err(|error| output.stop(error))
+                .ok()
+        };
+        book.room = guard(me, |_| alt_stack::run(claim))??;
+        let prelude = Prelude { sequence: book.sequence, ..self.prelude };
+        book.room.add(|out| prelude.encode(&self.position, out));
+        (book.coder, book.sequence) = (Coder::default(), book.sequence + 1);
+        Some(())
+    }
+
+    #[inline(always)]
+    pub fn note(&mut self, me: &'static Thread, note: &Note) -> Option<()> {
+        static PLACES: AtomicU64 = AtomicU64::new(0);
+        if self.is_on.load(Relaxed) == 0 {
+            return None;
+        }
+        if self.notebook.room.left() < 2 * LONGEST_EVENT {
+            self.turn_page(me)?;
+        }
+        let Notebook { room, coder, clock, .. } = &mut self.notebook;
+        if std::mem::replace(clock, self.position.clock) != *clock {
+            room.add(|out| coder.encode(&Note::new(Tag::Clock, 0, 0, *clock), 0, out));
+        }
+        let place = if has_place(note.tag) { PLACES.fetch_add(1, SeqCst) } else { 0 };
+        room.add(
+            #[inline(always)]
+            |out| coder.encode(note, place, out),
+        );
+        Some(())
+    }
+
+    /// The new thread's recorder, and one more than its number.
+    pub fn create(&mut self, me: &'static Thread) -> Option<(Self, u32)> {
+        self.disturb();
+        let thread = self.is_ready(me).then(|| THREADS.fetch_add(1, Relaxed))?;
+        if thread >= MOST_THREADS {
+            guard(me, |_| {
+                alt_stack::run(|| self.output.stop(&io::Error::other("it has the most threads that it can")))
+            });
+            return None;
+        }
+        self.output.field(Field::IsKept).store(1, Relaxed);
+        self.children += 1;
+        self.write(Kind::new(Class::Thread, Op::Begin), thread + 1, None, None, 0, false);
+        let prelude = Prelude { thread, sequence: 0, parent: self.prelude.thread, ordinal: self.children };
+        let mut child = Self::new(self.output, prelude, self.position, mix(self.dice, self.children.into()));
+        child.make_room(me).map(|()| (child, thread + 1))
+    }
+
+    #[inline(always)]
+    pub fn disturb(&mut self) {
+        if has_delays() {
+            self.maybe_sleep();
+        }
+    }
+
+    /// The seed sets how often threads sleep and for how long at most. Each thread does so ever more rarely,
+    /// so that a long run does not crawl.
+    #[cold]
+    fn maybe_sleep(&mut self) {
+        let seed = DELAYS.load(Relaxed);
+        let (rarity, longest) =
+            (1 + (seed >> 8) % 4 + u64::from(self.delays / 16), 100 << ((seed >> 16) % 8));
+        self.dice = mix(self.dice, seed);
+        if u64::from(self.dice.leading_zeros()) >= rarity {
+            self.delays += 1;
+            futex::sleep(Duration::from_micros(self.dice % longest));
+        }
+    }
+}

@@ -1,0 +1,334 @@
+//! The locks that a thread holds, oldest first.
+//!
+//! Only the thread itself adds and removes entries, with plain stores. Others read the list while the
+//! thread is blocked, and strike out an entry when they unlock for it. A signal handler may lock and
+//! unlock between any two instructions here. An entry can be stale, say for a mutex that was
+//! initialized again while held, so readers check entries against the lock's own memory.
+
+use crate::runtime::avoid::sites::Post;
+use crate::sys::lock::{Lock, Mode};
+use crate::sys::{errno, os};
+use std::cell::Cell;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, compiler_fence};
+
+const INLINE: usize = 64;
+/// Past this many, the oldest half is forgotten. Only locks that are never released get there.
+const MOST: usize = 1 << 18;
+/// How far from the top an entry is removed by shifting, which keeps the order.
+const NEAR: usize = 16;
+
+/// A bit that no user address has, even with a tag in its top byte.
+const MARKED: u64 = 1 << 55;
+const MODE_SHIFT: u32 = 62;
+
+/// | Field | Value |
+/// |---|---|
+/// | `lock` | Its address, plus `MARKED` if its release must take the slow path. 0 once struck out. |
+/// | `origin` | The mode in the top two bits. Below them the site, or if claimed the `Post`. |
+#[derive(Default)]
+struct Slot {
+    lock: AtomicU64,
+    origin: AtomicU64,
+}
+
+impl Slot {
+    #[inline(always)]
+    fn set(&self, lock: u64, origin: u64) {
+        self.lock.store(lock, Relaxed);
+        self.origin.store(origin, Relaxed);
+    }
+
+    fn copy_from(&self, other: &Self) {
+        self.set(other.lock.load(Relaxed), other.origin.load(Relaxed));
+    }
+
+    #[inline(always)]
+    fn address(&self) -> usize {
+        (self.lock.load(Relaxed) & !MARKED) as usize
+    }
+}
+
+/// Where a lock was taken.
+#[derive(Clone, Copy)]
+pub enum Origin {
+    Site(usize),
+    Claimed(&'static Post),
+}
+
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub position: usize,
+    pub lock: usize,
+    pub mode: Mode,
+    pub origin: Origin,
+}
+
+impl Entry {
+    pub fn site(&self) -> usize {
+        match self.origin {
+            Origin::Site(site) => site,
+            Origin::Claimed(post) => post.site,
+        }
+    }
+
+    pub fn post(&self) -> Option<&'static Post> {
+        match self.origin {
+            Origin::Site(_) => None,
+            Origin::Claimed(post) => Some(post),
+        }
+    }
+}
+
+#[repr(C)]
+pub struct Held {
+    count: AtomicUsize,
+    inline: [Slot; INLINE],
+    /// The address of `MOST` further slots, mapped on demand and never freed.
+    overflow: AtomicUsize,
+    /// Where the last deep entry was found. Programs release long runs of locks in order.
+    cursor: Cell<usize>,
+}
+
+impl Default for Held {
+    fn default() -> Self {
+        Self {
+            count: 0.into(),
+            inline: std::array::from_fn(|_| Slot::default()),
+            overflow: 0.into(),
+            cursor: 0.into(),
+        }
+    }
+}
+
+/// Marks an origin as a `Post` in the word itself, because another thread can read a slot's two words
+/// at different times.
+const IS_POST: u64 = 1 << 61;
+
+#[inline(always)]
+fn encode(lock: Lock, origin: Origin) -> (u64, u64) {
+    let (address, mode) = (lock.address() as u64, (lock.mode as u64) << MODE_SHIFT);
+    match origin {
+        Origin::Site(site) => (address, site as u64 | mode),
+        Origin::Claimed(post) => (address | MARKED, std::ptr::from_ref(post) as u64 | IS_POST | mode),
+    }
+}
+
+impl Held {
+    #[inline(always)]
+    pub fn count(&self) -> usize {
+        self.count.load(Relaxed)
+    }
+
+    /// The position for [`Self::push_at`], if the fast path can use it.
+    #[inline(always)]
+    pub fn room(&self) -> Option<usize> {
+        Some(self.count()).filter(|&count| count < INLINE)
+    }
+
+    #[inline(always)]
+    pub fn push_at(&self, position: usize, lock: Lock, origin: Origin) {
+        self.fill(position, &self.inline[position % INLINE], lock, origin);
+    }
+
+    #[inline(always)]
+    fn fill(&self, position: usize, slot: &Slot, lock: Lock, origin: Origin) {
+        // The count goes first, or a signal handler would use the same slot.
+        self.count.store(position + 1, Relaxed);
+        compiler_fence(SeqCst);
+        let (lock, origin) = encode(lock, origin);
+        slot.set(lock, origin);
+    }
+
+    /// False if there is no memory for it.
+    #[inline]
+    pub fn push(&self, lock: Lock, origin: Origin) -> bool {
+        match self.room() {
+            Some(position) => self.push_at(position, lock, origin),
+            None => return self.push_deep(lock, origin),
+        }
+        true
+    }
+
+    #[cold]
+    fn push_deep(&self, lock: Lock, origin: Origin) -> bool {
+        let count = self.count();
+        if count.is_power_of_two() {
+            self.compact(if count == MOST { MOST / 2 } else { 0 });
+        }
+        let position = self.count();
+        if position >= INLINE && self.overflow.load(Relaxed) == 0 {
+            self.overflow
+                .store(errno::preserve(|| os::map_memory(MOST * size_of::<Slot>())).unwrap_or(0), Release);
+        }
+        self.slot(position).map(|slot| self.fill(position, slot, lock, origin)).is_some()
+    }
+
+    /// Drops struck entries, and the unmarked ones among the `oldest`.
+    fn compact(&self, oldest: usize) {
+        let mut kept = 0;
+        for (position, slot) in
+            (0..self.count()).filter_map(|position| Some((position, self.slot(position)?)))
+        {
+            let lock = slot.lock.load(Relaxed);
+            if lock != 0 && (position >= oldest || lock & MARKED != 0) {
+                self.slot(kept).inspect(|target| target.copy_from(slot));
+                kept += 1;
+            }
+        }
+        self.count.store(kept, Relaxed);
+    }
+
+    /// Removes the top entry if it is this lock and has no mark.
+    #[inline(always)]
+    pub fn pop(&self, address: usize) -> bool {
+        let top = self.count().wrapping_sub(1);
+        let found = top < INLINE && self.inline[top].lock.load(Relaxed) == address as u64;
+        if found {
+            self.count.store(top, Relaxed);
+        }
+        found
+    }
+
+    /// Removes the top entry if it is this lock, and has a mark but no claim.
+    #[inline(always)]
+    pub fn pop_marked(&self, address: usize) -> bool {
+        let top = self.count().wrapping_sub(1);
+        let found = self.inline.get(top).is_some_and(|slot| {
+            slot.lock.load(Relaxed) == address as u64 | MARKED && slot.origin.load(Relaxed) & IS_POST == 0
+        });
+        if found {
+            self.count.store(top, Relaxed);
+        }
+        found
+    }
+
+    /// Marks the entry that [`Self::push_at`] has just made.
+    #[inline(always)]
+    pub fn mark_at(&self, position: usize, lock: Lock) {
+        self.inline[position % INLINE].lock.store(lock.address() as u64 | MARKED, Relaxed);
+    }
+
+    #[inline]
+    fn slot(&self, position: usize) -> Option<&Slot> {
+        self.inline.get(position).or_else(|| {
+            let overflow = self.overflow.load(Acquire) as *const Slot;
+            // SAFETY: the mapping has `MOST` slots, and zeros are a valid slot.
+            (!overflow.is_null() && position < MOST).then(|| unsafe { &*overflow.add(position) })
+        })
+    }
+
+    #[inline]
+    fn entry(&self, position: usize) -> Option<Entry> {
+        let slot = self.slot(position)?;
+        let word = slot.origin.load(Relaxed);
+        let value = (word & (IS_POST - 1)) as usize;
+        let origin = if word & IS_POST != 0 {
+            // SAFETY: `encode` sets the bit only on a static reference.
+            Origin::Claimed(unsafe { &*(value as *const Post) })
+        } else {
+            Origin::Site(value)
+        };
+        Some(Entry { position, lock: slot.address(), mode: Mode::from_bits(word >> MODE_SHIFT), origin })
+            .filter(|e| e.lock != 0)
+    }
+
+    #[inline(always)]
+    pub fn address_at(&self, position: usize) -> usize {
+        self.inline[position % INLINE].address()
+    }
+
+    #[inline]
+    pub fn addresses(&self) -> impl Iterator<Item = usize> {
+        self.inline.iter().take(self.count()).map(Slot::address).filter(|&address| address != 0)
+    }
+
+    pub fn entries(&self) -> impl DoubleEndedIterator<Item = Entry> {
+        (0..self.count()).filter_map(|position| self.entry(position))
+    }
+
+    #[inline]
+    fn search(&self, address: usize, mut positions: impl Iterator<Item = usize>) -> Option<Entry> {
+        self.entry(
+            positions.find(|&position| self.slot(position).is_some_and(|slot| slot.address() == address))?,
+        )
+    }
+
+    /// The newest entry for a lock among the first `count`.
+    #[inline]
+    pub fn find_below(&self, address: usize, count: usize) -> Option<Entry> {
+        self.search(address, (0..count).rev())
+    }
+
+    #[inline]
+    pub fn find(&self, address: usize) -> Option<Entry> {
+        self.find_below(address, self.count())
+    }
+
+    /// As `find`, but in constant time.
+    #[inline]
+    pub fn find_recent(&self, address: usize) -> Option<Entry> {
+        self.search(address, (0..self.count()).rev().take(INLINE))
+    }
+
+    /// The same, but the oldest entry.
+    #[inline]
+    pub fn find_first_recent(&self, address: usize) -> Option<Entry> {
+        self.search(address, self.count().saturating_sub(INLINE)..self.count())
+    }
+
+    #[inline]
+    pub fn remove(&self, address: usize) -> Option<Entry> {
+        let (count, cursor) = (self.count(), self.cursor.get());
+        let near = count.saturating_sub(NEAR);
+        let entry = match self.search(address, (near..count).rev()) {
+            Some(entry) => {
+                (entry.position + 1..count).for_each(|position| self.move_entry(position, position - 1));
+                entry
+            }
+            None => {
+                let hinted = if count > INLINE { cursor..near.min(cursor + NEAR) } else { 0..0 };
+                let entry = self.search(address, hinted.chain((0..near).rev()))?;
+                self.cursor.set(entry.position);
+                self.move_entry(count - 1, entry.position);
+                entry
+            }
+        };
+        compiler_fence(SeqCst);
+        self.count.store(count - 1, Relaxed);
+        Some(entry)
+    }
+
+    fn move_entry(&self, from: usize, to: usize) {
+        if let (Some(from), Some(to)) = (self.slot(from), self.slot(to)) {
+            to.copy_from(from);
+        }
+    }
+
+    /// Strikes out an entry from another thread. False if it has moved or gone.
+    pub fn strike(&self, entry: &Entry) -> bool {
+        self.replace(entry, 0)
+    }
+
+    /// Marks an entry from another thread. False if it has moved or gone.
+    pub fn mark(&self, entry: &Entry) -> bool {
+        self.replace(entry, entry.lock as u64 | MARKED)
+    }
+
+    fn replace(&self, entry: &Entry, word: u64) -> bool {
+        let change = |old: u64| (old & !MARKED == entry.lock as u64).then_some(word);
+        self.slot(entry.position).is_some_and(|slot| slot.lock.fetch_update(SeqCst, SeqCst, change).is_ok())
+    }
+
+    /// Marks the entry of a lock that the thread has just taken.
+    #[inline]
+    pub fn mark_own(&self, address: usize) {
+        if let Some(slot) = self.find_recent(address).and_then(|entry| self.slot(entry.position)) {
+            slot.lock.store(address as u64 | MARKED, Relaxed);
+        }
+    }
+
+    pub fn clear(&self) {
+        self.count.store(0, Relaxed);
+    }
+}
