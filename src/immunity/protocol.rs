@@ -1,28 +1,28 @@
-//! Claim and yield: how an acquisition passes the gates of the signatures that it fits.
+//! Claim and yield: how an acquisition passes the tables of the signatures that it fits.
 //!
-//! A thread takes the real lock first and claims its places second. A thread that is only waiting
-//! for a lock therefore keeps nobody out. When a gate refuses, the thread gives back the lock and the
-//! places that it got so far, and yields until that gate would admit it.
+//! A thread takes the real lock first and claims its slots second. A thread that is only waiting
+//! for a lock therefore keeps nobody out. When a table refuses, the thread gives back the lock and the
+//! slots that it got so far, and yields until that table would admit it.
 
-use super::gate::Gate;
 use super::pattern::{Claim, Pattern};
+use super::slot_table::SlotTable;
 
 /// What a yielding thread does after a pause.
 pub enum Next {
     Wait {
         reserve: bool,
     },
-    /// It is starving, and passes this gate whatever the gate says.
+    /// It is starving, and passes this table whatever the table says.
     Force,
     /// Its call is a try, or has come to its deadline.
     GiveUp,
 }
 
-/// The gates that one acquisition has to pass.
-pub trait Gates {
+/// The tables that one acquisition has to pass.
+pub trait SlotTables {
     fn count(&self) -> usize;
-    /// Runs `body` with a gate locked. `None` if it cannot be used, which lets everybody pass.
-    fn with<T>(&self, gate: usize, body: impl FnOnce(&mut Gate, &Pattern, Claim) -> T) -> Option<T>;
+    /// Runs `body` with a table locked. `None` if it cannot be used, which lets everybody pass.
+    fn with<T>(&self, table: usize, body: impl FnOnce(&mut SlotTable, &Pattern, Claim) -> T) -> Option<T>;
     fn wake(&self, thread: usize);
 }
 
@@ -33,48 +33,48 @@ pub trait Acquirer {
     fn reacquire_soon(&mut self) -> bool;
     /// False if the call is to fail.
     fn reacquire(&mut self) -> bool;
-    /// False if the lock must not be given back, so that every gate has to be forced.
+    /// False if the lock must not be given back, so that every table has to be forced.
     fn can_release(&self) -> bool;
     /// Sleeps until woken or for a while.
-    fn pause(&mut self, gate: usize) -> Next;
+    fn pause(&mut self, table: usize) -> Next;
 }
 
 #[inline(always)]
 fn change<T>(
-    gates: &impl Gates,
-    gate: usize,
-    body: impl FnOnce(&mut Gate, &Pattern, Claim) -> T,
+    tables: &impl SlotTables,
+    table: usize,
+    body: impl FnOnce(&mut SlotTable, &Pattern, Claim) -> T,
 ) -> Option<T> {
-    let (result, sleeper) = gates.with(gate, |gate, pattern, claim| {
-        (body(gate, pattern, claim), gate.next_to_wake(pattern, claim.thread))
+    let (result, sleeper) = tables.with(table, |table, pattern, claim| {
+        (body(table, pattern, claim), table.next_to_wake(pattern, claim.thread))
     })?;
     if let Some(thread) = sleeper {
-        gates.wake(thread);
+        tables.wake(thread);
     }
     Some(result)
 }
 
-/// Enters every gate, or none and returns the one that refused. Gate `n` is forced by bit `n % 64`.
+/// Enters every table, or none and returns the one that refused. SlotTable `n` is forced by bit `n % 64`.
 #[inline]
-pub fn try_enter(gates: &impl Gates, forced: u64) -> Result<(), usize> {
-    for index in 0..gates.count() {
+pub fn try_enter(tables: &impl SlotTables, forced: u64) -> Result<(), usize> {
+    for index in 0..tables.count() {
         let forced = forced >> (index % 64) & 1 != 0;
-        if change(gates, index, |gate, pattern, claim| gate.enter(pattern, claim, forced)) == Some(false) {
-            leave_first(gates, index);
+        if change(tables, index, |table, pattern, claim| table.enter(pattern, claim, forced)) == Some(false) {
+            leave_first(tables, index);
             return Err(index);
         }
     }
     Ok(())
 }
 
-/// Goes on from a refusal. True once the thread has its places and the lock; false with neither.
-pub fn yield_and_enter(gates: &impl Gates, acquirer: &mut impl Acquirer, mut refusing: usize) -> bool {
+/// Goes on from a refusal. True once the thread has its slots and the lock; false with neither.
+pub fn yield_and_enter(tables: &impl SlotTables, acquirer: &mut impl Acquirer, mut refusing: usize) -> bool {
     let mut forced = 0;
     loop {
         if acquirer.can_release() {
             acquirer.release();
             let mut reserve = false;
-            while change(gates, refusing, |gate, pattern, claim| gate.poll(pattern, claim, reserve))
+            while change(tables, refusing, |table, pattern, claim| table.poll(pattern, claim, reserve))
                 == Some(false)
             {
                 match acquirer.pause(refusing) {
@@ -84,41 +84,41 @@ pub fn yield_and_enter(gates: &impl Gates, acquirer: &mut impl Acquirer, mut ref
                         break;
                     }
                     Next::GiveUp => {
-                        withdraw(gates, refusing);
+                        withdraw(tables, refusing);
                         return false;
                     }
                 }
             }
             // The reservation must not outlast a short wait: the lock's holder may be behind it.
             if !acquirer.reacquire_soon() {
-                withdraw(gates, refusing);
+                withdraw(tables, refusing);
                 if !acquirer.reacquire() {
                     return false;
                 }
             }
         }
-        let Err(gate) = try_enter(gates, if acquirer.can_release() { forced } else { u64::MAX }) else {
+        let Err(table) = try_enter(tables, if acquirer.can_release() { forced } else { u64::MAX }) else {
             return true;
         };
-        if gate != refusing {
-            withdraw(gates, std::mem::replace(&mut refusing, gate));
+        if table != refusing {
+            withdraw(tables, std::mem::replace(&mut refusing, table));
         }
     }
 }
 
-pub fn withdraw(gates: &impl Gates, gate: usize) {
-    change(gates, gate, |gate, _, claim| gate.withdraw(&claim));
+pub fn withdraw(tables: &impl SlotTables, table: usize) {
+    change(tables, table, |table, _, claim| table.withdraw(&claim));
 }
 
 #[inline]
-pub fn leave(gates: &impl Gates) {
-    leave_first(gates, gates.count());
+pub fn leave(tables: &impl SlotTables) {
+    leave_first(tables, tables.count());
 }
 
 #[inline]
-fn leave_first(gates: &impl Gates, count: usize) {
+fn leave_first(tables: &impl SlotTables, count: usize) {
     for index in 0..count {
-        change(gates, index, |gate, _, claim| gate.leave(&claim));
+        change(tables, index, |table, _, claim| table.leave(&claim));
     }
 }
 
@@ -133,23 +133,23 @@ mod tests {
 
     #[derive(Default)]
     struct World {
-        gates: [Mutex<Gate>; 2],
+        tables: [Mutex<SlotTable>; 2],
         locks: [Mutex<()>; 3],
         parkers: [(Mutex<bool>, Condvar); 3],
     }
 
-    /// A thread takes `outer`, passes the gates in `seats` at the given places, and takes `inner`.
+    /// A thread takes `outer`, passes the tables in `matches` at the given slots, and takes `inner`.
     #[derive(Clone, Copy)]
     struct Script {
         outer: usize,
-        seats: &'static [(usize, u64)],
+        matches: &'static [(usize, u64)],
         inner: usize,
         /// It gives up where it would yield.
         is_try: bool,
     }
 
-    const fn blocking(outer: usize, seats: &'static [(usize, u64)], inner: usize) -> Script {
-        Script { outer, seats, inner, is_try: false }
+    const fn blocking(outer: usize, matches: &'static [(usize, u64)], inner: usize) -> Script {
+        Script { outer, matches, inner, is_try: false }
     }
 
     struct Runner<'a> {
@@ -159,15 +159,19 @@ mod tests {
         pattern: Pattern,
     }
 
-    impl Gates for Runner<'_> {
+    impl SlotTables for Runner<'_> {
         fn count(&self) -> usize {
-            self.script.seats.len()
+            self.script.matches.len()
         }
 
-        fn with<T>(&self, seat: usize, body: impl FnOnce(&mut Gate, &Pattern, Claim) -> T) -> Option<T> {
-            let (gate, places) = self.script.seats[seat];
-            let claim = Claim { thread: self.thread, lock: self.script.outer, places };
-            Some(body(&mut self.world.gates[gate].lock().unwrap(), &self.pattern, claim))
+        fn with<T>(
+            &self,
+            matched: usize,
+            body: impl FnOnce(&mut SlotTable, &Pattern, Claim) -> T,
+        ) -> Option<T> {
+            let (table, slots) = self.script.matches[matched];
+            let claim = Claim { thread: self.thread, lock: self.script.outer, slots };
+            Some(body(&mut self.world.tables[table].lock().unwrap(), &self.pattern, claim))
         }
 
         fn wake(&self, thread: usize) {
@@ -225,23 +229,23 @@ mod tests {
         leave(runner);
     }
 
-    fn check(places: usize, preemptions: usize, scripts: &'static [Script]) {
+    fn check(slots: usize, preemptions: usize, scripts: &'static [Script]) {
         let mut model = loom::model::Builder::new();
         model.preemption_bound = Some(preemptions);
         model.check(move || {
             let world = Arc::new(World::default());
-            let pattern = Pattern { places, tied_to_next: 0 };
+            let pattern = Pattern { slots, tied_to_next: 0 };
             let start = |(thread, &script)| {
                 let world = world.clone();
                 loom::thread::spawn(move || run(&Runner { world: &world, thread, script, pattern }))
             };
             let threads: Vec<_> = scripts.iter().enumerate().map(start).collect();
             threads.into_iter().for_each(|thread| thread.join().unwrap());
-            assert!(world.gates.iter().all(|gate| {
-                let whole = |thread| Claim { thread, lock: thread, places: 1 };
-                let mut gate = gate.lock().unwrap();
-                (10..10 + places - 1)
-                    .all(|thread| gate.enter(&pattern, Claim { places: u64::MAX, ..whole(thread) }, false))
+            assert!(world.tables.iter().all(|table| {
+                let whole = |thread| Claim { thread, lock: thread, slots: 1 };
+                let mut table = table.lock().unwrap();
+                (10..10 + slots - 1)
+                    .all(|thread| table.enter(&pattern, Claim { slots: u64::MAX, ..whole(thread) }, false))
             }));
         });
     }

@@ -10,7 +10,7 @@
 use std::sync::atomic::Ordering::{self, Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
-/// An atomic word. The tests put loom's in the place of the real one.
+/// An atomic word. The tests put loom's in the slot of the real one.
 pub trait Word: Default {
     fn load(&self, order: Ordering) -> u64;
     fn store(&self, value: u64, order: Ordering);
@@ -115,7 +115,7 @@ mod tests {
     //! the memory model allows. Thread `n` starts out holding lock `n`.
 
     use super::*;
-    use crate::immunity::graph;
+    use crate::immunity::search;
     use loom::sync::atomic::AtomicU64 as Modelled;
     use std::sync::Arc;
 
@@ -157,7 +157,7 @@ mod tests {
             }
             let is_again =
                 |&(waiter, serial): &(usize, u64)| self.edges(waiter).iter().any(|edge| edge.1.1 == serial);
-            graph::shortest_path(thread, thread, |waiter| self.edges(waiter)).is_some_and(|cycle| {
+            search::shortest_path(thread, thread, |waiter| self.edges(waiter)).is_some_and(|cycle| {
                 cycle.iter().all(is_again)
                     && cycle.iter().all(|&(waiter, serial)| self.threads[waiter].slot.is_still(serial))
             })

@@ -2,13 +2,13 @@
 
 use super::sites::{self, Watch};
 use crate::format::signature::{Frame, INNER_DEPTH, OUTER_DEPTH, Side};
-use crate::immunity::wrapper::{self, Inner, Lesson, Step};
+use crate::immunity::wrapper::{self, Conclusion, InnerStack, LiveFrame};
 use crate::runtime::base::filter;
-use crate::runtime::base::lossy_set::Memo;
+use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::history::file;
-use crate::runtime::history::table::{self, Known};
-use crate::runtime::stacks::frames::{self, Spot};
-use crate::runtime::threads::guard::Inside;
+use crate::runtime::history::table::{self, ActiveSignature};
+use crate::runtime::stacks::frames::{self, FrameInfo};
+use crate::runtime::threads::guard::Guarded;
 use crate::sys::hash::mix;
 use crate::sys::{alt_stack, arch};
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,37 +16,39 @@ use std::sync::atomic::Ordering::Relaxed;
 /// An outer stack, and enough callers to recognize its holder by.
 const SIGHTING_DEPTH: usize = OUTER_DEPTH + 4;
 const SIGHTINGS: usize = 6;
-/// A path that may be a bystander's keeps its places until the signature has cost this many yields.
+/// A path that may be a bystander's keeps its slots until the signature has cost this many yields.
 const YIELDS_IN_DOUBT: u64 = 8;
 
-static BYSTANDERS: Memo<4096> = Memo::new();
+static BYSTANDERS: LossySet<4096> = LossySet::new();
 
 /// The top of the calling thread's stack.
 #[derive(Clone)]
-pub struct Trail<const DEPTH: usize = SIGHTING_DEPTH> {
-    steps: [Step; DEPTH],
-    spots: [Option<&'static Spot>; DEPTH],
+pub struct Backtrace<const DEPTH: usize = SIGHTING_DEPTH> {
+    steps: [LiveFrame; DEPTH],
+    frames: [Option<&'static FrameInfo>; DEPTH],
     length: usize,
 }
 
-impl<const DEPTH: usize> Trail<DEPTH> {
+impl<const DEPTH: usize> Backtrace<DEPTH> {
     #[inline(always)]
     pub fn new() -> Self {
-        Self { steps: [Step::default(); DEPTH], spots: [None; DEPTH], length: 0 }
+        Self { steps: [LiveFrame::default(); DEPTH], frames: [None; DEPTH], length: 0 }
     }
 
     #[inline(always)]
-    pub fn fill(&mut self, inside: &Inside, limit: usize) {
-        for (spot, sp) in frames::walk(inside, arch::registers(), |address| inside.me.stack.read(address))
-            .take(limit.min(DEPTH))
+    pub fn fill(&mut self, guarded: &Guarded, limit: usize) {
+        for (frame_info, sp) in
+            frames::walk(guarded, arch::registers(), |address| guarded.me.stack.read(address))
+                .take(limit.min(DEPTH))
         {
-            self.steps[self.length] = Step { key: spot.key, function: spot.function_key, sp };
-            self.spots[self.length] = Some(spot);
+            self.steps[self.length] =
+                LiveFrame { key: frame_info.key, function: frame_info.function_key, sp };
+            self.frames[self.length] = Some(frame_info);
             self.length += 1;
         }
     }
 
-    fn steps(&self) -> &[Step] {
+    fn steps(&self) -> &[LiveFrame] {
         &self.steps[..self.length]
     }
 
@@ -55,8 +57,8 @@ impl<const DEPTH: usize> Trail<DEPTH> {
         wrapper::holder(self.steps(), later.steps()).map_or(self.length, |(index, _)| index + 1)
     }
 
-    pub fn spots(&self) -> impl Iterator<Item = &'static Spot> {
-        self.spots[..self.length].iter().flatten().copied()
+    pub fn frames(&self) -> impl Iterator<Item = &'static FrameInfo> {
+        self.frames[..self.length].iter().flatten().copied()
     }
 
     #[inline]
@@ -68,7 +70,7 @@ impl<const DEPTH: usize> Trail<DEPTH> {
 
 /// What is needed to learn a side's outer stack.
 pub struct Open {
-    inner: Inner,
+    inner: InnerStack,
     above: usize,
     /// If the site looks like a wrapper's: the other modules of the inner stack.
     clients: Vec<u64>,
@@ -85,7 +87,7 @@ impl Open {
         let others =
             side.inner.iter().map(|frame| frame.module.key).filter(|&module| !direct && Some(module) != home);
         Self {
-            inner: Inner {
+            inner: InnerStack {
                 keys: side.inner.iter().map(Frame::key).collect(),
                 functions: functions.filter(|_| complete),
             },
@@ -96,9 +98,11 @@ impl Open {
 
     /// False if a wrapper in a library is called from a module that had no part in the hang. That keeps
     /// a signature from applying to a rebuilt program through a library that is unchanged.
-    pub fn may_fit(&self, trail: &Trail) -> bool {
-        let mut modules =
-            trail.spots().filter(|spot| !spot.is_system()).filter_map(|spot| Some(spot.mapped?.module.key));
+    pub fn may_fit(&self, backtrace: &Backtrace) -> bool {
+        let mut modules = backtrace
+            .frames()
+            .filter(|frame_info| !frame_info.is_system())
+            .filter_map(|frame_info| Some(frame_info.mapped?.module.key));
         let home = modules.next();
         self.clients.is_empty()
             || modules
@@ -115,7 +119,7 @@ struct Sighting {
     path: u64,
     /// Hashes of the sides that wait for this lock's release, as a Bloom filter.
     awaited: u64,
-    trail: Trail,
+    backtrace: Backtrace,
 }
 
 /// A thread's latest sightings, by position in its list of held locks. One whose lock has been
@@ -125,98 +129,100 @@ pub struct Sightings(Vec<Sighting>);
 
 /// Remembers where the calling thread takes `lock`, and returns the hash of that path.
 #[inline]
-pub fn sight(inside: &Inside, lock: usize, site: usize, trail: &Trail) -> u64 {
-    let path = trail.steps().iter().take(OUTER_DEPTH).fold(0, |hash, step| mix(hash, step.key));
-    let Sightings(sightings) = &mut *inside.me.sightings.borrow_mut();
+pub fn sight(guarded: &Guarded, lock: usize, site: usize, backtrace: &Backtrace) -> u64 {
+    let path = backtrace.steps().iter().take(OUTER_DEPTH).fold(0, |hash, step| mix(hash, step.key));
+    let Sightings(sightings) = &mut *guarded.me.sightings.borrow_mut();
     if sightings.is_empty() {
-        sightings.resize(SIGHTINGS, Sighting { lock: 0, site, path, awaited: 0, trail: Trail::new() });
+        sightings
+            .resize(SIGHTINGS, Sighting { lock: 0, site, path, awaited: 0, backtrace: Backtrace::new() });
     }
     sightings.iter_mut().filter(|old| old.lock == lock).for_each(|old| old.lock = 0);
-    sightings[inside.me.held.count() % SIGHTINGS] =
-        Sighting { lock, site, path, awaited: 0, trail: trail.clone() };
+    sightings[guarded.me.held.count() % SIGHTINGS] =
+        Sighting { lock, site, path, awaited: 0, backtrace: backtrace.clone() };
     path
 }
 
 #[inline]
-fn bystander(path: u64, known: &Known, places: u64) -> u64 {
-    mix(mix(path, known.id.0), places)
+fn bystander(path: u64, known: &ActiveSignature, slots: u64) -> u64 {
+    mix(mix(path, known.id.0), slots)
 }
 
 #[inline]
-pub fn is_bystander(path: u64, known: &Known, places: u64) -> bool {
-    BYSTANDERS.contains(bystander(path, known, places))
+pub fn is_bystander(path: u64, known: &ActiveSignature, slots: u64) -> bool {
+    BYSTANDERS.contains(bystander(path, known, slots))
 }
 
 fn open_watches(
-    inside: &Inside,
+    guarded: &Guarded,
     site: usize,
 ) -> impl Iterator<Item = (&'static Watch, &'static Open)> + use<> {
-    let watches = sites::find(inside, site).into_iter().flat_map(|site| &site.watches);
+    let watches = sites::find(guarded, site).into_iter().flat_map(|site| &site.watches);
     watches.filter_map(|watch| Some((watch, watch.open.as_ref()?)))
 }
 
 /// The calling thread is about to wait, perhaps, where an open side waited.
 #[inline(never)]
-pub fn on_acquisition(inside: &Inside) {
-    let held = &inside.me.held;
+pub fn on_acquisition(guarded: &Guarded) {
+    let held = &guarded.me.held;
     if held.count() == 0 {
         return;
     }
-    let mut current = Trail::<INNER_DEPTH>::new();
-    for sighting in &mut inside.me.sightings.borrow_mut().0 {
+    let mut current = Backtrace::<INNER_DEPTH>::new();
+    for sighting in &mut guarded.me.sightings.borrow_mut().0 {
         let Some(entry) = held.find_first_recent(sighting.lock).filter(|entry| entry.site() == sighting.site)
         else {
             continue;
         };
-        for (watch, open) in open_watches(inside, sighting.site)
+        for (watch, open) in open_watches(guarded, sighting.site)
             .filter(|(_, open)| entry.position + open.above + 1 == held.count())
         {
             if current.length == 0 {
-                current.fill(inside, INNER_DEPTH);
+                current.fill(guarded, INNER_DEPTH);
             }
-            match open.inner.on_acquisition(sighting.trail.steps(), current.steps()) {
-                Lesson::Depth(depth) => settle(inside, watch, &sighting.trail, depth),
-                Lesson::AwaitRelease => sighting.awaited |= 1 << (watch.side % 64),
-                Lesson::Nothing | Lesson::Bystander | Lesson::Doubtful => {}
+            match open.inner.on_acquisition(sighting.backtrace.steps(), current.steps()) {
+                Conclusion::Depth(depth) => settle(guarded, watch, &sighting.backtrace, depth),
+                Conclusion::AwaitRelease => sighting.awaited |= 1 << (watch.side % 64),
+                Conclusion::Nothing | Conclusion::Bystander | Conclusion::ProbableBystander => {}
             }
         }
     }
 }
 
-/// The calling thread has released a lock with which it had provisional places.
+/// The calling thread has released a lock with which it had provisional slots.
 #[inline(never)]
-pub fn on_release(inside: &Inside, lock: usize, site: usize) {
-    let sightings = inside.me.sightings.borrow();
+pub fn on_release(guarded: &Guarded, lock: usize, site: usize) {
+    let sightings = guarded.me.sightings.borrow();
     let Some(sighting) = sightings.0.iter().find(|sighting| (sighting.lock, sighting.site) == (lock, site))
     else {
         return;
     };
-    let mut current = Trail::<INNER_DEPTH>::new();
-    current.fill(inside, INNER_DEPTH);
-    for (watch, open) in open_watches(inside, site) {
+    let mut current = Backtrace::<INNER_DEPTH>::new();
+    current.fill(guarded, INNER_DEPTH);
+    for (watch, open) in open_watches(guarded, site) {
         match open.inner.on_release(
-            sighting.trail.steps(),
+            sighting.backtrace.steps(),
             current.steps(),
             sighting.awaited >> (watch.side % 64) & 1 != 0,
         ) {
-            Lesson::Depth(depth) => settle(inside, watch, &sighting.trail, depth),
-            Lesson::Doubtful if watch.known.all_yields.load(Relaxed) < YIELDS_IN_DOUBT => {}
-            Lesson::Bystander | Lesson::Doubtful => {
-                _ = BYSTANDERS.insert(bystander(sighting.path, watch.known, watch.places))
+            Conclusion::Depth(depth) => settle(guarded, watch, &sighting.backtrace, depth),
+            Conclusion::ProbableBystander if watch.known.all_yields.load(Relaxed) < YIELDS_IN_DOUBT => {}
+            Conclusion::Bystander | Conclusion::ProbableBystander => {
+                _ = BYSTANDERS.insert(bystander(sighting.path, watch.known, watch.slots))
             }
-            Lesson::Nothing | Lesson::AwaitRelease => {}
+            Conclusion::Nothing | Conclusion::AwaitRelease => {}
         }
     }
 }
 
 #[cold]
-fn settle(inside: &Inside, watch: &Watch, trail: &Trail, depth: usize) {
-    if watch.outers.iter().any(|outer| trail.starts_with(outer)) {
+fn settle(guarded: &Guarded, watch: &Watch, backtrace: &Backtrace, depth: usize) {
+    if watch.outers.iter().any(|outer| backtrace.starts_with(outer)) {
         return;
     }
     alt_stack::run(|| {
-        let outer: Vec<Frame> = trail.spots().take(depth.min(OUTER_DEPTH)).map_while(Spot::frame).collect();
-        let settled = table::with_book(inside, |book| {
+        let outer: Vec<Frame> =
+            backtrace.frames().take(depth.min(OUTER_DEPTH)).map_while(FrameInfo::frame).collect();
+        let settled = table::with_table(guarded, |book| {
             let mut signature = book.get(watch.known.id)?.clone();
             let sides = signature.sides.iter_mut().filter(|side| side.identity() == watch.side);
             sides.filter(|side| outer.first() == side.site.as_ref()).for_each(|side| side.add_outer(&outer));

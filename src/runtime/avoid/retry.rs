@@ -1,7 +1,7 @@
 //! What follows a try or a timed call that failed because it would have had to yield.
 //!
 //! Many programs answer such a failure by asking for the same lock with a blocking call. That call's site is in no
-//! signature, since it was not reached before the hang. So it stands in for the failed call, and yields in its place.
+//! signature, since it was not reached before the hang. So it stands in for the failed call, and yields in its slot.
 
 use super::sites::Route;
 use crate::runtime::threads::thread::Thread;

@@ -1,13 +1,13 @@
-//! Call sites that signatures mention, and which places an acquisition there fits.
+//! Call sites that signatures mention, and which slots an acquisition there fits.
 
-use super::learn::{self, Open, Trail};
+use super::learn::{self, Backtrace, Open};
 use crate::format::signature::{Frame, Id, OUTER_DEPTH, Resource, Side};
 use crate::runtime::base::filter;
 use crate::runtime::entry::start;
 use crate::runtime::history::mentions;
-use crate::runtime::history::table::{self, Book, Known};
+use crate::runtime::history::table::{self, ActiveSignature, SignatureTable};
 use crate::runtime::stacks::frames;
-use crate::runtime::threads::guard::Inside;
+use crate::runtime::threads::guard::Guarded;
 use crate::sys::alt_stack;
 use crate::sys::append_list::AppendList;
 use crate::sys::atomic_ref::AtomicRef;
@@ -17,8 +17,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// One side of one signature, as seen from its site.
 pub struct Watch {
-    pub known: &'static Known,
-    pub places: u64,
+    pub known: &'static ActiveSignature,
+    pub slots: u64,
     /// [`Side::identity`].
     pub side: u64,
     pub outers: Vec<Vec<u64>>,
@@ -35,23 +35,23 @@ pub struct Site {
     /// How many frames matching needs.
     depth: usize,
     has_open: bool,
-    posts: AppendList<Post>,
+    posts: AppendList<MatchSet>,
 }
 
-/// One gate of a post.
-pub struct Seat {
-    pub known: &'static Known,
-    pub places: u64,
+/// One table of a post.
+pub struct SignatureMatch {
+    pub known: &'static ActiveSignature,
+    pub slots: u64,
     /// Places that an acquisition fits only until its path proves to be a bystander's.
     pub provisional: Vec<u64>,
 }
 
-/// The gates that acquisitions on some call paths pass. Posts are never freed, so that a held lock
+/// The tables that acquisitions on some call paths pass. Posts are never freed, so that a held lock
 /// can name its own in one word.
-pub struct Post {
+pub struct MatchSet {
     pub site: usize,
-    pub seats: Vec<Seat>,
-    /// The places must be claimed before the lock is asked for, since asking or having it does the harm.
+    pub matches: Vec<SignatureMatch>,
+    /// The slots must be claimed before the lock is asked for, since asking or having it does the harm.
     pub early: bool,
     pub is_provisional: bool,
     /// A hash of the watches that it stands for.
@@ -60,16 +60,16 @@ pub struct Post {
     direct_in: AtomicU64,
 }
 
-/// Such posts by their site, to save looking up the spot.
-static DIRECT: [AtomicRef<Post>; 4096] = [const { AtomicRef::none() }; 4096];
+/// Such posts by their site, to save looking up the frame_info.
+static DIRECT: [AtomicRef<MatchSet>; 4096] = [const { AtomicRef::none() }; 4096];
 
 #[inline]
-fn direct_slot(address: usize) -> &'static AtomicRef<Post> {
+fn direct_slot(address: usize) -> &'static AtomicRef<MatchSet> {
     &DIRECT[mix(0, address as u64) as usize % DIRECT.len()]
 }
 
 #[inline]
-pub fn direct_post(address: usize) -> Option<&'static Post> {
+pub fn direct_post(address: usize) -> Option<&'static MatchSet> {
     direct_slot(address)
         .get()
         .filter(|post| post.site == address && post.direct_in.load(Relaxed) == filter::generation())
@@ -78,12 +78,12 @@ pub fn direct_post(address: usize) -> Option<&'static Post> {
 /// A post, and the hash of the call path that led to it.
 #[derive(Clone, Copy)]
 pub struct Route {
-    pub post: &'static Post,
+    pub post: &'static MatchSet,
     pub path: u64,
 }
 
-impl From<&'static Post> for Route {
-    fn from(post: &'static Post) -> Self {
+impl From<&'static MatchSet> for Route {
+    fn from(post: &'static MatchSet) -> Self {
         Self { post, path: 0 }
     }
 }
@@ -100,54 +100,55 @@ pub fn is_plain(me: &crate::runtime::threads::thread::Thread, address: usize) ->
 }
 
 #[inline]
-pub fn find(inside: &Inside, address: usize) -> Option<&'static Site> {
+pub fn find(guarded: &Guarded, address: usize) -> Option<&'static Site> {
     if filter::generation() == 0 {
-        start::load(inside);
+        start::load(guarded);
     }
     let generation = filter::generation();
-    if generation == 0 || is_plain(inside.me, address) {
+    if generation == 0 || is_plain(guarded.me, address) {
         return None;
     }
-    let is_checked =
-        |spot: &&frames::Spot| spot.site.get().is_some() || spot.checked.load(Acquire) == generation;
-    let spot = frames::cached(address)
-        .filter(is_checked)
-        .or_else(|| mentions::is_mentioned(address, generation).then(|| frames::spot(inside, address))?);
-    let site = spot.and_then(|spot| {
-        if spot.checked.load(Acquire) != generation {
-            revise(inside, spot, generation);
+    let is_checked = |frame_info: &&frames::FrameInfo| {
+        frame_info.site.get().is_some() || frame_info.checked.load(Acquire) == generation
+    };
+    let frame_info = frames::cached(address).filter(is_checked).or_else(|| {
+        mentions::is_mentioned(address, generation).then(|| frames::frame_info(guarded, address))?
+    });
+    let site = frame_info.and_then(|frame_info| {
+        if frame_info.checked.load(Acquire) != generation {
+            revise(guarded, frame_info, generation);
         }
-        spot.site.get()
+        frame_info.site.get()
     });
     if site.is_none() {
-        filter::clear(inside.me, address, generation);
+        filter::clear(guarded.me, address, generation);
     }
     site
 }
 
 #[cold]
-fn revise(inside: &Inside, spot: &frames::Spot, generation: u64) {
-    table::with_book(inside, |book| {
-        if let Some(mentions) = book.mentions(spot.key).filter(|_| spot.mapped.is_some())
-            && spot.site.get().is_none_or(|site| site.version != mentions.version)
+fn revise(guarded: &Guarded, frame_info: &frames::FrameInfo, generation: u64) {
+    table::with_table(guarded, |book| {
+        if let Some(mentions) = book.mentions(frame_info.key).filter(|_| frame_info.mapped.is_some())
+            && frame_info.site.get().is_none_or(|site| site.version != mentions.version)
         {
             let (ids, version) = (mentions.ids.clone(), mentions.version);
-            let is_here = |frame: Option<&Frame>| frame.is_some_and(|frame| frame.key() == spot.key);
-            spot.site.set(build(
+            let is_here = |frame: Option<&Frame>| frame.is_some_and(|frame| frame.key() == frame_info.key);
+            frame_info.site.set(build(
                 book,
                 &ids,
-                spot.address,
+                frame_info.address,
                 version,
                 |side| is_here(side.site.as_ref()),
                 is_here,
             ));
         }
-        spot.checked.store(generation, Release);
+        frame_info.checked.store(generation, Release);
     });
 }
 
 fn build(
-    book: &mut Book,
+    book: &mut SignatureTable,
     ids: &[Id],
     address: usize,
     version: u64,
@@ -159,12 +160,12 @@ fn build(
         let Some((known, sides)) = book.avoided_sides(id) else { continue };
         let sides: Vec<_> = sides.collect();
         let forks = sides.iter().any(|(side, _)| side.holds == Resource::Fork);
-        for (side, places) in sides {
+        for (side, slots) in sides {
             is_inner |= side.is_open() && (is_here(side.inner.first()) || starts_here(side));
             if starts_here(side) {
                 watches.push(Watch {
                     known,
-                    places,
+                    slots,
                     side: side.identity(),
                     outers: side.outers.iter().map(|outer| outer.iter().map(Frame::key).collect()).collect(),
                     open: side.is_open().then(|| Open::of(side)),
@@ -190,12 +191,12 @@ fn build(
 }
 
 /// The post of a thread that forks.
-pub fn fork_post(inside: &Inside) -> Option<&'static Post> {
+pub fn fork_post(guarded: &Guarded) -> Option<&'static MatchSet> {
     static SITE: AtomicRef<Site> = AtomicRef::none();
     if !table::has_fork_signatures() {
         return None;
     }
-    table::with_book(inside, |book| {
+    table::with_table(guarded, |book| {
         let (ids, version) = (book.forks.ids.clone(), book.forks.version);
         if SITE.get().is_none_or(|site| site.version != version) {
             SITE.set(build(book, &ids, 0, version, |side| side.holds == Resource::Fork, |_| false));
@@ -214,7 +215,7 @@ enum Fit {
 impl Site {
     /// The post for every watch, whatever the stack.
     #[inline]
-    pub fn whole_post(&self) -> Option<&'static Post> {
+    pub fn whole_post(&self) -> Option<&'static MatchSet> {
         (!self.watches.is_empty()).then(|| self.post(0, |_| Fit::Yes))
     }
 
@@ -232,24 +233,26 @@ impl Site {
         }
     }
 
-    /// The gates for the calling thread's acquisition of `lock` here.
+    /// The tables for the calling thread's acquisition of `lock` here.
     #[inline]
-    pub fn route(&'static self, inside: &Inside, lock: usize) -> Option<Route> {
+    pub fn route(&'static self, guarded: &Guarded, lock: usize) -> Option<Route> {
         if self.depth == 1 && !self.has_open {
             self.whole_post().map(Route::from)
         } else {
-            self.route_by_stack(inside, lock)
+            self.route_by_stack(guarded, lock)
         }
     }
 
     #[inline(never)]
-    fn route_by_stack(&'static self, inside: &Inside, lock: usize) -> Option<Route> {
-        let mut trail = Trail::new();
-        trail.fill(inside, if self.has_open { usize::MAX } else { self.depth });
-        let path = if self.has_open { learn::sight(inside, lock, self.address, &trail) } else { 0 };
+    fn route_by_stack(&'static self, guarded: &Guarded, lock: usize) -> Option<Route> {
+        let mut backtrace = Backtrace::new();
+        backtrace.fill(guarded, if self.has_open { usize::MAX } else { self.depth });
+        let path = if self.has_open { learn::sight(guarded, lock, self.address, &backtrace) } else { 0 };
         let fit = |watch: &Watch| match &watch.open {
-            _ if watch.outers.iter().any(|outer| trail.starts_with(outer)) => Fit::Yes,
-            Some(open) if open.may_fit(&trail) && !learn::is_bystander(path, watch.known, watch.places) => {
+            _ if watch.outers.iter().any(|outer| backtrace.starts_with(outer)) => Fit::Yes,
+            Some(open)
+                if open.may_fit(&backtrace) && !learn::is_bystander(path, watch.known, watch.slots) =>
+            {
                 Fit::Provisional
             }
             _ => Fit::No,
@@ -262,7 +265,7 @@ impl Site {
     }
 
     #[inline]
-    fn post(&self, selection: u64, fit: impl Fn(&Watch) -> Fit) -> &'static Post {
+    fn post(&self, selection: u64, fit: impl Fn(&Watch) -> Fit) -> &'static MatchSet {
         self.posts
             .iter()
             .find(|post| post.selection == selection)
@@ -270,11 +273,11 @@ impl Site {
     }
 
     #[cold]
-    fn new_post(&self, selection: u64, fit: &dyn Fn(&Watch) -> Fit) -> &'static Post {
+    fn new_post(&self, selection: u64, fit: &dyn Fn(&Watch) -> Fit) -> &'static MatchSet {
         alt_stack::with_signals_blocked(|| {
-            let mut post = Post {
+            let mut post = MatchSet {
                 site: self.address,
-                seats: Vec::new(),
+                matches: Vec::new(),
                 early: false,
                 is_provisional: false,
                 selection,
@@ -283,12 +286,18 @@ impl Site {
             // A signature's watches are neighbours.
             for watch in &self.watches {
                 let fit = fit(watch);
-                if fit != Fit::No && post.seats.last().is_none_or(|seat| seat.known.id != watch.known.id) {
-                    post.seats.push(Seat { known: watch.known, places: 0, provisional: Vec::new() });
+                if fit != Fit::No
+                    && post.matches.last().is_none_or(|matched| matched.known.id != watch.known.id)
+                {
+                    post.matches.push(SignatureMatch {
+                        known: watch.known,
+                        slots: 0,
+                        provisional: Vec::new(),
+                    });
                 }
-                match (fit, post.seats.last_mut()) {
-                    (Fit::Yes, Some(seat)) => seat.places |= watch.places,
-                    (Fit::Provisional, Some(seat)) => seat.provisional.push(watch.places),
+                match (fit, post.matches.last_mut()) {
+                    (Fit::Yes, Some(matched)) => matched.slots |= watch.slots,
+                    (Fit::Provisional, Some(matched)) => matched.provisional.push(watch.slots),
                     _ => continue,
                 }
                 post.early |= watch.early;

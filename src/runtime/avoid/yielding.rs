@@ -4,13 +4,13 @@
 //! avoid. `stall` has the yields for a thread that waits on something invisible.
 
 use super::stall;
-use crate::immunity::graph;
 use crate::immunity::protocol::Next;
+use crate::immunity::search;
 use crate::runtime::detect::capture;
 use crate::runtime::detect::edges::{self, Edge, Scope};
 use crate::runtime::entry::fork;
-use crate::runtime::history::table::Known;
-use crate::runtime::threads::guard::{Inside, guard};
+use crate::runtime::history::table::ActiveSignature;
+use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
 use crate::runtime::threads::wait::Target;
 use crate::sys::{alt_stack, time};
@@ -42,42 +42,42 @@ pub fn any_in_the_way() -> bool {
     IN_THE_WAY.load(Relaxed) != 0
 }
 
-/// One thread's yield at one gate. A program may repeat a try or a timed call until it succeeds, so the refusals
+/// One thread's yield at one table. A program may repeat a try or a timed call until it succeeds, so the refusals
 /// of those count as one yield, which can starve and end like any other.
 #[derive(Clone, Copy)]
-pub struct Episode {
-    known: &'static Known,
+pub struct YieldState {
+    known: &'static ActiveSignature,
     started: Duration,
     next_check: Duration,
     /// The claims up to this serial have kept the thread out since that time.
     blocked_by: Option<(u64, Duration)>,
 }
 
-impl Episode {
-    pub fn new(known: &'static Known) -> Self {
+impl YieldState {
+    pub fn new(known: &'static ActiveSignature) -> Self {
         let mut episode = Self { known, started: time::now(), next_check: Duration::ZERO, blocked_by: None };
         episode.schedule(episode.started);
         episode
     }
 
     fn schedule(&mut self, now: Duration) {
-        let shortest = if self.known.patience.may_have_stalls.load(Relaxed) {
+        let shortest = if self.known.yield_limit.may_have_stalls.load(Relaxed) {
             Duration::from_millis(1)
         } else {
             FIRST_WINDOW
         };
         let crowded = (CHECK_SPACING * YIELDING.load(Relaxed)).min(LONGEST_CROWDED_SLICE);
         let slice = ((now - self.started) / 4).clamp(shortest, LONGEST_SLICE).max(crowded);
-        self.next_check = now + slice.min(self.known.patience.limit());
+        self.next_check = now + slice.min(self.known.yield_limit.limit());
     }
 
-    /// The yield that the thread's last refused calls have made, if they were at this gate.
-    pub fn of_refusals(me: &Thread, known: &Known) -> Option<Self> {
+    /// The yield that the thread's last refused calls have made, if they were at this table.
+    pub fn of_refusals(me: &Thread, known: &ActiveSignature) -> Option<Self> {
         let episode = me.refusals.get().filter(|episode| episode.known.id == known.id)?;
         Some(if episode.has_lapsed() { Self { started: time::now(), ..episode } } else { episode })
     }
 
-    /// One yield is kept at a time. It ends like any other, and then the next gate has its turn.
+    /// One yield is kept at a time. It ends like any other, and then the next table has its turn.
     pub fn keep_as_refusal(self, me: &Thread) {
         if me.refusals.get().is_none_or(|other| other.known.id == self.known.id || other.has_lapsed()) {
             me.refusals.set(Some(self));
@@ -85,14 +85,14 @@ impl Episode {
     }
 
     #[inline]
-    pub fn forget_refusals(me: &Thread, known: &Known) {
+    pub fn forget_refusals(me: &Thread, known: &ActiveSignature) {
         if me.refusals.get().is_some_and(|episode| episode.known.id == known.id) {
             me.refusals.set(None);
         }
     }
 
     fn has_lapsed(&self) -> bool {
-        time::now() > self.next_check + self.known.patience.limit()
+        time::now() > self.next_check + self.known.yield_limit.limit()
     }
 
     pub fn pause(&mut self, me: &'static Thread, time_left: Duration) -> Next {
@@ -115,7 +115,7 @@ impl Episode {
     /// Whether the yield has to end. It is published.
     fn check(&mut self, me: &'static Thread, timed: bool) -> bool {
         timed && fork::is_unnoticed()
-            || guard(me, |inside| alt_stack::run(|| self.is_starving(inside, timed))) != Some(false)
+            || guard(me, |guarded| alt_stack::run(|| self.is_starving(guarded, timed))) != Some(false)
     }
 
     fn sleep(&mut self, me: &'static Thread, at_most: Duration) -> Next {
@@ -146,53 +146,53 @@ impl Episode {
         }
     }
 
-    fn is_starving(&mut self, inside: &Inside, timed: bool) -> bool {
-        let obstacles = edges::edges(inside.me, Scope::WithYields(inside));
-        if self.closes_cycle(inside, &obstacles) {
-            self.known.patience.overrun.store(0, Relaxed);
+    fn is_starving(&mut self, guarded: &Guarded, timed: bool) -> bool {
+        let obstacles = edges::edges(guarded.me, Scope::WithYields(guarded));
+        if self.closes_cycle(guarded, &obstacles) {
+            self.known.yield_limit.last_stall.store(0, Relaxed);
             return true;
         }
-        timed && self.is_overdue(inside, &obstacles)
+        timed && self.is_overdue(guarded, &obstacles)
     }
 
     /// Whether threads that wait for this one are enough to keep it out.
-    fn closes_cycle(&self, inside: &Inside, obstacles: &[Edge]) -> bool {
-        let (me, scope) = (inside.me, Scope::WithYields(inside));
+    fn closes_cycle(&self, guarded: &Guarded, obstacles: &[Edge]) -> bool {
+        let (me, scope) = (guarded.me, Scope::WithYields(guarded));
         let path_back = |edge: &Edge| {
-            let back = graph::shortest_path(edge.holder.id(), me.id(), |id| edges::successors(id, scope))?;
+            let back = search::shortest_path(edge.holder.id(), me.id(), |id| edges::successors(id, scope))?;
             Some([vec![*edge], back].concat()).filter(|cycle| edges::still_stands(cycle, scope))
         };
         let cycles: Vec<_> = obstacles.iter().filter_map(path_back).collect();
         let waits_for_me = |thread: usize| cycles.iter().any(|cycle| cycle[0].holder.id() == thread);
-        let stuck = self.known.with_gate(inside, |gate, pattern| {
-            gate.keeps_out(pattern, me.id(), |claim, _| waits_for_me(claim.thread))
+        let stuck = self.known.with_slots(guarded, |table, pattern| {
+            table.keeps_out(pattern, me.id(), |claim, _| waits_for_me(claim.thread))
         });
         let Some(cycle) = cycles.first().filter(|_| stuck == Some(true)) else { return false };
         self.known
             .starved
-            .fetch_or(stall::remember(inside, capture::cycle(inside, cycle, false).saved()), Relaxed);
+            .fetch_or(stall::remember(guarded, capture::cycle(guarded, cycle, false).saved()), Relaxed);
         true
     }
 
-    fn is_overdue(&mut self, inside: &Inside, obstacles: &[Edge]) -> bool {
+    fn is_overdue(&mut self, guarded: &Guarded, obstacles: &[Edge]) -> bool {
         let now = time::now();
         self.schedule(now);
         let before = self.blocked_by;
         self.blocked_by = self
             .known
-            .with_gate(inside, |gate, pattern| match before {
+            .with_slots(guarded, |table, pattern| match before {
                 Some((newest, _))
-                    if gate.keeps_out(pattern, inside.me.id(), |_, serial| serial <= newest) =>
+                    if table.keeps_out(pattern, guarded.me.id(), |_, serial| serial <= newest) =>
                 {
                     before
                 }
-                _ => Some((gate.serial(), now)),
+                _ => Some((table.serial(), now)),
             })
             .flatten();
         let (newest, since) = self.blocked_by.unwrap_or((0, now));
         let old = obstacles.iter().filter(|edge| edge.hold.serial <= newest);
-        // Threads that pass a gate hand over hand never let it drain.
-        stall::is_over(inside, &self.known.patience, now - since, old)
-            || now - self.started >= self.known.patience.limit() * 4
+        // Threads that pass a table hand over hand never let it drain.
+        stall::is_over(guarded, &self.known.yield_limit, now - since, old)
+            || now - self.started >= self.known.yield_limit.limit() * 4
     }
 }

@@ -47,10 +47,10 @@ pub fn clear(me: &Thread, site: usize, generation: u64) {
         return;
     }
     let slot = &CLEARED[site % SLOTS];
-    let occupant = slot.load(Relaxed);
-    if occupant != 0 {
+    let holder = slot.load(Relaxed);
+    if holder != 0 {
         me.misses.set(me.misses.get().wrapping_add(1));
-        if occupant == site || !me.misses.get().is_multiple_of(MISSES_PER_EVICTION) {
+        if holder == site || !me.misses.get().is_multiple_of(MISSES_PER_EVICTION) {
             return;
         }
     }

@@ -3,9 +3,9 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub struct Memo<const SLOTS: usize>([AtomicU64; SLOTS]);
+pub struct LossySet<const SLOTS: usize>([AtomicU64; SLOTS]);
 
-impl<const SLOTS: usize> Memo<SLOTS> {
+impl<const SLOTS: usize> LossySet<SLOTS> {
     pub const fn new() -> Self {
         Self([const { AtomicU64::new(0) }; SLOTS])
     }

@@ -31,15 +31,15 @@ pub enum Sink {
     File(PathBuf),
 }
 
-pub struct Recording {
+pub struct RecordOptions {
     pub path: PathBuf,
     /// Set once the trace exists: the process that may take it over, or 0 for any.
-    pub heir: Option<u32>,
+    pub successor: Option<u32>,
     pub with_input: bool,
     pub delays: Option<u64>,
 }
 
-pub struct Replay {
+pub struct ReplayOptions {
     pub path: PathBuf,
     /// A launcher has passed it on, so other programs are left alone.
     pub is_later: bool,
@@ -61,8 +61,8 @@ pub struct Settings {
     pub suppressions: Option<PathBuf>,
     /// For how long threads may be held, and the start of a signature's id.
     pub confirm: Option<(Duration, String)>,
-    pub record: Option<Recording>,
-    pub replay: Option<Replay>,
+    pub record: Option<RecordOptions>,
+    pub replay: Option<ReplayOptions>,
     pub launcher: Option<OsString>,
     pub max_yield: Option<Duration>,
     pub forward_all: bool,
@@ -148,24 +148,24 @@ impl Source {
         Some(patterns.any(|pattern| paths.iter().flatten().any(|path| fits(pattern, path))))
     }
 
-    fn recording(&mut self) -> Option<Recording> {
-        let (path, heir) = match from_environment(RECORD) {
+    fn recording(&mut self) -> Option<RecordOptions> {
+        let (path, successor) = match from_environment(RECORD) {
             Some(_) => (self.path(RECORD)?, None),
             None => {
                 let value = from_environment(RECORDING)?;
                 let mut parts = value.as_bytes().splitn(2, |&byte| byte == b':');
-                let heir = str::from_utf8(parts.next()?).ok()?.parse().ok()?;
-                (OsStr::from_bytes(parts.next()?).into(), Some(heir))
+                let successor = str::from_utf8(parts.next()?).ok()?.parse().ok()?;
+                (OsStr::from_bytes(parts.next()?).into(), Some(successor))
             }
         };
         let delays = self.parsed(RECORD_DELAYS, "a whole number", |text| text.parse().ok());
-        Some(Recording { path, heir, with_input: self.switch(RECORD_INPUT).unwrap_or(true), delays })
+        Some(RecordOptions { path, successor, with_input: self.switch(RECORD_INPUT).unwrap_or(true), delays })
     }
 
-    fn replay(&mut self) -> Option<Replay> {
+    fn replay(&mut self) -> Option<ReplayOptions> {
         let name = [REPLAY, REPLAY_LATER].into_iter().find(|name| from_environment(name).is_some())?;
         let seconds = |text: &str| text.parse().ok().filter(|&seconds| seconds > 0).map(Duration::from_secs);
-        Some(Replay {
+        Some(ReplayOptions {
             path: self.path(name)?,
             is_later: name == REPLAY_LATER,
             is_forced: self.switch(REPLAY_FORCE).unwrap_or(false),

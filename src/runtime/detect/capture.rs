@@ -5,11 +5,11 @@ use crate::format::signature::{Frame, INNER_DEPTH, Id, Kind, Resource, Side, Sig
 use crate::format::text;
 use crate::format::wording::MOST_THREADS_SHOWN;
 use crate::immunity::wrapper;
-use crate::runtime::avoid::sites::Post;
+use crate::runtime::avoid::sites::MatchSet;
 use crate::runtime::base::settings;
 use crate::runtime::ops::lifecycle;
-use crate::runtime::stacks::frames::{self, Spot};
-use crate::runtime::threads::guard::Inside;
+use crate::runtime::stacks::frames::{self, FrameInfo};
+use crate::runtime::threads::guard::Guarded;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::{State, Thread};
 use crate::runtime::threads::wait::{Target, Wait};
@@ -24,7 +24,7 @@ struct Detail {
     wanted: usize,
     /// The joined thread.
     wanted_tid: i32,
-    post: Option<&'static Post>,
+    post: Option<&'static MatchSet>,
     /// The frames that a signal interrupted. They differ from one hang to the next.
     interrupted: Vec<Frame>,
 }
@@ -69,7 +69,7 @@ impl Capture {
     /// The sides whose acquisition did not pass the gate of the signature `id`.
     pub fn unclaimed(&self, id: Id) -> impl Iterator<Item = &Side> {
         let passed = move |detail: &Detail| {
-            detail.post.is_some_and(|post| post.seats.iter().any(|seat| seat.known.id == id))
+            detail.post.is_some_and(|post| post.matches.iter().any(|matched| matched.known.id == id))
         };
         self.signature
             .sides
@@ -111,43 +111,47 @@ pub fn lock_name(address: usize) -> String {
 }
 
 /// A waiting thread's stack, and whether it is inside a signal handler.
-fn inner_stack(inside: &Inside, thread: &Thread, wait: Wait) -> (Vec<Frame>, bool) {
+fn inner_stack(guarded: &Guarded, thread: &Thread, wait: Wait) -> (Vec<Frame>, bool) {
     let reader = unwind::StackReader::default();
-    let walk = |from| frames::walk(inside, from, |address| reader.read(address)).map(|(spot, _)| spot);
-    let spots: Vec<&Spot> =
+    let walk =
+        |from| frames::walk(guarded, from, |address| reader.read(address)).map(|(frame_info, _)| frame_info);
+    let frames: Vec<&FrameInfo> =
         thread.wait.pinned(wait, |from| walk(from).take(INNER_DEPTH).collect()).unwrap_or_default();
-    let in_handler = spots.last().is_some_and(|spot| spot.code.is_signal_return);
-    (own_frames(spots), in_handler)
+    let in_handler = frames.last().is_some_and(|frame_info| frame_info.code.is_signal_return);
+    (own_frames(frames), in_handler)
 }
 
 /// The frames that start a thread differ between builds of libc, and say nothing.
-pub fn own_frames(mut spots: Vec<&Spot>) -> Vec<Frame> {
-    while spots.len() > 1
-        && spots.last().is_some_and(|spot| spot.is_system() || lifecycle::is_process_entry(spot))
+pub fn own_frames(mut frames: Vec<&FrameInfo>) -> Vec<Frame> {
+    while frames.len() > 1
+        && frames
+            .last()
+            .is_some_and(|frame_info| frame_info.is_system() || lifecycle::is_process_entry(frame_info))
     {
-        spots.pop();
+        frames.pop();
     }
-    spots.into_iter().map_while(Spot::frame).collect()
+    frames.into_iter().map_while(FrameInfo::frame).collect()
 }
 
 /// The calling thread's frames beyond the signal handler that it is in.
-fn interrupted_frames(inside: &Inside) -> Vec<Frame> {
+fn interrupted_frames(guarded: &Guarded) -> Vec<Frame> {
     // Where the loader cannot answer without its lock, libgcc would wait for that.
     let addresses = if real::FIND_OBJECT.optional().is_some() {
         unwind::through_libgcc(3 * INNER_DEPTH)
     } else {
         Vec::new()
     };
-    let spots = addresses.into_iter().filter_map(|address| frames::spot(inside, address));
-    let beyond = spots.skip_while(|spot| !spot.code.is_signal_return);
-    let own =
-        beyond.filter(|spot| !spot.is_ours() && !spot.is_system() && !lifecycle::is_process_entry(spot));
-    own.take(INNER_DEPTH).filter_map(Spot::frame).collect()
+    let frames = addresses.into_iter().filter_map(|address| frames::frame_info(guarded, address));
+    let beyond = frames.skip_while(|frame_info| !frame_info.code.is_signal_return);
+    let own = beyond.filter(|frame_info| {
+        !frame_info.is_ours() && !frame_info.is_system() && !lifecycle::is_process_entry(frame_info)
+    });
+    own.take(INNER_DEPTH).filter_map(FrameInfo::frame).collect()
 }
 
-fn waiting_side(inside: &Inside, thread: &Thread, wait: Wait, named: bool) -> (Side, Detail, bool) {
+fn waiting_side(guarded: &Guarded, thread: &Thread, wait: Wait, named: bool) -> (Side, Detail, bool) {
     let wanted = wait.target.lock().map_or(0, |lock| lock.address);
-    let (inner, in_handler) = inner_stack(inside, thread, wait);
+    let (inner, in_handler) = inner_stack(guarded, thread, wait);
     let side = Side {
         thread: if named { thread.name() } else { String::new() },
         wants: match wait.target {
@@ -161,13 +165,13 @@ fn waiting_side(inside: &Inside, thread: &Thread, wait: Wait, named: bool) -> (S
         paths: 1,
         ..Side::default()
     };
-    let is_me = thread.id() == inside.me.id();
-    let interrupted = if in_handler && is_me { interrupted_frames(inside) } else { Vec::new() };
+    let is_me = thread.id() == guarded.me.id();
+    let interrupted = if in_handler && is_me { interrupted_frames(guarded) } else { Vec::new() };
     (side, Detail { tid: thread.tid(), wanted, interrupted, ..Detail::default() }, in_handler)
 }
 
 fn add_hold(
-    inside: &Inside,
+    guarded: &Guarded,
     (side, detail): (&mut Side, &mut Detail),
     hold: &Hold,
     held: usize,
@@ -181,7 +185,9 @@ fn add_hold(
     }
     side.site = match hold.resource {
         Resource::Queue => side.inner.first().cloned(),
-        _ => Some(hold.site).filter(|&site| site != 0).and_then(|site| frames::spot(inside, site)?.frame()),
+        _ => Some(hold.site)
+            .filter(|&site| site != 0)
+            .and_then(|site| frames::frame_info(guarded, site)?.frame()),
     };
     let Some(site) = side.site.clone() else { return };
     let functions: Vec<_> = side.inner.iter().map(Frame::function_key).collect();
@@ -194,14 +200,14 @@ fn add_hold(
 }
 
 /// `named` looks up the names of threads and locks.
-pub fn cycle(inside: &Inside, edges: &[Edge], named: bool) -> Capture {
+pub fn cycle(guarded: &Guarded, edges: &[Edge], named: bool) -> Capture {
     let (mut sides, mut details) = (Vec::new(), Vec::new());
     let mut avoidable = edges.len() > 1;
     for (index, edge) in edges.iter().enumerate() {
         let hold = &edges[(index + edges.len() - 1) % edges.len()].hold;
         let named = named && index < MOST_THREADS_SHOWN;
-        let (mut side, mut detail, _) = waiting_side(inside, edge.waiter, edge.wait, named);
-        add_hold(inside, (&mut side, &mut detail), hold, edge.wait.held, named);
+        let (mut side, mut detail, _) = waiting_side(guarded, edge.waiter, edge.wait, named);
+        add_hold(guarded, (&mut side, &mut detail), hold, edge.wait.held, named);
         if side.wants == Resource::Thread {
             (side.wanted_name, detail.wanted_tid) = (edge.holder.name(), edge.holder.tid());
         }
@@ -209,7 +215,7 @@ pub fn cycle(inside: &Inside, edges: &[Edge], named: bool) -> Capture {
         // lock that it needs, or if it waits to be signalled.
         if side.holds == Resource::Thread {
             avoidable &= side.wants != Resource::Reacquisition
-                && !lifecycle::was_born_under(edge.waiter, edge.holder, edge.hold.lock);
+                && !lifecycle::was_spawned_under(edge.waiter, edge.holder, edge.hold.lock);
         }
         avoidable &= side.site.is_some() || side.holds == Resource::Fork;
         sides.push(side);
@@ -229,8 +235,8 @@ pub fn cycle(inside: &Inside, edges: &[Edge], named: bool) -> Capture {
 }
 
 /// A thread waits for a lock whose owner is gone, or is not known.
-pub fn orphan(inside: &Inside, waiter: &Thread, wait: Wait, edge: Option<&Edge>) -> Capture {
-    let (mut first, mut first_detail, in_handler) = waiting_side(inside, waiter, wait, true);
+pub fn orphan(guarded: &Guarded, waiter: &Thread, wait: Wait, edge: Option<&Edge>) -> Capture {
+    let (mut first, mut first_detail, in_handler) = waiting_side(guarded, waiter, wait, true);
     let (mut owner, mut owner_detail) = (Side { paths: 1, ..Side::default() }, Detail::default());
     let holding = waiter.wait.holding(wait);
     let unlisted = Hold { resource: first.wants, lock: first_detail.wanted, ..Hold::default() };
@@ -250,11 +256,11 @@ pub fn orphan(inside: &Inside, waiter: &Thread, wait: Wait, edge: Option<&Edge>)
         _ => Kind::OwnerExited,
     };
     if kind == Kind::Relock {
-        add_hold(inside, (&mut first, &mut first_detail), &unlisted, 0, true);
+        add_hold(guarded, (&mut first, &mut first_detail), &unlisted, 0, true);
         let signature = signature(Signature { kind, sides: vec![first], ..Signature::default() });
         return Capture { signature, details: vec![first_detail] };
     }
-    add_hold(inside, (&mut owner, &mut owner_detail), edge.map_or(&unlisted, |edge| &edge.hold), 0, true);
+    add_hold(guarded, (&mut owner, &mut owner_detail), edge.map_or(&unlisted, |edge| &edge.hold), 0, true);
     (owner.thread, owner_detail.tid) = match (edge, holding) {
         (Some(edge), _) => (edge.holder.name(), edge.holder.tid()),
         (None, Some(LockState::Exclusive(Some(tid)))) => (String::new(), tid),

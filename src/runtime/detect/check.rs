@@ -16,10 +16,10 @@ use super::outlook::{self, Outlook};
 use super::report;
 use super::standstill::Standstill;
 use crate::format::signature::Resource;
-use crate::runtime::base::lossy_set::Memo;
+use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::entry::fork;
 use crate::runtime::ops::release;
-use crate::runtime::threads::guard::{Inside, contained, guard};
+use crate::runtime::threads::guard::{Guarded, contained, guard};
 use crate::runtime::threads::thread::{State, Thread};
 use crate::runtime::threads::wait::{Target, Wait};
 use crate::sys::clib::{self, LockState};
@@ -146,11 +146,11 @@ impl Suspicion {
         }
     }
 
-    fn capture(&self, inside: &Inside) -> Capture {
+    fn capture(&self, guarded: &Guarded) -> Capture {
         match self {
-            Self::Cycle(edges) => capture::cycle(inside, edges, true),
-            Self::OwnerGone(edge) => capture::orphan(inside, edge.waiter, edge.wait, Some(edge)),
-            Self::Unlisted(waiter, wait, _) => capture::orphan(inside, waiter, *wait, None),
+            Self::Cycle(edges) => capture::cycle(guarded, edges, true),
+            Self::OwnerGone(edge) => capture::orphan(guarded, edge.waiter, edge.wait, Some(edge)),
+            Self::Unlisted(waiter, wait, _) => capture::orphan(guarded, waiter, *wait, None),
         }
     }
 }
@@ -194,7 +194,7 @@ impl DeadlockCheck {
         if subject.current_wait().is_none_or(is_clear) {
             return Finding::Clear;
         }
-        let finding = clib::without_cancellation(|| guard(me, |inside| self.examine(inside, subject)));
+        let finding = clib::without_cancellation(|| guard(me, |guarded| self.examine(guarded, subject)));
         if finding == Some(Finding::Deadlock) {
             report::carry_out_action(me);
         }
@@ -216,7 +216,7 @@ impl DeadlockCheck {
         }
     }
 
-    fn examine(&mut self, inside: &Inside, subject: &'static Thread) -> Finding {
+    fn examine(&mut self, guarded: &Guarded, subject: &'static Thread) -> Finding {
         let earlier = self.standstill.take();
         let Some((suspicion, is_certain)) = Suspicion::about(subject) else {
             self.suspected = None;
@@ -227,17 +227,17 @@ impl DeadlockCheck {
         self.suspected = Some((hash, since));
         let has_lasted = now - since >= SUSPECT_AFTER;
         if is_certain || has_lasted && suspicion.is_join_cycle() {
-            return report_deadlock(inside, &suspicion);
+            return report_deadlock(guarded, &suspicion);
         }
         if let Some(standstill) = Standstill::by_records() {
             self.standstill = Some(standstill.hash());
             let is_same = earlier == self.standstill;
-            if is_same && is_hopeless(inside, &suspicion, standstill) {
-                return report_deadlock(inside, &suspicion);
+            if is_same && is_hopeless(guarded, &suspicion, standstill) {
+                return report_deadlock(guarded, &suspicion);
             }
         }
         if has_lasted && !std::mem::replace(&mut self.is_overdue, true) {
-            report_suspicion(inside, &suspicion);
+            report_suspicion(guarded, &suspicion);
         }
         if self.standstill.is_some() && self.standstill != earlier {
             Finding::Imminent
@@ -247,29 +247,29 @@ impl DeadlockCheck {
     }
 }
 
-fn is_hopeless(inside: &Inside, suspicion: &Suspicion, standstill: Standstill) -> bool {
+fn is_hopeless(guarded: &Guarded, suspicion: &Suspicion, standstill: Standstill) -> bool {
     let mask = Signals::blocked();
     alt_stack::run(|| {
-        standstill.confirm(inside.me, mask).is_some_and(|blocked| !suspicion.could_signal_end_it(blocked))
+        standstill.confirm(guarded.me, mask).is_some_and(|blocked| !suspicion.could_signal_end_it(blocked))
     })
 }
 
-fn report_deadlock(inside: &Inside, suspicion: &Suspicion) -> Finding {
+fn report_deadlock(guarded: &Guarded, suspicion: &Suspicion) -> Finding {
     if fork::is_unnoticed() {
         return Finding::Clear;
     }
-    alt_stack::run(|| report::deadlock(inside, &suspicion.waits(), || suspicion.capture(inside)));
+    alt_stack::run(|| report::deadlock(guarded, &suspicion.waits(), || suspicion.capture(guarded)));
     Finding::Deadlock
 }
 
-fn report_suspicion(inside: &Inside, suspicion: &Suspicion) {
-    static REPORTED: Memo<256> = Memo::new();
+fn report_suspicion(guarded: &Guarded, suspicion: &Suspicion) {
+    static REPORTED: LossySet<256> = LossySet::new();
     let is_listed = !matches!(suspicion, Suspicion::Unlisted(..));
     if is_listed && !suspicion.is_worth_reporting() || fork::is_unnoticed() {
         return;
     }
     alt_stack::run(|| {
-        let capture = (is_listed || suspicion.is_worth_reporting()).then(|| suspicion.capture(inside));
+        let capture = (is_listed || suspicion.is_worth_reporting()).then(|| suspicion.capture(guarded));
         capture.filter(|capture| REPORTED.insert(capture.id().0)).map(report::suspicion)
     });
 }

@@ -4,9 +4,9 @@
 //! The lists alone give the edges that are possible. Neither takes a system call other than futex.
 
 use crate::format::signature::Resource;
-use crate::immunity::graph;
-use crate::runtime::history::table::Known;
-use crate::runtime::threads::guard::Inside;
+use crate::immunity::search;
+use crate::runtime::history::table::ActiveSignature;
+use crate::runtime::threads::guard::Guarded;
 use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::{State, Thread};
@@ -23,7 +23,7 @@ pub struct Hold {
     /// 0 if it is not known.
     pub site: usize,
     pub position: usize,
-    pub post: Option<&'static crate::runtime::avoid::sites::Post>,
+    pub post: Option<&'static crate::runtime::avoid::sites::MatchSet>,
     /// Of the claim, where a yield waits for one.
     pub serial: u64,
 }
@@ -44,7 +44,7 @@ pub enum Scope<'a> {
     /// Those with two witnesses.
     Certain,
     /// The same, and those of yields and of other waits that can give up.
-    WithYields(&'a Inside),
+    WithYields(&'a Guarded),
 }
 
 pub fn resource(mode: Mode) -> Resource {
@@ -72,14 +72,14 @@ impl From<Entry> for Hold {
 
 fn life_of(thread: &Thread) -> Hold {
     // Sites are return addresses, which lie one past their instruction.
-    let site = Some(thread.birth.routine.load(Relaxed))
+    let site = Some(thread.spawn.routine.load(Relaxed))
         .filter(|&routine| routine != 0)
         .map_or(0, |routine| routine + 1);
     Hold {
         resource: Resource::Thread,
         lock: thread.id(),
         site,
-        post: thread.birth.post.get(),
+        post: thread.spawn.post.get(),
         ..Hold::default()
     }
 }
@@ -182,9 +182,9 @@ fn certain_holders(waiter: &Thread, lock: LockInfo, holding: LockState) -> Holde
 }
 
 /// The threads whose places in a signature make `waiter` yield.
-fn obstacles(inside: &Inside, waiter: &Thread, known: &Known) -> Holders {
+fn obstacles(guarded: &Guarded, waiter: &Thread, known: &ActiveSignature) -> Holders {
     let claims =
-        known.with_gate(inside, |gate, pattern| gate.obstacles(pattern, waiter.id())).unwrap_or_default();
+        known.with_slots(guarded, |table, pattern| table.obstacles(pattern, waiter.id())).unwrap_or_default();
     let holder = |(claim, serial): (crate::immunity::pattern::Claim, u64)| {
         // SAFETY: claims are made with ids.
         let thread = unsafe { Thread::from_id(claim.thread) };
@@ -227,7 +227,7 @@ pub fn edges_of(waiter: &'static Thread, wait: Wait, scope: Scope) -> Vec<Edge> 
         (Target::Future { holder, lock }, _) => {
             Vec::from_iter(listed(holder, lock).map(|entry| (holder, entry.into())))
         }
-        (Target::Yield(known), Scope::WithYields(inside)) => obstacles(inside, waiter, known),
+        (Target::Yield(known), Scope::WithYields(guarded)) => obstacles(guarded, waiter, known),
         (Target::Yield(_), _) => Vec::new(),
         (
             Target::Lock(lock) | Target::TimedLock(lock) | Target::Condition { mutex: lock, .. },
@@ -250,7 +250,7 @@ pub fn edges(thread: &'static Thread, scope: Scope) -> Vec<Edge> {
     thread.current_wait().filter(counts).map(|wait| edges_of(thread, wait, scope)).unwrap_or_default()
 }
 
-/// Edges in the form that [`graph::shortest_path`] takes.
+/// Edges in the form that [`search::shortest_path`] takes.
 pub fn by_holder(edges: Vec<Edge>) -> Vec<(usize, Edge)> {
     edges.into_iter().map(|edge| (edge.holder.id(), edge)).collect()
 }
@@ -273,6 +273,6 @@ pub fn still_stands(cycle: &[Edge], scope: Scope) -> bool {
 /// A shortest cycle of waits through a thread, along the certain edges that `counts` accepts.
 pub fn cycle(thread: &Thread, counts: fn(&Edge) -> bool) -> Option<Vec<Edge>> {
     let counted = |id| successors(id, Scope::Certain).into_iter().filter(|(_, edge)| counts(edge)).collect();
-    graph::shortest_path(thread.id(), thread.id(), counted)
+    search::shortest_path(thread.id(), thread.id(), counted)
         .filter(|cycle| still_stands(cycle, Scope::Certain))
 }

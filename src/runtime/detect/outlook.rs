@@ -5,7 +5,7 @@
 //! program's stack, so it is safe under a seccomp filter, in a real-time thread and in a signal handler.
 
 use super::edges::{self, Edge, Scope};
-use crate::immunity::graph;
+use crate::immunity::search;
 use crate::runtime::threads::guard::contained;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
@@ -119,7 +119,7 @@ fn search(thread: &Thread, first: Vec<Edge>) -> Outlook {
     let is_goal = |id| id == thread.id() || unsafe { Thread::from_id(id) }.awaits_abandoned_lock();
     let mut first = Some(edges::by_holder(first));
     let edges = |id| first.take().unwrap_or_else(|| edges::successors(id, Scope::Possible));
-    match graph::shortest_path_to_any(thread.id(), is_goal, edges) {
+    match search::shortest_path_to_any(thread.id(), is_goal, edges) {
         None => Outlook::Clear,
         Some(path) if edges::still_stands(&path, Scope::Possible) => Outlook::Cycle,
         Some(_) => Outlook::Unsettled,

@@ -8,13 +8,13 @@ use crate::format::settings::{Action, DEADLOCK_STATUS};
 use crate::format::signature::{Evidence, Id, Kind, Signature};
 use crate::format::store::Error;
 use crate::format::text::printable_path;
-use crate::runtime::avoid::admission::Passage;
+use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::stall;
-use crate::runtime::base::lossy_set::Memo;
+use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::base::{log, settings};
 use crate::runtime::history::file;
-use crate::runtime::history::table::{self, Book};
-use crate::runtime::threads::guard::{Inside, guard};
+use crate::runtime::history::table::{self, SignatureTable};
+use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
 use crate::runtime::threads::wait::Wait;
 use crate::sys::hash::mix;
@@ -28,11 +28,11 @@ const BEFORE_REPORT: Duration = Duration::from_millis(100);
 const AFTER_REPORT: Duration = Duration::from_secs(20);
 const MOST_PATIENCE_MS: u64 = 60_000;
 
-/// Held from finding a deadlock until it is saved and reported, so that no thread exits before that.
+/// HeldList from finding a deadlock until it is saved and reported, so that no thread exits before that.
 static REPORTING: InternalMutex<()> = InternalMutex::new(());
 
 /// What a hang changes in the history.
-struct Lesson {
+struct Conclusion {
     signature: Signature,
     /// A stall that proved to be no stall.
     refuted: Option<Signature>,
@@ -41,33 +41,34 @@ struct Lesson {
 }
 
 /// Why could it hang although its signature was known? Each answer changes the signature.
-fn reconsider(book: &Book, known: &Signature, capture: &Capture) -> Lesson {
-    let mut lesson =
-        Lesson { signature: known.clone(), refuted: None, is_news: false, outlook: outlook(known) };
+fn reconsider(book: &SignatureTable, known: &Signature, capture: &Capture) -> Conclusion {
+    let mut conclusion =
+        Conclusion { signature: known.clone(), refuted: None, is_news: false, outlook: outlook(known) };
     if !known.is_avoided() {
-        return lesson;
+        return conclusion;
     }
-    let signature = &mut lesson.signature;
-    let overrun = book.known(known.id).map_or(0, |known| known.patience.overrun.swap(0, Relaxed));
-    if overrun != 0 {
-        lesson.refuted = book.get(Id(overrun)).map(|stall| Signature { disabled: true, ..stall.clone() });
+    let signature = &mut conclusion.signature;
+    let last_stall = book.known(known.id).map_or(0, |known| known.yield_limit.last_stall.swap(0, Relaxed));
+    if last_stall != 0 {
+        conclusion.refuted =
+            book.get(Id(last_stall)).map(|stall| Signature { disabled: true, ..stall.clone() });
         if known.kind == Kind::Join {
             signature.avoidable = false;
-            lesson.outlook =
+            conclusion.outlook =
                 "it cannot be avoided: the joined thread did not finish while the other one yielded".into();
         } else if settings::get().is_some_and(|settings| settings.max_yield.is_some()) {
-            lesson.outlook = "a yield ended too early to avoid it: raise DIMMUNIX_MAX_YIELD_MS".into();
+            conclusion.outlook = "a yield ended too early to avoid it: raise DIMMUNIX_MAX_YIELD_MS".into();
         } else {
             signature.patience_ms =
                 (known.patience_ms.max(stall::DEFAULT_LIMIT.as_millis() as u64).saturating_mul(4))
                     .min(MOST_PATIENCE_MS);
-            lesson.outlook = format!(
+            conclusion.outlook = format!(
                 "a yield ended too early to avoid it; yields for it now last up to {} s",
                 signature.patience_ms / 1000
             );
-            lesson.is_news = signature.patience_ms > known.patience_ms;
+            conclusion.is_news = signature.patience_ms > known.patience_ms;
         }
-        return lesson;
+        return conclusion;
     }
     for missed in capture.unclaimed(known.id).map(|side| side.identity()) {
         for side in signature
@@ -76,18 +77,18 @@ fn reconsider(book: &Book, known: &Signature, capture: &Capture) -> Lesson {
             .filter(|side| side.identity() == missed && !side.is_open() && !side.matches_by_site())
         {
             side.paths = side.outers.len() + 1;
-            lesson.is_news = true;
+            conclusion.is_news = true;
         }
     }
     let starved = book.known(known.id).is_some_and(|known| known.starved.swap(false, Relaxed));
-    lesson.outlook = match (lesson.is_news, starved) {
+    conclusion.outlook = match (conclusion.is_news, starved) {
         (true, _) => "it came by a new call path, and is avoided on that one too from now on",
         (_, true) => "a yield had to end to avoid starvation; that is avoided too from now on",
         _ => "its signature was known, but no yield could prevent it this time",
     }
     .into();
-    lesson.is_news |= starved;
-    lesson
+    conclusion.is_news |= starved;
+    conclusion
 }
 
 fn outlook(signature: &Signature) -> String {
@@ -103,29 +104,34 @@ fn outlook(signature: &Signature) -> String {
     }
 }
 
-fn learn(inside: &Inside, capture: &Capture) -> Lesson {
-    let again =
-        table::with_book(inside, |book| Some(reconsider(book, book.equivalent(&capture.saved())?, capture)));
-    let lesson = again.flatten().unwrap_or_else(|| {
-        let signature = capture.saved();
-        Lesson { is_news: signature.avoidable, outlook: outlook(&signature), signature, refuted: None }
+fn learn(guarded: &Guarded, capture: &Capture) -> Conclusion {
+    let again = table::with_table(guarded, |book| {
+        Some(reconsider(book, book.equivalent(&capture.saved())?, capture))
     });
-    lesson.refuted.iter().chain([&lesson.signature]).for_each(|signature| table::apply(inside, signature));
-    lesson
+    let conclusion = again.flatten().unwrap_or_else(|| {
+        let signature = capture.saved();
+        Conclusion { is_news: signature.avoidable, outlook: outlook(&signature), signature, refuted: None }
+    });
+    conclusion
+        .refuted
+        .iter()
+        .chain([&conclusion.signature])
+        .for_each(|signature| table::apply(guarded, signature));
+    conclusion
 }
 
 /// Returns the id under which the history has the signature, and whether the history counts this hang. It does
 /// not if the hang teaches the signature nothing, so that the file stays as it is.
-fn record(history: &mut History, lesson: &Lesson) -> (Id, bool) {
-    lesson.refuted.iter().for_each(|stall| _ = history.add(stall.clone()));
+fn record(history: &mut History, conclusion: &Conclusion) -> (Id, bool) {
+    conclusion.refuted.iter().for_each(|stall| _ = history.add(stall.clone()));
     let twin =
-        history.signatures().find(|other| other.is_equivalent(&lesson.signature)).map(|other| other.id);
+        history.signatures().find(|other| other.is_equivalent(&conclusion.signature)).map(|other| other.id);
     let Some(saved) = twin.and_then(|id| history.get_mut(id)) else {
-        history.add(Signature { hangs: 1, ..lesson.signature.clone() });
-        return (lesson.signature.id, true);
+        history.add(Signature { hangs: 1, ..conclusion.signature.clone() });
+        return (conclusion.signature.id, true);
     };
     let before = saved.clone();
-    saved.absorb(&Signature { disabled: false, hangs: 0, yields: 0, ..lesson.signature.clone() });
+    saved.absorb(&Signature { disabled: false, hangs: 0, yields: 0, ..conclusion.signature.clone() });
     if saved.evidence == Evidence::Predicted {
         saved.evidence = Evidence::Confirmed;
     }
@@ -135,8 +141,8 @@ fn record(history: &mut History, lesson: &Lesson) -> (Id, bool) {
 }
 
 /// Reports a deadlock, unless one of its threads has. The caller is on the alternate stack.
-pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: impl FnOnce() -> Capture) {
-    static ABANDONED: Memo<64> = Memo::new();
+pub fn deadlock(guarded: &Guarded, waits: &[(&'static Thread, Wait)], capture: impl FnOnce() -> Capture) {
+    static ABANDONED: LossySet<64> = LossySet::new();
     let _reporting = REPORTING.lock(AFTER_REPORT * 3);
     let reported = waits
         .iter()
@@ -158,32 +164,35 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
     }
     let proven = crate::runtime::modes::confirm::proven(waits);
     let is_proof = proven.is_some();
-    let proof = |signature| Lesson {
+    let proof = |signature| Conclusion {
         signature,
         refuted: None,
         is_news: false,
         outlook: "it is marked as confirmed, and is avoided".into(),
     };
-    let lesson = proven.map_or_else(|| learn(inside, &capture), proof);
-    let saved = file::update(BEFORE_REPORT, |history| record(history, &lesson));
+    let conclusion = proven.map_or_else(|| learn(guarded, &capture), proof);
+    let saved = file::update(BEFORE_REPORT, |history| record(history, &conclusion));
 
     let path = file::path().map(printable_path).unwrap_or_default();
     let (id, saving) = match &saved {
         Some(Ok((id, _))) => (*id, format!("saved as signature {id} in {path}")),
-        Some(Err(Error::Locked)) => {
-            (lesson.signature.id, format!("being saved as signature {} in {path}", lesson.signature.id))
+        Some(Err(Error::Locked)) => (
+            conclusion.signature.id,
+            format!("being saved as signature {} in {path}", conclusion.signature.id),
+        ),
+        Some(Err(_)) => (conclusion.signature.id, "not saved, so only this process knows it".into()),
+        None => {
+            (conclusion.signature.id, "not saved, because there is no history: set DIMMUNIX_HISTORY".into())
         }
-        Some(Err(_)) => (lesson.signature.id, "not saved, so only this process knows it".into()),
-        None => (lesson.signature.id, "not saved, because there is no history: set DIMMUNIX_HISTORY".into()),
     };
     let lasts = matches!(saved, Some(Ok(_) | Err(Error::Locked)));
-    let outlook = if lesson.is_news && !lasts {
+    let outlook = if conclusion.is_news && !lasts {
         "it can be avoided, once it is saved".into()
     } else {
-        lesson.outlook.clone()
+        conclusion.outlook.clone()
     };
 
-    let verdict = match lesson.is_news && lasts {
+    let verdict = match conclusion.is_news && lasts {
         _ if is_proof => Verdict::Confirmed,
         true => Verdict::Learned,
         false => Verdict::Certain,
@@ -191,7 +200,7 @@ pub fn deadlock(inside: &Inside, waits: &[(&'static Thread, Wait)], capture: imp
     publish(verdict, &capture, vec![saving, outlook, next_step()], lasts.then_some(id));
 
     let saved = match saved {
-        Some(Err(Error::Locked)) => file::update(AFTER_REPORT, |history| record(history, &lesson)),
+        Some(Err(Error::Locked)) => file::update(AFTER_REPORT, |history| record(history, &conclusion)),
         saved => saved,
     };
     match saved {
@@ -235,7 +244,7 @@ pub fn carry_out_action(me: &'static Thread) {
         // These threads will never release anything, so nobody should yield to them.
         let stuck = crate::runtime::threads::registry::live()
             .filter(|thread| thread.wait.serial() == Some(thread.reported.load(Relaxed)));
-        return stuck.for_each(|thread| Passage::leave_all(me, thread));
+        return stuck.for_each(|thread| Admission::leave_all(me, thread));
     }
     guard(me, file::flush_yields_at_exit);
     // Another deadlock may be in the middle of its report.

@@ -1,7 +1,7 @@
 //! Forks. No lock of the library is held across one: the child repairs what it finds in use.
 
 use super::modes;
-use crate::runtime::avoid::admission::Passage;
+use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::{sites, yielding};
 use crate::runtime::history::{file, reload};
 use crate::runtime::ops::abandoned;
@@ -26,12 +26,12 @@ pub fn install_handlers() {
 extern "C" fn prepare() {
     let Some(me) = registry::me() else { return };
     modes::forking(me, true);
-    let post = guard(me, |inside| {
-        reload::before_fork(inside);
-        sites::fork_post(inside)
+    let post = guard(me, |guarded| {
+        reload::before_fork(guarded);
+        sites::fork_post(guarded)
     });
     if let Some(post) = post.flatten() {
-        Passage::new(me, me, 0, post.into()).enter_early(Call::Blocking);
+        Admission::new(me, me, 0, post.into()).enter_early(Call::Blocking);
         me.fork_post.set(Some(post));
     }
 }
@@ -39,7 +39,7 @@ extern "C" fn prepare() {
 extern "C" fn in_parent() {
     Thread::current().inspect(|me| modes::forking(me, false));
     if let Some((me, post)) = Thread::current().and_then(|me| Some((me, me.fork_post.take()?))) {
-        Passage::new(me, me, 0, post.into()).leave();
+        Admission::new(me, me, 0, post.into()).leave();
     }
 }
 

@@ -5,7 +5,7 @@ use crate::runtime::base::settings::Settings;
 use crate::runtime::modes::{confirm, effects, observe, predict, trace};
 use crate::runtime::ops::acquire::{self, Call};
 use crate::runtime::ops::release;
-use crate::runtime::threads::guard::{Inside, is_off};
+use crate::runtime::threads::guard::{Guarded, is_off};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::{Deadline, Lock, Mode as LockMode};
 use std::ffi::c_int;
@@ -55,28 +55,28 @@ pub fn is_replaying() -> bool {
 }
 
 /// The caller is on the alternate stack.
-pub fn start(inside: &Inside, settings: &'static Settings) {
+pub fn start(guarded: &Guarded, settings: &'static Settings) {
     let mode = match (&settings.observations, &settings.effects) {
-        _ if settings.replay.as_ref().is_some_and(|wish| trace::start_replay(inside.me, settings, wish)) => {
+        _ if settings.replay.as_ref().is_some_and(|wish| trace::start_replay(guarded.me, settings, wish)) => {
             Mode::Replay
         }
         _ if settings
             .record
             .as_ref()
-            .is_some_and(|wish| trace::start_recording(inside.me, settings, wish)) =>
+            .is_some_and(|wish| trace::start_recording(guarded.me, settings, wish)) =>
         {
             Mode::Record
         }
         (Some(_), _) => Mode::Observe,
         _ if let Some((budget, id)) = &settings.confirm => {
-            confirm::start(inside, id, *budget);
+            confirm::start(guarded, id, *budget);
             Mode::Confirm
         }
         _ if settings.predict => {
             predict::threads::start();
             Mode::Predict
         }
-        (_, Some(path)) if effects::start(inside, path) => Mode::Effects,
+        (_, Some(path)) if effects::start(guarded, path) => Mode::Effects,
         _ => Mode::None,
     };
     MODE.store(mode as u8, Release);
@@ -118,9 +118,9 @@ pub fn lock_mutex(me: &'static Thread, mutex: Lock, site: usize) -> c_int {
     unsafe {
         match MODE.load(Acquire) {
             _ if is_off() => acquire::acquire_slow(mutex, site, Call::Blocking),
-            mode if mode == Mode::Record as u8 => trace::quick::record_lock(me, mutex.address(), site),
+            mode if mode == Mode::Record as u8 => trace::mutex_calls::record_lock(me, mutex.address(), site),
             mode if mode == Mode::Predict as u8 => predicting(me, mutex.address(), site),
-            mode if mode == Mode::Replay as u8 => trace::quick::replay_lock(me, mutex.address(), site),
+            mode if mode == Mode::Replay as u8 => trace::mutex_calls::replay_lock(me, mutex.address(), site),
             _ => acquire::acquire_slow(mutex, site, Call::Blocking),
         }
     }
@@ -132,8 +132,8 @@ pub fn unlock_mutex(me: &'static Thread, mutex: Lock) -> c_int {
     // SAFETY: it is a mutex.
     unsafe {
         match MODE.load(Acquire) {
-            mode if mode == Mode::Record as u8 => trace::quick::record_unlock(me, mutex.address()),
-            mode if mode == Mode::Replay as u8 => trace::quick::replay_unlock(me, mutex.address()),
+            mode if mode == Mode::Record as u8 => trace::mutex_calls::record_unlock(me, mutex.address()),
+            mode if mode == Mode::Replay as u8 => trace::mutex_calls::replay_unlock(me, mutex.address()),
             _ => release::release_slow(mutex),
         }
     }

@@ -5,7 +5,7 @@ use super::{foreign_libc, fork, modes};
 use crate::runtime::base::{filter, log, settings};
 use crate::runtime::history::{file, table};
 use crate::runtime::ops::lifecycle;
-use crate::runtime::threads::guard::{self, Inside, guard};
+use crate::runtime::threads::guard::{self, Guarded, guard};
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::clib::{self, InlineLocks};
@@ -113,7 +113,7 @@ fn leave_alone() {
 
 /// Reads the settings and the history, unless that is done or not possible yet.
 #[cold]
-pub fn load(inside: &Inside) {
+pub fn load(guarded: &Guarded) {
     static BEGUN: AtomicBool = AtomicBool::new(false);
     if !clib::environment_is_ready() || BEGUN.swap(true, Relaxed) {
         return;
@@ -134,13 +134,13 @@ pub fn load(inside: &Inside) {
         {
             FOLLOWS_C11.store(real::c11_symbols().all(|address| libc.range.contains(&address)), Relaxed);
             if !settings.forward_all {
-                INLINE_LOCKS.get_or_init(|| crate::sys::lock::verified_inline_locks(inside.me.tid()).into());
-                inside.me.inline_locks.set(inline_locks());
+                INLINE_LOCKS.get_or_init(|| crate::sys::lock::verified_inline_locks(guarded.me.tid()).into());
+                guarded.me.inline_locks.set(inline_locks());
             }
         }
         let read_files = || {
-            table::refresh(inside);
-            modes::start(inside, settings);
+            table::refresh(guarded);
+            modes::start(guarded, settings);
         };
         // SAFETY: there is no other thread, and a library that has run out of memory is switched off.
         if registry::all().count() == 1 {

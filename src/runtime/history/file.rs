@@ -8,7 +8,7 @@ use crate::format::store::{Error, Stamp, Store};
 use crate::format::text::printable_path;
 use crate::runtime::base::log;
 use crate::runtime::entry::fork;
-use crate::runtime::threads::guard::Inside;
+use crate::runtime::threads::guard::Guarded;
 use crate::sys::{alt_stack, os, time, trust};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
@@ -100,7 +100,7 @@ fn flush_yields(patience: Duration) {
 
 /// Servers get killed, so counts are also written along the way: by a thread that is about to yield
 /// anyway, and at intervals that grow to a minute.
-pub fn flush_yields_if_due(_: &Inside) {
+pub fn flush_yields_if_due(_: &Guarded) {
     static DUE: AtomicU64 = AtomicU64::new(0);
     let (now, due) = (time::now().as_millis() as u64, DUE.load(Relaxed));
     let interval = 250 << FLUSHES.load(Relaxed).min(8);
@@ -110,7 +110,7 @@ pub fn flush_yields_if_due(_: &Inside) {
     }
 }
 
-pub fn flush_yields_at_exit(_: &Inside) {
+pub fn flush_yields_at_exit(_: &Guarded) {
     if FLUSHES.load(Relaxed) != 0 && !fork::is_unnoticed() {
         alt_stack::run(|| flush_yields(BRIEFLY));
     }

@@ -5,7 +5,7 @@
 
 use crate::format::signature::{Frame, Module};
 use crate::runtime::base::filter;
-use crate::runtime::base::lossy_set::Memo;
+use crate::runtime::base::lossy_set::LossySet;
 use crate::sys::append_list::AppendList;
 use crate::sys::hash::mix;
 use crate::sys::module::Loaded;
@@ -22,7 +22,7 @@ struct Mention {
 /// By the low bits of the offset, which are also those of the address.
 static MENTIONS: [AppendList<Mention>; 256] = [const { AppendList::new() }; _];
 /// Addresses that are not mentioned, each mixed with the filter's generation.
-static STRANGERS: Memo<512> = Memo::new();
+static STRANGERS: LossySet<512> = LossySet::new();
 
 fn alike(address: usize) -> impl Iterator<Item = &'static Mention> {
     MENTIONS[address % MENTIONS.len()].iter().filter(move |mention| mention.offset % PAGE == address % PAGE)

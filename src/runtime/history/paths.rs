@@ -7,15 +7,15 @@ use crate::sys::module::Loaded;
 use crate::sys::{os, trust};
 use std::path::{Path, PathBuf};
 
-pub struct Whereabouts {
+pub struct HistoryPaths {
     user: u32,
-    /// `None` if there is no place for one, or /dev/null asks for none.
+    /// `None` if there is no slot for one, or /dev/null asks for none.
     pub history: Option<PathBuf>,
-    /// The vendors' histories, and the program's own in places that cannot be written.
+    /// The vendors' histories, and the program's own in slots that cannot be written.
     pub read_only: Vec<PathBuf>,
 }
 
-static CURRENT: AtomicRef<Whereabouts> = AtomicRef::none();
+static CURRENT: AtomicRef<HistoryPaths> = AtomicRef::none();
 
 fn default_history(program: &Path, read_only: &mut Vec<PathBuf>) -> Option<PathBuf> {
     // A setgid program runs as its caller, who could write whatever that user can.
@@ -42,13 +42,13 @@ pub fn has_moved() -> bool {
 }
 
 /// The caller is on the alternate stack.
-pub fn get() -> Option<&'static Whereabouts> {
+pub fn get() -> Option<&'static HistoryPaths> {
     let settings = settings::get()?;
     if CURRENT.get().is_none() || has_moved() {
         let mut read_only = location::of_vendors(settings.vendor_histories.as_deref());
         let history = settings.history.clone().or_else(|| default_history(&settings.program, &mut read_only));
         let history = history.filter(|path| path != Path::new("/dev/null"));
-        CURRENT.set(Some(Box::leak(Box::new(Whereabouts { user: os::user_id(), history, read_only }))));
+        CURRENT.set(Some(Box::leak(Box::new(HistoryPaths { user: os::user_id(), history, read_only }))));
     }
     CURRENT.get()
 }

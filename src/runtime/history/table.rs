@@ -3,11 +3,11 @@
 use super::{file, mentions};
 use crate::format::signature::{Id, Resource, Side, Signature};
 use crate::format::store::Stamp;
-use crate::immunity::gate::Gate;
-use crate::immunity::pattern::{MOST_PLACES, Pattern};
-use crate::runtime::avoid::stall::Patience;
+use crate::immunity::pattern::{MOST_SLOTS, Pattern};
+use crate::immunity::slot_table::SlotTable;
+use crate::runtime::avoid::stall::YieldLimit;
 use crate::runtime::base::filter;
-use crate::runtime::threads::guard::Inside;
+use crate::runtime::threads::guard::Guarded;
 use crate::sys::alt_stack;
 use crate::sys::append_list::AppendList;
 use crate::sys::internal_mutex::InternalMutex;
@@ -16,14 +16,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-/// How long a thread waits for a gate whose holder has been stopped. It then goes on without it.
+/// How long a thread waits for a table whose holder has been stopped. It then goes on without it.
 const GATE_PATIENCE: Duration = Duration::from_millis(500);
 const BOOK_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A signature that has met running code.
 #[repr(C, align(64))]
-pub struct Known {
-    gate: InternalMutex<Gate>,
+pub struct ActiveSignature {
+    table: InternalMutex<SlotTable>,
     pub pattern: Pattern,
     pub id: Id,
     /// Yields that the history does not count yet.
@@ -32,55 +32,56 @@ pub struct Known {
     pub all_yields: AtomicU64,
     /// A thread was let through to end a starvation that was new.
     pub starved: AtomicBool,
-    pub patience: Patience,
-    /// For each side, the places that it stands for.
-    side_places: Vec<u64>,
+    pub yield_limit: YieldLimit,
+    /// For each side, the slots that it stands for.
+    side_slots: Vec<u64>,
 }
 
-static ACTIVE: AppendList<Known> = AppendList::new();
+static ACTIVE: AppendList<ActiveSignature> = AppendList::new();
 
-pub fn active() -> impl Iterator<Item = &'static Known> {
+pub fn active() -> impl Iterator<Item = &'static ActiveSignature> {
     ACTIVE.iter()
 }
 
-impl Known {
+impl ActiveSignature {
     #[inline(always)]
-    pub fn with_gate<T>(&self, inside: &Inside, body: impl FnOnce(&mut Gate, &Pattern) -> T) -> Option<T> {
-        let mut gate = self.gate.lock_as(inside.me.tid(), GATE_PATIENCE)?;
-        if gate.inherited {
-            *gate = Gate::default();
+    pub fn with_slots<T>(
+        &self,
+        guarded: &Guarded,
+        body: impl FnOnce(&mut SlotTable, &Pattern) -> T,
+    ) -> Option<T> {
+        let mut table = self.table.lock_as(guarded.me.tid(), GATE_PATIENCE)?;
+        if table.inherited {
+            *table = SlotTable::default();
         }
-        Some(body(&mut gate, &self.pattern))
+        Some(body(&mut table, &self.pattern))
     }
 }
 
-/// Sides that match alike share a place, and a signature has at least two. So one hang of a cycle
+/// Sides that match alike share a slot, and a signature has at least two. So one hang of a cycle
 /// through one site covers cycles of every length.
 fn layout(sides: &[Side]) -> (Pattern, Vec<u64>) {
-    let tied = sides.len() <= MOST_PLACES && sides.iter().any(|side| side.holds == Resource::Queue);
+    let tied = sides.len() <= MOST_SLOTS && sides.iter().any(|side| side.holds == Resource::Queue);
     let mut distinct: Vec<&Side> = Vec::new();
-    let mut places = Vec::new();
+    let mut slots = Vec::new();
     for side in sides {
-        let place =
+        let slot =
             distinct.iter().position(|other| !tied && other.matches_like(side)).unwrap_or(distinct.len());
-        if place == distinct.len() && place < MOST_PLACES {
+        if slot == distinct.len() && slot < MOST_SLOTS {
             distinct.push(side);
         }
-        places.push(1u64.checked_shl(place as u32).unwrap_or(0));
+        slots.push(1u64.checked_shl(slot as u32).unwrap_or(0));
     }
     if distinct.len() < 2 {
-        return (Pattern { places: 2, tied_to_next: 0 }, vec![0b11; sides.len()]);
+        return (Pattern { slots: 2, tied_to_next: 0 }, vec![0b11; sides.len()]);
     }
-    let queues = sides.iter().zip(&places).filter(|(side, _)| tied && side.holds == Resource::Queue);
-    (
-        Pattern { places: distinct.len(), tied_to_next: queues.fold(0, |bits, (_, place)| bits | place) },
-        places,
-    )
+    let queues = sides.iter().zip(&slots).filter(|(side, _)| tied && side.holds == Resource::Queue);
+    (Pattern { slots: distinct.len(), tied_to_next: queues.fold(0, |bits, (_, slot)| bits | slot) }, slots)
 }
 
 struct Page {
     signature: Box<Signature>,
-    known: Option<&'static Known>,
+    known: Option<&'static ActiveSignature>,
 }
 
 /// The signatures that mention a frame.
@@ -92,7 +93,7 @@ pub struct Mentions {
 }
 
 #[derive(Default)]
-pub struct Book {
+pub struct SignatureTable {
     pages: BTreeMap<Id, Page>,
     by_frame: BTreeMap<u64, Mentions>,
     /// Stalls by the signature that caused them.
@@ -103,17 +104,17 @@ pub struct Book {
     read_at: Option<Option<Stamp>>,
 }
 
-static BOOK: InternalMutex<Option<Book>> = InternalMutex::new(None);
+static BOOK: InternalMutex<Option<SignatureTable>> = InternalMutex::new(None);
 static HAS_HISTORY: AtomicBool = AtomicBool::new(false);
 static HAS_FORK_SIGNATURES: AtomicBool = AtomicBool::new(false);
 
 /// Runs `body` alone with the book. It must not wait for anything.
-pub fn with_book<T>(_: &Inside, body: impl FnOnce(&mut Book) -> T) -> Option<T> {
+pub fn with_table<T>(_: &Guarded, body: impl FnOnce(&mut SignatureTable) -> T) -> Option<T> {
     // Threads that wait for it need no stack of the shelter's yet.
     alt_stack::run_after(|| BOOK.lock(BOOK_PATIENCE), |mut book| body(book.get_or_insert_default()))
 }
 
-impl Book {
+impl SignatureTable {
     pub fn get(&self, id: Id) -> Option<&Signature> {
         self.pages.get(&id).map(|page| &*page.signature)
     }
@@ -134,24 +135,27 @@ impl Book {
         self.stalls.get(&id).into_iter().flatten().filter_map(|&stall| self.get(stall))
     }
 
-    pub fn known(&self, id: Id) -> Option<&'static Known> {
+    pub fn known(&self, id: Id) -> Option<&'static ActiveSignature> {
         self.pages.get(&id)?.known
     }
 
-    /// The sides of a signature that is avoided, each with its places.
-    pub fn avoided_sides(&mut self, id: Id) -> Option<(&'static Known, impl Iterator<Item = (&Side, u64)>)> {
+    /// The sides of a signature that is avoided, each with its slots.
+    pub fn avoided_sides(
+        &mut self,
+        id: Id,
+    ) -> Option<(&'static ActiveSignature, impl Iterator<Item = (&Side, u64)>)> {
         let page = self.pages.get_mut(&id).filter(|page| page.signature.is_avoided())?;
         let known = *page.known.get_or_insert_with(|| {
-            let (pattern, side_places) = layout(&page.signature.sides);
-            ACTIVE.push(Known {
-                gate: InternalMutex::default(),
+            let (pattern, side_slots) = layout(&page.signature.sides);
+            ACTIVE.push(ActiveSignature {
+                table: InternalMutex::default(),
                 pattern,
                 id,
                 yields: 0.into(),
                 all_yields: 0.into(),
                 starved: false.into(),
-                patience: Patience::for_signature(&page.signature, self.stalls.contains_key(&id)),
-                side_places,
+                yield_limit: YieldLimit::for_signature(&page.signature, self.stalls.contains_key(&id)),
+                side_slots,
             })
         });
         Some((
@@ -159,8 +163,8 @@ impl Book {
             page.signature
                 .sides
                 .iter()
-                .zip(known.side_places.iter().copied())
-                .filter(|(_, places)| *places != 0),
+                .zip(known.side_slots.iter().copied())
+                .filter(|(_, slots)| *slots != 0),
         ))
     }
 
@@ -173,8 +177,9 @@ impl Book {
                 let before = page.signature.clone();
                 page.signature.absorb(&signature);
                 page.signature.disabled = signature.disabled;
-                page.known
-                    .inspect(|known| known.patience.milliseconds.store(page.signature.patience_ms, Relaxed));
+                page.known.inspect(|known| {
+                    known.yield_limit.milliseconds.store(page.signature.patience_ms, Relaxed)
+                });
                 if before.sides == page.signature.sides && before.is_avoided() == page.signature.is_avoided()
                 {
                     return;
@@ -183,7 +188,8 @@ impl Book {
             None => {
                 if let Some(stall) = signature.stall {
                     self.stalls.entry(stall.of).or_default().push(id);
-                    self.known(stall.of).inspect(|known| known.patience.may_have_stalls.store(true, Relaxed));
+                    self.known(stall.of)
+                        .inspect(|known| known.yield_limit.may_have_stalls.store(true, Relaxed));
                 }
                 let applies = signature.is_avoided();
                 self.pages.insert(id, Page { signature, known: None });
@@ -212,8 +218,8 @@ impl Book {
 }
 
 /// Applies a signature to this process at once.
-pub fn apply(inside: &Inside, signature: &Signature) {
-    with_book(inside, |book| book.put(signature.clone().into()));
+pub fn apply(guarded: &Guarded, signature: &Signature) {
+    with_table(guarded, |book| book.put(signature.clone().into()));
     filter::invalidate();
 }
 
@@ -228,16 +234,16 @@ pub fn has_fork_signatures() -> bool {
 }
 
 /// Reads the history, if it has changed since the last time. True if it had.
-pub fn refresh(inside: &Inside) -> bool {
+pub fn refresh(guarded: &Guarded) -> bool {
     alt_stack::run(|| {
         let stamp = file::stamp();
         HAS_HISTORY.store(stamp.is_some(), Relaxed);
         let Some(before) =
-            with_book(inside, |book| book.read_at.replace(stamp)).filter(|&before| before != Some(stamp))
+            with_table(guarded, |book| book.read_at.replace(stamp)).filter(|&before| before != Some(stamp))
         else {
             return false;
         };
         let signatures = file::load(before.is_none());
-        with_book(inside, |book| signatures.for_each(|signature| book.put(signature))).is_some()
+        with_table(guarded, |book| signatures.for_each(|signature| book.put(signature))).is_some()
     })
 }

@@ -5,11 +5,11 @@
 
 use super::effects;
 use crate::format::signature::{Evidence, Frame, INNER_DEPTH, Signature};
-use crate::runtime::avoid::learn::Trail;
+use crate::runtime::avoid::learn::Backtrace;
 use crate::runtime::base::settings;
 use crate::runtime::history::table;
 use crate::runtime::ops::acquire::{self, Call};
-use crate::runtime::threads::guard::{Inside, guard};
+use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::runtime::threads::wait::{Target, Wait};
@@ -55,14 +55,14 @@ pub struct Steering {
 const PARTS: usize = 8;
 
 /// The caller is on the alternate stack.
-pub fn start(inside: &Inside, chosen: &str, budget: Duration) {
+pub fn start(guarded: &Guarded, chosen: &str, budget: Duration) {
     let is_chosen = |signature: &&Signature| {
         signature.evidence != Evidence::Hung
             && !signature.disabled
             && signature.id.to_string().starts_with(chosen)
     };
     let mut signatures: Vec<_> =
-        table::with_book(inside, |book| book.signatures().filter(is_chosen).cloned().collect())
+        table::with_table(guarded, |book| book.signatures().filter(is_chosen).cloned().collect())
             .unwrap_or_default();
     let loaded: Vec<_> = crate::sys::module::Loaded::all().iter().map(|module| module.identity()).collect();
     let is_here =
@@ -107,15 +107,15 @@ fn goals() -> &'static [Goal] {
 
 /// The parts whose outer stack, and those whose inner stack, the calling thread is at.
 fn fitting(me: &'static Thread, site: usize) -> (u64, u64) {
-    let found = guard(me, |inside| {
-        let key = crate::runtime::stacks::frames::spot(inside, site)?.key;
-        let (mut trail, mut found) = (Trail::<INNER_DEPTH>::new(), (0, 0));
+    let found = guard(me, |guarded| {
+        let key = crate::runtime::stacks::frames::frame_info(guarded, site)?.key;
+        let (mut backtrace, mut found) = (Backtrace::<INNER_DEPTH>::new(), (0, 0));
         let mut fits = |stack: &Vec<u64>| {
             stack.first() == Some(&key) && {
-                if trail.spots().next().is_none() {
-                    trail.fill(inside, INNER_DEPTH);
+                if backtrace.frames().next().is_none() {
+                    backtrace.fill(guarded, INNER_DEPTH);
                 }
-                trail.starts_with(stack)
+                backtrace.starts_with(stack)
             }
         };
         for (number, goal) in goals().iter().enumerate() {

@@ -5,12 +5,12 @@
 
 use crate::format::observation::{Observation, Taking};
 use crate::format::signature::{Frame, OUTER_DEPTH};
-use crate::runtime::avoid::learn::Trail;
-use crate::runtime::base::lossy_set::Memo;
+use crate::runtime::avoid::learn::Backtrace;
+use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::base::{log, settings};
 use crate::runtime::ops::acquire::{self, Call};
-use crate::runtime::stacks::frames::{self, Spot};
-use crate::runtime::threads::guard::{Inside, guard};
+use crate::runtime::stacks::frames::{self, FrameInfo};
+use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::append_list::AppendList;
 use crate::sys::atomic_ref::AtomicRef;
@@ -37,7 +37,7 @@ static NAMES: [AppendList<Name>; 1024] = [const { AppendList::new() }; 1024];
 // SAFETY: zeros are an unused slot.
 static NAMED: LazyTable<[(AtomicUsize, AtomicRef<Name>); LOCKS]> = unsafe { LazyTable::zeroed() };
 // SAFETY: zeros are an empty set.
-static TOLD: LazyTable<Memo<{ 1 << 16 }>> = unsafe { LazyTable::zeroed() };
+static TOLD: LazyTable<LossySet<{ 1 << 16 }>> = unsafe { LazyTable::zeroed() };
 
 #[derive(Clone, Copy)]
 struct Taken {
@@ -50,7 +50,7 @@ struct Open {
     /// 0 once it is released. It stays while a lock that was taken under it is held.
     lock: usize,
     taken: Taken,
-    trail: Trail,
+    backtrace: Backtrace,
 }
 
 /// A thread's acquisitions whose future lockset can still grow.
@@ -72,11 +72,11 @@ impl Taken {
     }
 }
 
-fn frames(trail: &Trail, depth: usize) -> Vec<Frame> {
-    trail.spots().take(depth.min(OUTER_DEPTH)).map_while(Spot::frame).collect()
+fn frames(backtrace: &Backtrace, depth: usize) -> Vec<Frame> {
+    backtrace.frames().take(depth.min(OUTER_DEPTH)).map_while(FrameInfo::frame).collect()
 }
 
-fn name(lock: usize, trail: &Trail) -> &'static Name {
+fn name(lock: usize, backtrace: &Backtrace) -> &'static Name {
     let (address, name) =
         &NAMED.get().unwrap_or_else(|| arena::give_up())[mix(0, lock as u64) as usize % LOCKS];
     name.get().filter(|_| address.load(Relaxed) == lock).unwrap_or_else(|| {
@@ -87,7 +87,7 @@ fn name(lock: usize, trail: &Trail) -> &'static Name {
                 function: None,
             });
             let (is_global, frames) =
-                (place.is_some(), place.map_or_else(|| frames(trail, OUTER_DEPTH), |place| vec![place]));
+                (place.is_some(), place.map_or_else(|| frames(backtrace, OUTER_DEPTH), |place| vec![place]));
             let key = frames.iter().fold(is_global.into(), |hash, frame| mix(hash, frame.key()));
             let bucket = &NAMES[key as usize % NAMES.len()];
             bucket
@@ -102,16 +102,20 @@ fn name(lock: usize, trail: &Trail) -> &'static Name {
 }
 
 /// `later` is a stack of the same thread. The path ends at the call that has lasted since `open`.
-fn tell(open: &Open, later: &Trail, need: Option<Taken>) {
-    let depth = open.trail.depth_shared_with(later);
-    let path = open.trail.spots().take(depth).fold(open.taken.key(), |hash, spot| mix(hash, spot.key));
+fn tell(open: &Open, later: &Backtrace, need: Option<Taken>) {
+    let depth = open.backtrace.depth_shared_with(later);
+    let path = open
+        .backtrace
+        .frames()
+        .take(depth)
+        .fold(open.taken.key(), |hash, frame_info| mix(hash, frame_info.key));
     if TOLD.get().unwrap_or_else(|| arena::give_up()).insert(mix(path, need.map_or(0, Taken::key))) {
         alt_stack::run(|| {
-            let (path, taking) = (frames(&open.trail, depth), open.taken.taking());
+            let (path, taking) = (frames(&open.backtrace, depth), open.taken.taking());
             let line = Observation { path, taking, need: need.map(Taken::taking) }.encode();
             let file = settings::get().and_then(|settings| settings.observations.as_ref());
             if file.is_some_and(|file| log::to_file(file, &line).is_err()) {
-                static WARNED: Memo<1> = Memo::new();
+                static WARNED: LossySet<1> = LossySet::new();
                 WARNED
                     .insert(1)
                     .then(|| log::warn("cannot write what is learned; the effects will be incomplete"));
@@ -122,18 +126,18 @@ fn tell(open: &Open, later: &Trail, need: Option<Taken>) {
 
 /// The lock counts as held from here on, until it turns out not to be in the thread's list.
 #[inline(never)]
-fn ask(inside: &Inside, lock: Lock, is_wait: bool, can_block: bool) {
-    let Observed(all) = &mut *inside.me.observed.borrow_mut();
-    drop_finished(inside.me, all);
+fn ask(guarded: &Guarded, lock: Lock, is_wait: bool, can_block: bool) {
+    let Observed(all) = &mut *guarded.me.observed.borrow_mut();
+    drop_finished(guarded.me, all);
     if all.len() == MOST_OPEN {
         let oldest = all.iter().position(|open| open.lock == 0).unwrap_or(0);
         all.drain(oldest..=oldest);
     }
-    let mut trail = Trail::new();
-    trail.fill(inside, usize::MAX);
-    let taken = Taken { name: name(lock.address(), &trail), mode: lock.mode, is_wait };
-    all.iter().filter(|_| can_block).for_each(|open| tell(open, &trail, Some(taken)));
-    all.push(Open { lock: lock.address(), taken, trail });
+    let mut backtrace = Backtrace::new();
+    backtrace.fill(guarded, usize::MAX);
+    let taken = Taken { name: name(lock.address(), &backtrace), mode: lock.mode, is_wait };
+    all.iter().filter(|_| can_block).for_each(|open| tell(open, &backtrace, Some(taken)));
+    all.push(Open { lock: lock.address(), taken, backtrace });
 }
 
 fn drop_finished(me: &Thread, all: &mut Vec<Open>) {
@@ -144,7 +148,7 @@ fn drop_finished(me: &Thread, all: &mut Vec<Open>) {
 #[inline(never)]
 pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     let is_new = me.held.find_recent(lock.address()).is_none();
-    guard(me, |inside| is_new.then(|| ask(inside, lock, false, !matches!(call, Call::Try))));
+    guard(me, |guarded| is_new.then(|| ask(guarded, lock, false, !matches!(call, Call::Try))));
     let status = acquire::immune(me, lock, site, call);
     if is_acquired(status) {
         me.held.mark_own(lock.address());
@@ -153,19 +157,19 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
 }
 
 #[inline(never)]
-fn close(inside: &Inside, lock: usize) {
-    let Observed(all) = &mut *inside.me.observed.borrow_mut();
+fn close(guarded: &Guarded, lock: usize) {
+    let Observed(all) = &mut *guarded.me.observed.borrow_mut();
     if let Some(open) = all.iter_mut().rfind(|open| open.lock == lock) {
-        let mut trail = Trail::new();
-        trail.fill(inside, usize::MAX);
-        tell(open, &trail, None);
+        let mut backtrace = Backtrace::new();
+        backtrace.fill(guarded, usize::MAX);
+        tell(open, &backtrace, None);
         open.lock = 0;
     }
 }
 
 pub fn released(me: &'static Thread, lock: usize) {
     if me.held.find_recent(lock).is_none() {
-        guard(me, |inside| close(inside, lock));
+        guard(me, |guarded| close(guarded, lock));
     }
 }
 
@@ -176,9 +180,9 @@ pub fn condition_wait(
     _site: usize,
     wait: &mut dyn FnMut() -> c_int,
 ) -> c_int {
-    guard(me, |inside| {
-        close(inside, mutex.address());
-        ask(inside, mutex, true, true)
+    guard(me, |guarded| {
+        close(guarded, mutex.address());
+        ask(guarded, mutex, true, true)
     });
     wait()
 }

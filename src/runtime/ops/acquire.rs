@@ -123,15 +123,15 @@ fn route(me: &'static Thread, lock: Lock, address: usize) -> Option<Route> {
     if let Some(post) = sites::direct_post(address) {
         return is_new().then(|| post.into());
     }
-    guard(me, |inside| {
+    guard(me, |guarded| {
         let generation = filter::generation();
-        let mut site = sites::find(inside, address)?;
+        let mut site = sites::find(guarded, address)?;
         site.offer_direct(generation);
         if site.is_inner {
-            learn::on_acquisition(inside);
-            site = sites::find(inside, address)?;
+            learn::on_acquisition(guarded);
+            site = sites::find(guarded, address)?;
         }
-        is_new().then(|| site.route(inside, lock.address()))?
+        is_new().then(|| site.route(guarded, lock.address()))?
     })?
 }
 
@@ -149,8 +149,8 @@ fn is_made_anew(me: &Thread, lock: Lock) -> bool {
 #[inline]
 pub fn pass_by(me: &'static Thread, site: usize) {
     if !filter::is_clear(site) && !sites::is_plain(me, site) {
-        guard(me, |inside| {
-            sites::find(inside, site).filter(|site| site.is_inner).map(|_| learn::on_acquisition(inside))
+        guard(me, |guarded| {
+            sites::find(guarded, site).filter(|site| site.is_inner).map(|_| learn::on_acquisition(guarded))
         });
     }
 }

@@ -5,7 +5,7 @@
 
 use super::abandoned;
 use super::acquire::{self, Call};
-use crate::runtime::avoid::admission::Passage;
+use crate::runtime::avoid::admission::Admission;
 use crate::runtime::entry::modes;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
@@ -33,8 +33,8 @@ fn immune(me: &'static Thread, mutex: Lock, site: usize, timed: bool, wait: impl
     acquire::pass_by(me, site);
     // Of a recursive mutex only the first entry has places, and the wait releases only the last.
     let post = me.held.find_recent(mutex.address()).and_then(|entry| entry.post());
-    let passage = post.map(|post| Passage::new(me, me, mutex.address(), post.into()));
-    passage.iter().for_each(Passage::leave);
+    let admission = post.map(|post| Admission::new(me, me, mutex.address(), post.into()));
+    admission.iter().for_each(Admission::leave);
 
     // This wait closes no cycle: whoever takes the mutex next sees it, and is the one to block later.
     let status = me.wait.during(Target::Condition { mutex: mutex.info(), timed }, me.held.count(), || {
@@ -42,11 +42,11 @@ fn immune(me: &'static Thread, mutex: Lock, site: usize, timed: bool, wait: impl
         registry::unseen(me, wait)
     });
 
-    let relocked = match (status, passage) {
+    let relocked = match (status, admission) {
         (libc::ENOTRECOVERABLE, _) => status,
         (libc::EPERM, _) | (_, None) => return status,
-        (_, Some(passage)) => {
-            passage.enter(Some(mutex), Call::Blocking, if status == libc::EOWNERDEAD { status } else { 0 })
+        (_, Some(admission)) => {
+            admission.enter(Some(mutex), Call::Blocking, if status == libc::EOWNERDEAD { status } else { 0 })
         }
     };
     if !is_acquired(relocked) {

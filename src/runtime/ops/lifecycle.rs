@@ -2,12 +2,12 @@
 
 use super::{abandoned, acquire, block};
 use crate::format::trace::Op;
-use crate::runtime::avoid::admission::Passage;
+use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::sites;
 use crate::runtime::base::filter;
 use crate::runtime::entry::{modes, start};
 use crate::runtime::modes::trace;
-use crate::runtime::stacks::frames::Spot;
+use crate::runtime::stacks::frames::FrameInfo;
 use crate::runtime::threads::guard::guard;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::{State, Thread};
@@ -44,11 +44,11 @@ fn lock_bit(lock: usize) -> u64 {
 /// `create` makes the real call with the routine and argument that it is given.
 #[inline]
 pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
-    let prepared = registry::me().and_then(|me| Some((me, guard(me, |inside| prepare(inside, &start))?)));
+    let prepared = registry::me().and_then(|me| Some((me, guard(me, |guarded| prepare(guarded, &start))?)));
     let Some((me, child)) = prepared else { return create(start) };
     modes::creating(me, child);
     // The thread cannot yield before it exists, and whoever holds the lock now may be about to join it.
-    Passage::of_life(me, child).inspect(|life| life.force());
+    Admission::of_life(me, child).inspect(|life| life.force());
     let status = create(Start { routine: trampoline as *const () as usize, argument: child.id() });
     if status != 0 {
         discard(me, child);
@@ -56,24 +56,24 @@ pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
     status
 }
 
-fn prepare(inside: &crate::runtime::threads::guard::Inside, start: &Start) -> &'static Thread {
-    let (me, child) = (inside.me, registry::allocate());
+fn prepare(guarded: &crate::runtime::threads::guard::Guarded, start: &Start) -> &'static Thread {
+    let (me, child) = (guarded.me, registry::allocate());
     let site = Some(start.routine.wrapping_add(1)).filter(|&site| !filter::is_clear(site));
-    child.birth.post.set(site.and_then(|site| sites::find(inside, site)?.whole_post()));
-    child.birth.routine.store(start.routine, Relaxed);
-    child.birth.argument.store(start.argument, Relaxed);
+    child.spawn.post.set(site.and_then(|site| sites::find(guarded, site)?.whole_post()));
+    child.spawn.routine.store(start.routine, Relaxed);
+    child.spawn.argument.store(start.argument, Relaxed);
     show_argument(child, start.argument);
-    child.birth.creator.store(me.id(), Relaxed);
+    child.spawn.creator.store(me.id(), Relaxed);
     child
-        .birth
+        .spawn
         .creator_locks
         .store(me.held.entries().rev().take(8).fold(0, |bits, entry| bits | lock_bit(entry.lock)), Relaxed);
     child
 }
 
 fn discard(me: &'static Thread, record: &'static Thread) {
-    Passage::of_life(me, record).inspect(|life| life.leave());
-    record.birth.post.set(None);
+    Admission::of_life(me, record).inspect(|life| life.leave());
+    record.spawn.post.set(None);
     show_argument(record, 0);
     registry::free(record);
 }
@@ -82,7 +82,7 @@ extern "C" fn begin(id: usize) -> Start {
     // SAFETY: `create` passes an id.
     let record = unsafe { Thread::from_id(id) };
     let start =
-        Start { routine: record.birth.routine.load(Relaxed), argument: record.birth.argument.load(Relaxed) };
+        Start { routine: record.spawn.routine.load(Relaxed), argument: record.spawn.argument.load(Relaxed) };
     show_argument(record, 0);
     shelter_from_signals(|| match Thread::current() {
         // A signal handler, or another library's start routine, has locked already.
@@ -99,13 +99,13 @@ fn shelter_from_signals(body: impl FnOnce()) {
     Flag::Untracked.set(false);
 }
 
-pub fn was_born_under(thread: &Thread, creator: &Thread, lock: usize) -> bool {
-    thread.birth.creator.load(Relaxed) == creator.id()
-        && thread.birth.creator_locks.load(Relaxed) & lock_bit(lock) != 0
+pub fn was_spawned_under(thread: &Thread, creator: &Thread, lock: usize) -> bool {
+    thread.spawn.creator.load(Relaxed) == creator.id()
+        && thread.spawn.creator_locks.load(Relaxed) & lock_bit(lock) != 0
 }
 
-pub fn is_process_entry(spot: &Spot) -> bool {
-    spot.code.function == Some(os::entry_point())
+pub fn is_process_entry(frame_info: &FrameInfo) -> bool {
+    frame_info.code.function == Some(os::entry_point())
 }
 
 /// The program's own destructors may lock, so the record lasts until libc's last round of them.
@@ -114,9 +114,9 @@ pub fn on_destructor(me: &'static Thread) {
     if me.destructor_calls.get() < clib::DESTRUCTOR_ROUNDS {
         return start::call_at_thread_exit(me);
     }
-    Passage::leave_all(me, me);
+    Admission::leave_all(me, me);
     modes::forget(me);
-    me.birth.post.set(None);
+    me.spawn.post.set(None);
     let holds_locks = me.held.entries().next().is_some();
     me.set_state(State::Exited);
     if holds_locks {

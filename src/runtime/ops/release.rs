@@ -1,8 +1,8 @@
 //! Releasing a lock.
 
-use crate::runtime::avoid::admission::Passage;
+use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::learn;
-use crate::runtime::base::lossy_set::Memo;
+use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::entry::modes;
 use crate::runtime::threads::guard::guard;
 use crate::runtime::threads::held_list::Entry;
@@ -14,7 +14,7 @@ use crate::sys::lock::{Lock, Mode};
 use std::ffi::c_int;
 
 /// Acquisitions whose lock another thread has released: the program uses it as a semaphore.
-static HANDED_OFF: Memo<1024> = Memo::new();
+static HANDED_OFF: LossySet<1024> = LossySet::new();
 
 pub fn was_handed_off(lock: usize, site: usize) -> bool {
     HANDED_OFF.contains(mix(mix(0, lock as u64), site as u64))
@@ -54,9 +54,9 @@ pub fn release_slow(lock: Lock) -> c_int {
     let status = me.release(lock);
     if let Some(post) = entry.post() {
         if post.is_provisional {
-            guard(me, |inside| learn::on_release(inside, entry.lock, post.site));
+            guard(me, |guarded| learn::on_release(guarded, entry.lock, post.site));
         }
-        Passage::new(me, me, entry.lock, post.into()).leave();
+        Admission::new(me, me, entry.lock, post.into()).leave();
     }
     modes::released(me, me, entry.lock);
     status
@@ -69,7 +69,7 @@ pub fn forget(address: usize) {
     while let Some(entry) = (me.held.count() < 4096).then(|| me.held.find(address)).flatten() {
         me.held.remove(address);
         modes::releasing(me, address);
-        Passage::leave_for(me, me, &entry);
+        Admission::leave_for(me, me, &entry);
         modes::released(me, me, address);
     }
 }
@@ -99,7 +99,7 @@ fn release_for_another(me: &'static Thread, lock: Lock) -> c_int {
     let status = lock.release();
     if let Some((holder, entry)) = struck {
         modes::releasing(holder, entry.lock);
-        Passage::leave_for(me, holder, &entry);
+        Admission::leave_for(me, holder, &entry);
         modes::released(me, holder, entry.lock);
     }
     status

@@ -4,7 +4,7 @@ use crate::format::signature::{Frame, Module};
 use crate::runtime::avoid::sites::Site;
 use crate::runtime::base::filter;
 use crate::runtime::entry::modes;
-use crate::runtime::threads::guard::{Inside, guard};
+use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::registry;
 use crate::sys::append_list::AppendList;
 use crate::sys::arch::Registers;
@@ -25,7 +25,7 @@ const BUCKETS: usize = 2048;
 const MOST_SPOTS: usize = 200_000;
 
 /// A module at one address.
-pub struct Mapped {
+pub struct MappedModule {
     pub module: Arc<Module>,
     pub bias: usize,
     range: Range<usize>,
@@ -37,9 +37,9 @@ pub struct Mapped {
 
 /// A return address.
 #[derive(Default)]
-pub struct Spot {
+pub struct FrameInfo {
     pub address: usize,
-    pub mapped: Option<&'static Mapped>,
+    pub mapped: Option<&'static MappedModule>,
     /// As [`Frame::key`] and [`Frame::function_key`], or 0.
     pub key: u64,
     pub function_key: u64,
@@ -49,11 +49,11 @@ pub struct Spot {
     pub checked: AtomicU64,
 }
 
-static MODULES: AppendList<Mapped> = AppendList::new();
-static SPOTS: [AppendList<Spot>; BUCKETS] = [const { AppendList::new() }; BUCKETS];
+static MODULES: AppendList<MappedModule> = AppendList::new();
+static SPOTS: [AppendList<FrameInfo>; BUCKETS] = [const { AppendList::new() }; BUCKETS];
 static SPOT_COUNT: AtomicUsize = AtomicUsize::new(0);
 
-impl Spot {
+impl FrameInfo {
     pub fn frame(&self) -> Option<Frame> {
         let mapped = self.mapped?;
         let offset = |address: usize| address.wrapping_sub(mapped.bias) as u64;
@@ -79,9 +79,9 @@ impl Spot {
 }
 
 /// The module that contains `address`. The caller is on the alternate stack.
-pub fn module_at(address: usize) -> Option<(&'static Mapped, Loaded)> {
+pub fn module_at(address: usize) -> Option<(&'static MappedModule, Loaded)> {
     // Where the loader cannot be asked, finding a module means reading all of /proc/self/maps.
-    let is_known = |mapped: &&Mapped| {
+    let is_known = |mapped: &&MappedModule| {
         real::FIND_OBJECT.optional().is_none()
             && mapped.loaded.load(Relaxed)
             && mapped.range.contains(&address)
@@ -93,10 +93,10 @@ pub fn module_at(address: usize) -> Option<(&'static Mapped, Loaded)> {
     let here = || MODULES.iter().filter(|mapped| mapped.range == loaded.range);
     let mapped = here().find(|mapped| mapped.loaded.load(Relaxed)).unwrap_or_else(|| {
         let identity = loaded.identity();
-        // A module that is loaded again tends to get its old address, and then keeps its spots.
+        // A module that is loaded again tends to get its old address, and then keeps its frames.
         let again = here().find(|mapped| mapped.module.identity == identity);
         again.inspect(|mapped| mapped.loaded.store(true, Relaxed)).unwrap_or_else(|| {
-            MODULES.push(Mapped {
+            MODULES.push(MappedModule {
                 module: Module::new(identity, loaded.path()),
                 bias: loaded.bias,
                 range: loaded.range.clone(),
@@ -116,39 +116,39 @@ pub fn file_of(module: &Module) -> Option<ElfFile> {
 }
 
 #[inline]
-fn bucket(address: usize) -> &'static AppendList<Spot> {
+fn bucket(address: usize) -> &'static AppendList<FrameInfo> {
     &SPOTS[mix(0, address as u64) as usize % BUCKETS]
 }
 
 #[inline]
-pub fn cached(address: usize) -> Option<&'static Spot> {
-    bucket(address)
-        .iter()
-        .find(|spot| spot.address == address && spot.mapped.is_none_or(|m| m.loaded.load(Relaxed)))
+pub fn cached(address: usize) -> Option<&'static FrameInfo> {
+    bucket(address).iter().find(|frame_info| {
+        frame_info.address == address && frame_info.mapped.is_none_or(|m| m.loaded.load(Relaxed))
+    })
 }
 
 #[inline]
-pub fn spot(_: &Inside, address: usize) -> Option<&'static Spot> {
+pub fn frame_info(_: &Guarded, address: usize) -> Option<&'static FrameInfo> {
     cached(address).or_else(|| describe(address))
 }
 
 #[cold]
-fn describe(address: usize) -> Option<&'static Spot> {
+fn describe(address: usize) -> Option<&'static FrameInfo> {
     if SPOT_COUNT.load(Relaxed) >= MOST_SPOTS {
         return None;
     }
     alt_stack::run(|| {
         let module = module_at(address.wrapping_sub(1));
         cached(address).or_else(|| {
-            let mut spot = Spot { address, ..Spot::default() };
+            let mut frame_info = FrameInfo { address, ..FrameInfo::default() };
             if let Some((mapped, loaded)) = module {
                 let key = |address: usize| mapped.module.key_of(address.wrapping_sub(mapped.bias) as u64);
-                spot.code = unwind::describe(&loaded, address);
-                (spot.mapped, spot.key, spot.function_key) =
-                    (Some(mapped), key(address), spot.code.function.map_or(0, key));
+                frame_info.code = unwind::describe(&loaded, address);
+                (frame_info.mapped, frame_info.key, frame_info.function_key) =
+                    (Some(mapped), key(address), frame_info.code.function.map_or(0, key));
             }
             SPOT_COUNT.fetch_add(1, Relaxed);
-            Some(bucket(address).push(spot))
+            Some(bucket(address).push(frame_info))
         })
     })
 }
@@ -156,21 +156,21 @@ fn describe(address: usize) -> Option<&'static Spot> {
 /// The frames of a stack, each with its stack pointer, innermost first and without the library's own.
 #[inline(always)]
 pub fn walk(
-    inside: &Inside,
+    guarded: &Guarded,
     from: Registers,
     mut read: impl FnMut(usize) -> Option<usize>,
-) -> impl Iterator<Item = (&'static Spot, usize)> {
-    let mut last: Option<(&Spot, Registers)> = None;
+) -> impl Iterator<Item = (&'static FrameInfo, usize)> {
+    let mut last: Option<(&FrameInfo, Registers)> = None;
     std::iter::from_fn(move || {
         loop {
             let at = match last {
-                Some((spot, at)) => spot.code.rule?.step(at, &mut read)?,
+                Some((frame_info, at)) => frame_info.code.rule?.step(at, &mut read)?,
                 None => from,
             };
-            let spot = spot(inside, at.ip)?;
-            last = Some((spot, at));
-            if !spot.is_ours() {
-                return Some((spot, at.sp));
+            let frame_info = frame_info(guarded, at.ip)?;
+            last = Some((frame_info, at));
+            if !frame_info.is_ours() {
+                return Some((frame_info, at.sp));
             }
         }
     })

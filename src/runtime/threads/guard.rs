@@ -16,7 +16,7 @@ pub fn is_off() -> bool {
 }
 
 /// Proof that the code runs under [`guard`], so that nothing re-enters it on this thread.
-pub struct Inside {
+pub struct Guarded {
     pub me: &'static Thread,
     _private: (),
 }
@@ -27,13 +27,13 @@ pub struct Inside {
 /// A hook that is entered from in here, by a signal handler or another preloaded library, gets
 /// `None` too. Never wait for the program in here, since cancellation cannot unwind through it.
 #[inline(never)]
-pub fn guard<T>(me: &'static Thread, body: impl FnOnce(&Inside) -> T) -> Option<T> {
+pub fn guard<T>(me: &'static Thread, body: impl FnOnce(&Guarded) -> T) -> Option<T> {
     if me.busy.get() || is_off() {
         return None;
     }
     me.busy.set(true);
     compiler_fence(SeqCst);
-    let result = contained(|| body(&Inside { me, _private: () }));
+    let result = contained(|| body(&Guarded { me, _private: () }));
     compiler_fence(SeqCst);
     me.busy.set(false);
     result

@@ -5,7 +5,7 @@
 //! unlock between any two instructions here. An entry can be stale, say for a mutex that was
 //! initialized again while held, so readers check entries against the lock's own memory.
 
-use crate::runtime::avoid::sites::Post;
+use crate::runtime::avoid::sites::MatchSet;
 use crate::sys::lock::{Lock, Mode};
 use crate::sys::{errno, os};
 use std::cell::Cell;
@@ -25,7 +25,7 @@ const MODE_SHIFT: u32 = 62;
 /// | Field | Value |
 /// |---|---|
 /// | `lock` | Its address, plus `MARKED` if its release must take the slow path. 0 once struck out. |
-/// | `origin` | The mode in the top two bits. Below them the site, or if claimed the `Post`. |
+/// | `origin` | The mode in the top two bits. Below them the site, or if claimed the `MatchSet`. |
 #[derive(Default)]
 struct Slot {
     lock: AtomicU64,
@@ -53,7 +53,7 @@ impl Slot {
 #[derive(Clone, Copy)]
 pub enum Origin {
     Site(usize),
-    Claimed(&'static Post),
+    Claimed(&'static MatchSet),
 }
 
 #[derive(Clone, Copy)]
@@ -72,7 +72,7 @@ impl Entry {
         }
     }
 
-    pub fn post(&self) -> Option<&'static Post> {
+    pub fn post(&self) -> Option<&'static MatchSet> {
         match self.origin {
             Origin::Site(_) => None,
             Origin::Claimed(post) => Some(post),
@@ -81,7 +81,7 @@ impl Entry {
 }
 
 #[repr(C)]
-pub struct Held {
+pub struct HeldList {
     count: AtomicUsize,
     inline: [Slot; INLINE],
     /// The address of `MOST` further slots, mapped on demand and never freed.
@@ -90,7 +90,7 @@ pub struct Held {
     cursor: Cell<usize>,
 }
 
-impl Default for Held {
+impl Default for HeldList {
     fn default() -> Self {
         Self {
             count: 0.into(),
@@ -101,7 +101,7 @@ impl Default for Held {
     }
 }
 
-/// Marks an origin as a `Post` in the word itself, because another thread can read a slot's two words
+/// Marks an origin as a `MatchSet` in the word itself, because another thread can read a slot's two words
 /// at different times.
 const IS_POST: u64 = 1 << 61;
 
@@ -114,7 +114,7 @@ fn encode(lock: Lock, origin: Origin) -> (u64, u64) {
     }
 }
 
-impl Held {
+impl HeldList {
     #[inline(always)]
     pub fn count(&self) -> usize {
         self.count.load(Relaxed)
@@ -225,7 +225,7 @@ impl Held {
         let value = (word & (IS_POST - 1)) as usize;
         let origin = if word & IS_POST != 0 {
             // SAFETY: `encode` sets the bit only on a static reference.
-            Origin::Claimed(unsafe { &*(value as *const Post) })
+            Origin::Claimed(unsafe { &*(value as *const MatchSet) })
         } else {
             Origin::Site(value)
         };

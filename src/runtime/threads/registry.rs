@@ -115,8 +115,8 @@ pub fn free(thread: &'static Thread) {
     thread.stack.forget();
     thread.destructor_calls.set(0);
     thread.former_tid.store(0, Relaxed);
-    thread.birth.creator.store(0, Relaxed);
-    thread.birth.routine.store(0, Relaxed);
+    thread.spawn.creator.store(0, Relaxed);
+    thread.spawn.routine.store(0, Relaxed);
     thread.set_last_name(b"");
     update_free(|top| {
         thread.next_free.store(top, Relaxed);

@@ -1,14 +1,14 @@
 //! A thread's record. Records are reused and never freed, so any thread may keep a reference.
 
-use super::held_list::Held;
+use super::held_list::HeldList;
 use super::wait::{Wait, WaitSlot};
 use crate::runtime::avoid::learn::Sightings;
 use crate::runtime::avoid::retry::Retry;
-use crate::runtime::avoid::sites::Post;
-use crate::runtime::avoid::yielding::Episode;
+use crate::runtime::avoid::sites::MatchSet;
+use crate::runtime::avoid::yielding::YieldState;
 use crate::runtime::base::rare_cell::RareCell;
 use crate::runtime::modes::confirm::Steering;
-use crate::runtime::modes::effects::Tickets;
+use crate::runtime::modes::effects::PlannedHolds;
 use crate::runtime::modes::observe::Observed;
 use crate::runtime::modes::predict::Predictor;
 use crate::runtime::modes::trace::Tracer;
@@ -36,14 +36,14 @@ pub enum State {
 
 /// What `pthread_create` knew.
 #[derive(Default)]
-pub struct Birth {
+pub struct SpawnInfo {
     pub routine: AtomicUsize,
     pub argument: AtomicUsize,
     pub creator: AtomicUsize,
     /// A Bloom filter of the locks that the creator held.
     pub creator_locks: AtomicU64,
     /// The places that the thread has for as long as it lives.
-    pub post: AtomicRef<Post>,
+    pub post: AtomicRef<MatchSet>,
 }
 
 /// `Cell` fields and `stack` are for the thread itself. The fast path's fields come first.
@@ -52,19 +52,19 @@ pub struct Birth {
 pub struct Thread {
     pub inline_locks: Cell<InlineLocks>,
     pub tid: AtomicI32,
-    pub held: Held,
+    pub held: HeldList,
     pub wait: WaitSlot,
     pub busy: Cell<bool>,
     pub misses: Cell<u32>,
     pub stack: StackReader,
     pub sightings: RefCell<Sightings>,
-    pub tickets: Tickets,
+    pub tickets: PlannedHolds,
     pub observed: RefCell<Observed>,
     pub predictor: RefCell<Option<Box<Predictor>>>,
     pub steering: Steering,
     pub tracer: Tracer,
     /// The try and timed calls that a signature has turned down.
-    pub refusals: RareCell<Episode>,
+    pub refusals: RareCell<YieldState>,
     pub retry: RareCell<Retry>,
     pub parker: Parker,
     /// It yields while it holds locks, and wants to be woken when somebody blocks on one.
@@ -77,9 +77,9 @@ pub struct Thread {
     pub former_tid: AtomicI32,
     /// Its `pthread_t`.
     pub handle: AtomicUsize,
-    pub birth: Birth,
+    pub spawn: SpawnInfo,
     /// The places that it has while it forks.
-    pub fork_post: Cell<Option<&'static Post>>,
+    pub fork_post: Cell<Option<&'static MatchSet>>,
     pub destructor_calls: Cell<u32>,
     pub next_free: AtomicUsize,
     /// How many records were made before this one.

@@ -6,7 +6,7 @@
 
 use super::thread::Thread;
 use crate::immunity::wait_slot::{Slot, Words};
-use crate::runtime::history::table::Known;
+use crate::runtime::history::table::ActiveSignature;
 use crate::sys::arch::{self, Registers};
 use crate::sys::clib::{self, LockState};
 use crate::sys::internal_mutex::InternalMutex;
@@ -32,7 +32,7 @@ pub enum Target {
         handle: usize,
         timed: bool,
     },
-    Yield(&'static Known),
+    Yield(&'static ActiveSignature),
     /// A lock of the future lockset is not available.
     Future {
         holder: &'static Thread,
@@ -82,7 +82,7 @@ impl Target {
             2 => Self::Condition { mutex: lock, timed },
             3 => Self::Join { handle: object, timed },
             // SAFETY: the caller's promise.
-            4 => Self::Yield(unsafe { &*(object as *const Known) }),
+            4 => Self::Yield(unsafe { &*(object as *const ActiveSignature) }),
             // SAFETY: as above.
             _ => Self::Future { holder: unsafe { Thread::from_id(argument as usize) }, lock: object },
         };

@@ -6,8 +6,8 @@ use crate::format::effects::{self, Action, Base, Effects, Problem};
 use crate::lockset::program::Program;
 use crate::lockset::stack::Image;
 use crate::runtime::base::{filter, log, settings};
-use crate::runtime::stacks::frames::Spot;
-use crate::runtime::threads::guard::Inside;
+use crate::runtime::stacks::frames::FrameInfo;
+use crate::runtime::threads::guard::Guarded;
 use crate::sys::alt_stack;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::module::Loaded;
@@ -85,7 +85,7 @@ fn wanted_classes(program: &Program) -> Vec<bool> {
 }
 
 /// False if the file is of no use. The caller is on the alternate stack.
-pub fn start(_: &Inside, path: &'static Path) -> bool {
+pub fn start(_: &Guarded, path: &'static Path) -> bool {
     let effects = match effects::load(path).and_then(|text| Effects::parse(&text)) {
         Ok(effects) => effects,
         Err(problem) => {
@@ -174,13 +174,13 @@ pub fn current() -> Option<&'static Linked> {
     LINKED.get().filter(|_| !IS_DUE.load(Relaxed))
 }
 
-/// As [`current`], after doing what is due. `spot` may lie in a module that has just been loaded.
+/// As [`current`], after doing what is due. `frame_info` may lie in a module that has just been loaded.
 #[cold]
-pub fn refresh(_: &Inside, spot: Option<&Spot>) -> Option<&'static Linked> {
+pub fn refresh(_: &Guarded, frame_info: Option<&FrameInfo>) -> Option<&'static Linked> {
     let file = FILE.get()?;
     alt_stack::run(|| {
-        let is_awaited =
-            spot.and_then(|spot| spot.mapped).zip(LINKED.get()).is_some_and(|(mapped, linked)| {
+        let is_awaited = frame_info.and_then(|frame_info| frame_info.mapped).zip(LINKED.get()).is_some_and(
+            |(mapped, linked)| {
                 let module = Module {
                     path: mapped.module.path.clone(),
                     identity: mapped.module.identity.clone(),
@@ -190,7 +190,8 @@ pub fn refresh(_: &Inside, spot: Option<&Spot>) -> Option<&'static Linked> {
                 binaries.any(|(binary, bias)| {
                     bias.is_none() && (binary.is(&module) || binary.is_named_like(&module))
                 })
-            });
+            },
+        );
         match &file.mismatch {
             Some(problem) if IS_DUE.swap(false, Relaxed) => warn(file.path, problem),
             // Until the new addresses are there, other threads must not use the old ones.

@@ -1,6 +1,6 @@
 //! What threads hold, as others see it. A hold with a plan has a ticket beside its entry in the list.
 
-use super::plans::{Glance, Prepared};
+use super::plans::{FreeCheck, PreparedPlan};
 use super::waiting::Refusals;
 use crate::lockset::grant::{Hold, Plan};
 use crate::runtime::base::rare_cell::RareCell;
@@ -19,15 +19,15 @@ const TICKETS: usize = 12;
 const PAGE: usize = 4096;
 
 #[derive(Default)]
-pub struct Ticket {
+pub struct PlannedHold {
     /// 0 while it is unused.
     lock: AtomicUsize,
-    plan: AtomicRef<Prepared>,
+    plan: AtomicRef<PreparedPlan>,
     closed_to_readers: AtomicBool,
 }
 
-impl Ticket {
-    pub fn set(&self, lock: Lock, plan: &'static Prepared) {
+impl PlannedHold {
+    pub fn set(&self, lock: Lock, plan: &'static PreparedPlan) {
         self.plan.set(Some(plan));
         self.closed_to_readers.store(!admits_readers(lock), Relaxed);
         self.lock.store(lock.address(), Release);
@@ -46,28 +46,28 @@ impl Ticket {
 }
 
 #[derive(Default)]
-pub struct Tickets {
+pub struct PlannedHolds {
     /// None from here on is in use.
     end: AtomicUsize,
-    tickets: [Ticket; TICKETS],
+    tickets: [PlannedHold; TICKETS],
     /// The mutex that a condition wait has released, though it is still listed.
     pub lent: AtomicUsize,
     /// What the thread has long been waiting to get, and since when, in microseconds. Otherwise 0.
-    pub reserved: Ticket,
+    pub reserved: PlannedHold,
     pub reserved_since: AtomicU64,
     /// These two are for the thread itself.
     pub refusals: RareCell<Refusals>,
-    pub refused_plan: Cell<Option<&'static Prepared>>,
+    pub refused_plan: Cell<Option<&'static PreparedPlan>>,
 }
 
-impl Tickets {
+impl PlannedHolds {
     #[inline]
-    fn used(&self) -> &[Ticket] {
+    fn used(&self) -> &[PlannedHold] {
         &self.tickets[..self.end.load(Acquire).min(TICKETS)]
     }
 
     #[inline]
-    fn plans(&self) -> impl Iterator<Item = &'static Prepared> {
+    fn plans(&self) -> impl Iterator<Item = &'static PreparedPlan> {
         self.used()
             .iter()
             .filter(|ticket| ticket.lock.load(Relaxed) != 0)
@@ -82,7 +82,7 @@ pub fn admits_readers(lock: Lock) -> bool {
 
 /// Whoever checks after this sees the hold, or else the caller's own check sees theirs.
 #[inline]
-pub fn publish(me: &Thread, lock: Lock, plan: &'static Prepared) {
+pub fn publish(me: &Thread, lock: Lock, plan: &'static PreparedPlan) {
     let used = me.tickets.used();
     let free = used.iter().position(|ticket| ticket.lock.load(Relaxed) == 0).unwrap_or(used.len());
     if let Some(ticket) = me.tickets.tickets.get(free) {
@@ -90,13 +90,13 @@ pub fn publish(me: &Thread, lock: Lock, plan: &'static Prepared) {
         ticket.set(lock, plan);
         plan.counters.iter().for_each(|counter| _ = counter.0.fetch_add(1, SeqCst));
     }
-    if !plan.glances.is_empty() {
+    if !plan.free_checks.is_empty() {
         fence(SeqCst);
     }
 }
 
 #[inline]
-pub fn withdraw(holder: &Thread, lock: usize) -> Option<&'static Prepared> {
+pub fn withdraw(holder: &Thread, lock: usize) -> Option<&'static PreparedPlan> {
     // The rest of a recursive mutex's entries keep the ticket.
     if holder.held.find_recent(lock).is_some() && holder.tickets.lent.load(Relaxed) != lock {
         return None;
@@ -105,7 +105,7 @@ pub fn withdraw(holder: &Thread, lock: usize) -> Option<&'static Prepared> {
 }
 
 #[inline]
-fn take(ticket: &Ticket, lock: usize) -> Option<&'static Prepared> {
+fn take(ticket: &PlannedHold, lock: usize) -> Option<&'static PreparedPlan> {
     let plan = ticket.plan.get()?;
     ticket.lock.compare_exchange(lock, 0, SeqCst, Relaxed).ok()?;
     plan.counters.iter().for_each(|counter| _ = counter.0.fetch_sub(1, SeqCst));
@@ -132,26 +132,26 @@ pub fn count_alike(me: &Thread, plan: &Plan) -> usize {
 
 /// True if the future lockset is sure to be available. False says nothing.
 #[inline]
-pub fn looks_available(me: &Thread, lock: usize, plan: &Prepared) -> bool {
+pub fn looks_available(me: &Thread, lock: usize, plan: &PreparedPlan) -> bool {
     let is_free = |address: usize, mode: Mode| {
         // SAFETY: the memory is mapped and aligned, and any content can be read as a lock.
         let holding =
             address.is_multiple_of(align_of::<u32>()).then(|| unsafe { Lock::new(address, mode) }.state());
         holding == Some(LockState::Free) || mode == Mode::Mutex && me.held.find_recent(address).is_some()
     };
-    plan.glances.iter().all(|glance| match *glance {
-        Glance::At(address, mode) => is_free(address, mode),
-        Glance::Near(distance, mode) => {
+    plan.free_checks.iter().all(|free_check| match *free_check {
+        FreeCheck::At(address, mode) => is_free(address, mode),
+        FreeCheck::Near(distance, mode) => {
             // The file may be wrong, so only the lock's own page is read.
             let address = lock.wrapping_add_signed(distance);
             [address, address.wrapping_add(mode.size() - 1)].map(|end| end / PAGE) == [lock / PAGE; 2]
                 && is_free(address, mode)
         }
-        Glance::Class(class, counter) => {
+        FreeCheck::Class(class, counter) => {
             let own = me.tickets.plans().filter(|own| own.plan.classes.contains(&class)).count();
             counter.0.load(SeqCst) as usize == own && plan.of_any_class.0.load(SeqCst) == 0
         }
-        Glance::None => false,
+        FreeCheck::None => false,
     })
 }
 

@@ -7,7 +7,7 @@ mod plans;
 mod waiting;
 
 pub use file::{module_closed, start};
-pub use holds::{Tickets, forget};
+pub use holds::{PlannedHolds, forget};
 pub use plans::needs_site;
 pub use waiting::all_waits;
 

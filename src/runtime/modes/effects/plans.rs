@@ -8,10 +8,10 @@ use crate::format::signature::Id;
 use crate::lockset::climb::Future;
 use crate::lockset::grant::{Plan, Wanted};
 use crate::lockset::stack::{DEEPEST_STACK, Request};
-use crate::runtime::avoid::stall::Patience;
-use crate::runtime::base::lossy_set::Memo;
+use crate::runtime::avoid::stall::YieldLimit;
+use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::stacks::frames;
-use crate::runtime::threads::guard::{Inside, guard};
+use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::append_list::AppendList;
 use crate::sys::hash::mix;
@@ -26,8 +26,8 @@ const BUCKETS: usize = 2048;
 const MOST_ANSWERS: usize = 1 << 20;
 const MOST_OLDER: usize = 4;
 
-/// How to see at a glance that a wanted lock is free.
-pub enum Glance {
+/// How to see at a free_check that a wanted lock is free.
+pub enum FreeCheck {
     /// Its own memory says so.
     At(usize, Mode),
     Near(isize, Mode),
@@ -36,13 +36,13 @@ pub enum Glance {
     None,
 }
 
-pub struct Prepared {
+pub struct PreparedPlan {
     pub plan: Plan,
-    pub glances: Vec<Glance>,
+    pub free_checks: Vec<FreeCheck>,
     /// The counters that this acquisition adds to.
     pub counters: Vec<&'static Counter>,
     pub of_any_class: &'static Counter,
-    pub patience: Patience,
+    pub yield_limit: YieldLimit,
     pub spinning: Spinning,
     depends_on_older: bool,
 }
@@ -52,16 +52,16 @@ enum Answer {
     /// It depends on the next frame.
     Deeper,
     /// `None` if the acquisition needs nothing and nobody needs to know of it.
-    Plan(Option<&'static Prepared>),
+    Plan(Option<&'static PreparedPlan>),
 }
 
 /// Answers by the hash of a request and of the frames so far.
 pub struct Cache {
     answers: Vec<AppendList<(u64, Answer)>>,
     count: AtomicUsize,
-    plans: AppendList<Prepared>,
+    plans: AppendList<PreparedPlan>,
     /// Sites that need nothing, whatever the lock and the callers.
-    idle: Memo<4096>,
+    idle: LossySet<4096>,
 }
 
 impl Default for Cache {
@@ -70,7 +70,7 @@ impl Default for Cache {
             answers: (0..BUCKETS).map(|_| AppendList::new()).collect(),
             count: 0.into(),
             plans: AppendList::new(),
-            idle: Memo::new(),
+            idle: LossySet::new(),
         }
     }
 }
@@ -98,8 +98,8 @@ pub fn needs_site(site: usize) -> bool {
 }
 
 #[inline]
-pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static Prepared> {
-    let linked = file::current().or_else(|| guard(me, |inside| file::refresh(inside, None))?)?;
+pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static PreparedPlan> {
+    let linked = file::current().or_else(|| guard(me, |guarded| file::refresh(guarded, None))?)?;
     let request = Request { address: Some(lock), is_wait, older: 0 };
     let first = lookup(me, linked, site, request)?;
     match if first.depends_on_older { holds::count_alike(me, &first.plan).min(MOST_OLDER) } else { 0 } {
@@ -126,12 +126,12 @@ fn lookup(
     linked: &'static Linked,
     site: usize,
     request: Request,
-) -> Option<&'static Prepared> {
+) -> Option<&'static PreparedPlan> {
     let key = key(linked, site, request);
     match linked.cache.get(key) {
         Some(Answer::Plan(plan)) => plan,
-        first => guard(me, |inside| {
-            by_stack(inside, linked, key, first).unwrap_or_else(|| solve(inside, site, request))
+        first => guard(me, |guarded| {
+            by_stack(guarded, linked, key, first).unwrap_or_else(|| solve(guarded, site, request))
         })?,
     }
 }
@@ -139,47 +139,53 @@ fn lookup(
 /// `None` if this path is new.
 #[inline(always)]
 fn by_stack(
-    inside: &Inside,
+    guarded: &Guarded,
     linked: &Linked,
     mut key: u64,
     first: Option<Answer>,
-) -> Option<Option<&'static Prepared>> {
+) -> Option<Option<&'static PreparedPlan>> {
     let mut callers =
-        frames::walk(inside, arch::registers(), |address| inside.me.stack.read(address)).skip(1);
+        frames::walk(guarded, arch::registers(), |address| guarded.me.stack.read(address)).skip(1);
     let mut answer = first?;
     loop {
         if let Answer::Plan(plan) = answer {
             return Some(plan);
         }
-        key = mix(key, callers.next().map_or(0, |(spot, _)| spot.address as u64));
+        key = mix(key, callers.next().map_or(0, |(frame_info, _)| frame_info.address as u64));
         answer = linked.cache.get(key)?;
     }
 }
 
 #[cold]
 #[inline(never)]
-fn solve(inside: &Inside, site: usize, request: Request) -> Option<&'static Prepared> {
+fn solve(guarded: &Guarded, site: usize, request: Request) -> Option<&'static PreparedPlan> {
     let registers = arch::registers();
     alt_stack::run(|| {
-        let walk = frames::walk(inside, registers, |address| inside.me.stack.read(address));
-        let spots: Vec<_> = walk.take(DEEPEST_STACK).map(|(spot, _)| spot).collect();
-        let mut linked = file::refresh(inside, frames::spot(inside, site))?;
-        for spot in spots.windows(2).filter(|pair| !pair[1].is_in_module_of(pair[0])).map(|pair| pair[1]) {
-            linked = file::refresh(inside, Some(spot))?;
+        let walk = frames::walk(guarded, registers, |address| guarded.me.stack.read(address));
+        let frames: Vec<_> = walk.take(DEEPEST_STACK).map(|(frame_info, _)| frame_info).collect();
+        let mut linked = file::refresh(guarded, frames::frame_info(guarded, site))?;
+        for frame_info in
+            frames.windows(2).filter(|pair| !pair[1].is_in_module_of(pair[0])).map(|pair| pair[1])
+        {
+            linked = file::refresh(guarded, Some(frame_info))?;
         }
         if linked.cache.count.load(Relaxed) >= MOST_ANSWERS {
             return None;
         }
-        let frame =
-            |depth: usize| if depth == 0 { Some(site) } else { spots.get(depth).map(|spot| spot.address) };
+        let frame = |depth: usize| {
+            if depth == 0 { Some(site) } else { frames.get(depth).map(|frame_info| frame_info.address) }
+        };
         let mut used = 0;
         let mut stack = |depth| {
             used = used.max(depth);
             frame(depth)
         };
         let futures = linked.image.futures(&mut stack, request);
-        let plan =
-            linked.prepare(&futures, request.address, frames::spot(inside, site).map_or(0, |spot| spot.key));
+        let plan = linked.prepare(
+            &futures,
+            request.address,
+            frames::frame_info(guarded, site).map_or(0, |frame_info| frame_info.key),
+        );
 
         let mut key = key(linked, site, request);
         for depth in 1..=used {
@@ -247,21 +253,21 @@ impl Linked {
         })
     }
 
-    fn glance(&self, wanted: Wanted, mode: Mode) -> Glance {
+    fn free_check(&self, wanted: Wanted, mode: Mode) -> FreeCheck {
         match wanted {
             Wanted::At(address) if self.file.permanent.iter().any(|module| module.contains(&address)) => {
                 // A file may say `lock` for any type.
                 let size = self.named.iter().find(|range| range.start == address).map(|range| range.len());
-                Glance::At(
+                FreeCheck::At(
                     address,
                     size.and_then(|size| Mode::by_size(size).filter(|_| mode == Mode::Mutex)).unwrap_or(mode),
                 )
             }
-            Wanted::Near(distance) => Glance::Near(distance, mode),
+            Wanted::Near(distance) => FreeCheck::Near(distance, mode),
             Wanted::Class(class) if self.file.wanted[class] => {
-                Glance::Class(class, &self.file.counters[class])
+                FreeCheck::Class(class, &self.file.counters[class])
             }
-            _ => Glance::None,
+            _ => FreeCheck::None,
         }
     }
 
@@ -270,21 +276,21 @@ impl Linked {
         futures: &BTreeSet<Future>,
         address: Option<usize>,
         site_key: u64,
-    ) -> Option<&'static Prepared> {
+    ) -> Option<&'static PreparedPlan> {
         let plan = self.plan(futures, address);
         let (counters, id) = (self.counters(&plan), Id(site_key));
         let depends_on_older = futures.iter().any(|future| future.depends_on_older);
         if plan.wants.is_empty() && counters.is_empty() {
             return None;
         }
-        let is_same = |other: &&Prepared| {
-            (&other.plan, other.patience.id, other.depends_on_older) == (&plan, id, depends_on_older)
+        let is_same = |other: &&PreparedPlan| {
+            (&other.plan, other.yield_limit.id, other.depends_on_older) == (&plan, id, depends_on_older)
         };
         self.cache.plans.iter().find(is_same).or_else(|| {
-            Some(self.cache.plans.push(Prepared {
-                glances: plan.wants.iter().map(|&(wanted, mode)| self.glance(wanted, mode)).collect(),
+            Some(self.cache.plans.push(PreparedPlan {
+                free_checks: plan.wants.iter().map(|&(wanted, mode)| self.free_check(wanted, mode)).collect(),
                 of_any_class: self.file.counters.last()?,
-                patience: Patience::for_site(id),
+                yield_limit: YieldLimit::for_site(id),
                 spinning: Spinning::default(),
                 plan,
                 counters,

@@ -5,15 +5,15 @@
 //! budget: a lock that some thread keeps for good must not stop a program that works.
 
 use super::holds;
-use super::plans::Prepared;
-use crate::immunity::graph;
+use super::plans::PreparedPlan;
+use crate::immunity::search;
 use crate::lockset::grant::Hold;
 use crate::runtime::avoid::stall;
 use crate::runtime::detect::edges;
 use crate::runtime::detect::edges::Scope;
 use crate::runtime::entry::fork;
 use crate::runtime::ops::acquire::Call;
-use crate::runtime::threads::guard::{Inside, guard, is_off};
+use crate::runtime::threads::guard::{Guarded, guard, is_off};
 use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
@@ -71,7 +71,7 @@ fn microseconds(time: Duration) -> u64 {
     time.as_micros() as u64
 }
 
-/// Whether spinning has paid for one plan. It does not where holds are long, or where a glance cannot tell.
+/// Whether spinning has paid for one plan. It does not where holds are long, or where a free_check cannot tell.
 #[derive(Default)]
 pub struct Spinning {
     /// Waits since a spin last ended one.
@@ -111,7 +111,7 @@ pub struct Request<'a> {
     pub me: &'static Thread,
     pub lock: Lock,
     pub call: Call<'a>,
-    pub plan: &'static Prepared,
+    pub plan: &'static PreparedPlan,
     started: Option<Duration>,
     harmless_met: u32,
     harmless_time: Duration,
@@ -127,7 +127,7 @@ pub struct Request<'a> {
 /// it succeeds, so together they count as one wait, which can end like any other.
 #[derive(Clone, Copy)]
 pub struct Refusals {
-    plan: &'static Prepared,
+    plan: &'static PreparedPlan,
     hold: (usize, usize),
     since: Duration,
     last_check: Duration,
@@ -135,7 +135,7 @@ pub struct Refusals {
 
 impl<'a> Request<'a> {
     #[inline]
-    pub fn new(me: &'static Thread, lock: Lock, call: Call<'a>, plan: &'static Prepared) -> Self {
+    pub fn new(me: &'static Thread, lock: Lock, call: Call<'a>, plan: &'static PreparedPlan) -> Self {
         let harmless_time = Duration::ZERO;
         Self {
             me,
@@ -177,7 +177,8 @@ impl<'a> Request<'a> {
     /// The first check.
     #[inline]
     pub fn wait_until_grantable(&mut self) {
-        if !self.plan.glances.is_empty() && (RESERVATIONS.load(Relaxed) != 0 || !self.is_plainly_grantable())
+        if !self.plan.free_checks.is_empty()
+            && (RESERVATIONS.load(Relaxed) != 0 || !self.is_plainly_grantable())
         {
             self.wait();
         }
@@ -286,7 +287,7 @@ impl<'a> Request<'a> {
                 // A reservation can itself keep out the thread that the others wait for.
                 let windows = waited.as_micros() / FIRST_WINDOW.as_micros();
                 self.reserve(windows.checked_ilog2().is_some_and(|n| n % 2 == 0).then_some(started));
-                self.is_forced |= waited >= self.plan.patience.limit() * 4;
+                self.is_forced |= waited >= self.plan.yield_limit.limit() * 4;
                 match obstacle {
                     Obstacle::Reservation(lock) => {
                         futex::wait(releases(lock), releases(lock).fetch_or(1, SeqCst) | 1, SHORTEST_SLICE)
@@ -304,10 +305,10 @@ impl<'a> Request<'a> {
     fn sit_out_harmless(&mut self, holder: &'static Thread, entry: Entry) {
         let (start, before) = (time::now(), self.harmless_time);
         let _ = HARMLESS_START.compare_exchange(0, microseconds(start), Relaxed, Relaxed);
-        let gave_up = self.sit_out(holder, entry, |inside, waited| {
+        let gave_up = self.sit_out(holder, entry, |guarded, waited| {
             before + waited >= LONGEST_HARMLESS
                 || !self.minds_harmless()
-                || self.way_back(inside, holder).is_some()
+                || self.way_back(guarded, holder).is_some()
         });
         let waited = time::now() - start;
         HARMLESS_SPENT.fetch_add(microseconds(waited), Relaxed);
@@ -316,27 +317,27 @@ impl<'a> Request<'a> {
     }
 
     fn sit_out_dangerous(&mut self, holder: &'static Thread, entry: Entry) {
-        let (patience, mut standstill) = (&self.plan.patience, None);
-        let gave_up = self.sit_out(holder, entry, |inside, waited| {
-            let is_stuck = match self.way_back(inside, holder) {
+        let (yield_limit, mut standstill) = (&self.plan.yield_limit, None);
+        let gave_up = self.sit_out(holder, entry, |guarded, waited| {
+            let is_stuck = match self.way_back(guarded, holder) {
                 Some(_) if !self.has_foreseen(holder, entry.lock) => return true,
                 Some(path) if path.iter().any(|edge| matches!(edge.wait.target, Target::Future { .. })) => {
-                    waited >= patience.grace(SHARED_CYCLE_GRACE)
+                    waited >= yield_limit.grace(SHARED_CYCLE_GRACE)
                 }
                 Some(_) => true,
                 None => {
-                    waited >= patience.grace(FIRST_WINDOW)
+                    waited >= yield_limit.grace(FIRST_WINDOW)
                         && !self.is_behind_other_waiters()
                         && std::mem::replace(&mut standstill, all_waits(self.me))
                             .is_some_and(|before| Some(before) == standstill)
                 }
             };
-            if is_stuck && waited >= patience.grace(CYCLE_GRACE) {
-                patience.stalls_met.fetch_add(1, Relaxed);
+            if is_stuck && waited >= yield_limit.grace(CYCLE_GRACE) {
+                yield_limit.stalls_met.fetch_add(1, Relaxed);
                 return true;
             }
-            let edges = edges::edges(self.me, Scope::WithYields(inside));
-            stall::is_over(inside, patience, waited, edges.iter())
+            let edges = edges::edges(self.me, Scope::WithYields(guarded));
+            stall::is_over(guarded, yield_limit, waited, edges.iter())
         });
         match self.excused.iter_mut().find(|(_, lock)| *lock == 0) {
             Some(free) if gave_up => *free = (holder.id(), entry.lock),
@@ -361,9 +362,9 @@ impl<'a> Request<'a> {
     }
 
     /// How `holder` waits for this thread, directly or through others.
-    fn way_back(&self, inside: &Inside, holder: &Thread) -> Option<Vec<edges::Edge>> {
-        let scope = Scope::WithYields(inside);
-        let path = graph::shortest_path(holder.id(), self.me.id(), |id| edges::successors(id, scope))?;
+    fn way_back(&self, guarded: &Guarded, holder: &Thread) -> Option<Vec<edges::Edge>> {
+        let scope = Scope::WithYields(guarded);
+        let path = search::shortest_path(holder.id(), self.me.id(), |id| edges::successors(id, scope))?;
         edges::still_stands(&path, scope).then_some(path)
     }
 
@@ -373,7 +374,7 @@ impl<'a> Request<'a> {
         let is_same = |earlier: &Refusals| {
             !self.call.is_blocking()
                 && earlier.hold == hold
-                && now < earlier.last_check + plan.patience.limit() * 4
+                && now < earlier.last_check + plan.yield_limit.limit() * 4
         };
         let earlier = self.me.tickets.refusals.get().filter(is_same);
         earlier.unwrap_or(Refusals { plan, hold, since: now, last_check: now })
@@ -385,7 +386,7 @@ impl<'a> Request<'a> {
         let gives_way = |other: Refusals| {
             std::ptr::eq(other.plan, self.plan)
                 || other.hold == refusals.hold
-                || time::now() > other.last_check + self.plan.patience.limit()
+                || time::now() > other.last_check + self.plan.yield_limit.limit()
         };
         if kept.get().is_none_or(gives_way) {
             kept.set(Some(refusals));
@@ -397,7 +398,7 @@ impl<'a> Request<'a> {
         &self,
         holder: &'static Thread,
         entry: Entry,
-        mut gives_up: impl FnMut(&Inside, Duration) -> bool,
+        mut gives_up: impl FnMut(&Guarded, Duration) -> bool,
     ) -> bool {
         let (me, word, mut wait) = (self.me, releases(entry.lock), self.refusals((holder.id(), entry.lock)));
         me.wait.during(Target::Future { holder, lock: entry.lock }, me.held.count(), || {
@@ -422,7 +423,7 @@ impl<'a> Request<'a> {
                     wait.last_check = time::now();
                     let waited = wait.last_check - wait.since;
                     if fork::is_unnoticed()
-                        || guard(me, |inside| alt_stack::run(|| gives_up(inside, waited))) != Some(false)
+                        || guard(me, |guarded| alt_stack::run(|| gives_up(guarded, waited))) != Some(false)
                     {
                         return true;
                     }

@@ -5,14 +5,14 @@ use crate::format::incident::{Incident, Verdict};
 use crate::format::signature::{Evidence, Frame, INNER_DEPTH, Kind, Resource, Side, Signature};
 use crate::format::suppressions::{Subject, Suppressions};
 use crate::format::text::printable_path;
-use crate::immunity::wrapper::{self, Step};
+use crate::immunity::wrapper::{self, LiveFrame};
 use crate::predict::clock::Clock;
 use crate::predict::graph::{Graph, Held, Link, Request};
 use crate::runtime::base::{log, settings};
 use crate::runtime::detect::{capture, edges, plain_report};
 use crate::runtime::history::file;
-use crate::runtime::stacks::frames::{self, Spot};
-use crate::runtime::threads::guard::Inside;
+use crate::runtime::stacks::frames::{self, FrameInfo};
+use crate::runtime::threads::guard::Guarded;
 use crate::sys::hash::mix;
 use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::{alt_stack, arch, os};
@@ -25,7 +25,7 @@ struct Outer {
     address: usize,
     resource: Resource,
     /// Only the site, if that may be a wrapper's and its callers are not known.
-    stack: Vec<&'static Spot>,
+    stack: Vec<&'static FrameInfo>,
     is_whole: bool,
 }
 
@@ -34,15 +34,15 @@ struct Detail {
     outers: Vec<Outer>,
     address: usize,
     resource: Resource,
-    inner: Vec<&'static Spot>,
+    inner: Vec<&'static FrameInfo>,
 }
 
 static GRAPH: InternalMutex<Option<Graph<Detail>>> = InternalMutex::new(None);
 
 /// The outer stack ends at the holder: the deepest call that has lasted since the lock was taken. What lies
 /// in and below that call is the place, so a bug is one bug whoever calls the holder.
-fn describe(inside: &Inside, hold: &Hold, inner: &[Step]) -> (Held, Outer) {
-    let site = frames::spot(inside, hold.site);
+fn describe(guarded: &Guarded, hold: &Hold, inner: &[LiveFrame]) -> (Held, Outer) {
+    let site = frames::frame_info(guarded, hold.site);
     let functions: Vec<_> =
         inner.iter().map(|step| Some(step.function).filter(|&function| function != 0)).collect();
     let is_direct = site.is_some_and(|site| {
@@ -54,20 +54,20 @@ fn describe(inside: &Inside, hold: &Hold, inner: &[Step]) -> (Held, Outer) {
         )
     });
     // Where a loop takes both locks, the two stacks are the same and do not show which frames are a wrapper's.
-    let find_holder = |outer: Vec<Step>| match inner.starts_with(&outer) {
+    let find_holder = |outer: Vec<LiveFrame>| match inner.starts_with(&outer) {
         true => Some((outer.len().checked_sub(1)?, outer.len())),
         false => wrapper::holder(&outer, inner),
     };
     let holder = hold.stack.and_then(|(stack, base)| Some((stack, find_holder(stack.steps(base))?)));
     let (stack, shared) = match holder {
         Some((stack, (index, shared))) => {
-            (stack.spots().take(if is_direct { 1 } else { index + 1 }).collect(), shared)
+            (stack.frames().take(if is_direct { 1 } else { index + 1 }).collect(), shared)
         }
         None => (Vec::from_iter(site), 1),
     };
     let keys = stack
         .iter()
-        .map(|spot: &&Spot| spot.key)
+        .map(|frame_info: &&FrameInfo| frame_info.key)
         .chain(inner.iter().take(shared.max(1)).map(|step| step.key));
     let held =
         Held { usage: hold.usage, since: hold.since[..hold.since_count].into(), place: keys.fold(0, mix) };
@@ -85,7 +85,7 @@ fn describe(inside: &Inside, hold: &Hold, inner: &[Step]) -> (Held, Outer) {
 #[cold]
 #[inline(never)]
 pub(super) fn add(
-    inside: &Inside,
+    guarded: &Guarded,
     key: u64,
     clock: &Arc<Clock>,
     holds: &mut dyn Iterator<Item = &Hold>,
@@ -96,11 +96,13 @@ pub(super) fn add(
     alt_stack::run(|| {
         let request = || {
             let walk =
-                frames::walk(inside, registers, |address| inside.me.stack.read(address)).take(INNER_DEPTH);
+                frames::walk(guarded, registers, |address| guarded.me.stack.read(address)).take(INNER_DEPTH);
             let (inner, steps): (Vec<_>, Vec<_>) = walk
-                .map(|(spot, sp)| (spot, Step { key: spot.key, function: spot.function_key, sp }))
+                .map(|(frame_info, sp)| {
+                    (frame_info, LiveFrame { key: frame_info.key, function: frame_info.function_key, sp })
+                })
                 .unzip();
-            let (held, outers) = holds.map(|hold| describe(inside, hold, &steps)).unzip();
+            let (held, outers) = holds.map(|hold| describe(guarded, hold, &steps)).unzip();
             Request {
                 held,
                 wanted: wanted.usage,

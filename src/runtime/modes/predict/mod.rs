@@ -13,7 +13,7 @@ use crate::format::signature::Resource;
 use crate::predict::clock::Clock;
 use crate::predict::graph::Use;
 use crate::runtime::ops::acquire::{self, Call};
-use crate::runtime::threads::guard::{Inside, guard};
+use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::arch::{self, Registers};
 use crate::sys::hash::mix;
@@ -134,7 +134,7 @@ impl Predictor {
     #[inline(always)]
     fn request(
         &mut self,
-        inside: &Inside,
+        guarded: &Guarded,
         holds: impl Iterator<Item = usize> + Clone,
         wanted: &Hold,
         how: Resource,
@@ -142,7 +142,7 @@ impl Predictor {
         let key = holds.clone().fold(wanted.hash, |hash, index| mix(hash, self.holds[index].hash));
         if self.seen.insert(key) {
             finding::add(
-                inside,
+                guarded,
                 key,
                 &self.clock,
                 &mut holds.clone().map(|index| &self.holds[index]),
@@ -155,10 +155,10 @@ impl Predictor {
 }
 
 #[inline(always)]
-fn with_predictor<T>(me: &'static Thread, body: impl FnOnce(&Inside, &mut Predictor) -> T) -> Option<T> {
-    guard(me, |inside| {
+fn with_predictor<T>(me: &'static Thread, body: impl FnOnce(&Guarded, &mut Predictor) -> T) -> Option<T> {
+    guard(me, |guarded| {
         body(
-            inside,
+            guarded,
             me.predictor.borrow_mut().get_or_insert_with(|| Predictor::new(threads::unrelated_clock())),
         )
     })
@@ -188,14 +188,14 @@ pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
 #[inline(never)]
 fn before_acquisition(me: &'static Thread, lock: Lock, site: usize, is_blocking: bool, registers: Registers) {
     if threads::are_several() {
-        with_predictor(me, |inside, predictor| {
+        with_predictor(me, |guarded, predictor| {
             let (count, is_held) = predictor.match_list(me, lock.address())?;
-            let stack = predictor.stacks.current(inside, site, registers);
+            let stack = predictor.stacks.current(guarded, site, registers);
             let hold = Hold::new(lock.address(), identity::of(lock), lock.mode, site, stack);
             // A call that can give up closes no deadlock.
             if count > 0 && !is_held && is_blocking {
                 predictor.request(
-                    inside,
+                    guarded,
                     0..count,
                     &hold,
                     crate::runtime::detect::edges::resource(lock.mode),
@@ -213,15 +213,15 @@ pub fn before_condition_wait(me: &'static Thread, mutex: Lock, site: usize) {
     if me.held.count() < 2 || !threads::are_several() {
         return;
     }
-    with_predictor(me, |inside, predictor| {
+    with_predictor(me, |guarded, predictor| {
         let (count, _) = predictor.match_list(me, 0)?;
         let mut own = (0..count).filter(|&index| predictor.holds[index].address == mutex.address());
         let own = own.next().filter(|_| own.next().is_none())?;
         let held = predictor.holds[own];
-        let stack = predictor.stacks.current(inside, site, arch::registers());
+        let stack = predictor.stacks.current(guarded, site, arch::registers());
         let wanted = Hold::new(held.address, held.usage.lock, held.mode, site, stack);
         predictor.request(
-            inside,
+            guarded,
             (0..count).filter(move |&index| index != own),
             &wanted,
             Resource::Reacquisition,

@@ -4,10 +4,10 @@
 //! is, if the words where the return addresses lay still have them.
 
 use crate::format::signature::OUTER_DEPTH;
-use crate::immunity::wrapper::Step;
+use crate::immunity::wrapper::LiveFrame;
 use crate::runtime::base::filter;
-use crate::runtime::stacks::frames::{self, Spot};
-use crate::runtime::threads::guard::Inside;
+use crate::runtime::stacks::frames::{self, FrameInfo};
+use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
 use crate::sys::arch::{self, Registers};
 use crate::sys::hash::mix;
@@ -22,7 +22,7 @@ const MOST_STACKS: usize = 100_000;
 
 #[derive(Clone, Copy, Default)]
 struct Level {
-    spot: Option<&'static Spot>,
+    frame_info: Option<&'static FrameInfo>,
     address: usize,
     /// Where that address is saved, and the frame's stack pointer, as distances from the library's own.
     slot: u32,
@@ -40,17 +40,17 @@ static ALL: [AppendList<Stack>; 4096] = [const { AppendList::new() }; 4096];
 static COUNT: AtomicUsize = AtomicUsize::new(0);
 
 impl Stack {
-    pub fn spots(&self) -> impl Iterator<Item = &'static Spot> {
-        self.levels[..self.length].iter().filter_map(|level| level.spot)
+    pub fn frames(&self) -> impl Iterator<Item = &'static FrameInfo> {
+        self.levels[..self.length].iter().filter_map(|level| level.frame_info)
     }
 
-    pub fn steps(&self, base: usize) -> Vec<Step> {
-        let step = |(spot, level): (&Spot, &Level)| Step {
-            key: spot.key,
-            function: spot.function_key,
+    pub fn steps(&self, base: usize) -> Vec<LiveFrame> {
+        let step = |(frame_info, level): (&FrameInfo, &Level)| LiveFrame {
+            key: frame_info.key,
+            function: frame_info.function_key,
             sp: base + level.sp as usize,
         };
-        self.spots().zip(&self.levels).map(step).collect()
+        self.frames().zip(&self.levels).map(step).collect()
     }
 
     #[inline(always)]
@@ -62,21 +62,27 @@ impl Stack {
     }
 
     #[inline(never)]
-    fn unwind(inside: &Inside, from: Registers) -> Option<&'static Self> {
+    fn unwind(guarded: &Guarded, from: Registers) -> Option<&'static Self> {
         let (mut stack, reads) = (Self::default(), Cell::new([(0, 0); 3]));
         let read = |address| {
-            let ([_, second, third], word) = (reads.get(), inside.me.stack.read(address)?);
+            let ([_, second, third], word) = (reads.get(), guarded.me.stack.read(address)?);
             reads.set([second, third, (address, arch::code_address(word))]);
             Some(word)
         };
-        for (spot, sp) in frames::walk(inside, from, read).take(OUTER_DEPTH) {
+        for (frame_info, sp) in frames::walk(guarded, from, read).take(OUTER_DEPTH) {
             let distance = |address: usize| u32::try_from(address.checked_sub(from.sp)?).ok();
-            let slot =
-                reads.get().iter().find(|read| read.1 == spot.address).and_then(|read| distance(read.0));
+            let slot = reads
+                .get()
+                .iter()
+                .find(|read| read.1 == frame_info.address)
+                .and_then(|read| distance(read.0));
             let Some((slot, sp)) = slot.zip(distance(sp)) else { break };
-            stack.levels[stack.length] = Level { spot: Some(spot), address: spot.address, slot, sp };
-            stack.key =
-                mix(mix(stack.key, spot.key ^ spot.address as u64), u64::from(slot) << 32 | u64::from(sp));
+            stack.levels[stack.length] =
+                Level { frame_info: Some(frame_info), address: frame_info.address, slot, sp };
+            stack.key = mix(
+                mix(stack.key, frame_info.key ^ frame_info.address as u64),
+                u64::from(slot) << 32 | u64::from(sp),
+            );
             stack.length += 1;
         }
         let bucket = &ALL[stack.key as usize % ALL.len()];
@@ -103,7 +109,7 @@ pub struct Stacks {
 impl Default for Stacks {
     fn default() -> Self {
         static NONE: Stack =
-            Stack { key: 0, length: 0, levels: [Level { spot: None, address: 0, slot: 0, sp: 0 }; _] };
+            Stack { key: 0, length: 0, levels: [Level { frame_info: None, address: 0, slot: 0, sp: 0 }; _] };
         Self { generation: filter::generation(), sets: [[Way { site: 0, sp: 0, stack: &NONE }; _]; _] }
     }
 }
@@ -128,7 +134,7 @@ impl Stacks {
     /// The stack of a caller with these registers, and the stack pointer from which it counts.
     pub fn current(
         &mut self,
-        inside: &Inside,
+        guarded: &Guarded,
         site: usize,
         from: Registers,
     ) -> Option<(&'static Stack, usize)> {
@@ -136,7 +142,7 @@ impl Stacks {
             self.sets.as_flattened_mut().iter_mut().for_each(|way| way.site = 0);
         }
         let stack = self.known(site, from.sp).or_else(|| {
-            let (stack, set) = (Stack::unwind(inside, from)?, &mut self.sets[set_of(site, from.sp)]);
+            let (stack, set) = (Stack::unwind(guarded, from)?, &mut self.sets[set_of(site, from.sp)]);
             set.copy_within(..WAYS - 1, 1);
             set[0] = Way { site, sp: from.sp, stack };
             Some(stack)

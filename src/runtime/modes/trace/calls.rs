@@ -2,8 +2,8 @@
 
 use super::objects::Object;
 use super::recorder::Order;
-use super::watch::Watch;
-use super::{Part, announce, announce_other, complete, deadlines, log, log_other, turn, with_part};
+use super::watchdog::Watchdog;
+use super::{Role, announce, announce_other, complete, deadlines, log, log_other, turn, with_role};
 use crate::format::trace::{Class, Event, Kind, LATE, Op, SERIAL, SPURIOUS};
 use crate::runtime::entry::modes;
 use crate::runtime::ops::acquire::{self, Call};
@@ -126,7 +126,7 @@ pub(super) fn poll(me: &'static Thread, attempt: &dyn Fn() -> bool) {
     while !attempt() {
         futex::sleep(pause);
         pause = (pause * 2).min(Duration::from_millis(5));
-        Watch::look(me);
+        Watchdog::look(me);
     }
 }
 
@@ -157,7 +157,7 @@ pub fn condition_wait(
         Kind::new(Class::Mutex, Op::Acquire),
     );
     let is_traced = announce_other(me, Class::Condition, Op::Begin, condition, Order::Unordered).is_some();
-    let last_signal = with_part(me, |part| matches!(part, Part::Recording(_)).then(|| object.last(me))?);
+    let last_signal = with_role(me, |role| matches!(role, Role::Recording(_)).then(|| object.last(me))?);
     release(me, mutex, entry.map(|entry| entry.mode));
     let site = entry.map_or(site, |entry| entry.site());
     let unlock = || {
@@ -193,7 +193,7 @@ pub fn condition_wait(
         return status;
     }
     let has_more =
-        with_part(me, |part| if let Part::Replaying(player) = part { Some(player.has_more()) } else { None });
+        with_role(me, |role| if let Role::Replaying(player) = role { Some(player.has_more()) } else { None });
     match has_more.filter(|_| is_traced) {
         None => wait(),
         // The recording ended during this wait. If it returns now, it must not take another thread's turn.
@@ -339,8 +339,8 @@ fn run_routine() {
 
 pub fn once(me: &'static Thread, control: usize, routine: Routine, real: &dyn Fn(Routine) -> c_int) -> c_int {
     // A thread that is to find the routine done must not be the one to run it.
-    with_part(me, |part| {
-        if let Part::Replaying(player) = part {
+    with_role(me, |role| {
+        if let Role::Replaying(player) = role {
             player.await_next(me, Kind::new(Class::Once, Op::Acquire))
         } else {
             None

@@ -1,6 +1,6 @@
 //! The recorder's side of the companion library, which `dimmunix cc` links into a program.
 
-use super::{Part, output, with_part};
+use super::{Role, output, with_role};
 use crate::format::trace::note::{self, Note, Tag};
 use crate::format::trace::{Block, LARGEST_PAYLOAD, Mapped};
 use crate::runtime::entry::start;
@@ -15,17 +15,17 @@ const FIRST_STACK: usize = 8 << 20;
 
 extern "C" fn log(note: &Note) {
     if let Some(me) = Thread::current() {
-        with_part(
+        with_role(
             me,
-            |part| if let Part::Recording(recorder) = part { recorder.note(me, note) } else { None },
+            |role| if let Role::Recording(recorder) = role { recorder.note(me, note) } else { None },
         );
     }
 }
 
 extern "C" fn attach() -> *const u64 {
     let attached = Thread::current().and_then(|me| {
-        let clock = with_part(me, |part| {
-            if let Part::Recording(recorder) = part { Some(recorder.clock_word()) } else { None }
+        let clock = with_role(me, |role| {
+            if let Role::Recording(recorder) = role { Some(recorder.clock_word()) } else { None }
         })?;
         // libc would take a lock to say where the stack is, and the caller may hold that.
         let pointer = arch::registers().sp;

@@ -4,10 +4,10 @@
 //! C++. So a replayed call that ended after its deadline waits for it. After a condition wait that ended
 //! in time, the thread's next reading of the clock is held back, in case the replay is slower.
 
-use super::watch::{self, Watch};
-use super::{Part, with_part};
+use super::watchdog::{self, Watchdog};
+use super::{Role, with_role};
 use crate::format::trace::{Event, LATE};
-use crate::runtime::base::lossy_set::Memo;
+use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::mix;
 use crate::sys::module::Loaded;
@@ -31,7 +31,7 @@ pub fn wait_out(event: &Event, expiry: Option<Expiry>) {
     };
     // A deadline that is further off than the recording had run is not the recorded one.
     let end = time::now() + Duration::from_micros(event.time) + Duration::from_secs(1);
-    Watch::excusing(|| {
+    Watchdog::suspended_during(|| {
         while let left = expiry.left().min(end.saturating_sub(time::now()))
             && !left.is_zero()
         {
@@ -42,13 +42,13 @@ pub fn wait_out(event: &Event, expiry: Option<Expiry>) {
 
 /// For a replay: the wait at `site` has ended in time.
 pub fn hold_clock(me: &'static Thread, expiry: Expiry, site: usize) {
-    static PREPARED: Memo<256> = Memo::new();
+    static PREPARED: LossySet<256> = LossySet::new();
     if !PREPARED.contains(mix(0, site as u64)) {
-        watch::sheltered(me, &|| redirect_clock(site));
+        watchdog::on_alt_stack(me, &|| redirect_clock(site));
         PREPARED.insert(mix(0, site as u64));
     }
-    with_part(me, |part| {
-        let Part::Replaying(player) = part else { return None };
+    with_role(me, |role| {
+        let Role::Replaying(player) = role else { return None };
         player.hold_clock(expiry);
         Some(())
     });
@@ -76,9 +76,9 @@ unsafe extern "C" fn read_clock(clock: clockid_t, result: *mut timespec) -> c_in
         && [libc::CLOCK_MONOTONIC, libc::CLOCK_REALTIME].contains(&clock)
         && let Some(me) = Thread::current()
         && let Some(expiry) =
-            with_part(
+            with_role(
                 me,
-                |part| if let Part::Replaying(player) = part { player.take_held_clock() } else { None },
+                |role| if let Role::Replaying(player) = role { player.take_held_clock() } else { None },
             )
         && expiry.left() < MARGIN
     {

@@ -8,17 +8,17 @@ pub mod calls;
 #[cfg(target_env = "gnu")]
 pub mod companion;
 mod deadlines;
+pub mod mutex_calls;
 mod objects;
 mod output;
 mod player;
-pub mod quick;
 mod recorder;
-mod stage;
+mod replay;
 mod statics;
-mod watch;
+mod watchdog;
 
 pub use output::{on_deadlock, start as start_recording};
-pub use stage::start as start_replay;
+pub use replay::start as start_replay;
 
 use crate::format::trace::{Class, Event, Kind, Op};
 use crate::runtime::threads::thread::Thread;
@@ -30,7 +30,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, compiler_fence};
 
 #[derive(Default)]
-enum Part {
+enum Role {
     /// The thread is not in the trace, or has come to its end.
     #[default]
     None,
@@ -43,7 +43,7 @@ enum Part {
 pub struct Tracer {
     /// A signal handler's calls meanwhile are left out.
     is_busy: Cell<bool>,
-    part: UnsafeCell<Part>,
+    role: UnsafeCell<Role>,
     /// The process that it belongs to, while it forks.
     forking_in: Cell<u32>,
     /// The control and the routine of the `pthread_once` that it is in, until the routine runs.
@@ -53,9 +53,9 @@ pub struct Tracer {
 }
 
 impl Tracer {
-    fn assign(&self, part: Part, number: u32) {
-        // SAFETY: see the type. The caller is not inside `with_part` for this tracer.
-        unsafe { *self.part.get() = part };
+    fn assign(&self, role: Role, number: u32) {
+        // SAFETY: see the type. The caller is not inside `with_role` for this tracer.
+        unsafe { *self.role.get() = role };
         self.is_busy.set(false);
         self.number.store(number, Relaxed);
     }
@@ -63,7 +63,7 @@ impl Tracer {
 
 /// `None` if the thread's call is to be left out.
 #[inline(always)]
-fn with_part<T>(me: &'static Thread, body: impl FnOnce(&mut Part) -> Option<T>) -> Option<T> {
+fn with_role<T>(me: &'static Thread, body: impl FnOnce(&mut Role) -> Option<T>) -> Option<T> {
     let tracer = &me.tracer;
     if tracer.is_busy.get()
         || me.busy.get()
@@ -74,7 +74,7 @@ fn with_part<T>(me: &'static Thread, body: impl FnOnce(&mut Part) -> Option<T>) 
     tracer.is_busy.set(true);
     compiler_fence(SeqCst);
     // SAFETY: only this thread comes here, and `is_busy` keeps it from coming twice.
-    let result = body(unsafe { &mut *tracer.part.get() });
+    let result = body(unsafe { &mut *tracer.role.get() });
     compiler_fence(SeqCst);
     tracer.is_busy.set(false);
     result
@@ -90,13 +90,13 @@ pub fn leaving_out(me: &Thread, body: fn()) {
 /// An event that comes before its real call, or that has none.
 #[inline(always)]
 fn announce(me: &'static Thread, kind: Kind, object: Object, order: Order) -> Option<Event> {
-    with_part(me, |part| match part {
-        Part::Recording(recorder) => {
-            recorder.disturb();
+    with_role(me, |role| match role {
+        Role::Recording(recorder) => {
+            recorder.maybe_delay();
             recorder.log(me, kind, object, 0, order)
         }
-        Part::Replaying(player) => player.turn(me, kind, object).inspect(|_| player.complete()),
-        Part::None => None,
+        Role::Replaying(player) => player.turn(me, kind, object).inspect(|_| player.complete()),
+        Role::None => None,
     })
 }
 
@@ -109,21 +109,21 @@ fn announce_other(me: &'static Thread, class: Class, op: Op, address: usize, ord
 /// Comes before a real call whose result is an event. Returns the recorded event when it may happen.
 #[inline(always)]
 fn turn(me: &'static Thread, kind: Kind, object: Object) -> Option<Event> {
-    with_part(me, |part| match part {
-        Part::Recording(recorder) => {
-            recorder.disturb();
+    with_role(me, |role| match role {
+        Role::Recording(recorder) => {
+            recorder.maybe_delay();
             None
         }
-        Part::Replaying(player) => player.turn(me, kind, object),
-        Part::None => None,
+        Role::Replaying(player) => player.turn(me, kind, object),
+        Role::None => None,
     })
 }
 
 /// Comes after the call for which [`turn`] returned an event.
 #[inline(always)]
 fn complete(me: &'static Thread) {
-    with_part(me, |part| {
-        let Part::Replaying(player) = part else { return None };
+    with_role(me, |role| {
+        let Role::Replaying(player) = role else { return None };
         player.complete();
         Some(())
     });
@@ -132,8 +132,8 @@ fn complete(me: &'static Thread) {
 /// Comes after the call for which [`turn`] returned none.
 #[inline(always)]
 fn log(me: &'static Thread, kind: Kind, object: Object, outcome: u32, order: Order) {
-    with_part(me, |part| {
-        let Part::Recording(recorder) = part else { return None };
+    with_role(me, |role| {
+        let Role::Recording(recorder) = role else { return None };
         recorder.log(me, kind, object, outcome, order)
     });
 }
@@ -146,30 +146,30 @@ fn log_other(me: &'static Thread, kind: Kind, object: Object, outcome: u32, orde
 /// `child` is the record of a thread that is about to be created.
 pub fn on_create(me: &'static Thread, child: &Thread) {
     statics::cover(me);
-    let made = with_part(me, |part| match part {
-        Part::Recording(recorder) => {
-            recorder.create(me).map(|(child, number)| (Part::Recording(child.into()), number))
+    let made = with_role(me, |role| match role {
+        Role::Recording(recorder) => {
+            recorder.create(me).map(|(child, number)| (Role::Recording(child.into()), number))
         }
-        Part::Replaying(player) => {
-            player.create(me).map(|(child, number)| (Part::Replaying(child.into()), number))
+        Role::Replaying(player) => {
+            player.create(me).map(|(child, number)| (Role::Replaying(child.into()), number))
         }
-        Part::None => None,
+        Role::None => None,
     });
-    let (part, number) = made.unwrap_or_default();
-    child.tracer.assign(part, number);
+    let (role, number) = made.unwrap_or_default();
+    child.tracer.assign(role, number);
 }
 
 pub fn on_thread_end(me: &'static Thread) {
     announce_other(me, Class::Thread, Op::Release, me.handle.load(Relaxed), Order::Shared);
-    me.tracer.assign(Part::None, 0);
+    me.tracer.assign(Role::None, 0);
 }
 
 /// The process is in `exit`.
 pub fn on_exit(me: Option<&'static Thread>) {
     if let Some(me) = me {
         announce_other(me, Class::Thread, Op::End, 0, Order::Unordered);
-        with_part(me, |part| {
-            let Part::Replaying(player) = part else { return None };
+        with_role(me, |role| {
+            let Role::Replaying(player) = role else { return None };
             player.exit(me);
             Some(())
         });
@@ -183,6 +183,6 @@ pub fn set_forking(me: &Thread, is_forking: bool) {
 }
 
 pub fn after_fork(me: Option<&Thread>) {
-    me.inspect(|me| me.tracer.assign(Part::None, 0));
+    me.inspect(|me| me.tracer.assign(Role::None, 0));
     output::after_fork();
 }

@@ -1,7 +1,7 @@
 //! The objects that events happen on: each one's number, and its last event.
 //!
 //! A mutex or read-write lock keeps its number in bytes that libc clears when it makes one, so a new lock
-//! at an old address is another object. Other objects go by their address. Where a mutex also has room for its
+//! at an old address is another object. Other objects go by their address. Where a mutex also has block for its
 //! last event, recording touches no shared memory but the mutex.
 
 use crate::format::trace::Class;
@@ -102,8 +102,8 @@ impl Object {
 
     /// One more than its offset in the executable, or 0.
     pub fn place(self) -> u64 {
-        let inside = EXECUTABLE.get().filter(|(range, _)| range.contains(&self.address));
-        inside.map_or(0, |(_, bias)| self.address.wrapping_sub(*bias) as u64 + 1)
+        let guarded = EXECUTABLE.get().filter(|(range, _)| range.contains(&self.address));
+        guarded.map_or(0, |(_, bias)| self.address.wrapping_sub(*bias) as u64 + 1)
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@
 //! created no thread and either became it by `exec` or was started by the same launcher.
 
 use super::recorder::{self, Recorder};
-use super::{Part, objects};
+use super::{Role, objects};
 use crate::format::settings::{RECORD, RECORDING};
 use crate::format::text::printable_path;
 use crate::format::trace::{
@@ -13,7 +13,7 @@ use crate::format::trace::{
     MAGIC, Program, Sink,
 };
 use crate::runtime::base::log;
-use crate::runtime::base::settings::{Recording, Settings};
+use crate::runtime::base::settings::{RecordOptions, Settings};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::input::{self, Source};
@@ -43,28 +43,28 @@ static OUTPUT: AtomicRef<Output> = AtomicRef::none();
 
 /// A block that is being filled.
 #[derive(Default)]
-pub struct Room {
+pub struct OpenBlock {
     address: usize,
     pub capacity: usize,
     commit: Commit,
 }
 
 /// Writes to a block, and keeps the checksum as it goes.
-pub struct Pen {
+pub struct BlockWriter {
     payload: usize,
     commit: Commit,
 }
 
-impl Sink for Pen {
+impl Sink for BlockWriter {
     #[inline(always)]
     fn put(&mut self, byte: u8) {
-        // SAFETY: `add_up_to` has checked the room.
+        // SAFETY: `add_up_to` has checked the block.
         unsafe { ((self.payload + self.commit.used as usize) as *mut u8).write(byte) };
         self.commit = self.commit.add(&[byte]);
     }
 }
 
-impl Room {
+impl OpenBlock {
     #[inline(always)]
     pub fn left(&self) -> usize {
         self.capacity - self.commit.used as usize
@@ -72,19 +72,20 @@ impl Room {
 
     /// Commits what `fill` writes, which is an event, a note or a prelude. False if it might not fit.
     #[inline(always)]
-    pub fn add(&mut self, fill: impl FnOnce(&mut Pen)) -> bool {
+    pub fn add(&mut self, fill: impl FnOnce(&mut BlockWriter)) -> bool {
         self.add_up_to(LONGEST_EVENT, fill)
     }
 
     #[inline(always)]
-    fn add_up_to(&mut self, most: usize, fill: impl FnOnce(&mut Pen)) -> bool {
+    fn add_up_to(&mut self, most: usize, fill: impl FnOnce(&mut BlockWriter)) -> bool {
         let fits = self.left() >= most;
         if fits {
-            let mut pen = Pen { payload: self.address + BLOCK_HEAD, commit: self.commit };
-            fill(&mut pen);
-            self.commit = pen.commit;
+            let mut writer = BlockWriter { payload: self.address + BLOCK_HEAD, commit: self.commit };
+            fill(&mut writer);
+            self.commit = writer.commit;
             // SAFETY: the block is this thread's alone, and the file has it.
-            unsafe { AtomicU64::from_ptr((pen.payload - 8) as *mut u64) }.store(pen.commit.word(), Release);
+            unsafe { AtomicU64::from_ptr((writer.payload - 8) as *mut u64) }
+                .store(writer.commit.word(), Release);
         }
         fits
     }
@@ -110,20 +111,20 @@ impl Output {
     }
 
     /// The caller has signals blocked.
-    pub fn claim(&self, block: Block, capacity: usize) -> io::Result<Room> {
-        let (head, size) = (trace::block_head(block, capacity), BLOCK_HEAD + capacity);
+    pub fn claim(&self, kind: Block, capacity: usize) -> io::Result<OpenBlock> {
+        let (head, size) = (trace::block_head(kind, capacity), BLOCK_HEAD + capacity);
         let offset = self.field(Field::Next).fetch_add(size as u64, Relaxed);
         let address = self.file.prepare(offset, size)?;
         // SAFETY: the file has the block now.
         unsafe { AtomicU64::from_ptr(address as *mut u64) }.store(head, SeqCst);
         self.field(Field::Length).fetch_max(offset + size as u64, SeqCst);
-        Ok(Room { address, capacity, commit: Commit::new(head) })
+        Ok(OpenBlock { address, capacity, commit: Commit::new(head) })
     }
 
-    pub fn append(&self, block: Block, payload: &[u8]) -> io::Result<()> {
-        let mut room = self.claim(block, payload.len().next_multiple_of(8))?;
-        room.add_up_to(payload.len(), |pen| payload.iter().for_each(|&byte| pen.put(byte)));
-        room.retire();
+    pub fn append(&self, kind: Block, payload: &[u8]) -> io::Result<()> {
+        let mut block = self.claim(kind, payload.len().next_multiple_of(8))?;
+        block.add_up_to(payload.len(), |writer| payload.iter().for_each(|&byte| writer.put(byte)));
+        block.retire();
         Ok(())
     }
 
@@ -253,22 +254,22 @@ fn create(path: &Path, settings: &Settings, with_input: bool) -> io::Result<()> 
     Ok(())
 }
 
-fn take_over(me: &'static Thread, settings: &Settings, wish: &Recording) -> io::Result<bool> {
-    let (path, is_launcher) = (wish.path.as_path(), trace::is_launcher(&settings.program));
+fn take_over(me: &'static Thread, settings: &Settings, options: &RecordOptions) -> io::Result<bool> {
+    let (path, is_launcher) = (options.path.as_path(), trace::is_launcher(&settings.program));
     let pass_to = |name: &str, process: u32| {
         os::replace_variable(
             name,
             &[format!("{RECORDING}={process}:").as_bytes(), path.as_os_str().as_bytes()].concat(),
         );
     };
-    match wish.heir {
+    match options.successor {
         None => {
             // After a failure no later program may take over the file, which may be an earlier trace.
-            create(path, settings, wish.with_input)
+            create(path, settings, options.with_input)
                 .inspect_err(|_| os::replace_variable(RECORD, format!("{RECORD}=").as_bytes()))?;
             pass_to(RECORD, if is_launcher { 0 } else { std::process::id() });
         }
-        Some(heir) if is_launcher || ![0, std::process::id()].contains(&heir) => return Ok(false),
+        Some(successor) if is_launcher || ![0, std::process::id()].contains(&successor) => return Ok(false),
         Some(_) => pass_to(RECORDING, std::process::id()),
     }
     let mut start = [0; HEADER_SIZE];
@@ -298,18 +299,18 @@ fn take_over(me: &'static Thread, settings: &Settings, wish: &Recording) -> io::
     }
     let output = &*Box::leak(Box::new(output));
     objects::start(&executable);
-    recorder::set_delays(wish.delays);
-    me.tracer.assign(Part::Recording(Recorder::first(output)?.into()), 1);
+    recorder::set_delays(options.delays);
+    me.tracer.assign(Role::Recording(Recorder::first(output)?.into()), 1);
     OUTPUT.set(Some(output));
     Ok(true)
 }
 
 /// Whether this process records. The caller is on the alternate stack.
-pub fn start(me: &'static Thread, settings: &Settings, wish: &Recording) -> bool {
-    take_over(me, settings, wish).unwrap_or_else(|error| {
+pub fn start(me: &'static Thread, settings: &Settings, options: &RecordOptions) -> bool {
+    take_over(me, settings, options).unwrap_or_else(|error| {
         log::warn(&format!(
             "the program runs unrecorded: cannot write {}: {}",
-            printable_path(&wish.path),
+            printable_path(&options.path),
             os::describe(&error)
         ));
         false

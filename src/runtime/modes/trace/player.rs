@@ -1,8 +1,8 @@
-//! One thread's part of a replay.
+//! One thread's role of a replay.
 
 use super::objects::Object;
-use super::stage::Stage;
-use super::watch::{self, SLICE, Watch};
+use super::replay::Replay;
+use super::watchdog::{self, SLICE, Watchdog};
 use crate::format::trace::{Class, Cursor, Ending, Event, INITIALIZE, Kind, Moment, Op};
 use crate::replay::{Answer, Progress};
 use crate::runtime::threads::thread::Thread;
@@ -20,7 +20,7 @@ const HEAD_START: Duration = Duration::from_secs(1);
 const READER_DELAY: Duration = Duration::from_millis(100);
 
 pub struct Player {
-    stage: &'static Stage,
+    replay: &'static Replay,
     progress: &'static Progress,
     thread: u32,
     cursor: Cursor<'static>,
@@ -33,12 +33,12 @@ pub struct Player {
 }
 
 impl Player {
-    pub fn new(stage: &'static Stage, thread: u32) -> Option<Self> {
-        let mut cursor = stage.trace.lanes.get(thread as usize)?.events();
+    pub fn new(replay: &'static Replay, thread: u32) -> Option<Self> {
+        let mut cursor = replay.trace.lanes.get(thread as usize)?.events();
         cursor.on_read = mapped::release;
-        let (progress, next) = (&stage.progress[thread as usize], cursor.next());
+        let (progress, next) = (&replay.progress[thread as usize], cursor.next());
         Some(Self {
-            stage,
+            replay,
             progress,
             thread,
             cursor,
@@ -58,14 +58,14 @@ impl Player {
         self.held_clock.take().filter(|&(_, clock)| clock == self.progress.clock()).map(|(expiry, _)| expiry)
     }
 
-    pub fn stage(&self) -> &'static Stage {
-        self.stage
+    pub fn replay(&self) -> &'static Replay {
+        self.replay
     }
 
     /// In another binary a guard has another key.
     pub fn initializes_next(&self, key: u32) -> bool {
         self.next.is_some_and(|event| {
-            event.kind == INITIALIZE && (event.outcome == key || self.stage.is_other_binary)
+            event.kind == INITIALIZE && (event.outcome == key || self.replay.is_other_binary)
         })
     }
 
@@ -82,8 +82,8 @@ impl Player {
                 && event.after.is_none()
                 && event.birth.is_none()
                 && lock.spare_word().is_some_and(|word| word.load(Relaxed) == event.object)
-        }) && self.stage.stop_at.is_none()
-            && self.stage.is_on.load(Relaxed) != 0
+        }) && self.replay.stop_at.is_none()
+            && self.replay.is_on.load(Relaxed) != 0
     }
 
     #[inline(always)]
@@ -101,13 +101,13 @@ impl Player {
     #[cold]
     fn close(&mut self, is_early: bool) {
         self.next = None;
-        Thread::current().inspect(|me| self.stage.close(me, self.thread, is_early));
+        Thread::current().inspect(|me| self.replay.close(me, self.thread, is_early));
     }
 
     /// False if it will never be done.
     #[cold]
     fn wait_for(&self, me: &'static Thread, moment: Moment) -> bool {
-        let Some(progress) = self.stage.progress.get(moment.thread as usize) else { return false };
+        let Some(progress) = self.replay.progress.get(moment.thread as usize) else { return false };
         for attempt in 0..SPINS + YIELDS {
             match progress.ask(moment.clock) {
                 Answer::NotYet if attempt < SPINS => std::hint::spin_loop(),
@@ -118,16 +118,16 @@ impl Player {
         while progress.ask(moment.clock) == Answer::NotYet {
             if let Some(bell) = progress.subscribe(moment.clock) {
                 futex::wait(&progress.bell, bell, SLICE);
-                Watch::look(me);
+                Watchdog::look(me);
             }
         }
         progress.ask(moment.clock) == Answer::Done
     }
 
     fn wait_for_all(&self, me: &'static Thread) {
-        while let left @ 1.. = self.stage.unfinished.load(SeqCst) {
-            futex::wait(&self.stage.unfinished, left, SLICE);
-            Watch::look(me);
+        while let left @ 1.. = self.replay.unfinished.load(SeqCst) {
+            futex::wait(&self.replay.unfinished, left, SLICE);
+            Watchdog::look(me);
         }
     }
 
@@ -138,11 +138,11 @@ impl Player {
             return;
         }
         self.wait_for_all(me);
-        let trace = &self.stage.trace;
+        let trace = &self.replay.trace;
         match trace.ending {
             Ending::Exit => loop {
                 futex::sleep(SLICE);
-                Watch::look(me);
+                Watchdog::look(me);
             },
             Ending::Deadlock if trace.deadlocked.contains(&self.thread) => {
                 futex::sleep(if self.waits_to_read { READER_DELAY } else { Duration::ZERO });
@@ -150,7 +150,7 @@ impl Player {
             Ending::Deadlock => futex::sleep(HEAD_START),
             Ending::Unknown | Ending::Cut => {
                 futex::sleep(if trace.ending == Ending::Cut { Duration::ZERO } else { HEAD_START });
-                watch::say_trace_ends(me);
+                watchdog::say_trace_ends(me);
             }
         }
     }
@@ -158,7 +158,7 @@ impl Player {
     /// Waits until the thread's next event may happen, which must be on an object like that of `kind`.
     #[inline(always)]
     pub fn await_next(&mut self, me: &'static Thread, kind: Kind) -> Option<Event> {
-        if self.stage.is_on.load(Relaxed) == 0 {
+        if self.replay.is_on.load(Relaxed) == 0 {
             return None;
         }
         loop {
@@ -179,7 +179,7 @@ impl Player {
                 }
             }
             let is_due = |after: Moment| {
-                self.stage
+                self.replay
                     .progress
                     .get(after.thread as usize)
                     .is_some_and(|other| other.clock() >= after.clock)
@@ -201,8 +201,8 @@ impl Player {
     #[inline(always)]
     fn stop_if_chosen(&self, me: &'static Thread, event: &Event) {
         let moment = Moment { thread: self.thread, clock: event.clock };
-        if self.stage.stop_at == Some(moment) {
-            watch::stop(me, self.stage, moment, event);
+        if self.replay.stop_at == Some(moment) {
+            watchdog::stop(me, self.replay, moment, event);
         }
     }
 
@@ -218,13 +218,13 @@ impl Player {
         Some(event)
     }
 
-    /// An object that has no room for its number and is no global may lie anywhere, and is not checked.
+    /// An object that has no block for its number and is no global may lie anywhere, and is not checked.
     #[inline(never)]
     fn is_same_object(&self, me: &'static Thread, event: &Event, object: Object) -> bool {
         if event.object == 0 || object.class == Class::Thread {
             return true;
         }
-        if event.birth.is_some_and(|place| place != object.place() && !self.stage.is_other_binary) {
+        if event.birth.is_some_and(|place| place != object.place() && !self.replay.is_other_binary) {
             return false;
         }
         let word =
@@ -245,19 +245,19 @@ impl Player {
 
     #[cold]
     fn diverge(&self, me: &'static Thread, event: &Event, kind: Kind, object: Option<Object>) -> ! {
-        watch::diverge(me, self.stage, self.thread, event, kind, object)
+        watchdog::diverge(me, self.replay, self.thread, event, kind, object)
     }
 
     /// The new thread's player, and one more than its number.
     pub fn create(&mut self, me: &'static Thread) -> Option<(Self, u32)> {
         let event = self.turn(me, Kind::new(Class::Thread, Op::Begin), Object::new(Class::Thread, 0))?;
         self.complete();
-        Some((Self::new(self.stage, event.object.checked_sub(1)?)?, event.object))
+        Some((Self::new(self.replay, event.object.checked_sub(1)?)?, event.object))
     }
 
     /// The process must not end before the other threads have done what they did.
     pub fn exit(&mut self, me: &'static Thread) {
-        if self.next.is_none() && self.stage.is_on.load(Relaxed) != 0 {
+        if self.next.is_none() && self.replay.is_on.load(Relaxed) != 0 {
             self.wait_for_all(me);
             self.is_free = true;
         }

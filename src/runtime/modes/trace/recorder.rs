@@ -1,10 +1,10 @@
-//! One thread's part of a recording. It writes to blocks of its own, and takes no lock.
+//! One thread's role of a recording. It writes to blocks of its own, and takes no lock.
 
 // Only glibc has the companion library, whose notes these are.
 #![cfg_attr(not(target_env = "gnu"), allow(dead_code))]
 
 use super::objects::Object;
-use super::output::{Output, Room};
+use super::output::{OpenBlock, Output};
 use crate::format::trace::note::{Note, Tag};
 use crate::format::trace::{
     Block, Class, Coder, Event, Field, Kind, LARGEST_PAYLOAD, LONGEST_EVENT, MOST_THREADS, Moment, Op,
@@ -54,8 +54,8 @@ pub enum Order {
 
 /// Where the thread's notes go.
 #[derive(Default)]
-struct Notebook {
-    room: Room,
+struct AccessLog {
+    block: OpenBlock,
     coder: Coder,
     sequence: u32,
     /// The last clock that it has noted.
@@ -66,31 +66,31 @@ pub struct Recorder {
     output: &'static Output,
     /// The output's, one step nearer.
     is_on: &'static AtomicU64,
-    room: Room,
+    block: OpenBlock,
     position: Position,
     prelude: Prelude,
     per_reading: u32,
     until_reading: u32,
     children: u32,
-    dice: u64,
+    random: u64,
     delays: u32,
-    notebook: Notebook,
+    access_log: AccessLog,
 }
 
 impl Recorder {
-    fn new(output: &'static Output, prelude: Prelude, position: Position, dice: u64) -> Self {
+    fn new(output: &'static Output, prelude: Prelude, position: Position, random: u64) -> Self {
         Self {
             output,
             is_on: output.is_on,
-            room: Room::default(),
+            block: OpenBlock::default(),
             position,
             prelude,
             per_reading: 1,
             until_reading: 0,
             children: 0,
-            dice,
+            random,
             delays: 0,
-            notebook: Notebook::default(),
+            access_log: AccessLog::default(),
         }
     }
 
@@ -101,25 +101,26 @@ impl Recorder {
     }
 
     fn next_block(&mut self) -> io::Result<()> {
-        self.room.retire();
-        self.room = self
+        self.block.retire();
+        self.block = self
             .output
-            .claim(Block::Events, (self.room.capacity * 2).clamp(FIRST_PAYLOAD, LARGEST_PAYLOAD))?;
-        self.room.add(|out| self.prelude.encode(&self.position, out));
+            .claim(Block::Events, (self.block.capacity * 2).clamp(FIRST_PAYLOAD, LARGEST_PAYLOAD))?;
+        self.block.add(|out| self.prelude.encode(&self.position, out));
         self.prelude.sequence += 1;
         self.position.object = 0;
         Ok(())
     }
 
     #[cold]
-    fn make_room(&mut self, me: &'static Thread) -> Option<()> {
+    fn renew_block(&mut self, me: &'static Thread) -> Option<()> {
         let output = self.output;
         guard(me, |_| alt_stack::run(|| self.next_block().inspect_err(|error| output.stop(error)).ok()))?
     }
 
     #[inline(always)]
     fn is_ready(&mut self, me: &'static Thread) -> bool {
-        self.is_on.load(Relaxed) != 0 && (self.room.left() >= LONGEST_EVENT || self.make_room(me).is_some())
+        self.is_on.load(Relaxed) != 0
+            && (self.block.left() >= LONGEST_EVENT || self.renew_block(me).is_some())
     }
 
     #[inline(never)]
@@ -210,14 +211,14 @@ impl Recorder {
         }
         let after = if MAY_FOLLOW { self.predecessor(last) } else { None };
         let (position, until_reading) = (&mut self.position, &mut self.until_reading);
-        self.room
+        self.block
             .add(
                 #[inline(always)]
-                |pen| {
+                |writer| {
                     let clock = position.clock_after(after.map_or(0, |after| after.clock));
                     position.encode(
                         &Event { kind, object, birth: None, clock, after, outcome: 0, time: position.time },
-                        pen,
+                        writer,
                     );
                     *until_reading -= 1;
                     latest.store(clock << THREAD_BITS | u64::from(thread), Release);
@@ -254,9 +255,9 @@ impl Recorder {
         };
         let clock = self.position.clock_after(after.map_or(0, |after| after.clock));
         let event = Event { kind, object, birth, clock, after, outcome, time };
-        self.room.add(
+        self.block.add(
             #[inline(always)]
-            |pen| self.position.encode(&event, pen),
+            |writer| self.position.encode(&event, writer),
         );
         event
     }
@@ -267,19 +268,19 @@ impl Recorder {
     }
 
     #[cold]
-    fn turn_page(&mut self, me: &'static Thread) -> Option<()> {
-        let (output, book) = (self.output, &mut self.notebook);
+    fn next_access_block(&mut self, me: &'static Thread) -> Option<()> {
+        let (output, log) = (self.output, &mut self.access_log);
         let claim = || {
-            book.room.retire();
+            log.block.retire();
             output
-                .claim(Block::Notes, (book.room.capacity * 4).clamp(2 * FIRST_PAYLOAD, LARGEST_PAYLOAD))
+                .claim(Block::Notes, (log.block.capacity * 4).clamp(2 * FIRST_PAYLOAD, LARGEST_PAYLOAD))
                 .inspect_err(|error| output.stop(error))
                 .ok()
         };
-        book.room = guard(me, |_| alt_stack::run(claim))??;
-        let prelude = Prelude { sequence: book.sequence, ..self.prelude };
-        book.room.add(|out| prelude.encode(&self.position, out));
-        (book.coder, book.sequence) = (Coder::default(), book.sequence + 1);
+        log.block = guard(me, |_| alt_stack::run(claim))??;
+        let prelude = Prelude { sequence: log.sequence, ..self.prelude };
+        log.block.add(|out| prelude.encode(&self.position, out));
+        (log.coder, log.sequence) = (Coder::default(), log.sequence + 1);
         Some(())
     }
 
@@ -289,15 +290,15 @@ impl Recorder {
         if self.is_on.load(Relaxed) == 0 {
             return None;
         }
-        if self.notebook.room.left() < 2 * LONGEST_EVENT {
-            self.turn_page(me)?;
+        if self.access_log.block.left() < 2 * LONGEST_EVENT {
+            self.next_access_block(me)?;
         }
-        let Notebook { room, coder, clock, .. } = &mut self.notebook;
+        let AccessLog { block, coder, clock, .. } = &mut self.access_log;
         if std::mem::replace(clock, self.position.clock) != *clock {
-            room.add(|out| coder.encode(&Note::new(Tag::Clock, 0, 0, *clock), 0, out));
+            block.add(|out| coder.encode(&Note::new(Tag::Clock, 0, 0, *clock), 0, out));
         }
         let place = if has_place(note.tag) { PLACES.fetch_add(1, SeqCst) } else { 0 };
-        room.add(
+        block.add(
             #[inline(always)]
             |out| coder.encode(note, place, out),
         );
@@ -306,7 +307,7 @@ impl Recorder {
 
     /// The new thread's recorder, and one more than its number.
     pub fn create(&mut self, me: &'static Thread) -> Option<(Self, u32)> {
-        self.disturb();
+        self.maybe_delay();
         let thread = self.is_ready(me).then(|| THREADS.fetch_add(1, Relaxed))?;
         if thread >= MOST_THREADS {
             guard(me, |_| {
@@ -318,12 +319,13 @@ impl Recorder {
         self.children += 1;
         self.write(Kind::new(Class::Thread, Op::Begin), thread + 1, None, None, 0, false);
         let prelude = Prelude { thread, sequence: 0, parent: self.prelude.thread, ordinal: self.children };
-        let mut child = Self::new(self.output, prelude, self.position, mix(self.dice, self.children.into()));
-        child.make_room(me).map(|()| (child, thread + 1))
+        let mut child =
+            Self::new(self.output, prelude, self.position, mix(self.random, self.children.into()));
+        child.renew_block(me).map(|()| (child, thread + 1))
     }
 
     #[inline(always)]
-    pub fn disturb(&mut self) {
+    pub fn maybe_delay(&mut self) {
         if has_delays() {
             self.maybe_sleep();
         }
@@ -336,10 +338,10 @@ impl Recorder {
         let seed = DELAYS.load(Relaxed);
         let (rarity, longest) =
             (1 + (seed >> 8) % 4 + u64::from(self.delays / 16), 100 << ((seed >> 16) % 8));
-        self.dice = mix(self.dice, seed);
-        if u64::from(self.dice.leading_zeros()) >= rarity {
+        self.random = mix(self.random, seed);
+        if u64::from(self.random.leading_zeros()) >= rarity {
             self.delays += 1;
-            futex::sleep(Duration::from_micros(self.dice % longest));
+            futex::sleep(Duration::from_micros(self.random % longest));
         }
     }
 }

@@ -5,7 +5,7 @@
 
 use super::objects::Object;
 use super::recorder::Order;
-use super::{Part, calls, complete, log_other, turn, watch, with_part};
+use super::{Role, calls, complete, log_other, turn, watchdog, with_role};
 use crate::format::trace::{Class, INITIALIZE};
 use crate::runtime::threads::guard::guard;
 use crate::runtime::threads::thread::Thread;
@@ -26,7 +26,7 @@ pub fn cover(me: &'static Thread) {
     if IS_DONE.swap(true, Relaxed) {
         return;
     }
-    watch::sheltered(me, &|| {
+    watchdog::on_alt_stack(me, &|| {
         let found = Vec::from_iter(Loaded::all().iter().flat_map(|module| imports::find(module, NAME)));
         if !found.is_empty()
             && let real @ 1.. = imports::target(NAME)
@@ -54,12 +54,12 @@ unsafe extern "C-unwind" fn acquire(state: &AtomicU8) -> c_int {
     let Some((me, key)) = calls::traced().and_then(keyed) else { return real(state) };
     let object = Object::new(Class::Once, address);
 
-    let other = with_part(me, |part| match part {
-        Part::Replaying(player) if !player.initializes_next(key) => Some(player.stage()),
+    let other = with_role(me, |role| match role {
+        Role::Replaying(player) if !player.initializes_next(key) => Some(player.replay()),
         _ => None,
     });
-    if let Some(stage) = other {
-        calls::poll(me, &|| state.load(Acquire) & 1 != 0 || !stage.is_left_to_another(me, key));
+    if let Some(replay) = other {
+        calls::poll(me, &|| state.load(Acquire) & 1 != 0 || !replay.is_left_to_another(me, key));
         return real(state);
     }
     let event = turn(me, INITIALIZE, object);

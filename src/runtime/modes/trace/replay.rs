@@ -1,13 +1,13 @@
 //! The trace that is being replayed, and which process replays it.
 
 use super::player::Player;
-use super::{Part, objects};
+use super::{Role, objects};
 use crate::format::settings::{OWN_FAILURE, REPLAY, REPLAY_LATER};
 use crate::format::text::printable_path;
 use crate::format::trace::{self, Class, INITIALIZE, Input, Kind, Moment, Op, Trace};
 use crate::replay::{Answer, Progress};
 use crate::runtime::base::log;
-use crate::runtime::base::settings::{Replay, Settings};
+use crate::runtime::base::settings::{ReplayOptions, Settings};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::module::Loaded;
@@ -17,9 +17,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-pub struct Stage {
+pub struct Replay {
     pub trace: Trace<'static>,
-    pub wish: &'static Replay,
+    pub options: &'static ReplayOptions,
     pub progress: Vec<Progress>,
     /// How many threads have events left.
     pub unfinished: AtomicU32,
@@ -30,26 +30,28 @@ pub struct Stage {
     pub is_other_binary: bool,
 }
 
-pub static STAGE: AtomicRef<Stage> = AtomicRef::none();
+pub static REPLAY_STATE: AtomicRef<Replay> = AtomicRef::none();
 
 /// Tells `dimmunix replay` how far the replay has come. The caller has signals blocked.
-pub fn mark(wish: &Replay, word: &str) {
-    wish.marks.as_ref().map(|path| log::to_file(path, word));
+pub fn mark(options: &ReplayOptions, word: &str) {
+    options.marks.as_ref().map(|path| log::to_file(path, word));
 }
 
 /// Ends the process. The caller has signals blocked.
-pub fn fail(wish: &Replay, message: &str) -> ! {
+pub fn fail(options: &ReplayOptions, message: &str) -> ! {
     log::write_with_symbols(&format!("dimmunix: error: {message}\n"));
-    mark(wish, "failed\n");
+    mark(options, "failed\n");
     os::exit_now(OWN_FAILURE.into())
 }
 
-impl Stage {
+impl Replay {
     /// Whether the trace has another thread run this static's initializer, and that has not begun.
     pub fn is_left_to_another(&self, me: &'static Thread, key: u32) -> bool {
         static INITIALIZERS: OnceBox<Vec<(u32, Moment)>> = OnceBox::new();
         if INITIALIZERS.get().is_none() {
-            super::watch::sheltered(me, &|| _ = INITIALIZERS.get_or_init(|| self.initializers().into()));
+            super::watchdog::on_alt_stack(me, &|| {
+                _ = INITIALIZERS.get_or_init(|| self.initializers().into())
+            });
         }
         let own = me.tracer.number.load(Relaxed).wrapping_sub(1);
         INITIALIZERS.get().into_iter().flatten().any(|&(other, Moment { thread, clock })| {
@@ -74,13 +76,13 @@ impl Stage {
             let is_new = self.progress.get(thread as usize).filter(|progress| progress.close());
             is_new.inspect(|progress| futex::wake_all(&progress.bell));
             if is_new.is_some() && self.unfinished.fetch_sub(1, SeqCst) == 1 {
-                super::watch::sheltered(me, &|| mark(self.wish, "finished\n"));
+                super::watchdog::on_alt_stack(me, &|| mark(self.options, "finished\n"));
                 futex::wake_all(&self.unfinished);
             }
             is_new.is_some()
         };
         if close(thread) && is_early {
-            super::watch::sheltered(me, &|| {
+            super::watchdog::on_alt_stack(me, &|| {
                 let mut work = vec![thread as usize];
                 while let Some(parent) = work.pop() {
                     let Some(lane) = self.trace.lanes.get(parent) else { continue };
@@ -98,27 +100,27 @@ impl Stage {
 }
 
 /// Whether this process is the recorded program. A launcher leaves that to its children.
-fn is_meant(trace: &Trace, identity: &str, settings: &Settings, wish: &Replay) -> bool {
+fn is_meant(trace: &Trace, identity: &str, settings: &Settings, options: &ReplayOptions) -> bool {
     let has_its_name = settings.program.file_name() == trace.program.path.file_name();
     if identity == trace.program.identity {
         return true;
     }
     if !has_its_name
-        && (wish.is_later
+        && (options.is_later
             || trace::is_launcher(&settings.program)
             || trace.forerunners.iter().any(|other| other == identity))
     {
         os::replace_variable(
             REPLAY,
-            &[REPLAY_LATER.as_bytes(), b"=", wish.path.as_os_str().as_bytes()].concat(),
+            &[REPLAY_LATER.as_bytes(), b"=", options.path.as_os_str().as_bytes()].concat(),
         );
         return false;
     }
-    if !wish.is_forced {
+    if !options.is_forced {
         let [path, recorded, this] =
-            [&wish.path, &trace.program.path, &settings.program].map(|path| printable_path(path));
+            [&options.path, &trace.program.path, &settings.program].map(|path| printable_path(path));
         fail(
-            wish,
+            options,
             &format!(
                 "{path} is a trace of {recorded}, and {this} is another binary; to replay it anyway, use --force or DIMMUNIX_REPLAY_FORCE=1"
             ),
@@ -128,28 +130,28 @@ fn is_meant(trace: &Trace, identity: &str, settings: &Settings, wish: &Replay) -
 }
 
 /// Whether this process replays. The caller is on the alternate stack.
-pub fn start(me: &'static Thread, settings: &Settings, wish: &'static Replay) -> bool {
-    let path = printable_path(&wish.path);
-    let bytes = mapped::read(&wish.path)
-        .unwrap_or_else(|error| fail(wish, &format!("cannot read {path}: {}", os::describe(&error))));
+pub fn start(me: &'static Thread, settings: &Settings, options: &'static ReplayOptions) -> bool {
+    let path = printable_path(&options.path);
+    let bytes = mapped::read(&options.path)
+        .unwrap_or_else(|error| fail(options, &format!("cannot read {path}: {}", os::describe(&error))));
     let trace = match Trace::parse(bytes, mapped::release) {
-        Ok(Trace { damage: Some(problem), .. }) | Err(problem) => fail(wish, &format!("{path} {problem}")),
+        Ok(Trace { damage: Some(problem), .. }) | Err(problem) => fail(options, &format!("{path} {problem}")),
         Ok(trace) => trace,
     };
     let (Some(executable), Some(is_on)) = (Loaded::executable(), mapped::word_of_this_process()) else {
-        fail(wish, "the program's own file cannot be identified")
+        fail(options, "the program's own file cannot be identified")
     };
     let identity = executable.identity();
-    if !is_meant(&trace, &identity, settings, wish) {
+    if !is_meant(&trace, &identity, settings, options) {
         return false;
     }
     [REPLAY, REPLAY_LATER]
         .into_iter()
         .for_each(|name| os::replace_variable(name, format!("{name}=").as_bytes()));
-    let stop_at = wish.stop_at.as_ref().map(|name| {
+    let stop_at = options.stop_at.as_ref().map(|name| {
         trace.find_event(name).unwrap_or_else(|| {
             fail(
-                wish,
+                options,
                 &format!(
                     "{path} has no event {}; `dimmunix trace show` names them",
                     crate::format::text::printable(name)
@@ -163,13 +165,13 @@ pub fn start(me: &'static Thread, settings: &Settings, wish: &'static Replay) ->
         Input::Stream => input::replace_with_pipe(&|| input::feed(&trace.input)),
     };
     if let Err(error) = fed {
-        fail(wish, &format!("cannot give the program its recorded input: {}", os::describe(&error)));
+        fail(options, &format!("cannot give the program its recorded input: {}", os::describe(&error)));
     }
     let progress: Vec<_> = trace.lanes.iter().map(|_| Progress::default()).collect();
     let is_over =
         |(lane, progress): &(&trace::Lane, &Progress)| lane.events().next().is_none() && progress.close();
     let unfinished = (trace.lanes.len() - trace.lanes.iter().zip(&progress).filter(is_over).count()) as u32;
-    mark(wish, if unfinished == 0 { "begun\nfinished\n" } else { "begun\n" });
+    mark(options, if unfinished == 0 { "begun\nfinished\n" } else { "begun\n" });
     if trace.lanes.is_empty() {
         return false;
     }
@@ -177,16 +179,16 @@ pub fn start(me: &'static Thread, settings: &Settings, wish: &'static Replay) ->
     objects::start(&executable);
     is_on.store(1, Relaxed);
     let is_other_binary = identity != trace.program.identity;
-    let stage = &*Box::leak(Box::new(Stage {
+    let replay = &*Box::leak(Box::new(Replay {
         trace,
-        wish,
+        options,
         progress,
         unfinished: unfinished.into(),
         stop_at,
         is_on,
         is_other_binary,
     }));
-    STAGE.set(Some(stage));
-    me.tracer.assign(Player::new(stage, 0).map(Box::new).map_or(Part::None, Part::Replaying), 1);
+    REPLAY_STATE.set(Some(replay));
+    me.tracer.assign(Player::new(replay, 0).map(Box::new).map_or(Role::None, Role::Replaying), 1);
     true
 }

@@ -3,7 +3,7 @@
 
 use super::objects::Object;
 use super::recorder::{self, Order};
-use super::{Part, log_other, with_part};
+use super::{Role, log_other, with_role};
 use crate::format::trace::{Class, Kind, Op};
 use crate::runtime::ops::acquire::{self, Call};
 use crate::runtime::ops::release;
@@ -22,19 +22,19 @@ unsafe fn mutex(address: usize) -> Lock {
     unsafe { Lock::new(address, Mode::Mutex) }
 }
 
-/// As `with_part`, but without a call.
+/// As `with_role`, but without a call.
 #[inline(always)]
-fn with_part_briefly(me: &'static Thread, body: impl FnOnce(&mut Part) -> Option<()>) -> bool {
-    me.tracer.forking_in.get() == 0 && with_part(me, body).is_some()
+fn with_role_inline(me: &'static Thread, body: impl FnOnce(&mut Role) -> Option<()>) -> bool {
+    me.tracer.forking_in.get() == 0 && with_role(me, body).is_some()
 }
 
 #[inline(always)]
-fn log_briefly<const MAY_FOLLOW: bool>(me: &'static Thread, kind: Kind, lock: Lock) -> bool {
-    with_part_briefly(
+fn log_inline<const MAY_FOLLOW: bool>(me: &'static Thread, kind: Kind, lock: Lock) -> bool {
+    with_role_inline(
         me,
         #[inline(always)]
-        |part| {
-            if let Part::Recording(recorder) = part {
+        |role| {
+            if let Role::Recording(recorder) = role {
                 recorder.log_held::<MAY_FOLLOW>(kind, lock)
             } else {
                 None
@@ -48,7 +48,7 @@ fn log_briefly<const MAY_FOLLOW: bool>(me: &'static Thread, kind: Kind, lock: Lo
 unsafe fn log_in_full(me: &'static Thread, address: usize, kind: Kind) -> c_int {
     // SAFETY: the caller's promise.
     let lock = unsafe { mutex(address) };
-    if !log_briefly::<true>(me, kind, lock) {
+    if !log_inline::<true>(me, kind, lock) {
         log_other(me, kind, Object::of_lock(Class::Mutex, lock), 0, Order::Exclusive);
     }
     if kind == UNLOCK { me.release(lock) } else { 0 }
@@ -62,7 +62,7 @@ pub unsafe fn record_lock(me: &'static Thread, address: usize, site: usize) -> c
         return acquire::acquire_slow(lock, site, Call::Blocking);
     }
     // SAFETY: as above.
-    if log_briefly::<false>(me, LOCK, lock) { 0 } else { unsafe { log_in_full(me, address, LOCK) } }
+    if log_inline::<false>(me, LOCK, lock) { 0 } else { unsafe { log_in_full(me, address, LOCK) } }
 }
 
 #[inline(never)]
@@ -72,7 +72,7 @@ pub unsafe fn record_unlock(me: &'static Thread, address: usize) -> c_int {
     if recorder::has_delays() || !me.held.pop_marked(address) {
         return release::release_slow(lock);
     }
-    if log_briefly::<false>(me, UNLOCK, lock) {
+    if log_inline::<false>(me, UNLOCK, lock) {
         me.release(lock)
     } else {
         // SAFETY: as above.
@@ -82,11 +82,11 @@ pub unsafe fn record_unlock(me: &'static Thread, address: usize) -> c_int {
 
 #[inline(always)]
 fn replay(me: &'static Thread, kind: Kind, lock: Lock, act: impl FnOnce() -> bool) -> bool {
-    with_part_briefly(
+    with_role_inline(
         me,
         #[inline(always)]
-        |part| {
-            let Part::Replaying(player) = part else { return None };
+        |role| {
+            let Role::Replaying(player) = role else { return None };
             (player.is_due(kind, lock) && act()).then(
                 #[inline(always)]
                 || player.complete(),

@@ -1,4 +1,4 @@
-//! A signature's gate: who has a place in it, and who waits for one.
+//! A signature's table: who has a slot in it, and who waits for one.
 //!
 //! The caller holds one lock around each call, which makes checking and claiming a single step.
 //! Safety rests on the occupants alone. The queue is about progress:
@@ -11,7 +11,7 @@
 
 use super::pattern::{Claim, Pattern};
 
-struct Occupant {
+struct SlotHolder {
     claim: Claim,
     serial: u64,
 }
@@ -25,10 +25,10 @@ struct Waiter {
 /// While at most one thread is inside, passing allocates nothing and writes one cache line.
 #[derive(Default)]
 #[repr(C)]
-pub struct Gate {
-    first: Option<Occupant>,
+pub struct SlotTable {
+    first: Option<SlotHolder>,
     entries: u64,
-    others: Vec<Occupant>,
+    others: Vec<SlotHolder>,
     queue: Vec<Waiter>,
 }
 
@@ -36,9 +36,9 @@ fn same_acquisition(a: &Claim, b: &Claim) -> bool {
     (a.thread, a.lock) == (b.thread, b.lock)
 }
 
-impl Gate {
+impl SlotTable {
     #[inline]
-    fn inside(&self) -> impl Iterator<Item = &Occupant> + Clone {
+    fn inside(&self) -> impl Iterator<Item = &SlotHolder> + Clone {
         self.first.iter().chain(&self.others)
     }
     #[inline]
@@ -54,7 +54,7 @@ impl Gate {
 
     #[inline(never)]
     fn admits_beside_others(&self, pattern: &Pattern, claim: &Claim, ahead: usize) -> bool {
-        let inside = self.inside().map(|occupant| &occupant.claim);
+        let inside = self.inside().map(|holder| &holder.claim);
         let ahead =
             if ahead > 0 && inside.clone().any(|other| other.thread == claim.thread) { 0 } else { ahead };
         let reserved =
@@ -62,7 +62,7 @@ impl Gate {
         !pattern.is_completed_by(claim, inside.chain(reserved))
     }
 
-    /// Claims a place, unless that would instantiate the signature and is not `forced`.
+    /// Claims a slot, unless that would instantiate the signature and is not `forced`.
     #[inline]
     pub fn enter(&mut self, pattern: &Pattern, claim: Claim, forced: bool) -> bool {
         let position = self.position(&claim);
@@ -73,7 +73,7 @@ impl Gate {
             self.queue.remove(position);
         }
         self.entries += 1;
-        if let Some(earlier) = self.first.replace(Occupant { claim, serial: self.entries }) {
+        if let Some(earlier) = self.first.replace(SlotHolder { claim, serial: self.entries }) {
             self.others.push(earlier);
         }
         true
@@ -81,7 +81,7 @@ impl Gate {
 
     #[inline]
     pub fn leave(&mut self, claim: &Claim) {
-        let is_leaving = |occupant: &Occupant| same_acquisition(&occupant.claim, claim);
+        let is_leaving = |holder: &SlotHolder| same_acquisition(&holder.claim, claim);
         if self.first.as_ref().is_some_and(is_leaving) {
             self.first = self.others.pop();
         } else if let Some(position) = self.others.iter().rposition(is_leaving) {
@@ -138,7 +138,7 @@ impl Gate {
         waiter: usize,
         counts: impl Fn(&Claim, u64) -> bool + Copy,
     ) -> bool {
-        let selected = self.inside().filter(|o| counts(&o.claim, o.serial)).map(|occupant| &occupant.claim);
+        let selected = self.inside().filter(|o| counts(&o.claim, o.serial)).map(|holder| &holder.claim);
         self.waiting(waiter).is_some_and(|claim| pattern.is_completed_by(claim, selected))
     }
 
@@ -147,14 +147,11 @@ impl Gate {
         let Some(own) = self.waiting(waiter).filter(|_| self.keeps_out(pattern, waiter, |_, _| true)) else {
             return Vec::new();
         };
-        let in_the_way = |claim: &Claim| match pattern.places {
+        let in_the_way = |claim: &Claim| match pattern.slots {
             2 => pattern.is_completed_by(own, [claim].into_iter()),
-            _ => claim.thread != waiter && (claim.places | own.places).count_ones() > 1,
+            _ => claim.thread != waiter && (claim.slots | own.slots).count_ones() > 1,
         };
-        self.inside()
-            .filter(|o| in_the_way(&o.claim))
-            .map(|occupant| (occupant.claim, occupant.serial))
-            .collect()
+        self.inside().filter(|o| in_the_way(&o.claim)).map(|holder| (holder.claim, holder.serial)).collect()
     }
 
     fn waiting(&self, thread: usize) -> Option<&Claim> {
@@ -166,29 +163,29 @@ impl Gate {
 mod tests {
     use super::*;
 
-    const PAIR: Pattern = Pattern { places: 2, tied_to_next: 0 };
+    const PAIR: Pattern = Pattern { slots: 2, tied_to_next: 0 };
 
-    fn claim(thread: usize, places: u64) -> Claim {
-        Claim { thread, lock: 100 + thread, places }
+    fn claim(thread: usize, slots: u64) -> Claim {
+        Claim { thread, lock: 100 + thread, slots }
     }
 
     #[test]
     fn a_reservation_drains_the_other_place() {
-        let mut gate = Gate::default();
-        assert!(gate.enter(&PAIR, claim(1, 1), false));
-        assert!(!gate.poll(&PAIR, claim(2, 2), false));
-        assert!(gate.enter(&PAIR, claim(3, 1), false), "overtakes a waiter that has not reserved");
-        assert!(!gate.poll(&PAIR, claim(2, 2), true));
-        assert!(!gate.enter(&PAIR, claim(4, 1), false));
+        let mut table = SlotTable::default();
+        assert!(table.enter(&PAIR, claim(1, 1), false));
+        assert!(!table.poll(&PAIR, claim(2, 2), false));
+        assert!(table.enter(&PAIR, claim(3, 1), false), "overtakes a waiter that has not reserved");
+        assert!(!table.poll(&PAIR, claim(2, 2), true));
+        assert!(!table.enter(&PAIR, claim(4, 1), false));
         let second = Claim { lock: 7, ..claim(1, 1) };
-        assert!(gate.enter(&PAIR, second, false), "is inside already");
-        assert_eq!(gate.obstacles(&PAIR, 2).len(), 3);
+        assert!(table.enter(&PAIR, second, false), "is inside already");
+        assert_eq!(table.obstacles(&PAIR, 2).len(), 3);
 
-        for occupant in [claim(1, 1), claim(3, 1), second] {
-            assert_eq!(gate.next_to_wake(&PAIR, 0), None);
-            gate.leave(&occupant);
+        for holder in [claim(1, 1), claim(3, 1), second] {
+            assert_eq!(table.next_to_wake(&PAIR, 0), None);
+            table.leave(&holder);
         }
-        assert_eq!(gate.next_to_wake(&PAIR, 0), Some(2));
-        assert!(gate.poll(&PAIR, claim(2, 2), false) && gate.enter(&PAIR, claim(2, 2), false));
+        assert_eq!(table.next_to_wake(&PAIR, 0), Some(2));
+        assert!(table.poll(&PAIR, claim(2, 2), false) && table.enter(&PAIR, claim(2, 2), false));
     }
 }

@@ -1,7 +1,7 @@
 //! What a replay says: that it has diverged, stands still, has stopped for a debugger or has ended.
 
 use super::objects::Object;
-use super::stage::{self, STAGE, Stage};
+use super::replay::{self, REPLAY_STATE, Replay};
 use crate::format::settings::OWN_FAILURE;
 use crate::format::signature::INNER_DEPTH;
 use crate::format::text::printable;
@@ -25,45 +25,48 @@ const NOTE_AFTER: Duration = Duration::from_secs(5);
 const LEAST_PATIENCE: Duration = Duration::from_secs(10);
 
 /// How many threads wait for a time to come.
-static EXCUSED: AtomicU32 = AtomicU32::new(0);
+static SUSPENDED: AtomicU32 = AtomicU32::new(0);
 
-pub fn sheltered(me: &'static Thread, body: &dyn Fn()) {
+pub fn on_alt_stack(me: &'static Thread, body: &dyn Fn()) {
     if me.busy.get() { body() } else { _ = guard(me, |_| alt_stack::run(body)) }
 }
 
 /// Time is counted in looks, so it does not pass while a debugger holds the process.
 #[derive(Default)]
-pub struct Watch {
+pub struct Watchdog {
     progress: u64,
     quiet: Duration,
     patience: Option<Duration>,
 }
 
-impl Watch {
+impl Watchdog {
     /// Any thread that waits calls this now and then. One of them looks in each slice.
     pub fn look(me: &'static Thread) {
         static NEXT: AtomicU64 = AtomicU64::new(0);
-        static WATCH: InternalMutex<Watch> =
-            InternalMutex::new(Watch { progress: 0, quiet: Duration::ZERO, patience: None });
+        static WATCHDOG: InternalMutex<Watchdog> =
+            InternalMutex::new(Watchdog { progress: 0, quiet: Duration::ZERO, patience: None });
         let (now, slice) = (time::now().as_millis() as u64, SLICE.as_millis() as u64);
         if NEXT.fetch_update(Relaxed, Relaxed, |next| (now >= next).then_some(now + slice - 1)).is_ok() {
-            sheltered(me, &|| {
-                _ = STAGE.get().zip(WATCH.lock(Duration::ZERO)).map(|(stage, mut watch)| watch.examine(stage))
+            on_alt_stack(me, &|| {
+                _ = REPLAY_STATE
+                    .get()
+                    .zip(WATCHDOG.lock(Duration::ZERO))
+                    .map(|(replay, mut watchdog)| watchdog.examine(replay))
             });
         }
     }
 
     /// The replay does not count as standing still during `wait`, which must end by itself.
-    pub fn excusing(wait: impl FnOnce()) {
-        EXCUSED.fetch_add(1, Relaxed);
+    pub fn suspended_during(wait: impl FnOnce()) {
+        SUSPENDED.fetch_add(1, Relaxed);
         wait();
-        EXCUSED.fetch_sub(1, Relaxed);
+        SUSPENDED.fetch_sub(1, Relaxed);
     }
 
-    fn examine(&mut self, stage: &Stage) {
-        let progress = stage.progress.iter().fold(0, |sum: u64, thread| sum.wrapping_add(thread.clock()));
+    fn examine(&mut self, replay: &Replay) {
+        let progress = replay.progress.iter().fold(0, |sum: u64, thread| sum.wrapping_add(thread.clock()));
         self.quiet =
-            if std::mem::replace(&mut self.progress, progress) == progress && EXCUSED.load(Relaxed) == 0 {
+            if std::mem::replace(&mut self.progress, progress) == progress && SUSPENDED.load(Relaxed) == 0 {
                 self.quiet + SLICE
             } else {
                 Duration::ZERO
@@ -72,14 +75,14 @@ impl Watch {
             return;
         }
         let recorded =
-            || Duration::from_micros(stage.trace.lanes.iter().map(Lane::end_time).max().unwrap_or(0));
-        let patience = *self
-            .patience
-            .get_or_insert_with(|| stage.wish.patience.unwrap_or_else(|| LEAST_PATIENCE + 2 * recorded()));
+            || Duration::from_micros(replay.trace.lanes.iter().map(Lane::end_time).max().unwrap_or(0));
+        let patience = *self.patience.get_or_insert_with(|| {
+            replay.options.patience.unwrap_or_else(|| LEAST_PATIENCE + 2 * recorded())
+        });
         if self.quiet >= patience && !procfs::has_debugger() {
-            let (place, missing) = overdue(stage);
-            stage::fail(
-                stage.wish,
+            let (place, missing) = overdue(replay);
+            replay::fail(
+                replay.options,
                 &format!(
                     "the replay diverged{place}: expected {missing}, but nothing came in {} s",
                     patience.as_secs()
@@ -87,16 +90,16 @@ impl Watch {
             );
         }
         if self.quiet == NOTE_AFTER {
-            let (place, missing) = overdue(stage);
+            let (place, missing) = overdue(replay);
             log::write_with_symbols(&format!("dimmunix: note: the replay is waiting{place} for {missing}\n"));
         }
     }
 }
 
 /// The earliest event that is not done. Nothing in the trace holds that one back.
-fn overdue(stage: &Stage) -> (String, String) {
+fn overdue(replay: &Replay) -> (String, String) {
     let open = (0..)
-        .zip(stage.trace.lanes.iter().zip(&stage.progress))
+        .zip(replay.trace.lanes.iter().zip(&replay.progress))
         .filter(|(_, (_, progress))| !progress.is_over());
     let next = open.filter_map(|(thread, (lane, progress))| {
         let event =
@@ -105,17 +108,17 @@ fn overdue(stage: &Stage) -> (String, String) {
     });
     match next.min_by_key(|(_, event, is_unwanted)| (event.clock, *is_unwanted)) {
         Some((thread, event, _)) => (
-            format!(" at event {}", stage.trace.event_name(Moment { thread, clock: event.clock })),
-            recorded_call(stage, &event),
+            format!(" at event {}", replay.trace.event_name(Moment { thread, clock: event.clock })),
+            recorded_call(replay, &event),
         ),
         None => (" after its last event".into(), "the program's end".into()),
     }
 }
 
-fn call(stage: &Stage, kind: Kind, place: u64, otherwise: &str) -> String {
+fn call(replay: &Replay, kind: Kind, place: u64, otherwise: &str) -> String {
     let name = place.checked_sub(1).and_then(|offset| {
-        let file = ElfFile::open(&stage.trace.program.path)
-            .filter(|file| file.identity() == stage.trace.program.identity && !stage.is_other_binary)?;
+        let file = ElfFile::open(&replay.trace.program.path)
+            .filter(|file| file.identity() == replay.trace.program.identity && !replay.is_other_binary)?;
         let (name, within) = file.symbol_at(offset)?;
         Some(if within == 0 { printable(&name) } else { format!("{}+{within}", printable(&name)) })
     });
@@ -127,18 +130,18 @@ fn call(stage: &Stage, kind: Kind, place: u64, otherwise: &str) -> String {
     }
 }
 
-fn recorded_call(stage: &Stage, event: &Event) -> String {
+fn recorded_call(replay: &Replay, event: &Event) -> String {
     let is_birth = |other: &Event| other.object == event.object && other.birth.is_some();
     let birth = (event.kind.class() != Class::Thread)
-        .then(|| stage.trace.lanes.iter().find_map(|lane| lane.events().find(is_birth))?.birth);
+        .then(|| replay.trace.lanes.iter().find_map(|lane| lane.events().find(is_birth))?.birth);
     let kind =
         if event.kind.op() == Op::Block { Kind::new(event.kind.class(), Op::Acquire) } else { event.kind };
-    call(stage, kind, birth.flatten().unwrap_or(0), "a")
+    call(replay, kind, birth.flatten().unwrap_or(0), "a")
 }
 
 pub fn diverge(
     me: &'static Thread,
-    stage: &Stage,
+    replay: &Replay,
     thread: u32,
     event: &Event,
     kind: Kind,
@@ -148,28 +151,28 @@ pub fn diverge(
     if REPORTING.swap(true, SeqCst) {
         futex::sleep(Duration::from_secs(3600));
     }
-    let frames = guard(me, |inside| {
-        let walk = frames::walk(inside, arch::registers(), |address| me.stack.read(address));
-        capture::own_frames(walk.map(|(spot, _)| spot).take(INNER_DEPTH).collect())
+    let frames = guard(me, |guarded| {
+        let walk = frames::walk(guarded, arch::registers(), |address| me.stack.read(address));
+        capture::own_frames(walk.map(|(frame_info, _)| frame_info).take(INNER_DEPTH).collect())
     });
-    sheltered(me, &|| {
+    on_alt_stack(me, &|| {
         let mut place = String::new();
         if let Some(frames @ [_, ..]) = frames.as_deref() {
             place += ", at\n";
             _ = Stacks::default().write(&mut place, frames);
         }
-        let name = stage.trace.event_name(Moment { thread, clock: event.clock });
+        let name = replay.trace.event_name(Moment { thread, clock: event.clock });
         let came = call(
-            stage,
+            replay,
             kind,
             object.map_or(0, Object::place),
             if kind == event.kind { "another" } else { "a" },
         );
-        stage::fail(
-            stage.wish,
+        replay::fail(
+            replay.options,
             &format!(
                 "the replay diverged at event {name}: expected {}, but got {came}{}",
-                recorded_call(stage, event),
+                recorded_call(replay, event),
                 place.trim_end()
             ),
         );
@@ -180,7 +183,7 @@ pub fn diverge(
 pub fn say_trace_ends(me: &'static Thread) {
     static SAID: AtomicBool = AtomicBool::new(false);
     if !SAID.swap(true, Relaxed) {
-        sheltered(me, &|| {
+        on_alt_stack(me, &|| {
             log::write("dimmunix: note: the trace ends here, and the program goes on freely\n")
         });
     }
@@ -188,9 +191,9 @@ pub fn say_trace_ends(me: &'static Thread) {
 
 /// The signal is raised on the program's own stack, so that a debugger shows the call.
 #[cold]
-pub fn stop(me: &'static Thread, stage: &Stage, moment: Moment, event: &Event) {
+pub fn stop(me: &'static Thread, replay: &Replay, moment: Moment, event: &Event) {
     let has_debugger = std::cell::Cell::new(false);
-    sheltered(me, &|| {
+    on_alt_stack(me, &|| {
         has_debugger.set(procfs::has_debugger());
         let process = std::process::id();
         let next = if has_debugger.get() {
@@ -200,8 +203,8 @@ pub fn stop(me: &'static Thread, stage: &Stage, moment: Moment, event: &Event) {
         };
         log::write_with_symbols(&format!(
             "dimmunix: stopped before event {}, {}{next}\n",
-            stage.trace.event_name(moment),
-            recorded_call(stage, event)
+            replay.trace.event_name(moment),
+            recorded_call(replay, event)
         ));
     });
     os::signal_this_thread(if has_debugger.get() { libc::SIGTRAP } else { libc::SIGSTOP });
