@@ -1,8 +1,16 @@
-//! The algorithms of deadlock immunity, over plain ids.
+//! The algorithms of deadlock immunity, in safe Rust over plain ids. `runtime/` runs them with real threads.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `wait_slot` | Publishing a wait, so that a cycle is seen without timers |
+//! | `search`, `wait_graph` | Finding a deadlock, and making its signature |
+//! | `wrapper` | Learning how many frames an outer stack needs |
+//! | `pattern`, `slot_table`, `protocol` | Keeping a signature from being instantiated again |
 
 pub mod pattern;
 pub mod protocol;
 pub mod search;
 pub mod slot_table;
+pub mod wait_graph;
 pub mod wait_slot;
 pub mod wrapper;
