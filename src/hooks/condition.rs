@@ -96,8 +96,8 @@ mod two_generations {
     export_with_site!(dimmunix_cond_timedwait, 3, timed_wait);
     export_with_site!(dimmunix_old_cond_wait, 2, old_wait);
     export_with_site!(dimmunix_old_cond_timedwait, 3, old_timed_wait);
-    symbol_version!(dimmunix_cond_wait, "pthread_cond_wait::GLIBC_2.3.2");
-    symbol_version!(dimmunix_cond_timedwait, "pthread_cond_timedwait::GLIBC_2.3.2");
+    symbol_version!(dimmunix_cond_wait, "pthread_cond_wait@@GLIBC_2.3.2");
+    symbol_version!(dimmunix_cond_timedwait, "pthread_cond_timedwait@@GLIBC_2.3.2");
     symbol_version!(dimmunix_old_cond_wait, "pthread_cond_wait@GLIBC_2.2.5");
     symbol_version!(dimmunix_old_cond_timedwait, "pthread_cond_timedwait@GLIBC_2.2.5");
 }

@@ -45,8 +45,8 @@ mod two_generations {
     export_with_site!(dimmunix_cond_broadcast, 1, broadcast);
     export_with_site!(dimmunix_old_cond_signal, 1, old_signal);
     export_with_site!(dimmunix_old_cond_broadcast, 1, old_broadcast);
-    symbol_version!(dimmunix_cond_signal, "pthread_cond_signal::GLIBC_2.3.2");
-    symbol_version!(dimmunix_cond_broadcast, "pthread_cond_broadcast::GLIBC_2.3.2");
+    symbol_version!(dimmunix_cond_signal, "pthread_cond_signal@@GLIBC_2.3.2");
+    symbol_version!(dimmunix_cond_broadcast, "pthread_cond_broadcast@@GLIBC_2.3.2");
     symbol_version!(dimmunix_old_cond_signal, "pthread_cond_signal@GLIBC_2.2.5");
     symbol_version!(dimmunix_old_cond_broadcast, "pthread_cond_broadcast@GLIBC_2.2.5");
 }
