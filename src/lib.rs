@@ -33,7 +33,7 @@ mod replay;
 #[cfg(feature = "cli")]
 #[forbid(unsafe_code)]
 mod report;
-#[cfg(dimmunix_preload)]
+#[cfg(any(dimmunix_preload, test))]
 mod runtime;
 #[cfg(test)]
 mod testing;

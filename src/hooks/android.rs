@@ -8,7 +8,7 @@ macro_rules! monotonic_hook {
     ($name:ident, $mode:expr) => {
         const _: () = {
             extern "C-unwind" fn body(address: usize, time: *const timespec, site: usize) -> c_int {
-                super::acquire_by(address, $mode, Some(CLOCK_MONOTONIC), time, site)
+                crate::hooks::export::acquire_timed(address, $mode, Some(CLOCK_MONOTONIC), time, site)
             }
 
             export_with_site!($name, 2, body);
@@ -60,7 +60,8 @@ mod old {
 
     extern "C-unwind" fn lock_for(mutex: usize, milliseconds: u32, site: usize) -> c_int {
         let deadline = time::after(CLOCK_MONOTONIC, Duration::from_millis(milliseconds.into()));
-        match crate::hooks::acquire_by(mutex, Mode::Mutex, Some(CLOCK_MONOTONIC), &deadline, site) {
+        match crate::hooks::export::acquire_timed(mutex, Mode::Mutex, Some(CLOCK_MONOTONIC), &deadline, site)
+        {
             libc::ETIMEDOUT => libc::EBUSY,
             status => status,
         }

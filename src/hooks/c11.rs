@@ -3,14 +3,14 @@
 //! So each hook does what libc's function does, with the hooked pthread call. That is right only if the program
 //! would have reached libc with no library in between. Otherwise the call goes to the next definition, unseen.
 
-use super::{condition, traced};
-use crate::runtime::entry::start;
-use crate::runtime::modes::trace::calls::Routine;
-use crate::runtime::ops::acquire::{Call, acquire, acquire_rest};
-use crate::runtime::ops::lifecycle::{self, Start};
-use crate::runtime::ops::release::{release, release_rest};
+use super::export::acquire_timed;
+use super::{condition, other_calls};
+use crate::runtime::entry;
+use crate::runtime::entry::lock::{acquire, acquire_rest, release, release_rest};
+use crate::runtime::entry::other_calls::Routine;
+use crate::runtime::entry::thread::{JoinCall, Start};
 use crate::sys::clib::c11_status;
-use crate::sys::lock::{Lock, Mode};
+use crate::sys::lock::{Call, Lock, Mode};
 use crate::sys::real;
 use libc::{c_int, pthread_t};
 
@@ -21,7 +21,7 @@ macro_rules! c11_hook {
             use super::*;
 
             extern "C-unwind" fn body($($argument: usize,)+ $site: usize) -> c_int {
-                if start::follows_c11() {
+                if entry::follows_c11() {
                     return $body;
                 }
                 let mut arguments = [$($argument),+].into_iter();
@@ -51,7 +51,7 @@ fn unlock(mutex: usize) -> c_int {
 
 fn create(thread: usize, routine: usize, argument: usize) -> c_int {
     // SAFETY: the program's own arguments, or a routine that goes on to the program's.
-    lifecycle::create(Start { routine, argument }, |start| unsafe {
+    entry::thread::create(Start { routine, argument }, |start| unsafe {
         real::C11_CREATE.get()(thread, start.routine, start.argument)
     })
 }
@@ -60,7 +60,7 @@ fn join(thread: pthread_t, result: *mut c_int, site: usize) -> c_int {
     let mut value = 0;
     // SAFETY: the program's own arguments, and `value` is writable.
     unsafe {
-        let status = lifecycle::join(thread, &mut value, site);
+        let status = entry::thread::join(JoinCall::new(thread, &mut value, Call::Blocking), site);
         if status == 0 && !result.is_null() {
             *result = value as c_int;
         }
@@ -70,13 +70,13 @@ fn join(thread: pthread_t, result: *mut c_int, site: usize) -> c_int {
 
 fn once(control: usize, routine: usize) -> c_int {
     // SAFETY: the program passes a function.
-    traced::pthread_once(control as _, unsafe { std::mem::transmute::<usize, Routine>(routine) })
+    other_calls::pthread_once(control as _, unsafe { std::mem::transmute::<usize, Routine>(routine) })
 }
 
 c11_hook!(mtx_lock, dimmunix_mtx_lock, C11_LOCK, 1, |mutex; site| lock(mutex, site, Call::Blocking));
 c11_hook!(mtx_trylock, dimmunix_mtx_trylock, C11_TRYLOCK, 1, |mutex; site| lock(mutex, site, Call::Try));
 c11_hook!(mtx_timedlock, dimmunix_mtx_timedlock, C11_TIMEDLOCK, 2, |mutex, time; site| {
-    c11_status(crate::hooks::acquire_by(mutex, Mode::Mutex, None, time as _, site))
+    c11_status(acquire_timed(mutex, Mode::Mutex, None, time as _, site))
 });
 c11_hook!(mtx_unlock, dimmunix_mtx_unlock, C11_UNLOCK, 1, |mutex; _| unlock(mutex));
 c11_hook!(cnd_wait, dimmunix_cnd_wait, C11_WAIT, 2, |object, mutex; site| {
@@ -85,8 +85,8 @@ c11_hook!(cnd_wait, dimmunix_cnd_wait, C11_WAIT, 2, |object, mutex; site| {
 c11_hook!(cnd_timedwait, dimmunix_cnd_timedwait, C11_TIMEDWAIT, 3, |object, mutex, time; site| {
     c11_status(condition::timed_wait(object, mutex, time as _, site))
 });
-c11_hook!(cnd_signal, dimmunix_cnd_signal, C11_SIGNAL, 1, |object; _| c11_status(traced::signal(object)));
-c11_hook!(cnd_broadcast, dimmunix_cnd_broadcast, C11_BROADCAST, 1, |object; _| c11_status(traced::broadcast(object)));
+c11_hook!(cnd_signal, dimmunix_cnd_signal, C11_SIGNAL, 1, |object; _| c11_status(other_calls::signal(object)));
+c11_hook!(cnd_broadcast, dimmunix_cnd_broadcast, C11_BROADCAST, 1, |object; _| c11_status(other_calls::broadcast(object)));
 c11_hook!(call_once, dimmunix_call_once, C11_ONCE, 2, |control, routine; _| once(control, routine));
 c11_hook!(thrd_create, dimmunix_thrd_create, C11_CREATE, 3, |thread, routine, argument; _| {
     create(thread, routine, argument)

@@ -1,8 +1,11 @@
-use crate::runtime::ops::condition;
+//! Condition waits. Signals and broadcasts are in `other_calls`.
+
+use crate::runtime::entry::condition;
 use crate::sys::lock::{Deadline, Lock, Mode};
 use crate::sys::real;
 use libc::{c_int, timespec};
 
+/// `wait` makes libc's call.
 #[inline(always)]
 pub fn waiting(
     condition: usize,

@@ -1,10 +1,13 @@
-use crate::runtime::stacks::frames;
+//! The hooks that have to do with loading code.
+
+use crate::runtime::entry::process;
+use crate::sys::real;
 use std::ffi::{c_char, c_int};
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn dlclose(handle: usize) -> c_int {
     // SAFETY: the program's own argument.
-    unsafe { frames::close_module(handle) }
+    process::close_module(|| unsafe { real::DLCLOSE.get()(handle) })
 }
 
 /// gcc's AddressSanitizer refuses to start behind a preloaded library, lest that replaces malloc.

@@ -1,96 +1,10 @@
-//! The exported symbols. Each passes its call to the runtime, and has libc's own safety contract.
+//! The exported symbols. Each turns its C arguments into the runtime's types, and has libc's own safety contract.
 //!
-//! They are `C-unwind`, because cancellation unwinds through them.
+//! They are `C-unwind`, because cancellation unwinds through them. A hook that needs its *site*, which is its
+//! caller's return address, gets that as one more argument.
 
-/// Exports a function that older libcs lack, and that programs therefore look for or define themselves.
-///
-/// With glibc it has only the given versions, and none of them is the default. So just the callers that were
-/// linked against glibc's own function reach it. `dlsym`, weak references and calls of another library's function
-/// of that name pass it over. `$ours` is a second name, which the assembler needs.
-macro_rules! export_recent {
-    ($name:ident, $ours:ident, $count:tt, $body:path, $since:literal) => {
-        #[cfg(not(target_env = "gnu"))]
-        export_with_site!($name, $count, $body);
-        #[cfg(target_env = "gnu")]
-        export_with_site!($ours, $count, $body);
-        #[cfg(target_env = "gnu")]
-        std::arch::global_asm!(
-            concat!(".symver ", stringify!($ours), ", ", stringify!($name), "@GLIBC_", $since),
-            // glibc 2.34 moved libpthread into libc, and gave every function a new version.
-            concat!(".symver ", stringify!($ours), ", ", stringify!($name), "@GLIBC_2.34"),
-        );
-    };
-}
-
-/// Exports a lock's blocking or try call.
-macro_rules! acquire_hook {
-    ($name:ident, $mode:expr, $call:expr) => {
-        const _: () = {
-            use $crate::runtime::ops::acquire::{acquire, acquire_rest};
-
-            #[inline(never)]
-            extern "C-unwind" fn rest(address: usize, site: usize) -> std::ffi::c_int {
-                // SAFETY: the program passes a lock of this type.
-                acquire_rest(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call)
-            }
-
-            extern "C-unwind" fn body(address: usize, site: usize) -> std::ffi::c_int {
-                // SAFETY: as above.
-                acquire(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call, || {
-                    rest(address, site)
-                })
-            }
-
-            export_with_site!($name, 1, body);
-        };
-    };
-}
-
-/// Exports a lock's timed call, and the call that also takes a clock.
-macro_rules! timed_hooks {
-    ($timed:ident, $clocked:ident, $ours:ident, $mode:expr) => {
-        mod $timed {
-            use super::*;
-            use std::ffi::c_int;
-
-            extern "C-unwind" fn timed(address: usize, time: *const libc::timespec, site: usize) -> c_int {
-                $crate::hooks::acquire_by(address, $mode, None, time, site)
-            }
-
-            #[cfg(not(target_env = "musl"))]
-            extern "C-unwind" fn clocked(
-                address: usize,
-                clock: c_int,
-                time: *const libc::timespec,
-                site: usize,
-            ) -> c_int {
-                $crate::hooks::acquire_by(address, $mode, Some(clock), time, site)
-            }
-
-            export_with_site!($timed, 2, timed);
-            #[cfg(not(target_env = "musl"))]
-            export_recent!($clocked, $ours, 3, clocked, "2.30");
-        }
-    };
-}
-
-macro_rules! release_hook {
-    ($name:ident, $mode:expr) => {
-        #[unsafe(no_mangle)]
-        extern "C-unwind" fn $name(address: usize) -> std::ffi::c_int {
-            use $crate::runtime::ops::release::{release, release_rest};
-
-            #[inline(never)]
-            extern "C-unwind" fn rest(address: usize) -> std::ffi::c_int {
-                // SAFETY: the program passes a lock of this type.
-                release_rest(unsafe { $crate::sys::lock::Lock::new(address, $mode) })
-            }
-
-            // SAFETY: as above.
-            release(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, || rest(address))
-        }
-    };
-}
+#[macro_use]
+mod export;
 
 #[cfg(target_os = "android")]
 mod android;
@@ -100,26 +14,10 @@ mod c11;
 mod condition;
 mod loader;
 mod mutex;
+mod other_calls;
 mod rwlock;
 mod spin;
 mod thread;
-mod traced;
 // An app cannot change its user.
 #[cfg(not(target_os = "android"))]
 mod user;
-
-use crate::runtime::ops::acquire::{Call, acquire_rest};
-use crate::sys::lock::{Deadline, Lock, Mode};
-use std::ffi::c_int;
-
-fn acquire_by(
-    address: usize,
-    mode: Mode,
-    clock: Option<c_int>,
-    time: *const libc::timespec,
-    site: usize,
-) -> c_int {
-    // SAFETY: the program passes a lock of this type, and a time that lasts for the call.
-    let (lock, deadline) = unsafe { (Lock::new(address, mode), Deadline::new(clock, time)) };
-    acquire_rest(lock, site, Call::Timed(&deadline))
-}

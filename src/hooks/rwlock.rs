@@ -1,5 +1,6 @@
-use crate::runtime::ops::acquire::Call;
-use crate::sys::lock::Mode;
+//! Read-write locks.
+
+use crate::sys::lock::{Call, Mode};
 
 acquire_hook!(pthread_rwlock_rdlock, Mode::Read, Call::Blocking);
 acquire_hook!(pthread_rwlock_tryrdlock, Mode::Read, Call::Try);
@@ -14,7 +15,7 @@ release_hook!(pthread_rwlock_unlock, Mode::Write);
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn pthread_rwlock_init(rwlock: usize, attributes: usize) -> std::ffi::c_int {
-    crate::runtime::ops::release::forget(rwlock);
+    crate::runtime::entry::lock::before_init(rwlock);
     // SAFETY: the program's own arguments.
     crate::sys::real::RWLOCK_INIT.resolved().map_or(0, |init| unsafe { init(rwlock, attributes) })
 }

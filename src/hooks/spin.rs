@@ -1,5 +1,6 @@
-use crate::runtime::ops::acquire::Call;
-use crate::sys::lock::Mode;
+//! Spin locks.
+
+use crate::sys::lock::{Call, Mode};
 
 acquire_hook!(pthread_spin_lock, Mode::Spin, Call::Blocking);
 acquire_hook!(pthread_spin_trylock, Mode::Spin, Call::Try);

@@ -1,4 +1,7 @@
-use crate::runtime::ops::lifecycle::{self, Start};
+//! Creating, naming and joining threads.
+
+use crate::runtime::entry::thread::{self as entry, JoinCall, Start};
+use crate::sys::lock::Call;
 use crate::sys::real;
 use libc::{c_char, c_int, c_void, pthread_t};
 use std::ffi::CStr;
@@ -10,7 +13,7 @@ extern "C-unwind" fn pthread_create(
     routine: usize,
     argument: usize,
 ) -> c_int {
-    lifecycle::create(Start { routine, argument }, |start| {
+    entry::create(Start { routine, argument }, |start| {
         // SAFETY: the program's own arguments, or a routine that goes on to the program's.
         unsafe { real::CREATE.get()(thread, attributes, start.routine, start.argument) }
     })
@@ -18,7 +21,7 @@ extern "C-unwind" fn pthread_create(
 
 extern "C-unwind" fn join(thread: pthread_t, result: *mut usize, site: usize) -> c_int {
     // SAFETY: the program's own arguments.
-    unsafe { lifecycle::join(thread, result, site) }
+    entry::join(unsafe { JoinCall::new(thread, result, Call::Blocking) }, site)
 }
 
 export_with_site!(pthread_join, 2, join);
@@ -29,7 +32,7 @@ extern "C-unwind" fn pthread_setname_np(thread: pthread_t, name: *const c_char) 
     unsafe {
         let status = real::SET_NAME.resolved().map_or(0, |real| real(thread, name));
         if status == 0 {
-            lifecycle::note_name(thread as usize, CStr::from_ptr(name).to_bytes());
+            entry::after_naming(thread as usize, CStr::from_ptr(name).to_bytes());
         }
         status
     }
@@ -39,7 +42,6 @@ extern "C-unwind" fn pthread_setname_np(thread: pthread_t, name: *const c_char) 
 #[cfg(not(target_os = "android"))]
 mod giving_up {
     use super::*;
-    use crate::format::trace::Op;
     use crate::sys::lock::Deadline;
 
     #[unsafe(no_mangle)]
@@ -50,9 +52,10 @@ mod giving_up {
     ) -> c_int {
         // SAFETY: the program's own arguments.
         unsafe {
-            lifecycle::join_by(Op::Timed, thread, result, Some(Deadline::new(None, time)), &mut || {
-                real::TIMED_JOIN.get()(thread, result, time)
-            })
+            entry::join_briefly(
+                JoinCall::new(thread, result, Call::Timed(&Deadline::new(None, time))),
+                &|| real::TIMED_JOIN.get()(thread, result, time),
+            )
         }
     }
 
@@ -66,7 +69,7 @@ mod giving_up {
         // SAFETY: the program's own arguments.
         unsafe {
             let deadline = Deadline::new(Some(clock), time);
-            lifecycle::join_by(Op::Timed, thread, result, Some(deadline), &mut || {
+            entry::join_briefly(JoinCall::new(thread, result, Call::Timed(&deadline)), &|| {
                 deadline.apply(
                     real::CLOCK_JOIN
                         .optional()
@@ -86,7 +89,9 @@ mod giving_up {
     extern "C-unwind" fn pthread_tryjoin_np(thread: pthread_t, result: *mut usize) -> c_int {
         // SAFETY: the program's own arguments.
         unsafe {
-            lifecycle::join_by(Op::Try, thread, result, None, &mut || real::TRY_JOIN.get()(thread, result))
+            entry::join_briefly(JoinCall::new(thread, result, Call::Try), &|| {
+                real::TRY_JOIN.get()(thread, result)
+            })
         }
     }
 }

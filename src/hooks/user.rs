@@ -1,6 +1,6 @@
 //! The calls that change the process's user, and with it the histories that are the process's own.
 
-use crate::runtime::history::reload;
+use crate::runtime::entry::process;
 use crate::sys::real;
 use libc::{c_int, uid_t};
 
@@ -12,7 +12,7 @@ macro_rules! user_hook {
             // SAFETY: the program's own arguments.
             let status = real::$real.resolved().map_or(-1, |call| unsafe { call($($argument),+) });
             if status == 0 {
-                reload::after_user_change($effective);
+                process::after_user_change($effective);
             }
             status
         }

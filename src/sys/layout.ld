@@ -3,14 +3,14 @@
    which generic code also has its types. */
 SECTIONS {
   .text.optional : {
-    *(.text.*7effects* .text.*7lockset* .text.*7observe* .text.*7predict* .text.*7confirm*)
-    *(.text.*6replay* .text.*7runtime5trace* .text.*6format5trace* .text.*6mapped* .text.*3sys5input*)
-    *(.text.*14deadlock_check* .text.*10standstill* .text.*9abandoned* .text.*7signals* .text.*9sanitizer*)
-    *(.text.*5words* .text.*8conflict* .text.*9file_kind* .text.*6counts*)
-    *(.text.*6detect* .text.*7capture* .text.*6report* .text.*6starve* .text.*5stall*)
-    *(.text.*6reader* .text.*6writer* .text.*9signature* .text.*8incident* .text.*7wording* .text.*5learn*)
+    *(.text.*7runtime5modes* .text.*7effects* .text.*7lockset* .text.*7predict* .text.*6replay*)
+    *(.text.*6format5trace* .text.*6mapped* .text.*3sys5input* .text.*7imports* .text.*9sanitizer*)
+    *(.text.*5check* .text.*9suspicion* .text.*10standstill* .text.*9abandoned* .text.*7signals* .text.*3ops8deadlock*)
+    *(.text.*7capture* .text.*10conclusion* .text.*6report* .text.*12plain_report* .text.*7symbols*)
+    *(.text.*8yielding10YieldState* .text.*5stall* .text.*5learn* .text.*6frames8describe*)
+    *(.text.*5words* .text.*8conflict* .text.*9file_kind* .text.*6counts* .text.*6reader* .text.*6writer*)
+    *(.text.*9signature* .text.*8incident* .text.*7wording*)
     *(.text.*5gimli* .text.*9addr2line* .text.*11miniz_oxide* .text.*14rustc_demangle* .text.*6strsim*)
     *(.text.*9symbolize* .text.*5btree* .text.*4sort*)
-    *(.text.*12plain_report* .text.*11whereabouts* .text.*8framehop* .text.*4code8describe* .text.*7imports*)
   }
 } INSERT AFTER .text;

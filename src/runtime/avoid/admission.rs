@@ -1,54 +1,54 @@
-//! Avoidance: runs `immunity::protocol` with real threads, locks and tables.
+//! One acquisition's way through the signatures that it matches: `immunity::protocol` with real threads and locks.
+//!
+//! Whoever enters also leaves, exactly once. A try never waits in here, and a timed call keeps its deadline.
 
-use super::sites::Route;
 use super::yielding::YieldState;
-use super::{learn, retry};
+use super::{open_side, retry};
 use crate::immunity::pattern::{Claim, Pattern};
 use crate::immunity::protocol::{self, Acquirer, Next, SlotTables};
 use crate::immunity::slot_table::SlotTable;
-use crate::runtime::history::file;
-use crate::runtime::ops::acquire::{self, Call};
+use crate::runtime::history::match_set::MatchedPath;
 use crate::runtime::threads::guard::guard;
-use crate::runtime::threads::held_list::{Entry, Origin};
+use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::lock::{Lock, is_acquired};
-use crate::sys::{arch, clib};
+use crate::sys::clib;
+use crate::sys::lock::{Call, Lock, is_acquired};
 use std::ffi::c_int;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// How long an admitted thread waits for its lock before it gives up its reservation.
 const RESERVATION: Duration = Duration::from_millis(10);
 
-/// One acquisition's way through its tables.
+/// Makes a lock call so that other threads can see its wait. The layer above provides it.
+pub type Reacquire = fn(&'static Thread, Lock, Call) -> c_int;
+
 pub struct Admission {
+    /// The calling thread.
     me: &'static Thread,
-    /// Whose claims these are.
+    /// The id of the thread whose claims these are.
     thread: usize,
+    /// What it claims with: a lock, its own id for its life, or 0 for a fork.
     lock: usize,
-    route: Route,
+    matched: MatchedPath,
 }
 
 impl SlotTables for Admission {
     #[inline]
     fn count(&self) -> usize {
-        self.route.post.matches.len()
+        self.matched.set.matches.len()
     }
 
     #[inline(always)]
-    fn with<T>(&self, table: usize, body: impl FnOnce(&mut SlotTable, &Pattern, Claim) -> T) -> Option<T> {
+    fn with<T>(&self, index: usize, body: impl FnOnce(&mut SlotTable, &Pattern, Claim) -> T) -> Option<T> {
         guard(self.me, |guarded| {
-            let matched = &self.route.post.matches[table];
+            let (matched, path) = (&self.matched.set.matches[index], self.matched.path);
             let fitting = matched
                 .provisional
                 .iter()
-                .filter(|&&slots| !learn::is_bystander(self.route.path, matched.known, slots));
-            let claim = Claim {
-                thread: self.thread,
-                lock: self.lock,
-                slots: fitting.fold(matched.slots, |all, more| all | more),
-            };
-            matched.known.with_slots(guarded, |table, pattern| body(table, pattern, claim))
+                .filter(|&&slots| !open_side::is_bystander(path, matched.signature, slots));
+            let slots = fitting.fold(matched.slots, |all, more| all | more);
+            let claim = Claim { thread: self.thread, lock: self.lock, slots };
+            matched.signature.with_slots(guarded, |table, pattern| body(table, pattern, claim))
         })?
     }
 
@@ -59,14 +59,21 @@ impl SlotTables for Admission {
 }
 
 impl Admission {
+    /// For the calling thread's own acquisition.
     #[inline]
-    pub fn new(me: &'static Thread, thread: &Thread, lock: usize, route: Route) -> Self {
-        Self { me, thread: thread.id(), lock, route }
+    pub fn new(me: &'static Thread, lock: usize, matched: impl Into<MatchedPath>) -> Self {
+        Self { me, thread: me.id(), lock, matched: matched.into() }
     }
 
-    /// The slots that a thread has for being alive.
+    /// For the slots that an entry in the list of `holder` has.
+    #[inline]
+    pub fn of_entry(me: &'static Thread, holder: &Thread, entry: &Entry) -> Option<Self> {
+        Some(Self { thread: holder.id(), ..Self::new(me, entry.lock, entry.matches()?) })
+    }
+
+    /// For the slots that a thread has for being alive.
     pub fn of_life(me: &'static Thread, thread: &Thread) -> Option<Self> {
-        Some(Self::new(me, thread, thread.id(), thread.spawn.post.get()?.into()))
+        Some(Self { thread: thread.id(), ..Self::new(me, thread.id(), thread.spawn.matches()?) })
     }
 
     #[inline]
@@ -74,70 +81,75 @@ impl Admission {
         protocol::leave(self);
     }
 
-    pub fn leave_for(me: &'static Thread, holder: &Thread, entry: &Entry) {
-        entry.post().inspect(|&post| Self::new(me, holder, entry.lock, post.into()).leave());
-    }
-
-    /// Takes a thread that will never release anything out of every table.
+    /// Gives up every slot of a thread that will never release anything.
     pub fn leave_all(me: &'static Thread, holder: &Thread) {
-        holder.held.entries().for_each(|entry| Self::leave_for(me, holder, &entry));
-        Self::of_life(me, holder).inspect(|life| life.leave());
+        let of_locks = holder.held.entries().filter_map(|entry| Self::of_entry(me, holder, &entry));
+        of_locks.chain(Self::of_life(me, holder)).for_each(|admission| admission.leave());
     }
 
+    /// Claims the slots even if that instantiates a signature.
     pub fn force(&self) {
         let _ = protocol::try_enter(self, u64::MAX);
     }
 
     /// Claims the slots without a lock in hand. Returns 0, or the result of a call that has given up.
     pub fn enter_early(&self, call: Call) -> c_int {
-        self.enter(None, call, 0)
+        self.enter_with(None, call, 0)
     }
 
     /// Claims the slots for a lock that `call` has just taken with the result `status`. Returns the result
     /// of the last attempt to take it, since yielding gives it back.
     #[inline]
-    pub fn enter(&self, lock: Option<Lock>, call: Call, status: c_int) -> c_int {
+    pub fn enter(&self, lock: Lock, call: Call, status: c_int, reacquire: Reacquire) -> c_int {
+        self.enter_with(Some((lock, reacquire)), call, status)
+    }
+
+    #[inline]
+    fn enter_with(&self, lock: Option<(Lock, Reacquire)>, call: Call, status: c_int) -> c_int {
         let status = match protocol::try_enter(self, 0) {
             Ok(()) => status,
-            Err(refusing) => self.yield_and_enter(refusing, lock, call, status),
+            Err(refusing) => {
+                self.yield_and_enter(refusing, Yielder { admission: self, lock, call, status, state: None })
+            }
         };
         if !call.is_blocking() && is_acquired(status) {
-            self.route
-                .post
+            self.matched
+                .set
                 .matches
                 .iter()
-                .for_each(|matched| YieldState::forget_refusals(self.me, matched.known));
+                .for_each(|matched| YieldState::end_suspended(self.me, matched.signature));
         }
         status
     }
 
     #[cold]
-    fn yield_and_enter(&self, refusing: usize, lock: Option<Lock>, call: Call, status: c_int) -> c_int {
-        let mut yielder = Yielder { admission: self, lock, call, status, episode: None };
-        let abandon = || (0..self.count()).for_each(|table| protocol::withdraw(self, table));
-        if !clib::with_cleanup(false, &abandon, || protocol::yield_and_enter(self, &mut yielder, refusing)) {
-            yielder.episode.inspect(|(_, episode)| episode.keep_as_refusal(self.me));
-            retry::expect(self.me, self.lock, self.route.post.site, Some(self.route));
+    fn yield_and_enter(&self, refusing: usize, mut yielder: Yielder) -> c_int {
+        let withdraw = || (0..self.count()).for_each(|index| protocol::withdraw(self, index));
+        if !clib::with_cleanup(false, &withdraw, || protocol::yield_and_enter(self, &mut yielder, refusing)) {
+            yielder.state.inspect(|state| state.suspend(self.me));
+            retry::expect(self.me, self.lock, self.matched.set.site, Some(self.matched));
         }
         yielder.status
     }
 }
 
+/// A call that a signature has refused.
 struct Yielder<'a> {
     admission: &'a Admission,
-    lock: Option<Lock>,
+    lock: Option<(Lock, Reacquire)>,
     call: Call<'a>,
+    /// The result that the call would have now.
     status: c_int,
-    episode: Option<(usize, YieldState)>,
+    state: Option<YieldState>,
 }
 
 impl Acquirer for Yielder<'_> {
     fn release(&mut self) {
-        self.lock.inspect(|lock| _ = lock.release());
+        self.lock.inspect(|(lock, _)| _ = lock.release());
     }
 
     fn reacquire_soon(&mut self) -> bool {
-        let Some(lock) = self.lock else { return true };
+        let Some((lock, _)) = self.lock else { return true };
         self.status = match self.call {
             _ if self.admission.me.acquire_inline(lock, true) => 0,
             Call::Try => lock.try_acquire(),
@@ -147,7 +159,7 @@ impl Acquirer for Yielder<'_> {
     }
 
     fn reacquire(&mut self) -> bool {
-        self.lock.inspect(|&lock| self.status = acquire::make(self.call, self.admission.me, lock));
+        self.lock.inspect(|&(lock, reacquire)| self.status = reacquire(self.admission.me, lock, self.call));
         is_acquired(self.status)
     }
 
@@ -156,24 +168,15 @@ impl Acquirer for Yielder<'_> {
         self.status != libc::EOWNERDEAD
     }
 
-    fn pause(&mut self, table: usize) -> Next {
-        let (me, known, call) =
-            (self.admission.me, self.admission.route.post.matches[table].known, self.call);
-        let begin = || {
-            known.yields.fetch_add(1, Relaxed);
-            known.all_yields.fetch_add(1, Relaxed);
-            guard(me, file::flush_yields_if_due);
-            YieldState::new(known)
-        };
+    fn pause(&mut self, index: usize) -> Next {
+        let (me, signature, call) =
+            (self.admission.me, self.admission.matched.set.matches[index].signature, self.call);
         let next = clib::without_cancellation(|| {
-            let episode = match &mut self.episode {
-                Some((at, episode)) if *at == table => episode,
-                slot => {
-                    let earlier = YieldState::of_refusals(me, known).filter(|_| !call.is_blocking());
-                    &mut slot.insert((table, earlier.unwrap_or_else(begin))).1
-                }
-            };
-            episode.pause(me, call.time_left())
+            let resumed = || YieldState::resume(me, signature).filter(|_| !call.is_blocking());
+            let state = self.state.filter(|state| state.is_for(signature)).or_else(resumed);
+            self.state
+                .insert(state.unwrap_or_else(|| YieldState::begin(me, signature)))
+                .pause(me, call.time_left())
         });
         if matches!(next, Next::GiveUp) {
             self.status = call.failure();
@@ -182,40 +185,39 @@ impl Acquirer for Yielder<'_> {
     }
 }
 
-#[inline]
-pub fn acquire(me: &'static Thread, lock: Lock, call: Call, route: Route) -> c_int {
-    // Another processor probably had the table last. It can be on its way while the lock is taken.
-    route.post.matches.first().inspect(|matched| arch::prefetch(matched.known));
-    let admission = Admission::new(me, me, lock.address(), route);
-    let status = if route.post.early {
-        acquire_early(&admission, lock, call)
-    } else {
-        match if acquire::make_inline(call, me, lock) { 0 } else { acquire::make(call, me, lock) } {
-            status if is_acquired(status) => admission.enter(Some(lock), call, status),
-            status => status,
-        }
-    };
-    if is_acquired(status) && !me.held.push(lock, Origin::Claimed(route.post)) {
-        admission.leave();
-    }
-    status
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::history::active::ActiveSignature;
+    use crate::runtime::history::match_set::{MatchSet, SignatureMatch};
+    use crate::runtime::testing::{cycle, mutex, side, unlisted_thread};
+    use crate::sys::clib::LockState;
 
-#[inline(never)]
-fn acquire_early(admission: &Admission, lock: Lock, call: Call) -> c_int {
-    if let failure @ 1.. = admission.enter_early(call) {
-        return failure;
+    fn set_for(signature: &'static ActiveSignature, slots: u64) -> &'static MatchSet {
+        Box::leak(Box::new(MatchSet {
+            site: slots as usize,
+            matches: vec![SignatureMatch { signature, slots, provisional: Vec::new() }],
+            claims_early: false,
+            is_provisional: false,
+            selection: 0,
+            unconditional_in: 0.into(),
+        }))
     }
-    let take = || {
-        if acquire::make_inline(call, admission.me, lock) {
-            0
-        } else {
-            acquire::make(call, admission.me, lock)
-        }
-    };
-    let status = clib::with_cleanup(false, &|| admission.leave(), take);
-    if !is_acquired(status) {
-        admission.leave();
+
+    #[test]
+    fn a_try_that_would_complete_a_signature_fails_and_gives_its_lock_back() {
+        let signature = ActiveSignature::create(&cycle(vec![side("a", 10), side("a", 20)]), false);
+        let ([first, second], [a, b]) = ([(); 2].map(|()| unlisted_thread()), [(); 2].map(|()| mutex()));
+        let try_lock = |thread, lock: Lock, slots| {
+            let admission = Admission::new(thread, lock.address(), set_for(signature, slots));
+            let status =
+                admission.enter(lock, Call::Try, lock.try_acquire(), |_, lock, call| call.forward(lock));
+            (status, admission)
+        };
+        let (status, admitted) = try_lock(first, a, 1);
+        assert_eq!((status, try_lock(second, b, 2).0), (0, libc::EBUSY));
+        assert!(b.state() == LockState::Free && retry::of(second, b.address(), 99).is_some());
+        admitted.leave();
+        assert_eq!(try_lock(second, b, 2).0, 0);
     }
-    status
 }

@@ -1,5 +1,15 @@
+//! Avoidance: a thread yields where its acquisition would instantiate a signature.
+//!
+//! `sites` finds the signatures that an acquisition matches, and `admission` claims its slots in them. If one
+//! refuses, `yielding` has the thread wait, and `stall` ends a wait that nothing else would. Where a site lies in a
+//! wrapper, `learn` finds out which of its callers lead to the deadlock.
+//!
+//! None of this runs in a process whose signatures mention none of its code.
+
 pub mod admission;
 pub mod learn;
+mod open_side;
+mod outer_stacks;
 pub mod retry;
 pub mod sites;
 pub mod stall;

@@ -1,12 +1,18 @@
-//! Call sites that signatures mention, and which slots an acquisition there fits.
+//! The call sites that signatures mention, and which slots an acquisition there fits.
+//!
+//! A site is built from the signature table once for each change to its signatures. After that it is found and
+//! matched with no lock and no allocation. Sites are never freed, since other threads may still be using an old one.
 
-use super::learn::{self, Backtrace, Open};
-use crate::format::signature::{Frame, Id, OUTER_DEPTH, Resource, Side};
+use super::open_side::{self, OpenSide};
+use super::outer_stacks;
+use crate::format::signature::{Frame, OUTER_DEPTH, Resource, Side};
 use crate::runtime::base::filter;
-use crate::runtime::entry::start;
+use crate::runtime::history::active::ActiveSignature;
+use crate::runtime::history::match_set::{MatchSet, MatchedPath, SignatureMatch};
 use crate::runtime::history::mentions;
-use crate::runtime::history::table::{self, ActiveSignature, SignatureTable};
-use crate::runtime::stacks::frames;
+use crate::runtime::history::table::{self, Mentions, SignatureTable};
+use crate::runtime::stacks::backtrace::Backtrace;
+use crate::runtime::stacks::frames::{self, FrameInfo};
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::alt_stack;
 use crate::sys::append_list::AppendList;
@@ -16,294 +22,282 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// One side of one signature, as seen from its site.
-pub struct Watch {
-    pub known: &'static ActiveSignature,
+pub struct SideAtSite {
+    pub signature: &'static ActiveSignature,
     pub slots: u64,
     /// [`Side::identity`].
-    pub side: u64,
+    pub identity: u64,
+    /// Its outer stacks, as the keys of their frames.
     pub outers: Vec<Vec<u64>>,
-    pub open: Option<Open>,
-    early: bool,
+    pub open: Option<OpenSide>,
+    claims_early: bool,
 }
 
 pub struct Site {
     address: usize,
+    /// [`Mentions::version`] when it was built.
     version: u64,
-    pub watches: Vec<Watch>,
-    /// A side that is still open waited here, or may try its inner lock here.
+    /// The sides that took their outer lock here. Those of one signature are neighbours.
+    pub sides: Vec<SideAtSite>,
+    /// An open side waited here, or may try its inner lock here.
     pub is_inner: bool,
-    /// How many frames matching needs.
+    /// How many frames the longest outer stack has.
     depth: usize,
-    has_open: bool,
-    posts: AppendList<MatchSet>,
+    has_open_side: bool,
+    sets: AppendList<MatchSet>,
 }
 
-/// One table of a post.
-pub struct SignatureMatch {
-    pub known: &'static ActiveSignature,
-    pub slots: u64,
-    /// Places that an acquisition fits only until its path proves to be a bystander's.
-    pub provisional: Vec<u64>,
+/// A return address that a signature mentions, or once did.
+struct Mentioned {
+    frame: &'static FrameInfo,
+    site: AtomicRef<Site>,
+    /// The filter generation for which `site` holds.
+    checked_in: AtomicU64,
 }
 
-/// The tables that acquisitions on some call paths pass. Posts are never freed, so that a held lock
-/// can name its own in one word.
-pub struct MatchSet {
-    pub site: usize,
-    pub matches: Vec<SignatureMatch>,
-    /// The slots must be claimed before the lock is asked for, since asking or having it does the harm.
-    pub early: bool,
-    pub is_provisional: bool,
-    /// A hash of the watches that it stands for.
-    selection: u64,
-    /// The filter generation in which every acquisition at the site comes here, and teaches nothing.
-    direct_in: AtomicU64,
-}
-
-/// Such posts by their site, to save looking up the frame_info.
-static DIRECT: [AtomicRef<MatchSet>; 4096] = [const { AtomicRef::none() }; 4096];
+static MENTIONED: [AppendList<Mentioned>; 512] = [const { AppendList::new() }; _];
+/// By their site, the sets that every acquisition there has. Finding one takes no guard.
+static UNCONDITIONAL: [AtomicRef<MatchSet>; 4096] = [const { AtomicRef::none() }; _];
 
 #[inline]
-fn direct_slot(address: usize) -> &'static AtomicRef<MatchSet> {
-    &DIRECT[mix(0, address as u64) as usize % DIRECT.len()]
+fn bucket<T, const COUNT: usize>(table: &'static [T; COUNT], address: usize) -> &'static T {
+    &table[mix(0, address as u64) as usize % COUNT]
 }
 
+/// The set of a site at which the stack makes no difference and nothing is to be learned, if it is cached.
 #[inline]
-pub fn direct_post(address: usize) -> Option<&'static MatchSet> {
-    direct_slot(address)
-        .get()
-        .filter(|post| post.site == address && post.direct_in.load(Relaxed) == filter::generation())
+pub fn unconditional_set(address: usize) -> Option<&'static MatchSet> {
+    let is_valid =
+        |set: &&MatchSet| set.site == address && set.unconditional_in.load(Relaxed) == filter::generation();
+    bucket(&UNCONDITIONAL, address).get().filter(is_valid)
 }
 
-/// A post, and the hash of the call path that led to it.
-#[derive(Clone, Copy)]
-pub struct Route {
-    pub post: &'static MatchSet,
-    pub path: u64,
-}
-
-impl From<&'static MatchSet> for Route {
-    fn from(post: &'static MatchSet) -> Self {
-        Self { post, path: 0 }
-    }
-}
-
-/// True if the site needs nothing. Tells the fast path so.
+/// `None` if no signature has anything to do at `address`, as of the filter's `generation`.
 #[inline]
-pub fn is_plain(me: &crate::runtime::threads::thread::Thread, address: usize) -> bool {
-    let generation = filter::generation();
-    let plain = generation != 0 && !filter::may_be_watched(address);
-    if plain {
-        filter::clear(me, address, generation);
-    }
-    plain
-}
-
-#[inline]
-pub fn find(guarded: &Guarded, address: usize) -> Option<&'static Site> {
-    if filter::generation() == 0 {
-        start::load(guarded);
-    }
-    let generation = filter::generation();
-    if generation == 0 || is_plain(guarded.me, address) {
+pub fn find(guarded: &Guarded, address: usize, generation: u64) -> Option<&'static Site> {
+    if generation == 0 || !filter::may_be_watched(address) {
         return None;
     }
-    let is_checked = |frame_info: &&frames::FrameInfo| {
-        frame_info.site.get().is_some() || frame_info.checked.load(Acquire) == generation
-    };
-    let frame_info = frames::cached(address).filter(is_checked).or_else(|| {
-        mentions::is_mentioned(address, generation).then(|| frames::frame_info(guarded, address))?
-    });
-    let site = frame_info.and_then(|frame_info| {
-        if frame_info.checked.load(Acquire) != generation {
-            revise(guarded, frame_info, generation);
+    let is_checked = |mentioned: &Mentioned| mentioned.checked_in.load(Acquire) == generation;
+    match bucket(&MENTIONED, address).iter().find(|mentioned| mentioned.frame.is_at(address)) {
+        Some(mentioned) if is_checked(mentioned) => mentioned.site.get(),
+        Some(mentioned) => revise(guarded, mentioned, generation),
+        None if mentions::is_mentioned(address, generation) => {
+            let frame = frames::info(guarded, address)?;
+            let mentioned = Mentioned { frame, site: AtomicRef::none(), checked_in: 0.into() };
+            revise(guarded, bucket(&MENTIONED, address).push(mentioned), generation)
         }
-        frame_info.site.get()
-    });
-    if site.is_none() {
-        filter::clear(guarded.me, address, generation);
+        None => None,
     }
-    site
 }
 
 #[cold]
-fn revise(guarded: &Guarded, frame_info: &frames::FrameInfo, generation: u64) {
-    table::with_table(guarded, |book| {
-        if let Some(mentions) = book.mentions(frame_info.key).filter(|_| frame_info.mapped.is_some())
-            && frame_info.site.get().is_none_or(|site| site.version != mentions.version)
+fn revise(guarded: &Guarded, mentioned: &Mentioned, generation: u64) -> Option<&'static Site> {
+    let Mentioned { frame, site, checked_in } = mentioned;
+    table::with_table(guarded, |table| {
+        if let Some(mentions) = table.mentions(frame.key).filter(|_| frame.mapped.is_some())
+            && site.get().is_none_or(|site| site.version != mentions.version)
         {
-            let (ids, version) = (mentions.ids.clone(), mentions.version);
-            let is_here = |frame: Option<&Frame>| frame.is_some_and(|frame| frame.key() == frame_info.key);
-            frame_info.site.set(build(
-                book,
-                &ids,
-                frame_info.address,
-                version,
+            let is_here = |other: Option<&Frame>| other.is_some_and(|other| other.key() == frame.key);
+            let mentions = mentions.clone();
+            site.set(Site::build(
+                table,
+                &mentions,
+                frame.address,
                 |side| is_here(side.site.as_ref()),
                 is_here,
             ));
         }
-        frame_info.checked.store(generation, Release);
+        checked_in.store(generation, Release);
     });
+    site.get()
 }
 
-fn build(
-    book: &mut SignatureTable,
-    ids: &[Id],
-    address: usize,
-    version: u64,
-    starts_here: impl Fn(&Side) -> bool,
-    is_here: impl Fn(Option<&Frame>) -> bool,
-) -> Option<&'static Site> {
-    let (mut watches, mut is_inner) = (Vec::new(), false);
-    for &id in ids {
-        let Some((known, sides)) = book.avoided_sides(id) else { continue };
-        let sides: Vec<_> = sides.collect();
-        let forks = sides.iter().any(|(side, _)| side.holds == Resource::Fork);
-        for (side, slots) in sides {
-            is_inner |= side.is_open() && (is_here(side.inner.first()) || starts_here(side));
-            if starts_here(side) {
-                watches.push(Watch {
-                    known,
-                    slots,
-                    side: side.identity(),
-                    outers: side.outers.iter().map(|outer| outer.iter().map(Frame::key).collect()).collect(),
-                    open: side.is_open().then(|| Open::of(side)),
-                    early: forks || side.holds == Resource::Queue,
-                });
-            }
-        }
-    }
-    let has_open = watches.iter().any(|watch| watch.open.is_some());
-    let depth =
-        watches.iter().flat_map(|watch| &watch.outers).map(Vec::len).max().unwrap_or(1).min(OUTER_DEPTH);
-    (is_inner || !watches.is_empty()).then(|| {
-        &*Box::leak(Box::new(Site {
-            address,
-            version,
-            watches,
-            is_inner,
-            depth,
-            has_open,
-            posts: AppendList::new(),
-        }))
-    })
-}
-
-/// The post of a thread that forks.
-pub fn fork_post(guarded: &Guarded) -> Option<&'static MatchSet> {
+/// The set of a thread that forks.
+pub fn fork_set(guarded: &Guarded) -> Option<&'static MatchSet> {
     static SITE: AtomicRef<Site> = AtomicRef::none();
     if !table::has_fork_signatures() {
         return None;
     }
-    table::with_table(guarded, |book| {
-        let (ids, version) = (book.forks.ids.clone(), book.forks.version);
-        if SITE.get().is_none_or(|site| site.version != version) {
-            SITE.set(build(book, &ids, 0, version, |side| side.holds == Resource::Fork, |_| false));
+    table::with_table(guarded, |table| {
+        if SITE.get().is_none_or(|site| site.version != table.forks.version) {
+            let forks = table.forks.clone();
+            SITE.set(Site::build(table, &forks, 0, |side| side.holds == Resource::Fork, |_| false));
         }
     });
-    SITE.get()?.whole_post()
+    SITE.get()?.whole_set()
 }
 
+/// Whether an acquisition fits a side.
 #[derive(Clone, Copy, PartialEq)]
 enum Fit {
     No,
+    /// The side is open, and the path may be one of its outer stacks.
     Provisional,
     Yes,
 }
 
 impl Site {
-    /// The post for every watch, whatever the stack.
-    #[inline]
-    pub fn whole_post(&self) -> Option<&'static MatchSet> {
-        (!self.watches.is_empty()).then(|| self.post(0, |_| Fit::Yes))
+    /// `None` if none of the signatures is avoided, or has anything to do here.
+    fn build(
+        table: &mut SignatureTable,
+        mentions: &Mentions,
+        address: usize,
+        starts_here: impl Fn(&Side) -> bool,
+        is_here: impl Fn(Option<&Frame>) -> bool,
+    ) -> Option<&'static Self> {
+        let (mut sides, mut is_inner) = (Vec::new(), false);
+        for &id in &mentions.ids {
+            let Some((signature, all)) = table.activate(id) else { continue };
+            let forks = all.iter().any(|(side, _)| side.holds == Resource::Fork);
+            is_inner |= all
+                .iter()
+                .any(|(side, _)| side.is_open() && (is_here(side.inner.first()) || starts_here(side)));
+            sides.extend(all.into_iter().filter(|(side, _)| starts_here(side)).map(|(side, slots)| {
+                SideAtSite {
+                    signature,
+                    slots,
+                    identity: side.identity(),
+                    outers: side.outers.iter().map(|outer| outer.iter().map(Frame::key).collect()).collect(),
+                    open: side.is_open().then(|| OpenSide::of(side)),
+                    claims_early: forks || side.holds == Resource::Queue,
+                }
+            }));
+        }
+        let has_open_side = sides.iter().any(|side| side.open.is_some());
+        let depth =
+            sides.iter().flat_map(|side| &side.outers).map(Vec::len).max().unwrap_or(1).min(OUTER_DEPTH);
+        let site = Self {
+            address,
+            version: mentions.version,
+            sides,
+            is_inner,
+            depth,
+            has_open_side,
+            sets: AppendList::new(),
+        };
+        (is_inner || !site.sides.is_empty()).then(|| &*Box::leak(Box::new(site)))
     }
 
-    /// Lets [`direct_post`] find the site, if it qualifies. It was found in `generation`.
     #[inline]
-    pub fn offer_direct(&self, generation: u64) {
-        let slot = direct_slot(self.address);
-        let is_direct = self.depth == 1 && !self.has_open && !self.is_inner;
-        if is_direct
-            && slot.get().is_none_or(|other| other.direct_in.load(Relaxed) != generation)
-            && let Some(post) = self.whole_post()
+    fn needs_stack(&self) -> bool {
+        self.depth > 1 || self.has_open_side
+    }
+
+    /// The set with every side, whatever the stack.
+    #[inline]
+    pub fn whole_set(&self) -> Option<&'static MatchSet> {
+        (!self.sides.is_empty()).then(|| self.set(0, |_| Fit::Yes))
+    }
+
+    /// Lets [`unconditional_set`] answer for the site, if it qualifies. It was found in `generation`.
+    #[inline]
+    pub fn cache_if_unconditional(&self, generation: u64) {
+        let slot = bucket(&UNCONDITIONAL, self.address);
+        if !self.needs_stack()
+            && !self.is_inner
+            && slot.get().is_none_or(|other| other.unconditional_in.load(Relaxed) != generation)
+            && let Some(set) = self.whole_set()
         {
-            post.direct_in.store(generation, Relaxed);
-            slot.set(Some(post));
+            set.unconditional_in.store(generation, Relaxed);
+            slot.set(Some(set));
         }
     }
 
-    /// The tables for the calling thread's acquisition of `lock` here.
+    /// What the calling thread's acquisition of `lock` here matches.
     #[inline]
-    pub fn route(&'static self, guarded: &Guarded, lock: usize) -> Option<Route> {
-        if self.depth == 1 && !self.has_open {
-            self.whole_post().map(Route::from)
+    pub fn matches(&self, guarded: &Guarded, lock: usize) -> Option<MatchedPath> {
+        if self.needs_stack() {
+            self.matches_by_stack(guarded, lock)
         } else {
-            self.route_by_stack(guarded, lock)
+            self.whole_set().map(Into::into)
         }
     }
 
     #[inline(never)]
-    fn route_by_stack(&'static self, guarded: &Guarded, lock: usize) -> Option<Route> {
+    fn matches_by_stack(&self, guarded: &Guarded, lock: usize) -> Option<MatchedPath> {
         let mut backtrace = Backtrace::new();
-        backtrace.fill(guarded, if self.has_open { usize::MAX } else { self.depth });
-        let path = if self.has_open { learn::sight(guarded, lock, self.address, &backtrace) } else { 0 };
-        let fit = |watch: &Watch| match &watch.open {
-            _ if watch.outers.iter().any(|outer| backtrace.starts_with(outer)) => Fit::Yes,
+        backtrace.fill(guarded, if self.has_open_side { usize::MAX } else { self.depth });
+        let path = if self.has_open_side {
+            outer_stacks::remember(guarded, lock, self.address, &backtrace)
+        } else {
+            0
+        };
+        let fit = |side: &SideAtSite| match &side.open {
+            _ if side.outers.iter().any(|outer| backtrace.starts_with(outer)) => Fit::Yes,
             Some(open)
-                if open.may_fit(&backtrace) && !learn::is_bystander(path, watch.known, watch.slots) =>
+                if open.may_fit(&backtrace) && !open_side::is_bystander(path, side.signature, side.slots) =>
             {
                 Fit::Provisional
             }
             _ => Fit::No,
         };
-        let selection = self.watches.iter().enumerate().fold(0, |hash, (index, watch)| match fit(watch) {
+        let selection = self.sides.iter().enumerate().fold(0, |hash, (index, side)| match fit(side) {
             Fit::No => hash,
             fit => mix(hash, (index * 4 + fit as usize) as u64) | 1,
         });
-        (selection != 0).then(|| Route { post: self.post(selection, fit), path })
+        (selection != 0).then(|| MatchedPath { set: self.set(selection, fit), path })
     }
 
     #[inline]
-    fn post(&self, selection: u64, fit: impl Fn(&Watch) -> Fit) -> &'static MatchSet {
-        self.posts
+    fn set(&self, selection: u64, fit: impl Fn(&SideAtSite) -> Fit) -> &'static MatchSet {
+        self.sets
             .iter()
-            .find(|post| post.selection == selection)
-            .unwrap_or_else(|| self.new_post(selection, &fit))
+            .find(|set| set.selection == selection)
+            .unwrap_or_else(|| self.new_set(selection, &fit))
     }
 
     #[cold]
-    fn new_post(&self, selection: u64, fit: &dyn Fn(&Watch) -> Fit) -> &'static MatchSet {
+    fn new_set(&self, selection: u64, fit: &dyn Fn(&SideAtSite) -> Fit) -> &'static MatchSet {
         alt_stack::with_signals_blocked(|| {
-            let mut post = MatchSet {
-                site: self.address,
-                matches: Vec::new(),
-                early: false,
-                is_provisional: false,
-                selection,
-                direct_in: u64::MAX.into(),
+            let fitting: Vec<_> =
+                self.sides.iter().map(|side| (side, fit(side))).filter(|&(_, fit)| fit != Fit::No).collect();
+            let of_signature = |sides: &[(&SideAtSite, Fit)]| {
+                let slots =
+                    |wanted| sides.iter().filter(move |&&(_, fit)| fit == wanted).map(|(side, _)| side.slots);
+                SignatureMatch {
+                    signature: sides[0].0.signature,
+                    slots: slots(Fit::Yes).fold(0, |all, more| all | more),
+                    provisional: slots(Fit::Provisional).collect(),
+                }
             };
-            // A signature's watches are neighbours.
-            for watch in &self.watches {
-                let fit = fit(watch);
-                if fit != Fit::No
-                    && post.matches.last().is_none_or(|matched| matched.known.id != watch.known.id)
-                {
-                    post.matches.push(SignatureMatch {
-                        known: watch.known,
-                        slots: 0,
-                        provisional: Vec::new(),
-                    });
-                }
-                match (fit, post.matches.last_mut()) {
-                    (Fit::Yes, Some(matched)) => matched.slots |= watch.slots,
-                    (Fit::Provisional, Some(matched)) => matched.provisional.push(watch.slots),
-                    _ => continue,
-                }
-                post.early |= watch.early;
-                post.is_provisional |= fit == Fit::Provisional;
-            }
-            self.posts.push(post)
+            self.sets.push(MatchSet {
+                site: self.address,
+                matches: fitting
+                    .chunk_by(|a, b| a.0.signature.id == b.0.signature.id)
+                    .map(of_signature)
+                    .collect(),
+                claims_early: fitting.iter().any(|(side, _)| side.claims_early),
+                is_provisional: fitting.iter().any(|&(_, fit)| fit == Fit::Provisional),
+                selection,
+                unconditional_in: u64::MAX.into(),
+            })
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::signature::Signature;
+    use crate::runtime::testing::{cycle, side};
+
+    /// The slots that an acquisition at `offset` fits in each signature.
+    fn slots_at(signatures: &[Signature], offset: u64) -> Option<Vec<u64>> {
+        let (mut table, here) = (SignatureTable::default(), side("s", offset).site);
+        signatures.iter().for_each(|signature| table.put(signature.clone().into()));
+        let mentions = table.mentions(here.as_ref()?.key())?.clone();
+        let site = Site::build(&mut table, &mentions, 1, |side| side.site == here, |_| false)?;
+        Some(site.whole_set()?.matches.iter().map(|matched| matched.slots).collect())
+    }
+
+    #[test]
+    fn a_site_has_one_match_for_each_signature_that_is_avoided() {
+        let signature = |sites: &[u64]| cycle(sites.iter().map(|&site| side("s", site)).collect());
+        let disabled = Signature { disabled: true, ..signature(&[10, 40]) };
+        let signatures = [signature(&[20, 10]), signature(&[10, 10, 10]), disabled];
+        assert_eq!(slots_at(&signatures, 10), Some(vec![0b10, 0b11]));
+        assert_eq!(slots_at(&signatures, 20), Some(vec![0b01]));
+        assert_eq!(slots_at(&signatures, 40), None);
     }
 }

@@ -1,24 +1,29 @@
-//! Ending yields that would last forever.
+//! How a thread waits for a signature's slots, and when it stops waiting.
 //!
-//! A yield that closes a cycle of visible waits ends at once, and the cycle is saved as a signature to
-//! avoid. `stall` has the yields for a thread that waits on something invisible.
+//! Every yield ends. One that closes a cycle of waits is a starvation: it ends at once, and the cycle is saved as a
+//! signature to avoid. Any other ends when the slots are free, or at a time limit; see `stall`.
 
 use super::stall;
 use crate::immunity::protocol::Next;
-use crate::immunity::search;
-use crate::runtime::detect::capture;
-use crate::runtime::detect::edges::{self, Edge, Scope};
-use crate::runtime::entry::fork;
-use crate::runtime::history::table::ActiveSignature;
-use crate::runtime::threads::guard::{Guarded, guard};
+use crate::immunity::wait_graph::capture::Capture;
+use crate::immunity::wait_graph::edges::Scope;
+use crate::immunity::wait_graph::kinds::signature_yield::SignatureYield;
+use crate::runtime::detect::process::{Edge, ThisProcess};
+use crate::runtime::history::active::ActiveSignature;
+use crate::runtime::history::{counts, table};
+use crate::runtime::threads::extensions::Extension;
+use crate::runtime::threads::guard::{Guarded, guard, guard_on_alt_stack};
+use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
-use crate::runtime::threads::wait::Target;
-use crate::sys::{alt_stack, time};
+use crate::sys::clib::LockState;
+use crate::sys::lock::Lock;
+use crate::sys::time;
+use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicUsize, fence};
 use std::time::Duration;
 
-const FIRST_WINDOW: Duration = Duration::from_millis(10);
+pub const FIRST_WINDOW: Duration = Duration::from_millis(10);
 const LONGEST_SLICE: Duration = Duration::from_millis(200);
 /// Together, all yielding threads make about one timed check in this span.
 const CHECK_SPACING: Duration = Duration::from_millis(1);
@@ -28,171 +33,205 @@ const LONGEST_CROWDED_SLICE: Duration = Duration::from_secs(1);
 const SPIN: Duration = Duration::from_micros(25);
 const MOST_SPINNERS: u32 = 2;
 
-/// How many threads yield while they hold locks.
-static IN_THE_WAY: AtomicUsize = AtomicUsize::new(0);
-
+/// How many threads sleep in a yield, and how many of those hold locks.
 static YIELDING: AtomicU32 = AtomicU32::new(0);
+static YIELDING_WITH_LOCKS: AtomicUsize = AtomicUsize::new(0);
 
 pub fn after_fork() {
     YIELDING.store(0, Relaxed);
 }
 
-#[inline]
-pub fn any_in_the_way() -> bool {
-    IN_THE_WAY.load(Relaxed) != 0
+/// Whether a thread that has waited this long keeps later ones out. Such a reservation can itself keep out the
+/// thread that the others wait for. So it comes and goes, in windows that double until one is long enough.
+pub fn should_reserve(waited: Duration) -> bool {
+    (waited.as_micros() / FIRST_WINDOW.as_micros()).checked_ilog2().is_some_and(|window| window % 2 == 0)
 }
 
-/// One thread's yield at one table. A program may repeat a try or a timed call until it succeeds, so the refusals
-/// of those count as one yield, which can starve and end like any other.
+/// The calling thread has published a wait for `lock`. If its holder is yielding, that may have closed a
+/// starvation. The holder would see it at its next check, but should not make the caller wait so long.
+#[inline]
+pub fn wake_yielding_holder(lock: Lock) {
+    let listed = |thread: &Thread| thread.held.find_recent(lock.address());
+    let yields = |thread: &&Thread| thread.yields_with_locks.load(Relaxed);
+    let holder = || match lock.state() {
+        LockState::Exclusive(Some(tid)) => {
+            registry::owner(tid, listed).map(|(holder, _)| holder).filter(yields)
+        }
+        LockState::Unnamed => registry::live().filter(yields).find(|thread| listed(thread).is_some()),
+        _ => None,
+    };
+    if YIELDING_WITH_LOCKS.load(Relaxed) != 0 {
+        holder().inspect(|holder| holder.parker.unpark());
+    }
+}
+
+/// One thread's yield for one signature.
 #[derive(Clone, Copy)]
 pub struct YieldState {
-    known: &'static ActiveSignature,
+    signature: &'static ActiveSignature,
     started: Duration,
     next_check: Duration,
     /// The claims up to this serial have kept the thread out since that time.
     blocked_by: Option<(u64, Duration)>,
 }
 
+/// A program may repeat a try or a timed call until it succeeds. So a thread's refused calls count as one yield,
+/// which can starve and end like any other. This keeps it between the calls.
+#[derive(Default)]
+struct Suspended(Cell<Option<YieldState>>);
+
+impl Extension for Suspended {
+    fn reset(&self) {
+        self.0.set(None);
+    }
+}
+
 impl YieldState {
-    pub fn new(known: &'static ActiveSignature) -> Self {
-        let mut episode = Self { known, started: time::now(), next_check: Duration::ZERO, blocked_by: None };
-        episode.schedule(episode.started);
-        episode
+    /// Counts a new yield.
+    pub fn begin(me: &'static Thread, signature: &'static ActiveSignature) -> Self {
+        signature.unsaved_yields.fetch_add(1, Relaxed);
+        signature.all_yields.fetch_add(1, Relaxed);
+        guard(me, counts::flush_yields_if_due);
+        let mut state =
+            Self { signature, started: time::now(), next_check: Duration::ZERO, blocked_by: None };
+        state.schedule(state.started);
+        state
     }
 
-    fn schedule(&mut self, now: Duration) {
-        let shortest = if self.known.yield_limit.may_have_stalls.load(Relaxed) {
-            Duration::from_millis(1)
-        } else {
-            FIRST_WINDOW
-        };
-        let crowded = (CHECK_SPACING * YIELDING.load(Relaxed)).min(LONGEST_CROWDED_SLICE);
-        let slice = ((now - self.started) / 4).clamp(shortest, LONGEST_SLICE).max(crowded);
-        self.next_check = now + slice.min(self.known.yield_limit.limit());
+    pub fn is_for(&self, signature: &ActiveSignature) -> bool {
+        self.signature.id == signature.id
     }
 
-    /// The yield that the thread's last refused calls have made, if they were at this table.
-    pub fn of_refusals(me: &Thread, known: &ActiveSignature) -> Option<Self> {
-        let episode = me.refusals.get().filter(|episode| episode.known.id == known.id)?;
-        Some(if episode.has_lapsed() { Self { started: time::now(), ..episode } } else { episode })
-    }
-
-    /// One yield is kept at a time. It ends like any other, and then the next table has its turn.
-    pub fn keep_as_refusal(self, me: &Thread) {
-        if me.refusals.get().is_none_or(|other| other.known.id == self.known.id || other.has_lapsed()) {
-            me.refusals.set(Some(self));
+    /// The call is about to fail. One yield is kept at a time: when it has ended, the next signature has its turn.
+    pub fn suspend(self, me: &Thread) {
+        if let Some(Suspended(kept)) = me.avoidance.get_or_create()
+            && kept.get().is_none_or(|other| other.is_for(self.signature) || other.has_lapsed())
+        {
+            kept.set(Some(self));
         }
     }
 
+    /// The thread's suspended yield, if it is for this signature.
+    pub fn resume(me: &Thread, signature: &ActiveSignature) -> Option<Self> {
+        let state = me.avoidance.get::<Suspended>()?.0.get().filter(|state| state.is_for(signature))?;
+        Some(if state.has_lapsed() { Self { started: time::now(), ..state } } else { state })
+    }
+
+    /// The signature has admitted a call that could have failed.
     #[inline]
-    pub fn forget_refusals(me: &Thread, known: &ActiveSignature) {
-        if me.refusals.get().is_some_and(|episode| episode.known.id == known.id) {
-            me.refusals.set(None);
+    pub fn end_suspended(me: &Thread, signature: &ActiveSignature) {
+        if let Some(Suspended(kept)) = me.avoidance.get() {
+            kept.set(kept.get().filter(|state| !state.is_for(signature)));
         }
     }
 
     fn has_lapsed(&self) -> bool {
-        time::now() > self.next_check + self.known.yield_limit.limit()
+        time::now() > self.next_check + self.signature.yield_limit.limit()
     }
 
+    fn schedule(&mut self, now: Duration) {
+        let limit = &self.signature.yield_limit;
+        let shortest =
+            if limit.may_have_stalls.load(Relaxed) { Duration::from_millis(1) } else { FIRST_WINDOW };
+        let crowded = (CHECK_SPACING * YIELDING.load(Relaxed)).min(LONGEST_CROWDED_SLICE);
+        let slice = ((now - self.started) / 4).clamp(shortest, LONGEST_SLICE).max(crowded);
+        self.next_check = now + slice.min(limit.limit());
+    }
+
+    /// Waits until the thread is woken or its next check is due, but no longer than `time_left`.
     pub fn pause(&mut self, me: &'static Thread, time_left: Duration) -> Next {
+        let target = SignatureYield::of(self.signature.address(), self.signature.id);
         if time_left.is_zero() {
-            let is_due = time::now() >= self.next_check;
-            let is_starving =
-                is_due && me.wait.during(Target::Yield(self.known), me.held.count(), || self.check(me, true));
-            return if is_starving { Next::Force } else { Next::GiveUp };
+            let must_end = time::now() >= self.next_check
+                && me.wait.during(target, me.held.count(), || self.must_end(me, true));
+            return if must_end { Next::Force } else { Next::GiveUp };
         }
         let spins = time::now() - self.started < SPIN && YIELDING.load(Relaxed) < MOST_SPINNERS;
         if spins && me.parker.spin(SPIN.min(time_left)) {
             return Next::Wait { reserve: false };
         }
         YIELDING.fetch_add(1, Relaxed);
-        let next = self.sleep(me, time_left);
+        let must_end = me.wait.during(target, me.held.count(), || self.sleep(me, time_left));
         let _ = YIELDING.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
-        next
-    }
-
-    /// Whether the yield has to end. It is published.
-    fn check(&mut self, me: &'static Thread, timed: bool) -> bool {
-        timed && fork::is_unnoticed()
-            || guard(me, |guarded| alt_stack::run(|| self.is_starving(guarded, timed))) != Some(false)
-    }
-
-    fn sleep(&mut self, me: &'static Thread, at_most: Duration) -> Next {
-        let holds = me.held.count() != 0;
-        let starving = me.wait.during(Target::Yield(self.known), me.held.count(), || {
-            if holds {
-                me.in_the_way.store(true, Relaxed);
-                IN_THE_WAY.fetch_add(1, Relaxed);
-                fence(SeqCst);
-            }
-            let starving = holds && self.check(me, false) || {
-                me.parker.park(self.next_check.saturating_sub(time::now()).min(at_most));
-                time::now() >= self.next_check && self.check(me, true)
-            };
-            if holds {
-                IN_THE_WAY.fetch_sub(1, Relaxed);
-                me.in_the_way.store(false, Relaxed);
-            }
-            starving
-        });
-        // A reservation can itself keep out the thread that the others wait for. So it comes and goes,
-        // in windows that double until one is long enough.
-        let windows = (time::now() - self.started).as_micros() / FIRST_WINDOW.as_micros();
-        if starving {
+        if must_end {
             Next::Force
         } else {
-            Next::Wait { reserve: windows.checked_ilog2().is_some_and(|n| n % 2 == 0) }
+            Next::Wait { reserve: should_reserve(time::now() - self.started) }
         }
     }
 
-    fn is_starving(&mut self, guarded: &Guarded, timed: bool) -> bool {
-        let obstacles = edges::edges(guarded.me, Scope::WithYields(guarded));
-        if self.closes_cycle(guarded, &obstacles) {
-            self.known.yield_limit.last_stall.store(0, Relaxed);
-            return true;
+    /// The yield is published. True if it has to end.
+    fn sleep(&mut self, me: &'static Thread, at_most: Duration) -> bool {
+        let holds_locks = me.held.count() != 0;
+        if holds_locks {
+            me.yields_with_locks.store(true, Relaxed);
+            YIELDING_WITH_LOCKS.fetch_add(1, Relaxed);
+            // Either the check below sees a thread that blocks on one of them, or that thread sees the count.
+            fence(SeqCst);
         }
-        timed && self.is_overdue(guarded, &obstacles)
-    }
-
-    /// Whether threads that wait for this one are enough to keep it out.
-    fn closes_cycle(&self, guarded: &Guarded, obstacles: &[Edge]) -> bool {
-        let (me, scope) = (guarded.me, Scope::WithYields(guarded));
-        let path_back = |edge: &Edge| {
-            let back = search::shortest_path(edge.holder.id(), me.id(), |id| edges::successors(id, scope))?;
-            Some([vec![*edge], back].concat()).filter(|cycle| edges::still_stands(cycle, scope))
+        let must_end = holds_locks && self.must_end(me, false) || {
+            me.parker.park(self.next_check.saturating_sub(time::now()).min(at_most));
+            time::now() >= self.next_check && self.must_end(me, true)
         };
-        let cycles: Vec<_> = obstacles.iter().filter_map(path_back).collect();
+        if holds_locks {
+            YIELDING_WITH_LOCKS.fetch_sub(1, Relaxed);
+            me.yields_with_locks.store(false, Relaxed);
+        }
+        must_end
+    }
+
+    /// The yield is published. `is_due` says that this is a scheduled check, which also looks at the time limits.
+    fn must_end(&mut self, me: &'static Thread, is_due: bool) -> bool {
+        let check = |guarded: &Guarded| {
+            let obstacles = ThisProcess::new(guarded).graph(Scope::WithYields).edges(me);
+            self.is_starvation(guarded, &obstacles) || is_due && self.is_overdue(guarded, &obstacles)
+        };
+        is_due && registry::is_fork_unnoticed() || guard_on_alt_stack(me, check) != Some(false)
+    }
+
+    /// Whether threads that wait for this one are enough to keep it out. If so, their cycle is saved.
+    fn is_starvation(&self, guarded: &Guarded, obstacles: &[Edge]) -> bool {
+        let (me, process) = (guarded.me, ThisProcess::new(guarded));
+        let graph = process.graph(Scope::WithYields);
+        let cycle_through = |edge: &Edge| {
+            Some([vec![*edge], graph.path(edge.holder, me)?].concat())
+                .filter(|cycle| graph.still_stands(cycle))
+        };
+        let cycles: Vec<_> = obstacles.iter().filter_map(cycle_through).collect();
         let waits_for_me = |thread: usize| cycles.iter().any(|cycle| cycle[0].holder.id() == thread);
-        let stuck = self.known.with_slots(guarded, |table, pattern| {
-            table.keeps_out(pattern, me.id(), |claim, _| waits_for_me(claim.thread))
+        let is_stuck = self.signature.with_slots(guarded, |slots, pattern| {
+            slots.keeps_out(pattern, me.id(), |claim, _| waits_for_me(claim.thread))
         });
-        let Some(cycle) = cycles.first().filter(|_| stuck == Some(true)) else { return false };
-        self.known
-            .starved
-            .fetch_or(stall::remember(guarded, capture::cycle(guarded, cycle, false).saved()), Relaxed);
+        let Some(cycle) = cycles.first().filter(|_| is_stuck == Some(true)) else { return false };
+        let is_new = table::remember(guarded, Capture::of_cycle(&process, cycle, false).saved());
+        self.signature.starved.fetch_or(is_new, Relaxed);
+        self.signature.yield_limit.last_stall.store(0, Relaxed);
         true
     }
 
     fn is_overdue(&mut self, guarded: &Guarded, obstacles: &[Edge]) -> bool {
-        let now = time::now();
+        let (now, before, limit) = (time::now(), self.blocked_by, &self.signature.yield_limit);
         self.schedule(now);
-        let before = self.blocked_by;
-        self.blocked_by = self
-            .known
-            .with_slots(guarded, |table, pattern| match before {
-                Some((newest, _))
-                    if table.keeps_out(pattern, guarded.me.id(), |_, serial| serial <= newest) =>
-                {
-                    before
-                }
-                _ => Some((table.serial(), now)),
-            })
-            .flatten();
+        self.blocked_by = self.signature.with_slots(guarded, |slots, pattern| {
+            let still = before.filter(|&(newest, _)| {
+                slots.keeps_out(pattern, guarded.me.id(), |_, serial| serial <= newest)
+            });
+            still.unwrap_or((slots.serial(), now))
+        });
         let (newest, since) = self.blocked_by.unwrap_or((0, now));
-        let old = obstacles.iter().filter(|edge| edge.hold.serial <= newest);
-        // Threads that pass a table hand over hand never let it drain.
-        stall::is_over(guarded, &self.known.yield_limit, now - since, old)
-            || now - self.started >= self.known.yield_limit.limit() * 4
+        let old = obstacles.iter().filter(|edge| edge.held.serial <= newest);
+        // Threads that take over a slot from each other never leave it free, and are no stall.
+        stall::ends_yield(guarded, limit, now - since, old) || now - self.started >= limit.total_limit()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reservations_come_and_go_in_windows_that_double() {
+        let reserving = [5, 10, 19, 20, 39, 40, 79, 80].map(|ms| should_reserve(Duration::from_millis(ms)));
+        assert_eq!(reserving, [false, true, true, false, false, true, true, false]);
     }
 }

@@ -1,5 +1,7 @@
-//! Where text goes. No descriptor is kept open, since the program may close or reuse it.
-//! Callers hold signals off.
+//! Where the library's messages go: to standard error, the system's log, a file, or the `dimmunix` command.
+//!
+//! No descriptor is kept open, since the program may close or reuse it. Nothing here takes a lock of libc's.
+//! Callers have signals blocked.
 
 use super::settings::{self, Sink};
 use crate::format::incident::{Incident, TEXT_MAGIC};
@@ -45,6 +47,7 @@ pub fn write(lines: &str) {
 /// The file that descriptor 2 was at start-up, or 0 if it was closed.
 static STANDARD_ERROR: AtomicU64 = AtomicU64::new(0);
 
+/// To be called once, at start-up.
 pub fn note_standard_error() {
     STANDARD_ERROR.store(input::identity(libc::STDERR_FILENO).unwrap_or(0), Relaxed);
 }
@@ -110,9 +113,10 @@ fn to_system(lines: &str) -> io::Result<()> {
     })
 }
 
-/// Lets `dimmunix run` print the report. False if the library has to write it, too or instead.
-pub fn hand_over(incident: &Incident) -> bool {
-    ask(incident).is_some() && settings::get().is_some_and(|settings| matches!(settings.log, Sink::Stderr))
+/// Sends a report to `dimmunix run`, which adds source lines. False if the library has to write it too, or instead.
+pub fn send_to_command(incident: &Incident) -> bool {
+    ask_command(incident).is_some()
+        && settings::get().is_some_and(|settings| matches!(settings.log, Sink::Stderr))
 }
 
 /// Writes lines that name symbols. If there is a command, it prints them, because it can demangle.
@@ -124,8 +128,8 @@ pub fn write_with_symbols(lines: &str) {
     }
 }
 
-/// The command's answer, if there is a command.
-pub fn ask(incident: &Incident) -> Option<bool> {
+/// Sends a report and returns the command's answer, if there is a command.
+pub fn ask_command(incident: &Incident) -> Option<bool> {
     send(settings::get()?.launcher.as_ref()?.as_encoded_bytes(), &incident.encode()).ok()
 }
 

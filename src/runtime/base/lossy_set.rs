@@ -1,4 +1,6 @@
 //! A set of hashes with a fixed size and no lock. It may forget a member, but invents none.
+//!
+//! Each slot is one word: 0 if it is free, and otherwise a hash with its lowest bit set.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -26,5 +28,27 @@ impl<const SLOTS: usize> LossySet<SLOTS> {
         let [first, second] = self.slots(hash);
         let slot = if first.load(Relaxed) == 0 { first } else { second };
         !self.contains(hash) && slot.swap(hash | 1, Relaxed) != hash | 1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::hash::mix;
+
+    #[test]
+    fn a_full_set_forgets_old_members_and_invents_none() {
+        let set = LossySet::<16>::new();
+        for hash in (1..1000).map(|number| mix(0, number)) {
+            assert!(!set.contains(hash) && set.insert(hash));
+            assert!(set.contains(hash) && !set.insert(hash));
+        }
+        assert_eq!((1..1000).filter(|&number| set.contains(mix(0, number))).count(), 16);
+    }
+
+    #[test]
+    fn two_members_that_collide_both_stay() {
+        let (set, hashes) = (LossySet::<16>::new(), [1 << 32 | 4, 2 << 32 | 4]);
+        assert!(hashes.iter().all(|&hash| set.insert(hash)) && hashes.iter().all(|&hash| set.contains(hash)));
     }
 }

@@ -1,5 +1,7 @@
+//! Facts of the process that every other layer may use. Nothing here knows about threads' records.
+
 pub mod filter;
 pub mod log;
 pub mod lossy_set;
-pub mod rare_cell;
 pub mod settings;
+pub mod shutoff;

@@ -1,6 +1,8 @@
-//! The `DIMMUNIX_*` variables, read once at start-up. docs/usage.md lists them.
+//! The `DIMMUNIX_*` variables, from the environment and from the system's settings file. docs/usage.md lists them.
+//!
+//! They are read once, at start-up, and never change. A bad value gives a warning and the default. A setuid
+//! program takes nothing from its environment.
 
-use super::log;
 use crate::format::settings::{
     Action, EFFECTS, HISTORY, LAUNCHER, OBSERVATIONS, ON_DEADLOCK, VENDOR_HISTORY,
 };
@@ -36,6 +38,7 @@ pub struct RecordOptions {
     /// Set once the trace exists: the process that may take it over, or 0 for any.
     pub successor: Option<u32>,
     pub with_input: bool,
+    /// The seed for random delays.
     pub delays: Option<u64>,
 }
 
@@ -45,7 +48,9 @@ pub struct ReplayOptions {
     pub is_later: bool,
     pub is_forced: bool,
     pub stop_at: Option<String>,
-    pub patience: Option<Duration>,
+    /// How long the replay may stand still before it counts as diverged.
+    pub timeout: Option<Duration>,
+    /// The file through which `dimmunix replay` learns how far the replay has come.
     pub marks: Option<PathBuf>,
 }
 
@@ -56,6 +61,7 @@ pub struct Settings {
     pub action: Action,
     pub log: Sink,
     pub effects: Option<PathBuf>,
+    /// The file in which `dimmunix effects learn` collects what it sees.
     pub observations: Option<PathBuf>,
     pub predict: bool,
     pub suppressions: Option<PathBuf>,
@@ -63,6 +69,7 @@ pub struct Settings {
     pub confirm: Option<(Duration, String)>,
     pub record: Option<RecordOptions>,
     pub replay: Option<ReplayOptions>,
+    /// The name of the socket on which the command takes reports.
     pub launcher: Option<OsString>,
     pub max_yield: Option<Duration>,
     pub forward_all: bool,
@@ -82,15 +89,18 @@ pub fn from_environment(name: &str) -> Option<OsString> {
     if os::is_secure_execution() { None } else { std::env::var_os(name).filter(|value| !value.is_empty()) }
 }
 
-#[derive(Default)]
+/// Where the settings come from, and what was wrong with them so far.
 struct Source {
+    environment: fn(&str) -> Option<OsString>,
     system: SettingsFile,
     warnings: Vec<String>,
 }
 
 impl Source {
     fn new() -> Self {
-        let (mut source, path) = (Self::default(), Path::new(SYSTEM_FILE));
+        let mut source =
+            Self { environment: from_environment, system: SettingsFile::default(), warnings: Vec::new() };
+        let path = Path::new(SYSTEM_FILE);
         let Ok(metadata) = path.metadata() else { return source };
         let is_usable = metadata.is_file()
             && metadata.len() <= LARGEST_SYSTEM_FILE
@@ -105,8 +115,13 @@ impl Source {
         source
     }
 
+    /// For what the command tells the library. The system's file cannot set that.
+    fn variable(&self, name: &str) -> Option<OsString> {
+        (self.environment)(name)
+    }
+
     fn get(&self, name: &str) -> Option<OsString> {
-        from_environment(name).or_else(|| self.system.get(name)).filter(|value| !value.is_empty())
+        self.variable(name).or_else(|| self.system.get(name)).filter(|value| !value.is_empty())
     }
 
     /// The program may change its directory later. That of a setuid program is its caller's choice.
@@ -149,10 +164,10 @@ impl Source {
     }
 
     fn recording(&mut self) -> Option<RecordOptions> {
-        let (path, successor) = match from_environment(RECORD) {
+        let (path, successor) = match self.variable(RECORD) {
             Some(_) => (self.path(RECORD)?, None),
             None => {
-                let value = from_environment(RECORDING)?;
+                let value = self.variable(RECORDING)?;
                 let mut parts = value.as_bytes().splitn(2, |&byte| byte == b':');
                 let successor = str::from_utf8(parts.next()?).ok()?.parse().ok()?;
                 (OsStr::from_bytes(parts.next()?).into(), Some(successor))
@@ -163,15 +178,15 @@ impl Source {
     }
 
     fn replay(&mut self) -> Option<ReplayOptions> {
-        let name = [REPLAY, REPLAY_LATER].into_iter().find(|name| from_environment(name).is_some())?;
+        let name = [REPLAY, REPLAY_LATER].into_iter().find(|name| self.variable(name).is_some())?;
         let seconds = |text: &str| text.parse().ok().filter(|&seconds| seconds > 0).map(Duration::from_secs);
         Some(ReplayOptions {
             path: self.path(name)?,
             is_later: name == REPLAY_LATER,
             is_forced: self.switch(REPLAY_FORCE).unwrap_or(false),
-            stop_at: from_environment(REPLAY_STOP).map(|name| name.to_string_lossy().into()),
-            patience: self.parsed(REPLAY_PATIENCE, "a number of seconds", seconds),
-            marks: from_environment(REPLAY_MARKS).map(PathBuf::from),
+            stop_at: self.variable(REPLAY_STOP).map(|name| name.to_string_lossy().into()),
+            timeout: self.parsed(REPLAY_PATIENCE, "a number of seconds", seconds),
+            marks: self.variable(REPLAY_MARKS).map(PathBuf::from),
         })
     }
 
@@ -187,37 +202,78 @@ impl Source {
     }
 }
 
-pub fn read() -> &'static Settings {
-    let (mut source, program) = (Source::new(), os::executable());
+/// Reads the settings for [`get`], and returns them with the warnings that the user should see.
+pub fn read() -> (&'static Settings, Vec<String>) {
+    let mut source = Source::new();
+    let settings = parse(&mut source, os::executable());
+    let settings = SETTINGS.get_or_init(|| settings.into());
+    (settings, if settings.is_excluded { Vec::new() } else { source.warnings })
+}
+
+fn parse(source: &mut Source, program: PathBuf) -> Settings {
     let milliseconds = |text: &str| {
         text.parse().ok().filter(|ms| (1..=LONGEST_YIELD_MS).contains(ms)).map(Duration::from_millis)
     };
     // What root has set for everybody must not lead a setgid program to a file of its caller's.
     let history = source.path(HISTORY).filter(|_| !os::is_secure_execution());
-    let settings = Settings {
+    Settings {
         history,
         vendor_histories: source.get(VENDOR_HISTORY),
         action: source.parsed(ON_DEADLOCK, "wait, exit or abort", Action::parse).unwrap_or_default(),
         log: source.sink(),
         effects: source.path(EFFECTS).filter(|_| !os::is_secure_execution()),
-        observations: from_environment(OBSERVATIONS).map(PathBuf::from),
+        observations: source.variable(OBSERVATIONS).map(PathBuf::from),
         predict: source.switch(PREDICT).unwrap_or(false),
         suppressions: source.path(SUPPRESSIONS).filter(|_| !os::is_secure_execution()),
-        confirm: from_environment(CONFIRM).and_then(|value| {
+        confirm: source.variable(CONFIRM).and_then(|value| {
             let (milliseconds, id) = value.to_str()?.split_once(':')?;
             Some((Duration::from_millis(milliseconds.parse().ok()?), id.into()))
         }),
         record: source.recording(),
         replay: source.replay(),
-        launcher: from_environment(LAUNCHER),
+        launcher: source.variable(LAUNCHER),
         max_yield: source.parsed("DIMMUNIX_MAX_YIELD_MS", "a number from 1 to 3600000", milliseconds),
         forward_all: source.switch("DIMMUNIX_FORWARD_ALL").unwrap_or(false),
         inherit: source.switch("DIMMUNIX_INHERIT").unwrap_or(true),
         is_excluded: source.lists("DIMMUNIX_INCLUDE", &program) == Some(false)
             || source.lists("DIMMUNIX_EXCLUDE", &program) == Some(true),
         program,
-    };
-    let settings = SETTINGS.get_or_init(|| settings.into());
-    source.warnings.iter().filter(|_| !settings.is_excluded).for_each(|warning| log::warn(warning));
-    settings
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parsed(environment: fn(&str) -> Option<OsString>, file: &str) -> (Settings, Vec<String>) {
+        let mut source =
+            Source { environment, system: SettingsFile::parse(file.as_bytes()), warnings: Vec::new() };
+        (parse(&mut source, "/opt/shop/bin/server".into()), source.warnings)
+    }
+
+    #[test]
+    fn the_environment_overrides_the_file() {
+        let file = "DIMMUNIX_ON_DEADLOCK=abort\nDIMMUNIX_MAX_YIELD_MS=40\n";
+        let (settings, warnings) = parsed(|name| (name == ON_DEADLOCK).then(|| "exit".into()), file);
+        assert!(settings.action == Action::Exit && warnings.is_empty());
+        assert_eq!(settings.max_yield, Some(Duration::from_millis(40)));
+    }
+
+    #[test]
+    fn a_bad_value_gives_one_warning_and_the_default() {
+        let (settings, warnings) = parsed(|name| (name == "DIMMUNIX_MAX_YIELD_MS").then(|| "0".into()), "");
+        assert_eq!(settings.max_yield, None);
+        assert_eq!(
+            warnings,
+            ["DIMMUNIX_MAX_YIELD_MS=0 is not a number from 1 to 3600000; using the default"]
+        );
+    }
+
+    #[test]
+    fn a_pattern_with_a_slash_is_for_the_whole_path() {
+        let is_excluded = |file| parsed(|_| None, file).0.is_excluded;
+        assert!(is_excluded("DIMMUNIX_EXCLUDE=make, serv*") && is_excluded("DIMMUNIX_EXCLUDE=/opt/*"));
+        assert!(!is_excluded("DIMMUNIX_EXCLUDE=shop") && !is_excluded("DIMMUNIX_INCLUDE=server"));
+        assert!(is_excluded("DIMMUNIX_INCLUDE=/usr/*"));
+    }
 }

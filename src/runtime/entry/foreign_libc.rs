@@ -3,10 +3,10 @@
 //! Such a program has locks of another layout, so the library switches itself off before it looks at any, and
 //! only forwards calls. It makes no thread record, takes no pthread key and installs no handler.
 
+use super::settings::read_settings;
 use crate::format::text;
-use crate::runtime::base::{log, settings};
-use crate::runtime::threads::guard;
-use crate::sys::{alt_stack, clib, os};
+use crate::runtime::base::{log, shutoff};
+use crate::sys::{alt_stack, clib};
 
 const REASON: &str = if cfg!(not(target_env = "gnu")) {
     "it uses glibc, and this libdimmunix.so is built for musl; preload the glibc build, which \
@@ -23,7 +23,7 @@ const REASON: &str = if cfg!(not(target_env = "gnu")) {
 pub fn switch_off() -> bool {
     let is_foreign = clib::is_foreign();
     if is_foreign {
-        guard::switch_off_quietly();
+        shutoff::switch_off_quietly();
     }
     is_foreign
 }
@@ -34,13 +34,9 @@ pub fn warn() {
     if !clib::is_foreign() {
         return;
     }
-    guard::contained(|| {
+    shutoff::contained(|| {
         alt_stack::run(|| {
-            log::note_standard_error();
-            let settings = settings::read();
-            if !settings.inherit {
-                os::stop_preloading();
-            }
+            let settings = read_settings();
             if !settings.is_excluded {
                 log::warn(&format!("{} runs unprotected: {REASON}", text::printable_path(&settings.program)));
             }

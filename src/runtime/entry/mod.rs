@@ -1,4 +1,19 @@
-pub mod foreign_libc;
-pub mod fork;
-pub mod modes;
-pub mod start;
+//! Where a hooked call enters the runtime: start-up, the calling thread's record, and the choice of a path.
+//!
+//! A call is only forwarded to libc if the library is off, or cannot give the thread a record. Otherwise it goes to
+//! the running mode, if that wants it, and from there or directly to `ops`.
+
+pub mod condition;
+mod constructor;
+mod foreign_libc;
+pub mod lock;
+mod modes;
+pub mod other_calls;
+pub mod process;
+mod registration;
+mod settings;
+mod start;
+pub mod thread;
+
+#[cfg(not(target_os = "android"))]
+pub use start::follows_c11;

@@ -1,32 +1,47 @@
-//! The process's history file. Callers are on the alternate stack, except where a function enters one.
+//! Reading and changing the process's history file. Callers are on the alternate stack.
+//!
+//! Every change is made under the file's lock and to its latest content, so processes can share one history.
 
-use super::{paths, reload, table};
+use super::paths;
 use crate::format::history::History;
-use crate::format::signature::{Id, Signature};
-use crate::format::store::counts::{Count, Counts};
+use crate::format::signature::Signature;
 use crate::format::store::{Error, Stamp, Store};
 use crate::format::text::printable_path;
 use crate::runtime::base::log;
-use crate::runtime::entry::fork;
-use crate::runtime::threads::guard::Guarded;
-use crate::sys::{alt_stack, os, time, trust};
+use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::{os, trust};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 /// How long to wait for other writers when the loss would only be learned again.
-const BRIEFLY: Duration = Duration::from_secs(1);
+pub const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// How often the history was written by the processes that descend from the first one that forked. They share it.
+static WRITES: AtomicRef<AtomicU64> = AtomicRef::none();
+
+/// That count. The first call starts it, and must come before a fork. It needs no alternate stack.
+pub fn writes_by_relatives() -> u64 {
+    let shared = || {
+        let address = os::map_shared_memory(size_of::<AtomicU64>())?;
+        // SAFETY: the memory is new, zeroed and never unmapped.
+        Some(WRITES.get_or_set(unsafe { &*(address as *const AtomicU64) }))
+    };
+    WRITES.get().or_else(shared).map_or(0, |writes| writes.load(Relaxed))
+}
 
 /// `None` also for /dev/null, which asks for no history.
 pub fn path() -> Option<&'static Path> {
     paths::get()?.history.as_deref()
 }
 
-fn store(patience: Duration) -> Option<Store<'static>> {
-    Some(Store { path: path()?, unattended: true, patience })
+/// `timeout` is how long it waits for other writers.
+pub fn store(timeout: Duration) -> Option<Store<'static>> {
+    Some(Store { path: path()?, unattended: true, patience: timeout })
 }
 
+/// `None` if the file does not exist.
 pub fn stamp() -> Option<Stamp> {
     store(Duration::ZERO)?.stamp()
 }
@@ -54,8 +69,12 @@ pub fn load(with_warnings: bool) -> impl Iterator<Item = Box<Signature>> {
 }
 
 /// `None` if there is no history.
-pub fn update<T>(patience: Duration, change: impl FnOnce(&mut History) -> T) -> Option<Result<T, Error>> {
-    Some(store(patience)?.update(change).inspect(|_| reload::announce_write()))
+pub fn update<T>(timeout: Duration, change: impl FnOnce(&mut History) -> T) -> Option<Result<T, Error>> {
+    Some(
+        store(timeout)?
+            .update(change)
+            .inspect(|_| _ = WRITES.get().map(|writes| writes.fetch_add(1, Relaxed))),
+    )
 }
 
 pub fn warn_not_saved(error: &Error) {
@@ -68,58 +87,9 @@ pub fn warn_not_saved(error: &Error) {
 /// For what the library learns between hangs. Failures get one warning in all.
 pub fn update_quietly(change: impl FnOnce(&mut History)) {
     static WARNED: AtomicBool = AtomicBool::new(false);
-    if let Some(Err(error)) = update(BRIEFLY, change)
+    if let Some(Err(error)) = update(SHORT_TIMEOUT, change)
         && !WARNED.swap(true, Relaxed)
     {
         warn_not_saved(&error);
     }
-}
-
-static FLUSHES: AtomicU32 = AtomicU32::new(0);
-
-/// Counts a hang that taught the history nothing.
-pub fn count_hang(id: Id) {
-    // Unlike a count of yields, this one gets no second try.
-    let counts = Counts(vec![(id, Count { hangs: 1, yields: 0 })]);
-    store(5 * BRIEFLY).inspect(|store| _ = store.add_counts(&counts));
-}
-
-/// Without a history there is nothing that the counts could belong to.
-fn flush_yields(patience: Duration) {
-    let Some(store) = store(patience).filter(|store| store.stamp().is_some()) else { return };
-    let taken: Vec<_> = table::active()
-        .map(|known| (known, known.yields.swap(0, Relaxed)))
-        .filter(|(_, n)| *n != 0)
-        .collect();
-    let counts =
-        Counts(taken.iter().map(|&(known, yields)| (known.id, Count { hangs: 0, yields })).collect());
-    if !taken.is_empty() && store.add_counts(&counts).is_err() {
-        taken.iter().for_each(|(known, count)| _ = known.yields.fetch_add(*count, Relaxed));
-    }
-}
-
-/// Servers get killed, so counts are also written along the way: by a thread that is about to yield
-/// anyway, and at intervals that grow to a minute.
-pub fn flush_yields_if_due(_: &Guarded) {
-    static DUE: AtomicU64 = AtomicU64::new(0);
-    let (now, due) = (time::now().as_millis() as u64, DUE.load(Relaxed));
-    let interval = 250 << FLUSHES.load(Relaxed).min(8);
-    if now >= due && DUE.compare_exchange(due, now + interval, Relaxed, Relaxed).is_ok() {
-        FLUSHES.fetch_add(1, Relaxed);
-        alt_stack::run(|| flush_yields(Duration::ZERO));
-    }
-}
-
-pub fn flush_yields_at_exit(_: &Guarded) {
-    if FLUSHES.load(Relaxed) != 0 && !fork::is_unnoticed() {
-        alt_stack::run(|| flush_yields(BRIEFLY));
-    }
-}
-
-/// The parent writes its own counts.
-pub fn after_fork() {
-    FLUSHES.store(0, Relaxed);
-    table::active()
-        .filter(|known| known.yields.load(Relaxed) != 0)
-        .for_each(|known| known.yields.store(0, Relaxed));
 }

@@ -22,21 +22,22 @@ struct Mention {
 /// By the low bits of the offset, which are also those of the address.
 static MENTIONS: [AppendList<Mention>; 256] = [const { AppendList::new() }; _];
 /// Addresses that are not mentioned, each mixed with the filter's generation.
-static STRANGERS: LossySet<512> = LossySet::new();
+static UNMENTIONED: LossySet<512> = LossySet::new();
 
-fn alike(address: usize) -> impl Iterator<Item = &'static Mention> {
+fn with_low_bits(address: usize) -> impl Iterator<Item = &'static Mention> {
     MENTIONS[address % MENTIONS.len()].iter().filter(move |mention| mention.offset % PAGE == address % PAGE)
 }
 
-/// It counts after [`filter::invalidate`].
+/// It takes effect at the next [`filter::invalidate`].
 pub fn add(frame: &Frame) {
     let (offset, module) = (frame.offset as usize, frame.module.key);
-    if !alike(offset).any(|other| (other.offset, other.module) == (offset, module)) {
+    if !with_low_bits(offset).any(|other| (other.offset, other.module) == (offset, module)) {
         MENTIONS[offset % MENTIONS.len()].push(Mention { offset, module });
     }
     filter::watch(frame.offset);
 }
 
+/// `generation` is the filter's.
 #[cold]
 pub fn is_mentioned(address: usize, generation: u64) -> bool {
     let (key, mut identity) = (mix(generation, address as u64), None);
@@ -46,9 +47,9 @@ pub fn is_mentioned(address: usize, generation: u64) -> bool {
                 == mention.module
         })
     };
-    let is_mentioned = !STRANGERS.contains(key) && alike(address).any(is_here);
+    let is_mentioned = !UNMENTIONED.contains(key) && with_low_bits(address).any(is_here);
     if !is_mentioned {
-        STRANGERS.insert(key);
+        UNMENTIONED.insert(key);
     }
     is_mentioned
 }

@@ -1,5 +1,11 @@
+//! The signatures that this process has loaded or learned, and the files that they come from and go to.
+
+pub mod active;
+pub mod counts;
 pub mod file;
+pub mod match_set;
 pub mod mentions;
-pub mod paths;
+mod paths;
 pub mod reload;
 pub mod table;
+pub mod yield_limit;

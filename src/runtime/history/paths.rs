@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 
 pub struct HistoryPaths {
     user: u32,
-    /// `None` if there is no slot for one, or /dev/null asks for none.
+    /// `None` if there is no place for one, or /dev/null asks for none.
     pub history: Option<PathBuf>,
-    /// The vendors' histories, and the program's own in slots that cannot be written.
+    /// The vendors' histories, and the program's own in places that cannot be written.
     pub read_only: Vec<PathBuf>,
 }
 
@@ -37,14 +37,14 @@ fn default_history(program: &Path, read_only: &mut Vec<PathBuf>) -> Option<PathB
 }
 
 /// Whether the answer of [`get`] is for another user than the process now runs as.
-pub fn has_moved() -> bool {
+fn has_user_changed() -> bool {
     CURRENT.get().is_some_and(|current| current.user != os::user_id())
 }
 
 /// The caller is on the alternate stack.
 pub fn get() -> Option<&'static HistoryPaths> {
     let settings = settings::get()?;
-    if CURRENT.get().is_none() || has_moved() {
+    if CURRENT.get().is_none() || has_user_changed() {
         let mut read_only = location::of_vendors(settings.vendor_histories.as_deref());
         let history = settings.history.clone().or_else(|| default_history(&settings.program, &mut read_only));
         let history = history.filter(|path| path != Path::new("/dev/null"));

@@ -1,126 +1,74 @@
-//! The signatures that this process knows.
+//! The signatures that this process knows, indexed by the frames that they mention.
+//!
+//! One mutex protects the table. It is needed only when a site is met for the first time in a generation of the
+//! filter, and when something is learned.
 
+use super::active::ActiveSignature;
 use super::{file, mentions};
 use crate::format::signature::{Id, Resource, Side, Signature};
 use crate::format::store::Stamp;
-use crate::immunity::pattern::{MOST_SLOTS, Pattern};
-use crate::immunity::slot_table::SlotTable;
-use crate::runtime::avoid::stall::YieldLimit;
 use crate::runtime::base::filter;
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::alt_stack;
-use crate::sys::append_list::AppendList;
 use crate::sys::internal_mutex::InternalMutex;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-/// How long a thread waits for a table whose holder has been stopped. It then goes on without it.
-const GATE_PATIENCE: Duration = Duration::from_millis(500);
-const BOOK_PATIENCE: Duration = Duration::from_secs(5);
+const TABLE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A signature that has met running code.
-#[repr(C, align(64))]
-pub struct ActiveSignature {
-    table: InternalMutex<SlotTable>,
-    pub pattern: Pattern,
-    pub id: Id,
-    /// Yields that the history does not count yet.
-    pub yields: AtomicU64,
-    /// All of this process's yields.
-    pub all_yields: AtomicU64,
-    /// A thread was let through to end a starvation that was new.
-    pub starved: AtomicBool,
-    pub yield_limit: YieldLimit,
-    /// For each side, the slots that it stands for.
-    side_slots: Vec<u64>,
-}
-
-static ACTIVE: AppendList<ActiveSignature> = AppendList::new();
-
-pub fn active() -> impl Iterator<Item = &'static ActiveSignature> {
-    ACTIVE.iter()
-}
-
-impl ActiveSignature {
-    #[inline(always)]
-    pub fn with_slots<T>(
-        &self,
-        guarded: &Guarded,
-        body: impl FnOnce(&mut SlotTable, &Pattern) -> T,
-    ) -> Option<T> {
-        let mut table = self.table.lock_as(guarded.me.tid(), GATE_PATIENCE)?;
-        if table.inherited {
-            *table = SlotTable::default();
-        }
-        Some(body(&mut table, &self.pattern))
-    }
-}
-
-/// Sides that match alike share a slot, and a signature has at least two. So one hang of a cycle
-/// through one site covers cycles of every length.
-fn layout(sides: &[Side]) -> (Pattern, Vec<u64>) {
-    let tied = sides.len() <= MOST_SLOTS && sides.iter().any(|side| side.holds == Resource::Queue);
-    let mut distinct: Vec<&Side> = Vec::new();
-    let mut slots = Vec::new();
-    for side in sides {
-        let slot =
-            distinct.iter().position(|other| !tied && other.matches_like(side)).unwrap_or(distinct.len());
-        if slot == distinct.len() && slot < MOST_SLOTS {
-            distinct.push(side);
-        }
-        slots.push(1u64.checked_shl(slot as u32).unwrap_or(0));
-    }
-    if distinct.len() < 2 {
-        return (Pattern { slots: 2, tied_to_next: 0 }, vec![0b11; sides.len()]);
-    }
-    let queues = sides.iter().zip(&slots).filter(|(side, _)| tied && side.holds == Resource::Queue);
-    (Pattern { slots: distinct.len(), tied_to_next: queues.fold(0, |bits, (_, slot)| bits | slot) }, slots)
-}
-
-struct Page {
+struct Entry {
     signature: Box<Signature>,
-    known: Option<&'static ActiveSignature>,
+    active: Option<&'static ActiveSignature>,
 }
 
 /// The signatures that mention a frame.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Mentions {
     pub ids: Vec<Id>,
     /// Changes whenever one of them does.
     pub version: u64,
 }
 
+impl Mentions {
+    fn add(&mut self, id: Id) {
+        static VERSIONS: AtomicU64 = AtomicU64::new(1);
+        self.version = VERSIONS.fetch_add(1, Relaxed);
+        if !self.ids.iter().rev().any(|&other| other == id) {
+            self.ids.push(id);
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct SignatureTable {
-    pages: BTreeMap<Id, Page>,
+    entries: BTreeMap<Id, Entry>,
     by_frame: BTreeMap<u64, Mentions>,
     /// Stalls by the signature that caused them.
     stalls: BTreeMap<Id, Vec<Id>>,
     /// Signatures with a side that forks.
     pub forks: Mentions,
-    /// The state of the history when it was last read.
-    read_at: Option<Option<Stamp>>,
+    /// `None` until the history has been read, and then the state that its file had.
+    pub read_at: Option<Option<Stamp>>,
 }
 
-static BOOK: InternalMutex<Option<SignatureTable>> = InternalMutex::new(None);
-static HAS_HISTORY: AtomicBool = AtomicBool::new(false);
+static TABLE: InternalMutex<Option<SignatureTable>> = InternalMutex::new(None);
 static HAS_FORK_SIGNATURES: AtomicBool = AtomicBool::new(false);
 
-/// Runs `body` alone with the book. It must not wait for anything.
+/// Runs `body` alone with the table, on the alternate stack. It must not wait for anything.
 pub fn with_table<T>(_: &Guarded, body: impl FnOnce(&mut SignatureTable) -> T) -> Option<T> {
-    // Threads that wait for it need no stack of the shelter's yet.
-    alt_stack::run_after(|| BOOK.lock(BOOK_PATIENCE), |mut book| body(book.get_or_insert_default()))
+    // A thread that waits for the mutex does not tie up an alternate stack.
+    alt_stack::run_after(|| TABLE.lock(TABLE_TIMEOUT), |mut table| body(table.get_or_insert_default()))
 }
 
 impl SignatureTable {
     pub fn get(&self, id: Id) -> Option<&Signature> {
-        self.pages.get(&id).map(|page| &*page.signature)
+        self.entries.get(&id).map(|entry| &*entry.signature)
     }
 
     pub fn signatures(&self) -> impl Iterator<Item = &Signature> {
-        self.pages.values().map(|page| &*page.signature)
+        self.entries.values().map(|entry| &*entry.signature)
     }
 
     pub fn equivalent(&self, signature: &Signature) -> Option<&Signature> {
@@ -135,83 +83,58 @@ impl SignatureTable {
         self.stalls.get(&id).into_iter().flatten().filter_map(|&stall| self.get(stall))
     }
 
-    pub fn known(&self, id: Id) -> Option<&'static ActiveSignature> {
-        self.pages.get(&id)?.known
+    /// `None` until running code has met the signature.
+    pub fn active(&self, id: Id) -> Option<&'static ActiveSignature> {
+        self.entries.get(&id)?.active
     }
 
-    /// The sides of a signature that is avoided, each with its slots.
-    pub fn avoided_sides(
-        &mut self,
-        id: Id,
-    ) -> Option<(&'static ActiveSignature, impl Iterator<Item = (&Side, u64)>)> {
-        let page = self.pages.get_mut(&id).filter(|page| page.signature.is_avoided())?;
-        let known = *page.known.get_or_insert_with(|| {
-            let (pattern, side_slots) = layout(&page.signature.sides);
-            ACTIVE.push(ActiveSignature {
-                table: InternalMutex::default(),
-                pattern,
-                id,
-                yields: 0.into(),
-                all_yields: 0.into(),
-                starved: false.into(),
-                yield_limit: YieldLimit::for_signature(&page.signature, self.stalls.contains_key(&id)),
-                side_slots,
-            })
-        });
-        Some((
-            known,
-            page.signature
-                .sides
-                .iter()
-                .zip(known.side_slots.iter().copied())
-                .filter(|(_, slots)| *slots != 0),
-        ))
+    /// Makes a signature active, if it is avoided. Returns it with the sides that have slots, and those slots.
+    pub fn activate(&mut self, id: Id) -> Option<(&'static ActiveSignature, Vec<(&Side, u64)>)> {
+        let Entry { signature, active } =
+            self.entries.get_mut(&id).filter(|entry| entry.signature.is_avoided())?;
+        let active =
+            *active.get_or_insert_with(|| ActiveSignature::create(signature, self.stalls.contains_key(&id)));
+        let sides = signature.sides.iter().zip(active.side_slots.iter().copied());
+        Some((active, sides.filter(|&(_, slots)| slots != 0).collect()))
     }
 
-    /// Adds a signature or takes in a newer copy of it. It applies after [`filter::invalidate`].
+    /// Adds a signature or takes in a newer copy of it. It takes effect at the next [`filter::invalidate`].
     pub fn put(&mut self, signature: Box<Signature>) {
-        static VERSIONS: AtomicU64 = AtomicU64::new(1);
         let id = signature.id;
-        match self.pages.get_mut(&id) {
-            Some(page) => {
-                let before = page.signature.clone();
-                page.signature.absorb(&signature);
-                page.signature.disabled = signature.disabled;
-                page.known.inspect(|known| {
-                    known.yield_limit.milliseconds.store(page.signature.patience_ms, Relaxed)
-                });
-                if before.sides == page.signature.sides && before.is_avoided() == page.signature.is_avoided()
-                {
-                    return;
-                }
+        let affects_sites = match self.entries.get_mut(&id) {
+            Some(Entry { signature: known, active }) => {
+                let before = known.clone();
+                known.absorb(&signature);
+                known.disabled = signature.disabled;
+                active.inspect(|active| active.yield_limit.learned_ms.store(known.patience_ms, Relaxed));
+                before.sides != known.sides || before.is_avoided() != known.is_avoided()
             }
             None => {
                 if let Some(stall) = signature.stall {
                     self.stalls.entry(stall.of).or_default().push(id);
-                    self.known(stall.of)
-                        .inspect(|known| known.yield_limit.may_have_stalls.store(true, Relaxed));
+                    self.active(stall.of)
+                        .inspect(|active| active.yield_limit.may_have_stalls.store(true, Relaxed));
                 }
-                let applies = signature.is_avoided();
-                self.pages.insert(id, Page { signature, known: None });
-                if !applies {
-                    return;
-                }
-            }
-        }
-        let mention = |mentions: &mut Mentions| {
-            mentions.version = VERSIONS.fetch_add(1, Relaxed);
-            if !mentions.ids.iter().rev().any(|&other| other == id) {
-                mentions.ids.push(id);
+                let is_avoided = signature.is_avoided();
+                self.entries.insert(id, Entry { signature, active: None });
+                is_avoided
             }
         };
-        for side in &self.pages[&id].signature.sides {
+        if affects_sites {
+            self.index(id);
+        }
+    }
+
+    fn index(&mut self, id: Id) {
+        for side in &self.entries[&id].signature.sides {
             if side.holds == Resource::Fork {
                 HAS_FORK_SIGNATURES.store(true, Relaxed);
-                mention(&mut self.forks);
+                self.forks.add(id);
             }
+            // Where the site may lie in a wrapper, the inner site is needed to learn the outer stack.
             for frame in side.site.iter().chain(side.inner.first().filter(|_| !side.matches_by_site())) {
                 mentions::add(frame);
-                mention(self.by_frame.entry(frame.key()).or_default());
+                self.by_frame.entry(frame.key()).or_default().add(id);
             }
         }
     }
@@ -219,13 +142,25 @@ impl SignatureTable {
 
 /// Applies a signature to this process at once.
 pub fn apply(guarded: &Guarded, signature: &Signature) {
-    with_table(guarded, |book| book.put(signature.clone().into()));
+    with_table(guarded, |table| table.put(signature.clone().into()));
     filter::invalidate();
 }
 
-/// Whether the history existed when it was last looked for.
-pub fn has_history() -> bool {
-    HAS_HISTORY.load(Relaxed)
+/// Applies and saves the signature of a starvation or a stall. False if it was known.
+pub fn remember(guarded: &Guarded, signature: Signature) -> bool {
+    let added = with_table(guarded, |table| {
+        table.equivalent(&signature).is_none().then(|| table.put(signature.clone().into()))
+    });
+    let is_new = added.flatten().is_some();
+    if is_new {
+        filter::invalidate();
+        file::update_quietly(|history| {
+            if !history.signatures().any(|other| other.is_equivalent(&signature)) {
+                history.add(signature);
+            }
+        });
+    }
+    is_new
 }
 
 /// Whether a thread that forks may have to yield.
@@ -233,17 +168,38 @@ pub fn has_fork_signatures() -> bool {
     HAS_FORK_SIGNATURES.load(Relaxed)
 }
 
-/// Reads the history, if it has changed since the last time. True if it had.
-pub fn refresh(guarded: &Guarded) -> bool {
-    alt_stack::run(|| {
-        let stamp = file::stamp();
-        HAS_HISTORY.store(stamp.is_some(), Relaxed);
-        let Some(before) =
-            with_table(guarded, |book| book.read_at.replace(stamp)).filter(|&before| before != Some(stamp))
-        else {
-            return false;
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::signature::{Kind, Stall};
+    use crate::runtime::testing::{cycle, side};
+
+    #[test]
+    fn a_frames_version_changes_only_when_its_signature_does() {
+        let (mut table, signature) = (SignatureTable::default(), cycle(vec![side("m", 10), side("m", 20)]));
+        let (id, key) = (signature.id, signature.sides[0].site.as_ref().unwrap().key());
+        let mut put = |signature: Signature| {
+            table.put(signature.into());
+            let mentions = table.mentions(key).unwrap().clone();
+            assert_eq!(mentions.ids, [id]);
+            (mentions.version, table.activate(id).is_some())
         };
-        let signatures = file::load(before.is_none());
-        with_table(guarded, |book| signatures.for_each(|signature| book.put(signature))).is_some()
-    })
+        let (first, is_avoided) = put(signature.clone());
+        assert!(is_avoided);
+        assert_eq!(put(Signature { hangs: 9, ..signature.clone() }), (first, true));
+        let (second, is_avoided) = put(Signature { disabled: true, ..signature });
+        assert!(second != first && !is_avoided);
+    }
+
+    #[test]
+    fn an_active_signature_hears_of_a_later_stall() {
+        let (mut table, signature) = (SignatureTable::default(), cycle(vec![side("m", 30), side("m", 40)]));
+        let id = signature.id;
+        table.put(signature.into());
+        let limit = &table.activate(id).unwrap().0.yield_limit;
+        assert!(!limit.may_have_stalls.load(Relaxed));
+        let stall = Some(Stall { of: id, call: None });
+        table.put(Signature { id: Id(1), kind: Kind::Stall, stall, ..Signature::default() }.into());
+        assert!(limit.may_have_stalls.load(Relaxed) && table.stalls_of(id).count() == 1);
+    }
 }

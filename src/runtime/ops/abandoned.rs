@@ -4,10 +4,14 @@
 //! as nobody wants to join it. After that, each thread that blocks or exits checks whether it was the last one
 //! that could have released the lock. That costs one load in a process that has no such waiter.
 
-use crate::runtime::detect::check::{DeadlockCheck, Finding, SUSPECT_AFTER};
+use super::deadlock;
+use crate::immunity::wait_graph::check::{DeadlockCheck, SUSPECT_AFTER};
+use crate::immunity::wait_graph::kinds::join::Join;
+use crate::immunity::wait_graph::{Property, Wait};
+use crate::runtime::detect::check;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
-use crate::runtime::threads::wait::{Target, Wait, WaitSlot};
+use crate::runtime::threads::wait::WaitSlot;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::{futex, time};
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,6 +27,7 @@ const MOST_FALSE_ALARMS: u32 = 100;
 /// One such waiter, and since when, in milliseconds. One is enough to notice that all threads are blocked.
 static WAITER: AtomicRef<Thread> = AtomicRef::none();
 static SINCE: AtomicU64 = AtomicU64::new(0);
+/// The look that reports it as a suspicion has been taken.
 static IS_OVERDUE: AtomicBool = AtomicBool::new(false);
 static FALSE_ALARMS: AtomicU32 = AtomicU32::new(0);
 /// The exiting thread that is looking after it.
@@ -49,35 +54,39 @@ pub fn on_exit(me: &'static Thread) {
     IS_OVERDUE.store(false, Relaxed);
     FALSE_ALARMS.store(0, Relaxed);
     WAITER.set(Some(first));
-    if LINGERING.get_or_set(me).id() == me.id() {
+    if LINGERING.get_or_set(me) == me {
         linger(me, first);
         LINGERING.set(None);
     }
 }
 
+/// Delays the end of `me` until there is a verdict on `waiter`, or another thread needs that end.
 fn linger(me: &'static Thread, waiter: &'static Thread) {
-    let needs_my_end = |wait: Wait| match wait.target {
-        Target::Join { handle, .. } => handle == me.handle.load(Relaxed),
-        target => target.lock().is_some_and(|lock| lock.is_robust && me.held.find(lock.address).is_some()),
+    let needs_my_end = |Wait { target, .. }| {
+        Join::handle(target) == Some(me.handle())
+            || target.lock().is_some_and(|lock| lock.is_robust && me.held.find(lock.address).is_some())
     };
-    let (mut check, mut finding) = (DeadlockCheck::default(), Finding::Imminent);
+    let is_needed = || {
+        LINGERING.get().is_none()
+            || registry::live().filter_map(|thread| thread.wait.read()).any(needs_my_end)
+    };
+    let mut check = DeadlockCheck::default();
     // Either this thread sees a join, or the joiner sees that it lingers.
     WaitSlot::fence();
-    while let Some(interval) = check.interval(finding, false).filter(|_| !check.is_overdue) {
-        if LINGERING.get().is_none()
-            || registry::live().filter_map(|thread| thread.wait.read()).any(needs_my_end)
-        {
+    while let Some(interval) =
+        check.interval(time::now(), false).filter(|_| !check.is_overdue() && !is_needed())
+    {
+        me.parker.park(interval);
+        if !deadlock::look(&mut check, me, waiter) {
             return;
         }
-        me.parker.park(interval);
-        finding = check.look(me, waiter);
     }
 }
 
 /// The caller has published a join, and made the fence.
 #[inline]
 pub fn on_join(handle: usize) {
-    if let Some(thread) = LINGERING.get().filter(|thread| thread.handle.load(Relaxed) == handle) {
+    if let Some(thread) = LINGERING.get().filter(|thread| thread.handle() == handle) {
         LINGERING.set(None);
         thread.parker.unpark();
     }
@@ -94,15 +103,12 @@ pub fn review(me: &'static Thread) {
 /// Whether no thread is running or has a time limit, if `me` now blocks or exits.
 fn is_last_to_run(me: &Thread) -> bool {
     // A condition waiter still holds its mutex here, so the threads that wait for that are about to go on.
-    let released = match me.wait.read().map(|wait| wait.target) {
-        Some(Target::Condition { mutex, .. }) => Some(mutex),
-        _ => None,
-    };
+    let released = me.wait.read().and_then(|wait| wait.target.released_lock());
     WaitSlot::fence();
     registry::live().all(|thread| {
         thread.wait.read().is_some_and(|Wait { target, .. }| {
-            let is_timed = target.can_give_up() || matches!(target, Target::Condition { timed: true, .. });
-            !is_timed && (thread.id() == me.id() || released.is_none() || target.lock() != released)
+            let is_timed = target.can_give_up() || target.is(Property::Timed);
+            !is_timed && (thread == me || released.is_none() || target.lock() != released)
         })
     })
 }
@@ -114,9 +120,9 @@ fn look_briefly(me: &'static Thread) {
     let is_overdue = time::now() >= since + SUSPECT_AFTER && !IS_OVERDUE.swap(true, Relaxed);
     if is_overdue || FALSE_ALARMS.load(Relaxed) < MOST_FALSE_ALARMS && is_last_to_run(me) {
         FALSE_ALARMS.fetch_add(1, Relaxed);
-        let mut check = DeadlockCheck::resumed(waiter, since);
+        let mut check = check::resumed(waiter, since);
         for _ in 0..LOOKS {
-            if matches!(check.look(me, waiter), Finding::Clear | Finding::Deadlock) || !is_last_to_run(me) {
+            if !deadlock::look(&mut check, me, waiter) || !is_last_to_run(me) {
                 break;
             }
             futex::sleep(SETTLING);

@@ -1,67 +1,56 @@
-//! Taking a lock. The fast path makes no allocation, system call or shared write.
+//! Taking a lock, from the quickest way to the most thorough.
+//!
+//! | Function | Lists the lock | Waits visibly | Avoids signatures |
+//! |---|---|---|---|
+//! | [`fast`], [`fast_for_mode`] | yes | never waits | only for sites that have none |
+//! | [`tracked`] | yes | yes | no |
+//! | [`with_immunity`] | yes | yes | yes |
 
-use super::block;
-use crate::runtime::avoid::sites::{self, Route};
-use crate::runtime::avoid::{admission, learn, retry};
+use super::{block, observer};
+use crate::runtime::avoid::admission::Admission;
+use crate::runtime::avoid::sites::{self, Site};
+use crate::runtime::avoid::{learn, retry};
 use crate::runtime::base::filter;
-use crate::runtime::entry::{modes, start};
-use crate::runtime::threads::guard::guard;
+use crate::runtime::history::match_set::MatchedPath;
+use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::held_list::Origin;
-use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::clib::LockState;
-pub use crate::sys::lock::Call;
-use crate::sys::lock::{Lock, Mode, is_acquired};
+use crate::sys::arch;
+use crate::sys::clib::{self, LockState};
+use crate::sys::lock::{Call, Lock, is_acquired};
 use std::ffi::c_int;
-
-/// Makes the call. If it has to wait, other threads can see that.
-#[inline(always)]
-pub fn make(call: Call, me: &'static Thread, lock: Lock) -> c_int {
-    match call {
-        Call::Blocking => block::acquire(me, lock),
-        Call::Try => lock.try_acquire(),
-        Call::Timed(deadline) => block::acquire_by(me, lock, deadline),
-    }
-}
 
 /// Takes a free lock without libc. A timed call is left to libc, which judges its deadline.
 #[inline(always)]
-pub fn make_inline(call: Call, me: &Thread, lock: Lock) -> bool {
+fn take_inline(me: &Thread, lock: Lock, call: Call) -> bool {
     !matches!(call, Call::Timed(_)) && me.acquire_inline(lock, matches!(call, Call::Try))
 }
 
-/// `rest` must do what [`acquire_rest`] does. As a function of its own with the hook's signature it is
-/// reached by a jump, so that the hook needs no stack frame.
+/// Takes the lock, and does not list it yet.
 #[inline(always)]
-pub fn acquire(lock: Lock, site: usize, call: Call, rest: impl FnOnce() -> c_int) -> c_int {
-    if let Some(me) = Thread::current()
-        && filter::is_clear(site)
+fn take(me: &'static Thread, lock: Lock, call: Call) -> c_int {
+    if take_inline(me, lock, call) { 0 } else { block::acquire(me, lock, call) }
+}
+
+/// The fast path. It makes no call, no allocation and no shared write but to the lock. False if more is needed.
+#[inline(always)]
+pub fn fast(me: &Thread, lock: Lock, site: usize, call: Call) -> bool {
+    if filter::is_clear(site)
         && !lock.is_null()
-        && let Some(position) = me.held.room()
-        && make_inline(call, me, lock)
+        && let Some(position) = me.held.next_inline_position()
+        && take_inline(me, lock, call)
     {
         me.held.push_at(position, lock, Origin::Site(site));
-        return 0;
+        return true;
     }
-    rest()
+    false
 }
 
+/// The same, for a mode that keeps sites from being cleared. With `is_marked`, the mode hears of the release.
 #[inline(always)]
-pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
-    match Thread::current() {
-        _ if lock.is_null() => libc::EINVAL,
-        Some(me) if retry::is_expected(me) => acquire_after_refusal(lock, site, call),
-        Some(me) if filter::is_clear(site) => take(me, lock, site, call),
-        Some(me) if lock.mode == Mode::Mutex && call.is_blocking() => modes::lock_mutex(me, lock, site),
-        _ => acquire_slow(lock, site, call),
-    }
-}
-
-/// The fast path, for a mode that keeps sites from being cleared. False if more is needed.
-#[inline(always)]
-pub fn take_at_once(me: &'static Thread, lock: Lock, site: usize, call: Call, is_marked: bool) -> bool {
-    let Some(position) = me.held.room() else { return false };
-    if filter::may_be_watched(site) || !make_inline(call, me, lock) {
+pub fn fast_for_mode(me: &Thread, lock: Lock, site: usize, call: Call, is_marked: bool) -> bool {
+    let Some(position) = me.held.next_inline_position() else { return false };
+    if filter::may_be_watched(site) || !take_inline(me, lock, call) {
         return false;
     }
     me.held.push_at(position, lock, Origin::Site(site));
@@ -71,73 +60,82 @@ pub fn take_at_once(me: &'static Thread, lock: Lock, site: usize, call: Call, is
     true
 }
 
+/// Makes libc's call, so that a deadlock is detected but none is avoided.
 #[inline(always)]
-pub fn take(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-    let status = make(call, me, lock);
+pub fn tracked(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+    let status = block::acquire(me, lock, call);
     if is_acquired(status) {
         me.held.push(lock, Origin::Site(site));
     }
     status
 }
 
-#[inline(never)]
-pub fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
-    let Some(me) = registry::me() else { return call.forward(lock) };
-    if filter::generation() == 0 {
-        guard(me, start::load);
-    }
-    if modes::is_any_on() { modes::acquire(me, lock, site, call) } else { immune(me, lock, site, call) }
-}
-
-#[cold]
-fn acquire_after_refusal(lock: Lock, site: usize, call: Call) -> c_int {
-    let status = acquire_slow(lock, site, call);
-    Thread::current().inspect(|me| retry::note(me, lock.address(), is_acquired(status)));
-    status
-}
-
-/// The acquisition with immunity alone.
+/// Yields first, if the acquisition would instantiate a signature.
 #[inline(always)]
-pub fn immune(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-    let own = if sites::is_plain(me, site) { None } else { route(me, lock, site) };
-    match retry::of(me, lock.address(), site).and_then(|retry| retry.route).or(own) {
-        Some(route) => admission::acquire(me, lock, call, route),
-        None if make_inline(call, me, lock) => {
+pub fn with_immunity(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+    let own = if clear_if_unwatched(me, site) { None } else { matches(me, lock, site) };
+    match retry::of(me, lock.address(), site).and_then(|failed| failed.matched).or(own) {
+        Some(matched) => with_slots(me, lock, call, matched),
+        None if take_inline(me, lock, call) => {
             me.held.push(lock, Origin::Site(site));
             0
         }
-        None => take(me, lock, site, call),
+        None => tracked(me, lock, site, call),
     }
 }
 
-/// The same, for a caller whose own code must stay short.
-#[inline(never)]
-pub fn immune_apart(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-    immune(me, lock, site, call)
+/// Lets the fast path have a site that no signature needed as of `generation`, unless the mode wants it.
+#[inline]
+fn clear(me: &Thread, site: usize, generation: u64) {
+    if generation != 0 && !observer::current().is_some_and(|observer| observer.wants_site(site)) {
+        filter::clear(site, generation, &me.filter_misses);
+    }
+}
+
+/// True if the filter alone shows that no signature mentions the site.
+#[inline]
+fn clear_if_unwatched(me: &Thread, site: usize) -> bool {
+    let generation = filter::generation();
+    let is_unwatched = !filter::may_be_watched(site);
+    if is_unwatched {
+        clear(me, site, generation);
+    }
+    is_unwatched
+}
+
+/// What the signatures have at `address`. If that is nothing, the site is cleared.
+#[inline]
+pub fn site_at(guarded: &Guarded, address: usize) -> Option<&'static Site> {
+    let generation = filter::generation();
+    let site = sites::find(guarded, address, generation);
+    match site {
+        Some(site) => site.cache_if_unconditional(generation),
+        None => clear(guarded.me, address, generation),
+    }
+    site
 }
 
 #[inline(always)]
-fn route(me: &'static Thread, lock: Lock, address: usize) -> Option<Route> {
+fn matches(me: &'static Thread, lock: Lock, address: usize) -> Option<MatchedPath> {
     // Taking a lock once more adds nothing to a cycle.
-    let is_new = || me.held.find_recent(lock.address()).is_none() || is_made_anew(me, lock);
-    if let Some(post) = sites::direct_post(address) {
-        return is_new().then(|| post.into());
+    let is_new = || me.held.find_recent(lock.address()).is_none() || is_entry_stale(me, lock);
+    if let Some(set) = sites::unconditional_set(address) {
+        return is_new().then(|| set.into());
     }
     guard(me, |guarded| {
-        let generation = filter::generation();
-        let mut site = sites::find(guarded, address)?;
-        site.offer_direct(generation);
+        let mut site = site_at(guarded, address)?;
         if site.is_inner {
-            learn::on_acquisition(guarded);
-            site = sites::find(guarded, address)?;
+            // That may close a side, which replaces the site.
+            learn::on_inner_call(guarded);
+            site = site_at(guarded, address)?;
         }
-        is_new().then(|| site.route(guarded, lock.address()))?
+        is_new().then(|| site.matches(guarded, lock.address()))?
     })?
 }
 
 /// Whether the thread's entry is for an earlier lock at this address, which was freed while it was held.
 #[cold]
-fn is_made_anew(me: &Thread, lock: Lock) -> bool {
+fn is_entry_stale(me: &Thread, lock: Lock) -> bool {
     match lock.state() {
         LockState::Free => true,
         LockState::Exclusive(Some(owner)) => owner != me.tid(),
@@ -145,12 +143,44 @@ fn is_made_anew(me: &Thread, lock: Lock) -> bool {
     }
 }
 
-/// For calls that can wait but take no lock of their own.
+/// Takes the lock and claims its slots.
 #[inline]
-pub fn pass_by(me: &'static Thread, site: usize) {
-    if !filter::is_clear(site) && !sites::is_plain(me, site) {
+fn with_slots(me: &'static Thread, lock: Lock, call: Call, matched: MatchedPath) -> c_int {
+    // Another processor probably had the slots last. They can be on their way while the lock is taken.
+    matched.set.matches.first().inspect(|first| arch::prefetch(first.signature));
+    let admission = Admission::new(me, lock.address(), matched);
+    let status = if matched.set.claims_early {
+        claim_and_take(me, &admission, lock, call)
+    } else {
+        match take(me, lock, call) {
+            status if is_acquired(status) => admission.enter(lock, call, status, block::acquire),
+            status => status,
+        }
+    };
+    if is_acquired(status) && !me.held.push(lock, Origin::Claimed(matched.set.into())) {
+        admission.leave();
+    }
+    status
+}
+
+#[inline(never)]
+fn claim_and_take(me: &'static Thread, admission: &Admission, lock: Lock, call: Call) -> c_int {
+    if let failure @ 1.. = admission.enter_early(call) {
+        return failure;
+    }
+    let status = clib::with_cleanup(false, &|| admission.leave(), || take(me, lock, call));
+    if !is_acquired(status) {
+        admission.leave();
+    }
+    status
+}
+
+/// For a call that can wait but takes no lock of its own. An open side may have waited here.
+#[inline]
+pub fn learn_at(me: &'static Thread, site: usize) {
+    if !filter::is_clear(site) && !clear_if_unwatched(me, site) {
         guard(me, |guarded| {
-            sites::find(guarded, site).filter(|site| site.is_inner).map(|_| learn::on_acquisition(guarded))
+            site_at(guarded, site).filter(|site| site.is_inner).map(|_| learn::on_inner_call(guarded))
         });
     }
 }

@@ -1,20 +1,23 @@
-//! Waiting for a lock or a thread.
+//! Waiting for a lock or a thread, in a way that other threads can see.
 //!
 //! A thread publishes its wait, takes one look, and makes the program's own call. So it keeps its place among
 //! libc's waiters. Only a thread that has seen a possible hang waits with time limits, to look again.
 
-use super::abandoned;
+use super::observer::{self, JoinCall};
+use super::{abandoned, deadlock};
+use crate::immunity::wait_graph::Target;
+use crate::immunity::wait_graph::check::{DeadlockCheck, FIRST_INTERVAL};
+use crate::immunity::wait_graph::kinds::join::Join;
+use crate::immunity::wait_graph::kinds::lock::LockWait;
 use crate::runtime::avoid::yielding;
-use crate::runtime::detect::check::{DeadlockCheck, FIRST_INTERVAL};
-use crate::runtime::detect::outlook::{self, Outlook};
-use crate::runtime::threads::registry;
+use crate::runtime::detect::precheck::{self, Precheck};
+use crate::runtime::threads::joiners;
 use crate::runtime::threads::thread::Thread;
-use crate::runtime::threads::wait::{Target, WaitSlot};
+use crate::runtime::threads::wait::WaitSlot;
 use crate::sys::clib::{self, LockState};
-use crate::sys::lock::{Deadline, Lock, Mode};
-use crate::sys::{futex, real, time};
+use crate::sys::lock::{Call, Deadline, Lock, Mode};
+use crate::sys::{futex, time};
 use std::ffi::c_int;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// A thread that has got its lock shows as waiting for a moment longer, so a cycle must last for some looks.
@@ -27,16 +30,24 @@ const PAUSES: std::ops::Range<Duration> = Duration::from_micros(20)..Duration::f
 const SPINS_BEFORE_SEARCH: u32 = 20;
 const SPINS_FOR_PAUSE: u32 = 20_000;
 
-#[inline(never)]
-pub fn acquire(me: &'static Thread, lock: Lock) -> c_int {
-    #[cfg(dimmunix_inject_fault)]
-    crate::runtime::threads::guard::contained(|| assert!(me.held.count() == usize::MAX, "injected fault"));
-    if crate::runtime::entry::modes::is_tracing() && lock.looks_unavailable() {
-        crate::runtime::modes::trace::calls::blocking(me, lock);
+/// Makes the program's call. The lock is not listed yet.
+#[inline(always)]
+pub fn acquire(me: &'static Thread, lock: Lock, call: Call) -> c_int {
+    match call {
+        Call::Blocking => acquire_untimed(me, lock),
+        Call::Try => lock.try_acquire(),
+        Call::Timed(deadline) => acquire_timed(me, lock, deadline),
     }
+}
+
+#[inline(never)]
+fn acquire_untimed(me: &'static Thread, lock: Lock) -> c_int {
+    #[cfg(dimmunix_inject_fault)]
+    crate::runtime::base::shutoff::contained(|| assert!(me.held.count() == usize::MAX, "injected fault"));
+    observer::notify(|mode| mode.before_blocking(me, lock));
     let info = lock.info();
-    waiting(me, Target::Lock(info), || {
-        alert_yielding_holder(lock);
+    waiting(me, LockWait::untimed(info), || {
+        yielding::wake_yielding_holder(lock);
         // A writer whose wait times out lets in the readers behind it, which changes the lock's policy.
         let early = is_suspect(me, Some(lock))
             .then(|| keep_looking(me, info.wait_blocks_readers(), |span| lock.acquire_within(span)));
@@ -46,38 +57,34 @@ pub fn acquire(me: &'static Thread, lock: Lock) -> c_int {
 
 /// A timed wait closes no deadlock. It is published because it can close a starvation.
 #[inline(never)]
-pub fn acquire_by(me: &'static Thread, lock: Lock, deadline: &Deadline) -> c_int {
-    me.wait.during(Target::TimedLock(lock.info()), me.held.count(), || {
-        alert_yielding_holder(lock);
+fn acquire_timed(me: &'static Thread, lock: Lock, deadline: &Deadline) -> c_int {
+    me.wait.during(LockWait::timed(lock.info()), me.held.count(), || {
+        yielding::wake_yielding_holder(lock);
         lock.acquire_by(*deadline)
     })
 }
 
-/// # Safety
-/// As for `pthread_join`.
-pub unsafe fn join(me: &'static Thread, handle: libc::pthread_t, result: *mut usize) -> c_int {
-    let join_within = |span: Duration| match real::TIMED_JOIN.optional() {
-        // SAFETY: the caller's promise.
-        Some(timed_join) => unsafe { timed_join(handle, result, &time::after(libc::CLOCK_REALTIME, span)) },
-        // Bionic has no timed join. The next look finds the thread gone.
-        None => {
+/// For a join without a time limit.
+pub fn join(me: &'static Thread, call: JoinCall) -> c_int {
+    let join_within = |span: Duration| {
+        call.until(&time::after(libc::CLOCK_REALTIME, span)).unwrap_or_else(|| {
+            // There is no timed join. The next look finds the thread gone.
             futex::sleep(span.min(FIRST_INTERVAL));
             libc::ETIMEDOUT
-        }
+        })
     };
-    outlook::as_joiner(me, || {
-        waiting(me, Target::Join { handle: handle as usize, timed: false }, || {
-            abandoned::on_join(handle as usize);
+    joiners::counted(me, || {
+        waiting(me, Join::of(call.handle(), false), || {
+            abandoned::on_join(call.handle());
             let early = is_suspect(me, None).then(|| keep_looking(me, false, join_within));
-            // SAFETY: the caller's promise.
-            early.flatten().unwrap_or_else(|| unsafe { real::JOIN.get()(handle, result) })
+            early.flatten().unwrap_or_else(|| call.without_limit())
         })
     })
 }
 
 /// For a join that can give up. `join` makes the call.
 pub fn join_briefly(me: &'static Thread, handle: usize, join: impl FnOnce() -> c_int) -> c_int {
-    waiting(me, Target::Join { handle, timed: true }, || {
+    waiting(me, Join::of(handle, true), || {
         abandoned::on_join(handle);
         join()
     })
@@ -101,29 +108,29 @@ fn waiting(me: &'static Thread, target: Target, body: impl FnOnce() -> c_int) ->
 fn resume_interrupted_wait(me: &'static Thread) {
     WaitSlot::fence();
     if let Some(wait) = me.wait.read().filter(|wait| !wait.target.can_give_up())
-        && outlook::of(me, wait, me.wait.holding(wait)) == Outlook::Cycle
+        && precheck::of(me, wait, me.wait.awaited_lock(wait)) == Precheck::Cycle
     {
         futex::sleep(FIRST_INTERVAL);
-        DeadlockCheck::default().look(me, me);
+        deadlock::look(&mut DeadlockCheck::default(), me, me);
     }
 }
 
-/// `lock` is `None` for a join.
+/// Whether the thread's published wait may be part of a hang. `lock` is `None` for a join.
 #[inline]
 fn is_suspect(me: &'static Thread, lock: Option<Lock>) -> bool {
     let Some(wait) = me.wait.read() else { return false };
     for looks in 0.. {
-        let holding = lock.map(|lock| match lock.state() {
+        let state = lock.map(|lock| match lock.state() {
             LockState::Unnamed if lock.is_free_within(SPINS_BEFORE_SEARCH) => LockState::Free,
             LockState::Exclusive(Some(owner)) if owner == me.tid() && lock.notices_relock() => {
                 LockState::Free
             }
-            holding => holding,
+            state => state,
         });
-        match outlook::of(me, wait, holding) {
-            Outlook::Clear => break,
-            Outlook::Cycle if looks < LOOKS_AT_CYCLE => pause(lock, looks),
-            Outlook::Unsettled if looks < LOOKS_AT_UNSETTLED => pause(lock, looks),
+        match precheck::of(me, wait, state) {
+            Precheck::Clear => break,
+            Precheck::Cycle if looks < LOOKS_AT_CYCLE => pause(lock, looks),
+            Precheck::Unsettled if looks < LOOKS_AT_UNSETTLED => pause(lock, looks),
             _ => return true,
         }
     }
@@ -151,26 +158,6 @@ fn keep_looking(me: &'static Thread, is_costly: bool, wait_for: impl Fn(Duration
             libc::ETIMEDOUT => {}
             status => return Some(status),
         }
-        let finding = check.look(me, me);
-        interval = check.interval(finding, is_costly)?;
-    }
-}
-
-/// If the holder is yielding, this wait may have closed a starvation. It would see that at its next
-/// check, but should not make us wait so long.
-#[inline]
-fn alert_yielding_holder(lock: Lock) {
-    let listed = |thread: &Thread| thread.held.find_recent(lock.address());
-    if yielding::any_in_the_way()
-        && let Some(holder) = match lock.state() {
-            LockState::Exclusive(Some(tid)) => registry::owner(tid, listed).map(|(holder, _)| holder),
-            LockState::Unnamed => {
-                registry::live().find(|thread| thread.in_the_way.load(Relaxed) && listed(thread).is_some())
-            }
-            _ => None,
-        }
-        && holder.in_the_way.load(Relaxed)
-    {
-        holder.parker.unpark();
+        interval = deadlock::look(&mut check, me, me).then(|| check.interval(time::now(), is_costly))??;
     }
 }

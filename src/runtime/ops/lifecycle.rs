@@ -1,20 +1,16 @@
-//! Threads starting, ending and being joined.
+//! Threads starting and ending.
+//!
+//! The creator gets the new thread's record, so a thread that starts has no allocation to make. A thread holds its
+//! own life like a lock, which a joiner waits for, and so it can have slots in a signature for as long as it lives.
 
-use super::{abandoned, acquire, block};
-use crate::format::trace::Op;
+use super::{abandoned, acquire, observer};
 use crate::runtime::avoid::admission::Admission;
-use crate::runtime::avoid::sites;
 use crate::runtime::base::filter;
-use crate::runtime::entry::{modes, start};
-use crate::runtime::modes::trace;
-use crate::runtime::stacks::frames::FrameInfo;
-use crate::runtime::threads::guard::guard;
-use crate::runtime::threads::registry;
+use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::{State, Thread};
+use crate::runtime::threads::{exit_key, registry};
 use crate::sys::flags::Flag;
-use crate::sys::hash::mix;
-use crate::sys::lock::Deadline;
-use crate::sys::{clib, errno, os, real, tls};
+use crate::sys::{clib, errno, tls};
 use std::ffi::c_int;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -37,18 +33,13 @@ pub struct Start {
 
 thread_trampoline!(trampoline, begin);
 
-fn lock_bit(lock: usize) -> u64 {
-    1 << (mix(0, lock as u64) % 64)
-}
-
-/// `create` makes the real call with the routine and argument that it is given.
+/// `create` makes libc's call with the routine and argument that it is given.
 #[inline]
-pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
-    let prepared = registry::me().and_then(|me| Some((me, guard(me, |guarded| prepare(guarded, &start))?)));
-    let Some((me, child)) = prepared else { return create(start) };
-    modes::creating(me, child);
+pub fn create(me: &'static Thread, start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
+    let Some(child) = guard(me, |guarded| prepare(guarded, &start)) else { return create(start) };
+    observer::notify(|mode| mode.before_create(me, child));
     // The thread cannot yield before it exists, and whoever holds the lock now may be about to join it.
-    Admission::of_life(me, child).inspect(|life| life.force());
+    Admission::of_life(me, child).inspect(Admission::force);
     let status = create(Start { routine: trampoline as *const () as usize, argument: child.id() });
     if status != 0 {
         discard(me, child);
@@ -56,67 +47,54 @@ pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
     status
 }
 
-fn prepare(guarded: &crate::runtime::threads::guard::Guarded, start: &Start) -> &'static Thread {
-    let (me, child) = (guarded.me, registry::allocate());
+fn prepare(guarded: &Guarded, start: &Start) -> &'static Thread {
+    let child = registry::allocate();
+    // Sites are return addresses, which lie one past their instruction.
     let site = Some(start.routine.wrapping_add(1)).filter(|&site| !filter::is_clear(site));
-    child.spawn.post.set(site.and_then(|site| sites::find(guarded, site)?.whole_post()));
-    child.spawn.routine.store(start.routine, Relaxed);
-    child.spawn.argument.store(start.argument, Relaxed);
-    show_argument(child, start.argument);
-    child.spawn.creator.store(me.id(), Relaxed);
     child
         .spawn
-        .creator_locks
-        .store(me.held.entries().rev().take(8).fold(0, |bits, entry| bits | lock_bit(entry.lock)), Relaxed);
+        .set_matches(site.and_then(|site| acquire::site_at(guarded, site)?.whole_set()).map(Into::into));
+    child.spawn.routine.store(start.routine, Relaxed);
+    child.spawn.argument.store(start.argument, Relaxed);
+    child.spawn.set_creator(guarded.me);
+    show_argument(child, start.argument);
     child
 }
 
+/// Frees a record that no thread has adopted.
 fn discard(me: &'static Thread, record: &'static Thread) {
-    Admission::of_life(me, record).inspect(|life| life.leave());
-    record.spawn.post.set(None);
+    Admission::of_life(me, record).inspect(Admission::leave);
     show_argument(record, 0);
     registry::free(record);
 }
 
+/// The first code of a new thread. The trampoline then jumps to the routine that this returns, and leaves no frame.
 extern "C" fn begin(id: usize) -> Start {
     // SAFETY: `create` passes an id.
     let record = unsafe { Thread::from_id(id) };
     let start =
         Start { routine: record.spawn.routine.load(Relaxed), argument: record.spawn.argument.load(Relaxed) };
     show_argument(record, 0);
-    shelter_from_signals(|| match Thread::current() {
-        // A signal handler, or another library's start routine, has locked already.
+    // A signal handler that locks meanwhile is forwarded, and does not get the thread a second record.
+    Flag::Untracked.set(true);
+    errno::preserve(|| match Thread::current() {
+        // A handler, or another library's start routine, has locked already.
         Some(me) => discard(me, record),
         None => registry::adopt(record),
     });
+    Flag::Untracked.set(false);
     start
 }
 
-/// A handler that locks meanwhile is forwarded, and does not get the thread a second record.
-fn shelter_from_signals(body: impl FnOnce()) {
-    Flag::Untracked.set(true);
-    errno::preserve(body);
-    Flag::Untracked.set(false);
-}
-
-pub fn was_spawned_under(thread: &Thread, creator: &Thread, lock: usize) -> bool {
-    thread.spawn.creator.load(Relaxed) == creator.id()
-        && thread.spawn.creator_locks.load(Relaxed) & lock_bit(lock) != 0
-}
-
-pub fn is_process_entry(frame_info: &FrameInfo) -> bool {
-    frame_info.code.function == Some(os::entry_point())
-}
-
-/// The program's own destructors may lock, so the record lasts until libc's last round of them.
+/// The exit key's destructor. The program's own destructors may lock, so the record lasts until libc's last round.
 pub fn on_destructor(me: &'static Thread) {
-    me.destructor_calls.set(me.destructor_calls.get() + 1);
-    if me.destructor_calls.get() < clib::DESTRUCTOR_ROUNDS {
-        return start::call_at_thread_exit(me);
+    me.destructor_rounds.set(me.destructor_rounds.get() + 1);
+    if me.destructor_rounds.get() < clib::DESTRUCTOR_ROUNDS {
+        return exit_key::arm(me.id());
     }
     Admission::leave_all(me, me);
-    modes::forget(me);
-    me.spawn.post.set(None);
+    observer::notify(|mode| mode.on_thread_exit(me));
+    me.spawn.set_matches(None);
     let holds_locks = me.held.entries().next().is_some();
     me.set_state(State::Exited);
     if holds_locks {
@@ -127,56 +105,4 @@ pub fn on_destructor(me: &'static Thread) {
     Flag::Untracked.set(true);
     tls::set::<{ tls::RECORD }>(0);
     if holds_locks { registry::keep_exited(me) } else { registry::free(me) }
-}
-
-/// The program has given a thread a name.
-pub fn note_name(handle: usize, name: &[u8]) {
-    let Some(me) = registry::me() else { return };
-    let is_named = |thread: &&Thread| thread.handle.load(Relaxed) == handle;
-    [me].into_iter().chain(registry::live()).find(is_named).inspect(|thread| thread.set_last_name(name));
-}
-
-/// # Safety
-/// As for `pthread_join`.
-pub unsafe fn join(handle: libc::pthread_t, result: *mut usize, site: usize) -> c_int {
-    // SAFETY: the caller's promise.
-    unsafe { join_by(Op::Acquire, handle, result, None, &mut || wait_for_end(handle, result, site)) }
-}
-
-/// For every kind of join. `join` makes the call.
-///
-/// # Safety
-/// As for `pthread_join`.
-pub unsafe fn join_by(
-    op: Op,
-    handle: libc::pthread_t,
-    result: *mut usize,
-    deadline: Option<Deadline>,
-    join: &mut dyn FnMut() -> c_int,
-) -> c_int {
-    let Some(me) = registry::me() else { return join() };
-    let join =
-        &mut || if op == Op::Acquire { join() } else { block::join_briefly(me, handle as usize, &mut *join) };
-    if modes::is_tracing() {
-        // SAFETY: the caller's promise.
-        return trace::calls::join(me, op, handle as usize, deadline, join, &|| unsafe {
-            real::JOIN.get()(handle, result)
-        });
-    }
-    let status = join();
-    if status == 0 {
-        modes::joined(me, handle as usize);
-    }
-    status
-}
-
-/// # Safety
-/// As for `pthread_join`.
-unsafe fn wait_for_end(handle: libc::pthread_t, result: *mut usize, site: usize) -> c_int {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let Some(me) = registry::me() else { return real::JOIN.get()(handle, result) };
-        acquire::pass_by(me, site);
-        block::join(me, handle, result)
-    }
 }

@@ -1,76 +1,49 @@
-//! Releasing a lock.
+//! Releasing a lock that the fast path could not: it is not on top of the list, is marked, or is another thread's.
+//!
+//! The entry leaves the list before the lock is released, so no list has a lock that another thread may own by then.
+//! Slots are given up after the release, so a thread that is woken for them finds the lock free.
 
+use super::observer;
 use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::learn;
-use crate::runtime::base::lossy_set::LossySet;
-use crate::runtime::entry::modes;
+use crate::runtime::history::match_set::MatchSet;
 use crate::runtime::threads::guard::guard;
 use crate::runtime::threads::held_list::Entry;
-use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::{State, Thread};
+use crate::runtime::threads::{handoffs, registry};
 use crate::sys::clib::LockState;
-use crate::sys::hash::mix;
-use crate::sys::lock::{Lock, Mode};
+use crate::sys::lock::Lock;
 use std::ffi::c_int;
 
-/// Acquisitions whose lock another thread has released: the program uses it as a semaphore.
-static HANDED_OFF: LossySet<1024> = LossySet::new();
-
-pub fn was_handed_off(lock: usize, site: usize) -> bool {
-    HANDED_OFF.contains(mix(mix(0, lock as u64), site as u64))
-}
-
-/// `rest` must do what [`release_rest`] does; see [`crate::runtime::ops::acquire::acquire`].
-#[inline(always)]
-pub fn release(lock: Lock, rest: impl FnOnce() -> c_int) -> c_int {
-    match Thread::current() {
-        _ if lock.is_null() => libc::EINVAL,
-        Some(me) if me.held.pop(lock.address()) => me.release(lock),
-        _ => rest(),
-    }
-}
-
-#[inline(always)]
-pub fn release_rest(lock: Lock) -> c_int {
-    match Thread::current() {
-        Some(me) if lock.mode == Mode::Mutex => modes::unlock_mutex(me, lock),
-        _ => release_slow(lock),
-    }
-}
+/// A longer list is not searched each time that a lock is initialized.
+const MOST_SEARCHED: usize = 4096;
 
 #[inline(never)]
-pub fn release_slow(lock: Lock) -> c_int {
-    // A thread that the library no longer serves still takes its entries off.
-    let Some(me) = Thread::current().or_else(registry::me) else { return lock.release() };
-    if modes::is_tracing() {
-        crate::runtime::modes::trace::calls::release(
-            me,
-            lock,
-            me.held.find_recent(lock.address()).map(|entry| entry.mode),
-        );
-    }
+pub fn release(me: &'static Thread, lock: Lock) -> c_int {
+    observer::notify(|mode| mode.before_unlock(me, lock));
     let Some(entry) = me.held.remove(lock.address()) else { return release_for_another(me, lock) };
-    modes::releasing(me, entry.lock);
+    observer::notify(|mode| mode.after_unlisting(me, entry.lock));
     let status = me.release(lock);
-    if let Some(post) = entry.post() {
-        if post.is_provisional {
-            guard(me, |guarded| learn::on_release(guarded, entry.lock, post.site));
-        }
-        Admission::new(me, me, entry.lock, post.into()).leave();
+    if entry.matches().is_some_and(|set| MatchSet::of(set).is_provisional) {
+        guard(me, |guarded| learn::on_release(guarded, entry.lock, entry.site()));
     }
-    modes::released(me, me, entry.lock);
+    finish(me, me, &entry);
     status
+}
+
+#[inline(always)]
+fn finish(me: &'static Thread, holder: &Thread, entry: &Entry) {
+    Admission::of_entry(me, holder, entry).inspect(Admission::leave);
+    observer::notify(|mode| mode.after_unlock(me, holder, entry.lock));
 }
 
 /// A lock is initialized. If the thread has it in its list, as after a fork, it no longer holds it.
 /// Where a lock names its owner, that shows by itself.
-pub fn forget(address: usize) {
-    let Some(me) = Thread::current().or_else(registry::me) else { return };
-    while let Some(entry) = (me.held.count() < 4096).then(|| me.held.find(address)).flatten() {
+pub fn forget(me: &'static Thread, address: usize) {
+    while let Some(entry) = (me.held.count() < MOST_SEARCHED).then(|| me.held.find(address)).flatten() {
         me.held.remove(address);
-        modes::releasing(me, address);
-        Admission::leave_for(me, me, &entry);
-        modes::released(me, me, address);
+        observer::notify(|mode| mode.after_unlisting(me, address));
+        finish(me, me, &entry);
     }
 }
 
@@ -81,26 +54,46 @@ fn release_for_another(me: &'static Thread, lock: Lock) -> c_int {
     }
     let listed = |thread: &Thread| thread.held.find(lock.address());
     let mut struck = None;
-    let mut strike = |(holder, entry): (&'static Thread, Entry)| {
-        HANDED_OFF.insert(mix(mix(0, entry.lock as u64), entry.site() as u64));
-        if struck.is_none() && holder.held.strike(&entry) {
+    let strike_out = |(holder, entry): (&'static Thread, Entry)| {
+        handoffs::insert(entry.lock, entry.site());
+        if struck.is_none() && holder.held.strike_out(&entry) {
             struck = Some((holder, entry));
         }
     };
     match lock.state() {
         LockState::Free => {}
-        LockState::Exclusive(Some(tid)) => registry::owner(tid, listed).into_iter().for_each(strike),
+        LockState::Exclusive(Some(tid)) => registry::owner(tid, listed).into_iter().for_each(strike_out),
         // Any of several readers may be the one.
         _ => {
             let holders = registry::all().filter(|thread| thread.state() != State::Unused);
-            holders.filter_map(|thread| Some((thread, listed(thread)?))).for_each(&mut strike);
+            holders.filter_map(|thread| Some((thread, listed(thread)?))).for_each(strike_out);
         }
     }
     let status = lock.release();
     if let Some((holder, entry)) = struck {
-        modes::releasing(holder, entry.lock);
-        Admission::leave_for(me, holder, &entry);
-        modes::released(me, holder, entry.lock);
+        observer::notify(|mode| mode.after_unlisting(holder, entry.lock));
+        finish(me, holder, &entry);
     }
     status
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::ops::acquire;
+    use crate::runtime::testing;
+    use crate::sys::lock::{Call, Mode};
+
+    #[test]
+    fn a_release_by_another_thread_is_a_handoff() {
+        let (holder, me) = (testing::other_thread(), testing::unlisted_thread());
+        let memory = Box::leak(Box::new(libc::PTHREAD_RWLOCK_INITIALIZER));
+        // SAFETY: it is a read-write lock, and is never freed.
+        let lock = unsafe { Lock::new(&raw mut *memory as usize, Mode::Read) };
+        crate::sys::real::resolve();
+        assert_eq!(acquire::tracked(holder, lock, 5, Call::Try), 0);
+        assert!(holder.held.find(lock.address()).is_some() && !handoffs::contains(lock.address(), 5));
+        assert_eq!((release(me, lock), lock.state()), (0, LockState::Free));
+        assert!(holder.held.find(lock.address()).is_none() && handoffs::contains(lock.address(), 5));
+    }
 }

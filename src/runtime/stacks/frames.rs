@@ -1,67 +1,47 @@
-//! Return addresses: their module, their unwind rule and their site, cached without a lock.
+//! What is known about each return address, and the walk from one frame to the next.
+//!
+//! An address is looked up in its module once, on the alternate stack. After that it is found in a cache that has
+//! no lock, so that a walk over known frames makes no system call.
 
-use crate::format::signature::{Frame, Module};
-use crate::runtime::avoid::sites::Site;
-use crate::runtime::base::filter;
-use crate::runtime::entry::modes;
-use crate::runtime::threads::guard::{Guarded, guard};
-use crate::runtime::threads::registry;
+use super::modules::{self, MappedModule};
+use crate::format::signature::{Frame, INNER_DEPTH};
+use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
 use crate::sys::arch::Registers;
-use crate::sys::atomic_ref::AtomicRef;
-use crate::sys::elf::ElfFile;
 use crate::sys::hash::mix;
-use crate::sys::module::Loaded;
 use crate::sys::unwind::{self, Code};
-use crate::sys::{alt_stack, os, real, trust};
-use std::ffi::c_int;
-use std::ops::Range;
-use std::sync::Arc;
+use crate::sys::{alt_stack, os, real};
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 const BUCKETS: usize = 2048;
 /// Generated code can bring new return addresses forever. Later ones count as unknown.
-const MOST_SPOTS: usize = 200_000;
-
-/// A module at one address.
-pub struct MappedModule {
-    pub module: Arc<Module>,
-    pub bias: usize,
-    range: Range<usize>,
-    /// libc or the loader.
-    pub is_system: bool,
-    is_ours: bool,
-    loaded: AtomicBool,
-}
+const MOST_CACHED: usize = 200_000;
 
 /// A return address.
 #[derive(Default)]
 pub struct FrameInfo {
     pub address: usize,
+    /// `None` for generated code.
     pub mapped: Option<&'static MappedModule>,
     /// As [`Frame::key`] and [`Frame::function_key`], or 0.
     pub key: u64,
     pub function_key: u64,
     pub code: Code,
-    pub site: AtomicRef<Site>,
-    /// The filter generation for which `site` holds.
-    pub checked: AtomicU64,
 }
 
-static MODULES: AppendList<MappedModule> = AppendList::new();
-static SPOTS: [AppendList<FrameInfo>; BUCKETS] = [const { AppendList::new() }; BUCKETS];
-static SPOT_COUNT: AtomicUsize = AtomicUsize::new(0);
+static CACHE: [AppendList<FrameInfo>; BUCKETS] = [const { AppendList::new() }; BUCKETS];
+static CACHED: AtomicUsize = AtomicUsize::new(0);
 
 impl FrameInfo {
     pub fn frame(&self) -> Option<Frame> {
-        let mapped = self.mapped?;
-        let offset = |address: usize| address.wrapping_sub(mapped.bias) as u64;
-        Some(Frame {
-            module: mapped.module.clone(),
-            offset: offset(self.address),
-            function: self.code.function.map(offset),
-        })
+        Some(self.mapped?.frame(self.address, self.code.function))
+    }
+
+    /// Whether this describes the code that is at `address` now.
+    #[inline]
+    pub fn is_at(&self, address: usize) -> bool {
+        self.address == address && self.mapped.is_none_or(MappedModule::is_loaded)
     }
 
     pub fn is_in_module_of(&self, other: &Self) -> bool {
@@ -76,84 +56,52 @@ impl FrameInfo {
     pub fn is_ours(&self) -> bool {
         self.mapped.is_some_and(|mapped| mapped.is_ours)
     }
-}
 
-/// The module that contains `address`. The caller is on the alternate stack.
-pub fn module_at(address: usize) -> Option<(&'static MappedModule, Loaded)> {
-    // Where the loader cannot be asked, finding a module means reading all of /proc/self/maps.
-    let is_known = |mapped: &&MappedModule| {
-        real::FIND_OBJECT.optional().is_none()
-            && mapped.loaded.load(Relaxed)
-            && mapped.range.contains(&address)
-    };
-    if let Some(mapped) = MODULES.iter().find(is_known) {
-        return Some((mapped, Loaded::again(mapped.range.start, mapped.module.path.clone())?));
+    /// Whether it is libc's or the process's entry point. Such frames start every thread.
+    fn is_start_up_code(&self) -> bool {
+        self.is_system() || self.code.function == Some(os::entry_point())
     }
-    let loaded = Loaded::containing(address)?;
-    let here = || MODULES.iter().filter(|mapped| mapped.range == loaded.range);
-    let mapped = here().find(|mapped| mapped.loaded.load(Relaxed)).unwrap_or_else(|| {
-        let identity = loaded.identity();
-        // A module that is loaded again tends to get its old address, and then keeps its frames.
-        let again = here().find(|mapped| mapped.module.identity == identity);
-        again.inspect(|mapped| mapped.loaded.store(true, Relaxed)).unwrap_or_else(|| {
-            MODULES.push(MappedModule {
-                module: Module::new(identity, loaded.path()),
-                bias: loaded.bias,
-                range: loaded.range.clone(),
-                is_system: loaded.is_system_library(),
-                is_ours: loaded.range.contains(&(module_at as *const () as usize)),
-                loaded: true.into(),
-            })
-        })
-    });
-    Some((mapped, loaded))
-}
-
-/// A module's file, for its symbols. The caller of a setuid program could have put another at its path.
-pub fn file_of(module: &Module) -> Option<ElfFile> {
-    let is_safe = !os::is_secure_execution() || trust::is_roots(&module.path);
-    is_safe.then(|| ElfFile::open(&module.path))?.filter(|file| file.identity() == module.identity)
 }
 
 #[inline]
 fn bucket(address: usize) -> &'static AppendList<FrameInfo> {
-    &SPOTS[mix(0, address as u64) as usize % BUCKETS]
+    &CACHE[mix(0, address as u64) as usize % BUCKETS]
 }
 
 #[inline]
-pub fn cached(address: usize) -> Option<&'static FrameInfo> {
-    bucket(address).iter().find(|frame_info| {
-        frame_info.address == address && frame_info.mapped.is_none_or(|m| m.loaded.load(Relaxed))
-    })
+fn cached(address: usize) -> Option<&'static FrameInfo> {
+    bucket(address).iter().find(|info| info.is_at(address))
 }
 
+/// `None` if the address is new and the cache is full.
 #[inline]
-pub fn frame_info(_: &Guarded, address: usize) -> Option<&'static FrameInfo> {
+pub fn info(_: &Guarded, address: usize) -> Option<&'static FrameInfo> {
     cached(address).or_else(|| describe(address))
 }
 
 #[cold]
 fn describe(address: usize) -> Option<&'static FrameInfo> {
-    if SPOT_COUNT.load(Relaxed) >= MOST_SPOTS {
+    if CACHED.load(Relaxed) >= MOST_CACHED {
         return None;
     }
     alt_stack::run(|| {
-        let module = module_at(address.wrapping_sub(1));
+        let module = modules::containing(address.wrapping_sub(1));
         cached(address).or_else(|| {
-            let mut frame_info = FrameInfo { address, ..FrameInfo::default() };
+            let mut info = FrameInfo { address, ..FrameInfo::default() };
             if let Some((mapped, loaded)) = module {
-                let key = |address: usize| mapped.module.key_of(address.wrapping_sub(mapped.bias) as u64);
-                frame_info.code = unwind::describe(&loaded, address);
-                (frame_info.mapped, frame_info.key, frame_info.function_key) =
-                    (Some(mapped), key(address), frame_info.code.function.map_or(0, key));
+                let key = |address: usize| mapped.module.key_of(mapped.offset_of(address));
+                info.code = unwind::describe(&loaded, address);
+                (info.mapped, info.key, info.function_key) =
+                    (Some(mapped), key(address), info.code.function.map_or(0, key));
             }
-            SPOT_COUNT.fetch_add(1, Relaxed);
-            Some(bucket(address).push(frame_info))
+            CACHED.fetch_add(1, Relaxed);
+            Some(bucket(address).push(info))
         })
     })
 }
 
-/// The frames of a stack, each with its stack pointer, innermost first and without the library's own.
+/// The frames of a stack, each with its stack pointer, innermost first and without the library's own. `read`
+/// returns the word at an address of that stack.
 #[inline(always)]
 pub fn walk(
     guarded: &Guarded,
@@ -164,37 +112,39 @@ pub fn walk(
     std::iter::from_fn(move || {
         loop {
             let at = match last {
-                Some((frame_info, at)) => frame_info.code.rule?.step(at, &mut read)?,
+                Some((callee, at)) => callee.code.rule?.step(at, &mut read)?,
                 None => from,
             };
-            let frame_info = frame_info(guarded, at.ip)?;
-            last = Some((frame_info, at));
-            if !frame_info.is_ours() {
-                return Some((frame_info, at.sp));
+            let frame = info(guarded, at.ip)?;
+            last = Some((frame, at));
+            if !frame.is_ours() {
+                return Some((frame, at.sp));
             }
         }
     })
 }
 
-/// # Safety
-/// As for `dlclose`.
-pub unsafe fn close_module(handle: usize) -> c_int {
-    let me = registry::me();
-    // SAFETY: the caller's promise.
-    let status = unsafe { real::DLCLOSE.get()(handle) };
-    // Which modules went is hard to tell, and another may be at the same address by now. Each is
-    // identified again when it is next met.
-    me.and_then(|me| {
-        guard(me, |_| {
-            MODULES
-                .iter()
-                .filter(|mapped| !mapped.is_ours && !mapped.is_system)
-                .for_each(|m| m.loaded.store(false, Relaxed));
-            modes::module_closed();
-            if filter::watches_anything() || modes::is_any_on() {
-                filter::invalidate();
-            }
-        })
-    });
-    status
+/// The same for the calling thread's own stack.
+#[inline(always)]
+pub fn walk_own(guarded: &Guarded, from: Registers) -> impl Iterator<Item = (&'static FrameInfo, usize)> {
+    walk(guarded, from, |address| guarded.me.stack.read(address))
+}
+
+/// A stack as a signature keeps it: without the frames that start a thread, which differ between builds of libc.
+pub fn without_start_up(mut stack: Vec<&FrameInfo>) -> Vec<Frame> {
+    while stack.len() > 1 && stack.last().is_some_and(|frame| frame.is_start_up_code()) {
+        stack.pop();
+    }
+    stack.into_iter().map_while(FrameInfo::frame).collect()
+}
+
+/// The calling thread's frames beyond the signal handler that it is in.
+pub fn interrupted_by_signal(guarded: &Guarded) -> Vec<Frame> {
+    // Where the loader cannot answer without its lock, libgcc would wait for that.
+    let is_safe = real::FIND_OBJECT.optional().is_some();
+    let addresses = if is_safe { unwind::through_libgcc(3 * INNER_DEPTH) } else { Vec::new() };
+    let stack = addresses.into_iter().filter_map(|address| info(guarded, address));
+    let beyond = stack.skip_while(|frame| !frame.code.is_signal_return);
+    let own = beyond.filter(|frame| !frame.is_ours() && !frame.is_start_up_code());
+    own.take(INNER_DEPTH).filter_map(FrameInfo::frame).collect()
 }

@@ -1,69 +1,58 @@
 //! The boundary between the program and the library's own logic.
+//!
+//! Code under [`guard`] is not entered again on the same thread, leaves `errno` as it was, and cannot crash the
+//! program by a panic.
 
 use super::thread::Thread;
-use crate::runtime::base::{filter, log};
-use crate::sys::flags::Flag;
-use crate::sys::{alt_stack, arena, errno, fault};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, compiler_fence};
+use crate::runtime::base::shutoff;
+use crate::sys::alt_stack;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::compiler_fence;
 
-static OFF: AtomicBool = AtomicBool::new(false);
-
-/// After a fault the library only forwards.
-#[inline]
-pub fn is_off() -> bool {
-    OFF.load(Relaxed)
-}
-
-/// Proof that the code runs under [`guard`], so that nothing re-enters it on this thread.
+/// Proof that the code runs under [`guard`].
 pub struct Guarded {
     pub me: &'static Thread,
     _private: (),
 }
 
-/// Runs library logic, keeping `errno` and containing faults. `None` if it did not run to its end:
-/// the caller then does what libc alone would do.
+/// Runs library logic. `None` if it did not run to its end: the caller then does what libc alone would do.
 ///
 /// A hook that is entered from in here, by a signal handler or another preloaded library, gets
 /// `None` too. Never wait for the program in here, since cancellation cannot unwind through it.
 #[inline(never)]
 pub fn guard<T>(me: &'static Thread, body: impl FnOnce(&Guarded) -> T) -> Option<T> {
-    if me.busy.get() || is_off() {
+    if me.busy.get() || shutoff::is_off() {
         return None;
     }
     me.busy.set(true);
     compiler_fence(SeqCst);
-    let result = contained(|| body(&Guarded { me, _private: () }));
+    let result = shutoff::contained(|| body(&Guarded { me, _private: () }));
     compiler_fence(SeqCst);
     me.busy.set(false);
     result
 }
 
-/// The part of [`guard`] that needs no thread record.
-#[inline(always)]
-pub fn contained<T>(body: impl FnOnce() -> T) -> Option<T> {
-    errno::preserve(|| {
-        let result = fault::catch(body);
-        if result.is_none() || arena::is_exhausted() {
-            switch_off();
-        }
-        result
-    })
+/// The same on the alternate stack, with signals and cancellation held off. That takes system calls.
+#[inline]
+pub fn guard_on_alt_stack<T>(me: &'static Thread, body: impl FnOnce(&Guarded) -> T) -> Option<T> {
+    guard(me, |guarded| alt_stack::run(|| body(guarded)))
 }
 
-#[cold]
-fn switch_off() {
-    if !OFF.swap(true, SeqCst) {
-        filter::invalidate();
-        let cause = if arena::is_exhausted() { "out of memory" } else { "internal error" };
-        Flag::Warning.set(true);
-        let warn = || log::warn(&format!("{cause}; deadlock protection is off for this process"));
-        fault::catch(|| alt_stack::with_signals_blocked(warn));
-        Flag::Warning.set(false);
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::testing;
+    use crate::sys::errno;
+
+    #[test]
+    fn it_keeps_errno_and_is_not_entered_twice() {
+        let me = testing::unlisted_thread();
+        errno::set(libc::EAGAIN);
+        let inner = guard(me, |_| {
+            errno::set(libc::ENOENT);
+            guard(me, |_| ())
+        });
+        assert_eq!((inner, std::io::Error::last_os_error().raw_os_error()), (Some(None), Some(libc::EAGAIN)));
+        assert_eq!(guard(me, |_| 7), Some(7));
     }
-}
-
-/// For a program that the lists leave out.
-pub fn switch_off_quietly() {
-    OFF.store(true, SeqCst);
 }

@@ -5,7 +5,6 @@
 //! unlock between any two instructions here. An entry can be stale, say for a mutex that was
 //! initialized again while held, so readers check entries against the lock's own memory.
 
-use crate::runtime::avoid::sites::MatchSet;
 use crate::sys::lock::{Lock, Mode};
 use crate::sys::{errno, os};
 use std::cell::Cell;
@@ -21,11 +20,15 @@ const NEAR: usize = 16;
 /// A bit that no user address has, even with a tag in its top byte.
 const MARKED: u64 = 1 << 55;
 const MODE_SHIFT: u32 = 62;
+/// This is in the same word as the reference, because another thread can read a slot's two words at different times.
+const IS_CLAIMED: u64 = 1 << 61;
 
 /// | Field | Value |
 /// |---|---|
-/// | `lock` | Its address, plus `MARKED` if its release must take the slow path. 0 once struck out. |
-/// | `origin` | The mode in the top two bits. Below them the site, or if claimed the `MatchSet`. |
+/// | `lock` | The lock's address, plus `MARKED` if its release must take the slow path. 0 once struck out. |
+/// | `origin`, bits 62 and 63 | The mode |
+/// | `origin`, bit 61 | `IS_CLAIMED` |
+/// | `origin`, bits 0 to 60 | The site, or with `IS_CLAIMED` a [`MatchRef`] |
 #[derive(Default)]
 struct Slot {
     lock: AtomicU64,
@@ -49,11 +52,35 @@ impl Slot {
     }
 }
 
+/// Refers to the signatures in which an acquisition has claimed slots. The history layer makes these, and knows
+/// what they point to. This layer knows only that the first word there is the site.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct MatchRef(usize);
+
+impl MatchRef {
+    /// # Safety
+    /// `address` is that of a `MatchSet`, which is never freed.
+    #[inline(always)]
+    pub unsafe fn new(address: usize) -> Self {
+        Self(address)
+    }
+
+    #[inline(always)]
+    pub fn address(self) -> usize {
+        self.0
+    }
+
+    fn site(self) -> usize {
+        // SAFETY: see the type.
+        unsafe { *(self.0 as *const usize) }
+    }
+}
+
 /// Where a lock was taken.
 #[derive(Clone, Copy)]
 pub enum Origin {
     Site(usize),
-    Claimed(&'static MatchSet),
+    Claimed(MatchRef),
 }
 
 #[derive(Clone, Copy)]
@@ -68,14 +95,14 @@ impl Entry {
     pub fn site(&self) -> usize {
         match self.origin {
             Origin::Site(site) => site,
-            Origin::Claimed(post) => post.site,
+            Origin::Claimed(matches) => matches.site(),
         }
     }
 
-    pub fn post(&self) -> Option<&'static MatchSet> {
+    pub fn matches(&self) -> Option<MatchRef> {
         match self.origin {
             Origin::Site(_) => None,
-            Origin::Claimed(post) => Some(post),
+            Origin::Claimed(matches) => Some(matches),
         }
     }
 }
@@ -101,16 +128,12 @@ impl Default for HeldList {
     }
 }
 
-/// Marks an origin as a `MatchSet` in the word itself, because another thread can read a slot's two words
-/// at different times.
-const IS_POST: u64 = 1 << 61;
-
 #[inline(always)]
 fn encode(lock: Lock, origin: Origin) -> (u64, u64) {
     let (address, mode) = (lock.address() as u64, (lock.mode as u64) << MODE_SHIFT);
     match origin {
         Origin::Site(site) => (address, site as u64 | mode),
-        Origin::Claimed(post) => (address | MARKED, std::ptr::from_ref(post) as u64 | IS_POST | mode),
+        Origin::Claimed(matches) => (address | MARKED, matches.0 as u64 | IS_CLAIMED | mode),
     }
 }
 
@@ -122,7 +145,7 @@ impl HeldList {
 
     /// The position for [`Self::push_at`], if the fast path can use it.
     #[inline(always)]
-    pub fn room(&self) -> Option<usize> {
+    pub fn next_inline_position(&self) -> Option<usize> {
         Some(self.count()).filter(|&count| count < INLINE)
     }
 
@@ -143,7 +166,7 @@ impl HeldList {
     /// False if there is no memory for it.
     #[inline]
     pub fn push(&self, lock: Lock, origin: Origin) -> bool {
-        match self.room() {
+        match self.next_inline_position() {
             Some(position) => self.push_at(position, lock, origin),
             None => return self.push_deep(lock, origin),
         }
@@ -195,7 +218,7 @@ impl HeldList {
     pub fn pop_marked(&self, address: usize) -> bool {
         let top = self.count().wrapping_sub(1);
         let found = self.inline.get(top).is_some_and(|slot| {
-            slot.lock.load(Relaxed) == address as u64 | MARKED && slot.origin.load(Relaxed) & IS_POST == 0
+            slot.lock.load(Relaxed) == address as u64 | MARKED && slot.origin.load(Relaxed) & IS_CLAIMED == 0
         });
         if found {
             self.count.store(top, Relaxed);
@@ -222,13 +245,9 @@ impl HeldList {
     fn entry(&self, position: usize) -> Option<Entry> {
         let slot = self.slot(position)?;
         let word = slot.origin.load(Relaxed);
-        let value = (word & (IS_POST - 1)) as usize;
-        let origin = if word & IS_POST != 0 {
-            // SAFETY: `encode` sets the bit only on a static reference.
-            Origin::Claimed(unsafe { &*(value as *const MatchSet) })
-        } else {
-            Origin::Site(value)
-        };
+        let value = (word & (IS_CLAIMED - 1)) as usize;
+        let origin =
+            if word & IS_CLAIMED != 0 { Origin::Claimed(MatchRef(value)) } else { Origin::Site(value) };
         Some(Entry { position, lock: slot.address(), mode: Mode::from_bits(word >> MODE_SHIFT), origin })
             .filter(|e| e.lock != 0)
     }
@@ -265,7 +284,7 @@ impl HeldList {
         self.find_below(address, self.count())
     }
 
-    /// As `find`, but in constant time.
+    /// As `find`, but only among the newest entries, so that it takes constant time.
     #[inline]
     pub fn find_recent(&self, address: usize) -> Option<Entry> {
         self.search(address, (0..self.count()).rev().take(INLINE))
@@ -277,6 +296,7 @@ impl HeldList {
         self.search(address, self.count().saturating_sub(INLINE)..self.count())
     }
 
+    /// Removes the newest entry for a lock, or of a deep list any entry for it.
     #[inline]
     pub fn remove(&self, address: usize) -> Option<Entry> {
         let (count, cursor) = (self.count(), self.cursor.get());
@@ -306,7 +326,7 @@ impl HeldList {
     }
 
     /// Strikes out an entry from another thread. False if it has moved or gone.
-    pub fn strike(&self, entry: &Entry) -> bool {
+    pub fn strike_out(&self, entry: &Entry) -> bool {
         self.replace(entry, 0)
     }
 
@@ -330,5 +350,65 @@ impl HeldList {
 
     pub fn clear(&self) {
         self.count.store(0, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn push(list: &HeldList, address: usize, origin: Origin) {
+        // SAFETY: the list does not read the lock.
+        assert!(list.push(unsafe { Lock::new(address, Mode::Write) }, origin));
+    }
+
+    fn sorted(list: &HeldList) -> Vec<(usize, usize)> {
+        let mut entries: Vec<_> = list.entries().map(|entry| (entry.lock, entry.site())).collect();
+        entries.sort_unstable();
+        entries
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(100))]
+        #[test]
+        fn agrees_with_a_vector(steps in prop::collection::vec((0..6u8, any::<prop::sample::Index>()), 0..600)) {
+            let (list, mut model) = (HeldList::default(), Vec::new());
+            for (number, (action, index)) in (1..).zip(steps) {
+                if action < 4 || model.is_empty() {
+                    model.push((number * 8, number));
+                    push(&list, number * 8, Origin::Site(number));
+                    continue;
+                }
+                let (lock, site) = model.remove(index.index(model.len()));
+                match action {
+                    4 => prop_assert!(list.pop(lock) || list.remove(lock).is_some_and(|entry| entry.site() == site)),
+                    _ => prop_assert!(list.strike_out(&list.find(lock).unwrap())),
+                }
+                prop_assert!(list.find(lock).is_none());
+            }
+            prop_assert_eq!(sorted(&list), model);
+        }
+    }
+
+    #[test]
+    fn a_marked_entry_is_not_released_by_the_fast_path() {
+        static SITE: usize = 77;
+        let (list, matches) = (HeldList::default(), MatchRef(&raw const SITE as usize));
+        push(&list, 8, Origin::Site(1));
+        assert!(list.mark(&list.find(8).unwrap()) && !list.pop(8) && list.pop_marked(8));
+        push(&list, 16, Origin::Claimed(matches));
+        assert!(!list.pop(16) && !list.pop_marked(16));
+        let entry = list.remove(16).unwrap();
+        assert_eq!((entry.matches(), entry.site(), entry.mode), (Some(matches), 77, Mode::Write));
+    }
+
+    #[test]
+    fn locks_that_are_never_released_are_forgotten_but_marked_ones_stay() {
+        let list = HeldList::default();
+        push(&list, 8, Origin::Site(1));
+        list.mark_own(8);
+        (2..MOST + 10).for_each(|number| push(&list, number * 8, Origin::Site(1)));
+        assert!(list.count() < MOST && list.find(8).is_some() && list.find(16).is_none());
     }
 }

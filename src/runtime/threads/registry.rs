@@ -1,13 +1,16 @@
-//! All thread records, and how a thread gets one and gives it back. Nothing here takes a lock.
+//! All thread records, and how a thread gets one and gives it back.
+//!
+//! Nothing here takes a lock. The list of records only grows, so a reader needs no protection. A record that it
+//! finds may be freed and given to another thread at any time; the serials of waits tell it when that matters.
 
-use super::guard;
-use super::held_list::Entry;
+use super::exit_key;
 use super::thread::{State, Thread};
-use crate::runtime::entry::start;
 use crate::sys::append_list::AppendList;
 use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::clib::InlineLocks;
 use crate::sys::flags::Flag;
-use crate::sys::{clib, errno, fork_generation, os, tls};
+use crate::sys::{clib, fork_generation, os, tls};
+use once_cell::race::OnceBox;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
@@ -17,14 +20,23 @@ const ADDRESS_BITS: u32 = 48;
 
 static ALL: AppendList<Thread> = AppendList::new();
 static TOTAL: AtomicUsize = AtomicUsize::new(0);
-/// The top of a stack of free records. The bits above the address count changes, against ABA.
+/// The top of a stack of free records.
+///
+/// | Bits | Value |
+/// |---|---|
+/// | 0 to 47 | the id of the top record, or 0 |
+/// | 48 to 63 | how often the word has changed, so that a pop fails if its record was taken and put back meanwhile |
 static FREE: AtomicU64 = AtomicU64::new(0);
+/// A ring of the ids of threads that ended with locks held. `EXITS` counts them.
 static EXITED: [AtomicUsize; MOST_EXITED] = [const { AtomicUsize::new(0) }; MOST_EXITED];
 static ANY_EXITED: AtomicBool = AtomicBool::new(false);
 static EXITS: AtomicUsize = AtomicUsize::new(0);
 /// The record last found for a kernel id.
 static HINTS: [AtomicRef<Thread>; 1024] = [const { AtomicRef::none() }; _];
+/// The process's copy, from which each thread's is made.
+static INLINE_LOCKS: OnceBox<InlineLocks> = OnceBox::new();
 
+/// With the unused ones.
 pub fn all() -> impl Iterator<Item = &'static Thread> {
     ALL.iter()
 }
@@ -33,33 +45,28 @@ pub fn live() -> impl Iterator<Item = &'static Thread> {
     all().filter(|thread| thread.is_live())
 }
 
-/// The calling thread's record. `None` tells a hook to do no more than forward.
-#[inline]
-pub fn me() -> Option<&'static Thread> {
-    Thread::current().or_else(register).filter(|_| !guard::is_off())
+/// True in a child whose fork handler has not run, or never will, as after `vfork` or a raw `clone`.
+/// The records then describe the parent, and nothing may be concluded from them. This is a system call.
+pub fn is_fork_unnoticed() -> bool {
+    Thread::current().is_none_or(|me| me.tid() != os::kernel_thread_id())
 }
 
-#[cold]
-fn register() -> Option<&'static Thread> {
-    if Flag::Untracked.is_set() || guard::is_off() {
-        return None;
-    }
-    Flag::Untracked.set(true);
-    errno::preserve(start::resolve);
-    let enter = || {
-        free_predecessor();
-        let me = allocate();
-        adopt(me);
-        me
-    };
-    let me = (!start::is_too_early() && !guard::is_off()).then(|| guard::contained(enter)).flatten();
-    Flag::Untracked.set(false);
+/// Lets `me`, and the threads that get their record from now on, take free locks without libc.
+pub fn enable_inline_locks(me: &Thread, verified: InlineLocks) {
+    me.inline_locks.set(INLINE_LOCKS.get_or_init(|| verified.into()).for_this_thread());
+}
+
+/// Gives the calling thread a record.
+pub fn register() -> &'static Thread {
+    free_predecessor();
+    let me = allocate();
+    adopt(me);
     me
 }
 
 /// Runs a call of libc's that locks through the hooks, which then only forward.
 #[inline(always)]
-pub fn unseen<T>(me: &Thread, call: impl FnOnce() -> T) -> T {
+pub fn untracked<T>(me: &Thread, call: impl FnOnce() -> T) -> T {
     if !clib::TRAITS.locks_through_hooks {
         return call();
     }
@@ -75,10 +82,10 @@ pub fn unseen<T>(me: &Thread, call: impl FnOnce() -> T) -> T {
 pub fn adopt(me: &'static Thread) {
     me.tid.store(os::thread_id(), Relaxed);
     me.handle.store(os::thread_handle(), Relaxed);
-    me.inline_locks.set(start::inline_locks());
+    me.inline_locks.set(INLINE_LOCKS.get().copied().unwrap_or_default().for_this_thread());
     me.set_state(State::Live);
     tls::set::<{ tls::RECORD }>(me.id());
-    start::call_at_thread_exit(me);
+    exit_key::arm(me.id());
 }
 
 fn update_free(change: impl Fn(usize) -> Option<usize>) -> Option<usize> {
@@ -87,6 +94,7 @@ fn update_free(change: impl Fn(usize) -> Option<usize>) -> Option<usize> {
     FREE.fetch_update(AcqRel, Acquire, next).ok().map(address)
 }
 
+/// An unused record.
 pub fn allocate() -> &'static Thread {
     // SAFETY: the stack holds only ids.
     let record = |id| (id != 0).then(|| unsafe { Thread::from_id(id) });
@@ -101,7 +109,7 @@ pub fn allocate() -> &'static Thread {
 /// gives its record back. That shows when libc gives another such thread the same `pthread_t`.
 fn free_predecessor() {
     let handle = os::thread_handle();
-    live().filter(|thread| thread.handle.load(Relaxed) == handle).for_each(free);
+    live().filter(|thread| thread.handle() == handle).for_each(free);
 }
 
 /// The record's thread no longer uses it.
@@ -109,14 +117,13 @@ pub fn free(thread: &'static Thread) {
     thread.set_state(State::Unused);
     thread.held.clear();
     thread.wait.retract();
-    thread.refusals.set(None);
-    thread.retry.set(None);
+    thread.avoidance.reset();
+    thread.mode.reset();
     thread.busy.set(false);
     thread.stack.forget();
-    thread.destructor_calls.set(0);
+    thread.destructor_rounds.set(0);
     thread.former_tid.store(0, Relaxed);
-    thread.spawn.creator.store(0, Relaxed);
-    thread.spawn.routine.store(0, Relaxed);
+    thread.spawn.clear();
     thread.set_last_name(b"");
     update_free(|top| {
         thread.next_free.store(top, Relaxed);
@@ -155,7 +162,7 @@ pub fn with_tid(tid: i32) -> Option<&'static Thread> {
 }
 
 /// The thread that a lock names as its owner, if `listed` finds the lock among that thread's.
-pub fn owner(tid: i32, listed: impl Fn(&Thread) -> Option<Entry>) -> Option<(&'static Thread, Entry)> {
+pub fn owner<T>(tid: i32, listed: impl Fn(&'static Thread) -> Option<T>) -> Option<(&'static Thread, T)> {
     let is_owner = |thread: &'static Thread| {
         let named = thread.tid() == tid || thread.former_tid.load(Relaxed) == tid;
         (named && thread.state() != State::Unused).then(|| Some((thread, listed(thread)?)))?
@@ -164,4 +171,38 @@ pub fn owner(tid: i32, listed: impl Fn(&Thread) -> Option<Entry>) -> Option<(&'s
     hint.get()
         .and_then(is_owner)
         .or_else(|| all().find_map(is_owner).inspect(|&(thread, _)| hint.set(Some(thread))))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::testing;
+    use std::collections::BTreeSet;
+
+    #[test]
+    fn no_record_is_given_to_two_threads() {
+        let in_use = std::sync::Mutex::new(BTreeSet::new());
+        let churn = || {
+            for _ in 0..5000 {
+                let record = allocate();
+                assert!(in_use.lock().unwrap().insert(record.id()));
+                std::hint::spin_loop();
+                in_use.lock().unwrap().remove(&record.id());
+                free(record);
+            }
+        };
+        std::thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(churn)));
+        assert!(all().count() < 1000, "records are used again");
+    }
+
+    #[test]
+    fn an_owner_is_found_by_its_id_from_before_a_fork() {
+        let thread = testing::other_thread();
+        let (tid, former) = (thread.tid(), testing::other_thread().tid());
+        thread.former_tid.store(former, Relaxed);
+        let found = |tid| owner(tid, |other| (other == thread).then_some(())).is_some();
+        assert!(found(tid) && found(former) && with_tid(tid) == Some(thread));
+        thread.set_state(State::Exited);
+        assert!(found(tid) && with_tid(tid).is_none());
+    }
 }

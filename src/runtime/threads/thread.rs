@@ -1,24 +1,17 @@
-//! A thread's record. Records are reused and never freed, so any thread may keep a reference.
+//! A thread's record. Records are reused and never freed, so any thread may keep a reference to any record.
 
-use super::held_list::HeldList;
-use super::wait::{Wait, WaitSlot};
-use crate::runtime::avoid::learn::Sightings;
-use crate::runtime::avoid::retry::Retry;
-use crate::runtime::avoid::sites::MatchSet;
-use crate::runtime::avoid::yielding::YieldState;
-use crate::runtime::base::rare_cell::RareCell;
-use crate::runtime::modes::confirm::Steering;
-use crate::runtime::modes::effects::PlannedHolds;
-use crate::runtime::modes::observe::Observed;
-use crate::runtime::modes::predict::Predictor;
-use crate::runtime::modes::trace::Tracer;
-use crate::sys::atomic_ref::AtomicRef;
+use super::extensions::Extensions;
+use super::held_list::{HeldList, MatchRef};
+use super::wait::WaitSlot;
+use crate::immunity::wait_graph::Wait;
 use crate::sys::clib::InlineLocks;
 use crate::sys::futex::Parker;
+use crate::sys::hash::mix;
 use crate::sys::lock::Lock;
 use crate::sys::unwind::StackReader;
 use crate::sys::{fork_generation, procfs, tls};
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
+use std::cmp::Ordering;
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
@@ -30,45 +23,77 @@ pub enum State {
     Live,
     /// The thread ended while it held locks.
     Exited,
-    /// The thread belongs to a parent process.
+    /// The thread stayed in a parent process, when that forked.
     Lost,
 }
 
-/// What `pthread_create` knew.
+/// What `pthread_create` knew. All is 0 for a thread that was not created through a hook.
 #[derive(Default)]
 pub struct SpawnInfo {
     pub routine: AtomicUsize,
     pub argument: AtomicUsize,
-    pub creator: AtomicUsize,
+    /// The id of the creator's record.
+    creator: AtomicUsize,
     /// A Bloom filter of the locks that the creator held.
-    pub creator_locks: AtomicU64,
-    /// The places that the thread has for as long as it lives.
-    pub post: AtomicRef<MatchSet>,
+    creator_locks: AtomicU64,
+    /// The address of a [`MatchRef`]: the slots that the thread has for as long as it lives.
+    matches: AtomicUsize,
 }
 
-/// `Cell` fields and `stack` are for the thread itself. The fast path's fields come first.
+fn bloom_bit(lock: usize) -> u64 {
+    1 << (mix(0, lock as u64) % 64)
+}
+
+impl SpawnInfo {
+    pub fn set_creator(&self, creator: &Thread) {
+        let newest = creator.held.entries().rev().take(8);
+        self.creator.store(creator.id(), Relaxed);
+        self.creator_locks.store(newest.fold(0, |bits, entry| bits | bloom_bit(entry.lock)), Relaxed);
+    }
+
+    /// Whether `creator` may have held `lock` when it created the thread.
+    pub fn was_under(&self, creator: &Thread, lock: usize) -> bool {
+        self.creator.load(Relaxed) == creator.id() && self.creator_locks.load(Relaxed) & bloom_bit(lock) != 0
+    }
+
+    pub fn matches(&self) -> Option<MatchRef> {
+        let address = Some(self.matches.load(Acquire)).filter(|&address| address != 0)?;
+        // SAFETY: only `set_matches` stores it.
+        Some(unsafe { MatchRef::new(address) })
+    }
+
+    pub fn set_matches(&self, matches: Option<MatchRef>) {
+        self.matches.store(matches.map_or(0, MatchRef::address), Release);
+    }
+
+    pub fn clear(&self) {
+        self.creator.store(0, Relaxed);
+        self.routine.store(0, Relaxed);
+        self.set_matches(None);
+    }
+}
+
+/// The `Cell` fields and `stack` are for the thread itself. The fast path's fields come first.
 #[derive(Default)]
 #[repr(C, align(64))]
 pub struct Thread {
     pub inline_locks: Cell<InlineLocks>,
+    /// Its kernel id.
     pub tid: AtomicI32,
     pub held: HeldList,
     pub wait: WaitSlot,
+    /// It is running the library's own logic; see `guard`.
     pub busy: Cell<bool>,
-    pub misses: Cell<u32>,
+    /// For `filter::clear`.
+    pub filter_misses: Cell<u32>,
     pub stack: StackReader,
-    pub sightings: RefCell<Sightings>,
-    pub tickets: PlannedHolds,
-    pub observed: RefCell<Observed>,
-    pub predictor: RefCell<Option<Box<Predictor>>>,
-    pub steering: Steering,
-    pub tracer: Tracer,
-    /// The try and timed calls that a signature has turned down.
-    pub refusals: RareCell<YieldState>,
-    pub retry: RareCell<Retry>,
+    /// What it needs once it has met a signature.
+    pub avoidance: Extensions,
+    /// What the running mode keeps for it.
+    pub mode: Extensions,
     pub parker: Parker,
     /// It yields while it holds locks, and wants to be woken when somebody blocks on one.
-    pub in_the_way: AtomicBool,
+    pub yields_with_locks: AtomicBool,
     /// The serial of a wait that is part of a reported deadlock.
     pub reported: AtomicU64,
     /// The serial of a wait for a lock whose owner has exited since it began.
@@ -78,13 +103,15 @@ pub struct Thread {
     /// Its `pthread_t`.
     pub handle: AtomicUsize,
     pub spawn: SpawnInfo,
-    /// The places that it has while it forks.
-    pub fork_post: Cell<Option<&'static MatchSet>>,
-    pub destructor_calls: Cell<u32>,
+    /// How many rounds of key destructors it has been through.
+    pub destructor_rounds: Cell<u32>,
+    /// While it is free: the id of the next free record, or 0.
     pub next_free: AtomicUsize,
     /// How many records were made before this one.
     pub number: AtomicUsize,
+    /// A [`State`] other than `Lost`.
     state: AtomicU8,
+    /// The fork generation in which the state was set. A live record of an earlier one is `Lost`.
     generation: AtomicU32,
     last_name: [AtomicU8; 16],
 }
@@ -95,13 +122,36 @@ const _: () = assert!(size_of::<Thread>() <= 2048 - 64);
 // SAFETY: other threads use only the atomic fields.
 unsafe impl Sync for Thread {}
 
+/// Records are compared by identity.
+impl Ord for Thread {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.id().cmp(&other.id())
+    }
+}
+
+impl PartialOrd for Thread {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Thread {
+    fn eq(&self, other: &Self) -> bool {
+        self.id() == other.id()
+    }
+}
+
+impl Eq for Thread {}
+
 impl Thread {
+    /// The calling thread's record, if it has one yet.
     #[inline(always)]
     pub fn current() -> Option<&'static Self> {
         // SAFETY: the word is null or a record.
         unsafe { (tls::get::<{ tls::RECORD }>() as *const Self).as_ref() }
     }
 
+    /// The record's address.
     #[inline(always)]
     pub fn id(&self) -> usize {
         std::ptr::from_ref(self) as usize
@@ -117,6 +167,10 @@ impl Thread {
     #[inline(always)]
     pub fn tid(&self) -> i32 {
         self.tid.load(Relaxed)
+    }
+
+    pub fn handle(&self) -> usize {
+        self.handle.load(Relaxed)
     }
 
     #[inline(always)]
@@ -149,13 +203,17 @@ impl Thread {
         self.state() == State::Live
     }
 
-    /// The record of a thread that stayed in a parent process keeps its last wait.
+    /// `None` also for a thread that stayed in a parent process, whose record keeps its last wait.
     pub fn current_wait(&self) -> Option<Wait> {
         self.wait.read().filter(|_| self.is_live())
     }
 
     pub fn awaits_abandoned_lock(&self) -> bool {
         self.wait.serial() == Some(self.abandoned.load(Relaxed)) && self.is_live()
+    }
+
+    pub fn is_in_reported_deadlock(&self) -> bool {
+        self.wait.serial() == Some(self.reported.load(Relaxed))
     }
 
     pub fn set_state(&self, state: State) {

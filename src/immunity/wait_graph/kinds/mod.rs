@@ -8,7 +8,7 @@ mod kind;
 pub mod lock;
 pub mod signature_yield;
 
-pub use kind::{Blockers, Holders, WaitKind};
+pub use kind::{Blockers, WaitKind};
 
 use super::process::Process;
 use super::wait::{Target, Wait};

@@ -1,6 +1,9 @@
-//! The process's effects file, linked to its modules.
+//! The process's effects file, linked to the addresses of its modules.
+//!
+//! It is linked again when a module that it names is loaded or unloaded. A file that does not fit the process gets
+//! one warning, and the program goes on with immunity alone.
 
-use super::plans::Cache;
+use super::plan::{Cache, Counter};
 use crate::format::effects::link::Module;
 use crate::format::effects::{self, Action, Base, Effects, Problem};
 use crate::lockset::program::Program;
@@ -14,16 +17,11 @@ use crate::sys::module::Loaded;
 use once_cell::race::OnceBox;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI32};
 
 /// How long the search for the classes that matter may take. After it, all of them do.
 const MOST_STEPS: usize = 1_000_000;
-
-/// How many locks of a class are held. It is a hint: what counts are the threads' own lists.
-#[derive(Default)]
-#[repr(align(64))]
-pub struct Counter(pub AtomicI32);
 
 pub struct File {
     path: &'static Path,
@@ -51,7 +49,8 @@ pub struct Linked {
 
 static FILE: OnceBox<File> = OnceBox::new();
 static LINKED: AtomicRef<Linked> = AtomicRef::none();
-static IS_DUE: AtomicBool = AtomicBool::new(false);
+/// The addresses are out of date, or a warning is still to be given.
+static NEEDS_REFRESH: AtomicBool = AtomicBool::new(false);
 
 fn warn(path: &Path, problem: &Problem) {
     log::warn(&format!("{}; going on with immunity alone", problem.describe(path)));
@@ -85,7 +84,7 @@ fn wanted_classes(program: &Program) -> Vec<bool> {
 }
 
 /// False if the file is of no use. The caller is on the alternate stack.
-pub fn start(_: &Guarded, path: &'static Path) -> bool {
+pub fn load(path: &'static Path) -> bool {
     let effects = match effects::load(path).and_then(|text| Effects::parse(&text)) {
         Ok(effects) => effects,
         Err(problem) => {
@@ -114,7 +113,7 @@ pub fn start(_: &Guarded, path: &'static Path) -> bool {
         mismatch,
     };
     link(FILE.get_or_init(|| file.into()), &modules);
-    IS_DUE.store(FILE.get().is_some_and(|file| file.mismatch.is_some()), Relaxed);
+    NEEDS_REFRESH.store(FILE.get().is_some_and(|file| file.mismatch.is_some()), Relaxed);
     true
 }
 
@@ -171,16 +170,16 @@ fn link(file: &'static File, modules: &[Module]) {
 
 #[inline]
 pub fn current() -> Option<&'static Linked> {
-    LINKED.get().filter(|_| !IS_DUE.load(Relaxed))
+    LINKED.get().filter(|_| !NEEDS_REFRESH.load(Relaxed))
 }
 
-/// As [`current`], after doing what is due. `frame_info` may lie in a module that has just been loaded.
+/// As [`current`], after linking again if that is needed. `info` may lie in a module that has just been loaded.
 #[cold]
-pub fn refresh(_: &Guarded, frame_info: Option<&FrameInfo>) -> Option<&'static Linked> {
+pub fn refresh(_: &Guarded, info: Option<&FrameInfo>) -> Option<&'static Linked> {
     let file = FILE.get()?;
     alt_stack::run(|| {
-        let is_awaited = frame_info.and_then(|frame_info| frame_info.mapped).zip(LINKED.get()).is_some_and(
-            |(mapped, linked)| {
+        let is_awaited =
+            info.and_then(|info| info.mapped).zip(LINKED.get()).is_some_and(|(mapped, linked)| {
                 let module = Module {
                     path: mapped.module.path.clone(),
                     identity: mapped.module.identity.clone(),
@@ -190,14 +189,13 @@ pub fn refresh(_: &Guarded, frame_info: Option<&FrameInfo>) -> Option<&'static L
                 binaries.any(|(binary, bias)| {
                     bias.is_none() && (binary.is(&module) || binary.is_named_like(&module))
                 })
-            },
-        );
+            });
         match &file.mismatch {
-            Some(problem) if IS_DUE.swap(false, Relaxed) => warn(file.path, problem),
+            Some(problem) if NEEDS_REFRESH.swap(false, Relaxed) => warn(file.path, problem),
             // Until the new addresses are there, other threads must not use the old ones.
-            None if IS_DUE.load(Relaxed) || is_awaited => {
+            None if NEEDS_REFRESH.load(Relaxed) || is_awaited => {
                 link(file, &modules(&Loaded::all()));
-                IS_DUE.store(false, Relaxed);
+                NEEDS_REFRESH.store(false, Relaxed);
             }
             _ => {}
         }
@@ -207,6 +205,6 @@ pub fn refresh(_: &Guarded, frame_info: Option<&FrameInfo>) -> Option<&'static L
 
 pub fn module_closed() {
     if LINKED.get().is_some_and(|linked| linked.has_late_modules) {
-        IS_DUE.store(true, Relaxed);
+        NEEDS_REFRESH.store(true, Relaxed);
     }
 }

@@ -1,102 +1,133 @@
-//! Future-lockset avoidance: check, acquire tentatively, check again, and otherwise release and wait.
-//! Immunity runs beneath it.
+//! Future-lockset avoidance. An effects file says which locks a thread will take before it releases the one that
+//! it asks for. The lock is granted only if those are free. Immunity runs beneath it.
+//!
+//! An acquisition checks, takes the lock tentatively, checks again, and otherwise releases it and waits.
 
+mod acquisition;
 mod file;
 mod holds;
-mod plans;
-mod waiting;
-
-pub use file::{module_closed, start};
-pub use holds::{PlannedHolds, forget};
-pub use plans::needs_site;
-pub use waiting::all_waits;
+mod plan;
+mod planner;
+mod releases;
 
 use crate::runtime::avoid::retry;
-use crate::runtime::ops::acquire::{self, Call};
-use crate::runtime::ops::release::release_rest;
+use crate::runtime::base::settings::Settings;
+use crate::runtime::ops::observer::{ConditionCall, Observer};
+use crate::runtime::ops::{acquire, release};
+use crate::runtime::threads::guard::Guarded;
+use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::lock::{Lock, is_acquired};
+use crate::sys::clib;
+use crate::sys::lock::{Call, Lock, is_acquired};
+use acquisition::Acquisition;
+use holds::PlannedHolds;
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
-use waiting::Request;
 
-#[inline(never)]
-pub fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-    // Taking a lock once more needs nothing that the first time did not.
-    let plan =
-        me.held.find_recent(lock.address()).is_none().then(|| plans::find(me, lock.address(), site, false));
-    let refused = || {
-        retry::of(me, lock.address(), site)
-            .filter(|retry| retry.route.is_none())
-            .and(me.tickets.refused_plan.get())
-    };
-    let Some(plan) = plan.flatten().or_else(refused) else { return acquire::immune(me, lock, site, call) };
-    let mut request = Request::new(me, lock, call, plan);
-    // A call that can fail must not wait for a lock that it would not get.
-    if call.is_blocking() {
-        request.wait_until_grantable();
-    }
-    confirm(request, acquire::immune(me, lock, site, call), site)
+struct FutureLocksets;
+
+pub fn start(_: &Guarded, settings: &'static Settings) -> Option<&'static dyn Observer> {
+    file::load(settings.effects.as_ref()?).then_some(&FutureLocksets)
 }
 
 /// Goes on from a tentative acquisition that gave `status`.
 #[inline]
-fn confirm(mut request: Request, mut status: c_int, site: usize) -> c_int {
-    let (me, lock, call) = (request.me, request.lock, request.call);
+fn confirm(mut acquisition: Acquisition, mut status: c_int, site: usize) -> c_int {
+    let Acquisition { me, own, lock, call, plan, .. } = acquisition;
     while is_acquired(status) {
         me.held.mark_own(lock.address());
-        holds::publish(me, lock, request.plan);
+        own.publish(lock, plan);
         // Releasing a robust mutex whose owner died would make it unusable for good.
-        if status == libc::EOWNERDEAD || request.is_grantable() {
+        if status == libc::EOWNERDEAD || acquisition.is_grantable() {
             break;
         }
-        release_rest(lock);
-        if !request.back_off() {
-            me.tickets.refused_plan.set(Some(request.plan));
+        release::release(me, lock);
+        if !acquisition.back_off() {
+            own.refused_plan.set(Some(plan));
             retry::expect(me, lock.address(), site, None);
             return call.failure();
         }
-        status = acquire::immune(me, lock, site, call);
+        status = acquire::with_immunity(me, lock, site, call);
     }
     status
 }
 
-#[inline]
-pub fn releasing(holder: &Thread, lock: usize) {
-    // The release may wake a thread, and others must not see the hold for as long as that takes.
-    holds::withdraw(holder, lock);
-}
+impl Observer for FutureLocksets {
+    fn wants_site(&self, site: usize) -> bool {
+        planner::wants_site(site)
+    }
 
-#[inline]
-pub fn released(lock: usize) {
-    waiting::wake(lock);
-}
+    fn acquire(&self, me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+        // Taking a lock once more needs nothing that the first time did not.
+        let plan = me
+            .held
+            .find_recent(lock.address())
+            .is_none()
+            .then(|| planner::find(me, lock.address(), site, false));
+        let refused = || {
+            retry::of(me, lock.address(), site).filter(|failed| failed.matched.is_none())?;
+            me.mode.get::<PlannedHolds>()?.refused_plan.get()
+        };
+        let Some(mut acquisition) =
+            plan.flatten().or_else(refused).and_then(|plan| Acquisition::new(me, lock, call, plan))
+        else {
+            return acquire::with_immunity(me, lock, site, call);
+        };
+        // A call that can fail must not wait for a lock that it would not get.
+        if call.is_blocking() {
+            acquisition.wait_until_grantable();
+        }
+        confirm(acquisition, acquire::with_immunity(me, lock, site, call), site)
+    }
 
-/// The wait releases the mutex and takes it again, and that is an acquisition like any other.
-pub fn condition_wait(
-    me: &'static Thread,
-    mutex: Lock,
-    site: usize,
-    wait: &mut dyn FnMut() -> c_int,
-) -> c_int {
-    let address = mutex.address();
-    let is_held_once = |entry: &crate::runtime::threads::held_list::Entry| {
-        me.held.find_below(address, entry.position).is_none()
-    };
-    let Some(entry) = me.held.find_recent(address).filter(is_held_once) else { return wait() };
-    me.tickets.lent.store(address, Relaxed);
-    let before = holds::withdraw(me, address);
-    waiting::wake(address);
-    let status = crate::sys::clib::with_cleanup(true, &|| me.tickets.lent.store(0, Relaxed), wait);
-    me.tickets.lent.store(0, Relaxed);
+    /// The wait releases the mutex and takes it again, and that is an acquisition like any other.
+    fn condition_wait(
+        &self,
+        me: &'static Thread,
+        call: ConditionCall,
+        wait: &mut dyn FnMut() -> c_int,
+    ) -> c_int {
+        let address = call.mutex.address();
+        let is_held_once = |entry: &Entry| me.held.find_below(address, entry.position).is_none();
+        let entry = me.held.find_recent(address).filter(is_held_once);
+        let Some((entry, own)) = entry.zip(me.mode.get_or_create::<PlannedHolds>()) else { return wait() };
+        own.released_by_wait.store(address, Relaxed);
+        let before = own.withdraw(address);
+        releases::announce(address);
+        let status = clib::with_cleanup(true, &|| own.released_by_wait.store(0, Relaxed), wait);
+        own.released_by_wait.store(0, Relaxed);
 
-    let is_back = status != libc::EPERM && me.held.find_recent(address).is_some();
-    let Some(plan) = is_back.then(|| plans::find(me, address, site, true).or(before)).flatten() else {
-        return status;
-    };
-    let relocked = if status == libc::EOWNERDEAD { status } else { 0 };
-    match confirm(Request::new(me, mutex, Call::Blocking, plan), relocked, entry.site()) {
-        0 => status,
-        other => other,
+        let is_back = status != libc::EPERM && me.held.find_recent(address).is_some();
+        let plan = is_back.then(|| planner::find(me, address, call.site, true).or(before)).flatten();
+        let Some(acquisition) = plan.and_then(|plan| Acquisition::new(me, call.mutex, Call::Blocking, plan))
+        else {
+            return status;
+        };
+        match confirm(acquisition, if status == libc::EOWNERDEAD { status } else { 0 }, entry.site()) {
+            0 => status,
+            other => other,
+        }
+    }
+
+    /// The release may wake a thread, and others must not see the hold for as long as that takes.
+    fn after_unlisting(&self, holder: &Thread, lock: usize) {
+        // The other entries of a recursive mutex keep the hold.
+        if let Some(planned) =
+            holder.mode.get::<PlannedHolds>().filter(|_| holder.held.find_recent(lock).is_none())
+        {
+            planned.withdraw(lock);
+        }
+    }
+
+    fn after_unlock(&self, _: &'static Thread, _: &Thread, lock: usize) {
+        releases::announce(lock);
+    }
+
+    fn on_thread_exit(&self, me: &'static Thread) {
+        me.mode.get().map(PlannedHolds::clear);
+    }
+
+    fn on_module_closed(&self) {
+        file::module_closed();
     }
 }

@@ -3,6 +3,7 @@
 //! Many locks are never destroyed by a call. But every way of making one clears it, so a number is kept in
 //! bytes of the lock that libc does not use. A lock without such bytes goes by its address alone.
 
+use super::tracked::MOST_TRACKED;
 use crate::sys::hash::mix;
 use crate::sys::lock::Lock;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,7 +11,13 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 /// Locks that were taken before the first thread was created, and still held then. Such an entry may be
 /// stale, so its memory must not be written until somebody locks it again.
-static EARLY: [AtomicUsize; super::MOST_HOLDS] = [const { AtomicUsize::new(0) }; super::MOST_HOLDS];
+///
+/// | Value | Meaning |
+/// |---|---|
+/// | 0 | This and all later slots are unused |
+/// | 1 | The lock has been locked again, or was not held after all |
+/// | any other | The lock's address |
+static EARLY: [AtomicUsize; MOST_TRACKED] = [const { AtomicUsize::new(0) }; MOST_TRACKED];
 const EARLY_NUMBER: u32 = u32::MAX;
 
 /// `None` if the lock has no number yet.
@@ -39,6 +46,7 @@ fn number_anew(word: &AtomicU32, address: usize) -> u32 {
     number
 }
 
+/// For the lock at `position` in the first thread's list, when that creates the second.
 pub fn of_early(position: usize, lock: Lock, is_still_held: bool) -> u64 {
     if !is_still_held {
         EARLY[position].store(1, Relaxed);

@@ -22,7 +22,7 @@ const MOST_STACKS: usize = 100_000;
 
 #[derive(Clone, Copy, Default)]
 struct Level {
-    frame_info: Option<&'static FrameInfo>,
+    info: Option<&'static FrameInfo>,
     address: usize,
     /// Where that address is saved, and the frame's stack pointer, as distances from the library's own.
     slot: u32,
@@ -41,16 +41,16 @@ static COUNT: AtomicUsize = AtomicUsize::new(0);
 
 impl Stack {
     pub fn frames(&self) -> impl Iterator<Item = &'static FrameInfo> {
-        self.levels[..self.length].iter().filter_map(|level| level.frame_info)
+        self.levels[..self.length].iter().filter_map(|level| level.info)
     }
 
-    pub fn steps(&self, base: usize) -> Vec<LiveFrame> {
-        let step = |(frame_info, level): (&FrameInfo, &Level)| LiveFrame {
-            key: frame_info.key,
-            function: frame_info.function_key,
+    pub fn live_frames(&self, base: usize) -> Vec<LiveFrame> {
+        let frame = |(info, level): (&FrameInfo, &Level)| LiveFrame {
+            key: info.key,
+            function: info.function_key,
             sp: base + level.sp as usize,
         };
-        self.frames().zip(&self.levels).map(step).collect()
+        self.frames().zip(&self.levels).map(frame).collect()
     }
 
     #[inline(always)]
@@ -69,20 +69,14 @@ impl Stack {
             reads.set([second, third, (address, arch::code_address(word))]);
             Some(word)
         };
-        for (frame_info, sp) in frames::walk(guarded, from, read).take(OUTER_DEPTH) {
+        for (info, sp) in frames::walk(guarded, from, read).take(OUTER_DEPTH) {
             let distance = |address: usize| u32::try_from(address.checked_sub(from.sp)?).ok();
-            let slot = reads
-                .get()
-                .iter()
-                .find(|read| read.1 == frame_info.address)
-                .and_then(|read| distance(read.0));
+            let slot =
+                reads.get().iter().find(|read| read.1 == info.address).and_then(|read| distance(read.0));
             let Some((slot, sp)) = slot.zip(distance(sp)) else { break };
-            stack.levels[stack.length] =
-                Level { frame_info: Some(frame_info), address: frame_info.address, slot, sp };
-            stack.key = mix(
-                mix(stack.key, frame_info.key ^ frame_info.address as u64),
-                u64::from(slot) << 32 | u64::from(sp),
-            );
+            stack.levels[stack.length] = Level { info: Some(info), address: info.address, slot, sp };
+            stack.key =
+                mix(mix(stack.key, info.key ^ info.address as u64), u64::from(slot) << 32 | u64::from(sp));
             stack.length += 1;
         }
         let bucket = &ALL[stack.key as usize % ALL.len()];
@@ -100,16 +94,16 @@ struct Way {
 }
 
 /// A thread's recent stacks, by site and stack pointer.
-pub struct Stacks {
+pub struct StackCache {
     /// Another generation may have another module at the same address.
     generation: u64,
     sets: [[Way; WAYS]; SETS],
 }
 
-impl Default for Stacks {
+impl Default for StackCache {
     fn default() -> Self {
         static NONE: Stack =
-            Stack { key: 0, length: 0, levels: [Level { frame_info: None, address: 0, slot: 0, sp: 0 }; _] };
+            Stack { key: 0, length: 0, levels: [Level { info: None, address: 0, slot: 0, sp: 0 }; _] };
         Self { generation: filter::generation(), sets: [[Way { site: 0, sp: 0, stack: &NONE }; _]; _] }
     }
 }
@@ -119,7 +113,7 @@ fn set_of(site: usize, sp: usize) -> usize {
     (site ^ site >> 7 ^ sp >> 4) % SETS
 }
 
-impl Stacks {
+impl StackCache {
     /// The calling thread's stack, if it has had it lately.
     #[inline(always)]
     pub fn known(&self, site: usize, sp: usize) -> Option<&'static Stack> {

@@ -1,9 +1,14 @@
 //! Keeps the threads' clocks as they are created, end and are joined.
+//!
+//! Two requests that the clocks order cannot be part of one deadlock.
 
-use super::{Hold, MOST_HOLDS, Predictor, identity, with_predictor};
+use super::identity;
+use super::predictor::{self, OwnPredictor, Predictor};
+use super::tracked::{MOST_TRACKED, TrackedLock};
 use crate::predict::clock::Clock;
 use crate::runtime::base::filter;
 use crate::runtime::threads::guard::guard;
+use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::clib::LockState;
 use crate::sys::internal_mutex::InternalMutex;
@@ -11,49 +16,45 @@ use crate::sys::lock::Lock;
 use crate::sys::{alt_stack, futex};
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the first thread does alone happens before everything else, so it needs no watching.
-static SEVERAL: AtomicBool = AtomicBool::new(false);
-static IDS: AtomicU64 = AtomicU64::new(0);
+static IS_MULTITHREADED: AtomicBool = AtomicBool::new(false);
 /// The last clocks of threads that have ended, by their `pthread_t`. libc uses those again.
 static ENDED: InternalMutex<BTreeMap<usize, Arc<Clock>>> = InternalMutex::new(BTreeMap::new());
 
 #[inline]
-pub fn are_several() -> bool {
-    SEVERAL.load(Relaxed)
+pub fn is_multithreaded() -> bool {
+    IS_MULTITHREADED.load(Relaxed)
 }
 
 /// A library's constructor may have created threads before this one's ran.
 pub fn start() {
-    SEVERAL.store(crate::runtime::threads::registry::all().count() > 1, Relaxed);
-}
-
-pub fn unrelated_clock() -> Clock {
-    Clock::new(IDS.fetch_add(1, Relaxed))
+    IS_MULTITHREADED.store(registry::all().count() > 1, Relaxed);
 }
 
 pub fn on_create(me: &'static Thread, child: &Thread) {
-    with_predictor(me, |_, predictor| {
-        if !SEVERAL.swap(true, Relaxed) {
-            for (position, entry) in me.held.entries().take(MOST_HOLDS).enumerate() {
+    predictor::with(me, |_, predictor| {
+        if !IS_MULTITHREADED.swap(true, Relaxed) {
+            for (position, entry) in me.held.entries().take(MOST_TRACKED).enumerate() {
                 // SAFETY: the memory is only read, and only while it is mapped.
                 let lock = unsafe { Lock::new(entry.lock, entry.mode) };
                 let is_mapped =
                     [0, entry.mode.size() - 4].into_iter().all(|at| futex::is_readable(entry.lock + at));
                 let id = identity::of_early(position, lock, is_mapped && lock.state() != LockState::Free);
-                predictor.holds[position] = Hold::new(entry.lock, id, entry.mode, entry.site(), None);
+                predictor.holds[position] = TrackedLock::new(entry.lock, id, entry.mode, entry.site(), None);
             }
             filter::invalidate();
         }
         alt_stack::run(|| {
             let mut clock = (*predictor.clock).clone();
             // The new thread is not running yet, so its part is ours to set.
-            child.predictor.replace(Some(Predictor::new(clock.create(IDS.fetch_add(1, Relaxed)))));
+            let theirs = Predictor::new(clock.create(predictor::next_thread_id()));
+            child.mode.get_or_create().map(|OwnPredictor(own)| own.replace(Some(theirs)));
             predictor.set_clock(clock);
         });
     });
@@ -62,17 +63,17 @@ pub fn on_create(me: &'static Thread, child: &Thread) {
 pub fn on_exit(me: &'static Thread) {
     guard(me, |_| {
         alt_stack::run(|| {
-            let predictor = me.predictor.take()?;
-            ENDED.lock(PATIENCE)?.insert(me.handle.load(Relaxed), predictor.clock)
+            let predictor = me.mode.get::<OwnPredictor>()?.0.take()?;
+            ENDED.lock(TIMEOUT)?.insert(me.handle(), predictor.clock)
         })
         .is_some()
     });
 }
 
 pub fn on_joined(me: &'static Thread, handle: usize) {
-    with_predictor(me, |_, predictor| {
+    predictor::with(me, |_, predictor| {
         alt_stack::run(|| {
-            let (last, mut clock) = (ENDED.lock(PATIENCE)?.remove(&handle)?, (*predictor.clock).clone());
+            let (last, mut clock) = (ENDED.lock(TIMEOUT)?.remove(&handle)?, (*predictor.clock).clone());
             clock.join(&last);
             predictor.set_clock(clock);
             Some(())
@@ -82,5 +83,5 @@ pub fn on_joined(me: &'static Thread, handle: usize) {
 
 /// A child's graph starts empty, so what the thread has asked for is new again.
 pub fn after_fork(me: &'static Thread) {
-    with_predictor(me, |_, predictor| alt_stack::run(|| predictor.set_clock((*predictor.clock).clone())));
+    predictor::with(me, |_, predictor| alt_stack::run(|| predictor.set_clock((*predictor.clock).clone())));
 }

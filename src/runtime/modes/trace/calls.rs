@@ -1,33 +1,23 @@
-//! The events of each call.
+//! The events of each call, and how a replay gives the call its recorded result.
 
 use super::objects::Object;
-use super::recorder::Order;
-use super::watchdog::Watchdog;
-use super::{Role, announce, announce_other, complete, deadlines, log, log_other, turn, with_role};
+use super::recorder::{self, Order};
+use super::tracer::{
+    self, announce, announce_other, complete, log, log_other, turn, with_player, with_recorder,
+};
+use super::{deadlines, watchdog};
 use crate::format::trace::{Class, Event, Kind, LATE, Op, SERIAL, SPURIOUS};
-use crate::runtime::entry::modes;
-use crate::runtime::ops::acquire::{self, Call};
-use crate::runtime::threads::registry;
+use crate::runtime::ops::acquire;
+use crate::runtime::ops::observer::{ConditionCall, JoinCall, Routine};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::clib::{self, LockState};
+use crate::sys::lock::Call;
 use crate::sys::lock::{Deadline, Lock, Mode, is_acquired};
-use crate::sys::{errno, futex};
+use crate::sys::{errno, futex, real};
 use std::ffi::c_int;
 use std::time::Duration;
 
 const CANCELLED: u32 = libc::ECANCELED as u32;
-
-/// Without an unwinder of our own, an exception passes only frames that do not expect one.
-#[cfg(panic = "unwind")]
-pub type Routine = unsafe extern "C-unwind" fn();
-#[cfg(panic = "abort")]
-pub type Routine = unsafe extern "C" fn();
-
-/// The calling thread, if there is a recording or a replay.
-#[inline(always)]
-pub fn traced() -> Option<&'static Thread> {
-    if modes::is_tracing() { registry::me() } else { None }
-}
 
 #[inline(always)]
 fn class_of(lock: Lock) -> Class {
@@ -42,13 +32,13 @@ fn order_of(lock: Lock, is_held: bool) -> Order {
 #[inline(never)]
 pub fn record_acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     let (kind, object) = (kind_of(lock, call), Object::of_lock(class_of(lock), lock));
-    if super::recorder::has_delays() {
+    if recorder::has_delays() {
         turn(me, kind, object);
     }
     if matches!(call, Call::Timed(_)) && lock.state() != LockState::Free {
         blocking(me, lock);
     }
-    let status = acquire::immune(me, lock, site, call);
+    let status = acquire::with_immunity(me, lock, site, call);
     if is_acquired(status) {
         me.held.mark_own(lock.address());
         log(me, kind, object, status as u32, order_of(lock, true));
@@ -59,13 +49,17 @@ pub fn record_acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) 
 }
 
 #[inline(always)]
-fn kind_of(lock: Lock, call: Call) -> Kind {
-    let op = match call {
+fn op_of(call: Call) -> Op {
+    match call {
         Call::Blocking => Op::Acquire,
         Call::Try => Op::Try,
         Call::Timed(_) => Op::Timed,
-    };
-    Kind::new(class_of(lock), op)
+    }
+}
+
+#[inline(always)]
+fn kind_of(lock: Lock, call: Call) -> Kind {
+    Kind::new(class_of(lock), op_of(call))
 }
 
 /// No signature is avoided.
@@ -74,8 +68,8 @@ pub fn replay_acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) 
     let event = turn(me, kind_of(lock, call), Object::of_lock(class_of(lock), lock));
     let status = match event {
         Some(event) if !event.succeeded() => event.outcome as c_int,
-        Some(_) => acquire::take(me, lock, site, Call::Blocking),
-        None => acquire::take(me, lock, site, call),
+        Some(_) => acquire::tracked(me, lock, site, Call::Blocking),
+        None => acquire::tracked(me, lock, site, call),
     };
     if is_acquired(status) {
         me.held.mark_own(lock.address());
@@ -110,23 +104,24 @@ pub fn blocking(me: &'static Thread, lock: Lock) {
 
 /// Runs a call in which the thread can be cancelled. The unwinder's own calls then are left out.
 fn cancellable(me: &'static Thread, on_cancel: &dyn Fn(), body: &mut dyn FnMut() -> c_int) -> c_int {
-    let was_busy = me.tracer.is_busy.replace(true);
+    let Some(tracer) = tracer::of(me) else { return body() };
+    let was_busy = tracer.is_busy.replace(true);
     let cancelled = || {
-        me.tracer.is_busy.set(was_busy);
+        tracer.is_busy.set(was_busy);
         on_cancel();
     };
     let status = clib::with_cleanup(true, &cancelled, body);
-    me.tracer.is_busy.set(was_busy);
+    tracer.is_busy.set(was_busy);
     status
 }
 
 /// Polls in a replay, for what the trace says will come.
-pub(super) fn poll(me: &'static Thread, attempt: &dyn Fn() -> bool) {
+pub fn poll(me: &'static Thread, attempt: &dyn Fn() -> bool) {
     let mut pause = Duration::from_micros(20);
     while !attempt() {
         futex::sleep(pause);
         pause = (pause * 2).min(Duration::from_millis(5));
-        Watchdog::look(me);
+        watchdog::look(me);
     }
 }
 
@@ -142,14 +137,8 @@ fn await_cancellation(me: &'static Thread) -> c_int {
 
 /// `wait` is the real wait.
 #[inline(never)]
-pub fn condition_wait(
-    me: &'static Thread,
-    condition: usize,
-    mutex: Lock,
-    site: usize,
-    deadline: Option<Deadline>,
-    wait: &mut dyn FnMut() -> c_int,
-) -> c_int {
+pub fn condition_wait(me: &'static Thread, call: ConditionCall, wait: &mut dyn FnMut() -> c_int) -> c_int {
+    let ConditionCall { condition, mutex, site, deadline } = call;
     let (object, entry) = (Object::new(Class::Condition, condition), me.held.find(mutex.address()));
     let (expiry, wait_site) = (deadline.and_then(Deadline::expiry_of_condition), site);
     let (wake, relock) = (
@@ -157,7 +146,7 @@ pub fn condition_wait(
         Kind::new(Class::Mutex, Op::Acquire),
     );
     let is_traced = announce_other(me, Class::Condition, Op::Begin, condition, Order::Unordered).is_some();
-    let last_signal = with_role(me, |role| matches!(role, Role::Recording(_)).then(|| object.last(me))?);
+    let last_signal = with_recorder(me, |_| object.last(me));
     release(me, mutex, entry.map(|entry| entry.mode));
     let site = entry.map_or(site, |entry| entry.site());
     let unlock = || {
@@ -192,8 +181,7 @@ pub fn condition_wait(
         log_return(status);
         return status;
     }
-    let has_more =
-        with_role(me, |role| if let Role::Replaying(player) = role { Some(player.has_more()) } else { None });
+    let has_more = with_player(me, |player| player.has_more());
     match has_more.filter(|_| is_traced) {
         None => wait(),
         // The recording ended during this wait. If it returns now, it must not take another thread's turn.
@@ -216,7 +204,7 @@ pub fn condition_wait(
                 (CANCELLED, _) => await_cancellation(me),
                 (LATE, relocked) => relocked,
                 (0 | SPURIOUS, relocked) => {
-                    expiry.inspect(|&expiry| deadlines::hold_clock(me, expiry, wait_site));
+                    expiry.inspect(|&expiry| deadlines::cap_clock(me, expiry, wait_site));
                     relocked
                 }
                 (outcome, _) => outcome as c_int,
@@ -225,25 +213,20 @@ pub fn condition_wait(
     }
 }
 
-/// A signal, a broadcast or a post.
-pub fn notify(me: &'static Thread, class: Class, op: Op, address: usize) {
-    announce_other(me, class, op, address, Order::Shared);
-}
-
 /// A wait for a semaphore or a thread. `real` and `forced` return error numbers, and `forced` does not give up.
 #[inline(never)]
 fn take(
     me: &'static Thread,
-    kind: Kind,
-    address: usize,
+    (class, address): (Class, usize),
+    call: Call,
     will_wait: bool,
-    deadline: Option<Deadline>,
     real: &mut dyn FnMut() -> c_int,
     forced: &dyn Fn() -> c_int,
 ) -> c_int {
-    let object = Object::new(kind.class(), address);
+    let kind = Kind::new(class, op_of(call));
+    let object = Object::new(class, address);
     if let Some(event @ Event { outcome, .. }) = turn(me, kind, object) {
-        deadlines::wait_out(&event, deadline.and_then(Deadline::expiry));
+        deadlines::wait_out(&event, if let Call::Timed(deadline) = call { deadline.expiry() } else { None });
         let status = if outcome == 0 { forced() } else { outcome as c_int };
         complete(me);
         return if outcome == CANCELLED { await_cancellation(me) } else { status };
@@ -256,16 +239,13 @@ fn take(
     status
 }
 
-/// `real` and `attempt` are as libc's calls, and so is the result.
-pub fn semaphore_wait(
-    me: &'static Thread,
-    op: Op,
-    semaphore: usize,
-    is_empty: bool,
-    deadline: Option<Deadline>,
-    real: &dyn Fn() -> c_int,
-    attempt: &dyn Fn() -> c_int,
-) -> c_int {
+/// `real` is libc's call, and the result is as its own.
+pub fn semaphore_wait(me: &'static Thread, semaphore: usize, call: Call, real: &dyn Fn() -> c_int) -> c_int {
+    let mut value = 0;
+    // SAFETY: the program passes a semaphore, and `value` is writable.
+    unsafe { libc::sem_getvalue(semaphore as *mut _, &mut value) };
+    // SAFETY: as above.
+    let attempt = || real::SEM_TRYWAIT.resolved().map_or(0, |real| unsafe { real(semaphore) });
     let mut real = || {
         if real() == 0 { 0 } else { std::io::Error::last_os_error().raw_os_error().unwrap_or(libc::EINVAL) }
     };
@@ -273,7 +253,7 @@ pub fn semaphore_wait(
         errno::preserve(|| poll(me, &|| attempt() == 0));
         0
     };
-    match take(me, Kind::new(Class::Semaphore, op), semaphore, is_empty, deadline, &mut real, &forced) {
+    match take(me, (Class::Semaphore, semaphore), call, value <= 0, &mut real, &forced) {
         0 => 0,
         error => {
             errno::set(error);
@@ -282,18 +262,9 @@ pub fn semaphore_wait(
     }
 }
 
-/// `untimed` is the join that does not give up.
-pub fn join(
-    me: &'static Thread,
-    op: Op,
-    handle: usize,
-    deadline: Option<Deadline>,
-    real: &mut dyn FnMut() -> c_int,
-    untimed: &dyn Fn() -> c_int,
-) -> c_int {
-    take(me, Kind::new(Class::Thread, op), handle, true, deadline, real, &|| {
-        clib::without_cancellation(untimed)
-    })
+pub fn join(me: &'static Thread, join: JoinCall, real: &mut dyn FnMut() -> c_int) -> c_int {
+    let forced = || clib::without_cancellation(|| join.without_limit());
+    take(me, (Class::Thread, join.handle()), join.call, true, real, &forced)
 }
 
 pub fn barrier_wait(me: &'static Thread, barrier: usize, real: &dyn Fn() -> c_int) -> c_int {
@@ -327,7 +298,8 @@ unsafe extern "C" fn run_once() {
 
 #[inline(always)]
 fn run_routine() {
-    let Some((me, (control, routine))) = Thread::current().and_then(|me| Some((me, me.tracer.once.take()?)))
+    let Some((me, (control, routine))) =
+        Thread::current().and_then(|me| Some((me, tracer::of(me)?.once.take()?)))
     else {
         return;
     };
@@ -339,16 +311,11 @@ fn run_routine() {
 
 pub fn once(me: &'static Thread, control: usize, routine: Routine, real: &dyn Fn(Routine) -> c_int) -> c_int {
     // A thread that is to find the routine done must not be the one to run it.
-    with_role(me, |role| {
-        if let Role::Replaying(player) = role {
-            player.await_next(me, Kind::new(Class::Once, Op::Acquire))
-        } else {
-            None
-        }
-    });
-    let interrupted = me.tracer.once.replace(Some((control, routine)));
+    with_player(me, |player| player.await_next(me, Kind::new(Class::Once, Op::Acquire)));
+    let Some(tracer) = tracer::of(me) else { return real(routine) };
+    let interrupted = tracer.once.replace(Some((control, routine)));
     let status = real(run_once);
-    if me.tracer.once.replace(interrupted).is_some_and(|(unrun, _)| unrun == control) {
+    if tracer.once.replace(interrupted).is_some_and(|(unrun, _)| unrun == control) {
         announce_other(me, Class::Once, Op::Acquire, control, Order::Observed);
     }
     status

@@ -4,10 +4,12 @@
 //! C++. So a replayed call that ended after its deadline waits for it. After a condition wait that ended
 //! in time, the thread's next reading of the clock is held back, in case the replay is slower.
 
-use super::watchdog::{self, Watchdog};
-use super::{Role, with_role};
+use super::player::Player;
+use super::tracer::with_player;
+use super::watchdog;
 use crate::format::trace::{Event, LATE};
 use crate::runtime::base::lossy_set::LossySet;
+use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::mix;
 use crate::sys::module::Loaded;
@@ -31,7 +33,7 @@ pub fn wait_out(event: &Event, expiry: Option<Expiry>) {
     };
     // A deadline that is further off than the recording had run is not the recorded one.
     let end = time::now() + Duration::from_micros(event.time) + Duration::from_secs(1);
-    Watchdog::suspended_during(|| {
+    watchdog::suspended_during(|| {
         while let left = expiry.left().min(end.saturating_sub(time::now()))
             && !left.is_zero()
         {
@@ -41,17 +43,13 @@ pub fn wait_out(event: &Event, expiry: Option<Expiry>) {
 }
 
 /// For a replay: the wait at `site` has ended in time.
-pub fn hold_clock(me: &'static Thread, expiry: Expiry, site: usize) {
+pub fn cap_clock(me: &'static Thread, expiry: Expiry, site: usize) {
     static PREPARED: LossySet<256> = LossySet::new();
     if !PREPARED.contains(mix(0, site as u64)) {
-        watchdog::on_alt_stack(me, &|| redirect_clock(site));
+        guard_on_alt_stack(me, |_| redirect_clock(site));
         PREPARED.insert(mix(0, site as u64));
     }
-    with_role(me, |role| {
-        let Role::Replaying(player) = role else { return None };
-        player.hold_clock(expiry);
-        Some(())
-    });
+    with_player(me, |player| player.cap_clock(expiry));
 }
 
 /// Exporting `clock_gettime` would cost every program, so a replay changes the imports that matter.
@@ -75,11 +73,7 @@ unsafe extern "C" fn read_clock(clock: clockid_t, result: *mut timespec) -> c_in
     if status == 0
         && [libc::CLOCK_MONOTONIC, libc::CLOCK_REALTIME].contains(&clock)
         && let Some(me) = Thread::current()
-        && let Some(expiry) =
-            with_role(
-                me,
-                |role| if let Role::Replaying(player) = role { player.take_held_clock() } else { None },
-            )
+        && let Some(expiry) = with_player(me, Player::take_clock_cap).flatten()
         && expiry.left() < MARGIN
     {
         // SAFETY: libc has just written it.

@@ -1,188 +1,172 @@
-//! Recording and replay. `calls` turns each call into events, the same for both. Here an event goes to the
-//! thread's recorder or to its player.
+//! Recording and replay. Immunity runs beneath a recording, and not beneath a replay.
 //!
-//! An event that lets another thread go on comes before its real call, and one that has to wait comes
-//! after it. So the order of an object's events is one in which the real calls can all succeed.
+//! `calls` turns each call into events, the same for both. `tracer` passes an event to the thread's `recorder`,
+//! which writes it to the `output`, or to its `player`, which waits until the `replay` has come that far.
 
-pub mod calls;
+mod calls;
 #[cfg(target_env = "gnu")]
 pub mod companion;
 mod deadlines;
-pub mod mutex_calls;
+mod mutex_calls;
 mod objects;
 mod output;
 mod player;
+mod record_start;
 mod recorder;
 mod replay;
+mod replay_start;
 mod statics;
+mod tracer;
 mod watchdog;
 
-pub use output::{on_deadlock, start as start_recording};
-pub use replay::start as start_replay;
-
-use crate::format::trace::{Class, Event, Kind, Op};
+use crate::format::trace::{Class, Op};
+use crate::runtime::base::settings::Settings;
+use crate::runtime::detect::report::Treatment;
+use crate::runtime::ops::observer::{self, ConditionCall, JoinCall, Notification, Observer, Routine};
+use crate::runtime::threads::guard::Guarded;
 use crate::runtime::threads::thread::Thread;
-use objects::Object;
-use player::Player;
-use recorder::{Order, Recorder};
-use std::cell::{Cell, UnsafeCell};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU32, compiler_fence};
+use crate::sys::lock::{Call, Lock, MutexLock};
+use recorder::Order;
+use std::ffi::c_int;
+use tracer::{Role, announce_other};
 
-#[derive(Default)]
-enum Role {
-    /// The thread is not in the trace, or has come to its end.
-    #[default]
-    None,
-    Recording(Box<Recorder>),
-    Replaying(Box<Player>),
+struct Tracing<const IS_REPLAY: bool>;
+
+pub fn start_recording(guarded: &Guarded, settings: &'static Settings) -> Option<&'static dyn Observer> {
+    record_start::start(guarded.me, settings, settings.record.as_ref()?).then_some(&Tracing::<false>)
 }
 
-/// All but `number` is for the thread itself, and for its creator before it starts.
-#[derive(Default)]
-pub struct Tracer {
-    /// A signal handler's calls meanwhile are left out.
-    is_busy: Cell<bool>,
-    role: UnsafeCell<Role>,
-    /// The process that it belongs to, while it forks.
-    forking_in: Cell<u32>,
-    /// The control and the routine of the `pthread_once` that it is in, until the routine runs.
-    once: Cell<Option<(usize, calls::Routine)>>,
-    /// One more than its number in the trace, or 0.
-    number: AtomicU32,
+pub fn start_replay(guarded: &Guarded, settings: &'static Settings) -> Option<&'static dyn Observer> {
+    replay_start::start(guarded.me, settings, settings.replay.as_ref()?).then_some(&Tracing::<true>)
 }
 
-impl Tracer {
-    fn assign(&self, role: Role, number: u32) {
-        // SAFETY: see the type. The caller is not inside `with_role` for this tracer.
-        unsafe { *self.role.get() = role };
-        self.is_busy.set(false);
-        self.number.store(number, Relaxed);
+impl<const IS_REPLAY: bool> Observer for Tracing<IS_REPLAY> {
+    fn wants_other_calls(&self) -> bool {
+        true
     }
-}
 
-/// `None` if the thread's call is to be left out.
-#[inline(always)]
-fn with_role<T>(me: &'static Thread, body: impl FnOnce(&mut Role) -> Option<T>) -> Option<T> {
-    let tracer = &me.tracer;
-    if tracer.is_busy.get()
-        || me.busy.get()
-        || tracer.forking_in.get() != 0 && tracer.forking_in.get() != std::process::id()
-    {
-        return None;
+    fn acquire(&self, me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+        if IS_REPLAY {
+            calls::replay_acquire(me, lock, site, call)
+        } else {
+            calls::record_acquire(me, lock, site, call)
+        }
     }
-    tracer.is_busy.set(true);
-    compiler_fence(SeqCst);
-    // SAFETY: only this thread comes here, and `is_busy` keeps it from coming twice.
-    let result = body(unsafe { &mut *tracer.role.get() });
-    compiler_fence(SeqCst);
-    tracer.is_busy.set(false);
-    result
-}
 
-/// The library's own calls are no events, or a trace would fit only one build of it.
-pub fn leaving_out(me: &Thread, body: fn()) {
-    let was_busy = me.tracer.is_busy.replace(true);
-    body();
-    me.tracer.is_busy.set(was_busy);
-}
-
-/// An event that comes before its real call, or that has none.
-#[inline(always)]
-fn announce(me: &'static Thread, kind: Kind, object: Object, order: Order) -> Option<Event> {
-    with_role(me, |role| match role {
-        Role::Recording(recorder) => {
-            recorder.maybe_delay();
-            recorder.log(me, kind, object, 0, order)
+    fn lock_mutex(&self, me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
+        if IS_REPLAY {
+            mutex_calls::replay_lock(me, mutex, site)
+        } else {
+            mutex_calls::record_lock(me, mutex, site)
         }
-        Role::Replaying(player) => player.turn(me, kind, object).inspect(|_| player.complete()),
-        Role::None => None,
-    })
-}
-
-/// For all but locks, which have to be quick.
-#[inline(never)]
-fn announce_other(me: &'static Thread, class: Class, op: Op, address: usize, order: Order) -> Option<Event> {
-    announce(me, Kind::new(class, op), Object::new(class, address), order)
-}
-
-/// Comes before a real call whose result is an event. Returns the recorded event when it may happen.
-#[inline(always)]
-fn turn(me: &'static Thread, kind: Kind, object: Object) -> Option<Event> {
-    with_role(me, |role| match role {
-        Role::Recording(recorder) => {
-            recorder.maybe_delay();
-            None
-        }
-        Role::Replaying(player) => player.turn(me, kind, object),
-        Role::None => None,
-    })
-}
-
-/// Comes after the call for which [`turn`] returned an event.
-#[inline(always)]
-fn complete(me: &'static Thread) {
-    with_role(me, |role| {
-        let Role::Replaying(player) = role else { return None };
-        player.complete();
-        Some(())
-    });
-}
-
-/// Comes after the call for which [`turn`] returned none.
-#[inline(always)]
-fn log(me: &'static Thread, kind: Kind, object: Object, outcome: u32, order: Order) {
-    with_role(me, |role| {
-        let Role::Recording(recorder) = role else { return None };
-        recorder.log(me, kind, object, outcome, order)
-    });
-}
-
-#[inline(never)]
-fn log_other(me: &'static Thread, kind: Kind, object: Object, outcome: u32, order: Order) {
-    log(me, kind, object, outcome, order);
-}
-
-/// `child` is the record of a thread that is about to be created.
-pub fn on_create(me: &'static Thread, child: &Thread) {
-    statics::cover(me);
-    let made = with_role(me, |role| match role {
-        Role::Recording(recorder) => {
-            recorder.create(me).map(|(child, number)| (Role::Recording(child.into()), number))
-        }
-        Role::Replaying(player) => {
-            player.create(me).map(|(child, number)| (Role::Replaying(child.into()), number))
-        }
-        Role::None => None,
-    });
-    let (role, number) = made.unwrap_or_default();
-    child.tracer.assign(role, number);
-}
-
-pub fn on_thread_end(me: &'static Thread) {
-    announce_other(me, Class::Thread, Op::Release, me.handle.load(Relaxed), Order::Shared);
-    me.tracer.assign(Role::None, 0);
-}
-
-/// The process is in `exit`.
-pub fn on_exit(me: Option<&'static Thread>) {
-    if let Some(me) = me {
-        announce_other(me, Class::Thread, Op::End, 0, Order::Unordered);
-        with_role(me, |role| {
-            let Role::Replaying(player) = role else { return None };
-            player.exit(me);
-            Some(())
-        });
     }
-    output::on_exit();
-}
 
-/// The fork handlers of other libraries may lock in the child before ours has run.
-pub fn set_forking(me: &Thread, is_forking: bool) {
-    me.tracer.forking_in.set(if is_forking { std::process::id() } else { 0 });
-}
+    fn unlock_mutex(&self, me: &'static Thread, mutex: MutexLock) -> Option<c_int> {
+        if IS_REPLAY { mutex_calls::replay_unlock(me, mutex) } else { mutex_calls::record_unlock(me, mutex) }
+    }
 
-pub fn after_fork(me: Option<&Thread>) {
-    me.inspect(|me| me.tracer.assign(Role::None, 0));
-    output::after_fork();
+    fn condition_wait(
+        &self,
+        me: &'static Thread,
+        call: ConditionCall,
+        wait: &mut dyn FnMut() -> c_int,
+    ) -> c_int {
+        calls::condition_wait(me, call, wait)
+    }
+
+    fn join(&self, me: &'static Thread, call: JoinCall, join: &mut dyn FnMut() -> c_int) -> c_int {
+        calls::join(me, call, join)
+    }
+
+    fn semaphore_wait(
+        &self,
+        me: &'static Thread,
+        semaphore: usize,
+        call: Call,
+        wait: &dyn Fn() -> c_int,
+    ) -> c_int {
+        calls::semaphore_wait(me, semaphore, call, wait)
+    }
+
+    fn barrier_wait(&self, me: &'static Thread, barrier: usize, wait: &dyn Fn() -> c_int) -> c_int {
+        calls::barrier_wait(me, barrier, wait)
+    }
+
+    fn once(
+        &self,
+        me: &'static Thread,
+        control: usize,
+        routine: Routine,
+        once: &dyn Fn(Routine) -> c_int,
+    ) -> c_int {
+        calls::once(me, control, routine, once)
+    }
+
+    /// They are no events, or a trace would fit only one build of the library.
+    fn own_calls(&self, me: &'static Thread, calls: fn()) {
+        let before = tracer::of(me).map(|tracer| (tracer, tracer.is_busy.replace(true)));
+        calls();
+        before.inspect(|(tracer, was_busy)| tracer.is_busy.set(*was_busy));
+    }
+
+    fn before_blocking(&self, me: &'static Thread, lock: Lock) {
+        if lock.looks_unavailable() {
+            calls::blocking(me, lock);
+        }
+    }
+
+    fn before_unlock(&self, me: &'static Thread, lock: Lock) {
+        calls::release(me, lock, me.held.find_recent(lock.address()).map(|entry| entry.mode));
+    }
+
+    fn before_notifying(&self, me: &'static Thread, notification: Notification, object: usize) {
+        let (class, op) = match notification {
+            Notification::Signal => (Class::Condition, Op::Release),
+            Notification::Broadcast => (Class::Condition, Op::End),
+            Notification::SemaphorePost => (Class::Semaphore, Op::Release),
+        };
+        announce_other(me, class, op, object, Order::Shared);
+    }
+
+    fn on_deadlock(&self, threads: &[&'static Thread]) -> Treatment {
+        output::on_deadlock(&Vec::from_iter(threads.iter().filter_map(|thread| tracer::number(thread))));
+        if IS_REPLAY {
+            Treatment::Ignore("this is a replay, so nothing is avoided or saved")
+        } else {
+            Treatment::Learn
+        }
+    }
+
+    fn before_create(&self, me: &'static Thread, child: &Thread) {
+        statics::redirect_guards(me);
+        tracer::on_create(me, child);
+    }
+
+    fn on_thread_exit(&self, me: &'static Thread) {
+        announce_other(me, Class::Thread, Op::Release, me.handle(), Order::Shared);
+        tracer::assign(me, Role::None, 0);
+    }
+
+    fn before_fork(&self, me: &'static Thread) {
+        tracer::of(me).inspect(|tracer| tracer.forking_in.set(std::process::id()));
+    }
+
+    fn after_fork_in_parent(&self, me: &'static Thread) {
+        tracer::of(me).inspect(|tracer| tracer.forking_in.set(0));
+    }
+
+    /// A trace is of one process.
+    fn after_fork_in_child(&self, me: Option<&'static Thread>) {
+        observer::stop();
+        me.inspect(|me| tracer::assign(me, Role::None, 0));
+        output::after_fork();
+    }
+
+    fn on_process_exit(&self, me: Option<&'static Thread>) {
+        if let Some(me) = me {
+            announce_other(me, Class::Thread, Op::End, 0, Order::Unordered);
+            tracer::with_player(me, |player| player.exit(me));
+        }
+        output::on_exit();
+    }
 }

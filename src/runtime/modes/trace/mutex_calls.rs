@@ -1,35 +1,22 @@
 //! The most common events by far: a free mutex is locked, or the one that was locked last is unlocked.
-//! Each function is all that is left of its hook, and leaves any other case to the slow path.
+//!
+//! These functions make no call in that case, and so need no stack frame. Any other case goes to `calls`.
 
+use super::calls;
 use super::objects::Object;
 use super::recorder::{self, Order};
-use super::{Role, log_other, with_role};
+use super::tracer::{Role, log_other, with_role_inline};
 use crate::format::trace::{Class, Kind, Op};
-use crate::runtime::ops::acquire::{self, Call};
-use crate::runtime::ops::release;
+use crate::runtime::ops::acquire;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::lock::{Lock, Mode};
+use crate::sys::lock::{Call, Lock, MutexLock};
 use std::ffi::c_int;
 
 const LOCK: Kind = Kind::new(Class::Mutex, Op::Acquire);
 const UNLOCK: Kind = Kind::new(Class::Mutex, Op::Release);
 
-/// # Safety
-/// `address` holds a mutex, here and below.
 #[inline(always)]
-unsafe fn mutex(address: usize) -> Lock {
-    // SAFETY: the caller's promise.
-    unsafe { Lock::new(address, Mode::Mutex) }
-}
-
-/// As `with_role`, but without a call.
-#[inline(always)]
-fn with_role_inline(me: &'static Thread, body: impl FnOnce(&mut Role) -> Option<()>) -> bool {
-    me.tracer.forking_in.get() == 0 && with_role(me, body).is_some()
-}
-
-#[inline(always)]
-fn log_inline<const MAY_FOLLOW: bool>(me: &'static Thread, kind: Kind, lock: Lock) -> bool {
+fn log_inline<const MAY_FOLLOW: bool>(me: &Thread, kind: Kind, lock: Lock) -> bool {
     with_role_inline(
         me,
         #[inline(always)]
@@ -41,13 +28,13 @@ fn log_inline<const MAY_FOLLOW: bool>(me: &'static Thread, kind: Kind, lock: Loc
             }
         },
     )
+    .is_some()
 }
 
-/// Also makes the real call of an unlock, so that the callers need no stack frame.
+/// Also makes the real call of an unlock, so that the callers can jump here.
 #[inline(never)]
-unsafe fn log_in_full(me: &'static Thread, address: usize, kind: Kind) -> c_int {
-    // SAFETY: the caller's promise.
-    let lock = unsafe { mutex(address) };
+fn log_in_full(me: &'static Thread, mutex: MutexLock, kind: Kind) -> c_int {
+    let lock = mutex.lock();
     if !log_inline::<true>(me, kind, lock) {
         log_other(me, kind, Object::of_lock(Class::Mutex, lock), 0, Order::Exclusive);
     }
@@ -55,33 +42,34 @@ unsafe fn log_in_full(me: &'static Thread, address: usize, kind: Kind) -> c_int 
 }
 
 #[inline(never)]
-pub unsafe fn record_lock(me: &'static Thread, address: usize, site: usize) -> c_int {
-    // SAFETY: the caller's promise.
-    let lock = unsafe { mutex(address) };
-    if recorder::has_delays() || !acquire::take_at_once(me, lock, site, Call::Blocking, true) {
-        return acquire::acquire_slow(lock, site, Call::Blocking);
-    }
-    // SAFETY: as above.
-    if log_inline::<false>(me, LOCK, lock) { 0 } else { unsafe { log_in_full(me, address, LOCK) } }
-}
-
-#[inline(never)]
-pub unsafe fn record_unlock(me: &'static Thread, address: usize) -> c_int {
-    // SAFETY: the caller's promise.
-    let lock = unsafe { mutex(address) };
-    if recorder::has_delays() || !me.held.pop_marked(address) {
-        return release::release_slow(lock);
-    }
-    if log_inline::<false>(me, UNLOCK, lock) {
-        me.release(lock)
-    } else {
-        // SAFETY: as above.
-        unsafe { log_in_full(me, address, UNLOCK) }
-    }
+fn record_lock_slow(me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
+    calls::record_acquire(me, mutex.lock(), site, Call::Blocking)
 }
 
 #[inline(always)]
-fn replay(me: &'static Thread, kind: Kind, lock: Lock, act: impl FnOnce() -> bool) -> bool {
+pub fn record_lock(me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
+    if recorder::has_delays() || !acquire::fast_for_mode(me, mutex.lock(), site, Call::Blocking, true) {
+        return record_lock_slow(me, mutex, site);
+    }
+    if log_inline::<false>(me, LOCK, mutex.lock()) { 0 } else { log_in_full(me, mutex, LOCK) }
+}
+
+#[inline(always)]
+pub fn record_unlock(me: &'static Thread, mutex: MutexLock) -> Option<c_int> {
+    let lock = mutex.lock();
+    if recorder::has_delays() || !me.held.pop_marked(lock.address()) {
+        return None;
+    }
+    Some(if log_inline::<false>(me, UNLOCK, lock) {
+        me.release(lock)
+    } else {
+        log_in_full(me, mutex, UNLOCK)
+    })
+}
+
+/// Does `act` and completes the event, if that is the thread's next and needs no wait.
+#[inline(always)]
+fn replay(me: &Thread, kind: Kind, lock: Lock, act: impl FnOnce() -> bool) -> bool {
     with_role_inline(
         me,
         #[inline(always)]
@@ -93,20 +81,18 @@ fn replay(me: &'static Thread, kind: Kind, lock: Lock, act: impl FnOnce() -> boo
             )
         },
     )
+    .is_some()
 }
 
-#[inline(never)]
-pub unsafe fn replay_lock(me: &'static Thread, address: usize, site: usize) -> c_int {
-    // SAFETY: the caller's promise.
-    let lock = unsafe { mutex(address) };
-    let is_taken = replay(me, LOCK, lock, || acquire::take_at_once(me, lock, site, Call::Blocking, true));
-    if is_taken { 0 } else { acquire::acquire_slow(lock, site, Call::Blocking) }
+#[inline(always)]
+pub fn replay_lock(me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
+    let lock = mutex.lock();
+    let is_taken = replay(me, LOCK, lock, || acquire::fast_for_mode(me, lock, site, Call::Blocking, true));
+    if is_taken { 0 } else { calls::replay_acquire(me, lock, site, Call::Blocking) }
 }
 
-#[inline(never)]
-pub unsafe fn replay_unlock(me: &'static Thread, address: usize) -> c_int {
-    // SAFETY: the caller's promise.
-    let lock = unsafe { mutex(address) };
-    let is_due = replay(me, UNLOCK, lock, || me.held.pop_marked(address));
-    if is_due { me.release(lock) } else { release::release_slow(lock) }
+#[inline(always)]
+pub fn replay_unlock(me: &'static Thread, mutex: MutexLock) -> Option<c_int> {
+    let lock = mutex.lock();
+    replay(me, UNLOCK, lock, || me.held.pop_marked(lock.address())).then(|| me.release(lock))
 }

@@ -1,17 +1,17 @@
 //! The objects that events happen on: each one's number, and its last event.
 //!
 //! A mutex or read-write lock keeps its number in bytes that libc clears when it makes one, so a new lock
-//! at an old address is another object. Other objects go by their address. Where a mutex also has block for its
+//! at an old address is another object. Other objects go by their address. Where a mutex also has room for its
 //! last event, recording touches no shared memory but the mutex.
 
 use crate::format::trace::Class;
-use crate::runtime::threads::guard::guard;
+use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::lazy_table::LazyTable;
 use crate::sys::lock::Lock;
 use crate::sys::module::Loaded;
-use crate::sys::{alt_stack, os};
+use crate::sys::{fault, os};
 use once_cell::race::OnceBox;
 use std::ops::Range;
 use std::ptr::from_ref;
@@ -48,10 +48,8 @@ fn new_node(me: &'static Thread, key: u64) -> Option<&'static Node> {
         (free != 0).then(|| Some(free + size_of::<Node>()).filter(|next| next % SLAB != 0).unwrap_or(0))
     };
     let address = FREE.fetch_update(SeqCst, SeqCst, step).ok().or_else(|| {
-        let slab = guard(me, |_| {
-            alt_stack::run(|| os::map_memory(2 * SLAB).unwrap_or_else(|| crate::sys::fault::raise()))
-        })?
-        .next_multiple_of(SLAB);
+        let slab = guard_on_alt_stack(me, |_| os::map_memory(2 * SLAB).unwrap_or_else(|| fault::raise()))?
+            .next_multiple_of(SLAB);
         FREE.store(slab + size_of::<Node>(), SeqCst);
         Some(slab)
     })?;
@@ -102,8 +100,8 @@ impl Object {
 
     /// One more than its offset in the executable, or 0.
     pub fn place(self) -> u64 {
-        let guarded = EXECUTABLE.get().filter(|(range, _)| range.contains(&self.address));
-        guarded.map_or(0, |(_, bias)| self.address.wrapping_sub(*bias) as u64 + 1)
+        let executable = EXECUTABLE.get().filter(|(range, _)| range.contains(&self.address));
+        executable.map_or(0, |(_, bias)| self.address.wrapping_sub(*bias) as u64 + 1)
     }
 
     #[inline(always)]

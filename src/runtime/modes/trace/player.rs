@@ -1,8 +1,8 @@
-//! One thread's role of a replay.
+//! One thread's part of a replay: it makes each call only when the event before it on that object is done.
 
 use super::objects::Object;
 use super::replay::Replay;
-use super::watchdog::{self, SLICE, Watchdog};
+use super::watchdog::{self, SLICE};
 use crate::format::trace::{Class, Cursor, Ending, Event, INITIALIZE, Kind, Moment, Op};
 use crate::replay::{Answer, Progress};
 use crate::runtime::threads::thread::Thread;
@@ -27,9 +27,10 @@ pub struct Player {
     next: Option<Event>,
     /// The last event said that the thread waits to read.
     waits_to_read: bool,
+    /// It has come to the end of the trace, and goes on without it.
     is_free: bool,
     /// The deadline that a wait has met, and the thread's clock right after it.
-    held_clock: Option<(Expiry, u64)>,
+    clock_cap: Option<(Expiry, u64)>,
 }
 
 impl Player {
@@ -45,17 +46,18 @@ impl Player {
             next,
             waits_to_read: false,
             is_free: false,
-            held_clock: None,
+            clock_cap: None,
         })
     }
 
-    pub fn hold_clock(&mut self, expiry: Expiry) {
-        self.held_clock = Some((expiry, self.progress.clock()));
+    /// The thread's next reading of the time is to lie before `expiry`.
+    pub fn cap_clock(&mut self, expiry: Expiry) {
+        self.clock_cap = Some((expiry, self.progress.clock()));
     }
 
     /// It holds for one reading, and only until the thread's next event.
-    pub fn take_held_clock(&mut self) -> Option<Expiry> {
-        self.held_clock.take().filter(|&(_, clock)| clock == self.progress.clock()).map(|(expiry, _)| expiry)
+    pub fn take_clock_cap(&mut self) -> Option<Expiry> {
+        self.clock_cap.take().filter(|&(_, clock)| clock == self.progress.clock()).map(|(expiry, _)| expiry)
     }
 
     pub fn replay(&self) -> &'static Replay {
@@ -118,7 +120,7 @@ impl Player {
         while progress.ask(moment.clock) == Answer::NotYet {
             if let Some(bell) = progress.subscribe(moment.clock) {
                 futex::wait(&progress.bell, bell, SLICE);
-                Watchdog::look(me);
+                watchdog::look(me);
             }
         }
         progress.ask(moment.clock) == Answer::Done
@@ -127,13 +129,13 @@ impl Player {
     fn wait_for_all(&self, me: &'static Thread) {
         while let left @ 1.. = self.replay.unfinished.load(SeqCst) {
             futex::wait(&self.replay.unfinished, left, SLICE);
-            Watchdog::look(me);
+            watchdog::look(me);
         }
     }
 
     /// The thread has made a call that the recording did not see end. It waits until the others have come as far.
     #[cold]
-    fn run_out(&mut self, me: &'static Thread) {
+    fn wait_at_end(&mut self, me: &'static Thread) {
         if std::mem::replace(&mut self.is_free, true) {
             return;
         }
@@ -142,7 +144,7 @@ impl Player {
         match trace.ending {
             Ending::Exit => loop {
                 futex::sleep(SLICE);
-                Watchdog::look(me);
+                watchdog::look(me);
             },
             Ending::Deadlock if trace.deadlocked.contains(&self.thread) => {
                 futex::sleep(if self.waits_to_read { READER_DELAY } else { Duration::ZERO });
@@ -163,7 +165,7 @@ impl Player {
         }
         loop {
             let Some(event) = self.next else {
-                self.run_out(me);
+                self.wait_at_end(me);
                 return None;
             };
             if event.kind != kind {
@@ -218,7 +220,7 @@ impl Player {
         Some(event)
     }
 
-    /// An object that has no block for its number and is no global may lie anywhere, and is not checked.
+    /// An object that has no room for its number and is no global may lie anywhere, and is not checked.
     #[inline(never)]
     fn is_same_object(&self, me: &'static Thread, event: &Event, object: Object) -> bool {
         if event.object == 0 || object.class == Class::Thread {

@@ -1,4 +1,4 @@
-//! One thread's role of a recording. It writes to blocks of its own, and takes no lock.
+//! One thread's part of a recording. It writes to blocks of its own, and takes no lock.
 
 // Only glibc has the companion library, whose notes these are.
 #![cfg_attr(not(target_env = "gnu"), allow(dead_code))]
@@ -10,11 +10,11 @@ use crate::format::trace::{
     Block, Class, Coder, Event, Field, Kind, LARGEST_PAYLOAD, LONGEST_EVENT, MOST_THREADS, Moment, Op,
     Position, Prelude, has_place,
 };
-use crate::runtime::threads::guard::guard;
+use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::mix;
 use crate::sys::lock::Lock;
-use crate::sys::{alt_stack, futex, time};
+use crate::sys::{futex, time};
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -64,7 +64,7 @@ struct AccessLog {
 
 pub struct Recorder {
     output: &'static Output,
-    /// The output's, one step nearer.
+    /// The output's, kept here to save a load.
     is_on: &'static AtomicU64,
     block: OpenBlock,
     position: Position,
@@ -114,7 +114,7 @@ impl Recorder {
     #[cold]
     fn renew_block(&mut self, me: &'static Thread) -> Option<()> {
         let output = self.output;
-        guard(me, |_| alt_stack::run(|| self.next_block().inspect_err(|error| output.stop(error)).ok()))?
+        guard_on_alt_stack(me, |_| self.next_block().inspect_err(|error| output.stop(error)).ok())?
     }
 
     #[inline(always)]
@@ -277,7 +277,7 @@ impl Recorder {
                 .inspect_err(|error| output.stop(error))
                 .ok()
         };
-        log.block = guard(me, |_| alt_stack::run(claim))??;
+        log.block = guard_on_alt_stack(me, |_| claim())??;
         let prelude = Prelude { sequence: log.sequence, ..self.prelude };
         log.block.add(|out| prelude.encode(&self.position, out));
         (log.coder, log.sequence) = (Coder::default(), log.sequence + 1);
@@ -310,8 +310,8 @@ impl Recorder {
         self.maybe_delay();
         let thread = self.is_ready(me).then(|| THREADS.fetch_add(1, Relaxed))?;
         if thread >= MOST_THREADS {
-            guard(me, |_| {
-                alt_stack::run(|| self.output.stop(&io::Error::other("it has the most threads that it can")))
+            guard_on_alt_stack(me, |_| {
+                self.output.stop(&io::Error::other("it has the most threads that it can"))
             });
             return None;
         }

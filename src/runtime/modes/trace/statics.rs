@@ -3,15 +3,16 @@
 //! Only the thread that runs an initializer has an event. Whether another one calls the C++ library at all
 //! depends on an inline test of the guard. In a replay such a thread waits until the recorded one has begun.
 
+use super::calls;
 use super::objects::Object;
 use super::recorder::Order;
-use super::{Role, calls, complete, log_other, turn, watchdog, with_role};
+use super::tracer::{self, complete, log_other, turn, with_player};
 use crate::format::trace::{Class, INITIALIZE};
-use crate::runtime::threads::guard::guard;
+use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::Fnv;
+use crate::sys::imports;
 use crate::sys::module::Loaded;
-use crate::sys::{alt_stack, imports};
 use std::ffi::{CStr, c_int};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
@@ -21,12 +22,12 @@ static REAL: AtomicUsize = AtomicUsize::new(0);
 
 /// To be called before a thread is created. The first call covers the modules that are loaded by then.
 /// An export would cost every program, and would have to stand in for a C++ library that is loaded later.
-pub fn cover(me: &'static Thread) {
+pub fn redirect_guards(me: &'static Thread) {
     static IS_DONE: AtomicBool = AtomicBool::new(false);
     if IS_DONE.swap(true, Relaxed) {
         return;
     }
-    watchdog::on_alt_stack(me, &|| {
+    guard_on_alt_stack(me, |_| {
         let found = Vec::from_iter(Loaded::all().iter().flat_map(|module| imports::find(module, NAME)));
         if !found.is_empty()
             && let real @ 1.. = imports::target(NAME)
@@ -46,20 +47,17 @@ fn key_of(address: usize) -> Option<u32> {
 
 /// Returns 1 if the caller is to run the initializer.
 unsafe extern "C-unwind" fn acquire(state: &AtomicU8) -> c_int {
-    // SAFETY: `cover` has stored the C++ library's function.
+    // SAFETY: `redirect_guards` has stored the C++ library's function.
     let real =
         unsafe { std::mem::transmute::<usize, extern "C-unwind" fn(&AtomicU8) -> c_int>(REAL.load(Acquire)) };
     let address = state.as_ptr() as usize;
-    let keyed = |me| Some((me, guard(me, |_| alt_stack::run(|| key_of(address)))??));
-    let Some((me, key)) = calls::traced().and_then(keyed) else { return real(state) };
+    let keyed = |me| Some((me, tracer::number(me)?, guard_on_alt_stack(me, |_| key_of(address))??));
+    let Some((me, own, key)) = Thread::current().and_then(keyed) else { return real(state) };
     let object = Object::new(Class::Once, address);
 
-    let other = with_role(me, |role| match role {
-        Role::Replaying(player) if !player.initializes_next(key) => Some(player.replay()),
-        _ => None,
-    });
+    let other = with_player(me, |player| (!player.initializes_next(key)).then(|| player.replay())).flatten();
     if let Some(replay) = other {
-        calls::poll(me, &|| state.load(Acquire) & 1 != 0 || !replay.is_left_to_another(me, key));
+        calls::poll(me, &|| state.load(Acquire) & 1 != 0 || !replay.is_left_to_another(me, own, key));
         return real(state);
     }
     let event = turn(me, INITIALIZE, object);

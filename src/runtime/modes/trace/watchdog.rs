@@ -1,68 +1,64 @@
 //! What a replay says: that it has diverged, stands still, has stopped for a debugger or has ended.
 
 use super::objects::Object;
-use super::replay::{self, REPLAY_STATE, Replay};
+use super::replay::{self, Replay};
 use crate::format::settings::OWN_FAILURE;
 use crate::format::signature::INNER_DEPTH;
 use crate::format::text::printable;
 use crate::format::trace::{Class, Event, Kind, Lane, Moment, Op};
 use crate::runtime::base::log;
-use crate::runtime::detect::capture;
-use crate::runtime::detect::plain_report::Stacks;
 use crate::runtime::stacks::frames;
-use crate::runtime::threads::guard::guard;
+use crate::runtime::stacks::symbols::Symbolizer;
+use crate::runtime::threads::guard::{guard, guard_on_alt_stack};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::elf::ElfFile;
 use crate::sys::internal_mutex::InternalMutex;
-use crate::sys::{alt_stack, arch, futex, os, procfs, time};
+use crate::sys::{arch, futex, os, procfs, time};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 pub const SLICE: Duration = Duration::from_millis(100);
 const NOTE_AFTER: Duration = Duration::from_secs(5);
-/// The patience is this and twice the recorded run's time, since no recorded wait was longer than that run.
-const LEAST_PATIENCE: Duration = Duration::from_secs(10);
+/// The timeout is this and twice the recorded run's time, since no recorded wait was longer than that run.
+const LEAST_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How many threads wait for a time to come.
 static SUSPENDED: AtomicU32 = AtomicU32::new(0);
 
-pub fn on_alt_stack(me: &'static Thread, body: &dyn Fn()) {
-    if me.busy.get() { body() } else { _ = guard(me, |_| alt_stack::run(body)) }
-}
-
 /// Time is counted in looks, so it does not pass while a debugger holds the process.
 #[derive(Default)]
-pub struct Watchdog {
+struct Watchdog {
+    /// The sum of the threads' clocks, and for how long it has been the same.
     progress: u64,
     quiet: Duration,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
+}
+
+/// Any thread that waits calls this now and then. In each slice one of them checks that the replay moves.
+pub fn look(me: &'static Thread) {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    static WATCHDOG: InternalMutex<Watchdog> =
+        InternalMutex::new(Watchdog { progress: 0, quiet: Duration::ZERO, timeout: None });
+    let (now, slice) = (time::now().as_millis() as u64, SLICE.as_millis() as u64);
+    if NEXT.fetch_update(Relaxed, Relaxed, |next| (now >= next).then_some(now + slice - 1)).is_ok() {
+        guard_on_alt_stack(me, |_| {
+            if let (Some(replay), Some(mut watchdog)) = (replay::CURRENT.get(), WATCHDOG.lock(Duration::ZERO))
+            {
+                watchdog.examine(replay);
+            }
+        });
+    }
+}
+
+/// The replay does not count as standing still during `wait`, which must end by itself.
+pub fn suspended_during(wait: impl FnOnce()) {
+    SUSPENDED.fetch_add(1, Relaxed);
+    wait();
+    SUSPENDED.fetch_sub(1, Relaxed);
 }
 
 impl Watchdog {
-    /// Any thread that waits calls this now and then. One of them looks in each slice.
-    pub fn look(me: &'static Thread) {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        static WATCHDOG: InternalMutex<Watchdog> =
-            InternalMutex::new(Watchdog { progress: 0, quiet: Duration::ZERO, patience: None });
-        let (now, slice) = (time::now().as_millis() as u64, SLICE.as_millis() as u64);
-        if NEXT.fetch_update(Relaxed, Relaxed, |next| (now >= next).then_some(now + slice - 1)).is_ok() {
-            on_alt_stack(me, &|| {
-                _ = REPLAY_STATE
-                    .get()
-                    .zip(WATCHDOG.lock(Duration::ZERO))
-                    .map(|(replay, mut watchdog)| watchdog.examine(replay))
-            });
-        }
-    }
-
-    /// The replay does not count as standing still during `wait`, which must end by itself.
-    pub fn suspended_during(wait: impl FnOnce()) {
-        SUSPENDED.fetch_add(1, Relaxed);
-        wait();
-        SUSPENDED.fetch_sub(1, Relaxed);
-    }
-
     fn examine(&mut self, replay: &Replay) {
         let progress = replay.progress.iter().fold(0, |sum: u64, thread| sum.wrapping_add(thread.clock()));
         self.quiet =
@@ -76,16 +72,16 @@ impl Watchdog {
         }
         let recorded =
             || Duration::from_micros(replay.trace.lanes.iter().map(Lane::end_time).max().unwrap_or(0));
-        let patience = *self.patience.get_or_insert_with(|| {
-            replay.options.patience.unwrap_or_else(|| LEAST_PATIENCE + 2 * recorded())
-        });
-        if self.quiet >= patience && !procfs::has_debugger() {
+        let timeout = *self
+            .timeout
+            .get_or_insert_with(|| replay.options.timeout.unwrap_or_else(|| LEAST_TIMEOUT + 2 * recorded()));
+        if self.quiet >= timeout && !procfs::has_debugger() {
             let (place, missing) = overdue(replay);
             replay::fail(
                 replay.options,
                 &format!(
                     "the replay diverged{place}: expected {missing}, but nothing came in {} s",
-                    patience.as_secs()
+                    timeout.as_secs()
                 ),
             );
         }
@@ -152,14 +148,14 @@ pub fn diverge(
         futex::sleep(Duration::from_secs(3600));
     }
     let frames = guard(me, |guarded| {
-        let walk = frames::walk(guarded, arch::registers(), |address| me.stack.read(address));
-        capture::own_frames(walk.map(|(frame_info, _)| frame_info).take(INNER_DEPTH).collect())
+        let walk = frames::walk_own(guarded, arch::registers());
+        frames::without_start_up(walk.map(|(info, _)| info).take(INNER_DEPTH).collect())
     });
-    on_alt_stack(me, &|| {
+    guard_on_alt_stack(me, |_| {
         let mut place = String::new();
         if let Some(frames @ [_, ..]) = frames.as_deref() {
             place += ", at\n";
-            _ = Stacks::default().write(&mut place, frames);
+            _ = Symbolizer::default().write_stack(&mut place, frames);
         }
         let name = replay.trace.event_name(Moment { thread, clock: event.clock });
         let came = call(
@@ -183,7 +179,7 @@ pub fn diverge(
 pub fn say_trace_ends(me: &'static Thread) {
     static SAID: AtomicBool = AtomicBool::new(false);
     if !SAID.swap(true, Relaxed) {
-        on_alt_stack(me, &|| {
+        guard_on_alt_stack(me, |_| {
             log::write("dimmunix: note: the trace ends here, and the program goes on freely\n")
         });
     }
@@ -192,11 +188,9 @@ pub fn say_trace_ends(me: &'static Thread) {
 /// The signal is raised on the program's own stack, so that a debugger shows the call.
 #[cold]
 pub fn stop(me: &'static Thread, replay: &Replay, moment: Moment, event: &Event) {
-    let has_debugger = std::cell::Cell::new(false);
-    on_alt_stack(me, &|| {
-        has_debugger.set(procfs::has_debugger());
-        let process = std::process::id();
-        let next = if has_debugger.get() {
+    let has_debugger = guard_on_alt_stack(me, |_| {
+        let (has_debugger, process) = (procfs::has_debugger(), std::process::id());
+        let next = if has_debugger {
             String::new()
         } else {
             format!("; to inspect it: gdb -p {process}; to go on: kill -CONT {process}")
@@ -206,6 +200,7 @@ pub fn stop(me: &'static Thread, replay: &Replay, moment: Moment, event: &Event)
             replay.trace.event_name(moment),
             recorded_call(replay, event)
         ));
+        has_debugger
     });
-    os::signal_this_thread(if has_debugger.get() { libc::SIGTRAP } else { libc::SIGSTOP });
+    os::signal_this_thread(if has_debugger == Some(true) { libc::SIGTRAP } else { libc::SIGSTOP });
 }

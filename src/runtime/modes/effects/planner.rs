@@ -1,102 +1,33 @@
-//! The plan for an acquisition, worked out once for each call path and kind of address.
+//! Finds the plan for an acquisition. It is worked out once for each call path and kind of address, and the stack
+//! is read only as far as the answer depends on it.
 
-use super::file::{self, Counter, Linked};
+use super::file::{self, Linked};
 use super::holds;
-use super::waiting::Spinning;
+use super::plan::{Answer, Counter, FreeCheck, PreparedPlan, Spinning};
 use crate::format::effects::Base;
 use crate::format::signature::Id;
 use crate::lockset::climb::Future;
 use crate::lockset::grant::{Plan, Wanted};
 use crate::lockset::stack::{DEEPEST_STACK, Request};
-use crate::runtime::avoid::stall::YieldLimit;
-use crate::runtime::base::lossy_set::LossySet;
+use crate::runtime::history::yield_limit::YieldLimit;
 use crate::runtime::stacks::frames;
 use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
-use crate::sys::append_list::AppendList;
 use crate::sys::hash::mix;
 use crate::sys::lock::Mode;
 use crate::sys::{alt_stack, arch};
 use std::collections::BTreeSet;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 
-const BUCKETS: usize = 2048;
-/// Call paths beyond this many are not covered.
-const MOST_ANSWERS: usize = 1 << 20;
+/// A thread that holds more locks of one class is treated as if it held this many.
 const MOST_OLDER: usize = 4;
 
-/// How to see at a free_check that a wanted lock is free.
-pub enum FreeCheck {
-    /// Its own memory says so.
-    At(usize, Mode),
-    Near(isize, Mode),
-    Class(usize, &'static Counter),
-    /// Only the threads' lists can tell.
-    None,
-}
-
-pub struct PreparedPlan {
-    pub plan: Plan,
-    pub free_checks: Vec<FreeCheck>,
-    /// The counters that this acquisition adds to.
-    pub counters: Vec<&'static Counter>,
-    pub of_any_class: &'static Counter,
-    pub yield_limit: YieldLimit,
-    pub spinning: Spinning,
-    depends_on_older: bool,
-}
-
-#[derive(Clone, Copy)]
-enum Answer {
-    /// It depends on the next frame.
-    Deeper,
-    /// `None` if the acquisition needs nothing and nobody needs to know of it.
-    Plan(Option<&'static PreparedPlan>),
-}
-
-/// Answers by the hash of a request and of the frames so far.
-pub struct Cache {
-    answers: Vec<AppendList<(u64, Answer)>>,
-    count: AtomicUsize,
-    plans: AppendList<PreparedPlan>,
-    /// Sites that need nothing, whatever the lock and the callers.
-    idle: LossySet<4096>,
-}
-
-impl Default for Cache {
-    fn default() -> Self {
-        Self {
-            answers: (0..BUCKETS).map(|_| AppendList::new()).collect(),
-            count: 0.into(),
-            plans: AppendList::new(),
-            idle: LossySet::new(),
-        }
-    }
-}
-
-impl Cache {
-    #[inline]
-    fn get(&self, key: u64) -> Option<Answer> {
-        self.answers[key as usize % BUCKETS]
-            .iter()
-            .find(|(other, _)| *other == key)
-            .map(|(_, answer)| *answer)
-    }
-
-    fn put(&self, key: u64, answer: Answer) {
-        if self.get(key).is_none() {
-            self.count.fetch_add(1, Relaxed);
-            self.answers[key as usize % BUCKETS].push((key, answer));
-        }
-    }
-}
-
+/// False once the site is known to need nothing, whatever the lock and the callers.
 #[inline]
-pub fn needs_site(site: usize) -> bool {
+pub fn wants_site(site: usize) -> bool {
     file::current().is_none_or(|linked| !linked.cache.idle.contains(mix(0, site as u64)))
 }
 
+/// `is_wait` says that the lock is taken back at the end of a condition wait.
 #[inline]
 pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static PreparedPlan> {
     let linked = file::current().or_else(|| guard(me, |guarded| file::refresh(guarded, None))?)?;
@@ -144,14 +75,13 @@ fn by_stack(
     mut key: u64,
     first: Option<Answer>,
 ) -> Option<Option<&'static PreparedPlan>> {
-    let mut callers =
-        frames::walk(guarded, arch::registers(), |address| guarded.me.stack.read(address)).skip(1);
+    let mut callers = frames::walk_own(guarded, arch::registers()).skip(1);
     let mut answer = first?;
     loop {
         if let Answer::Plan(plan) = answer {
             return Some(plan);
         }
-        key = mix(key, callers.next().map_or(0, |(frame_info, _)| frame_info.address as u64));
+        key = mix(key, callers.next().map_or(0, |(info, _)| info.address as u64));
         answer = linked.cache.get(key)?;
     }
 }
@@ -161,19 +91,17 @@ fn by_stack(
 fn solve(guarded: &Guarded, site: usize, request: Request) -> Option<&'static PreparedPlan> {
     let registers = arch::registers();
     alt_stack::run(|| {
-        let walk = frames::walk(guarded, registers, |address| guarded.me.stack.read(address));
-        let frames: Vec<_> = walk.take(DEEPEST_STACK).map(|(frame_info, _)| frame_info).collect();
-        let mut linked = file::refresh(guarded, frames::frame_info(guarded, site))?;
-        for frame_info in
-            frames.windows(2).filter(|pair| !pair[1].is_in_module_of(pair[0])).map(|pair| pair[1])
-        {
-            linked = file::refresh(guarded, Some(frame_info))?;
+        let walk = frames::walk_own(guarded, registers);
+        let frames: Vec<_> = walk.take(DEEPEST_STACK).map(|(info, _)| info).collect();
+        let mut linked = file::refresh(guarded, frames::info(guarded, site))?;
+        for info in frames.windows(2).filter(|pair| !pair[1].is_in_module_of(pair[0])).map(|pair| pair[1]) {
+            linked = file::refresh(guarded, Some(info))?;
         }
-        if linked.cache.count.load(Relaxed) >= MOST_ANSWERS {
+        if linked.cache.is_full() {
             return None;
         }
         let frame = |depth: usize| {
-            if depth == 0 { Some(site) } else { frames.get(depth).map(|frame_info| frame_info.address) }
+            if depth == 0 { Some(site) } else { frames.get(depth).map(|info| info.address) }
         };
         let mut used = 0;
         let mut stack = |depth| {
@@ -181,11 +109,8 @@ fn solve(guarded: &Guarded, site: usize, request: Request) -> Option<&'static Pr
             frame(depth)
         };
         let futures = linked.image.futures(&mut stack, request);
-        let plan = linked.prepare(
-            &futures,
-            request.address,
-            frames::frame_info(guarded, site).map_or(0, |frame_info| frame_info.key),
-        );
+        let plan =
+            linked.prepare(&futures, request.address, frames::info(guarded, site).map_or(0, |info| info.key));
 
         let mut key = key(linked, site, request);
         for depth in 1..=used {

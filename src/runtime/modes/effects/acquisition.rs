@@ -1,28 +1,31 @@
-//! Waiting for a future lockset.
+//! One acquisition's wait for its future lockset.
 //!
 //! A hold that is in the way is dangerous if granting the lock would close a cycle through it, and
 //! otherwise harmless. The paper waits for both. So does this, but for harmless ones only within a
 //! budget: a lock that some thread keeps for good must not stop a program that works.
 
-use super::holds;
-use super::plans::PreparedPlan;
-use crate::immunity::search;
+use super::holds::{self, PlannedHolds, SuspendedWait};
+use super::plan::PreparedPlan;
+use super::releases::Subscription;
+use crate::immunity::wait_graph::Wait;
+use crate::immunity::wait_graph::edges::Scope;
+use crate::immunity::wait_graph::kinds::WaitKind;
+use crate::immunity::wait_graph::kinds::future_lockset::FutureLocksetWait;
 use crate::lockset::grant::Hold;
 use crate::runtime::avoid::stall;
-use crate::runtime::detect::edges;
-use crate::runtime::detect::edges::Scope;
-use crate::runtime::entry::fork;
-use crate::runtime::ops::acquire::Call;
-use crate::runtime::threads::guard::{Guarded, guard, is_off};
+use crate::runtime::avoid::yielding::{FIRST_WINDOW, should_reserve};
+use crate::runtime::base::shutoff;
+use crate::runtime::detect::process::{Edge, ThisProcess};
+use crate::runtime::detect::standstill;
+use crate::runtime::threads::guard::{Guarded, guard_on_alt_stack};
 use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
-use crate::runtime::threads::wait::{Target, Wait};
 use crate::sys::hash::mix;
-use crate::sys::lock::Lock;
-use crate::sys::{alt_stack, clib, futex, procfs, time};
+use crate::sys::lock::{Call, Lock};
+use crate::sys::{clib, futex, time};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 const SPIN: Duration = Duration::from_micros(10);
@@ -33,69 +36,25 @@ const MOST_HARMLESS: u32 = 4;
 const LONGEST_HARMLESS: Duration = Duration::from_secs(1);
 /// All acquisitions together wait for harmless holds this long, plus a hundredth of the process's time.
 const HARMLESS_BUDGET: Duration = Duration::from_secs(2);
-/// A thread that has waited this long reserves its lock, in windows that come and go.
-const FIRST_WINDOW: Duration = Duration::from_millis(10);
 /// How long a thread leaves it to others to break a cycle of waits. Halves each time it has to.
 const CYCLE_GRACE: Duration = Duration::from_millis(50);
 /// The same where another thread of the cycle waits for its future lockset, perhaps with less reason.
 const SHARED_CYCLE_GRACE: Duration = Duration::from_secs(1);
 /// How many holds one acquisition can pass over. After that it passes over all.
-const MOST_EXCUSED: usize = 6;
+const MOST_IGNORED: usize = 6;
 
-/// | Bits of a word | Meaning |
-/// |---|---|
-/// | 0 | threads wait for a lock with this hash |
-/// | 1 and up | how often they have been woken |
-static RELEASES: [AtomicU32; 1024] = [const { AtomicU32::new(0) }; 1024];
+/// How many threads have reserved a lock.
 static RESERVATIONS: AtomicUsize = AtomicUsize::new(0);
 /// Both in microseconds: when a harmless hold was first waited for, and how long since.
 static HARMLESS_START: AtomicU64 = AtomicU64::new(0);
 static HARMLESS_SPENT: AtomicU64 = AtomicU64::new(0);
 
-#[inline]
-fn releases(lock: usize) -> &'static AtomicU32 {
-    &RELEASES[mix(0, lock as u64) as usize % RELEASES.len()]
-}
-
-#[inline]
-pub fn wake(lock: usize) {
-    let word = releases(lock);
-    if word.load(SeqCst) & 1 != 0
-        && word.fetch_update(SeqCst, SeqCst, |state| (state & 1 != 0).then(|| state.wrapping_add(1))).is_ok()
-    {
-        futex::wake_all(word);
-    }
-}
-
 fn microseconds(time: Duration) -> u64 {
     time.as_micros() as u64
 }
 
-/// Whether spinning has paid for one plan. It does not where holds are long, or where a free_check cannot tell.
-#[derive(Default)]
-pub struct Spinning {
-    /// Waits since a spin last ended one.
-    failures: AtomicU32,
-}
-
-impl Spinning {
-    fn is_worth_it(&self) -> bool {
-        const TRIES: u32 = 8;
-        const THEN_ONE_IN: u32 = 64;
-        let failures = self.failures.load(Relaxed);
-        let is_worth_it = failures < TRIES || failures.is_multiple_of(THEN_ONE_IN);
-        if !is_worth_it {
-            self.note(false);
-        }
-        is_worth_it
-    }
-
-    fn note(&self, has_paid: bool) {
-        let before = self.failures.load(Relaxed);
-        if before != 0 || !has_paid {
-            self.failures.store(if has_paid { 0 } else { before.wrapping_add(1) }, Relaxed);
-        }
-    }
+fn is_for_future_lockset(wait: Wait) -> bool {
+    wait.target.kind == FutureLocksetWait::NUMBER
 }
 
 #[derive(Clone, Copy)]
@@ -107,50 +66,43 @@ enum Obstacle {
 }
 
 /// One acquisition's way to its lock. It has no destructor, since cancellation unwinds through it.
-pub struct Request<'a> {
+pub struct Acquisition<'a> {
     pub me: &'static Thread,
+    pub own: &'static PlannedHolds,
     pub lock: Lock,
     pub call: Call<'a>,
     pub plan: &'static PreparedPlan,
     started: Option<Duration>,
     harmless_met: u32,
     harmless_time: Duration,
+    /// How often it has had to give the lock back.
     collisions: u32,
     is_reserving: bool,
     /// Holds that it no longer waits for, as thread and lock.
-    excused: [(usize, usize); MOST_EXCUSED],
+    ignored: [(usize, usize); MOST_IGNORED],
     /// It is starving, and takes the lock whatever others hold.
     is_forced: bool,
 }
 
-/// The hold for which a thread's try and timed calls have been failing. A program may repeat such a call until
-/// it succeeds, so together they count as one wait, which can end like any other.
-#[derive(Clone, Copy)]
-pub struct Refusals {
-    plan: &'static PreparedPlan,
-    hold: (usize, usize),
-    since: Duration,
-    last_check: Duration,
-}
-
-impl<'a> Request<'a> {
+impl<'a> Acquisition<'a> {
+    /// `None` if there is no memory.
     #[inline]
-    pub fn new(me: &'static Thread, lock: Lock, call: Call<'a>, plan: &'static PreparedPlan) -> Self {
-        let harmless_time = Duration::ZERO;
-        Self {
+    pub fn new(me: &'static Thread, lock: Lock, call: Call<'a>, plan: &'static PreparedPlan) -> Option<Self> {
+        Some(Self {
             me,
+            own: me.mode.get_or_create()?,
             lock,
             call,
             plan,
             started: None,
             // A call that can fail does so only to avoid a deadlock.
             harmless_met: if call.is_blocking() { 0 } else { MOST_HARMLESS },
-            harmless_time,
+            harmless_time: Duration::ZERO,
             collisions: 0,
             is_reserving: false,
-            excused: [(0, 0); _],
+            ignored: [(0, 0); _],
             is_forced: false,
-        }
+        })
     }
 
     fn hold(&self) -> Hold<'static> {
@@ -160,21 +112,21 @@ impl<'a> Request<'a> {
 
     #[inline]
     fn is_plainly_grantable(&self) -> bool {
-        holds::looks_available(self.me, self.lock.address(), self.plan)
+        self.own.looks_available(self.me, self.lock.address(), self.plan)
     }
 
-    /// The second check.
+    /// The check after the lock is taken and its hold is published.
     #[inline]
     pub fn is_grantable(&self) -> bool {
         let is_grantable = self.is_plainly_grantable() || self.obstacle().is_none();
-        let refusals = &self.me.tickets.refusals;
-        if is_grantable && refusals.get().is_some_and(|refusals| std::ptr::eq(refusals.plan, self.plan)) {
-            refusals.set(None);
+        let suspended = &self.own.suspended;
+        if is_grantable && suspended.get().is_some_and(|suspended| std::ptr::eq(suspended.plan, self.plan)) {
+            suspended.set(None);
         }
         is_grantable
     }
 
-    /// The first check.
+    /// The check before the lock is taken. It only saves taking a lock that would have to be given back.
     #[inline]
     pub fn wait_until_grantable(&mut self) {
         if !self.plan.free_checks.is_empty()
@@ -200,7 +152,7 @@ impl<'a> Request<'a> {
         self.wait()
     }
 
-    fn minds_harmless(&self) -> bool {
+    fn may_wait_for_harmless(&self) -> bool {
         let elapsed = || microseconds(time::now()).saturating_sub(HARMLESS_START.load(Relaxed));
         let spent = HARMLESS_SPENT.load(Relaxed).saturating_sub(microseconds(HARMLESS_BUDGET));
         self.harmless_met < MOST_HARMLESS
@@ -209,13 +161,13 @@ impl<'a> Request<'a> {
     }
 
     fn holds(&self) -> impl Iterator<Item = (&'static Thread, Entry, Hold<'static>)> {
-        holds::all().filter(|(.., hold)| !self.excused.contains(&(hold.thread, hold.lock)))
+        holds::all().filter(|(.., hold)| !self.ignored.contains(&(hold.thread, hold.lock)))
     }
 
     #[cold]
     fn obstacle(&self) -> Option<Obstacle> {
         let (mine, mut harmless, mut may_be_dangerous) = (self.hold(), None, false);
-        if self.is_forced || is_off() {
+        if self.is_forced || shutoff::is_off() {
             return None;
         }
         for (thread, entry, hold) in self.holds().filter(|(.., hold)| mine.is_blocked_by(hold)) {
@@ -225,7 +177,7 @@ impl<'a> Request<'a> {
             may_be_dangerous |= hold.has_future();
             harmless = harmless.or(Some(Obstacle::Harmless(thread, entry)));
         }
-        if harmless.is_none() || self.minds_harmless() {
+        if harmless.is_none() || self.may_wait_for_harmless() {
             return harmless;
         }
         let on_cycle = || {
@@ -235,7 +187,7 @@ impl<'a> Request<'a> {
                 all.into_iter().find(|(.., hold)| (hold.thread, hold.lock) == (found.thread, found.lock))?;
             Some(Obstacle::Dangerous(thread, entry))
         };
-        may_be_dangerous.then(|| guard(self.me, |_| alt_stack::run(on_cycle)))??
+        may_be_dangerous.then(|| guard_on_alt_stack(self.me, |_| on_cycle()))??
     }
 
     /// Only a thread that holds nothing gives way, so no reservation is part of a cycle.
@@ -245,8 +197,10 @@ impl<'a> Request<'a> {
         }
         let mine = self.hold();
         registry::live().find_map(|thread| {
-            let is_older = (1..microseconds(started)).contains(&thread.tickets.reserved_since.load(Relaxed));
-            let theirs = thread.tickets.reserved.hold(thread).filter(|_| is_older)?;
+            let is_older = |planned: &&PlannedHolds| {
+                (1..microseconds(started)).contains(&planned.reserved_since.load(Relaxed))
+            };
+            let theirs = thread.mode.get().filter(is_older)?.reserved.hold(thread)?;
             (theirs.is_blocked_by(&mine) && mine.is_blocked_by(&theirs))
                 .then_some(Obstacle::Reservation(theirs.lock))
         })
@@ -254,8 +208,8 @@ impl<'a> Request<'a> {
 
     fn reserve(&mut self, since: Option<Duration>) {
         if since.is_some() != std::mem::replace(&mut self.is_reserving, since.is_some()) {
-            self.me.tickets.reserved.set(self.lock, self.plan);
-            self.me.tickets.reserved_since.store(since.map_or(0, microseconds), SeqCst);
+            self.own.reserved.set(self.lock, self.plan);
+            self.own.reserved_since.store(since.map_or(0, microseconds), SeqCst);
             RESERVATIONS.fetch_add(if since.is_some() { 1 } else { usize::MAX }, SeqCst);
         }
     }
@@ -284,16 +238,12 @@ impl<'a> Request<'a> {
                     self.obstacle().or_else(|| self.reservation(started).filter(|_| is_blocking))
             {
                 let waited = time::now() - started;
-                // A reservation can itself keep out the thread that the others wait for.
-                let windows = waited.as_micros() / FIRST_WINDOW.as_micros();
-                self.reserve(windows.checked_ilog2().is_some_and(|n| n % 2 == 0).then_some(started));
-                self.is_forced |= waited >= self.plan.yield_limit.limit() * 4;
+                self.reserve(should_reserve(waited).then_some(started));
+                self.is_forced |= waited >= self.plan.yield_limit.total_limit();
                 match obstacle {
-                    Obstacle::Reservation(lock) => {
-                        futex::wait(releases(lock), releases(lock).fetch_or(1, SeqCst) | 1, SHORTEST_SLICE)
-                    }
-                    Obstacle::Harmless(holder, entry) => self.sit_out_harmless(holder, entry),
-                    Obstacle::Dangerous(holder, entry) => self.sit_out_dangerous(holder, entry),
+                    Obstacle::Reservation(lock) => _ = Subscription::to(lock).wait(SHORTEST_SLICE),
+                    Obstacle::Harmless(holder, entry) => self.wait_for_harmless(holder, entry),
+                    Obstacle::Dangerous(holder, entry) => self.wait_for_dangerous(holder, entry),
                 }
                 is_in_time = !self.call.time_left().is_zero();
             }
@@ -302,13 +252,13 @@ impl<'a> Request<'a> {
         })
     }
 
-    fn sit_out_harmless(&mut self, holder: &'static Thread, entry: Entry) {
+    fn wait_for_harmless(&mut self, holder: &'static Thread, entry: Entry) {
         let (start, before) = (time::now(), self.harmless_time);
         let _ = HARMLESS_START.compare_exchange(0, microseconds(start), Relaxed, Relaxed);
-        let gave_up = self.sit_out(holder, entry, |guarded, waited| {
+        let gave_up = self.wait_for(holder, entry, |guarded, waited| {
             before + waited >= LONGEST_HARMLESS
-                || !self.minds_harmless()
-                || self.way_back(guarded, holder).is_some()
+                || !self.may_wait_for_harmless()
+                || self.path_back(guarded, holder).is_some()
         });
         let waited = time::now() - start;
         HARMLESS_SPENT.fetch_add(microseconds(waited), Relaxed);
@@ -316,30 +266,30 @@ impl<'a> Request<'a> {
         self.harmless_met += if gave_up { MOST_HARMLESS } else { 1 };
     }
 
-    fn sit_out_dangerous(&mut self, holder: &'static Thread, entry: Entry) {
-        let (yield_limit, mut standstill) = (&self.plan.yield_limit, None);
-        let gave_up = self.sit_out(holder, entry, |guarded, waited| {
-            let is_stuck = match self.way_back(guarded, holder) {
+    fn wait_for_dangerous(&mut self, holder: &'static Thread, entry: Entry) {
+        let (yield_limit, mut waits) = (&self.plan.yield_limit, None);
+        let gave_up = self.wait_for(holder, entry, |guarded, waited| {
+            let is_stuck = match self.path_back(guarded, holder) {
                 Some(_) if !self.has_foreseen(holder, entry.lock) => return true,
-                Some(path) if path.iter().any(|edge| matches!(edge.wait.target, Target::Future { .. })) => {
+                Some(path) if path.iter().any(|edge| is_for_future_lockset(edge.wait)) => {
                     waited >= yield_limit.grace(SHARED_CYCLE_GRACE)
                 }
                 Some(_) => true,
                 None => {
                     waited >= yield_limit.grace(FIRST_WINDOW)
                         && !self.is_behind_other_waiters()
-                        && std::mem::replace(&mut standstill, all_waits(self.me))
-                            .is_some_and(|before| Some(before) == standstill)
+                        && std::mem::replace(&mut waits, standstill::of_others(self.me))
+                            .is_some_and(|before| Some(before) == waits)
                 }
             };
             if is_stuck && waited >= yield_limit.grace(CYCLE_GRACE) {
                 yield_limit.stalls_met.fetch_add(1, Relaxed);
                 return true;
             }
-            let edges = edges::edges(self.me, Scope::WithYields(guarded));
-            stall::is_over(guarded, yield_limit, waited, edges.iter())
+            let edges = ThisProcess::new(guarded).graph(Scope::WithYields).edges(self.me);
+            stall::ends_yield(guarded, yield_limit, waited, edges.iter())
         });
-        match self.excused.iter_mut().find(|(_, lock)| *lock == 0) {
+        match self.ignored.iter_mut().find(|(_, lock)| *lock == 0) {
             Some(free) if gave_up => *free = (holder.id(), entry.lock),
             _ => self.is_forced |= gave_up,
         }
@@ -356,53 +306,50 @@ impl<'a> Request<'a> {
 
     /// A thread that holds locks while it waits for its future lockset is the one to end a standstill.
     fn is_behind_other_waiters(&self) -> bool {
-        let is_waiting = |wait: Wait| matches!(wait.target, Target::Future { .. }) && wait.held != 0;
-        registry::live()
-            .any(|thread| thread.id() != self.me.id() && thread.wait.read().is_some_and(is_waiting))
+        let is_waiting = |wait: Wait| is_for_future_lockset(wait) && wait.held != 0;
+        registry::live().any(|thread| thread != self.me && thread.wait.read().is_some_and(is_waiting))
     }
 
     /// How `holder` waits for this thread, directly or through others.
-    fn way_back(&self, guarded: &Guarded, holder: &Thread) -> Option<Vec<edges::Edge>> {
-        let scope = Scope::WithYields(guarded);
-        let path = search::shortest_path(holder.id(), self.me.id(), |id| edges::successors(id, scope))?;
-        edges::still_stands(&path, scope).then_some(path)
+    fn path_back(&self, guarded: &Guarded, holder: &'static Thread) -> Option<Vec<Edge>> {
+        ThisProcess::new(guarded).graph(Scope::WithYields).path(holder, self.me)
     }
 
     /// Where the thread's wait for a hold stands. Earlier calls count, if they could fail and did.
-    fn refusals(&self, hold: (usize, usize)) -> Refusals {
+    fn resumed(&self, hold: (usize, usize)) -> SuspendedWait {
         let (now, plan) = (time::now(), self.plan);
-        let is_same = |earlier: &Refusals| {
+        let is_same = |earlier: &SuspendedWait| {
             !self.call.is_blocking()
                 && earlier.hold == hold
-                && now < earlier.last_check + plan.yield_limit.limit() * 4
+                && now < earlier.last_check + plan.yield_limit.total_limit()
         };
-        let earlier = self.me.tickets.refusals.get().filter(is_same);
-        earlier.unwrap_or(Refusals { plan, hold, since: now, last_check: now })
+        let earlier = self.own.suspended.get().filter(is_same);
+        earlier.unwrap_or(SuspendedWait { plan, hold, since: now, last_check: now })
     }
 
     /// One wait is kept at a time. It ends like any other, and then the next has its turn.
-    fn keep(&self, refusals: Refusals) {
-        let kept = &self.me.tickets.refusals;
-        let gives_way = |other: Refusals| {
+    fn suspend(&self, suspended: SuspendedWait) {
+        let kept = &self.own.suspended;
+        let gives_way = |other: SuspendedWait| {
             std::ptr::eq(other.plan, self.plan)
-                || other.hold == refusals.hold
+                || other.hold == suspended.hold
                 || time::now() > other.last_check + self.plan.yield_limit.limit()
         };
         if kept.get().is_none_or(gives_way) {
-            kept.set(Some(refusals));
+            kept.set(Some(suspended));
         }
     }
 
     /// Waits until the hold ends or the call's time is up. True if `gives_up` said so first; it is asked between slices.
-    fn sit_out(
+    fn wait_for(
         &self,
         holder: &'static Thread,
         entry: Entry,
         mut gives_up: impl FnMut(&Guarded, Duration) -> bool,
     ) -> bool {
-        let (me, word, mut wait) = (self.me, releases(entry.lock), self.refusals((holder.id(), entry.lock)));
-        me.wait.during(Target::Future { holder, lock: entry.lock }, me.held.count(), || {
-            let state = word.fetch_or(1, SeqCst) | 1;
+        let (me, mut wait) = (self.me, self.resumed((holder.id(), entry.lock)));
+        me.wait.during(FutureLocksetWait::of(entry.lock, holder.id()), me.held.count(), || {
+            let release = Subscription::to(entry.lock);
             loop {
                 // The mark sends the release through the slow path, which wakes us.
                 let listed =
@@ -413,43 +360,23 @@ impl<'a> Request<'a> {
                 let next_check = wait.last_check
                     + ((wait.last_check - wait.since) / 4).clamp(SHORTEST_SLICE, LONGEST_SLICE);
                 let span = next_check.saturating_sub(time::now()).min(self.call.time_left());
-                if !span.is_zero() {
-                    futex::wait(word, state, span);
-                }
-                if word.load(SeqCst) != state {
+                if release.wait(span) {
                     return false;
                 }
                 if time::now() >= next_check {
                     wait.last_check = time::now();
                     let waited = wait.last_check - wait.since;
-                    if fork::is_unnoticed()
-                        || guard(me, |guarded| alt_stack::run(|| gives_up(guarded, waited))) != Some(false)
+                    if registry::is_fork_unnoticed()
+                        || guard_on_alt_stack(me, |guarded| gives_up(guarded, waited)) != Some(false)
                     {
                         return true;
                     }
                 }
                 if self.call.time_left().is_zero() {
-                    self.keep(wait);
+                    self.suspend(wait);
                     return false;
                 }
             }
         })
     }
-}
-
-/// A hash of the other threads' waits, if all of them sleep in waits that have no time limit.
-pub fn all_waits(me: &Thread) -> Option<u64> {
-    let others = || registry::live().filter(|thread| thread.id() != me.id());
-    let hash = others().try_fold(0, |hash, thread| {
-        let wait = thread.wait.read()?;
-        match wait.target {
-            Target::Condition { timed: true, .. }
-            | Target::Join { timed: true, .. }
-            | Target::TimedLock(_) => None,
-            // Other yielders wake between slices, and that is no progress.
-            Target::Yield(_) | Target::Future { .. } => Some(hash),
-            _ => Some(mix(hash, wait.serial)),
-        }
-    })?;
-    others().all(|thread| procfs::thread_state(thread.tid()) == Some(b'S')).then_some(hash)
 }

@@ -1,0 +1,108 @@
+//! The macros that export the hooks which several files have alike.
+
+use crate::runtime::entry;
+use crate::sys::lock::{Call, Deadline, Lock, Mode};
+use std::ffi::c_int;
+
+/// Exports a function that older libcs lack, and that programs therefore look for or define themselves.
+///
+/// With glibc it has only the given versions, and none of them is the default. So just the callers that were
+/// linked against glibc's own function reach it. `dlsym`, weak references and calls of another library's function
+/// of that name pass it over. `$ours` is a second name, which the assembler needs.
+macro_rules! export_recent {
+    ($name:ident, $ours:ident, $count:tt, $body:path, $since:literal) => {
+        #[cfg(not(target_env = "gnu"))]
+        export_with_site!($name, $count, $body);
+        #[cfg(target_env = "gnu")]
+        export_with_site!($ours, $count, $body);
+        #[cfg(target_env = "gnu")]
+        std::arch::global_asm!(
+            concat!(".symver ", stringify!($ours), ", ", stringify!($name), "@GLIBC_", $since),
+            // glibc 2.34 moved libpthread into libc, and gave every function a new version.
+            concat!(".symver ", stringify!($ours), ", ", stringify!($name), "@GLIBC_2.34"),
+        );
+    };
+}
+
+/// Exports a lock's blocking or try call.
+macro_rules! acquire_hook {
+    ($name:ident, $mode:expr, $call:expr) => {
+        const _: () = {
+            use $crate::runtime::entry::lock::{acquire, acquire_rest};
+
+            #[inline(never)]
+            extern "C-unwind" fn rest(address: usize, site: usize) -> std::ffi::c_int {
+                // SAFETY: the program passes a lock of this type.
+                acquire_rest(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call)
+            }
+
+            extern "C-unwind" fn body(address: usize, site: usize) -> std::ffi::c_int {
+                // SAFETY: as above.
+                acquire(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call, || {
+                    rest(address, site)
+                })
+            }
+
+            export_with_site!($name, 1, body);
+        };
+    };
+}
+
+/// Exports a lock's timed call, and the call that also takes a clock.
+macro_rules! timed_hooks {
+    ($timed:ident, $clocked:ident, $ours:ident, $mode:expr) => {
+        mod $timed {
+            use super::*;
+            use std::ffi::c_int;
+
+            extern "C-unwind" fn timed(address: usize, time: *const libc::timespec, site: usize) -> c_int {
+                $crate::hooks::export::acquire_timed(address, $mode, None, time, site)
+            }
+
+            #[cfg(not(target_env = "musl"))]
+            extern "C-unwind" fn clocked(
+                address: usize,
+                clock: c_int,
+                time: *const libc::timespec,
+                site: usize,
+            ) -> c_int {
+                $crate::hooks::export::acquire_timed(address, $mode, Some(clock), time, site)
+            }
+
+            export_with_site!($timed, 2, timed);
+            #[cfg(not(target_env = "musl"))]
+            export_recent!($clocked, $ours, 3, clocked, "2.30");
+        }
+    };
+}
+
+macro_rules! release_hook {
+    ($name:ident, $mode:expr) => {
+        #[unsafe(no_mangle)]
+        extern "C-unwind" fn $name(address: usize) -> std::ffi::c_int {
+            use $crate::runtime::entry::lock::{release, release_rest};
+
+            #[inline(never)]
+            extern "C-unwind" fn rest(address: usize) -> std::ffi::c_int {
+                // SAFETY: the program passes a lock of this type.
+                release_rest(unsafe { $crate::sys::lock::Lock::new(address, $mode) })
+            }
+
+            // SAFETY: as above.
+            release(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, || rest(address))
+        }
+    };
+}
+
+/// The body of a timed lock call. `clock` is `None` for the calls that take none.
+pub fn acquire_timed(
+    address: usize,
+    mode: Mode,
+    clock: Option<c_int>,
+    time: *const libc::timespec,
+    site: usize,
+) -> c_int {
+    // SAFETY: the program passes a lock of this type, and a time that lasts for the call.
+    let (lock, deadline) = unsafe { (Lock::new(address, mode), Deadline::new(clock, time)) };
+    entry::lock::acquire_rest(lock, site, Call::Timed(&deadline))
+}

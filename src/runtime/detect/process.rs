@@ -1,0 +1,175 @@
+//! This process as the wait-for graph sees it: the threads' records, and the memory of the locks that they wait for.
+//!
+//! Only the questions about stacks, names and owners that are gone make system calls other than futex.
+
+use crate::format::signature::{Frame, INNER_DEPTH, Signature};
+use crate::immunity::wait_graph::edges::{self, Graph, Scope};
+use crate::immunity::wait_graph::{HeldLock, Process, Stack, ThreadState, Wait, capture};
+use crate::runtime::base::settings;
+use crate::runtime::history::active::ActiveSignature;
+use crate::runtime::stacks::{frames, symbols};
+use crate::runtime::threads::guard::Guarded;
+use crate::runtime::threads::held_list::Entry;
+use crate::runtime::threads::thread::{State, Thread};
+use crate::runtime::threads::{handoffs, registry};
+use crate::sys::clib::{self, LockState};
+use crate::sys::lock::LockInfo;
+use crate::sys::{futex, procfs, unwind};
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub type Edge = edges::Edge<&'static Thread>;
+
+/// Without a guard it knows no stacks and no claims.
+pub struct ThisProcess<'a>(Option<&'a Guarded>);
+
+impl<'a> ThisProcess<'a> {
+    pub const UNGUARDED: Self = Self(None);
+
+    pub fn new(guarded: &'a Guarded) -> Self {
+        Self(Some(guarded))
+    }
+
+    pub fn graph(&self, scope: Scope) -> Graph<'_, Self> {
+        Graph::new(self, scope)
+    }
+}
+
+/// Gives a new signature its id, its program and the time.
+pub fn completed(signature: Signature) -> Signature {
+    capture::completed(signature, ThisProcess::UNGUARDED.program())
+}
+
+fn held_lock(entry: Entry) -> HeldLock {
+    let Entry { position, lock, mode, .. } = entry;
+    HeldLock { position, lock, mode, site: entry.site(), has_slots: entry.matches().is_some() }
+}
+
+impl Process for ThisProcess<'_> {
+    type Thread = &'static Thread;
+
+    fn threads(&self) -> impl Iterator<Item = Self::Thread> {
+        registry::all().filter(|thread| thread.state() != State::Unused)
+    }
+
+    fn state(&self, thread: Self::Thread) -> ThreadState {
+        match thread.state() {
+            State::Live => ThreadState::Live,
+            State::Exited | State::Unused => ThreadState::Exited,
+            State::Lost => ThreadState::Lost,
+        }
+    }
+
+    fn id(&self, thread: Self::Thread) -> usize {
+        thread.id()
+    }
+
+    fn tid(&self, thread: Self::Thread) -> i32 {
+        thread.tid()
+    }
+
+    fn handle(&self, thread: Self::Thread) -> usize {
+        thread.handle()
+    }
+
+    fn start_routine(&self, thread: Self::Thread) -> usize {
+        thread.spawn.routine.load(Relaxed)
+    }
+
+    fn was_spawned_under(&self, thread: Self::Thread, creator: Self::Thread, lock: usize) -> bool {
+        thread.spawn.was_under(creator, lock)
+    }
+
+    fn wait(&self, thread: Self::Thread) -> Option<Wait> {
+        thread.current_wait()
+    }
+
+    fn is_still(&self, thread: Self::Thread, wait: Wait) -> bool {
+        thread.wait.is_still(wait)
+    }
+
+    fn awaited_lock(&self, thread: Self::Thread, wait: Wait) -> Option<LockState> {
+        thread.wait.awaited_lock(wait)
+    }
+
+    fn awaits_abandoned_lock(&self, thread: Self::Thread) -> bool {
+        thread.awaits_abandoned_lock()
+    }
+
+    fn claims_against(&self, thread: Self::Thread, signature: usize) -> Vec<(Self::Thread, usize, u64)> {
+        // SAFETY: a yield names its signature by `ActiveSignature::address`.
+        let signature = unsafe { &*(signature as *const ActiveSignature) };
+        let obstacles =
+            |guarded| signature.with_slots(guarded, |slots, pattern| slots.obstacles(pattern, thread.id()));
+        let claims = self.0.and_then(obstacles).unwrap_or_default().into_iter();
+        // SAFETY: claims are made with ids.
+        claims.map(|(claim, serial)| (unsafe { Thread::from_id(claim.thread) }, claim.lock, serial)).collect()
+    }
+
+    fn holds(&self, thread: Self::Thread) -> impl DoubleEndedIterator<Item = HeldLock> {
+        thread.held.entries().map(held_lock)
+    }
+
+    fn hold_count(&self, thread: Self::Thread) -> usize {
+        thread.held.count()
+    }
+
+    fn was_handed_off(&self, lock: usize, site: usize) -> bool {
+        handoffs::contains(lock, site)
+    }
+
+    fn is_owner_gone(&self, lock: LockInfo, tid: i32) -> bool {
+        let is_parents =
+            || !lock.is_shared && procfs::threads().is_some_and(|threads| !threads.contains(&tid));
+        !futex::task_exists(tid) || is_parents()
+    }
+
+    fn could_unnamed_owner_be_gone(&self) -> bool {
+        clib::TRAITS.names_owners || registry::any_exited_with_locks()
+    }
+
+    fn find_hold(&self, thread: Self::Thread, lock: usize, count: usize) -> Option<HeldLock> {
+        thread.held.find_below(lock, count).map(held_lock)
+    }
+
+    fn find_owner<T>(
+        &self,
+        tid: i32,
+        listed: impl Fn(Self::Thread) -> Option<T>,
+    ) -> Option<(Self::Thread, T)> {
+        registry::owner(tid, listed)
+    }
+
+    fn stack(&self, thread: Self::Thread, wait: Wait) -> Stack {
+        let (Some(guarded), reader) = (self.0, unwind::StackReader::default()) else {
+            return Stack::default();
+        };
+        let walk = |from| frames::walk(guarded, from, |address| reader.read(address)).map(|(frame, _)| frame);
+        let stack: Vec<_> =
+            thread.wait.pinned(wait, |from| walk(from).take(INNER_DEPTH).collect()).unwrap_or_default();
+        let is_in_handler = stack.last().is_some_and(|frame| frame.code.is_signal_return);
+        let interrupted =
+            (is_in_handler && thread == guarded.me).then(|| frames::interrupted_by_signal(guarded));
+        Stack {
+            frames: frames::without_start_up(stack),
+            is_in_handler,
+            interrupted: interrupted.unwrap_or_default(),
+        }
+    }
+
+    fn frame_at(&self, address: usize) -> Option<Frame> {
+        frames::info(self.0?, address)?.frame()
+    }
+
+    fn thread_name(&self, thread: Self::Thread) -> String {
+        thread.name()
+    }
+
+    fn lock_name(&self, address: usize) -> String {
+        symbols::lock_name(address)
+    }
+
+    fn program(&self) -> PathBuf {
+        settings::get().map(|settings| settings.program.clone()).unwrap_or_default()
+    }
+}

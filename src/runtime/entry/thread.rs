@@ -1,0 +1,48 @@
+//! Creating, naming and joining threads.
+
+use super::{registration, start};
+pub use crate::runtime::ops::lifecycle::Start;
+pub use crate::runtime::ops::observer::JoinCall;
+use crate::runtime::ops::{acquire, block, lifecycle, observer};
+use crate::runtime::threads::registry;
+use crate::runtime::threads::thread::Thread;
+use std::ffi::c_int;
+
+/// `create` makes libc's call with the routine and argument that it is given.
+#[inline]
+pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
+    match start::me() {
+        Some(me) => lifecycle::create(me, start, create),
+        None => create(start),
+    }
+}
+
+/// The program has given a thread a name.
+pub fn after_naming(handle: usize, name: &[u8]) {
+    let Some(me) = registration::me() else { return };
+    let named = [me].into_iter().chain(registry::live()).find(|thread| thread.handle() == handle);
+    named.inspect(|thread| thread.set_last_name(name));
+}
+
+/// For a join without a time limit.
+pub fn join(call: JoinCall, site: usize) -> c_int {
+    let Some(me) = start::me() else { return call.without_limit() };
+    through_mode(me, call, &mut || {
+        acquire::learn_at(me, site);
+        block::join(me, call)
+    })
+}
+
+/// For a join that can give up. `join` makes libc's call.
+#[cfg(not(target_os = "android"))]
+pub fn join_briefly(call: JoinCall, join: &dyn Fn() -> c_int) -> c_int {
+    let Some(me) = registration::me() else { return join() };
+    through_mode(me, call, &mut || block::join_briefly(me, call.handle(), join))
+}
+
+fn through_mode(me: &'static Thread, call: JoinCall, join: &mut dyn FnMut() -> c_int) -> c_int {
+    match observer::current() {
+        Some(mode) => mode.join(me, call, join),
+        None => join(),
+    }
+}

@@ -1,0 +1,68 @@
+//! The signatures that an acquisition matches, and the slots that it fits in each.
+//!
+//! All call paths of a site that match alike share one set. A set is never freed or changed, so a held lock names
+//! its own in one word, and its release gives up exactly what its acquisition claimed.
+
+use super::active::ActiveSignature;
+use crate::runtime::threads::held_list::MatchRef;
+use std::sync::atomic::AtomicU64;
+
+pub struct SignatureMatch {
+    pub signature: &'static ActiveSignature,
+    /// A bit for each slot.
+    pub slots: u64,
+    /// Slots that the acquisition fits only until its path proves to have no part in the deadlock.
+    pub provisional: Vec<u64>,
+}
+
+#[repr(C)]
+pub struct MatchSet {
+    /// It comes first, for [`MatchRef`].
+    pub site: usize,
+    pub matches: Vec<SignatureMatch>,
+    /// The slots must be claimed before the lock is asked for, since asking for it or having it does the harm.
+    pub claims_early: bool,
+    /// Some match has provisional slots.
+    pub is_provisional: bool,
+    /// A hash of which of the site's sides it stands for, or 0 for all of them.
+    pub selection: u64,
+    /// The filter generation in which every acquisition at the site has this set, whatever its stack.
+    pub unconditional_in: AtomicU64,
+}
+
+impl From<&'static MatchSet> for MatchRef {
+    #[inline(always)]
+    fn from(set: &'static MatchSet) -> Self {
+        // SAFETY: it is a static set.
+        unsafe { Self::new(std::ptr::from_ref(set) as usize) }
+    }
+}
+
+impl MatchSet {
+    #[inline(always)]
+    pub fn of(reference: MatchRef) -> &'static Self {
+        // SAFETY: see `MatchRef::new`.
+        unsafe { &*(reference.address() as *const Self) }
+    }
+}
+
+/// The set of one acquisition, and the hash of the call path that led to it. That is 0 if it was not needed.
+#[derive(Clone, Copy)]
+pub struct MatchedPath {
+    pub set: &'static MatchSet,
+    pub path: u64,
+}
+
+impl From<&'static MatchSet> for MatchedPath {
+    #[inline(always)]
+    fn from(set: &'static MatchSet) -> Self {
+        Self { set, path: 0 }
+    }
+}
+
+impl From<MatchRef> for MatchedPath {
+    #[inline(always)]
+    fn from(reference: MatchRef) -> Self {
+        MatchSet::of(reference).into()
+    }
+}
