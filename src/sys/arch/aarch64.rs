@@ -3,7 +3,7 @@
 //! The compiler adds no landing pad to a naked function, so each one starts with `bti c`, which lets it be called
 //! through a pointer in a library that is marked for BTI. Processors without BTI ignore the instruction.
 
-use super::Registers;
+use super::types::{EscapePoint, Registers};
 use std::arch::{asm, naked_asm};
 use std::ffi::c_void;
 
@@ -94,7 +94,7 @@ pub fn code_address(mut saved: usize) -> usize {
 pub unsafe fn call_with_escape(
     argument: *mut c_void,
     body: extern "C" fn(*mut c_void),
-    point: *mut super::EscapePoint,
+    point: *mut EscapePoint,
 ) {
     // SAFETY: every register is either saved in `point` or declared as changed.
     unsafe {
@@ -115,7 +115,7 @@ pub unsafe fn call_with_escape(
 
 /// # Safety
 /// The call that filled `point` has not returned.
-pub unsafe fn escape(point: *const super::EscapePoint) -> ! {
+pub unsafe fn escape(point: *const EscapePoint) -> ! {
     // SAFETY: the caller's promise.
     unsafe {
         asm!("ldp x30, x4, [x2]", "ldp x19, x29, [x2, #16]", "mov sp, x4", "ret", in("x2") point, options(noreturn))

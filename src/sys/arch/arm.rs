@@ -1,6 +1,6 @@
 //! 32-bit ARM, for Android. x86_64.rs describes the items.
 
-use super::Registers;
+use super::types::{EscapePoint, Registers};
 use std::arch::{asm, naked_asm};
 use std::ffi::c_void;
 
@@ -34,7 +34,7 @@ pub fn code_address(saved: usize) -> usize {
 pub unsafe fn call_with_escape(
     argument: *mut c_void,
     body: extern "C" fn(*mut c_void),
-    point: *mut super::EscapePoint,
+    point: *mut EscapePoint,
 ) {
     // SAFETY: every register is either saved in `point` or declared as changed.
     unsafe {
@@ -55,7 +55,7 @@ pub unsafe fn call_with_escape(
 
 /// # Safety
 /// The call that filled `point` has not returned.
-pub unsafe fn escape(point: *const super::EscapePoint) -> ! {
+pub unsafe fn escape(point: *const EscapePoint) -> ! {
     // SAFETY: the caller's promise.
     unsafe { asm!("ldm r2, {{r4-r12, lr}}", "mov sp, r12", "bx lr", in("r2") point, options(noreturn)) }
 }

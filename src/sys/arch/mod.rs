@@ -5,7 +5,10 @@
 #[cfg_attr(target_arch = "arm", path = "arm.rs")]
 #[macro_use]
 mod processor;
+mod types;
+
 pub use processor::*;
+pub use types::{EscapePoint, Registers};
 
 #[cfg(not(any(
     target_arch = "x86_64",
@@ -13,26 +16,6 @@ pub use processor::*;
     all(target_arch = "arm", target_os = "android")
 )))]
 compile_error!("dimmunix does not support this processor");
-
-/// The registers that unwinding needs.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Registers {
-    pub ip: usize,
-    pub sp: usize,
-    pub fp: usize,
-    /// Thumb code has r7 as its frame pointer, and ARM code r11.
-    #[cfg(target_arch = "arm")]
-    pub r11: usize,
-}
-
-impl Registers {
-    pub fn without_frame(ip: usize, sp: usize) -> Self {
-        Self { ip, sp, ..Self::default() }
-    }
-}
-
-/// Room for the registers that `escape` restores.
-pub type EscapePoint = [usize; 10];
 
 /// A data address without the tag that AArch64 allows in its top byte.
 pub fn untagged(address: usize) -> usize {

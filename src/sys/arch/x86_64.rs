@@ -3,7 +3,7 @@
 //! build.rs marks the glibc build as fit for shadow stacks. So every call here returns to where it came from,
 //! except that [`escape`] takes the returns that it skips off the shadow stack.
 
-use super::Registers;
+use super::types::{EscapePoint, Registers};
 use std::arch::{asm, naked_asm};
 use std::ffi::c_void;
 
@@ -106,7 +106,7 @@ pub fn code_address(saved: usize) -> usize {
 pub unsafe fn call_with_escape(
     argument: *mut c_void,
     body: extern "C" fn(*mut c_void),
-    point: *mut super::EscapePoint,
+    point: *mut EscapePoint,
 ) {
     // SAFETY: every register is either saved in `point` or declared as changed.
     unsafe {
@@ -131,7 +131,7 @@ pub unsafe fn call_with_escape(
 
 /// # Safety
 /// The call that filled `point` has not returned.
-pub unsafe fn escape(point: *const super::EscapePoint) -> ! {
+pub unsafe fn escape(point: *const EscapePoint) -> ! {
     // SAFETY: the caller's promise.
     unsafe {
         asm!(

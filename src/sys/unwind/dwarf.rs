@@ -1,6 +1,6 @@
 //! Rules from `.eh_frame`. gimli does the decoding.
 
-use super::Code;
+use super::entry::Entry;
 use crate::sys::arch::{self, Registers};
 use crate::sys::elf::ElfFile;
 use crate::sys::module::Loaded;
@@ -50,7 +50,7 @@ fn unindexed(module: &Loaded) -> Option<&[u8]> {
     (file.section(".eh_frame") == Some(tables)).then_some(tables)
 }
 
-pub fn decode(module: &Loaded, address: u64) -> Option<Code> {
+pub fn decode(module: &Loaded, address: u64) -> Option<Entry<Rule>> {
     let index = module.segment(object::elf::PT_GNU_EH_FRAME);
     let bases = BaseAddresses::default().set_eh_frame_hdr(index.map_or(0, |index| index.as_ptr() as u64));
     let index = index
@@ -75,7 +75,7 @@ pub fn decode(module: &Loaded, address: u64) -> Option<Code> {
     let row = entry.unwind_info_for_address(&section, &bases, &mut context, address).ok()?;
     let is_signal_return = entry.is_signal_trampoline();
     let rule = if is_signal_return { None } else { compact(row, &section) };
-    Some(Code { rule, function: whole.then_some(entry.initial_address() as usize), is_signal_return })
+    Some(Entry { rule, function: whole.then_some(entry.initial_address() as usize), is_signal_return })
 }
 
 fn compact(row: &gimli::UnwindTableRow<usize, OnStack>, section: &Section) -> Option<Rule> {

@@ -3,68 +3,22 @@
 //! Working out a return address's rule is slow. Applying it takes a few instructions, so the runtime
 //! caches rules. A ready-made unwinder would not give the function's start, and would need a cache per thread.
 
+mod entry;
+mod stack_reader;
 #[cfg_attr(not(target_arch = "arm"), path = "dwarf.rs")]
 #[cfg_attr(target_arch = "arm", path = "exidx.rs")]
 mod tables;
 
-use super::futex;
+#[cfg_attr(not(dimmunix_preload), allow(unused_imports))]
+pub use stack_reader::StackReader;
+
 use super::module::Loaded;
-use std::cell::Cell;
 use tables::{Rule, decode};
 
-/// What the unwind tables say about one return address.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Code {
-    /// `None` ends the stack.
-    pub rule: Option<Rule>,
-    /// The start of the function. `None` also for a part that the compiler moved out of its function.
-    pub function: Option<usize>,
-    /// A signal handler returns here.
-    pub is_signal_return: bool,
-}
+pub type Code = entry::Entry<Rule>;
 
 pub fn describe(module: &Loaded, return_address: usize) -> Code {
     decode(module, return_address as u64 - 1).unwrap_or_default()
-}
-
-/// Reads a stack that is standing still. Wrong unwind tables can point anywhere, so each page is
-/// checked with the kernel before it is first read.
-#[derive(Default)]
-pub struct StackReader {
-    checked: Cell<(usize, usize)>,
-}
-
-impl StackReader {
-    pub fn forget(&self) {
-        self.checked.take();
-    }
-
-    #[inline(always)]
-    pub fn read(&self, address: usize) -> Option<usize> {
-        let (start, length) = self.checked.get();
-        let known = address.wrapping_sub(start) < length;
-        // SAFETY: the aligned word lies in a page that was found readable.
-        (address.is_multiple_of(size_of::<usize>()) && (known || self.check(address)))
-            .then(|| unsafe { (address as *const usize).read_volatile() })
-    }
-
-    #[cold]
-    fn check(&self, address: usize) -> bool {
-        const PAGE: usize = 4096;
-        const MOST_AT_ONCE: usize = 64 * PAGE;
-        let page = address & !(PAGE - 1);
-        if !futex::is_readable(page) {
-            return false;
-        }
-        // Large frames skip pages. Checking those too keeps one range for the whole stack.
-        let (start, length) = self.checked.get();
-        let gap = if page < start { page + PAGE..start } else { start + length..page };
-        let joined = length != 0 && gap.len() <= MOST_AT_ONCE && gap.step_by(PAGE).all(futex::is_readable);
-        let (low, high) =
-            if joined { (start.min(page), (start + length).max(page + PAGE)) } else { (page, page + PAGE) };
-        self.checked.set((low, high - low));
-        true
-    }
 }
 
 /// The calling thread's return addresses according to libgcc, which also crosses signal frames.
