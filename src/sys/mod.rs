@@ -3,21 +3,19 @@
 
 #[macro_use]
 pub mod arch;
+#[macro_use]
+pub mod clib;
+
+pub mod alt_stack;
 pub mod append_list;
 pub mod archive;
 pub mod arena;
 pub mod atomic_ref;
+pub mod elf;
 pub mod errno;
 pub mod fault;
-pub mod fork_generation;
-pub mod lazy_table;
-pub mod tls;
-pub mod trust;
-#[macro_use]
-pub mod clib;
-pub mod alt_stack;
-pub mod elf;
 pub mod flags;
+pub mod fork_generation;
 pub mod futex;
 pub mod hash;
 pub mod imports;
@@ -25,6 +23,8 @@ pub mod input;
 pub mod internal_mutex;
 #[cfg(feature = "cli")]
 pub mod launch;
+pub mod lazy_table;
+mod libc_identity;
 pub mod lock;
 pub mod mapped;
 pub mod module;
@@ -35,4 +35,6 @@ pub mod real;
 pub mod sanitizer;
 pub mod signals;
 pub mod time;
+pub mod tls;
+pub mod trust;
 pub mod unwind;

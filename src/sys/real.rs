@@ -3,8 +3,7 @@
 //! All are looked up at start-up, because `dlsym` takes the loader lock, which a hook must not wait
 //! for. A symbol that this libc is too old for is not looked up at all: a failing `dlsym` allocates.
 
-use super::clib;
-use super::errno;
+use super::{errno, libc_identity};
 use libc::{c_char, c_int, clockid_t, pthread_t, timespec, uid_t};
 use std::ffi::{CStr, c_void};
 use std::marker::PhantomData;
@@ -72,7 +71,7 @@ const TWO_GENERATIONS: bool = GLIBC && cfg!(target_arch = "x86_64");
 
 /// Whether libc is glibc 2.`minor` or later.
 fn since(minor: u32) -> bool {
-    clib::minor_version() >= minor
+    libc_identity::minor_version() >= minor
 }
 
 /// An entry with `if` is optional. One with `@` has that version, where the first condition holds.
@@ -123,7 +122,7 @@ pub fn c11_symbols() -> impl Iterator<Item = usize> {
 
 fn find(may_exist: &[bool], name: &CStr, version: &[(bool, &CStr)]) -> *mut c_void {
     let version = version.first().filter(|version| version.0).map(|version| version.1);
-    if may_exist == [false] { std::ptr::null_mut() } else { clib::next_symbol(name, version) }
+    if may_exist == [false] { std::ptr::null_mut() } else { libc_identity::next_symbol(name, version) }
 }
 
 // Objects are passed by address. Cancellation unwinds through these calls.

@@ -5,7 +5,7 @@
 //! such functions are pointed straight at libc. The program's own calls still go through every interceptor.
 
 use super::module::Loaded;
-use super::{alt_stack, clib, imports, real};
+use super::{alt_stack, imports, libc_identity, real};
 use std::ffi::CStr;
 
 /// The functions that the library imports, that touch its memory or a descriptor, and that are intercepted.
@@ -50,12 +50,12 @@ const INTERCEPTED: &[&CStr] = &[
 
 /// This takes the loader's lock, if the sanitizer is there.
 pub fn bypass_interceptors() {
-    if !clib::has_thread_sanitizer() {
+    if !libc_identity::has_thread_sanitizer() {
         return;
     }
     let Some(open) = real::DLOPEN.optional() else { return };
     // Before glibc 2.34 some of the functions are in libpthread. A look-up there also searches libc.
-    let name = if clib::minor_version() < 34 { c"libpthread.so.0" } else { c"libc.so.6" };
+    let name = if libc_identity::minor_version() < 34 { c"libpthread.so.0" } else { c"libc.so.6" };
     // SAFETY: the name is terminated, and nothing is loaded.
     let libc = unsafe { open(name.as_ptr(), libc::RTLD_NOW | libc::RTLD_NOLOAD) };
     alt_stack::run(|| {

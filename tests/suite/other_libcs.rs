@@ -56,7 +56,7 @@ fn musl_can_satisfy_every_import() {
         exports.iter().any(|export| export == name || Some(&**export) == name.strip_suffix("64"))
     };
     let missing: Vec<_> = imports.iter().filter(|name| !is_exported(name)).collect();
-    assert!(missing.is_empty(), "musl lacks {missing:?}; src/sys/clib/identity.rs can import them weakly");
+    assert!(missing.is_empty(), "musl lacks {missing:?}; src/sys/libc_identity.rs can import them weakly");
 
     // musl's loader takes these names for musl itself, and glibc has a file for each.
     let needed = dependencies(&lab, &LIBRARY);

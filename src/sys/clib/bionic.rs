@@ -1,8 +1,6 @@
 //! Bionic, from API 27. The layouts are those of its `pthread_mutex.cpp` and `pthread_rwlock.cpp`.
 
-pub use super::unnamed::{InlineLocks, find_mapping, minor_version, spin_lock_state};
-
-use super::{LockState, Traits};
+use super::types::{LockState, Traits};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU16};
 

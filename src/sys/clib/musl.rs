@@ -1,8 +1,6 @@
 //! musl 1.2, on 64-bit processors. The layouts are those of its `pthread_impl.h`.
 
-pub use super::unnamed::{InlineLocks, find_mapping, minor_version, spin_lock_state};
-
-use super::{LockState, Traits};
+use super::types::{LockState, Traits};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 

@@ -6,9 +6,8 @@
 //! waits for, goes to libc.
 
 use super::locks::{Mutex, NO_ELISION, RwLock, SPIN_FREE, WRITER_PRESENT, WRITERS_TURN};
-use crate::sys::clib::agrees;
-use crate::sys::lock::Mode;
-use crate::sys::{os, real};
+use crate::sys::clib::types::{Mode, Probe};
+use crate::sys::{libc_identity, os, real};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU8};
 
@@ -41,8 +40,10 @@ impl Default for InlineLocks {
 }
 
 impl InlineLocks {
-    /// The process's copy: as much as leaves a lock byte for byte as this libc does.
-    pub fn verified(tid: i32) -> Self {
+    /// Makes the process's copy. It covers as many kinds of lock as pass their probes.
+    pub fn widest_passing(passes: impl Fn(&Self, Probe) -> bool) -> Self {
+        let agrees =
+            |candidate: &Self, mode, words: &[i32], times| passes(candidate, Probe { mode, words, times });
         let off = Self::default();
         // SAFETY: the first is a byte, and the second describes a field as bits, count and offset.
         let (flag, field) = unsafe {
@@ -51,10 +52,10 @@ impl InlineLocks {
                 (real::TID_FIELD.address() as *const [u32; 3]).as_ref(),
             )
         };
-        let flag = flag.filter(|_| super::minor_version() >= 34);
+        let flag = flag.filter(|_| libc_identity::minor_version() >= 34);
         let plain = Self { plain: NO_ELISION, single_threaded: flag.unwrap_or(off.single_threaded), ..off };
         let others = [(Mode::Mutex, 0, 1), (Mode::Read, 0, 2), (Mode::Spin, SPIN_FREE, 1)];
-        if !others.into_iter().all(|(mode, start, times)| agrees(&plain, tid, mode, &[start], times)) {
+        if !others.into_iter().all(|(mode, start, times)| agrees(&plain, mode, &[start], times)) {
             return off;
         }
         let Some(&[32, 1, offset]) = field else { return plain };
@@ -62,10 +63,9 @@ impl InlineLocks {
         let whole = Self { recursive: NO_ELISION | kind, libc_tid: offset as usize, ..plain };
         let mine = whole.for_this_thread();
         let kinds = [(kind, 2), (libc::PTHREAD_MUTEX_ERRORCHECK, 1), (libc::PTHREAD_MUTEX_ADAPTIVE_NP, 1)];
-        let is_right = kinds
-            .into_iter()
-            .all(|(kind, times)| agrees(&mine, tid, Mode::Mutex, &[0, 0, 0, 0, kind], times))
-            && agrees(&mine, tid, Mode::Write, &[WRITERS_TURN as i32, 0, 1], 1);
+        let is_right =
+            kinds.into_iter().all(|(kind, times)| agrees(&mine, Mode::Mutex, &[0, 0, 0, 0, kind], times))
+                && agrees(&mine, Mode::Write, &[WRITERS_TURN as i32, 0, 1], 1);
         if is_right { whole } else { plain }
     }
 

@@ -1,7 +1,7 @@
 //! The layouts of `bits/struct_mutex.h` and `bits/struct_rwlock.h`. Static initializers and
 //! process-shared locks compile them into programs, so glibc cannot move them.
 
-use crate::sys::clib::LockState;
+use crate::sys::clib::types::LockState;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicI32, AtomicU32};
 

@@ -5,11 +5,10 @@ mod find_object;
 mod inline_locks;
 mod locks;
 
-pub use super::identity::glibc_minor_version as minor_version;
 pub use inline_locks::InlineLocks;
 pub use locks::{Mutex, RwLock, spin_lock_state};
 
-use super::Mapping;
+use super::types::{Mapping, Traits};
 use crate::sys::real;
 use std::ffi::{CStr, OsStr, c_char};
 use std::os::unix::ffi::OsStrExt;
@@ -18,8 +17,7 @@ use std::os::unix::ffi::OsStrExt;
 pub const SPARE_WORDS: [Option<usize>; 4] = [Some(24), Some(40), Some(40), None];
 /// Where a mutex that is not robust has eight more.
 pub const SPARE_LONG_WORD: Option<usize> = Some(32);
-pub const TRAITS: super::Traits =
-    super::Traits { names_owners: true, locks_through_hooks: false, spin_locks_sleep: false };
+pub const TRAITS: Traits = Traits { names_owners: true, locks_through_hooks: false, spin_locks_sleep: false };
 
 /// Gives the exported function `$ours` the name and version `$versioned`.
 #[cfg(all(dimmunix_preload, target_arch = "x86_64"))]

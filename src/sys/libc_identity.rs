@@ -1,4 +1,4 @@
-//! Which libc the process really runs on.
+//! Which libc the process really runs on, and how to look up a function in it.
 //!
 //! Children inherit `LD_PRELOAD`, so the glibc build is also loaded into musl programs, and the musl build into
 //! glibc programs. Either loader ends a program whose preloaded library has an import that it cannot find. So
@@ -13,6 +13,7 @@ const OLDEST_GLIBC: u32 = 28;
 const GENERATIONS: [&CStr; 2] = [c"GLIBC_2.2.5", c"GLIBC_2.3.2"];
 
 /// Declares each function as a static that is `None` where libc lacks it. Stable Rust has no weak linkage.
+#[cfg(not(target_os = "android"))]
 macro_rules! weak_imports {
     ($($id:ident: $type:ty = $name:literal;)*) => {$(
         std::arch::global_asm!(
@@ -31,6 +32,12 @@ macro_rules! weak_imports {
     )*};
 }
 
+/// An Android system has no other libc, so none of the functions is there.
+#[cfg(target_os = "android")]
+macro_rules! weak_imports {
+    ($($id:ident: $type:ty = $name:literal;)*) => {$(const $id: Option<$type> = None;)*};
+}
+
 weak_imports! {
     GET_VERSION: extern "C" fn() -> *const c_char = "gnu_get_libc_version";
     DLVSYM: unsafe extern "C" fn(*mut c_void, *const c_char, *const c_char) -> *mut c_void = "dlvsym";
@@ -43,13 +50,19 @@ std::arch::global_asm!(".weak __register_atfork");
 #[cfg(all(dimmunix_preload, target_env = "musl"))]
 std::arch::global_asm!(".weak pthread_atfork");
 
-/// The companion library also defines `__tsan_init`, so that name would not tell.
+/// Whether ThreadSanitizer's runtime is loaded. `__tsan_init` would not tell, since our companion library defines it.
+#[cfg_attr(target_os = "android", allow(dead_code))]
 pub fn has_thread_sanitizer() -> bool {
     THREAD_SANITIZER.is_some()
 }
 
+/// The minor version of glibc 2.x whose features the library may use. It is 0 in the builds for other libcs.
+pub fn minor_version() -> u32 {
+    if cfg!(target_env = "gnu") { glibc_minor_version() } else { 0 }
+}
+
 /// The minor version of the running glibc 2.x, or 0 on another libc.
-pub fn glibc_minor_version() -> u32 {
+fn glibc_minor_version() -> u32 {
     // SAFETY: the function returns a static string.
     let version = GET_VERSION.map(|get| unsafe { CStr::from_ptr(get()) });
     version.and_then(|version| version.to_str().ok()?.split('.').nth(1)?.parse().ok()).unwrap_or(0)
@@ -65,9 +78,25 @@ pub fn is_foreign() -> bool {
     is_glibc() != cfg!(target_env = "gnu")
 }
 
+/// The next definition of `name` after ours, or null. Only glibc has versions. This takes the loader's lock.
+pub fn next_symbol(name: &CStr, version: Option<&CStr>) -> *mut c_void {
+    if let Some(address) = next_versioned_symbol(name, version) {
+        return address;
+    }
+    // SAFETY: the name is terminated.
+    unsafe {
+        let address = libc::dlsym(libc::RTLD_NEXT, name.as_ptr());
+        // Clears the error, which the program would otherwise get from its own next call of `dlerror`.
+        if address.is_null() && (cfg!(not(target_env = "gnu")) || is_foreign()) {
+            libc::dlerror();
+        }
+        address
+    }
+}
+
 /// The next definition of `name` after ours that has `version`, or null. `None` tells the caller to look the
 /// name up without a version, because it needs none or because this libc has none.
-pub fn next_versioned_symbol(name: &CStr, version: Option<&CStr>) -> Option<*mut c_void> {
+fn next_versioned_symbol(name: &CStr, version: Option<&CStr>) -> Option<*mut c_void> {
     // The musl build names no versions, but before glibc 2.36 `dlsym` gives the old condition variables.
     let has_two_generations = cfg!(all(target_env = "musl", target_arch = "x86_64"))
         && name.to_bytes().starts_with(b"pthread_cond_");

@@ -1,147 +1,14 @@
-//! One interface to libc's lock types.
+//! A handle to one of the program's locks. It calls libc's functions on the lock, and reads the lock's memory.
+//!
+//! Nothing here goes through a hook or records anything.
 
-use super::clib::{self, LockState};
-use super::{real, time};
-use libc::{c_int, clockid_t, timespec};
+use super::deadline::Deadline;
+use super::info::LockInfo;
+use crate::sys::clib::{self, LockState, Mode};
+use crate::sys::{futex, real, time};
+use libc::c_int;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
-
-/// A lock type, and for a read-write lock the way it is taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[repr(u8)]
-pub enum Mode {
-    Mutex,
-    Read,
-    Write,
-    Spin,
-}
-
-impl Mode {
-    pub fn from_bits(bits: u64) -> Self {
-        [Self::Mutex, Self::Read, Self::Write, Self::Spin][bits as usize % 4]
-    }
-
-    /// How many bytes a lock of this type has.
-    pub fn size(self) -> usize {
-        match self {
-            Self::Mutex => size_of::<libc::pthread_mutex_t>(),
-            Self::Read | Self::Write => size_of::<libc::pthread_rwlock_t>(),
-            Self::Spin => size_of::<libc::pthread_spinlock_t>(),
-        }
-    }
-
-    pub fn has_spare_word(self) -> bool {
-        clib::SPARE_WORDS[self as usize].is_some()
-    }
-
-    pub fn by_size(size: usize) -> Option<Self> {
-        [Self::Mutex, Self::Write, Self::Spin].into_iter().find(|mode| mode.size() == size)
-    }
-}
-
-/// A time limit as the program gave it. libc judges whether it is valid.
-#[derive(Clone, Copy)]
-pub struct Deadline {
-    /// `None` for the calls that take no clock.
-    clock: Option<clockid_t>,
-    time: *const timespec,
-}
-
-impl Deadline {
-    /// # Safety
-    /// `time` is null or stays readable while the result is in use.
-    pub unsafe fn new(clock: Option<clockid_t>, time: *const timespec) -> Self {
-        Self { clock, time }
-    }
-
-    pub fn remaining(self) -> Duration {
-        // SAFETY: see `new`.
-        let time = unsafe { self.time.as_ref() };
-        time.map_or(Duration::MAX, |time| time::until(self.clock.unwrap_or(libc::CLOCK_REALTIME), time))
-    }
-
-    pub fn expiry(self) -> Option<time::Expiry> {
-        self.expiry_on(self.clock.or(Some(libc::CLOCK_REALTIME)))
-    }
-
-    /// For a condition variable, which has a clock of its own.
-    pub fn expiry_of_condition(self) -> Option<time::Expiry> {
-        self.expiry_on(self.clock)
-    }
-
-    fn expiry_on(self, clock: Option<clockid_t>) -> Option<time::Expiry> {
-        // SAFETY: see `new`.
-        unsafe { self.time.as_ref() }.map(|time| time::Expiry::new(clock, time))
-    }
-
-    /// Makes the call that fits the clock, of those that libc has. `timed` goes by `own_clock`.
-    ///
-    /// Android before API 30 has no `clocked` calls, but our exports are there on every version.
-    pub fn apply(
-        self,
-        clocked: Option<impl FnOnce(clockid_t, *const timespec) -> c_int>,
-        monotonic: Option<impl FnOnce(*const timespec) -> c_int>,
-        own_clock: clockid_t,
-        timed: impl FnOnce(*const timespec) -> c_int,
-    ) -> c_int {
-        // SAFETY: see `new`.
-        let is_valid =
-            || unsafe { self.time.as_ref() }.is_some_and(|time| (0..1_000_000_000).contains(&time.tv_nsec));
-        match (self.clock, clocked, monotonic) {
-            (None, ..) => timed(self.time),
-            (Some(clock), Some(clocked), _) => clocked(clock, self.time),
-            (Some(libc::CLOCK_MONOTONIC), _, Some(monotonic)) => monotonic(self.time),
-            (Some(clock @ (libc::CLOCK_MONOTONIC | libc::CLOCK_REALTIME)), ..) => {
-                match clock != own_clock && is_valid() {
-                    true => timed(&time::after(own_clock, self.remaining())),
-                    false => timed(self.time),
-                }
-            }
-            _ => libc::EINVAL,
-        }
-    }
-}
-
-/// The facts about a lock that never change. Unlike a [`Lock`], it can be kept after the lock is freed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LockInfo {
-    pub address: usize,
-    pub mode: Mode,
-    /// It was made for use by several processes. A spin lock does not record that.
-    pub is_shared: bool,
-    /// The kernel passes it on when its owner dies.
-    pub is_robust: bool,
-    /// libc lets no thread but the owner release it.
-    pub checks_owner: bool,
-    pub prefers_writers: bool,
-}
-
-impl LockInfo {
-    /// All but the address, in six bits.
-    #[inline]
-    pub fn bits(self) -> u8 {
-        let facts = [self.is_shared, self.is_robust, self.checks_owner, self.prefers_writers];
-        facts.into_iter().fold(0, |bits, fact| bits << 1 | u8::from(fact)) << 2 | self.mode as u8
-    }
-
-    pub fn from_bits(address: usize, bits: u8) -> Self {
-        let [is_shared, is_robust, checks_owner, prefers_writers] =
-            [5, 4, 3, 2].map(|at| bits >> at & 1 != 0);
-        Self {
-            address,
-            mode: Mode::from_bits(bits.into()),
-            is_shared,
-            is_robust,
-            checks_owner,
-            prefers_writers,
-        }
-    }
-
-    /// Whether waiting for this lock keeps readers out.
-    pub fn wait_blocks_readers(self) -> bool {
-        self.mode == Mode::Write && self.prefers_writers
-    }
-}
 
 /// A lock of the program, and the mode in which it is wanted or held.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -253,7 +120,9 @@ impl Lock {
             return self.poll_for(span);
         }
         // gcc 12's ThreadSanitizer does not know the calls that take a clock.
-        self.acquire_by(Deadline { clock: None, time: &time::after(libc::CLOCK_REALTIME, span) })
+        let end = time::after(libc::CLOCK_REALTIME, span);
+        // SAFETY: `end` outlives the call.
+        self.acquire_by(unsafe { Deadline::new(None, &end) })
     }
 
     fn poll_for(self, span: Duration) -> c_int {
@@ -270,7 +139,7 @@ impl Lock {
                 return libc::ETIMEDOUT;
             }
             if sleeps {
-                super::futex::sleep(Duration::from_micros(50));
+                futex::sleep(Duration::from_micros(50));
             }
         }
     }
@@ -369,54 +238,4 @@ impl MutexLock {
     pub fn lock(self) -> Lock {
         Lock { address: self.0, mode: Mode::Mutex }
     }
-}
-
-/// Which of a lock's calls the program has made, and so how long it is willing to wait.
-#[derive(Clone, Copy)]
-pub enum Call<'a> {
-    Blocking,
-    Try,
-    Timed(&'a Deadline),
-}
-
-impl Call<'_> {
-    /// Makes the call as libc alone would.
-    #[inline(always)]
-    pub fn forward(self, lock: Lock) -> c_int {
-        match self {
-            Self::Blocking => lock.acquire(),
-            Self::Try => lock.try_acquire(),
-            Self::Timed(deadline) => lock.acquire_by(*deadline),
-        }
-    }
-
-    #[inline(always)]
-    pub fn is_blocking(self) -> bool {
-        matches!(self, Self::Blocking)
-    }
-
-    /// How much longer the library may keep the thread waiting.
-    pub fn time_left(self) -> Duration {
-        match self {
-            Self::Blocking => Duration::MAX,
-            Self::Try => Duration::ZERO,
-            Self::Timed(deadline) => deadline.remaining(),
-        }
-    }
-
-    /// The call's result when that time is up.
-    pub fn failure(self) -> c_int {
-        if matches!(self, Self::Try) { libc::EBUSY } else { libc::ETIMEDOUT }
-    }
-}
-
-/// Inline locking for as many kinds of lock as it leaves byte for byte as this libc does. `tid` is the caller's.
-pub fn verified_inline_locks(tid: i32) -> clib::InlineLocks {
-    clib::InlineLocks::verified(tid)
-}
-
-/// Whether a lock call's result means that the caller now holds the lock.
-#[inline(always)]
-pub fn is_acquired(status: c_int) -> bool {
-    status == 0 || status == libc::EOWNERDEAD
 }

@@ -1,15 +1,10 @@
 //! What musl and Bionic share: a normal mutex is one word that names no owner, and the loader cannot be
 //! asked about an address without its lock.
 
-use super::{LockState, Mapping, Mutex, RwLock, agrees};
-use crate::sys::lock::Mode;
+use super::libc_of_target::{Mutex, RwLock};
+use super::types::{LockState, Mapping, Mode, Probe};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Acquire;
-
-/// This is not glibc of any version.
-pub fn minor_version() -> u32 {
-    0
-}
 
 pub fn find_mapping(_address: usize) -> Option<Option<Mapping>> {
     None
@@ -25,8 +20,8 @@ pub fn spin_lock_state(word: &AtomicI32) -> LockState {
 pub struct InlineLocks(bool);
 
 impl InlineLocks {
-    pub fn verified(tid: i32) -> Self {
-        Self(agrees(&Self(true), tid, Mode::Mutex, &[], 1))
+    pub fn widest_passing(passes: impl Fn(&Self, Probe) -> bool) -> Self {
+        Self(passes(&Self(true), Probe { mode: Mode::Mutex, words: &[], times: 1 }))
     }
 
     pub fn for_this_thread(self) -> Self {

@@ -1,0 +1,44 @@
+//! The fixed facts about a lock, as plain data that never refers to the lock's memory.
+
+use crate::sys::clib::Mode;
+
+/// The facts about a lock that never change. Unlike a [`Lock`], it can be kept after the lock is freed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LockInfo {
+    pub address: usize,
+    pub mode: Mode,
+    /// It was made for use by several processes. A spin lock does not record that.
+    pub is_shared: bool,
+    /// The kernel passes it on when its owner dies.
+    pub is_robust: bool,
+    /// libc lets no thread but the owner release it.
+    pub checks_owner: bool,
+    pub prefers_writers: bool,
+}
+
+impl LockInfo {
+    /// All but the address, in six bits.
+    #[inline]
+    pub fn bits(self) -> u8 {
+        let facts = [self.is_shared, self.is_robust, self.checks_owner, self.prefers_writers];
+        facts.into_iter().fold(0, |bits, fact| bits << 1 | u8::from(fact)) << 2 | self.mode as u8
+    }
+
+    pub fn from_bits(address: usize, bits: u8) -> Self {
+        let [is_shared, is_robust, checks_owner, prefers_writers] =
+            [5, 4, 3, 2].map(|at| bits >> at & 1 != 0);
+        Self {
+            address,
+            mode: Mode::from_bits(bits.into()),
+            is_shared,
+            is_robust,
+            checks_owner,
+            prefers_writers,
+        }
+    }
+
+    /// Whether waiting for this lock keeps readers out.
+    pub fn wait_blocks_readers(self) -> bool {
+        self.mode == Mode::Write && self.prefers_writers
+    }
+}
