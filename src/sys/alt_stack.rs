@@ -1,6 +1,8 @@
-//! A place for heavy work: a stack of our own, with signals and cancellation held off.
+//! Runs slow work, such as writing a report, on an alternate stack with signals and cancellation masked.
 //!
-//! The program's thread may have only a few kilobytes of stack left, and its signal handlers may lock.
+//! The program's thread may have only a few kilobytes of stack left, and its signal handlers may take locks.
+//! Calls can be nested: only the outermost one switches stacks and changes the mask. Both are restored even
+//! if the work faults.
 
 use super::flags::Flag;
 use super::{arch, arena, clib, fault, os};
@@ -12,10 +14,13 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 const SIZE: usize = 256 << 10;
 const GUARD: usize = 64 << 10;
 
-/// Stacks for the next callers. Mapping one stops every other thread that maps memory or faults.
+/// Unused stacks, kept because mapping one stalls every other thread that maps memory or takes a page fault.
+///
+/// Each entry is a stack's base address, or 0. A thread takes a stack by swapping in 0, so no two threads get
+/// the same one.
 static SPARE: [AtomicUsize; 4] = [const { AtomicUsize::new(0) }; 4];
 
-fn take_stack() -> Option<usize> {
+fn acquire_stack() -> Option<usize> {
     if let Some(spare) = SPARE.iter().map(|slot| slot.swap(0, AcqRel)).find(|&spare| spare != 0) {
         return Some(spare);
     }
@@ -25,14 +30,14 @@ fn take_stack() -> Option<usize> {
     Some(base)
 }
 
-fn give_back(base: usize) {
+fn release_stack(base: usize) {
     if !SPARE.iter().any(|slot| slot.compare_exchange(0, base, AcqRel, Relaxed).is_ok()) {
         // SAFETY: the stack is unused.
         unsafe { os::unmap(base, GUARD + SIZE) };
     }
 }
 
-/// Most processes need no stack after their start, and some have little address space.
+/// Unmaps the unused stacks. Most processes need none after start-up, and some have little address space.
 pub fn free_spare_stacks() {
     for base in SPARE.iter().map(|slot| slot.swap(0, AcqRel)).filter(|&base| base != 0) {
         // SAFETY: the stack is unused.
@@ -40,12 +45,13 @@ pub fn free_spare_stacks() {
     }
 }
 
-/// Runs `body` undisturbed on a large stack.
+/// Runs `body` on the alternate stack, with signals and cancellation masked.
 pub fn run<T>(body: impl FnOnce() -> T) -> T {
     with_signals_blocked(|| on_large_stack(body))
 }
 
-/// As [`run`], with what `prepare` returns. That is undisturbed too, but on the caller's stack.
+/// Like [`run`], but first calls `prepare` on the caller's own stack, with the mask already in force. If that
+/// returns `None`, no stack is needed and `body` does not run.
 pub fn run_after<P, T>(prepare: impl FnOnce() -> Option<P>, body: impl FnOnce(P) -> T) -> Option<T> {
     with_signals_blocked(|| prepare().map(|prepared| on_large_stack(|| body(prepared))))
 }
@@ -60,12 +66,12 @@ fn on_large_stack<T>(body: impl FnOnce() -> T) -> T {
     if Flag::OnAltStack.is_set() {
         work();
     } else {
-        let base = take_stack().unwrap_or_else(|| arena::give_up());
+        let base = acquire_stack().unwrap_or_else(|| arena::give_up());
         Flag::OnAltStack.set(true);
         // SAFETY: the stack is ours alone, and `work` does not unwind.
         unsafe { arch::call_on_stack((&raw mut work).cast(), enter, base + GUARD + SIZE) };
         Flag::OnAltStack.set(false);
-        give_back(base);
+        release_stack(base);
     }
     result.unwrap_or_else(|| fault::raise())
 }
@@ -77,15 +83,15 @@ pub fn with_signals_blocked<T>(body: impl FnOnce() -> T) -> T {
 
 #[inline(never)]
 fn block_signals_around<T>(body: impl FnOnce() -> T) -> T {
-    let (mut held, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let (mut blocked, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: both sets are initialized before they are read.
     unsafe {
-        libc::sigfillset(held.as_mut_ptr());
+        libc::sigfillset(blocked.as_mut_ptr());
         // The kernel kills a thread that causes one of these while it is blocked.
         for synchronous in [libc::SIGSEGV, libc::SIGBUS, libc::SIGSYS, libc::SIGTRAP] {
-            libc::sigdelset(held.as_mut_ptr(), synchronous);
+            libc::sigdelset(blocked.as_mut_ptr(), synchronous);
         }
-        libc::pthread_sigmask(libc::SIG_BLOCK, held.as_ptr(), old.as_mut_ptr());
+        libc::pthread_sigmask(libc::SIG_BLOCK, blocked.as_ptr(), old.as_mut_ptr());
     }
     let result = clib::without_cancellation(|| {
         Flag::SignalsBlocked.set(true);

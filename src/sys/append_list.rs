@@ -1,15 +1,19 @@
-//! A list that only grows, so that it can be read and extended without a lock.
+//! A list that only grows, so that threads can read and extend it without a lock.
+//!
+//! A writer fills in a node and then publishes it with a releasing compare-and-swap of the head. Every change
+//! of the head is such an update, so a reader that acquires the head sees all earlier nodes complete too.
+//! Nodes are never removed or freed, which rules out both dangling readers and the ABA problem.
 
 use std::ptr::null_mut;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-struct Link<T> {
+struct ListNode<T> {
     value: T,
-    next: *mut Link<T>,
+    next: *mut ListNode<T>,
 }
 
-pub struct AppendList<T>(AtomicPtr<Link<T>>);
+pub struct AppendList<T>(AtomicPtr<ListNode<T>>);
 
 impl<T: Sync + 'static> AppendList<T> {
     pub const fn new() -> Self {
@@ -17,25 +21,25 @@ impl<T: Sync + 'static> AppendList<T> {
     }
 
     pub fn push(&self, value: T) -> &'static T {
-        let link = Box::into_raw(Box::new(Link { value, next: null_mut() }));
+        let node = Box::into_raw(Box::new(ListNode { value, next: null_mut() }));
         let _ = self.0.fetch_update(Release, Relaxed, |head| {
-            // SAFETY: no other thread sees the link yet.
-            unsafe { (*link).next = head };
-            Some(link)
+            // SAFETY: no other thread sees the node yet.
+            unsafe { (*node).next = head };
+            Some(node)
         });
-        // SAFETY: links are never freed.
-        unsafe { &(*link).value }
+        // SAFETY: nodes are never freed.
+        unsafe { &(*node).value }
     }
 
-    /// Newest first.
+    /// The values that the list has now, newest first.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = &'static T> + use<T> {
         let mut next = self.0.load(Acquire);
         std::iter::from_fn(move || {
-            // SAFETY: links are never freed, nor changed once published.
-            let link = unsafe { next.as_ref() }?;
-            next = link.next;
-            Some(&link.value)
+            // SAFETY: nodes are never freed, nor changed once published.
+            let node = unsafe { next.as_ref() }?;
+            next = node.next;
+            Some(&node.value)
         })
     }
 }

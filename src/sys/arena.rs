@@ -1,4 +1,5 @@
-//! The library's allocator. The program's malloc may be the very lock that a hook is handling.
+//! The library's allocator. A hook cannot call the program's malloc, which may be taking the very lock that
+//! the hook is handling.
 //!
 //! It takes no lock and makes no system call but to map memory. So a signal handler can re-enter it, a fork
 //! cannot leave it half updated, and no thread waits in it for another. Small blocks come in powers of two,
@@ -18,45 +19,47 @@ const FIRST_CHUNK: usize = 64 << 10;
 const CHUNK: usize = 256 << 10;
 const MAX_ALIGN: usize = 64;
 const RESERVE: usize = 64 << 10;
-/// The part of the reserve that is kept for the warning.
-const LAST_RESERVE: usize = 16 << 10;
-/// What a [`trial`] must leave to the program, if it takes anything.
+/// The part of the reserve that only the out-of-memory warning may use.
+const WARNING_RESERVE: usize = 16 << 10;
+/// How much address space must remain for the program after a [`trial`] that has mapped anything.
 const LEAST_HEADROOM: usize = 1 << 20;
 
-/// A block's address and a number, in a word that one instruction can change.
+/// A block's address and a tag, in a word that one instruction can change.
 ///
 /// | Bits | Meaning |
 /// |---|---|
 /// | 0 to 43 | the address divided by 16, or 0 for none |
-/// | 44 to 63 | the number, which wraps around |
-struct Head(AtomicU64);
+/// | 44 to 63 | the tag, which wraps around |
+struct TaggedAddress(AtomicU64);
 
-impl Head {
-    const NUMBER_SHIFT: u32 = 44;
+impl TaggedAddress {
+    const TAG_SHIFT: u32 = 44;
 
-    fn pack((address, number): (usize, usize)) -> u64 {
-        (address / SMALLEST) as u64 | (number as u64) << Self::NUMBER_SHIFT
+    fn pack((address, tag): (usize, usize)) -> u64 {
+        (address / SMALLEST) as u64 | (tag as u64) << Self::TAG_SHIFT
     }
 
     fn unpack(word: u64) -> (usize, usize) {
-        ((word & ((1 << Self::NUMBER_SHIFT) - 1)) as usize * SMALLEST, (word >> Self::NUMBER_SHIFT) as usize)
+        ((word & ((1 << Self::TAG_SHIFT) - 1)) as usize * SMALLEST, (word >> Self::TAG_SHIFT) as usize)
     }
 
-    /// Returns the address that was replaced.
+    /// Applies `change` to the address and the tag atomically. Returns the old address, or `None` if `change`
+    /// does.
     fn update(&self, change: impl Fn(usize, usize) -> Option<(usize, usize)>) -> Option<usize> {
         let next = |word| {
-            let (address, number) = Self::unpack(word);
-            change(address, number).map(Self::pack)
+            let (address, tag) = Self::unpack(word);
+            change(address, tag).map(Self::pack)
         };
         self.0.fetch_update(AcqRel, Acquire, next).ok().map(|word| Self::unpack(word).0)
     }
 }
 
-/// A stack of free blocks for each power of two. The number counts changes. A thread that was interrupted
+/// A stack of free blocks for each power of two. The tag counts changes. A thread that was interrupted
 /// after it read the top block's link therefore fails its exchange, even if the same block is on top again.
-static FREE: [Head; LARGEST_SMALL.ilog2() as usize + 1] = [const { Head(AtomicU64::new(0)) }; _];
-/// The unused end of the newest chunk. The number is its size divided by 16.
-static UNUSED: Head = Head(AtomicU64::new(0));
+static FREE: [TaggedAddress; LARGEST_SMALL.ilog2() as usize + 1] =
+    [const { TaggedAddress(AtomicU64::new(0)) }; _];
+/// The unused end of the newest chunk. The tag is its size divided by 16.
+static UNUSED: TaggedAddress = TaggedAddress(AtomicU64::new(0));
 
 /// Rust aborts when an allocation fails. So when the system refuses memory, the work in progress finishes from
 /// this reserve or is abandoned, and the runtime then switches itself off.
@@ -68,6 +71,7 @@ static RESERVED: Reserve = Reserve(UnsafeCell::new([0; RESERVE]));
 static RESERVE_USED: AtomicUsize = AtomicUsize::new(0);
 static EXHAUSTED: AtomicBool = AtomicBool::new(false);
 
+/// Whether the system has ever refused memory. It never becomes false again.
 pub fn is_exhausted() -> bool {
     EXHAUSTED.load(Relaxed)
 }
@@ -82,7 +86,7 @@ pub fn give_up() -> ! {
 fn from_reserve(size: usize) -> usize {
     EXHAUSTED.store(true, Relaxed);
     let size = size.next_multiple_of(MAX_ALIGN);
-    let limit = if Flag::Warning.is_set() { RESERVE } else { RESERVE - LAST_RESERVE };
+    let limit = if Flag::Warning.is_set() { RESERVE } else { RESERVE - WARNING_RESERVE };
     let taken =
         RESERVE_USED.fetch_update(Relaxed, Relaxed, |used| used.checked_add(size).filter(|&n| n <= limit));
     taken.map_or_else(|_| give_up(), |offset| RESERVED.0.get() as usize + offset)
@@ -139,20 +143,23 @@ fn block_size(layout: Layout) -> usize {
     layout.size().max(layout.align()).max(SMALLEST).next_power_of_two()
 }
 
+/// The first word of a free block, which holds the address of the next.
+///
 /// # Safety
 /// `block` is or was a small block.
-unsafe fn link(block: usize) -> &'static AtomicUsize {
+unsafe fn next_free(block: usize) -> &'static AtomicUsize {
     // SAFETY: small blocks are aligned, and stay mapped.
     unsafe { AtomicUsize::from_ptr(block as *mut usize) }
 }
 
-fn reuse(size: usize) -> Option<usize> {
+fn pop_free_block(size: usize) -> Option<usize> {
     // SAFETY: the stack holds only small blocks.
-    let pop = |top, changes: usize| (top != 0).then(|| (unsafe { link(top) }.load(Relaxed), changes + 1));
+    let pop =
+        |top, changes: usize| (top != 0).then(|| (unsafe { next_free(top) }.load(Relaxed), changes + 1));
     FREE[size.ilog2() as usize].update(pop)
 }
 
-fn carve(size: usize) -> Option<usize> {
+fn cut_from_chunk(size: usize) -> Option<usize> {
     let aligned = |start: usize| start.next_multiple_of(size.min(MAX_ALIGN));
     let cut = |start, units: usize| {
         let end = aligned(start) + size;
@@ -178,7 +185,7 @@ unsafe impl GlobalAlloc for Arena {
         }
         let is_large = layout.size() > LARGEST_SMALL;
         let size = if is_large { layout.size() } else { block_size(layout) };
-        let block = if is_large { map(size) } else { reuse(size).or_else(|| carve(size)) };
+        let block = if is_large { map(size) } else { pop_free_block(size).or_else(|| cut_from_chunk(size)) };
         block.unwrap_or_else(|| from_reserve(size)) as *mut u8
     }
 
@@ -188,7 +195,7 @@ unsafe impl GlobalAlloc for Arena {
         if layout.size() <= LARGEST_SMALL {
             FREE[block_size(layout).ilog2() as usize].update(|top, changes| {
                 // SAFETY: the block is ours again.
-                unsafe { link(block) }.store(top, Relaxed);
+                unsafe { next_free(block) }.store(top, Relaxed);
                 Some((block, changes + 1))
             });
         } else if block.wrapping_sub(RESERVED.0.get() as usize) >= RESERVE {

@@ -1,4 +1,4 @@
-//! The calling thread's `errno`. The library leaves it as the program's own call would.
+//! Reads and writes the calling thread's `errno`, so that a hook can leave it as libc's own call would.
 
 #[cfg(target_os = "android")]
 use libc::__errno as location;

@@ -1,4 +1,4 @@
-//! Abandoning the library's own work after a panic or for lack of memory.
+//! Abandons the library's own work after a panic or a failed allocation, so that the program can go on.
 //!
 //! The work is left by a jump, since an allocator must not unwind and not every platform has an unwinder. No
 //! destructor runs. That is safe because the library then switches itself off, and its mutexes have time limits.
@@ -10,12 +10,13 @@ use std::fs::File;
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 
-/// Rust's own panic message would take the locks of standard error and the loader.
+/// Turns every panic into a [`raise`]. Rust's own panic message would take the locks of standard error and
+/// the loader.
 pub fn silence_panics() {
     std::panic::set_hook(Box::new(|_| raise()));
 }
 
-/// `None` if `body` was abandoned.
+/// Runs `body`. Returns `None` if it was abandoned through [`raise`].
 #[inline(always)]
 pub fn catch<T, F: FnOnce() -> T>(body: F) -> Option<T> {
     extern "C" fn enter<T, F: FnOnce() -> T>(work: *mut c_void) {
@@ -34,7 +35,7 @@ pub fn catch<T, F: FnOnce() -> T>(body: F) -> Option<T> {
     work.1
 }
 
-/// Leaves the innermost [`catch`].
+/// Jumps out of the innermost [`catch`]. Aborts the process if there is none.
 pub fn raise() -> ! {
     let (point, descriptor) = (tls::get::<ESCAPE>() as *const EscapePoint, tls::get::<DESCRIPTOR>());
     if point.is_null() {

@@ -1,16 +1,17 @@
-//! Per-thread flags.
+//! The library's per-thread flags, as bits of one thread-local word. They work before a thread has a record,
+//! and after it has lost it.
 
 use super::tls::{self, FLAGS};
 
 #[derive(Clone, Copy)]
 pub enum Flag {
-    /// Signals and cancellation are held off.
+    /// Signals and cancellation are masked.
     SignalsBlocked = 1,
-    /// The thread runs on a stack of ours.
+    /// The thread runs on an alternate stack.
     OnAltStack = 2,
-    /// The thread is getting its record, or has given it up for good.
+    /// The thread is creating its record, or has released it for good.
     Untracked = 4,
-    /// The thread is saying that the library has switched itself off, and may use the last of the memory.
+    /// The thread is printing that the library has switched itself off, and may use the last of the reserve.
     Warning = 8,
 }
 

@@ -1,4 +1,7 @@
-//! Sleeping and waking through the kernel. None of this is a cancellation point.
+//! The futex system call: sleeping, waking, and a few questions that the kernel answers through it.
+//!
+//! No function here is a cancellation point or changes `errno`. Every sandbox allows futex calls, so the
+//! library prefers them to other system calls.
 
 use super::errno;
 use super::time;
@@ -34,7 +37,7 @@ pub fn is_readable(address: usize) -> bool {
     futex(address, libc::FUTEX_CMP_REQUEUE, 0, null()) != libc::EFAULT
 }
 
-/// Whether they can be read, and are `expected`.
+/// Whether the four bytes at an aligned `address` can be read and equal `expected`.
 pub fn has_value(address: usize, expected: u32) -> bool {
     futex_comparing(address, libc::FUTEX_CMP_REQUEUE, 0, null(), expected) == 0
 }
@@ -57,7 +60,7 @@ pub fn unlock_inheriting(word: *mut u32) -> bool {
     futex(word as usize, libc::FUTEX_UNLOCK_PI, 0, null()) == 0
 }
 
-/// Sleeps if `word` is `expected`. May return early.
+/// Sleeps if `word` equals `expected`. It may return early, so the caller must check its condition again.
 pub fn wait(word: &AtomicU32, expected: u32, at_most: Duration) {
     futex(word.as_ptr() as usize, libc::FUTEX_WAIT, expected, &time::to_timespec(at_most));
 }
@@ -70,7 +73,7 @@ pub fn wake_all(word: &AtomicU32) {
     futex(word.as_ptr() as usize, libc::FUTEX_WAKE, i32::MAX as u32, null());
 }
 
-/// Waits without sleeping. False if the time ran out.
+/// Spins until `is_ready` holds. Returns false if the time ran out first.
 pub fn spin_until(at_most: Duration, is_ready: impl Fn() -> bool) -> bool {
     let end = time::now() + at_most;
     while !is_ready() {
@@ -86,7 +89,17 @@ pub fn sleep(span: Duration) {
     Parker::default().park(span);
 }
 
-/// Lets one thread sleep until another wakes it. A wake-up that comes early is kept.
+/// Lets one thread sleep until another wakes it.
+///
+/// | Value | Meaning |
+/// |---|---|
+/// | `AWAKE` | the owner runs, and no wake-up is pending |
+/// | `WOKEN` | a wake-up is pending, so the next `park` returns at once |
+/// | `ASLEEP` | the owner sleeps in the kernel, or is about to |
+///
+/// No wake-up is lost. If `unpark` comes first, the owner fails to store `ASLEEP` and does not sleep. If it
+/// comes second, it sees `ASLEEP` and wakes the owner, and the kernel does not let the owner fall asleep on a
+/// word that has changed.
 #[derive(Default)]
 pub struct Parker(AtomicU32);
 
@@ -95,7 +108,7 @@ const WOKEN: u32 = 1;
 const ASLEEP: u32 = 2;
 
 impl Parker {
-    /// May return early.
+    /// Sleeps until a wake-up or the time limit. It may return early.
     pub fn park(&self, at_most: Duration) {
         if self.0.compare_exchange(AWAKE, ASLEEP, Relaxed, Relaxed).is_ok() {
             wait(&self.0, ASLEEP, at_most);

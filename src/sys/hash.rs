@@ -17,7 +17,8 @@ impl Fnv {
     }
 }
 
-/// Mixes a word into a hash. A change would make saved effects stalls be paid once more.
+/// Mixes a word into a hash. Saved stalls of the effects mode are keyed by its results. If it changed, each
+/// would be waited out once more.
 #[inline]
 pub fn mix(hash: u64, word: u64) -> u64 {
     let product = (hash.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);

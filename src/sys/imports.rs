@@ -1,4 +1,4 @@
-//! Changes where a loaded module's calls of another module's function go.
+//! Redirects a loaded module's calls of an imported function, by rewriting its global offset table.
 
 use super::elf::ElfFile;
 use super::internal_mutex::InternalMutex;
@@ -9,15 +9,17 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
-/// Where a module keeps a function's address.
+/// The address of a slot in a module's global offset table.
 pub struct Import(usize);
 
-/// This library's own are left out, and those of a module whose file cannot be read.
+/// The slots through which `module` calls `name`. There are none for this library itself, or if the module's
+/// file cannot be read.
 pub fn find(module: &Loaded, name: &CStr) -> Vec<Import> {
     let is_ours = module.range.contains(&(find as *const () as usize));
     if is_ours { Vec::new() } else { find_in_any(module, name) }
 }
 
+/// Like [`find`], but also for this library itself.
 pub fn find_in_any(module: &Loaded, name: &CStr) -> Vec<Import> {
     let file = ElfFile::open(&module.path());
     let offsets = file
@@ -46,7 +48,7 @@ pub fn target(name: &CStr) -> usize {
 }
 
 impl Import {
-    /// Does nothing without /proc.
+    /// Makes the calls through this slot go to `function`. It does nothing if /proc is missing.
     pub fn redirect(&self, function: usize) {
         /// Two threads must not change one page's protection at once.
         static WRITING: InternalMutex<()> = InternalMutex::new(());

@@ -1,5 +1,7 @@
-//! Standing between a program and its standard input. libc's own reads pass no hook, so this is done
-//! with a pipe and a process. The caller has signals blocked.
+//! Records and replays a program's standard input.
+//!
+//! libc's own reads pass through no hook. So standard input is replaced by a file, or by a pipe that a relay
+//! process fills. Callers must have signals blocked.
 
 use super::hash::mix;
 use super::{futex, mapped};
@@ -10,9 +12,11 @@ use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::time::Duration;
 
-/// What the pipe holds. It takes the next piece only when it is empty, so no read gets parts of two.
+/// The capacity of the pipe. The relay writes a piece only when the pipe is empty, so no read gets parts of
+/// two pieces.
 pub const PIECE: usize = 4096;
 
+/// What standard input is connected to.
 pub enum Source {
     File { offset: u64, end: u64 },
     Stream,
@@ -24,7 +28,7 @@ pub fn descriptor(number: RawFd) -> ManuallyDrop<File> {
     ManuallyDrop::new(unsafe { File::from_raw_fd(number) })
 }
 
-/// Stands for the file behind a descriptor.
+/// A hash of the device and inode behind a descriptor.
 pub fn identity(number: RawFd) -> Option<u64> {
     descriptor(number).metadata().ok().map(|file| mix(file.dev(), file.ino()))
 }
@@ -83,15 +87,15 @@ pub fn replace_with_pipe(body: &dyn Fn()) -> io::Result<()> {
         libc::fcntl(ends[1], libc::F_SETPIPE_SZ, PIECE as libc::c_int);
         let middle = checked(fork())?;
         if middle == 0 {
-            let helper = fork();
-            if helper == 0 && copy_descriptor(ends[1], 1).is_ok() {
+            let relay = fork();
+            if relay == 0 && copy_descriptor(ends[1], 1).is_ok() {
                 if libc::syscall(CLOSE_RANGE, 2, u32::MAX, 0) != 0 {
                     (2..4096).for_each(|number| _ = libc::close(number));
                 }
                 libc::prctl(libc::PR_SET_NAME, c"dimmunix-input".as_ptr());
                 super::fault::catch(body);
             }
-            libc::_exit((helper < 0).into());
+            libc::_exit((relay < 0).into());
         }
         let mut status = 0;
         libc::syscall(libc::SYS_wait4, middle, &raw mut status, 0, 0);
@@ -102,7 +106,8 @@ pub fn replace_with_pipe(body: &dyn Fn()) -> io::Result<()> {
     }
 }
 
-/// In the helper: waits for events on the old input or the pipe. False once nobody reads the pipe.
+/// In the relay process: waits for events on the old input or the pipe. Returns false once nobody reads the
+/// pipe.
 fn wait(on_input: i16, on_pipe: i16) -> bool {
     let input = if on_input == 0 { -1 } else { 0 };
     let mut both =
@@ -112,8 +117,9 @@ fn wait(on_input: i16, on_pipe: i16) -> bool {
     both[1].revents & !libc::POLLOUT == 0
 }
 
-/// In the helper: passes the old input on, and shows each piece first. The last one is empty.
-pub fn relay(note: &dyn Fn(&[u8])) {
+/// In the relay process: copies the old input to the pipe. `on_piece` sees each piece first, and an empty
+/// piece at the end.
+pub fn relay(on_piece: &dyn Fn(&[u8])) {
     let mut piece = [0; PIECE];
     while wait(0, libc::POLLOUT) && wait(libc::POLLIN, 0) {
         match descriptor(0).read(&mut piece) {
@@ -121,16 +127,17 @@ pub fn relay(note: &dyn Fn(&[u8])) {
             Err(error) if [Some(libc::EAGAIN), Some(libc::EIO)].contains(&error.raw_os_error()) => {
                 futex::sleep(Duration::from_millis(100));
             }
-            Ok(0) | Err(_) => return note(&[]),
+            Ok(0) | Err(_) => return on_piece(&[]),
             Ok(length) => {
-                note(&piece[..length]);
+                on_piece(&piece[..length]);
                 let _ = descriptor(1).write_all(&piece[..length]);
             }
         }
     }
 }
 
-/// In the helper: gives the pieces one by one. Without an empty one the input never ends.
+/// In the relay process: writes recorded pieces to the pipe. An empty piece ends the input. Without one the
+/// pipe stays open.
 pub fn feed(pieces: &[&[u8]]) {
     for piece in pieces {
         if piece.is_empty() || !wait(0, libc::POLLOUT) || descriptor(1).write_all(piece).is_err() {

@@ -15,7 +15,7 @@ use std::time::Duration;
 /// |---|---|
 /// | 0 to 29 | the kernel id of the holder, or 0 |
 /// | 30 and 31 | the kernel's own: the holder has died, and threads wait |
-/// | 32 to 63 | the generation of the process that last took it |
+/// | 32 to 63 | the fork generation of the process that last took it |
 ///
 /// The low half is a priority-inheriting futex. It comes first in memory on every supported processor.
 #[derive(Default)]
@@ -43,7 +43,7 @@ pub struct Guard<'a, T> {
 }
 
 #[inline]
-fn free() -> u64 {
+fn unlocked_word() -> u64 {
     u64::from(fork_generation::current()) << 32
 }
 
@@ -59,19 +59,19 @@ impl<T> InternalMutex<T> {
 }
 
 impl<T: Default> InternalMutex<T> {
-    /// `None` if it stays held for `patience`, or by the caller. A value that was in use during a fork
-    /// starts afresh.
-    pub fn lock(&self, patience: Duration) -> Option<Guard<'_, T>> {
-        self.lock_as(os::thread_id(), patience)
+    /// Returns `None` if the mutex stays held for `timeout`, or if the caller holds it. If it was held during
+    /// a fork, the child gets the default value in place of the old one.
+    pub fn lock(&self, timeout: Duration) -> Option<Guard<'_, T>> {
+        self.lock_as(os::thread_id(), timeout)
     }
 
-    /// The same, for a caller that knows its kernel id.
+    /// Like [`Self::lock`], for a caller that already knows its kernel id.
     #[inline]
-    pub fn lock_as(&self, tid: i32, patience: Duration) -> Option<Guard<'_, T>> {
-        let held = free() | tid as u64;
-        match self.word.compare_exchange(free(), held, Acquire, Relaxed) {
+    pub fn lock_as(&self, tid: i32, timeout: Duration) -> Option<Guard<'_, T>> {
+        let held = unlocked_word() | tid as u64;
+        match self.word.compare_exchange(unlocked_word(), held, Acquire, Relaxed) {
             Ok(_) => Some(Guard { mutex: self, held, inherited: false }),
-            Err(_) => self.lock_slow(held, patience),
+            Err(_) => self.lock_slow(held, timeout),
         }
     }
 
@@ -89,14 +89,14 @@ impl<T: Default> InternalMutex<T> {
     }
 
     #[cold]
-    fn lock_slow(&self, held: u64, patience: Duration) -> Option<Guard<'_, T>> {
+    fn lock_slow(&self, held: u64, timeout: Duration) -> Option<Guard<'_, T>> {
         for _ in 0..SPINS {
             if let Some(guard) = self.try_lock(held) {
                 return Some(guard);
             }
             std::hint::spin_loop();
         }
-        let (end, mut sleeps) = (time::now() + patience, SLEEPS.into_iter());
+        let (end, mut sleeps) = (time::now() + timeout, SLEEPS.into_iter());
         loop {
             let left = end.checked_sub(time::now())?;
             match sleeps.next() {
@@ -118,10 +118,10 @@ impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         let word = &self.mutex.word;
-        if word.compare_exchange(self.held, free(), Release, Relaxed).is_err()
+        if word.compare_exchange(self.held, unlocked_word(), Release, Relaxed).is_err()
             && !futex::unlock_inheriting(word.as_ptr().cast())
         {
-            word.store(free(), Release);
+            word.store(unlocked_word(), Release);
         }
     }
 }
@@ -158,10 +158,10 @@ mod tests {
         assert!(mutex.lock(Duration::from_secs(60)).is_none(), "its own holder does not wait");
         std::thread::scope(|scope| {
             assert!(scope.spawn(|| mutex.lock(Duration::from_millis(5)).is_none()).join().unwrap());
-            let patient = scope.spawn(|| mutex.lock(Duration::from_secs(60)).map(|guard| *guard));
+            let waiter = scope.spawn(|| mutex.lock(Duration::from_secs(60)).map(|guard| *guard));
             std::thread::sleep(Duration::from_millis(20));
             drop(guard);
-            assert_eq!(patient.join().unwrap(), Some(80_000));
+            assert_eq!(waiter.join().unwrap(), Some(80_000));
         });
         assert!(!mutex.is_locked());
     }

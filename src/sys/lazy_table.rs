@@ -1,6 +1,8 @@
 //! A large table that is mapped at its first use.
 //!
-//! As a static, it would cost a process that locks its memory even where the mode that needs it is off.
+//! As a static, it would use memory in a process that calls `mlockall`, even when the mode that needs it is
+//! off. If two threads map it at once, both use the mapping that is published first, and the other stays
+//! unused.
 
 use super::atomic_ref::AtomicRef;
 

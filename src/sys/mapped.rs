@@ -1,4 +1,5 @@
-//! Files as memory. What is stored in a shared mapping outlives any death of the process.
+//! Memory-mapped files, for writing and reading traces. What is stored in a shared mapping reaches the file
+//! however the process dies.
 
 use super::errno;
 use super::os;
@@ -10,12 +11,13 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-/// Address space only. Less is taken where a limit forbids this much.
+/// How much address space is reserved for a file. Less is reserved if a resource limit forbids this much.
 const LARGEST: usize = if cfg!(target_pointer_width = "64") { 1 << (usize::BITS / 2 + 4) } else { 256 << 20 };
 const PAGE: usize = 4096;
 const MOST_ZEROS: usize = 64 << 10;
 
-/// A file that grows at many places at once. No descriptor is kept.
+/// A mapped file that several threads extend at once. It keeps no descriptor, since the program might close
+/// that.
 pub struct GrowingFile {
     path: PathBuf,
     inode: (u64, u64),
@@ -28,14 +30,15 @@ pub fn open(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)
 }
 
-/// The lock lasts for as long as a mapping of the file does. Where there are no locks, all succeed.
+/// Takes an exclusive `flock`, which lasts as long as any mapping of the file. It succeeds on file systems
+/// that have no locks.
 pub fn try_lock(file: &File) -> bool {
     // SAFETY: the descriptor is open.
     let status = unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) };
     status == 0 || io::Error::last_os_error().kind() != io::ErrorKind::WouldBlock
 }
 
-/// The caller has signals blocked.
+/// Writes at an offset, and discards the SIGXFSZ that a failure may raise. The caller has signals blocked.
 pub fn write_at(file: &File, bytes: &[u8], offset: usize) -> io::Result<()> {
     file.write_all_at(bytes, offset as u64).inspect_err(|_| os::discard_pending(libc::SIGXFSZ))
 }
@@ -52,7 +55,7 @@ impl GrowingFile {
             if base != libc::MAP_FAILED {
                 // SAFETY: only keeps the mapping out of core dumps.
                 unsafe { libc::madvise(base, span, libc::MADV_DONTDUMP) };
-                note_latest(base as usize, span);
+                set_latest(base as usize, span);
                 return Ok(Self {
                     path: path.into(),
                     inode: (metadata.dev(), metadata.ino()),
@@ -101,7 +104,7 @@ impl GrowingFile {
     /// # Safety
     /// Nothing uses the mapping again.
     pub unsafe fn unmap(&self) {
-        note_latest(0, 0);
+        set_latest(0, 0);
         // SAFETY: the caller's promise.
         unsafe { libc::munmap(self.base as *mut _, self.span) };
     }
@@ -110,12 +113,13 @@ impl GrowingFile {
 /// The start and length of the latest mapping, while it lasts.
 static LATEST: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 
-fn note_latest(start: usize, length: usize) {
+fn set_latest(start: usize, length: usize) {
     LATEST.iter().zip([start, length]).for_each(|(word, value)| word.store(value, Relaxed));
 }
 
-/// Says that a part of the latest mapping is done with. Now and then the whole is taken out of resident memory,
-/// since the kernel maps a page's neighbours with it.
+/// Notes that `bytes`, a part of the latest mapping, will not be needed again. After every 2 MiB the whole
+/// mapping is dropped from resident memory. Dropping only the part would not do, since the kernel maps a page
+/// together with its neighbours.
 pub fn release(bytes: &[u8]) {
     const EVERY: usize = 2 << 20;
     static DONE: AtomicUsize = AtomicUsize::new(0);
@@ -136,7 +140,7 @@ pub fn read(path: &Path) -> io::Result<&'static [u8]> {
     }
     // SAFETY: a recording never shortens a file. It makes a new one.
     let bytes: &[u8] = Box::leak(Box::new(unsafe { memmap2::Mmap::map(&file) }?));
-    note_latest(bytes.as_ptr() as usize, bytes.len());
+    set_latest(bytes.as_ptr() as usize, bytes.len());
     Ok(bytes)
 }
 

@@ -1,5 +1,16 @@
-//! Everything that differs by libc or processor, and the system calls that std does not offer in a
-//! form that is safe inside someone else's process. Nothing here calls malloc.
+//! The lowest layer: all that differs by libc or processor, and the system calls that std does not offer in a
+//! form that is safe inside someone else's process.
+//!
+//! Nothing here calls the program's malloc, and nothing here knows of signatures, histories or modes.
+//!
+//! | Subject | Modules |
+//! |---|---|
+//! | Platform differences | `arch`, `clib`, `libc_identity`, `tls` |
+//! | The program's locks, and libc's own functions | `lock`, `real` |
+//! | The library's own memory and synchronization | `arena`, `append_list`, `atomic_ref`, `lazy_table`, `futex`, `internal_mutex`, `fork_generation` |
+//! | Working unnoticed on the program's threads | `alt_stack`, `errno`, `fault`, `flags`, `sanitizer` |
+//! | Modules and stacks | `archive`, `elf`, `imports`, `module`, `unwind` |
+//! | The kernel | `input`, `launch`, `mapped`, `os`, `procfs`, `signals`, `time`, `trust` |
 
 #[macro_use]
 pub mod arch;

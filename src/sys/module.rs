@@ -44,7 +44,7 @@ fn mapping_from_proc(address: usize) -> Option<Mapping> {
 
 /// This can wait for the loader's lock, so it is only for a system without /proc.
 fn mappings_from_loader() -> Vec<Mapping> {
-    unsafe extern "C" fn note(module: *mut libc::dl_phdr_info, _: usize, all: *mut c_void) -> c_int {
+    unsafe extern "C" fn collect(module: *mut libc::dl_phdr_info, _: usize, all: *mut c_void) -> c_int {
         // SAFETY: the loader's own description, and the vector that is passed below.
         unsafe {
             let (name, start) = ((*module).dlpi_name, (*module).dlpi_phdr as usize & !(HEADER_PAGE - 1));
@@ -56,7 +56,7 @@ fn mappings_from_loader() -> Vec<Mapping> {
     let mut all = Vec::new();
     if procfs::regions().next().is_none() {
         // SAFETY: the vector outlives the call.
-        unsafe { libc::dl_iterate_phdr(Some(note), (&raw mut all).cast()) };
+        unsafe { libc::dl_iterate_phdr(Some(collect), (&raw mut all).cast()) };
     }
     all
 }
@@ -93,7 +93,7 @@ impl Loaded {
         )
     }
 
-    /// A module that has been found before, and is still there.
+    /// The module that was found at `start` before. The caller knows that it is still mapped.
     pub fn again(start: usize, path: PathBuf) -> Option<Self> {
         Self::from_mapping(Mapping { start, path }, start)
     }
@@ -116,7 +116,7 @@ impl Loaded {
         module.filter(|module| module.bias == bias)
     }
 
-    /// The kernel says where its program headers are, so this needs no search.
+    /// The main program. The kernel says where its program headers are, so this needs no search.
     pub fn executable() -> Option<Self> {
         Self::again(executable_start(), PathBuf::new()).or_else(|| Self::containing(os::entry_point()))
     }

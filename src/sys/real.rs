@@ -1,4 +1,5 @@
-//! The functions that our hooks stand in front of.
+//! The next definitions of the functions that the library hooks, which are usually libc's, and a few other
+//! symbols of libc.
 //!
 //! All are looked up at start-up, because `dlsym` takes the loader lock, which a hook must not wait
 //! for. A symbol that this libc is too old for is not looked up at all: a failing `dlsym` allocates.
@@ -10,6 +11,13 @@ use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicPtr};
 
+/// The address of a function of type `F`.
+///
+/// | `address` | Meaning |
+/// |---|---|
+/// | null | an optional symbol that libc lacks, or that is not looked up yet |
+/// | `placeholder` | a required symbol that is not looked up yet |
+/// | any other | the definition |
 pub struct Symbol<F> {
     address: AtomicPtr<c_void>,
     signature: PhantomData<F>,
@@ -17,7 +25,7 @@ pub struct Symbol<F> {
 
 /// Stands in until the look-up. Before glibc 2.34 `dlsym` calls `calloc`, which may lock. No other
 /// thread exists by then, since creating one goes through a hook, so these locks can be skipped.
-extern "C-unwind" fn skip() -> c_int {
+extern "C-unwind" fn placeholder() -> c_int {
     0
 }
 
@@ -70,7 +78,7 @@ const OLD_BIONIC: bool = BIONIC && cfg!(target_pointer_width = "32");
 const TWO_GENERATIONS: bool = GLIBC && cfg!(target_arch = "x86_64");
 
 /// Whether libc is glibc 2.`minor` or later.
-fn since(minor: u32) -> bool {
+fn glibc_at_least(minor: u32) -> bool {
     libc_identity::minor_version() >= minor
 }
 
@@ -78,7 +86,7 @@ fn since(minor: u32) -> bool {
 macro_rules! symbols {
     ($($id:ident: $type:ty = $name:literal $(@ ($versioned:expr, $version:literal))? $(, if $may_exist:expr)?;)*) => {
         $(pub static $id: Symbol<$type> = Symbol {
-            address: AtomicPtr::new(if stringify!($($may_exist)?).is_empty() { skip as *mut c_void } else { std::ptr::null_mut() }),
+            address: AtomicPtr::new(if stringify!($($may_exist)?).is_empty() { placeholder as *mut c_void } else { std::ptr::null_mut() }),
             signature: PhantomData,
         };)*
 
@@ -148,16 +156,16 @@ symbols! {
     MUTEX_LOCK: Plain = c"pthread_mutex_lock";
     MUTEX_TRYLOCK: Plain = c"pthread_mutex_trylock";
     MUTEX_TIMEDLOCK: Timed = c"pthread_mutex_timedlock";
-    MUTEX_CLOCKLOCK: Clocked = c"pthread_mutex_clocklock", if since(30) || BIONIC;
+    MUTEX_CLOCKLOCK: Clocked = c"pthread_mutex_clocklock", if glibc_at_least(30) || BIONIC;
     MUTEX_UNLOCK: Plain = c"pthread_mutex_unlock";
     READ_LOCK: Plain = c"pthread_rwlock_rdlock";
     READ_TRYLOCK: Plain = c"pthread_rwlock_tryrdlock";
     READ_TIMEDLOCK: Timed = c"pthread_rwlock_timedrdlock";
-    READ_CLOCKLOCK: Clocked = c"pthread_rwlock_clockrdlock", if since(30) || BIONIC;
+    READ_CLOCKLOCK: Clocked = c"pthread_rwlock_clockrdlock", if glibc_at_least(30) || BIONIC;
     WRITE_LOCK: Plain = c"pthread_rwlock_wrlock";
     WRITE_TRYLOCK: Plain = c"pthread_rwlock_trywrlock";
     WRITE_TIMEDLOCK: Timed = c"pthread_rwlock_timedwrlock";
-    WRITE_CLOCKLOCK: Clocked = c"pthread_rwlock_clockwrlock", if since(30) || BIONIC;
+    WRITE_CLOCKLOCK: Clocked = c"pthread_rwlock_clockwrlock", if glibc_at_least(30) || BIONIC;
     RWLOCK_UNLOCK: Plain = c"pthread_rwlock_unlock";
     SPIN_LOCK: Plain = c"pthread_spin_lock";
     SPIN_TRYLOCK: Plain = c"pthread_spin_trylock";
@@ -166,7 +174,7 @@ symbols! {
     COND_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ (TWO_GENERATIONS, c"GLIBC_2.3.2");
     OLD_COND_WAIT: Wait = c"pthread_cond_wait" @ (true, c"GLIBC_2.2.5"), if TWO_GENERATIONS;
     OLD_COND_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ (true, c"GLIBC_2.2.5"), if TWO_GENERATIONS;
-    COND_CLOCKWAIT: ClockedWait = c"pthread_cond_clockwait", if since(30) || BIONIC;
+    COND_CLOCKWAIT: ClockedWait = c"pthread_cond_clockwait", if glibc_at_least(30) || BIONIC;
     // Android has these from API 28, and the calls with a clock from API 30.
     MUTEX_MONOTONIC: Timed = c"pthread_mutex_timedlock_monotonic_np", if BIONIC;
     READ_MONOTONIC: Timed = c"pthread_rwlock_timedrdlock_monotonic_np", if BIONIC;
@@ -189,7 +197,7 @@ symbols! {
     C11_JOIN: C11 = c"thrd_join", if !BIONIC;
     JOIN: Join = c"pthread_join";
     TIMED_JOIN: TimedJoin = c"pthread_timedjoin_np", if !BIONIC;
-    CLOCK_JOIN: ClockJoin = c"pthread_clockjoin_np", if since(31);
+    CLOCK_JOIN: ClockJoin = c"pthread_clockjoin_np", if glibc_at_least(31);
     TRY_JOIN: Join = c"pthread_tryjoin_np", if !BIONIC;
     CPU_CLOCK: unsafe extern "C" fn(pthread_t, *mut clockid_t) -> c_int = c"pthread_getcpuclockid", if !BIONIC;
     SET_NAME: unsafe extern "C-unwind" fn(pthread_t, *const c_char) -> c_int = c"pthread_setname_np", if true;
@@ -207,13 +215,13 @@ symbols! {
     SEM_WAIT: Plain = c"sem_wait", if true;
     SEM_TRYWAIT: Plain = c"sem_trywait", if true;
     SEM_TIMEDWAIT: Timed = c"sem_timedwait", if true;
-    SEM_CLOCKWAIT: Clocked = c"sem_clockwait", if since(30);
+    SEM_CLOCKWAIT: Clocked = c"sem_clockwait", if glibc_at_least(30);
     BARRIER_WAIT: Plain = c"pthread_barrier_wait", if true;
     ONCE: Once = c"pthread_once", if true;
     // Asking for the version passes over libraries that fake the time.
-    CLOCK_GETTIME: unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int = c"clock_gettime" @ (true, c"GLIBC_2.17"), if since(17);
-    FIND_OBJECT: unsafe extern "C" fn(usize, *mut usize) -> c_int = c"_dl_find_object", if since(35);
-    SINGLE_THREADED: usize = c"__libc_single_threaded", if since(32);
+    CLOCK_GETTIME: unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int = c"clock_gettime" @ (true, c"GLIBC_2.17"), if glibc_at_least(17);
+    FIND_OBJECT: unsafe extern "C" fn(usize, *mut usize) -> c_int = c"_dl_find_object", if glibc_at_least(35);
+    SINGLE_THREADED: usize = c"__libc_single_threaded", if glibc_at_least(32);
     // What libc tells debuggers about its record of a thread's id.
-    TID_FIELD: usize = c"_thread_db_pthread_tid", if since(34);
+    TID_FIELD: usize = c"_thread_db_pthread_tid", if glibc_at_least(34);
 }

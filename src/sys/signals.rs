@@ -85,7 +85,8 @@ pub fn is_handler_due(blocked: Signals) -> bool {
     handled(blocked).any(is_timed)
 }
 
-/// Whether a handler could run at any time. Strangers do not send the signals of timers and children.
+/// Whether a handler could run at any time. Other processes are assumed not to send the signals of
+/// timers and children.
 pub fn could_handler_run(blocked: Signals) -> bool {
     handled(blocked).any(|signal| match signal {
         libc::SIGALRM | libc::SIGVTALRM | libc::SIGPROF | libc::SIGCHLD => is_timed(signal) || has_children(),

@@ -1,4 +1,5 @@
-//! Clocks and deadlines.
+//! Clocks and deadlines. On glibc the time is libc's own, even if another preloaded library fakes it for the
+//! program.
 
 use super::real;
 use libc::{clockid_t, timespec};

@@ -1,4 +1,11 @@
-//! Four words for each thread. All start as zero.
+//! Four thread-local words, which all start as zero.
+//!
+//! | Word | Value |
+//! |---|---|
+//! | `RECORD` | belongs to the runtime, which finds the thread's record through it |
+//! | `FLAGS` | the bits of `flags::Flag` |
+//! | `ESCAPE` | the address of the innermost `fault::catch`'s saved registers, or 0 |
+//! | `DESCRIPTOR` | one more than the descriptor that `fault::raise` closes, or 0 |
 //!
 //! Rust's own thread-locals go through `__tls_get_addr`, which is slower and can allocate. On Android
 //! they are emulated, which allocates and locks.

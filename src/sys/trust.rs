@@ -1,4 +1,5 @@
-//! Whether another user could tamper with a path.
+//! Checks whether another user could tamper with a path. Each check covers every directory and link on the
+//! way.
 
 use super::os;
 use std::ffi::CString;
@@ -7,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-const MOST_LINKS: usize = 40;
+const MAX_LINKS: usize = 40;
 /// The owner of Android's `/data`, and the one that a user namespace shows for the host's root.
 const SYSTEM_USERS: [u32; 2] = [if cfg!(target_os = "android") { 1000 } else { 0 }, 65534];
 
@@ -15,18 +16,19 @@ pub fn is_trusted(owner: u32) -> bool {
     owner == 0 || owner == os::user_id()
 }
 
-/// The first part of a path that `is_fine` refuses. Links are followed, and shown to it too.
-fn first_refused(path: &Path, links: usize, is_fine: &dyn Fn(&Metadata) -> bool) -> Option<Metadata> {
+/// The first component of `path` for which `accepts` is false. It sees each symbolic link, and then the
+/// components of its target.
+fn first_refused(path: &Path, links: usize, accepts: &dyn Fn(&Metadata) -> bool) -> Option<Metadata> {
     let mut walked = PathBuf::new();
     for part in path {
         walked.push(part);
         let metadata = fs::symlink_metadata(&walked).ok()?;
-        if !is_fine(&metadata) || links == MOST_LINKS {
+        if !accepts(&metadata) || links == MAX_LINKS {
             return Some(metadata);
         }
         let target = metadata.is_symlink().then(|| fs::read_link(&walked).ok()).flatten();
         if let Some(refused) =
-            target.and_then(|target| first_refused(&walked.with_file_name(target), links + 1, is_fine))
+            target.and_then(|target| first_refused(&walked.with_file_name(target), links + 1, accepts))
         {
             return Some(refused);
         }

@@ -1,4 +1,6 @@
-//! Processor differences. Every processor's file offers the same items.
+//! What differs by processor: entry stubs, thread-local words, stack switching and registers.
+//!
+//! Every processor's file offers the same items, and x86_64.rs documents them.
 
 #[cfg_attr(target_arch = "x86_64", path = "x86_64.rs")]
 #[cfg_attr(target_arch = "aarch64", path = "aarch64.rs")]

@@ -87,12 +87,12 @@ impl Mutex {
     }
 
     #[inline(always)]
-    pub(super) fn take_if_normal(&self) -> bool {
+    pub(super) fn lock_if_normal(&self) -> bool {
         self.state.load(Relaxed) == 0 && self.state.compare_exchange(0, 1, Acquire, Relaxed).is_ok()
     }
 
     #[inline(always)]
-    pub(super) fn give_if_normal(&self) -> bool {
+    pub(super) fn unlock_if_normal(&self) -> bool {
         self.state.load(Relaxed) == 1 && self.state.compare_exchange(1, 0, Release, Relaxed).is_ok()
     }
 }

@@ -69,12 +69,12 @@ impl Mutex {
     }
 
     #[inline(always)]
-    pub(super) fn take_if_normal(&self) -> bool {
+    pub(super) fn lock_if_normal(&self) -> bool {
         !self.checks_owner() && self.word.compare_exchange(0, libc::EBUSY, SeqCst, Relaxed).is_ok()
     }
 
     #[inline(always)]
-    pub(super) fn give_if_normal(&self) -> bool {
+    pub(super) fn unlock_if_normal(&self) -> bool {
         !self.checks_owner()
             && self.waiters.load(Relaxed) == 0
             && self.word.compare_exchange(libc::EBUSY, 0, SeqCst, Relaxed).is_ok()

@@ -34,12 +34,12 @@ impl InlineLocks {
 
     #[inline(always)]
     pub fn lock(&self, mutex: &Mutex, _tid: i32, _is_try: bool) -> bool {
-        self.0 && mutex.take_if_normal()
+        self.0 && mutex.lock_if_normal()
     }
 
     #[inline(always)]
     pub fn unlock(&self, mutex: &Mutex) -> bool {
-        self.0 && mutex.give_if_normal()
+        self.0 && mutex.unlock_if_normal()
     }
 
     pub fn read_lock(&self, _: &RwLock) -> bool {

@@ -73,7 +73,7 @@ impl Lock {
         self.call([&real::MUTEX_UNLOCK, &real::RWLOCK_UNLOCK, &real::RWLOCK_UNLOCK, &real::SPIN_UNLOCK])
     }
 
-    /// Takes the lock without calling libc, if it is free and of a kind that the shortcut covers.
+    /// Takes the lock without calling libc, if it is free and `inline_locks` covers its kind.
     #[inline(always)]
     pub fn acquire_inline(self, inline_locks: &clib::InlineLocks, tid: i32, is_try: bool) -> bool {
         match self.mode {
@@ -84,7 +84,7 @@ impl Lock {
         }
     }
 
-    /// Releases the lock without calling libc, if nobody waits and the shortcut covers its kind.
+    /// Releases the lock without calling libc, if nobody waits and `inline_locks` covers its kind.
     #[inline(always)]
     pub fn release_inline(self, inline_locks: &clib::InlineLocks) -> bool {
         match self.mode {

@@ -17,7 +17,15 @@ pub struct LockInfo {
 }
 
 impl LockInfo {
-    /// All but the address, in six bits.
+    /// Packs every field but the address.
+    ///
+    /// | Bits | Field |
+    /// |---|---|
+    /// | 0 and 1 | `mode` |
+    /// | 2 | `prefers_writers` |
+    /// | 3 | `checks_owner` |
+    /// | 4 | `is_robust` |
+    /// | 5 | `is_shared` |
     #[inline]
     pub fn bits(self) -> u8 {
         let facts = [self.is_shared, self.is_robust, self.checks_owner, self.prefers_writers];

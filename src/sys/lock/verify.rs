@@ -16,9 +16,9 @@ pub fn verified_inline_locks(tid: i32) -> InlineLocks {
 /// Runs the probe on two new locks, one inline and one through libc, and compares their bytes after each step.
 fn agrees_with_libc(inline_locks: &InlineLocks, tid: i32, Probe { mode, words, times }: Probe) -> bool {
     #[repr(align(8))]
-    struct Memory([AtomicI32; 16]);
+    struct LockBytes([AtomicI32; 16]);
     let memory =
-        [(); 2].map(|()| Memory(std::array::from_fn(|at| words.get(at).copied().unwrap_or(0).into())));
+        [(); 2].map(|()| LockBytes(std::array::from_fn(|at| words.get(at).copied().unwrap_or(0).into())));
     // SAFETY: that is how a static initializer leaves a lock, and no other thread sees these.
     let [ours, theirs] =
         memory.each_ref().map(|memory| unsafe { Lock::new(memory.0.as_ptr() as usize, mode) });

@@ -2,7 +2,7 @@
 
 use std::ffi::CStr;
 
-/// Takes the library out of `LD_PRELOAD`. That is done in place, since `setenv` allocates.
+/// Removes this library from `LD_PRELOAD`.
 pub fn stop_preloading() {
     // SAFETY: the value is a terminated, writable string, and the new one is no longer.
     unsafe {
@@ -17,7 +17,8 @@ pub fn stop_preloading() {
     }
 }
 
-/// Puts `entry`, a name and a value, in the place of a variable that is set. `setenv` would allocate.
+/// Replaces the variable `name` with `entry`, which has the form `NAME=VALUE`. It does nothing if the
+/// variable is not set.
 pub fn replace_variable(name: &str, entry: &[u8]) {
     unsafe extern "C" {
         static environ: *mut *const libc::c_char;

@@ -20,7 +20,7 @@ pub fn describe(error: &io::Error) -> String {
     }
 }
 
-/// Empty if it cannot be found. libc's `getcwd` may call malloc.
+/// The working directory, or an empty path if it cannot be found. libc's `getcwd` may call malloc.
 pub fn current_directory() -> PathBuf {
     let mut buffer = vec![0u8; libc::PATH_MAX as usize];
     // SAFETY: the kernel writes within the buffer.

@@ -1,6 +1,6 @@
 //! Rules from `.eh_frame`. gimli does the decoding.
 
-use super::entry::Entry;
+use super::info::UnwindInfo;
 use crate::sys::arch::{self, Registers};
 use crate::sys::elf::ElfFile;
 use crate::sys::module::Loaded;
@@ -20,7 +20,7 @@ impl gimli::UnwindContextStorage<usize> for OnStack {
 
 /// Where a frame's base (the caller's stack pointer) is.
 #[derive(Clone, Copy, Debug)]
-enum Base {
+enum FrameBase {
     FromSp(i32),
     FromFp(i32),
     /// Stored at this distance from the frame pointer, as gcc does when it realigns the stack.
@@ -37,7 +37,7 @@ enum SavedFp {
 /// How to get from a frame to its caller.
 #[derive(Clone, Copy, Debug)]
 pub struct Rule {
-    base: Base,
+    base: FrameBase,
     return_address: i32,
     fp: SavedFp,
 }
@@ -50,7 +50,7 @@ fn unindexed(module: &Loaded) -> Option<&[u8]> {
     (file.section(".eh_frame") == Some(tables)).then_some(tables)
 }
 
-pub fn decode(module: &Loaded, address: u64) -> Option<Entry<Rule>> {
+pub fn decode(module: &Loaded, address: u64) -> Option<UnwindInfo<Rule>> {
     let index = module.segment(object::elf::PT_GNU_EH_FRAME);
     let bases = BaseAddresses::default().set_eh_frame_hdr(index.map_or(0, |index| index.as_ptr() as u64));
     let index = index
@@ -75,15 +75,17 @@ pub fn decode(module: &Loaded, address: u64) -> Option<Entry<Rule>> {
     let row = entry.unwind_info_for_address(&section, &bases, &mut context, address).ok()?;
     let is_signal_return = entry.is_signal_trampoline();
     let rule = if is_signal_return { None } else { compact(row, &section) };
-    Some(Entry { rule, function: whole.then_some(entry.initial_address() as usize), is_signal_return })
+    Some(UnwindInfo { rule, function: whole.then_some(entry.initial_address() as usize), is_signal_return })
 }
 
 fn compact(row: &gimli::UnwindTableRow<usize, OnStack>, section: &Section) -> Option<Rule> {
     let small = |offset: i64| i32::try_from(offset).ok();
     let base = match *row.cfa() {
-        CfaRule::RegisterAndOffset { register: arch::DWARF_SP, offset } => Base::FromSp(small(offset)?),
-        CfaRule::RegisterAndOffset { register: arch::DWARF_FP, offset } => Base::FromFp(small(offset)?),
-        CfaRule::Expression(expression) => Base::SavedAtFp(small(fp_offset(expression, section, true)?)?),
+        CfaRule::RegisterAndOffset { register: arch::DWARF_SP, offset } => FrameBase::FromSp(small(offset)?),
+        CfaRule::RegisterAndOffset { register: arch::DWARF_FP, offset } => FrameBase::FromFp(small(offset)?),
+        CfaRule::Expression(expression) => {
+            FrameBase::SavedAtFp(small(fp_offset(expression, section, true)?)?)
+        }
         CfaRule::RegisterAndOffset { .. } => return None,
     };
     let fp = match row.register(arch::DWARF_FP) {
@@ -118,9 +120,9 @@ impl Rule {
     pub fn step(&self, at: Registers, mut read: impl FnMut(usize) -> Option<usize>) -> Option<Registers> {
         let add = |address: usize, offset: i32| address.wrapping_add_signed(offset as isize);
         let sp = match self.base {
-            Base::FromSp(offset) => add(at.sp, offset),
-            Base::FromFp(offset) => add(at.fp, offset),
-            Base::SavedAtFp(offset) => read(add(at.fp, offset))?,
+            FrameBase::FromSp(offset) => add(at.sp, offset),
+            FrameBase::FromFp(offset) => add(at.fp, offset),
+            FrameBase::SavedAtFp(offset) => read(add(at.fp, offset))?,
         };
         if sp <= at.sp {
             return None;

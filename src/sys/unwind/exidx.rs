@@ -2,7 +2,7 @@
 //!
 //! Linkers merge neighbouring entries that are equal, so a function's start can be that of an earlier one.
 
-use super::entry::Entry;
+use super::info::UnwindInfo;
 use crate::sys::arch::{self, Registers};
 use crate::sys::module::Loaded;
 
@@ -82,13 +82,13 @@ fn interpret(mut bytes: impl Iterator<Item = u8>) -> Option<Rule> {
     Some(rule)
 }
 
-pub fn decode(module: &Loaded, address: u64) -> Option<Entry<Rule>> {
+pub fn decode(module: &Loaded, address: u64) -> Option<UnwindInfo<Rule>> {
     let index: &[[[u8; 4]; 2]] = module.segment(object::elf::PT_ARM_EXIDX)?.as_chunks().0.as_chunks().0;
     let [start, entry] =
         index[..index.partition_point(|[start, _]| target(start) & !1 <= address as usize)].last()?;
     let can_unwind = u32::from_le_bytes(*entry) != CANNOT_UNWIND;
     let rule = can_unwind.then(|| interpret(instructions(module, entry)?.into_iter())).flatten();
-    Some(Entry { rule, function: can_unwind.then(|| target(start) & !1), is_signal_return: false })
+    Some(UnwindInfo { rule, function: can_unwind.then(|| target(start) & !1), is_signal_return: false })
 }
 
 impl Rule {

@@ -3,7 +3,7 @@
 //! Working out a return address's rule is slow. Applying it takes a few instructions, so the runtime
 //! caches rules. A ready-made unwinder would not give the function's start, and would need a cache per thread.
 
-mod entry;
+mod info;
 mod stack_reader;
 #[cfg_attr(not(target_arch = "arm"), path = "dwarf.rs")]
 #[cfg_attr(target_arch = "arm", path = "exidx.rs")]
@@ -15,7 +15,7 @@ pub use stack_reader::StackReader;
 use super::module::Loaded;
 use tables::{Rule, decode};
 
-pub type Code = entry::Entry<Rule>;
+pub type Code = info::UnwindInfo<Rule>;
 
 pub fn describe(module: &Loaded, return_address: usize) -> Code {
     decode(module, return_address as u64 - 1).unwrap_or_default()

@@ -3,10 +3,11 @@
 use crate::sys::futex;
 use std::cell::Cell;
 
-/// Reads a stack that is standing still. Wrong unwind tables can point anywhere, so each page is
-/// checked with the kernel before it is first read.
+/// Reads a stack that is not changing. Wrong unwind tables can point anywhere, so the kernel is asked whether
+/// a page is readable before its first read.
 #[derive(Default)]
 pub struct StackReader {
+    /// The start and length of the range that is known to be readable.
     checked: Cell<(usize, usize)>,
 }
 

@@ -8,7 +8,7 @@ use std::ffi::{c_int, c_void};
 
 /// The start of `struct dl_find_object`, as x86-64 and AArch64 have it.
 #[repr(C)]
-struct Found {
+struct DlFindObject {
     flags: u64,
     start: usize,
     end: usize,
@@ -16,9 +16,9 @@ struct Found {
     eh_frame_header: usize,
 }
 
-struct Search {
+struct ObjectQuery {
     address: usize,
-    found: Option<Found>,
+    found: Option<DlFindObject>,
 }
 
 std::arch::global_asm!(".hidden _dl_find_object");
@@ -28,12 +28,12 @@ std::arch::global_asm!(".hidden _dl_find_object");
 /// Without glibc's own function this takes the loader's lock, as the libgcc of such a system does. It then
 /// gives only the bounds of the segment, and no link map. The unwinder uses neither.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn _dl_find_object(address: usize, result: *mut Found) -> c_int {
+unsafe extern "C" fn _dl_find_object(address: usize, result: *mut DlFindObject) -> c_int {
     if let Some(find) = real::FIND_OBJECT.optional() {
         // SAFETY: the caller's own arguments.
         return unsafe { find(address, result.cast()) };
     }
-    let mut search = Search { address, found: None };
+    let mut search = ObjectQuery { address, found: None };
     // SAFETY: `search` outlives the call, and the caller passes a writable result.
     unsafe {
         libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast());
@@ -44,7 +44,7 @@ unsafe extern "C" fn _dl_find_object(address: usize, result: *mut Found) -> c_in
 /// Returns 1, which ends the iteration, for the module that is searched for.
 unsafe extern "C" fn visit(module: *mut libc::dl_phdr_info, _size: usize, search: *mut c_void) -> c_int {
     // SAFETY: these are the loader's description of a module, and the search that `_dl_find_object` passes.
-    let (module, search) = unsafe { (&*module, &mut *search.cast::<Search>()) };
+    let (module, search) = unsafe { (&*module, &mut *search.cast::<ObjectQuery>()) };
     // SAFETY: the loader keeps that many program headers mapped.
     let segments = unsafe { std::slice::from_raw_parts(module.dlpi_phdr, module.dlpi_phnum.into()) };
     let spans = |kind| {
@@ -53,12 +53,13 @@ unsafe extern "C" fn visit(module: *mut libc::dl_phdr_info, _size: usize, search
             start..start.wrapping_add(segment.p_memsz as usize)
         })
     };
-    search.found = spans(libc::PT_LOAD).find(|span| span.contains(&search.address)).map(|span| Found {
-        flags: 0,
-        start: span.start,
-        end: span.end,
-        link_map: 0,
-        eh_frame_header: spans(libc::PT_GNU_EH_FRAME).next().map_or(0, |span| span.start),
-    });
+    search.found =
+        spans(libc::PT_LOAD).find(|span| span.contains(&search.address)).map(|span| DlFindObject {
+            flags: 0,
+            start: span.start,
+            end: span.end,
+            link_map: 0,
+            eh_frame_header: spans(libc::PT_GNU_EH_FRAME).next().map_or(0, |span| span.start),
+        });
     search.found.is_some().into()
 }

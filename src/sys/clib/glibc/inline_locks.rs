@@ -4,6 +4,9 @@
 //! nothing for tracking. This covers private mutexes that are neither robust nor priority-aware, read locks,
 //! spin locks, and taking a write lock that a writer had last. Every other kind, and every lock that somebody
 //! waits for, goes to libc.
+//!
+//! Threads that lock through libc see no difference, because each change of a lock word here is one that glibc
+//! makes too, with the same ordering. When a compare-and-swap fails, libc is called to do the whole operation.
 
 use super::locks::{Mutex, NO_ELISION, RwLock, SPIN_FREE, WRITER_PRESENT, WRITERS_TURN};
 use crate::sys::clib::types::{Mode, Probe};
@@ -17,10 +20,16 @@ const ONE_READER: u32 = 8;
 /// The bits of `RwLock::readers` that tell of a writer, and the one that tells of too many readers.
 const NOT_JUST_READERS: u32 = 7 | 1 << 31;
 
-/// A thread's own copy. The default covers nothing.
+/// Which kinds of lock are taken inline. Each thread has a copy. The default covers no kind.
+///
+/// | `plain` | `recursive` | Taken inline |
+/// |---|---|---|
+/// | 0 | 0 | nothing |
+/// | set | 0 | default mutexes, read locks and spin locks |
+/// | set | set | also recursive, error-checking and adaptive mutexes, and write locks |
 #[derive(Clone, Copy)]
 pub struct InlineLocks {
-    /// The two kinds of mutex, with `NO_ELISION` set. Without that bit they fit nothing.
+    /// The values of a mutex's `kind` to compare with. Each has `NO_ELISION` set, so 0 equals no kind.
     plain: i32,
     recursive: i32,
     /// `__libc_single_threaded`. While it is set, glibc 2.34 and later lock and unlock a default mutex
@@ -60,13 +69,13 @@ impl InlineLocks {
         }
         let Some(&[32, 1, offset]) = field else { return plain };
         let kind = libc::PTHREAD_MUTEX_RECURSIVE;
-        let whole = Self { recursive: NO_ELISION | kind, libc_tid: offset as usize, ..plain };
-        let mine = whole.for_this_thread();
+        let full = Self { recursive: NO_ELISION | kind, libc_tid: offset as usize, ..plain };
+        let mine = full.for_this_thread();
         let kinds = [(kind, 2), (libc::PTHREAD_MUTEX_ERRORCHECK, 1), (libc::PTHREAD_MUTEX_ADAPTIVE_NP, 1)];
         let is_right =
             kinds.into_iter().all(|(kind, times)| agrees(&mine, Mode::Mutex, &[0, 0, 0, 0, kind], times))
                 && agrees(&mine, Mode::Write, &[WRITERS_TURN as i32, 0, 1], 1);
-        if is_right { whole } else { plain }
+        if is_right { full } else { plain }
     }
 
     /// Turns the process's copy into the calling thread's.
@@ -90,7 +99,7 @@ impl InlineLocks {
     pub fn lock(&self, mutex: &Mutex, tid: i32, is_try: bool) -> bool {
         let kind = mutex.kind() | NO_ELISION;
         if kind == self.plain {
-            return take(mutex, tid, !is_try && self.is_single_threaded());
+            return acquire_mutex(mutex, tid, !is_try && self.is_single_threaded());
         }
         std::hint::cold_path();
         // The other kinds share one path. The compiler would otherwise join their end with that of the path above.
@@ -98,10 +107,11 @@ impl InlineLocks {
         if !is_recursive && (self.recursive == 0 || !matches!(kind, ERROR_CHECKING | ADAPTIVE)) {
             return false;
         }
-        let (tid, is_alone) = (self.libc_tid(), is_recursive && !is_try && self.is_single_threaded());
+        let (tid, is_single_threaded) =
+            (self.libc_tid(), is_recursive && !is_try && self.is_single_threaded());
         let count = match is_recursive && mutex.owner.load(Relaxed) == tid {
             true => mutex.count.load(Relaxed).checked_add(1),
-            false => take(mutex, tid, is_alone).then_some(is_recursive.into()),
+            false => acquire_mutex(mutex, tid, is_single_threaded).then_some(is_recursive.into()),
         };
         count.map(|count| mutex.count.store(count, Relaxed)).is_some()
     }
@@ -110,7 +120,7 @@ impl InlineLocks {
     pub fn unlock(&self, mutex: &Mutex) -> bool {
         let kind = mutex.kind() | NO_ELISION;
         if kind == self.plain {
-            return give(mutex, || self.is_single_threaded());
+            return release_mutex(mutex, || self.is_single_threaded());
         }
         std::hint::cold_path();
         let (owner, count) = (mutex.owner.load(Relaxed), mutex.count.load(Relaxed));
@@ -118,10 +128,10 @@ impl InlineLocks {
             return false;
         }
         let released = match kind {
-            ERROR_CHECKING | ADAPTIVE => give(mutex, || false),
+            ERROR_CHECKING | ADAPTIVE => release_mutex(mutex, || false),
             _ if kind == self.recursive => {
                 mutex.count.store(count.wrapping_sub(1), Relaxed);
-                count != 1 || give(mutex, || self.is_single_threaded())
+                count != 1 || release_mutex(mutex, || self.is_single_threaded())
             }
             _ => return false,
         };
@@ -179,8 +189,8 @@ impl InlineLocks {
 }
 
 #[inline(always)]
-fn take(mutex: &Mutex, tid: i32, is_alone: bool) -> bool {
-    if is_alone && mutex.word.load(Relaxed) == 0 {
+fn acquire_mutex(mutex: &Mutex, tid: i32, is_single_threaded: bool) -> bool {
+    if is_single_threaded && mutex.word.load(Relaxed) == 0 {
         mutex.word.store(1, Relaxed);
     } else if mutex.word.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
         return false;
@@ -191,11 +201,11 @@ fn take(mutex: &Mutex, tid: i32, is_alone: bool) -> bool {
 }
 
 #[inline(always)]
-fn give(mutex: &Mutex, is_alone: impl FnOnce() -> bool) -> bool {
+fn release_mutex(mutex: &Mutex, is_single_threaded: impl FnOnce() -> bool) -> bool {
     let users = mutex.users.load(Relaxed);
     mutex.owner.store(0, Relaxed);
     mutex.users.store(users.wrapping_sub(1), Relaxed);
-    if is_alone() {
+    if is_single_threaded() {
         mutex.word.store(0, Release);
     } else if mutex.word.compare_exchange(1, 0, Release, Relaxed).is_err() {
         mutex.users.store(users, Relaxed);

@@ -2,7 +2,7 @@
 
 /// What the unwind tables say about one return address. `R` is the format's rule for finding the caller.
 #[derive(Clone, Copy, Debug)]
-pub struct Entry<R> {
+pub struct UnwindInfo<R> {
     /// `None` ends the stack.
     pub rule: Option<R>,
     /// The start of the function. `None` also for a part that the compiler moved out of its function.
@@ -11,7 +11,7 @@ pub struct Entry<R> {
     pub is_signal_return: bool,
 }
 
-impl<R> Default for Entry<R> {
+impl<R> Default for UnwindInfo<R> {
     fn default() -> Self {
         Self { rule: None, function: None, is_signal_return: false }
     }
