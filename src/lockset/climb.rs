@@ -1,41 +1,31 @@
-//! Carries an acquisition outward through its callers, until its future lockset is complete.
+//! Follows an acquisition outward through its callers, until its future lockset is complete.
+//!
+//! A function may return with the lock still held, so what it takes afterwards depends on who called it.
+//! Where there are too many callers to follow, the result is every lock of the file. That set is too large,
+//! which is safe.
 
-use super::flow::{Findings, Flow, Want, bind, relative_to, without_locals};
+use super::flow::{Flow, FlowResult, Want, bind, relative_to, without_locals};
 use super::program::{Place, Program};
-use super::state::State;
+use super::state::LockCounts;
+use super::walk_cache::Walk;
 use crate::format::effects::{Action, Base, FunctionId, Lock};
-use spin::mutex::SpinMutex;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// How many steps the search through all possible callers may take.
-const MOST_STEPS: usize = 200_000;
+const MAX_STEPS: usize = 200_000;
 
-const SHORTEST_KEPT_WALK: usize = 16;
-const MOST_KEPT_WALKS: usize = 10_000;
-
-/// What following an effect from one place to its function's return gives.
-#[derive(Clone, Default)]
-struct Walk {
-    state: Option<State>,
-    found: Findings,
-    steps: usize,
-}
-
-/// Long walks, which many call paths share. A thread that finds them locked does without.
-#[derive(Default)]
-pub struct Walks(SpinMutex<BTreeMap<(Place, Lock, State), Walk>>);
-
-/// An acquisition, followed to the return of `function` and named in its terms.
+/// An acquisition that has been followed up to the return of `function`. Its locks are named in that
+/// function's terms.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Climber {
+pub struct PartialFuture {
     pub function: FunctionId,
     taken: Lock,
     /// `None` once everything is unlocked.
-    state: Option<State>,
-    found: Findings,
+    state: Option<LockCounts>,
+    found: FlowResult,
 }
 
-/// An acquisition and its future lockset. Neither has a variable.
+/// An acquisition and its complete future lockset. No lock in it is named by a variable.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Future {
     pub taken: Lock,
@@ -45,10 +35,11 @@ pub struct Future {
     pub is_unmatched: bool,
 }
 
+/// The future locksets that one acquisition has under different callers.
 #[derive(Default)]
 pub struct Futures {
     pub all: BTreeSet<Future>,
-    /// Callers with different sets were taken together.
+    /// Callers with different sets were merged, so a set may be larger than any one caller needs.
     pub is_blurred: bool,
     /// There were too many callers, and the sets have every lock of the file.
     pub is_cut_short: bool,
@@ -56,17 +47,24 @@ pub struct Futures {
 }
 
 impl Program {
-    /// `older` is how many locks of its class the thread holds.
-    pub fn begin(&self, place: Place, older: u8) -> Climber {
+    /// Follows the acquisition at `place` to its function's return. `older` is how many locks of its class
+    /// the thread already holds.
+    pub fn begin(&self, place: Place, older: u8) -> PartialFuture {
         let taken = match *self.action(place) {
             Action::Lock { lock, .. } | Action::Wait(lock) => lock,
             _ => Lock::default(),
         };
-        let state = State { pending: [(taken, 1)].into(), older, is_anchored: true };
-        self.run(place, taken, Some(state), Findings::default()).0
+        let state = LockCounts { pending: [(taken, 1)].into(), older, is_anchored: true };
+        self.run(place, taken, Some(state), FlowResult::default()).0
     }
 
-    fn run(&self, place: Place, taken: Lock, state: Option<State>, before: Findings) -> (Climber, usize) {
+    fn run(
+        &self,
+        place: Place,
+        taken: Lock,
+        state: Option<LockCounts>,
+        before: FlowResult,
+    ) -> (PartialFuture, usize) {
         let Walk { state, mut found, steps } =
             state.map(|state| self.walk(place, taken, state)).unwrap_or_default();
         let own = |lock| without_locals(lock, &self.effects.functions[place.0]);
@@ -74,28 +72,20 @@ impl Program {
         found.releases_others |= before.releases_others;
         found.depends_on_older |= before.depends_on_older;
         found.is_unmatched |= before.is_unmatched;
-        (Climber { function: place.0, taken: own(taken), state, found }, steps + 1)
+        (PartialFuture { function: place.0, taken: own(taken), state, found }, steps + 1)
     }
 
-    fn walk(&self, place: Place, taken: Lock, state: State) -> Walk {
-        let key = (place, taken, state);
-        if let Some(known) = self.walks.0.try_lock().and_then(|walks| walks.get(&key).cloned()) {
-            return known;
-        }
-        let mut flow = Flow::new(self, place.0, Some(taken));
-        let walk = Walk { state: flow.after(place.1, key.2.clone()), found: flow.found, steps: flow.steps };
-        if walk.steps >= SHORTEST_KEPT_WALK
-            && let Some(mut walks) = self.walks.0.try_lock().filter(|walks| walks.len() < MOST_KEPT_WALKS)
-        {
-            walks.insert(key, walk.clone());
-        }
-        walk
+    fn walk(&self, place: Place, taken: Lock, state: LockCounts) -> Walk {
+        self.walks.get_or_compute((place, taken, state), |(.., state)| {
+            let mut flow = Flow::new(&self.effects, &self.summaries, place.0, Some(taken));
+            Walk { state: flow.after(place.1, state.clone()), found: flow.found, steps: flow.steps }
+        })
     }
 
-    /// Goes on in the caller whose call is at `place`.
-    pub fn ascend(&self, climber: &Climber, place: Place) -> (Climber, usize) {
-        let Climber { function, taken, mut state, mut found } = climber.clone();
-        let Action::Call(_, arguments) = self.action(place) else { return (climber.clone(), 1) };
+    /// Continues in the caller, after the call at `place`. Also returns how many steps that took.
+    pub fn return_to(&self, partial: &PartialFuture, place: Place) -> (PartialFuture, usize) {
+        let PartialFuture { function, taken, mut state, mut found } = partial.clone();
+        let Action::Call(_, arguments) = self.action(place) else { return (partial.clone(), 1) };
         let name = |lock| bind(lock, &self.effects.functions[function], arguments);
         state.iter_mut().for_each(|state| state.rename(name));
         let taken = name(taken);
@@ -104,43 +94,44 @@ impl Program {
         self.run(place, taken, state, found)
     }
 
-    /// Follows every caller that the file has. A climber that `fits` refuses is dropped.
+    /// Follows every caller that the file has, for at most `budget` steps. A path is dropped if `fits` says
+    /// that its acquired lock cannot be the real one.
     pub fn through_all_callers(
         &self,
-        mut work: Vec<Climber>,
+        mut work: Vec<PartialFuture>,
         budget: usize,
         fits: &dyn Fn(Lock) -> bool,
     ) -> Futures {
         let mut futures = Futures::default();
-        let mut seen: BTreeMap<(FunctionId, Lock, Option<State>), BTreeSet<Want>> = BTreeMap::new();
-        while let Some(mut climber) = work.pop() {
-            let callers = &self.callers[climber.function];
-            if !fits(climber.taken) {
+        let mut seen: BTreeMap<(FunctionId, Lock, Option<LockCounts>), BTreeSet<Want>> = BTreeMap::new();
+        while let Some(mut partial) = work.pop() {
+            let callers = &self.callers[partial.function];
+            if !fits(partial.taken) {
                 continue;
-            } else if climber.is_complete() || callers.is_empty() {
-                futures.all.insert(climber.finish());
+            } else if partial.is_complete() || callers.is_empty() {
+                futures.all.insert(partial.finish());
                 continue;
             } else if futures.steps >= budget {
                 futures.is_cut_short = true;
-                climber.found.wants.clone_from(&self.everything);
-                futures.all.insert(climber.finish());
+                partial.found.wants.clone_from(&self.all_wants);
+                futures.all.insert(partial.finish());
                 continue;
             }
-            let key = (climber.function, climber.taken, climber.state.clone());
+            let key = (partial.function, partial.taken, partial.state.clone());
             if let Some(earlier) = seen.get(&key) {
-                futures.is_blurred |= *earlier != climber.found.wants;
-                if climber.found.wants.is_subset(earlier) {
+                futures.is_blurred |= *earlier != partial.found.wants;
+                if partial.found.wants.is_subset(earlier) {
                     continue;
                 }
-                climber.found.wants.extend(earlier);
+                partial.found.wants.extend(earlier);
             }
-            seen.insert(key, climber.found.wants.clone());
+            seen.insert(key, partial.found.wants.clone());
             // A recursive function can be the outermost one too.
-            if callers.iter().all(|place| place.0 == climber.function) {
-                futures.all.insert(climber.clone().finish());
+            if callers.iter().all(|place| place.0 == partial.function) {
+                futures.all.insert(partial.clone().finish());
             }
             for &place in callers {
-                let (outer, steps) = self.ascend(&climber, place);
+                let (outer, steps) = self.return_to(&partial, place);
                 futures.steps += steps + outer.found.wants.len();
                 work.push(outer);
             }
@@ -149,11 +140,11 @@ impl Program {
     }
 
     pub fn futures_of(&self, place: Place) -> Futures {
-        self.through_all_callers(vec![self.begin(place, 0)], MOST_STEPS, &|_| true)
+        self.through_all_callers(vec![self.begin(place, 0)], MAX_STEPS, &|_| true)
     }
 }
 
-impl Climber {
+impl PartialFuture {
     pub fn taken(&self) -> Lock {
         self.taken
     }

@@ -3,18 +3,17 @@
 //! The walk does not end at the matching unlock if a lock that was taken meanwhile outlives it. Taking
 //! that lock waits for its own future lockset, so the first lock depends on that set too.
 
-use super::program::Program;
-use super::state::{COUNTLESS, State, join};
-use crate::format::effects::{Action, Base, ENTRY, EXIT, Function, FunctionId, Lock};
+use super::state::{LockCounts, UNBOUNDED, join};
+use crate::format::effects::{Action, Base, ENTRY, EXIT, Effects, Function, FunctionId, Lock};
 use crate::sys::lock::Mode;
 use std::collections::{BTreeMap, BTreeSet};
 
-const DEEPEST_CALL: usize = 12;
-const MOST_VISITS: u32 = 1000;
+const MAX_CALL_DEPTH: usize = 12;
+const MAX_VISITS: u32 = 1000;
 /// Past this many steps, calls are no longer entered and their summaries stand in.
-const MOST_STEPS: usize = 5_000;
+const MAX_STEPS: usize = 5_000;
 
-/// A lock that will be asked for.
+/// A member of a future lockset: a lock that the thread may ask for, and the mode.
 pub type Want = (Lock, Mode);
 
 /// A function's lock in the terms of its caller.
@@ -32,7 +31,7 @@ pub fn bind(lock: Lock, function: &Function, arguments: &[Lock]) -> Lock {
     }
 }
 
-/// `lock` as a neighbour, if it lies in the same object as `taken`.
+/// Names `lock` by its distance from `taken`, if both lie in the same object.
 pub fn relative_to(taken: Lock, lock: Lock) -> Lock {
     let is_neighbour = matches!(lock.base, Base::Variable(_)) && lock.base == taken.base;
     if is_neighbour {
@@ -42,6 +41,8 @@ pub fn relative_to(taken: Lock, lock: Lock) -> Lock {
     }
 }
 
+/// Names `lock` by its class if it is reached through a local variable, which means nothing outside
+/// `function`.
 pub fn without_locals(lock: Lock, function: &Function) -> Lock {
     match lock.base {
         Base::Variable(variable) if function.locals.contains(&variable) => lock.without_base(),
@@ -50,17 +51,18 @@ pub fn without_locals(lock: Lock, function: &Function) -> Lock {
 }
 
 /// A call that is being followed.
-struct Entered {
+struct ActiveCall {
     function: FunctionId,
     arguments: Vec<Lock>,
-    before: State,
+    before: LockCounts,
     /// What a recursive call is assumed to leave.
-    after: Option<State>,
+    after: Option<LockCounts>,
     is_recursive: bool,
 }
 
+/// What a walk has found on all its paths together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Findings {
+pub struct FlowResult {
     pub wants: BTreeSet<Want>,
     /// An unlock or wait matched nothing that was pending.
     pub releases_others: bool,
@@ -70,25 +72,44 @@ pub struct Findings {
     pub is_unmatched: bool,
 }
 
+/// A function, and a node of its effect.
+pub type Place = (FunctionId, usize);
+
+/// All that a call of one function does, without the order.
+#[derive(Default)]
+pub struct Summary {
+    pub found: FlowResult,
+    /// How it changes the counts. `None` if it does not return.
+    pub after: Option<LockCounts>,
+}
+
+/// One walk: a forward data-flow analysis that starts in the function `root`.
 pub struct Flow<'a> {
-    program: &'a Program,
+    effects: &'a Effects,
+    /// Indexed by function.
+    summaries: &'a [Summary],
     /// The function in whose terms everything is named.
     root: FunctionId,
     /// `None` while making a summary, which goes on when nothing is held.
     taken: Option<Lock>,
-    entered: Vec<Entered>,
+    entered: Vec<ActiveCall>,
     pub steps: usize,
-    pub found: Findings,
+    pub found: FlowResult,
 }
 
 impl<'a> Flow<'a> {
-    pub fn new(program: &'a Program, root: FunctionId, taken: Option<Lock>) -> Self {
-        Self { program, root, taken, entered: Vec::new(), steps: 0, found: Findings::default() }
+    pub fn new(
+        effects: &'a Effects,
+        summaries: &'a [Summary],
+        root: FunctionId,
+        taken: Option<Lock>,
+    ) -> Self {
+        Self { effects, summaries, root, taken, entered: Vec::new(), steps: 0, found: FlowResult::default() }
     }
 
     /// The state in which the root returns, following it from after `node`. `None` if by then nothing
     /// is held on any path.
-    pub fn after(&mut self, node: usize, state: State) -> Option<State> {
+    pub fn after(&mut self, node: usize, state: LockCounts) -> Option<LockCounts> {
         self.follow(self.root, None, node, state)
     }
 
@@ -97,19 +118,19 @@ impl<'a> Flow<'a> {
         id: FunctionId,
         arguments: Option<&[Lock]>,
         from: usize,
-        state: State,
-    ) -> Option<State> {
-        let function = &self.program.effects.functions[id];
+        state: LockCounts,
+    ) -> Option<LockCounts> {
+        let function = &self.effects.functions[id];
         let name = |lock| arguments.map_or(lock, |arguments| bind(lock, function, arguments));
         // Most walks end after a few nodes, however large the function is.
-        let mut reached: BTreeMap<usize, (Option<State>, u32)> = BTreeMap::new();
+        let mut reached: BTreeMap<usize, (Option<LockCounts>, u32)> = BTreeMap::new();
         let mut work = BTreeSet::new();
         let mut done = Some((from, Some(state)));
         while let Some((node, state)) = done {
             for &next in &function.nodes[node].next {
                 // Renaming at joins is not strictly monotonic, so the number of visits has a bound.
                 let (before, visits) = reached.entry(next).or_default();
-                if *visits < MOST_VISITS && join(before, state.clone()) {
+                if *visits < MAX_VISITS && join(before, state.clone()) {
                     *visits += u32::from(work.insert(next));
                 }
             }
@@ -123,7 +144,12 @@ impl<'a> Flow<'a> {
         Some(state)
     }
 
-    fn step(&mut self, action: &Action, name: &dyn Fn(Lock) -> Lock, mut state: State) -> Option<State> {
+    fn step(
+        &mut self,
+        action: &Action,
+        name: &dyn Fn(Lock) -> Lock,
+        mut state: LockCounts,
+    ) -> Option<LockCounts> {
         self.steps += 1;
         match *action {
             Action::Pass => {}
@@ -148,12 +174,12 @@ impl<'a> Flow<'a> {
                 state = self.call(callee, arguments.iter().copied().map(name).collect(), state)?;
             }
         }
-        self.found.is_unmatched |= state.pending.iter().any(|&(_, count)| count == COUNTLESS);
+        self.found.is_unmatched |= state.pending.iter().any(|&(_, count)| count == UNBOUNDED);
         Some(state)
     }
 
-    fn want(&mut self, lock: Lock, mode: Mode, state: &State) {
-        let parameters = &self.program.effects.functions[self.root].parameters;
+    fn want(&mut self, lock: Lock, mode: Mode, state: &LockCounts) {
+        let parameters = &self.effects.functions[self.root].parameters;
         let lock = match (lock.base, self.taken) {
             (Base::Variable(_), Some(taken)) if state.is_anchored && taken.base == lock.base => {
                 relative_to(taken, lock)
@@ -166,9 +192,8 @@ impl<'a> Flow<'a> {
 
     /// Whether two different names could be one lock.
     fn may_be_same(&self, a: Lock, b: Lock) -> bool {
-        let is_member = |global, class: Option<usize>| {
-            class.is_some_and(|class| self.program.effects.is_member(global, class))
-        };
+        let is_member =
+            |global, class: Option<usize>| class.is_some_and(|class| self.effects.is_member(global, class));
         match (a.base, b.base) {
             (Base::Global(_), _) => is_member(a, b.class),
             (_, Base::Global(_)) => is_member(b, a.class),
@@ -178,7 +203,7 @@ impl<'a> Flow<'a> {
         }
     }
 
-    fn unlock(&mut self, lock: Lock, mut state: State) -> Option<State> {
+    fn unlock(&mut self, lock: Lock, mut state: LockCounts) -> Option<LockCounts> {
         let held = || state.pending.iter().filter(|(_, count)| *count > 0).map(|(other, _)| *other);
         let same = held().find(|other| {
             lock.base != Base::Unknown && (other.base, other.offset) == (lock.base, lock.offset)
@@ -201,18 +226,23 @@ impl<'a> Flow<'a> {
         (self.taken.is_none() || !state.pending.is_empty()).then_some(state)
     }
 
-    fn call(&mut self, callee: FunctionId, arguments: Vec<Lock>, mut state: State) -> Option<State> {
-        let (function, summary) = (&self.program.effects.functions[callee], &self.program.summaries[callee]);
+    fn call(
+        &mut self,
+        callee: FunctionId,
+        arguments: Vec<Lock>,
+        mut state: LockCounts,
+    ) -> Option<LockCounts> {
+        let (function, summary) = (&self.effects.functions[callee], &self.summaries[callee]);
         // Only a function that unlocks for its caller can end the walk, so the others are not entered.
         if summary.found.releases_others && self.taken.is_some() {
-            let same = |call: &&mut Entered| {
+            let same = |call: &&mut ActiveCall| {
                 (call.function, &call.arguments, &call.before) == (callee, &arguments, &state)
             };
             if let Some(call) = self.entered.iter_mut().find(same) {
                 call.is_recursive = true;
                 return call.after.clone();
             }
-            if self.entered.len() < DEEPEST_CALL && self.steps < MOST_STEPS {
+            if self.entered.len() < MAX_CALL_DEPTH && self.steps < MAX_STEPS {
                 return self.enter(callee, arguments, state);
             }
         }
@@ -234,9 +264,14 @@ impl<'a> Flow<'a> {
             .try_fold(state, |state, lock| self.unlock(lock, state))
     }
 
-    fn enter(&mut self, function: FunctionId, arguments: Vec<Lock>, before: State) -> Option<State> {
+    fn enter(
+        &mut self,
+        function: FunctionId,
+        arguments: Vec<Lock>,
+        before: LockCounts,
+    ) -> Option<LockCounts> {
         let depth = self.entered.len();
-        self.entered.push(Entered {
+        self.entered.push(ActiveCall {
             function,
             arguments: arguments.clone(),
             before: before.clone(),

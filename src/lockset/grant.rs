@@ -1,21 +1,25 @@
-//! Whether a lock can be granted, given what other threads hold.
+//! Decides whether a lock can be granted, given what other threads hold.
 //!
-//! Take the graph with a node for each hold, and an edge to each hold of another thread that is in its
-//! future lockset. A deadlock is a cycle in it. The paper grants a lock only if its node has no edge.
-//! It is enough that the node is on no cycle, and a thread that has waited too long falls back on that.
+//! Take the graph with a node for each held lock, and an edge from it to each lock in its future lockset that
+//! another thread holds. A deadlock needs a cycle in this graph. The paper grants a lock only if its node
+//! would have no edge. It is enough that the node would be on no cycle, and a thread that has waited too long
+//! falls back on that weaker rule.
 
 use crate::sys::lock::Mode;
 
+/// A member of a future lockset, resolved as far as is possible at run time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Wanted {
+    /// The lock at this address.
     At(usize),
     /// This far from the lock that is taken.
     Near(isize),
+    /// Any lock of this class.
     Class(usize),
     Any,
 }
 
-/// What an acquisition is and what it will need.
+/// An acquisition's future lockset, and the classes that the acquired lock belongs to.
 #[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Plan {
     pub wants: Vec<(Wanted, Mode)>,
@@ -24,6 +28,7 @@ pub struct Plan {
     pub is_of_any_class: bool,
 }
 
+/// A node of the graph: a lock that a thread holds or is about to take.
 #[derive(Clone, Copy, Debug)]
 pub struct Hold<'a> {
     pub thread: usize,
@@ -54,7 +59,8 @@ impl Hold<'_> {
         other.thread != self.thread && self.plan.is_some_and(|plan| plan.wants.iter().any(conflicts))
     }
 
-    /// The first of `others` on a cycle through this hold.
+    /// One of `others` that blocks this lock directly and leads back to it. `None` if this lock is on no
+    /// cycle.
     pub fn on_cycle<'a>(&self, others: &[Hold<'a>]) -> Option<Hold<'a>> {
         let mut unreached: Vec<_> = others.iter().collect();
         let mut leading_back: Vec<_> = unreached.extract_if(.., |other| other.is_blocked_by(self)).collect();

@@ -1,4 +1,18 @@
-//! Future locksets, over plain ids and addresses.
+//! Computes future locksets from an effects file, and decides whether a lock can be granted.
+//!
+//! The future lockset of an acquisition is the set of locks that the thread may take before it releases that
+//! lock. This folder works on plain ids and addresses. It touches no real lock, so the command and the
+//! runtime share it.
+//!
+//! | Module, from the lowest | Job |
+//! |---|---|
+//! | `state` | which locks may be held at one point of a function |
+//! | `flow` | follows one function forward from a point |
+//! | `walk_cache` | remembers the results of `flow` |
+//! | `program` | the call graph, and a summary of each function |
+//! | `climb` | continues in the callers until the future lockset is complete |
+//! | `stack` | picks the callers by a real call stack |
+//! | `grant` | compares a future lockset with the locks that other threads hold |
 
 pub mod climb;
 mod flow;
@@ -8,3 +22,4 @@ pub mod stack;
 mod state;
 #[cfg(test)]
 mod tests;
+mod walk_cache;

@@ -1,32 +1,24 @@
 //! An effects file with its call graph and a summary of each function.
 
-use super::climb::Walks;
-use super::flow::{Findings, Flow, Want};
-use super::state::{self, State};
+pub use super::flow::Place;
+
+use super::flow::{Flow, Summary, Want};
+use super::state::{self, LockCounts};
+use super::walk_cache::WalkCache;
 use crate::format::effects::{Action, Base, ENTRY, Effects, FunctionId, Lock};
 use std::collections::{BTreeSet, VecDeque};
 
-/// A recursion can add to an offset for ever. After this many rounds it gets the class instead.
+/// A recursion can add to a lock's offset for ever. After this many rounds such a lock is named by its class
+/// instead.
 const EXACT_ROUNDS: u32 = 8;
-
-/// A function, and a node of its effect.
-pub type Place = (FunctionId, usize);
-
-/// All that a call does, without the order.
-#[derive(Default)]
-pub struct Summary {
-    pub found: Findings,
-    /// How it changes the counts. `None` if it does not return.
-    pub after: Option<State>,
-}
 
 pub struct Program {
     pub effects: Effects,
     pub(super) summaries: Vec<Summary>,
     pub(super) callers: Vec<Vec<Place>>,
     /// Every lock that is ever waited for.
-    pub(super) everything: BTreeSet<Want>,
-    pub(super) walks: Walks,
+    pub(super) all_wants: BTreeSet<Want>,
+    pub(super) walks: WalkCache,
 }
 
 impl Program {
@@ -37,8 +29,8 @@ impl Program {
             effects,
             summaries,
             callers: Vec::new(),
-            everything: BTreeSet::new(),
-            walks: Walks::default(),
+            all_wants: BTreeSet::new(),
+            walks: WalkCache::default(),
         };
         for place in program.places() {
             if let Action::Call(callee, _) = *program.action(place) {
@@ -51,8 +43,8 @@ impl Program {
             for &(lock, mode) in &summary.found.wants {
                 match lock.base {
                     Base::Variable(_) if lock.class.is_none() && !callers.is_empty() => {}
-                    Base::Variable(_) => _ = program.everything.insert((lock.without_base(), mode)),
-                    _ => _ = program.everything.insert((lock, mode)),
+                    Base::Variable(_) => _ = program.all_wants.insert((lock.without_base(), mode)),
+                    _ => _ = program.all_wants.insert((lock, mode)),
                 }
             }
         }
@@ -96,14 +88,15 @@ impl Program {
         order
     }
 
-    /// Summaries only grow, so this ends.
+    /// Computes the summaries as a fixpoint. It ends because summaries only grow, and the number of names is
+    /// bounded.
     fn summarize(&mut self) {
         let order = self.bottom_up();
         let (mut is_due, mut rounds) = (vec![true; order.len()], vec![0; order.len()]);
         while is_due.contains(&true) {
             for &function in &order {
                 if std::mem::take(&mut is_due[function])
-                    && self.improve(function, rounds[function] >= EXACT_ROUNDS)
+                    && self.update_summary(function, rounds[function] >= EXACT_ROUNDS)
                 {
                     rounds[function] += 1;
                     self.callers[function].iter().for_each(|&(caller, _)| is_due[caller] = true);
@@ -112,10 +105,10 @@ impl Program {
         }
     }
 
-    /// True if the summary grew.
-    fn improve(&mut self, function: FunctionId, widen: bool) -> bool {
-        let mut flow = Flow::new(self, function, None);
-        let mut after = flow.after(ENTRY, State::default());
+    /// Walks through `function` once more. Returns whether its summary grew.
+    fn update_summary(&mut self, function: FunctionId, widen: bool) -> bool {
+        let mut flow = Flow::new(&self.effects, &self.summaries, function, None);
+        let mut after = flow.after(ENTRY, LockCounts::default());
         let found = flow.found;
         let widened = |lock: Lock| {
             if widen && matches!(lock.base, Base::Variable(_)) { lock.without_base() } else { lock }

@@ -1,10 +1,10 @@
-//! Finds where in the effects a real call stack stands.
+//! Maps a real call stack to places in the effects, and gives the future locksets that fit it.
 //!
 //! The paper pushes a continuation effect at each call. Here each return address stands for one. An
 //! optimized frame hides calls that were inlined or made as jumps, so it maps to chains of calls.
 //! Where several chains fit, all are followed and their locksets joined.
 
-use super::climb::{Climber, Future, Futures};
+use super::climb::{Future, Futures, PartialFuture};
 use super::program::{Place, Program};
 use crate::format::effects::link::Layout;
 use crate::format::effects::{Action, Base, ClassId, EXIT, Function, FunctionId, Lock};
@@ -15,16 +15,17 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub const DEEPEST_STACK: usize = 64;
 /// How many frames that a hand-written file does not mention may lie between a function and its lock.
-const DEEPEST_WRAPPER: usize = 8;
-const LONGEST_CHAIN: usize = 24;
-const MOST_STEPS: usize = 20_000;
-const MOST_CLIMBERS: usize = 64;
-/// The program waits for the answer, so the search through all callers is short here.
+const MAX_WRAPPER_DEPTH: usize = 8;
+const MAX_CHAIN_LENGTH: usize = 24;
+const MAX_STEPS: usize = 20_000;
+const MAX_PARTIAL_FUTURES: usize = 64;
+/// The budget of the search through all callers. It is small because the program waits for the answer.
 const CALLER_STEPS: usize = 5_000;
-/// Where that search fails there are many call paths, and each is solved anew. This bounds their number.
-const CROWDED_STACK: usize = 8;
+/// How many frames are read when that search runs out. Each distinct stack is solved separately, so this
+/// bounds their number.
+const DEPTH_WITH_MANY_CALLERS: usize = 8;
 
-/// A program with addresses.
+/// A [`Program`] together with the addresses at which its symbols are loaded.
 pub struct Image<'a> {
     pub program: &'a Program,
     pub layout: Layout,
@@ -33,8 +34,9 @@ pub struct Image<'a> {
     blocks: BTreeMap<usize, Vec<FunctionId>>,
     /// Whether a function may lock through wrappers that the file leaves out.
     skips_wrappers: bool,
-    /// For each function, whether a search through its callers has failed.
-    crowded: Vec<AtomicBool>,
+    /// For each function, whether a search through its callers has run out of steps. It is a hint that only
+    /// changes from false to true.
+    has_many_callers: Vec<AtomicBool>,
 }
 
 /// The acquisition that is asked about.
@@ -47,9 +49,9 @@ pub struct Request {
 }
 
 /// Gives the return address at a depth. It is asked only as far as the answer depends on the stack.
-pub type Stack<'a> = &'a mut dyn FnMut(usize) -> Option<usize>;
+pub type ReturnAddresses<'a> = &'a mut dyn FnMut(usize) -> Option<usize>;
 
-struct Search<'a> {
+struct ChainSearch<'a> {
     address: usize,
     is_goal: &'a dyn Fn(&Action) -> bool,
     chain: Vec<Place>,
@@ -71,11 +73,11 @@ fn can_be_last(function: &Function, node: usize) -> bool {
 impl<'a> Image<'a> {
     pub fn new(program: &'a Program, layout: Layout) -> Self {
         let effects = &program.effects;
-        let crowded = effects.functions.iter().map(|_| AtomicBool::new(false)).collect();
+        let has_many_callers = effects.functions.iter().map(|_| AtomicBool::new(false)).collect();
         let mut image = Self {
             program,
             layout,
-            crowded,
+            has_many_callers,
             code: Vec::new(),
             blocks: BTreeMap::new(),
             skips_wrappers: false,
@@ -113,23 +115,25 @@ impl<'a> Image<'a> {
         self.members(class).any(|range| range.contains(&address))
     }
 
-    /// Several, if the linker has folded equal functions into one.
+    /// The functions that contain a return address. There are several if the linker has folded equal
+    /// functions into one.
     fn functions_at(&self, address: usize) -> impl Iterator<Item = FunctionId> {
         let below = &self.code[..self.code.partition_point(|(range, _)| range.start < address)];
         below.iter().rev().take_while(move |(range, _)| address <= range.end).map(|(_, function)| *function)
     }
 
-    /// `None` if there are too many. Each chain starts with its outermost call.
+    /// The chains of inlined and tail calls that lead from the frame at `address` to a goal, each with its
+    /// outermost call first. `None` if there are too many.
     fn chains(&self, address: usize, is_goal: &dyn Fn(&Action) -> bool) -> Option<Vec<Vec<Place>>> {
-        let mut search = Search { address, is_goal, chain: Vec::new(), found: Vec::new(), steps: 0 };
+        let mut search = ChainSearch { address, is_goal, chain: Vec::new(), found: Vec::new(), steps: 0 };
         self.functions_at(address).for_each(|function| self.descend(&mut search, function, false));
-        (search.steps < MOST_STEPS).then_some(search.found)
+        (search.steps < MAX_STEPS).then_some(search.found)
     }
 
     /// With `is_called`, the frame is known to be at a call of this function or of one that jumps here.
-    fn descend(&self, search: &mut Search, id: FunctionId, is_called: bool) {
+    fn descend(&self, search: &mut ChainSearch, id: FunctionId, is_called: bool) {
         let function = &self.program.effects.functions[id];
-        if search.chain.len() == LONGEST_CHAIN
+        if search.chain.len() == MAX_CHAIN_LENGTH
             || search.chain.iter().filter(|place| place.0 == id).count() == 2
         {
             return;
@@ -147,7 +151,7 @@ impl<'a> Image<'a> {
                 true => is_here(&node.sites) || node.sites.is_empty(),
                 false => !is_called || can_be_last(function, index),
             };
-            if search.steps >= MOST_STEPS || !(is_goal || callee.is_some()) || !fits() {
+            if search.steps >= MAX_STEPS || !(is_goal || callee.is_some()) || !fits() {
                 continue;
             }
             search.chain.push((id, index));
@@ -169,12 +173,12 @@ impl<'a> Image<'a> {
         })
     }
 
-    fn ascend(&self, climber: Climber, calls: &[Place]) -> Climber {
-        calls.iter().rev().fold(climber, |climber, &call| self.program.ascend(&climber, call).0)
+    fn return_to(&self, partial: PartialFuture, calls: &[Place]) -> PartialFuture {
+        calls.iter().rev().fold(partial, |partial, &call| self.program.return_to(&partial, call).0)
     }
 
     /// The acquisitions that can be under way in a frame.
-    fn starts(&self, address: usize, request: Request) -> Vec<Climber> {
+    fn starts(&self, address: usize, request: Request) -> Vec<PartialFuture> {
         let is_goal = |action: &Action| match action {
             Action::Lock { .. } => !request.is_wait,
             Action::Wait(_) => request.is_wait,
@@ -182,7 +186,7 @@ impl<'a> Image<'a> {
         };
         let begin = |place| self.program.begin(place, request.older);
         let start =
-            |chain: &Vec<Place>| chain.split_last().map(|(last, calls)| self.ascend(begin(*last), calls));
+            |chain: &Vec<Place>| chain.split_last().map(|(last, calls)| self.return_to(begin(*last), calls));
         let mut starts: BTreeSet<_> = match self.chains(address, &is_goal) {
             Some(chains) => chains.iter().filter_map(start).collect(),
             None => self
@@ -192,12 +196,13 @@ impl<'a> Image<'a> {
                 .map(begin)
                 .collect(),
         };
-        starts.retain(|climber| self.fits(climber.taken(), request));
+        starts.retain(|partial| self.fits(partial.taken(), request));
         starts.into_iter().collect()
     }
 
-    /// A compiler can call one function in place of another that has the same code.
-    fn are_twins(&self, a: FunctionId, b: FunctionId) -> bool {
+    /// Whether two effects have the same graph. A compiler may call one function in place of another that has
+    /// the same code.
+    fn have_same_shape(&self, a: FunctionId, b: FunctionId) -> bool {
         let [a, b] = [a, b].map(|id| &self.program.effects.functions[id]);
         let same = |(x, y): (&crate::format::effects::Node, &crate::format::effects::Node)| {
             x.next == y.next && std::mem::discriminant(&x.action) == std::mem::discriminant(&y.action)
@@ -206,9 +211,10 @@ impl<'a> Image<'a> {
             && a.nodes.iter().zip(&b.nodes).all(same)
     }
 
-    /// The climber in the frame at `address`. `None` if the file has no way from there to it.
-    fn climb(&self, climber: &Climber, address: usize) -> Option<Vec<Climber>> {
-        let inner = climber.function;
+    /// Continues in the frame whose return address is `address`. `None` if the file has no chain of calls
+    /// from that frame to the function.
+    fn return_to_frame(&self, partial: &PartialFuture, address: usize) -> Option<Vec<PartialFuture>> {
+        let inner = partial.function;
         let calling = |fits: &dyn Fn(FunctionId) -> bool| {
             self.chains(address, &|action| matches!(*action, Action::Call(callee, _) if fits(callee)))
         };
@@ -216,51 +222,53 @@ impl<'a> Image<'a> {
         if chains.is_empty() {
             // A frame of a function that the file leaves out, or of a part split off from this one.
             if self.functions_at(address).all(|function| function == inner) {
-                return Some(vec![climber.clone()]);
+                return Some(vec![partial.clone()]);
             }
-            chains = calling(&|callee| self.are_twins(callee, inner)).filter(|chains| !chains.is_empty())?;
+            chains =
+                calling(&|callee| self.have_same_shape(callee, inner)).filter(|chains| !chains.is_empty())?;
         }
-        Some(chains.iter().map(|chain| self.ascend(climber.clone(), chain)).collect())
+        Some(chains.iter().map(|chain| self.return_to(partial.clone(), chain)).collect())
     }
 
-    fn through_all_callers(&self, climbers: Vec<Climber>, request: Request) -> Futures {
-        let open: Vec<_> = climbers
+    fn through_all_callers(&self, partials: Vec<PartialFuture>, request: Request) -> Futures {
+        let open: Vec<_> = partials
             .iter()
-            .filter(|climber| !climber.is_complete())
-            .map(|climber| &self.crowded[climber.function])
+            .filter(|partial| !partial.is_complete())
+            .map(|partial| &self.has_many_callers[partial.function])
             .collect();
-        let budget = if open.iter().any(|crowded| crowded.load(Relaxed)) { 0 } else { CALLER_STEPS };
-        let futures = self.program.through_all_callers(climbers, budget, &|taken| self.fits(taken, request));
+        let budget = if open.iter().any(|flag| flag.load(Relaxed)) { 0 } else { CALLER_STEPS };
+        let futures = self.program.through_all_callers(partials, budget, &|taken| self.fits(taken, request));
         open.iter()
             .filter(|_| futures.is_cut_short && budget != 0)
-            .for_each(|crowded| crowded.store(true, Relaxed));
+            .for_each(|flag| flag.store(true, Relaxed));
         futures
     }
 
     fn through_stack(
         &self,
-        mut climbers: Vec<Climber>,
+        mut partials: Vec<PartialFuture>,
         depths: Range<usize>,
-        stack: Stack,
+        stack: ReturnAddresses,
         request: Request,
     ) -> BTreeSet<Future> {
         let mut rest = Vec::new();
         for depth in depths {
-            rest.extend(climbers.extract_if(.., |climber| climber.is_complete()));
-            let Some(address) = (1..MOST_CLIMBERS).contains(&climbers.len()).then(|| stack(depth)).flatten()
+            rest.extend(partials.extract_if(.., |partial| partial.is_complete()));
+            let Some(address) =
+                (1..MAX_PARTIAL_FUTURES).contains(&partials.len()).then(|| stack(depth)).flatten()
             else {
                 break;
             };
             let mut outer = BTreeSet::new();
-            for climber in climbers {
-                match self.climb(&climber, address) {
+            for partial in partials {
+                match self.return_to_frame(&partial, address) {
                     Some(found) => outer.extend(found),
-                    None => rest.push(climber),
+                    None => rest.push(partial),
                 }
             }
-            climbers = outer.into_iter().filter(|climber| self.fits(climber.taken(), request)).collect();
+            partials = outer.into_iter().filter(|partial| self.fits(partial.taken(), request)).collect();
         }
-        rest.extend(climbers);
+        rest.extend(partials);
         self.through_all_callers(rest, request).all
     }
 
@@ -273,15 +281,15 @@ impl<'a> Image<'a> {
         let mut futures = BTreeSet::new();
         for &block in self.blocks.get(&site).into_iter().flatten() {
             let place = self.program.opening(block);
-            let climber = self.program.begin(place, request.older);
+            let partial = self.program.begin(place, request.older);
             let mut path = self.program.effects.functions[block].path.iter().enumerate();
             if matches!(self.program.action(place), Action::Wait(_)) == request.is_wait
-                && self.fits(climber.taken(), request)
+                && self.fits(partial.taken(), request)
                 && path.all(|(depth, &(symbol, offset))| {
                     self.address(symbol, offset).is_some_and(|at| is_on_path(depth, at))
                 })
             {
-                futures.insert(climber.finish());
+                futures.insert(partial.finish());
             }
         }
         futures
@@ -299,18 +307,19 @@ impl<'a> Image<'a> {
     }
 
     /// The future locksets that fit an acquisition. None fits if the file does not cover it.
-    pub fn futures(&self, stack: Stack, request: Request) -> BTreeSet<Future> {
+    pub fn futures(&self, stack: ReturnAddresses, request: Request) -> BTreeSet<Future> {
         let Some(site) = stack(0) else { return BTreeSet::new() };
         let mut futures = self.of_blocks(site, request, |depth, address| stack(depth) == Some(address));
-        for depth in 0..if self.skips_wrappers { DEEPEST_WRAPPER } else { 1 } {
+        for depth in 0..if self.skips_wrappers { MAX_WRAPPER_DEPTH } else { 1 } {
             let Some(address) = stack(depth) else { break };
             let starts = self.starts(address, request);
             if starts.is_empty() {
                 continue;
             }
-            // The stack is not needed if all callers come to the same.
+            // The stack is not needed if all callers give the same set.
             let all = self.through_all_callers(starts.clone(), request);
-            let depths = depth + 1..if all.is_cut_short { depth + CROWDED_STACK } else { DEEPEST_STACK };
+            let depths =
+                depth + 1..if all.is_cut_short { depth + DEPTH_WITH_MANY_CALLERS } else { DEEPEST_STACK };
             let is_settled = all.all.len() <= 1 && !all.is_blurred && !all.is_cut_short;
             futures.extend(if is_settled {
                 all.all

@@ -1,4 +1,4 @@
-//! What may still be held at one point of an effect.
+//! The data-flow state: which locks may still be held at one point of an effect, and how often.
 //!
 //! Where branches meet, each lock keeps its larger count. Every step is monotonic in the counts, so
 //! that covers all paths without listing them.
@@ -6,10 +6,10 @@
 use crate::format::effects::{Base, Lock};
 
 /// A count that no unlock brings down again. Only an unbalanced loop or recursion gets there.
-pub const COUNTLESS: i8 = 4;
+pub const UNBOUNDED: i8 = 4;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct State {
+pub struct LockCounts {
     /// The locks minus the unlocks since the start, sorted and without zeros. Only a summary goes below 0.
     pub pending: Vec<(Lock, i8)>,
     /// How many locks of its class the thread held before. An unlock by class may mean one of those.
@@ -18,7 +18,7 @@ pub struct State {
     pub is_anchored: bool,
 }
 
-impl State {
+impl LockCounts {
     fn count(&self, lock: Lock) -> i8 {
         self.pending.iter().find(|(other, _)| *other == lock).map_or(0, |(_, count)| *count)
     }
@@ -32,8 +32,8 @@ impl State {
 
     pub fn add(&mut self, lock: Lock, change: i8) {
         match self.count(lock) {
-            COUNTLESS => {}
-            count => self.set(lock, (count + change).clamp(-COUNTLESS, COUNTLESS)),
+            UNBOUNDED => {}
+            count => self.set(lock, (count + change).clamp(-UNBOUNDED, UNBOUNDED)),
         }
     }
 
@@ -45,7 +45,8 @@ impl State {
         }
     }
 
-    /// Two branches can hold as many locks of a class under different variables. They then go by the class.
+    /// The name under which `lock` is merged with `other`. Two branches may hold locks of one class through
+    /// different variables, and both are then named by the class.
     fn common_name(&self, lock: Lock, other: &Self) -> Lock {
         let is_renamed = |&(theirs, _): &(Lock, i8)| {
             theirs.class == lock.class && (theirs.base == Base::Unknown || self.count(theirs) == 0)
@@ -54,7 +55,7 @@ impl State {
         if differs { lock.without_base() } else { lock }
     }
 
-    /// True if that changed it.
+    /// Merges the state of another path into this one. Returns whether this one changed.
     fn join(&mut self, mut other: Self) -> bool {
         if *self == other {
             return false;
@@ -71,8 +72,9 @@ impl State {
     }
 }
 
-/// `None` is a point that is not reached. True if that changed `state`.
-pub fn join(state: &mut Option<State>, other: Option<State>) -> bool {
+/// Merges `other` into `state`, and returns whether that changed it. `None` stands for a point that no path
+/// reaches.
+pub fn join(state: &mut Option<LockCounts>, other: Option<LockCounts>) -> bool {
     match (state, other) {
         (Some(state), Some(other)) => state.join(other),
         (state, other @ Some(_)) => std::mem::replace(state, other).is_none(),

@@ -1,3 +1,5 @@
+//! Future locksets of small effects files, and the rules for granting under every schedule.
+
 use super::grant::{Hold, Plan, Wanted};
 use super::program::Program;
 use crate::format::effects::{Base, Effects, Lock};
@@ -20,7 +22,7 @@ fn name(program: &Program, lock: Lock) -> String {
 
 /// The future locksets of the first acquisition in the file.
 #[track_caller]
-fn first_has(text: &str, expected: &[&str]) {
+fn assert_first_futures(text: &str, expected: &[&str]) {
     let program = program(text);
     let place = program
         .acquisitions()
@@ -37,7 +39,7 @@ const AFTERWARDS: &str = "lock later; unlock later";
 #[test]
 fn figure_1_of_the_paper() {
     let main = format!("function main {{ call f; unlock z; unlock x; {AFTERWARDS} }}");
-    first_has(
+    assert_first_futures(
         &format!("function g {{ lock x; lock y; unlock y }}\nfunction f {{ call g; lock z }}\n{main}"),
         &["x: y z"],
     );
@@ -62,14 +64,17 @@ fn the_set_ends_at_the_matching_unlock() {
     ] {
         let others = "function release { lock y; unlock y; unlock x; lock z; unlock z }
             function descend { choice { unlock x; return }; lock z; unlock z; call descend }";
-        first_has(&format!("class c\nfunction f {{ {body}; {AFTERWARDS} }}\n{others}"), &[expected]);
+        assert_first_futures(
+            &format!("class c\nfunction f {{ {body}; {AFTERWARDS} }}\n{others}"),
+            &[expected],
+        );
     }
 }
 
 #[test]
 fn each_caller_of_a_wrapper_has_its_own_set() {
     let callers = "function f { call enter(a); call enter(b); unlock b; unlock a }";
-    first_has(&format!("function enter(m) {{ lock m }}\n{callers}"), &["a: b", "b:"]);
+    assert_first_futures(&format!("function enter(m) {{ lock m }}\n{callers}"), &["a: b", "b:"]);
 }
 
 #[test]
