@@ -9,14 +9,14 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 /// How many requests are kept for one place in the code, and in all. The oldest go first.
-const MOST_PER_PLACE: usize = 4096;
-const MOST_REQUESTS: usize = 65_536;
+const MAX_PER_PLACE: usize = 4096;
+const MAX_REQUESTS: usize = 65_536;
 /// How many threads are kept for one request.
-const MOST_ASKERS: usize = 16;
-const LONGEST_CYCLE: usize = 512;
-/// The steps of one search. Each search that runs out halves them for the next, down to the least.
-const MOST_STEPS: usize = 1 << 20;
-const LEAST_STEPS: usize = 1 << 11;
+const MAX_REQUESTERS: usize = 16;
+const MAX_CYCLE_LENGTH: usize = 512;
+/// The budget of one search. Each search that runs out halves it for the next, down to `MIN_STEPS`.
+const MAX_STEPS: usize = 1 << 20;
+const MIN_STEPS: usize = 1 << 11;
 
 /// A lock, and whether it is taken for reading.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,31 +31,33 @@ impl Use {
     }
 }
 
+/// A lock that the thread held when it made a request.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Held {
     pub usage: Use,
     /// Some of the locks that the thread has waited for and got since it took this one.
     pub since: Vec<Use>,
-    /// Stands for the code that took this lock and then made the request.
+    /// A hash of the code that took this lock and then made the request.
     pub place: u64,
 }
 
+/// An edge of the graph. `detail` is whatever the caller needs to report it.
 pub struct Request<T> {
     pub held: Vec<Held>,
     pub wanted: Use,
     pub detail: T,
 }
 
-struct Stored<T> {
+struct StoredRequest<T> {
     request: Request<T>,
-    askers: Vec<Arc<Clock>>,
+    requesters: Vec<Arc<Clock>>,
 }
 
 /// A request on a cycle, and the index of its lock that the request before it wants.
 pub type Link<'a, T> = (&'a Request<T>, usize);
 
 pub struct Graph<T> {
-    requests: BTreeMap<u64, Stored<T>>,
+    requests: BTreeMap<u64, StoredRequest<T>>,
     /// Pairs of a lock and a request's key.
     holding: BTreeSet<(u64, u64)>,
     wanting: BTreeSet<(u64, u64)>,
@@ -76,9 +78,10 @@ fn with_lock(index: &BTreeSet<(u64, u64)>, lock: u64) -> impl Iterator<Item = u6
     index.range((lock, 0)..=(lock, u64::MAX)).map(|&(_, key)| key)
 }
 
-/// Whether there is an order in which all can have taken their locks. A lock that one thread passed
-/// through and another holds was passed before it was taken for good.
-fn can_be_reached<T>(cycle: &[Link<T>]) -> bool {
+/// Whether the threads can have taken their held locks in some order. If one thread took and released a lock
+/// that another still holds, it must have done so before the other took it. The cycle is feasible if those
+/// constraints have no cycle of their own.
+fn is_feasible<T>(cycle: &[Link<T>]) -> bool {
     let mut waiting: Vec<_> = (0..cycle.len())
         .flat_map(|thread| cycle[thread].0.held.iter().map(move |held| (thread, held)))
         .collect();
@@ -92,21 +95,22 @@ fn can_be_reached<T>(cycle: &[Link<T>]) -> bool {
     waiting.is_empty()
 }
 
-struct Search<'a, T> {
+/// An iterative-deepening search for cycles through one new request, which is `path[0]`.
+struct CycleSearch<'a, T> {
     graph: &'a Graph<T>,
     /// For each request from which the first can be reached, in how many steps.
     distances: BTreeMap<u64, usize>,
     path: Vec<Link<'a, T>>,
     clocks: Vec<&'a Clock>,
-    longest: usize,
-    was_cut: bool,
+    max_length: usize,
+    hit_max_length: bool,
     steps: usize,
     cycles: BTreeMap<Vec<u64>, Vec<Link<'a, T>>>,
 }
 
-impl<'a, T> Search<'a, T> {
+impl<'a, T> CycleSearch<'a, T> {
     /// Goes backward from the first request, so that the search forward meets no dead end.
-    fn measure(&mut self, first: u64) {
+    fn compute_distances(&mut self, first: u64) {
         let mut work = VecDeque::from([(first, 0)]);
         let mut seen_locks = BTreeSet::new();
         while let Some((key, distance)) = work.pop_front() {
@@ -126,7 +130,7 @@ impl<'a, T> Search<'a, T> {
         }
     }
 
-    fn close(&mut self, wanted: Use) {
+    fn try_close_cycle(&mut self, wanted: Use) {
         let Some(index) = self.path[0].0.held.iter().position(|held| held.usage.excludes(wanted)) else {
             return;
         };
@@ -136,7 +140,7 @@ impl<'a, T> Search<'a, T> {
         ));
         if !self.graph.found.contains(&places)
             && !self.cycles.contains_key(&places)
-            && can_be_reached(&self.path)
+            && is_feasible(&self.path)
         {
             self.cycles.insert(places, self.path.clone());
         }
@@ -146,27 +150,31 @@ impl<'a, T> Search<'a, T> {
         for key in with_lock(&self.graph.holding, wanted.lock) {
             self.steps = self.steps.saturating_sub(1);
             let Some(&distance) = self.distances.get(&key).filter(|_| self.steps > 0) else { continue };
-            let Stored { request, askers } = &self.graph.requests[&key];
-            let shares_gate = |(other, _): &Link<T>| {
+            let StoredRequest { request, requesters } = &self.graph.requests[&key];
+            let shares_held_lock = |(other, _): &Link<T>| {
                 other.held.iter().any(|a| request.held.iter().any(|b| a.usage.excludes(b.usage)))
             };
             let Some(index) = request.held.iter().position(|held| held.usage.excludes(wanted)) else {
                 continue;
             };
-            if self.path.iter().any(|link| shares_gate(link) || link.0.wanted.lock == request.wanted.lock) {
+            if self
+                .path
+                .iter()
+                .any(|link| shares_held_lock(link) || link.0.wanted.lock == request.wanted.lock)
+            {
                 continue;
             }
-            for clock in askers {
+            for clock in requesters {
                 if !self.clocks.iter().all(|other| other.is_concurrent_with(clock)) {
                     continue;
                 }
-                if self.path.len() + distance > self.longest {
-                    self.was_cut = true;
+                if self.path.len() + distance > self.max_length {
+                    self.hit_max_length = true;
                     break;
                 }
                 self.path.push((request, index));
                 self.clocks.push(clock);
-                self.close(request.wanted);
+                self.try_close_cycle(request.wanted);
                 self.extend(request.wanted);
                 self.path.pop();
                 self.clocks.pop();
@@ -178,7 +186,7 @@ impl<'a, T> Search<'a, T> {
 impl<T> Graph<T> {
     fn forget_oldest(&mut self, place: u64) {
         let Some(key) = self.by_place.get_mut(&place).and_then(VecDeque::pop_front) else { return };
-        if let Some(Stored { request, .. }) = self.requests.remove(&key) {
+        if let Some(StoredRequest { request, .. }) = self.requests.remove(&key) {
             self.wanting.remove(&(request.wanted.lock, key));
             request.held.iter().for_each(|held| _ = self.holding.remove(&(held.usage.lock, key)));
         }
@@ -186,9 +194,9 @@ impl<T> Graph<T> {
 
     fn store(&mut self, key: u64, request: Request<T>) {
         let place = request.held.last().map_or(0, |held| held.place);
-        if self.by_place.get(&place).is_some_and(|keys| keys.len() >= MOST_PER_PLACE) {
+        if self.by_place.get(&place).is_some_and(|keys| keys.len() >= MAX_PER_PLACE) {
             self.forget_oldest(place);
-        } else if self.requests.len() >= MOST_REQUESTS {
+        } else if self.requests.len() >= MAX_REQUESTS {
             let fullest =
                 self.by_place.iter().max_by_key(|(_, keys)| keys.len()).map_or(place, |(place, _)| *place);
             (0..64).for_each(|_| self.forget_oldest(fullest));
@@ -196,7 +204,7 @@ impl<T> Graph<T> {
         self.by_place.entry(place).or_default().push_back(key);
         self.wanting.insert((request.wanted.lock, key));
         self.holding.extend(request.held.iter().map(|held| (held.usage.lock, key)));
-        self.requests.insert(key, Stored { request, askers: Vec::new() });
+        self.requests.insert(key, StoredRequest { request, requesters: Vec::new() });
     }
 
     /// Adds a request, which `key` stands for. Gives `report` a shortest cycle for each new set of places
@@ -211,34 +219,34 @@ impl<T> Graph<T> {
         if !self.requests.contains_key(&key) {
             self.store(key, request());
         }
-        let Some(Stored { askers, .. }) = self.requests.get_mut(&key) else { return };
-        if askers.len() == MOST_ASKERS {
-            askers.remove(askers.iter().position(|asker| asker.precedes(clock)).unwrap_or(0));
+        let Some(StoredRequest { requesters, .. }) = self.requests.get_mut(&key) else { return };
+        if requesters.len() == MAX_REQUESTERS {
+            requesters.remove(requesters.iter().position(|requester| requester.precedes(clock)).unwrap_or(0));
         }
-        askers.push(clock.clone());
+        requesters.push(clock.clone());
         let request = &self.requests[&key].request;
         if with_lock(&self.holding, request.wanted.lock).next().is_none() {
             return;
         }
-        let steps = (MOST_STEPS >> self.exhausted_searches).max(LEAST_STEPS);
+        let steps = (MAX_STEPS >> self.exhausted_searches).max(MIN_STEPS);
         let (distances, cycles) = Default::default();
-        let mut search = Search {
+        let mut search = CycleSearch {
             graph: self,
             distances,
             path: vec![(request, 0)],
             clocks: vec![clock],
-            longest: 1,
-            was_cut: true,
+            max_length: 1,
+            hit_max_length: true,
             steps,
             cycles,
         };
-        search.measure(key);
+        search.compute_distances(key);
         while !search.distances.is_empty()
-            && std::mem::take(&mut search.was_cut)
+            && std::mem::take(&mut search.hit_max_length)
             && search.steps > 0
-            && search.longest < LONGEST_CYCLE
+            && search.max_length < MAX_CYCLE_LENGTH
         {
-            search.longest += search.longest.div_ceil(4);
+            search.max_length += search.max_length.div_ceil(4);
             search.extend(request.wanted);
         }
         search.cycles.values().for_each(|cycle| report(cycle));

@@ -1,11 +1,18 @@
-//! Enforcing a recorded partial order.
+//! Enforces the partial order of a recorded trace.
 //!
-//! Each thread publishes the clock of its last event that is done. An event may happen once its one
-//! predecessor in another thread is done, so threads that have nothing to do with each other never meet.
+//! Each thread publishes the clock of its last finished event. An event may happen once its one predecessor
+//! in another thread has finished, so unrelated threads never wait for each other. This module only decides
+//! who must wait and who must be woken. The caller does the sleeping and waking.
+//!
+//! No wake-up is lost. A waiter writes `wanted` and then reads `done`, while the owner writes `done` and then
+//! reads `wanted`. All four accesses are sequentially consistent, so at least one of the two sees the other's
+//! write. The owner may also erase a waiter's `wanted` when it wakes others. It changes the futex word after
+//! that, and the waiter read that word before it wrote `wanted`, so its sleep ends at once.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+/// Whether an event of another thread has finished.
 #[derive(Debug, PartialEq)]
 pub enum Answer {
     Done,
@@ -14,14 +21,20 @@ pub enum Answer {
     Never,
 }
 
-/// How far one thread has come.
+/// How far one thread has come in its replay.
+///
+/// | Field | Value | Meaning |
+/// |---|---|---|
+/// | `done` | a clock | the thread's events up to this clock have finished |
+/// | `wanted` | `u64::MAX` | nobody has subscribed since the last wake-up |
+/// | `wanted` | a clock | the earliest clock that a waiter needs |
+/// | `is_over` | true | `done` will not grow again |
 #[repr(align(64))]
 pub struct Progress {
     done: AtomicU64,
-    /// The earliest clock that a sleeper waits for.
     wanted: AtomicU64,
     is_over: AtomicBool,
-    /// Sleepers wait on this. It changes when they have to look again.
+    /// The futex word that waiters sleep on. It counts wake-ups.
     pub bell: AtomicU32,
 }
 
@@ -50,27 +63,29 @@ impl Progress {
         }
     }
 
-    /// Returns the value of the bell to sleep on, unless there is an answer by now.
+    /// Asks to be woken at `clock`. Returns the value of the futex word to sleep on, or `None` if there is an
+    /// answer by now.
     pub fn subscribe(&self, clock: u64) -> Option<u32> {
         let bell = self.bell.load(SeqCst);
         self.wanted.fetch_min(clock, SeqCst);
         (self.ask(clock) == Answer::NotYet).then_some(bell)
     }
 
-    /// True if the sleepers must be woken.
+    /// Notes that the events up to `clock` have finished. Returns whether the caller must wake the waiters.
     #[inline(always)]
     pub fn publish(&self, clock: u64) -> bool {
         self.done.store(clock, SeqCst);
-        self.wanted.load(SeqCst) <= clock && self.ring()
+        self.wanted.load(SeqCst) <= clock && self.prepare_wake()
     }
 
-    /// No more events will be done. True the first time, when the sleepers must be woken.
+    /// Notes that no more events will finish. Returns true the first time, and the caller must then wake the
+    /// waiters.
     pub fn close(&self) -> bool {
-        !self.is_over.swap(true, SeqCst) && self.ring()
+        !self.is_over.swap(true, SeqCst) && self.prepare_wake()
     }
 
     #[cold]
-    fn ring(&self) -> bool {
+    fn prepare_wake(&self) -> bool {
         self.wanted.store(u64::MAX, SeqCst);
         self.bell.fetch_add(1, SeqCst);
         true
