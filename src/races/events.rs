@@ -1,9 +1,11 @@
 //! Races between the events of one loop, the filters for benign ones, and race coverage.
 
+use super::access::{Access, How};
 use super::graph::Graph;
 use super::memory::Location;
 use super::operations::Message;
-use super::{Access, How, Judge, Progress, Race, Verdict};
+use super::progress::Progress;
+use super::verdict::{Judge, Race, Verdict};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub struct EventAccess {

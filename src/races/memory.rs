@@ -1,6 +1,6 @@
 //! What is known of each eight bytes of the program's memory. Memory that is handed out again starts afresh.
 
-use super::Access;
+use super::access::Access;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -1,6 +1,6 @@
 //! Puts the events and notes of all threads into one order that the run could have had.
 
-use super::Progress;
+use super::progress::Progress;
 use crate::format::trace::note::{Note, Tag};
 use crate::format::trace::{Cursor, Event, Moment, Notes, Trace, has_place};
 use std::cmp::Reverse;

@@ -3,6 +3,7 @@
 //! `scan` goes through the trace once. It checks threads against each other as it goes, and collects the
 //! operations that order events. `graph` then works out that order, and `events` finds the races in it.
 
+mod access;
 mod clock;
 mod events;
 mod graph;
@@ -10,68 +11,21 @@ mod memory;
 mod merge;
 mod messages;
 mod operations;
+mod progress;
 mod scan;
 #[cfg(test)]
 mod tests;
 mod threads;
+mod verdict;
 
-pub use memory::{Location, Origin};
+pub use access::{Access, How};
+pub use memory::Origin;
 pub use operations::{Message, MessageKind, Rules};
 pub use scan::{Sites, scan};
+pub use verdict::{Judge, Race, Verdict};
 
 use crate::format::trace::Trace;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum How {
-    Read,
-    Write,
-    Free,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Access {
-    /// A place in the code with its calling context.
-    pub site: u32,
-    pub thread: u32,
-    pub event: Option<u32>,
-    pub how: How,
-    pub holds_lock: bool,
-}
-
-/// The first two are reported.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Verdict {
-    Race,
-    Synchronization,
-    Covered,
-    SameValue,
-    LazyInitialization,
-    LocalReads,
-    Commutative,
-    InsideLibraries,
-    Suppressed,
-}
-
-pub struct Race {
-    pub location: Location,
-    /// In the order in which they happened.
-    pub accesses: [Access; 2],
-    pub is_between_threads: bool,
-    pub verdict: Verdict,
-    pub count: u64,
-}
-
-/// What only the source can tell.
-pub trait Judge {
-    /// `Commutative` or `InsideLibraries`, if a race of these sites is.
-    fn excuse(&self, sites: [u32; 2]) -> Option<Verdict>;
-    fn is_same_line(&self, sites: [u32; 2]) -> bool;
-    /// Whether it is the user's own line that makes the access.
-    fn is_users(&self, site: u32) -> bool;
-}
-
-/// Is told a stage and how much of it is done, of how much.
-pub type Progress<'a> = &'a dyn Fn(&'static str, usize, usize);
+use progress::Progress;
 
 #[derive(Default)]
 pub struct Totals {

@@ -6,9 +6,9 @@
 
 mod direct;
 
-use super::Progress;
 use super::clock::Clock;
 use super::operations::{Message, MessageKind, Node, Program, Rule, Rules, What};
+use super::progress::Progress;
 use rustc_hash::FxHashMap;
 
 #[derive(Default)]

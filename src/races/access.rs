@@ -1,0 +1,18 @@
+//! A memory access by the program, as a report of a race needs it.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum How {
+    Read,
+    Write,
+    Free,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    /// A place in the code with its calling context.
+    pub site: u32,
+    pub thread: u32,
+    pub event: Option<u32>,
+    pub how: How,
+    pub holds_lock: bool,
+}
