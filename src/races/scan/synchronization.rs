@@ -1,82 +1,16 @@
 //! What each kind of synchronization orders, for threads and for events.
 
-use super::Scan;
+use super::objects::{Gift, Key};
+use super::state::Scan;
 use crate::format::trace::note::{ACQUIRES, IS_INCIDENTAL, LOADS, Note, RELEASES, STORES, Tag};
 use crate::format::trace::{Class, Event, Op};
+use crate::races::access::How;
 use crate::races::memory::Trail;
-use crate::races::operations::{Node, What};
-use crate::races::threads::Times;
-use rustc_hash::FxHashMap;
-use std::cell::RefCell;
-use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
+use crate::races::operations::What;
 use std::rc::Rc;
 
 /// Keeps the locks that go by their address apart from those that the trace numbers.
 const BY_ADDRESS: u64 = 1 << 63;
-
-/// What threads have released into an object.
-#[derive(Clone, Default)]
-struct Gift {
-    times: Times,
-    /// The latest of each thread, or for a semaphore all that have not been taken.
-    nodes: VecDeque<(u32, Node)>,
-}
-
-#[derive(Default)]
-struct Lock {
-    times: Times,
-    guards_condition: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Key {
-    Object(u32),
-    Enqueued(u32),
-    Ended(u32),
-    Looper(u64),
-    Registered(u64),
-    Invoked(u64),
-}
-
-#[derive(Default)]
-pub struct Objects {
-    gifts: FxHashMap<Key, Gift>,
-    atomics: BTreeMap<u64, Gift>,
-    locks: FxHashMap<u64, Lock>,
-    /// The round that each barrier is filling.
-    rounds: FxHashMap<u32, Rc<RefCell<Gift>>>,
-}
-
-impl Objects {
-    pub fn forget(&mut self, range: Range<u64>) {
-        self.atomics.extract_if(range, |_, _| true).for_each(drop);
-    }
-}
-
-/// A thread's own part.
-#[derive(Default)]
-pub struct Waits {
-    round: Rc<RefCell<Gift>>,
-    /// The lock that it released last, and whether its next release belongs to a condition wait.
-    last_lock: Option<u64>,
-    is_waiting: bool,
-    /// What its relaxed loads have seen, and what its last releasing fence has let go.
-    unfenced: Gift,
-    fenced: Gift,
-}
-
-impl Gift {
-    fn add(&mut self, other: &Self) {
-        self.times.join(&other.times);
-        for &(thread, node) in &other.nodes {
-            match self.nodes.iter_mut().find(|(known, _)| *known == thread) {
-                Some((_, known)) => *known = node.max(*known),
-                None => self.nodes.push_back((thread, node)),
-            }
-        }
-    }
-}
 
 impl Scan {
     fn release(&mut self, thread: u32, orders_events: bool) -> Gift {
@@ -139,7 +73,7 @@ impl Scan {
         if times.get(trail.access.thread) < trail.time {
             self.objects.locks.get(&lock).inspect(|lock| times.join(&lock.times));
         }
-        if trail.access.how != crate::races::How::Read {
+        if trail.access.how != How::Read {
             self.collector.wait(thread, self.sections[trail.section as usize], Some(lock));
         }
     }
