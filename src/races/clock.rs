@@ -4,23 +4,23 @@
 use std::rc::Rc;
 
 const WIDTH: usize = 32;
-type Piece = [u32; WIDTH];
+type Chunk = [u32; WIDTH];
 
 #[derive(Clone, Default)]
-pub struct Clock(Vec<Option<Rc<Piece>>>);
+pub struct ChainClock(Vec<Option<Rc<Chunk>>>);
 
-fn covers(a: &Piece, b: &Piece) -> bool {
+fn covers(a: &Chunk, b: &Chunk) -> bool {
     a.iter().zip(b).fold(true, |all, (a, b)| all & (a >= b))
 }
 
-impl Clock {
+impl ChainClock {
     /// How many of the chain's nodes it has.
     #[inline]
     pub fn get(&self, chain: u32) -> u32 {
         self.0
             .get(chain as usize / WIDTH)
             .and_then(Option::as_ref)
-            .map_or(0, |piece| piece[chain as usize % WIDTH])
+            .map_or(0, |chunk| chunk[chain as usize % WIDTH])
     }
 
     pub fn raise(&mut self, chain: u32, count: u32) {
@@ -31,10 +31,10 @@ impl Clock {
         }
     }
 
-    fn widen(&mut self, pieces: usize) {
-        if self.0.len() < pieces {
-            self.0.reserve_exact(pieces - self.0.len());
-            self.0.resize(pieces, None);
+    fn widen(&mut self, chunks: usize) {
+        if self.0.len() < chunks {
+            self.0.reserve_exact(chunks - self.0.len());
+            self.0.resize(chunks, None);
         }
     }
 

@@ -1,10 +1,10 @@
 //! Races between the events of one loop, the filters for benign ones, and race coverage.
 
 use super::access::{Access, How};
-use super::graph::Graph;
+use super::graph::HappensBefore;
 use super::memory::Location;
 use super::operations::Message;
-use super::progress::Progress;
+use super::progress::ProgressCallback;
 use super::verdict::{Judge, Race, Verdict};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -20,7 +20,7 @@ pub struct EventAccess {
     pub value: Option<u64>,
 }
 
-struct Pair {
+struct Conflict {
     /// Indices of accesses, which are in trace order.
     first: u32,
     second: u32,
@@ -30,15 +30,15 @@ struct Pair {
     may_guard: bool,
 }
 
-struct Finder<'a> {
+struct RaceFinder<'a> {
     messages: &'a [Message],
     accesses: &'a [EventAccess],
     judge: &'a dyn Judge,
-    pairs: Vec<Pair>,
+    pairs: Vec<Conflict>,
 }
 
 /// The accesses of one byte, in trace order.
-struct Variable<'a> {
+struct ByteAccesses<'a> {
     indices: &'a [u32],
     byte: u8,
     has_only_local_reads: bool,
@@ -46,7 +46,7 @@ struct Variable<'a> {
     initializing_read: Option<u32>,
 }
 
-impl<'a> Finder<'a> {
+impl<'a> RaceFinder<'a> {
     fn at(&self, index: u32) -> &'a EventAccess {
         &self.accesses[index as usize]
     }
@@ -62,7 +62,7 @@ impl<'a> Finder<'a> {
         near.map(move |&index| &accesses[index as usize]).filter(move |access| access.event == event)
     }
 
-    fn describe(&self, indices: &'a [u32], byte: u8, location: &Location) -> Variable<'a> {
+    fn describe(&self, indices: &'a [u32], byte: u8, location: &Location) -> ByteAccesses<'a> {
         let how = |position: usize| self.at(indices[position]).how;
         let follows = |position: usize, kind: How| {
             position > 0
@@ -73,14 +73,14 @@ impl<'a> Finder<'a> {
             && (0..indices.len()).all(|position| how(position) != How::Read || follows(position, How::Write));
         let writes = (0..indices.len()).filter(|&position| how(position) == How::Write);
         let initializing_read = (writes.take(2).eq([1]) && follows(1, How::Read)).then(|| indices[0]);
-        Variable { indices, byte, has_only_local_reads, initializing_read }
+        ByteAccesses { indices, byte, has_only_local_reads, initializing_read }
     }
 
     /// `before` is what the location held before the later of the writes.
     fn consider(
         &mut self,
-        graph: &Graph,
-        variable: &Variable<'a>,
+        graph: &HappensBefore,
+        variable: &ByteAccesses<'a>,
         positions: [usize; 2],
         before: Option<&EventAccess>,
     ) {
@@ -123,11 +123,11 @@ impl<'a> Finder<'a> {
             reader.is_some_and(|side| !does(side, How::Write) && self.judge.is_users([a, b][side].site));
         let may_guard =
             verdict == Verdict::LazyInitialization || verdict == Verdict::Race && only_tests && !is_free;
-        self.pairs.push(Pair { first, second, byte: variable.byte, verdict, may_guard });
+        self.pairs.push(Conflict { first, second, byte: variable.byte, verdict, may_guard });
     }
 
     /// Each access is compared with the last write, and a write also with the reads since.
-    fn check(&mut self, graph: &Graph, variable: &Variable<'a>) {
+    fn check(&mut self, graph: &HappensBefore, variable: &ByteAccesses<'a>) {
         let (mut writes, mut reads) = ([None::<usize>; 2], Vec::new());
         for (position, &index) in variable.indices.iter().enumerate() {
             let [last, earlier] =
@@ -155,17 +155,17 @@ impl<'a> Finder<'a> {
 
     /// A race is covered if the order of a race that may be a guard would order it too. Events are atomic, so it
     /// does not matter where in its event a guard is written. It must be read before the access that it guards.
-    fn cover(&mut self, graph: &mut Graph, progress: Progress) {
+    fn cover(&mut self, graph: &mut HappensBefore, progress: ProgressCallback) {
         let accesses = self.accesses;
         let at = |index: u32| &accesses[index as usize];
-        let is_early = |pair: &Pair| pair.may_guard && at(pair.first).how == How::Read;
+        let is_early = |pair: &Conflict| pair.may_guard && at(pair.first).how == How::Read;
         self.pairs.sort_unstable_by_key(|pair| {
             (at(pair.second).event, !is_early(pair), if is_early(pair) { pair.first } else { pair.second })
         });
         // For each event, the accesses from here on are guarded.
         let mut guarded_from: FxHashMap<u32, u32> = FxHashMap::default();
         let (mut guards, mut events_with_covered) = (Vec::new(), FxHashMap::<u32, (u32, u8)>::default());
-        graph.extend(progress, |event, beginning| {
+        graph.extend(progress, |event, event_start| {
             let start = self.pairs.partition_point(|pair| at(pair.second).event < event);
             for (index, pair) in self
                 .pairs
@@ -175,7 +175,8 @@ impl<'a> Finder<'a> {
                 .take_while(|(_, pair)| at(pair.second).event == event)
             {
                 let other = at(pair.first).event;
-                if beginning.follows(other) && guarded_from.get(&other).is_none_or(|&from| pair.first >= from)
+                if event_start.follows(other)
+                    && guarded_from.get(&other).is_none_or(|&from| pair.first >= from)
                 {
                     if pair.verdict == Verdict::Race {
                         pair.verdict = Verdict::Covered;
@@ -184,21 +185,21 @@ impl<'a> Finder<'a> {
                         );
                     }
                 } else if pair.may_guard {
-                    beginning.put_after(other);
+                    event_start.put_after(other);
                     let from = if is_early(pair) { pair.first + 1 } else { 0 };
                     guarded_from.entry(other).and_modify(|known| *known = from.min(*known)).or_insert(from);
                     guards.push(index);
                 }
             }
         });
-        let read_and_write = |pair: &Pair| {
+        let read_and_write = |pair: &Conflict| {
             if at(pair.first).how == How::Read {
                 (at(pair.first), at(pair.second))
             } else {
                 (at(pair.second), at(pair.first))
             }
         };
-        let covers_another = |pair: &&Pair| {
+        let covers_another = |pair: &&Conflict| {
             let (read, write) = read_and_write(pair);
             // A pointer that becomes null is more often a crash than a flag.
             (write.mask, write.value) != (0xff, Some(0))
@@ -221,12 +222,12 @@ impl<'a> Finder<'a> {
 }
 
 pub fn find(
-    graph: &mut Graph,
+    graph: &mut HappensBefore,
     messages: &[Message],
     locations: &[Location],
     accesses: &[EventAccess],
     judge: &dyn Judge,
-    progress: Progress,
+    progress: ProgressCallback,
 ) -> Vec<Race> {
     let mut order: Vec<u64> =
         (0..).zip(accesses).map(|(index, access)| u64::from(access.location) << 32 | index).collect();
@@ -241,12 +242,12 @@ pub fn find(
         for byte in (0..8).filter(|byte| group.len() > 1 && starts >> byte & 1 != 0) {
             let indices: Vec<u32> =
                 group.iter().filter(|key| mask(key) >> byte & 1 != 0).map(|&key| key as u32).collect();
-            let mut finder = Finder { messages, accesses, judge, pairs };
+            let mut finder = RaceFinder { messages, accesses, judge, pairs };
             finder.check(graph, &finder.describe(&indices, byte, &locations[(group[0] >> 32) as usize]));
             pairs = finder.pairs;
         }
     }
-    let mut finder = Finder { messages, accesses, judge, pairs };
+    let mut finder = RaceFinder { messages, accesses, judge, pairs };
     if finder.pairs.iter().any(|pair| pair.may_guard) {
         finder.cover(graph, progress);
     }

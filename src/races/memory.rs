@@ -37,7 +37,7 @@ pub struct Location {
 
 /// An access that a later one of another thread could race with.
 #[derive(Clone, Copy)]
-pub struct Trail {
+pub struct ShadowAccess {
     pub access: Access,
     /// A bit for each byte.
     pub mask: u8,
@@ -48,8 +48,8 @@ pub struct Trail {
 }
 
 #[derive(Default)]
-pub struct Cell {
-    pub trails: Vec<Trail>,
+pub struct ShadowCell {
+    pub recent: Vec<ShadowAccess>,
     /// Its index among the locations that events have used.
     pub location: Option<u32>,
     /// The last event that used it, and the bytes that this has read and written.
@@ -57,24 +57,24 @@ pub struct Cell {
 }
 
 #[derive(Default)]
-pub struct Memory {
+pub struct ShadowMemory {
     /// One more than each cell's index, or 0.
     pages: FxHashMap<u64, Box<[u32; CELLS_PER_PAGE as usize]>>,
-    pub cells: Vec<Cell>,
+    pub cells: Vec<ShadowCell>,
     unused: Vec<u32>,
     /// By their start, with their end. A freed one stays until its memory is used again.
     blocks: BTreeMap<u64, (u64, Origin)>,
     names: FxHashMap<Vec<u8>, u64>,
 }
 
-impl Memory {
+impl ShadowMemory {
     #[inline]
     pub fn cell(&mut self, address: u64) -> usize {
         let page = self.pages.entry(address / PAGE).or_insert_with(|| Box::new([0; _]));
         let slot = &mut page[(address / 8 % CELLS_PER_PAGE) as usize];
         if *slot == 0 {
             *slot = self.unused.pop().unwrap_or_else(|| {
-                self.cells.push(Cell::default());
+                self.cells.push(ShadowCell::default());
                 self.cells.len() as u32
             });
         }
@@ -107,13 +107,13 @@ impl Memory {
                 .get_mut(&(address / PAGE))
                 .map_or(0, |page| std::mem::take(&mut page[(address / 8 % CELLS_PER_PAGE) as usize]));
             let cell = &mut self.cells[slot as usize - 1];
-            cell.trails.clear();
+            cell.recent.clear();
             (cell.location, cell.in_event) = (None, None);
             self.unused.push(slot);
         }
     }
 
-    pub fn hand_out(&mut self, range: Range<u64>, origin: Origin) {
+    pub fn allocate(&mut self, range: Range<u64>, origin: Origin) {
         let is_in_the_way =
             |(&start, (end, _)): (&u64, &(u64, Origin))| (*end > range.start).then_some(start);
         while let Some(start) = self.blocks.range(..range.end).next_back().and_then(is_in_the_way) {

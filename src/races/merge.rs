@@ -1,17 +1,17 @@
 //! Puts the events and notes of all threads into one order that the run could have had.
 
-use super::progress::Progress;
+use super::progress::ProgressCallback;
 use crate::format::trace::note::{Note, Tag};
 use crate::format::trace::{Cursor, Event, Moment, Notes, Trace, has_place};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-pub enum Item {
+pub enum TraceItem {
     Event(Event),
     Note(Note),
 }
 
-struct Lane<'a> {
+struct ThreadCursor<'a> {
     events: Cursor<'a>,
     notes: Notes<'a>,
     event: Option<Event>,
@@ -25,12 +25,12 @@ struct Lane<'a> {
 
 /// A thread goes on until it needs another's event, or comes to a note with a place. When none can go on, the
 /// note with the lowest place is next.
-pub fn for_each(trace: &Trace, progress: Progress, mut visit: impl FnMut(u32, Item)) {
+pub fn for_each(trace: &Trace, progress: ProgressCallback, mut visit: impl FnMut(u32, TraceItem)) {
     let lane = |(thread, lane): (usize, _)| {
         let lane: &crate::format::trace::Lane = lane;
         let (mut events, mut notes) = (lane.events(), lane.notes());
         let creation = (thread != 0).then_some(Moment { thread: lane.parent, clock: lane.start });
-        Lane {
+        ThreadCursor {
             event: events.next(),
             note: notes.next(),
             events,
@@ -41,7 +41,7 @@ pub fn for_each(trace: &Trace, progress: Progress, mut visit: impl FnMut(u32, It
         }
     };
     let mut lanes: Vec<_> = trace.lanes.iter().enumerate().map(lane).collect();
-    let left = |lanes: &[Lane]| lanes.iter().map(|lane| lane.notes.blocks_left()).sum::<usize>();
+    let left = |lanes: &[ThreadCursor]| lanes.iter().map(|lane| lane.notes.blocks_left()).sum::<usize>();
     let (mut ready, mut placed) = (Vec::from_iter((0..lanes.len() as u32).rev()), BinaryHeap::new());
     let (total, mut steps) = (left(&lanes), 0u64);
     while let Some((thread, mut has_turn)) = ready
@@ -74,7 +74,7 @@ pub fn for_each(trace: &Trace, progress: Progress, mut visit: impl FnMut(u32, It
             let lane = &mut lanes[thread as usize];
             lane.creation = None;
             if let Some(event) = event {
-                visit(thread, Item::Event(event));
+                visit(thread, TraceItem::Event(event));
                 (lane.done, lane.event) = (event.clock, lane.events.next());
                 while lane
                     .waiters
@@ -90,7 +90,7 @@ pub fn for_each(trace: &Trace, progress: Progress, mut visit: impl FnMut(u32, It
                 placed.push(Reverse((place, thread)));
                 break;
             }
-            visit(thread, Item::Note(note));
+            visit(thread, TraceItem::Note(note));
             lane.note = lane.notes.next();
         }
     }

@@ -1,11 +1,11 @@
 //! Collects the operations that order events, from what the program said of its loops.
 
-use super::operations::{Message, MessageKind, Node, Operation, Program, Timing, What};
+use super::operations::{Message, MessageKind, Node, Operation, OperationKind, OperationLog, Timing};
 use crate::format::trace::note::{Note, message};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 #[derive(Default)]
-struct Thread {
+struct ThreadEvents {
     event: Option<u32>,
     /// For each begin that has not ended: its name, whether it was an event, and the rest of the event around it.
     open: Vec<(u64, bool, Option<u32>)>,
@@ -21,9 +21,9 @@ struct Thread {
 }
 
 #[derive(Default)]
-pub struct Collector {
-    program: Program,
-    threads: Vec<Thread>,
+pub struct OperationCollector {
+    log: OperationLog,
+    threads: Vec<ThreadEvents>,
     /// The latest message and callback with each name.
     messages: FxHashMap<u64, u32>,
     callbacks: FxHashMap<u64, u32>,
@@ -34,9 +34,9 @@ pub struct Collector {
     queue_locks: FxHashSet<u64>,
 }
 
-impl Collector {
+impl OperationCollector {
     pub fn new(threads: usize) -> Self {
-        Self { threads: (0..threads).map(|_| Thread::default()).collect(), ..Self::default() }
+        Self { threads: (0..threads).map(|_| ThreadEvents::default()).collect(), ..Self::default() }
     }
 
     pub fn event(&self, thread: u32) -> Option<u32> {
@@ -44,48 +44,48 @@ impl Collector {
     }
 
     pub fn message(&self, event: u32) -> &Message {
-        &self.program.messages[event as usize]
+        &self.log.messages[event as usize]
     }
 
-    fn push(&mut self, thread: u32, what: What) -> Node {
+    fn push(&mut self, thread: u32, what: OperationKind) -> Node {
         let state = &mut self.threads[thread as usize];
         if !std::mem::replace(&mut state.has_begun, true) {
-            self.program.operations.push(Operation {
+            self.log.operations.push(Operation {
                 thread,
                 event: None,
-                what: What::Init { fork: state.fork },
+                what: OperationKind::Init { fork: state.fork },
             });
         }
-        self.program.operations.push(Operation { thread, event: state.event, what });
-        self.program.operations.len() as Node - 1
+        self.log.operations.push(Operation { thread, event: state.event, what });
+        self.log.operations.len() as Node - 1
     }
 
     pub fn fork(&mut self, thread: u32, child: u32) {
-        self.threads[child as usize].fork = Some(self.push(thread, What::Fork));
+        self.threads[child as usize].fork = Some(self.push(thread, OperationKind::Fork));
     }
 
     pub fn exit(&mut self, thread: u32) {
         self.end_all(thread);
-        self.threads[thread as usize].exit = Some(self.push(thread, What::Exit));
+        self.threads[thread as usize].exit = Some(self.push(thread, OperationKind::Exit));
     }
 
     pub fn join(&mut self, thread: u32, other: u32) {
-        self.threads[other as usize].exit.map(|exit| self.push(thread, What::Join { exit }));
+        self.threads[other as usize].exit.map(|exit| self.push(thread, OperationKind::Join { exit }));
     }
 
     /// Nothing before the first message can order two.
     pub fn notify(&mut self, thread: u32) -> Option<Node> {
-        (!self.program.messages.is_empty()).then(|| self.push(thread, What::Notify))
+        (!self.log.messages.is_empty()).then(|| self.push(thread, OperationKind::Notify))
     }
 
     /// Two events of one thread that use the same lock or atomic do so in an order that is chance.
     pub fn wait(&mut self, thread: u32, notify: Option<Node>, lock: Option<u64>) {
-        let is_news = |&notify: &Node| self.program.operations[notify as usize].thread != thread;
+        let is_from_other_thread = |&notify: &Node| self.log.operations[notify as usize].thread != thread;
         if let Some(notify) = notify
-            .filter(is_news)
+            .filter(is_from_other_thread)
             .filter(|&notify| self.threads[thread as usize].last_notify.replace(notify) != Some(notify))
         {
-            let wait = self.push(thread, What::Wait { notify });
+            let wait = self.push(thread, OperationKind::Wait { notify });
             self.through_locks.extend(lock.map(|lock| (wait, lock)));
         }
     }
@@ -95,10 +95,10 @@ impl Collector {
     }
 
     fn post(&mut self, thread: u32, timing: Timing, is_glibs: bool, site: u32) -> u32 {
-        let (number, state) = (self.program.messages.len() as u32, &self.threads[thread as usize]);
+        let (number, state) = (self.log.messages.len() as u32, &self.threads[thread as usize]);
         let (poster, batch) = ((thread, state.event), state.batch);
-        let enqueue = self.push(thread, What::Enqueue(number));
-        self.program.messages.push(Message {
+        let enqueue = self.push(thread, OperationKind::Enqueue(number));
+        self.log.messages.push(Message {
             timing,
             is_glibs,
             enqueue,
@@ -126,7 +126,7 @@ impl Collector {
         // This may be the callback of another kind of source, which any earlier event can have set up.
         if (has(message::GLIB) || kind == Task) && self.event(thread).is_none() {
             for notify in std::mem::take(&mut self.threads[thread as usize].unseen_ends) {
-                self.push(thread, What::Wait { notify });
+                self.push(thread, OperationKind::Wait { notify });
             }
         }
         // A source that repeats was posted where it was first.
@@ -140,19 +140,17 @@ impl Collector {
         let state = &mut self.threads[thread as usize];
         self.queue_locks.extend(state.locks_between.take().into_iter().flatten());
         (state.event, state.batch, state.last_notify) = (Some(event), state.batch + 1, None);
-        let begin = self.push(thread, What::Begin(event));
-        let message = &mut self.program.messages[event as usize];
+        let begin = self.push(thread, OperationKind::Begin(event));
+        let message = &mut self.log.messages[event as usize];
         (message.begin, message.thread) = (Some(begin), thread);
     }
 
     fn stop(&mut self, thread: u32) -> Option<Node> {
         let event = self.event(thread)?;
-        let end = self.push(thread, What::End(event));
-        self.program.messages[event as usize].end = Some(end);
-        let (state, is_loopers) = (
-            &mut self.threads[thread as usize],
-            self.program.messages[event as usize].timing.looper().is_some(),
-        );
+        let end = self.push(thread, OperationKind::End(event));
+        self.log.messages[event as usize].end = Some(end);
+        let (state, is_loopers) =
+            (&mut self.threads[thread as usize], self.log.messages[event as usize].timing.looper().is_some());
         (state.event, state.batch, state.last_notify) = (None, state.batch + 1, None);
         state.locks_between = is_loopers.then(FxHashSet::default);
         state.unseen_ends.extend(is_loopers.then_some(end));
@@ -175,7 +173,7 @@ impl Collector {
     fn switch(&mut self, thread: u32, event: u32) {
         let end = self.stop(thread);
         self.start(thread, event);
-        end.map(|notify| self.push(thread, What::Wait { notify }));
+        end.map(|notify| self.push(thread, OperationKind::Wait { notify }));
     }
 
     /// Returns the event that has ended, if it was one. An end without a begin is ignored.
@@ -203,13 +201,13 @@ impl Collector {
         self.stop(thread);
     }
 
-    pub fn on_message(&mut self, thread: u32, name: u64, what: fn(u32) -> What) -> Option<u32> {
+    pub fn on_message(&mut self, thread: u32, name: u64, what: fn(u32) -> OperationKind) -> Option<u32> {
         self.messages.get(&name).copied().inspect(|&message| _ = self.push(thread, what(message)))
     }
 
     pub fn register(&mut self, thread: u32, name: u64) {
         self.callbacks.insert(name, self.callback_count);
-        self.push(thread, What::Register(self.callback_count));
+        self.push(thread, OperationKind::Register(self.callback_count));
         self.callback_count += 1;
     }
 
@@ -217,31 +215,32 @@ impl Collector {
         self.callbacks
             .get(&name)
             .copied()
-            .map(|callback| self.push(thread, What::Invoke { callback, is_synchronous }));
+            .map(|callback| self.push(thread, OperationKind::Invoke { callback, is_synchronous }));
     }
 
     pub fn unregister(&mut self, thread: u32, name: u64) {
-        self.callbacks.remove(&name).map(|callback| self.push(thread, What::Unregister(callback)));
+        self.callbacks.remove(&name).map(|callback| self.push(thread, OperationKind::Unregister(callback)));
     }
 
-    pub fn finish(mut self) -> Program {
+    pub fn finish(mut self) -> OperationLog {
         (0..self.threads.len() as u32).for_each(|thread| self.end_all(thread));
-        let operations = &mut self.program.operations;
+        let operations = &mut self.log.operations;
         for (wait, _) in self.through_locks.iter().filter(|(_, lock)| self.queue_locks.contains(lock)) {
-            operations[*wait as usize].what = What::Nothing;
+            operations[*wait as usize].what = OperationKind::Nothing;
         }
-        let heard: FxHashSet<_> = operations
-            .iter()
-            .filter_map(
-                |operation| if let What::Wait { notify } = operation.what { Some(notify) } else { None },
-            )
-            .collect();
+        let awaited: FxHashSet<_> =
+            operations
+                .iter()
+                .filter_map(|operation| {
+                    if let OperationKind::Wait { notify } = operation.what { Some(notify) } else { None }
+                })
+                .collect();
         for (_, operation) in (0..)
             .zip(operations)
-            .filter(|(node, operation)| operation.what == What::Notify && !heard.contains(node))
+            .filter(|(node, operation)| operation.what == OperationKind::Notify && !awaited.contains(node))
         {
-            operation.what = What::Nothing;
+            operation.what = OperationKind::Nothing;
         }
-        self.program
+        self.log
     }
 }

@@ -25,7 +25,7 @@ pub use scan::{Sites, scan};
 pub use verdict::{Judge, Race, Verdict};
 
 use crate::format::trace::Trace;
-use progress::Progress;
+use progress::ProgressCallback;
 
 #[derive(Default)]
 pub struct Totals {
@@ -50,9 +50,14 @@ pub fn has_accesses(trace: &Trace) -> bool {
     !trace.modules.is_empty()
 }
 
-pub fn analyze(scanned: scan::Scanned, rules: Rules, judge: &dyn Judge, progress: Progress) -> Findings {
-    let scan::Scanned { program, locations, accesses, mut races, creators, access_count } = scanned;
-    let mut graph = graph::Graph::build(&program, rules, progress);
+pub fn analyze(
+    scanned: scan::Scanned,
+    rules: Rules,
+    judge: &dyn Judge,
+    progress: ProgressCallback,
+) -> Findings {
+    let scan::Scanned { log, locations, accesses, mut races, creators, access_count } = scanned;
+    let mut graph = graph::HappensBefore::build(&log, rules, progress);
     races.retain(|race| !matches!(race.accesses.map(|access| access.event), [Some(a), Some(b)] if a != b && graph.are_ordered(a, b)));
     for race in &mut races {
         // A data race is undefined behaviour, whatever its result would seem to be.
@@ -62,12 +67,12 @@ pub fn analyze(scanned: scan::Scanned, rules: Rules, judge: &dyn Judge, progress
             .unwrap_or(Verdict::Race);
     }
     let (events, (nodes, chains)) =
-        (program.messages.iter().filter(|message| message.begin.is_some()).count(), graph.size());
-    races.extend(events::find(&mut graph, &program.messages, &locations, &accesses, judge, progress));
+        (log.messages.iter().filter(|message| message.begin.is_some()).count(), graph.size());
+    races.extend(events::find(&mut graph, &log.messages, &locations, &accesses, judge, progress));
     drop(graph);
     Findings {
         races,
-        messages: program.messages,
+        messages: log.messages,
         creators,
         totals: Totals { events, nodes, chains, accesses: access_count },
     }

@@ -4,7 +4,7 @@
 pub type Node = u32;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum What {
+pub enum OperationKind {
     Init {
         fork: Option<Node>,
     },
@@ -37,7 +37,7 @@ pub struct Operation {
     pub thread: u32,
     /// An event has the number of its message.
     pub event: Option<u32>,
-    pub what: What,
+    pub what: OperationKind,
 }
 
 /// In the order of their numbers in dimmunix.h.
@@ -84,7 +84,7 @@ pub struct Message {
 }
 
 #[derive(Default)]
-pub struct Program {
+pub struct OperationLog {
     pub operations: Vec<Operation>,
     pub messages: Vec<Message>,
 }

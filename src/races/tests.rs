@@ -1,7 +1,9 @@
 //! Each rule by itself, and the graph against a naive fixpoint of all of them.
 
-use super::graph::Graph;
-use super::operations::{Message, MessageKind, Node, Operation, Program, Rule, Rules, Timing, What};
+use super::graph::HappensBefore;
+use super::operations::{
+    Message, MessageKind, Node, Operation, OperationKind, OperationLog, Rule, Rules, Timing,
+};
 use proptest::prelude::*;
 use std::collections::HashMap;
 
@@ -20,32 +22,33 @@ const KINDS: [(&str, MessageKind); 7] = {
 
 #[derive(Default)]
 struct Builder {
-    program: Program,
+    log: OperationLog,
     events: HashMap<u32, u32>,
     batches: HashMap<u32, u32>,
 }
 
 impl Builder {
-    fn push(&mut self, thread: u32, what: What) -> Node {
-        let node = self.program.operations.len() as Node;
-        if let What::Begin(event) = what {
+    fn push(&mut self, thread: u32, what: OperationKind) -> Node {
+        let node = self.log.operations.len() as Node;
+        if let OperationKind::Begin(event) = what {
             self.events.insert(thread, event);
-            (self.program.messages[event as usize].begin, self.program.messages[event as usize].thread) =
+            (self.log.messages[event as usize].begin, self.log.messages[event as usize].thread) =
                 (Some(node), thread);
         }
-        self.program.operations.push(Operation { thread, event: self.events.get(&thread).copied(), what });
-        if let What::End(event) = what {
+        self.log.operations.push(Operation { thread, event: self.events.get(&thread).copied(), what });
+        if let OperationKind::End(event) = what {
             self.events.remove(&thread);
-            self.program.messages[event as usize].end = Some(node);
+            self.log.messages[event as usize].end = Some(node);
         }
-        *self.batches.entry(thread).or_default() += u32::from(matches!(what, What::Begin(_) | What::End(_)));
+        *self.batches.entry(thread).or_default() +=
+            u32::from(matches!(what, OperationKind::Begin(_) | OperationKind::End(_)));
         node
     }
 
     fn enqueue(&mut self, thread: u32, timing: Timing) {
-        let enqueue = self.push(thread, What::Enqueue(self.program.messages.len() as u32));
+        let enqueue = self.push(thread, OperationKind::Enqueue(self.log.messages.len() as u32));
         let (poster, batch) = ((thread, self.events.get(&thread).copied()), self.batches[&thread]);
-        self.program.messages.push(Message {
+        self.log.messages.push(Message {
             timing,
             is_glibs: true,
             enqueue,
@@ -60,7 +63,7 @@ impl Builder {
 fn is_ordered(script: &str, rules: Rules) -> bool {
     let (mut builder, mut marked) = (Builder::default(), Vec::new());
     for step in script.split_whitespace() {
-        marked.extend(step.starts_with(['<', '>']).then_some(builder.program.operations.len() as Node));
+        marked.extend(step.starts_with(['<', '>']).then_some(builder.log.operations.len() as Node));
         let words: Vec<_> = step.trim_start_matches(['<', '>']).split(':').collect();
         let (thread, number) =
             (words[0].parse().unwrap(), words.get(2).and_then(|word| word.parse().ok()).unwrap_or(0));
@@ -74,23 +77,23 @@ fn is_ordered(script: &str, rules: Rules) -> bool {
             continue;
         }
         let what = match words[1] {
-            "init" => What::Init { fork: words.get(2).map(|_| number) },
-            "exit" => What::Exit,
-            "fork" => What::Fork,
-            "join" => What::Join { exit: number },
-            "notify" => What::Notify,
-            "wait" => What::Wait { notify: number },
-            "begin" => What::Begin(number),
-            "end" => What::End(number),
-            "waited" => What::EnqueueEnd(number),
-            "remove" => What::Remove(number),
-            "register" => What::Register(0),
-            "unregister" => What::Unregister(0),
-            word => What::Invoke { callback: 0, is_synchronous: word == "call" },
+            "init" => OperationKind::Init { fork: words.get(2).map(|_| number) },
+            "exit" => OperationKind::Exit,
+            "fork" => OperationKind::Fork,
+            "join" => OperationKind::Join { exit: number },
+            "notify" => OperationKind::Notify,
+            "wait" => OperationKind::Wait { notify: number },
+            "begin" => OperationKind::Begin(number),
+            "end" => OperationKind::End(number),
+            "waited" => OperationKind::EnqueueEnd(number),
+            "remove" => OperationKind::Remove(number),
+            "register" => OperationKind::Register(0),
+            "unregister" => OperationKind::Unregister(0),
+            word => OperationKind::Invoke { callback: 0, is_synchronous: word == "call" },
         };
         builder.push(thread, what);
     }
-    Graph::build(&builder.program, rules, &|_, _, _| {}).reaches(marked[0], marked[1])
+    HappensBefore::build(&builder.log, rules, &|_, _, _| {}).reaches(marked[0], marked[1])
 }
 
 const BOTH: &str = "9:begin:0 <9:end:0 >9:begin:1 9:end:1";
@@ -156,16 +159,16 @@ fn table_2_and_its_side_conditions() {
 }
 
 /// Threads 0 and 1 run a looper each, 2 and 3 take IPC, and all post. Queues keep their promises.
-fn simulate(steps: &[(u32, u8, usize, u8)]) -> Program {
+fn simulate(steps: &[(u32, u8, usize, u8)]) -> OperationLog {
     let (mut builder, mut waiting) = (Builder::default(), Vec::<u32>::new());
-    let first = builder.push(0, What::Init { fork: None });
+    let first = builder.push(0, OperationKind::Init { fork: None });
     for thread in 1..6 {
-        let fork = builder.push(0, What::Fork);
-        builder.push(thread, What::Init { fork: Some(fork.max(first)) });
+        let fork = builder.push(0, OperationKind::Fork);
+        builder.push(thread, OperationKind::Init { fork: Some(fork.max(first)) });
     }
-    builder.push(5, What::Register(0));
+    builder.push(5, OperationKind::Register(0));
     for &(thread, action, pick, bits) in steps {
-        let (messages, event) = (builder.program.messages.clone(), builder.events.get(&thread).copied());
+        let (messages, event) = (builder.log.messages.clone(), builder.events.get(&thread).copied());
         let can_begin = |&number: &u32| {
             let (own, timing) = (&messages[number as usize], messages[number as usize].timing);
             let is_async =
@@ -181,20 +184,24 @@ fn simulate(steps: &[(u32, u8, usize, u8)]) -> Program {
         let ready: Vec<_> = waiting.iter().copied().filter(can_begin).collect();
         let (any_message, notifies) = (
             (pick % messages.len().max(1)) as u32,
-            (0..).zip(&builder.program.operations).filter(|(_, operation)| operation.what == What::Notify),
+            (0..)
+                .zip(&builder.log.operations)
+                .filter(|(_, operation)| operation.what == OperationKind::Notify),
         );
         let what = match (action, event) {
-            (0..=6, Some(event)) => Some(What::End(event)),
-            (0..=11, None) if !ready.is_empty() => Some(What::Begin(ready[pick % ready.len()]))
-                .inspect(|&what| waiting.retain(|&other| What::Begin(other) != what)),
-            (12, _) => Some(What::Notify),
-            (13, _) => notifies.last().map(|(notify, _)| What::Wait { notify }),
-            (14, _) => Some(What::Remove(any_message)).filter(|_| !messages.is_empty()),
-            (15, _) => Some(What::EnqueueEnd(any_message)).filter(|_| !messages.is_empty() && bits % 2 == 0),
+            (0..=6, Some(event)) => Some(OperationKind::End(event)),
+            (0..=11, None) if !ready.is_empty() => Some(OperationKind::Begin(ready[pick % ready.len()]))
+                .inspect(|&what| waiting.retain(|&other| OperationKind::Begin(other) != what)),
+            (12, _) => Some(OperationKind::Notify),
+            (13, _) => notifies.last().map(|(notify, _)| OperationKind::Wait { notify }),
+            (14, _) => Some(OperationKind::Remove(any_message)).filter(|_| !messages.is_empty()),
+            (15, _) => {
+                Some(OperationKind::EnqueueEnd(any_message)).filter(|_| !messages.is_empty() && bits % 2 == 0)
+            }
             (16, _) => Some(if bits % 8 == 0 {
-                What::Unregister(0)
+                OperationKind::Unregister(0)
             } else {
-                What::Invoke { callback: 0, is_synchronous: bits % 4 == 1 }
+                OperationKind::Invoke { callback: 0, is_synchronous: bits % 4 == 1 }
             }),
             _ => {
                 let kind = KINDS[[0, 0, 0, 0, 1, 2, 2, 3, 4, 5, 6, 6][pick % 12]].1;
@@ -222,17 +229,17 @@ fn simulate(steps: &[(u32, u8, usize, u8)]) -> Program {
         what.map(|what| builder.push(thread, what));
     }
     for thread in (0..6).rev() {
-        builder.events.get(&thread).copied().map(|event| builder.push(thread, What::End(event)));
-        let exit = builder.push(thread, What::Exit);
-        (thread > 3).then(|| builder.push(0, What::Join { exit }));
+        builder.events.get(&thread).copied().map(|event| builder.push(thread, OperationKind::End(event)));
+        let exit = builder.push(thread, OperationKind::Exit);
+        (thread > 3).then(|| builder.push(0, OperationKind::Join { exit }));
     }
-    builder.program
+    builder.log
 }
 
 /// Figures 4 and 5, word for word, until nothing changes.
-fn naive(program: &Program, is_speculative: bool) -> Vec<Vec<bool>> {
-    use What::*;
-    let (operations, count) = (&program.operations, program.operations.len());
+fn naive(log: &OperationLog, is_speculative: bool) -> Vec<Vec<bool>> {
+    use OperationKind::*;
+    let (operations, count) = (&log.operations, log.operations.len());
     let mut before = vec![vec![false; count]; count];
     loop {
         let old = before.clone();
@@ -247,10 +254,10 @@ fn naive(program: &Program, is_speculative: bool) -> Vec<Vec<bool>> {
                     (Invoke { is_synchronous: true, .. }, Invoke { is_synchronous: true, .. }) => true,
                     (Enqueue(one), Begin(other)) | (End(one), EnqueueEnd(other)) => one == other,
                     (Begin(one), Remove(other)) => {
-                        one == other && holds(program.messages[one as usize].enqueue, b as Node)
+                        one == other && holds(log.messages[one as usize].enqueue, b as Node)
                     }
                     (End(one), Begin(other)) => {
-                        let [one, other] = [one, other].map(|message| &program.messages[message as usize]);
+                        let [one, other] = [one, other].map(|message| &log.messages[message as usize]);
                         let (x, y, in_order) = (one.timing, other.timing, holds(one.enqueue, other.enqueue));
                         let (is_same_queue, is_ipc) = (
                             is_speculative && (x.dispatcher, x.kind) == (y.dispatcher, y.kind),
@@ -307,11 +314,11 @@ proptest! {
         steps in prop::collection::vec((prop_oneof![Just(0), 0..6u32], 0..20u8, 0..1000usize, any::<u8>()), 30..130),
         is_speculative in prop::bool::weighted(0.8),
     ) {
-        let program = simulate(&steps);
-        let graph = Graph::build(&program, if is_speculative { Rules::ALL } else { Rules::ALL.without_speculation() }, &|_, _, _| {});
-        for (b, row) in (0..).zip(naive(&program, is_speculative)) {
+        let log = simulate(&steps);
+        let graph = HappensBefore::build(&log, if is_speculative { Rules::ALL } else { Rules::ALL.without_speculation() }, &|_, _, _| {});
+        for (b, row) in (0..).zip(naive(&log, is_speculative)) {
             for a in 0..b {
-                prop_assert_eq!(graph.reaches(a, b), row[a as usize], "{:?} and {:?}", program.operations[a as usize], program.operations[b as usize]);
+                prop_assert_eq!(graph.reaches(a, b), row[a as usize], "{:?} and {:?}", log.operations[a as usize], log.operations[b as usize]);
             }
         }
     }

@@ -7,9 +7,9 @@
 use rustc_hash::FxHashMap;
 
 #[derive(Clone, Default)]
-pub struct Times(Vec<u32>);
+pub struct ThreadClock(Vec<u32>);
 
-impl Times {
+impl ThreadClock {
     #[inline]
     pub fn get(&self, thread: u32) -> u32 {
         self.0.get(thread as usize).copied().unwrap_or(0)
@@ -27,12 +27,12 @@ impl Times {
 }
 
 /// A lock, and whether it is held for reading.
-pub type Hold = (u64, bool);
+pub type LocksetEntry = (u64, bool);
 
 /// Numbers for the sets of locks that threads hold. The empty one has 0.
 pub struct Locksets {
-    sets: Vec<Vec<Hold>>,
-    numbers: FxHashMap<Vec<Hold>, u32>,
+    sets: Vec<Vec<LocksetEntry>>,
+    numbers: FxHashMap<Vec<LocksetEntry>, u32>,
 }
 
 impl Default for Locksets {
@@ -45,7 +45,7 @@ impl Locksets {
     /// Only a thread's latest locks count.
     const MOST: usize = 64;
 
-    pub fn number(&mut self, holds: &[Hold]) -> u32 {
+    pub fn number(&mut self, holds: &[LocksetEntry]) -> u32 {
         let holds = &holds[holds.len().saturating_sub(Self::MOST)..];
         self.numbers.get(holds).copied().unwrap_or_else(|| {
             self.sets.push(holds.into());

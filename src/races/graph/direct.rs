@@ -1,14 +1,14 @@
 //! The rules whose premises do not mention happens-before. Each edge comes from one look-up.
 
-use crate::races::operations::{MessageKind, Node, Operation, Program, Rule, Rules, What};
+use crate::races::operations::{MessageKind, Node, Operation, OperationKind, OperationLog, Rule, Rules};
 use rustc_hash::FxHashMap;
 
 #[derive(Default)]
-struct Thread {
+struct ThreadEdges {
     init: Option<Node>,
     last_outside: Option<Node>,
     /// The operations that nothing in the thread follows, for its exit.
-    loose: Vec<Node>,
+    before_exit: Vec<Node>,
 }
 
 #[derive(Default)]
@@ -24,33 +24,35 @@ pub struct Edges {
     pub others: Vec<Vec<Node>>,
 }
 
-pub fn edges(program: &Program, rules: Rules) -> Edges {
+pub fn edges(log: &OperationLog, rules: Rules) -> Edges {
     let (mut threads, mut callbacks) =
-        (FxHashMap::<u32, Thread>::default(), FxHashMap::<u32, Callback>::default());
-    let (mut last_in_event, mut last_native) = (vec![None; program.messages.len()], FxHashMap::default());
+        (FxHashMap::<u32, ThreadEdges>::default(), FxHashMap::<u32, Callback>::default());
+    let (mut last_in_event, mut last_native) = (vec![None; log.messages.len()], FxHashMap::default());
     let mut edges = Edges { previous: Vec::new(), others: Vec::new() };
-    for (node, &Operation { thread, event, what }) in (0..).zip(&program.operations) {
+    for (node, &Operation { thread, event, what }) in (0..).zip(&log.operations) {
         let (thread, mut others) = (threads.entry(thread).or_default(), Vec::new());
         let previous = match event {
-            _ if what == What::Nothing => None,
+            _ if what == OperationKind::Nothing => None,
             Some(event) => last_in_event[event as usize].replace(node).filter(|_| rules.has(Rule::EventOp)),
             None => thread.last_outside.replace(node).filter(|_| rules.has(Rule::ThreadOp)),
         };
         let mut add = |rule: Rule, source: Option<Node>| {
             others.extend(source.filter(|&source| rules.has(rule) && source < node))
         };
-        add(Rule::ThreadInit, thread.init.filter(|_| previous.is_none() && what != What::Nothing));
+        add(Rule::ThreadInit, thread.init.filter(|_| previous.is_none() && what != OperationKind::Nothing));
         match what {
-            What::Init { fork } => {
+            OperationKind::Init { fork } => {
                 thread.init = Some(node);
                 add(Rule::ThreadFork, fork);
             }
-            What::Exit => thread.loose.drain(..).for_each(|loose| add(Rule::ThreadExit, Some(loose))),
-            What::Join { exit } => add(Rule::ThreadJoin, Some(exit)),
-            What::Wait { notify } => add(Rule::NotifyWait, Some(notify)),
-            What::EnqueueEnd(message) => add(Rule::MsgBlocking, program.messages[message as usize].end),
-            What::Begin(message) | What::End(message) => {
-                let message = &program.messages[message as usize];
+            OperationKind::Exit => {
+                thread.before_exit.drain(..).for_each(|before_exit| add(Rule::ThreadExit, Some(before_exit)))
+            }
+            OperationKind::Join { exit } => add(Rule::ThreadJoin, Some(exit)),
+            OperationKind::Wait { notify } => add(Rule::NotifyWait, Some(notify)),
+            OperationKind::EnqueueEnd(message) => add(Rule::MsgBlocking, log.messages[message as usize].end),
+            OperationKind::Begin(message) | OperationKind::End(message) => {
+                let message = &log.messages[message as usize];
                 let queue = (message.timing.dispatcher, message.timing.kind);
                 if message.begin == Some(node) {
                     add(Rule::MsgEnqueue, Some(message.enqueue));
@@ -59,8 +61,8 @@ pub fn edges(program: &Program, rules: Rules) -> Edges {
                     last_native.insert(queue, node);
                 }
             }
-            What::Register(callback) => callbacks.entry(callback).or_default().register = Some(node),
-            What::Invoke { callback, is_synchronous } => {
+            OperationKind::Register(callback) => callbacks.entry(callback).or_default().register = Some(node),
+            OperationKind::Invoke { callback, is_synchronous } => {
                 let callback = callbacks.entry(callback).or_default();
                 add(Rule::CallbackReg1, callback.register);
                 add(
@@ -69,7 +71,7 @@ pub fn edges(program: &Program, rules: Rules) -> Edges {
                 );
                 callback.invocations.push(node);
             }
-            What::Unregister(callback) => {
+            OperationKind::Unregister(callback) => {
                 let callback = callbacks.entry(callback).or_default();
                 add(Rule::CallbackReg2, callback.register);
                 callback
@@ -77,12 +79,16 @@ pub fn edges(program: &Program, rules: Rules) -> Edges {
                     .iter()
                     .for_each(|&invocation| add(Rule::CallbackUnreg, Some(invocation)));
             }
-            What::Fork | What::Notify | What::Enqueue(_) | What::Remove(_) | What::Nothing => {}
+            OperationKind::Fork
+            | OperationKind::Notify
+            | OperationKind::Enqueue(_)
+            | OperationKind::Remove(_)
+            | OperationKind::Nothing => {}
         }
-        if matches!(what, What::End(_))
-            || event.is_none() && !rules.has(Rule::ThreadOp) && what != What::Nothing
+        if matches!(what, OperationKind::End(_))
+            || event.is_none() && !rules.has(Rule::ThreadOp) && what != OperationKind::Nothing
         {
-            thread.loose.push(node);
+            thread.before_exit.push(node);
         }
         edges.previous.push(previous);
         edges.others.push(others);

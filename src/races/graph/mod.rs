@@ -6,9 +6,9 @@
 
 mod direct;
 
-use super::clock::Clock;
-use super::operations::{Message, MessageKind, Node, Program, Rule, Rules, What};
-use super::progress::Progress;
+use super::clock::ChainClock;
+use super::operations::{Message, MessageKind, Node, OperationKind, OperationLog, Rule, Rules};
+use super::progress::ProgressCallback;
 use rustc_hash::FxHashMap;
 
 #[derive(Default)]
@@ -21,23 +21,23 @@ struct Chain {
 
 /// Messages that have ended, in that order.
 #[derive(Default)]
-struct Ended {
+struct EndedMessages {
     front: Vec<u32>,
     ipc: Vec<u32>,
 }
 
-pub struct Graph<'a> {
-    program: &'a Program,
+pub struct HappensBefore<'a> {
+    log: &'a OperationLog,
     rules: Rules,
     edges: direct::Edges,
     /// A node's clock includes the node.
-    clocks: Vec<Clock>,
+    clocks: Vec<ChainClock>,
     /// Each node's chain and position.
     places: Vec<(u32, u32)>,
     chains: Vec<Chain>,
     /// Whether a later node of its event or thread will need its chain.
     is_continued: Vec<bool>,
-    ended: FxHashMap<u64, Ended>,
+    ended: FxHashMap<u64, EndedMessages>,
 }
 
 /// The entries of a chain's list that lie above `floor` and up to `ceiling`, latest first.
@@ -46,23 +46,23 @@ fn between(list: &[(u32, u32)], floor: u32, ceiling: u32) -> impl Iterator<Item 
     below.iter().rev().take_while(move |(position, _)| *position > floor).map(|(_, message)| *message)
 }
 
-impl<'a> Graph<'a> {
-    pub fn build(program: &'a Program, rules: Rules, progress: Progress) -> Self {
-        let (edges, count) = (direct::edges(program, rules), program.operations.len());
+impl<'a> HappensBefore<'a> {
+    pub fn build(log: &'a OperationLog, rules: Rules, progress: ProgressCallback) -> Self {
+        let (edges, count) = (direct::edges(log, rules), log.operations.len());
         let mut is_continued = vec![false; count];
         edges.previous.iter().flatten().for_each(|&node| is_continued[node as usize] = true);
         let (places, chains, ended) = Default::default();
         let mut graph = Self {
-            program,
+            log,
             rules,
             edges,
-            clocks: vec![Clock::default(); count],
+            clocks: vec![ChainClock::default(); count],
             places,
             chains,
             is_continued,
             ended,
         };
-        graph.hoist();
+        graph.add_atomic_edges_early();
         let mut node = 0;
         while (node as usize) < count {
             if node % 4096 == 0 {
@@ -74,12 +74,12 @@ impl<'a> Graph<'a> {
     }
 
     fn message(&self, message: u32) -> &'a Message {
-        &self.program.messages[message as usize]
+        &self.log.messages[message as usize]
     }
 
     /// The event of a node, if a looper runs it.
     fn looper_event(&self, node: Node) -> Option<&'a Message> {
-        self.program.operations[node as usize]
+        self.log.operations[node as usize]
             .event
             .map(|event| self.message(event))
             .filter(|event| event.timing.looper().is_some())
@@ -95,7 +95,7 @@ impl<'a> Graph<'a> {
     }
 
     /// A direct edge between two events of a looper is known in advance, and saves going back.
-    fn hoist(&mut self) {
+    fn add_atomic_edges_early(&mut self) {
         for node in 0..self.clocks.len() as Node {
             let Some((event, begin)) = self.looper_event(node).and_then(|event| Some((event, event.begin?)))
             else {
@@ -108,7 +108,7 @@ impl<'a> Graph<'a> {
         }
     }
 
-    fn has(&self, clock: &Clock, node: Node) -> bool {
+    fn has(&self, clock: &ChainClock, node: Node) -> bool {
         let (chain, position) = self.places[node as usize];
         clock.get(chain) >= position
     }
@@ -128,7 +128,7 @@ impl<'a> Graph<'a> {
     }
 
     /// Adds the edges that are not implied yet, latest first. True if there was one.
-    fn add(&mut self, node: Node, clock: &mut Clock, mut sources: Vec<Node>) -> bool {
+    fn add(&mut self, node: Node, clock: &mut ChainClock, mut sources: Vec<Node>) -> bool {
         sources.sort_unstable();
         let before = self.edges.others[node as usize].len();
         for source in sources.into_iter().rev().filter(|&source| source < node) {
@@ -140,7 +140,7 @@ impl<'a> Graph<'a> {
         self.edges.others[node as usize].len() > before
     }
 
-    fn inherited(&mut self, node: Node) -> Clock {
+    fn inherited(&mut self, node: Node) -> ChainClock {
         let mut clock = self.edges.previous[node as usize]
             .map(|previous| self.clocks[previous as usize].clone())
             .unwrap_or_default();
@@ -156,15 +156,15 @@ impl<'a> Graph<'a> {
 
     /// Returns the node to go back to, if any.
     fn evaluate(&mut self, node: Node) -> Option<Node> {
-        let what = self.program.operations[node as usize].what;
-        if what == What::Nothing {
+        let what = self.log.operations[node as usize].what;
+        if what == OperationKind::Nothing {
             self.places.resize(self.places.len().max(node as usize + 1), (0, 0));
             return None;
         }
         let mut clock = self.inherited(node);
         match what {
-            What::Begin(message) => self.begin(node, self.message(message), &mut clock),
-            What::Remove(message) if self.rules.has(Rule::MsgRemove) => {
+            OperationKind::Begin(message) => self.begin(node, self.message(message), &mut clock),
+            OperationKind::Remove(message) if self.rules.has(Rule::MsgRemove) => {
                 let message = self.message(message);
                 let begin = message.begin.filter(|_| self.has(&clock, message.enqueue));
                 self.add(node, &mut clock, Vec::from_iter(begin));
@@ -190,7 +190,7 @@ impl<'a> Graph<'a> {
 
     /// LooperAtomic: the ends of the looper's events that `clock` has entered and `floor` has not. On each chain the
     /// latest is enough.
-    fn entered(&self, clock: &Clock, floor: &Clock, event: &Message) -> Vec<Node> {
+    fn entered(&self, clock: &ChainClock, floor: &ChainClock, event: &Message) -> Vec<Node> {
         let latest = |chain: u32| {
             between(&self.chains[chain as usize].begins, floor.get(chain), clock.get(chain))
                 .find_map(|other| self.atomic_edge(self.message(other), event))
@@ -207,8 +207,8 @@ impl<'a> Graph<'a> {
         is_alike: impl Fn(&Message) -> bool,
     ) -> Vec<Node> {
         let (clock, mut floor, mut ends) =
-            (&self.clocks[message.enqueue as usize], Clock::default(), Vec::new());
-        let mut search = |chain: u32, floor: &mut Clock| {
+            (&self.clocks[message.enqueue as usize], ChainClock::default(), Vec::new());
+        let mut search = |chain: u32, floor: &mut ChainClock| {
             for other in between(&self.chains[chain as usize].enqueues, floor.get(chain), clock.get(chain))
                 .map(|other| self.message(other))
             {
@@ -241,7 +241,7 @@ impl<'a> Graph<'a> {
         &self,
         node: Node,
         message: &Message,
-        list: fn(&Ended) -> &Vec<u32>,
+        list: fn(&EndedMessages) -> &Vec<u32>,
     ) -> impl Iterator<Item = (Node, &'a Message)> {
         let all = self
             .ended
@@ -313,8 +313,8 @@ impl<'a> Graph<'a> {
             _ => {}
         }
         if message.is_glibs && message.poster.0 == message.thread && self.rules.has(Rule::Priority) {
-            let first = self.program.messages.partition_point(|other| other.enqueue <= message.enqueue);
-            let own = self.program.messages[first..]
+            let first = self.log.messages.partition_point(|other| other.enqueue <= message.enqueue);
+            let own = self.log.messages[first..]
                 .iter()
                 .take_while(|other| other.enqueue < node)
                 .filter(|other| other.poster.0 == message.poster.0);
@@ -327,7 +327,7 @@ impl<'a> Graph<'a> {
         ends
     }
 
-    fn begin(&mut self, node: Node, message: &'a Message, clock: &mut Clock) {
+    fn begin(&mut self, node: Node, message: &'a Message, clock: &mut ChainClock) {
         let ends = self.queued_ahead(node, message);
         self.add(node, clock, ends);
         if message.timing.looper().is_none() {
@@ -362,7 +362,7 @@ impl<'a> Graph<'a> {
     }
 
     /// A node continues its event or thread, or else any chain that has ended before it.
-    fn place(&mut self, node: Node, clock: &Clock) {
+    fn place(&mut self, node: Node, clock: &ChainClock) {
         let is_free = |&chain: &u32| {
             let nodes = &self.chains[chain as usize].nodes;
             clock.get(chain) as usize == nodes.len()
@@ -382,10 +382,10 @@ impl<'a> Graph<'a> {
         chain.nodes.push(node);
         let position = chain.nodes.len() as u32;
         self.places.push((index, position));
-        match self.program.operations[node as usize].what {
-            What::Enqueue(message) => chain.enqueues.push((position, message)),
-            What::Begin(message) => chain.begins.push((position, message)),
-            What::End(message) => {
+        match self.log.operations[node as usize].what {
+            OperationKind::Enqueue(message) => chain.enqueues.push((position, message)),
+            OperationKind::Begin(message) => chain.begins.push((position, message)),
+            OperationKind::End(message) => {
                 let timing = self.message(message).timing;
                 match timing.kind {
                     MessageKind::Front => {
@@ -400,16 +400,16 @@ impl<'a> Graph<'a> {
     }
 
     /// Goes through the graph again. At each event, `visit` can ask what comes before it, and put more there.
-    pub fn extend(&mut self, progress: Progress, mut visit: impl FnMut(u32, &mut Beginning)) {
+    pub fn extend(&mut self, progress: ProgressCallback, mut visit: impl FnMut(u32, &mut EventStart)) {
         for node in (0..self.clocks.len() as Node)
-            .filter(|&node| self.program.operations[node as usize].what != What::Nothing)
+            .filter(|&node| self.log.operations[node as usize].what != OperationKind::Nothing)
         {
             if node % 4096 == 0 {
                 progress("covering", node as usize, self.clocks.len());
             }
             let mut clock = self.inherited(node);
-            if let What::Begin(event) = self.program.operations[node as usize].what {
-                visit(event, &mut Beginning { graph: self, clock: &mut clock, node });
+            if let OperationKind::Begin(event) = self.log.operations[node as usize].what {
+                visit(event, &mut EventStart { graph: self, clock: &mut clock, node });
             }
             clock.raise(self.places[node as usize].0, self.places[node as usize].1);
             self.clocks[node as usize] = clock;
@@ -417,13 +417,13 @@ impl<'a> Graph<'a> {
     }
 }
 
-pub struct Beginning<'a> {
-    graph: &'a Graph<'a>,
-    clock: &'a mut Clock,
+pub struct EventStart<'a> {
+    graph: &'a HappensBefore<'a>,
+    clock: &'a mut ChainClock,
     node: Node,
 }
 
-impl Beginning<'_> {
+impl EventStart<'_> {
     fn end(&self, event: u32) -> Option<Node> {
         self.graph.message(event).end.filter(|&end| end < self.node)
     }

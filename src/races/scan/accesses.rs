@@ -6,7 +6,7 @@
 use super::state::Scan;
 use crate::races::access::{Access, How};
 use crate::races::events::EventAccess;
-use crate::races::memory::Trail;
+use crate::races::memory::ShadowAccess;
 use crate::races::verdict::{Race, Verdict};
 use std::ops::Range;
 
@@ -39,48 +39,46 @@ impl Scan {
             let (from, to) = (range.start.saturating_sub(address), (range.end - address).min(8));
             let (mask, cell) = ((0xffu16 << from & 0xff >> (8 - to)) as u8, self.memory.cell(address));
             if mask != 0 {
-                self.against_threads(cell, address, mask, access);
-                self.for_events(cell, address, mask, access);
+                self.check_against_threads(cell, address, mask, access);
+                self.save_for_events(cell, address, mask, access);
             }
         }
     }
 
     #[inline]
-    fn against_threads(&mut self, cell: usize, address: u64, mask: u8, access: Access) {
-        let (mut trails, thread) =
-            (std::mem::take(&mut self.memory.cells[cell].trails), access.thread as usize);
-        let conflicts = |trail: &&Trail| {
-            trail.access.thread != access.thread
-                && trail.mask & mask != 0
-                && (trail.access.how != How::Read || access.how != How::Read)
+    fn check_against_threads(&mut self, cell: usize, address: u64, mask: u8, access: Access) {
+        let (mut recent, thread) =
+            (std::mem::take(&mut self.memory.cells[cell].recent), access.thread as usize);
+        let conflicts = |earlier: &&ShadowAccess| {
+            earlier.access.thread != access.thread
+                && earlier.mask & mask != 0
+                && (earlier.access.how != How::Read || access.how != How::Read)
         };
-        for trail in trails.iter().filter(conflicts) {
-            match self.locksets.common(trail.locks, self.threads[thread].locks) {
-                Some(lock) if trail.access.how == How::Read || access.how == How::Read => {
-                    self.flow_through(access.thread, lock, trail)
+        for earlier in recent.iter().filter(conflicts) {
+            match self.locksets.common(earlier.locks, self.threads[thread].locks) {
+                Some(lock) if earlier.access.how == How::Read || access.how == How::Read => {
+                    self.order_after_section(access.thread, lock, earlier)
                 }
                 _ => {}
             }
         }
         let state = &self.threads[thread];
-        let is_before = |trail: &Trail| {
-            trail.access.thread == access.thread || trail.time <= state.times.get(trail.access.thread)
+        let is_before = |earlier: &ShadowAccess| {
+            earlier.access.thread == access.thread || earlier.time <= state.times.get(earlier.access.thread)
         };
-        for trail in trails
-            .iter()
-            .filter(conflicts)
-            .filter(|trail| !is_before(trail) && self.locksets.common(trail.locks, state.locks).is_none())
-        {
+        for earlier in recent.iter().filter(conflicts).filter(|earlier| {
+            !is_before(earlier) && self.locksets.common(earlier.locks, state.locks).is_none()
+        }) {
             let races = &mut self.result.races;
             let index = *self
                 .known_races
-                .entry((trail.access.site, access.site, trail.access.event.and(access.event)))
+                .entry((earlier.access.site, access.site, earlier.access.event.and(access.event)))
                 .or_insert_with(|| {
                     let location =
-                        self.memory.location(address + u64::from((trail.mask & mask).trailing_zeros()));
+                        self.memory.location(address + u64::from((earlier.mask & mask).trailing_zeros()));
                     races.push(Race {
                         location,
-                        accesses: [trail.access, access],
+                        accesses: [earlier.access, access],
                         is_between_threads: true,
                         verdict: Verdict::Race,
                         count: 0,
@@ -90,29 +88,29 @@ impl Scan {
             races[index].count += 1;
         }
         // Whatever would race with one of these will race with the new one.
-        trails.retain(|trail| {
-            !(trail.mask & !mask == 0
-                && (access.how != How::Read || trail.access.how == How::Read)
-                && is_before(trail)
-                && self.locksets.is_within(state.locks, trail.locks))
+        recent.retain(|earlier| {
+            !(earlier.mask & !mask == 0
+                && (access.how != How::Read || earlier.access.how == How::Read)
+                && is_before(earlier)
+                && self.locksets.is_within(state.locks, earlier.locks))
         });
-        if trails.len() == MAX_SHADOW_ACCESSES {
-            trails.remove(trails.iter().position(|trail| trail.access.how == How::Read).unwrap_or(0));
+        if recent.len() == MAX_SHADOW_ACCESSES {
+            recent.remove(recent.iter().position(|earlier| earlier.access.how == How::Read).unwrap_or(0));
         }
-        trails.reserve_exact(1);
-        trails.push(Trail {
+        recent.reserve_exact(1);
+        recent.push(ShadowAccess {
             access,
             mask,
             time: state.times.get(access.thread),
             locks: state.locks,
             section: state.section,
         });
-        self.memory.cells[cell].trails = trails;
+        self.memory.cells[cell].recent = recent;
     }
 
     /// Keeps an event's first read and write of each byte.
     #[inline]
-    fn for_events(&mut self, cell: usize, address: u64, mask: u8, access: Access) {
+    fn save_for_events(&mut self, cell: usize, address: u64, mask: u8, access: Access) {
         let Some(event) =
             access.event.filter(|&event| self.collector.message(event).timing.looper().is_some())
         else {

@@ -11,21 +11,21 @@ pub use state::Scanned;
 
 use super::access::How;
 use super::memory::Origin;
-use super::merge::{self, Item};
-use super::progress::Progress;
+use super::merge::{self, TraceItem};
+use super::progress::ProgressCallback;
 use crate::format::trace::Trace;
 use crate::format::trace::note::{Note, Tag};
 use state::Scan;
 
-const DEEPEST_CONTEXT: usize = 1024;
+const MAX_CONTEXT_DEPTH: usize = 1024;
 
-pub fn scan(trace: &Trace, progress: Progress) -> (Scanned, Sites) {
+pub fn scan(trace: &Trace, progress: ProgressCallback) -> (Scanned, Sites) {
     let mut scan = Scan::new(trace.lanes.len());
     merge::for_each(trace, progress, |thread, item| match item {
-        Item::Event(event) => scan.on_event(thread, &event),
-        Item::Note(note) => scan.on_note(thread, &note),
+        TraceItem::Event(event) => scan.on_event(thread, &event),
+        TraceItem::Note(note) => scan.on_note(thread, &note),
     });
-    (Scanned { program: scan.collector.finish(), ..scan.result }, scan.sites)
+    (Scanned { log: scan.collector.finish(), ..scan.result }, scan.sites)
 }
 
 impl Scan {
@@ -36,7 +36,7 @@ impl Scan {
         match note.tag {
             Tag::Read => self.access(thread, note.pc, range, How::Read),
             Tag::Write => self.access(thread, note.pc, range, How::Write),
-            Tag::Push if state.contexts.len() < DEEPEST_CONTEXT => {
+            Tag::Push if state.contexts.len() < MAX_CONTEXT_DEPTH => {
                 let context = self.site(thread, note.pc);
                 self.threads[thread as usize].contexts.push(context);
             }
@@ -76,13 +76,13 @@ impl Scan {
             }
             Tag::Stack => {
                 (state.stack, state.deepest) = (range.clone(), range.end);
-                self.memory.hand_out(range, Origin::Stack { thread });
+                self.memory.allocate(range, Origin::Stack { thread });
             }
             Tag::Allocate => {
                 let origin =
                     Origin::Heap { start: note.address, size: note.a, site: self.site(thread, note.pc) };
                 self.objects.forget(range.clone());
-                self.memory.hand_out(range, origin);
+                self.memory.allocate(range, origin);
             }
             Tag::Free => {
                 _ = self

@@ -2,7 +2,7 @@
 //! acquire.
 
 use crate::races::operations::Node;
-use crate::races::threads::Times;
+use crate::races::threads::ThreadClock;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
@@ -11,20 +11,20 @@ use std::rc::Rc;
 
 /// What threads have released into an object.
 #[derive(Clone, Default)]
-pub struct Gift {
-    pub times: Times,
+pub struct SyncClock {
+    pub times: ThreadClock,
     /// The latest of each thread, or for a semaphore all that have not been taken.
     pub nodes: VecDeque<(u32, Node)>,
 }
 
 #[derive(Default)]
-pub struct Lock {
-    pub times: Times,
+pub struct LockClock {
+    pub times: ThreadClock,
     pub guards_condition: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Key {
+pub enum SyncKey {
     Object(u32),
     Enqueued(u32),
     Ended(u32),
@@ -34,15 +34,15 @@ pub enum Key {
 }
 
 #[derive(Default)]
-pub struct Objects {
-    pub gifts: FxHashMap<Key, Gift>,
-    pub atomics: BTreeMap<u64, Gift>,
-    pub locks: FxHashMap<u64, Lock>,
+pub struct SyncObjects {
+    pub clocks: FxHashMap<SyncKey, SyncClock>,
+    pub atomics: BTreeMap<u64, SyncClock>,
+    pub locks: FxHashMap<u64, LockClock>,
     /// The round that each barrier is filling.
-    pub rounds: FxHashMap<u32, Rc<RefCell<Gift>>>,
+    pub rounds: FxHashMap<u32, Rc<RefCell<SyncClock>>>,
 }
 
-impl Objects {
+impl SyncObjects {
     pub fn forget(&mut self, range: Range<u64>) {
         self.atomics.extract_if(range, |_, _| true).for_each(drop);
     }
@@ -50,17 +50,17 @@ impl Objects {
 
 /// A thread's own part.
 #[derive(Default)]
-pub struct Waits {
-    pub round: Rc<RefCell<Gift>>,
+pub struct ThreadSync {
+    pub round: Rc<RefCell<SyncClock>>,
     /// The lock that it released last, and whether its next release belongs to a condition wait.
     pub last_lock: Option<u64>,
     pub is_waiting: bool,
     /// What its relaxed loads have seen, and what its last releasing fence has let go.
-    pub unfenced: Gift,
-    pub fenced: Gift,
+    pub unfenced: SyncClock,
+    pub fenced: SyncClock,
 }
 
-impl Gift {
+impl SyncClock {
     pub fn add(&mut self, other: &Self) {
         self.times.join(&other.times);
         for &(thread, node) in &other.nodes {

@@ -1,20 +1,20 @@
 //! The state of the scan. The other files of this folder each add the methods for one kind of input.
 
-use super::objects::{Objects, Waits};
+use super::objects::{SyncObjects, ThreadSync};
 use super::sites::Sites;
 use crate::races::events::EventAccess;
-use crate::races::memory::{Location, Memory};
-use crate::races::messages::Collector;
-use crate::races::operations::{Node, Program};
-use crate::races::threads::{Hold, Locksets, Times};
+use crate::races::memory::{Location, ShadowMemory};
+use crate::races::messages::OperationCollector;
+use crate::races::operations::{Node, OperationLog};
+use crate::races::threads::{LocksetEntry, Locksets, ThreadClock};
 use crate::races::verdict::Race;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
 #[derive(Default)]
-pub struct Thread {
-    pub times: Times,
-    pub holds: Vec<Hold>,
+pub struct ThreadScan {
+    pub times: ThreadClock,
+    pub holds: Vec<LocksetEntry>,
     pub locks: u32,
     /// The section in which it has written, or 0.
     pub section: u32,
@@ -28,11 +28,11 @@ pub struct Thread {
     pub name: Vec<u8>,
     /// The current event's writes, by address.
     pub writes: FxHashMap<u64, usize>,
-    pub waits: Waits,
+    pub sync: ThreadSync,
 }
 
 pub struct Scanned {
-    pub program: Program,
+    pub log: OperationLog,
     pub locations: Vec<Location>,
     pub accesses: Vec<EventAccess>,
     pub races: Vec<Race>,
@@ -41,12 +41,12 @@ pub struct Scanned {
 }
 
 pub struct Scan {
-    pub threads: Vec<Thread>,
+    pub threads: Vec<ThreadScan>,
     pub sites: Sites,
-    pub memory: Memory,
+    pub memory: ShadowMemory,
     pub locksets: Locksets,
-    pub objects: Objects,
-    pub collector: Collector,
+    pub objects: SyncObjects,
+    pub collector: OperationCollector,
     /// Where each section that wrote has ended.
     pub sections: Vec<Option<Node>>,
     /// The index of each race between threads, by its sites and the later one's event.
@@ -57,24 +57,17 @@ pub struct Scan {
 impl Scan {
     /// `count` is the number of threads in the trace.
     pub fn new(count: usize) -> Self {
-        let (program, locations, accesses, races) = Default::default();
+        let (log, locations, accesses, races) = Default::default();
         let mut scan = Self {
-            threads: (0..count).map(|_| Thread::default()).collect(),
+            threads: (0..count).map(|_| ThreadScan::default()).collect(),
             sites: Sites::new(),
-            memory: Memory::default(),
+            memory: ShadowMemory::default(),
             locksets: Locksets::default(),
             objects: Default::default(),
-            collector: Collector::new(count),
+            collector: OperationCollector::new(count),
             sections: vec![None],
             known_races: FxHashMap::default(),
-            result: Scanned {
-                program,
-                locations,
-                accesses,
-                races,
-                creators: vec![None; count],
-                access_count: 0,
-            },
+            result: Scanned { log, locations, accesses, races, creators: vec![None; count], access_count: 0 },
         };
         scan.threads.iter_mut().take(1).for_each(|first| first.times.tick(0));
         scan

@@ -1,40 +1,40 @@
 //! What each kind of synchronization orders, for threads and for events.
 
-use super::objects::{Gift, Key};
+use super::objects::{SyncClock, SyncKey};
 use super::state::Scan;
 use crate::format::trace::note::{ACQUIRES, IS_INCIDENTAL, LOADS, Note, RELEASES, STORES, Tag};
 use crate::format::trace::{Class, Event, Op};
 use crate::races::access::How;
-use crate::races::memory::Trail;
-use crate::races::operations::What;
+use crate::races::memory::ShadowAccess;
+use crate::races::operations::OperationKind;
 use std::rc::Rc;
 
 /// Keeps the locks that go by their address apart from those that the trace numbers.
 const BY_ADDRESS: u64 = 1 << 63;
 
 impl Scan {
-    fn release(&mut self, thread: u32, orders_events: bool) -> Gift {
+    fn release(&mut self, thread: u32, orders_events: bool) -> SyncClock {
         let node = orders_events.then(|| self.collector.notify(thread)).flatten();
         let times = &mut self.threads[thread as usize].times;
-        let gift =
-            Gift { times: times.clone(), nodes: node.map(|node| (thread, node)).into_iter().collect() };
+        let clock =
+            SyncClock { times: times.clone(), nodes: node.map(|node| (thread, node)).into_iter().collect() };
         times.tick(thread);
-        gift
+        clock
     }
 
-    fn acquire(&mut self, thread: u32, gift: &Gift) {
-        self.threads[thread as usize].times.join(&gift.times);
-        gift.nodes.iter().for_each(|&(_, node)| self.collector.wait(thread, Some(node), None));
+    fn acquire(&mut self, thread: u32, clock: &SyncClock) {
+        self.threads[thread as usize].times.join(&clock.times);
+        clock.nodes.iter().for_each(|&(_, node)| self.collector.wait(thread, Some(node), None));
     }
 
     /// For threads only: the graph has rules of its own for these.
-    fn give(&mut self, thread: u32, key: Key) {
-        let gift = self.release(thread, false);
-        self.objects.gifts.entry(key).or_default().add(&gift);
+    fn release_into(&mut self, thread: u32, key: SyncKey) {
+        let clock = self.release(thread, false);
+        self.objects.clocks.entry(key).or_default().add(&clock);
     }
 
-    fn take(&mut self, thread: u32, key: Key) {
-        self.objects.gifts.get(&key).inspect(|gift| self.threads[thread as usize].times.join(&gift.times));
+    fn acquire_from(&mut self, thread: u32, key: SyncKey) {
+        self.objects.clocks.get(&key).inspect(|clock| self.threads[thread as usize].times.join(&clock.times));
     }
 
     fn lock(&mut self, thread: u32, lock: u64, is_shared: bool) {
@@ -61,20 +61,20 @@ impl Scan {
         lock.guards_condition |= guards_condition || held.is_none();
         lock.times.join(&state.times);
         state.times.tick(thread);
-        (state.locks, state.waits.last_lock) = (self.locksets.number(&state.holds), Some(number));
+        (state.locks, state.sync.last_lock) = (self.locksets.number(&state.holds), Some(number));
         if let section @ 1.. = std::mem::take(&mut state.section) {
             self.sections[section as usize] = self.collector.notify(thread);
         }
     }
 
     /// The thread shares data with an earlier section under the same lock.
-    pub(super) fn flow_through(&mut self, thread: u32, lock: u64, trail: &Trail) {
+    pub(super) fn order_after_section(&mut self, thread: u32, lock: u64, earlier: &ShadowAccess) {
         let times = &mut self.threads[thread as usize].times;
-        if times.get(trail.access.thread) < trail.time {
+        if times.get(earlier.access.thread) < earlier.time {
             self.objects.locks.get(&lock).inspect(|lock| times.join(&lock.times));
         }
-        if trail.access.how != How::Read {
-            self.collector.wait(thread, self.sections[trail.section as usize], Some(lock));
+        if earlier.access.how != How::Read {
+            self.collector.wait(thread, self.sections[earlier.section as usize], Some(lock));
         }
     }
 
@@ -98,12 +98,12 @@ impl Scan {
     }
 
     pub(super) fn on_event(&mut self, thread: u32, event: &Event) {
-        let (class, op, key) = (event.kind.class(), event.kind.op(), Key::Object(event.object));
+        let (class, op, key) = (event.kind.class(), event.kind.op(), SyncKey::Object(event.object));
         let (state, is_taking) =
             (&mut self.threads[thread as usize], matches!(op, Op::Acquire | Op::Try | Op::Timed));
         match (class, op) {
             (Class::Barrier, Op::Acquire) => {
-                let round = std::mem::take(&mut state.waits.round);
+                let round = std::mem::take(&mut state.sync.round);
                 if self.objects.rounds.get(&event.object).is_some_and(|open| Rc::ptr_eq(open, &round)) {
                     self.objects.rounds.remove(&event.object);
                 }
@@ -111,28 +111,28 @@ impl Scan {
             }
             _ if op == Op::Block || !event.succeeded() => {}
             (Class::Barrier, _) => {
-                let (gift, round) =
+                let (clock, round) =
                     (self.release(thread, true), self.objects.rounds.entry(event.object).or_default());
-                round.borrow_mut().add(&gift);
-                self.threads[thread as usize].waits.round = round.clone();
+                round.borrow_mut().add(&clock);
+                self.threads[thread as usize].sync.round = round.clone();
             }
             (Class::Thread, _) => self.on_thread(thread, event),
             _ if class.is_lock() && is_taking => self.lock(thread, event.object.into(), class == Class::Read),
             _ if class.is_lock() => {
-                let is_waiting = std::mem::take(&mut state.waits.is_waiting);
+                let is_waiting = std::mem::take(&mut state.sync.is_waiting);
                 self.unlock(thread, event.object.into(), is_waiting);
             }
-            (Class::Condition, Op::Begin) => state.waits.is_waiting = true,
+            (Class::Condition, Op::Begin) => state.sync.is_waiting = true,
             // Whichever event comes first runs the routine.
             (Class::Once, Op::Begin) => state.commutes += 1,
             _ if is_taking => {
-                let Some(gift) = self.objects.gifts.get_mut(&key) else { return };
+                let Some(clock) = self.objects.clocks.get_mut(&key) else { return };
                 let node = if class == Class::Semaphore {
-                    gift.nodes.pop_front()
+                    clock.nodes.pop_front()
                 } else {
-                    gift.nodes.back().copied()
+                    clock.nodes.back().copied()
                 };
-                state.times.join(&gift.times);
+                state.times.join(&clock.times);
                 self.collector.wait(
                     thread,
                     node.filter(|_| class != Class::Once).map(|(_, node)| node),
@@ -145,15 +145,16 @@ impl Scan {
                     .holds
                     .last()
                     .map(|(lock, _)| *lock)
-                    .or(state.waits.last_lock)
+                    .or(state.sync.last_lock)
                     .filter(|_| class == Class::Condition)
                 {
                     self.objects.locks.entry(lock).or_default().guards_condition = true;
                 }
-                let (given, gift) = (self.release(thread, true), self.objects.gifts.entry(key).or_default());
-                gift.times.join(&given.times);
-                gift.nodes.truncate(if class == Class::Semaphore { usize::MAX } else { 0 });
-                gift.nodes.extend(given.nodes);
+                let (released, clock) =
+                    (self.release(thread, true), self.objects.clocks.entry(key).or_default());
+                clock.times.join(&released.times);
+                clock.nodes.truncate(if class == Class::Semaphore { usize::MAX } else { 0 });
+                clock.nodes.extend(released.nodes);
             }
         }
     }
@@ -161,18 +162,18 @@ impl Scan {
     /// As in C11: a store starts a release sequence, an update carries it on, and fences stand in for orders.
     fn on_atomic(&mut self, thread: u32, address: u64, flags: u64) {
         let has = |flag: u64| flags & flag != 0;
-        let mut gift = self.objects.atomics.remove(&address).filter(|_| has(LOADS)).unwrap_or_default();
+        let mut clock = self.objects.atomics.remove(&address).filter(|_| has(LOADS)).unwrap_or_default();
         if has(ACQUIRES) {
-            self.acquire(thread, &gift);
+            self.acquire(thread, &clock);
         } else {
-            self.threads[thread as usize].waits.unfenced.add(&gift);
+            self.threads[thread as usize].sync.unfenced.add(&clock);
         }
         if has(STORES) && has(RELEASES) {
-            gift.add(&self.release(thread, !has(IS_INCIDENTAL)));
+            clock.add(&self.release(thread, !has(IS_INCIDENTAL)));
         } else if has(STORES) {
-            gift.add(&self.threads[thread as usize].waits.fenced);
+            clock.add(&self.threads[thread as usize].sync.fenced);
         }
-        self.objects.atomics.insert(address, gift);
+        self.objects.atomics.insert(address, clock);
     }
 
     pub(super) fn on_operation(&mut self, thread: u32, note: &Note) {
@@ -181,11 +182,11 @@ impl Scan {
             Tag::Atomic => self.on_atomic(thread, name, note.a),
             Tag::Fence => {
                 if note.a & ACQUIRES != 0 {
-                    let seen = std::mem::take(&mut self.threads[thread as usize].waits.unfenced);
+                    let seen = std::mem::take(&mut self.threads[thread as usize].sync.unfenced);
                     self.acquire(thread, &seen);
                 }
                 if note.a & RELEASES != 0 {
-                    self.threads[thread as usize].waits.fenced = self.release(thread, true);
+                    self.threads[thread as usize].sync.fenced = self.release(thread, true);
                 }
             }
             Tag::Lock => self.lock(thread, name | BY_ADDRESS, false),
@@ -193,49 +194,52 @@ impl Scan {
             Tag::Enqueue => {
                 let site = self.site(thread, note.pc);
                 let message = self.collector.enqueue(thread, note, site);
-                self.give(thread, Key::Enqueued(message));
+                self.release_into(thread, SyncKey::Enqueued(message));
             }
             Tag::Begin => {
                 let Some(event) = self.collector.begin(thread, name) else { return };
-                self.take(thread, Key::Enqueued(event));
-                self.objects.gifts.remove(&Key::Enqueued(event));
+                self.acquire_from(thread, SyncKey::Enqueued(event));
+                self.objects.clocks.remove(&SyncKey::Enqueued(event));
                 self.collector
                     .message(event)
                     .timing
                     .looper()
-                    .inspect(|&looper| self.take(thread, Key::Looper(looper)));
+                    .inspect(|&looper| self.acquire_from(thread, SyncKey::Looper(looper)));
             }
             Tag::End => {
                 let Some(event) = self.collector.end(thread, name) else { return };
-                self.give(thread, Key::Ended(event));
+                self.release_into(thread, SyncKey::Ended(event));
                 self.collector
                     .message(event)
                     .timing
                     .looper()
-                    .inspect(|&looper| self.give(thread, Key::Looper(looper)));
+                    .inspect(|&looper| self.release_into(thread, SyncKey::Looper(looper)));
             }
             Tag::EnqueueEnd => {
                 _ = self
                     .collector
-                    .on_message(thread, name, What::EnqueueEnd)
-                    .map(|message| self.take(thread, Key::Ended(message)))
+                    .on_message(thread, name, OperationKind::EnqueueEnd)
+                    .map(|message| self.acquire_from(thread, SyncKey::Ended(message)))
             }
-            Tag::Remove => _ = self.collector.on_message(thread, name, What::Remove),
+            Tag::Remove => _ = self.collector.on_message(thread, name, OperationKind::Remove),
             Tag::Register => {
                 self.collector.register(thread, name);
-                self.objects.gifts.remove(&Key::Invoked(name));
-                self.give(thread, Key::Registered(name));
+                self.objects.clocks.remove(&SyncKey::Invoked(name));
+                self.release_into(thread, SyncKey::Registered(name));
             }
             Tag::Invoke => {
                 self.collector.invoke(thread, name, note.a != 0);
-                self.take(thread, Key::Registered(name));
-                self.give(thread, if note.a != 0 { Key::Registered(name) } else { Key::Invoked(name) });
+                self.acquire_from(thread, SyncKey::Registered(name));
+                self.release_into(
+                    thread,
+                    if note.a != 0 { SyncKey::Registered(name) } else { SyncKey::Invoked(name) },
+                );
             }
             Tag::Unregister => {
                 self.collector.unregister(thread, name);
-                [Key::Registered(name), Key::Invoked(name)]
+                [SyncKey::Registered(name), SyncKey::Invoked(name)]
                     .into_iter()
-                    .for_each(|key| self.take(thread, key));
+                    .for_each(|key| self.acquire_from(thread, key));
             }
             _ => {}
         }
