@@ -1,5 +1,7 @@
-//! A vector clock with a place for each chain. Clocks share the pieces in which they agree, which is what
-//! lets every node of the graph have one.
+//! A vector clock with an entry for each chain of the happens-before graph.
+//!
+//! Clocks share the chunks in which they agree, and copy a chunk only to change it. That keeps them small
+//! enough for every node to have one.
 
 use std::rc::Rc;
 
@@ -14,7 +16,7 @@ fn covers(a: &Chunk, b: &Chunk) -> bool {
 }
 
 impl ChainClock {
-    /// How many of the chain's nodes it has.
+    /// How many of the chain's nodes happen before the clock's owner.
     #[inline]
     pub fn get(&self, chain: u32) -> u32 {
         self.0
@@ -58,7 +60,7 @@ impl ChainClock {
         }
     }
 
-    /// The chains of which it has more than `other`.
+    /// The chains for which this clock has a higher entry than `other`.
     pub fn ahead_of(&self, other: &Self) -> Vec<u32> {
         let mut chains = Vec::new();
         for (index, own) in self.0.iter().enumerate().filter_map(|(index, own)| Some((index, own.as_ref()?)))

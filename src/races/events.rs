@@ -16,10 +16,11 @@ pub struct EventAccess {
     /// A bit for each byte.
     pub mask: u8,
     pub commutes: bool,
-    /// What the event left there.
+    /// The value that the location had when the event ended.
     pub value: Option<u64>,
 }
 
+/// Two accesses to one byte by unordered events, of which at least one writes.
 struct Conflict {
     /// Indices of accesses, which are in trace order.
     first: u32,

@@ -1,4 +1,7 @@
-//! What is known of each eight bytes of the program's memory. Memory that is handed out again starts afresh.
+//! Shadow memory: the recent accesses to each eight bytes of the program's memory, and where that memory came
+//! from.
+//!
+//! Memory that is allocated again starts with no accesses, so its earlier use causes no false race.
 
 use super::access::Access;
 use rustc_hash::FxHashMap;
@@ -43,7 +46,7 @@ pub struct ShadowAccess {
     pub mask: u8,
     pub time: u32,
     pub locks: u32,
-    /// For a write under a lock, what stands for the end of its section.
+    /// For a write under a lock, the index of its critical section.
     pub section: u32,
 }
 
@@ -52,7 +55,7 @@ pub struct ShadowCell {
     pub recent: Vec<ShadowAccess>,
     /// Its index among the locations that events have used.
     pub location: Option<u32>,
-    /// The last event that used it, and the bytes that this has read and written.
+    /// The last event that used it, with the masks of the bytes that this event has read and written.
     pub in_event: Option<(u32, [u8; 2])>,
 }
 
@@ -62,7 +65,8 @@ pub struct ShadowMemory {
     pages: FxHashMap<u64, Box<[u32; CELLS_PER_PAGE as usize]>>,
     pub cells: Vec<ShadowCell>,
     unused: Vec<u32>,
-    /// By their start, with their end. A freed one stays until its memory is used again.
+    /// The end and origin of each allocation, by its start. A freed block stays until its memory is allocated
+    /// again.
     blocks: BTreeMap<u64, (u64, Origin)>,
     names: FxHashMap<Vec<u8>, u64>,
 }
@@ -136,6 +140,7 @@ impl ShadowMemory {
         }
     }
 
+    /// The made-up address of a location that the program has named through dimmunix.h.
     pub fn logical(&mut self, name: Vec<u8>) -> u64 {
         let next = LOGICAL + 8 * self.names.len() as u64;
         *self.names.entry(name).or_insert_with_key(|name| {

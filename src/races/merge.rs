@@ -16,15 +16,16 @@ struct ThreadCursor<'a> {
     notes: Notes<'a>,
     event: Option<Event>,
     note: Option<(Note, u64)>,
-    /// The event that creates it, until that has come.
+    /// The event that creates the thread, until that has been visited.
     creation: Option<Moment>,
     done: u64,
     /// Threads that wait for a clock of this one.
     waiters: BinaryHeap<Reverse<(u64, u32)>>,
 }
 
-/// A thread goes on until it needs another's event, or comes to a note with a place. When none can go on, the
-/// note with the lowest place is next.
+/// Calls `visit` with each item and its thread. A thread goes on until it needs another thread's event, or
+/// comes to a note that has a place in the global order of notes. When no thread can go on, the note with the
+/// lowest place is next.
 pub fn for_each(trace: &Trace, progress: ProgressCallback, mut visit: impl FnMut(u32, TraceItem)) {
     let lane = |(thread, lane): (usize, _)| {
         let lane: &crate::format::trace::Lane = lane;

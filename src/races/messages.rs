@@ -1,4 +1,5 @@
-//! Collects the operations that order events, from what the program said of its loops.
+//! Builds the log of operations that order events, from the notes that the program made about its event
+//! loops.
 
 use super::operations::{Message, MessageKind, Node, Operation, OperationKind, OperationLog, Timing};
 use crate::format::trace::note::{Note, message};
@@ -10,7 +11,7 @@ struct ThreadEvents {
     /// For each begin that has not ended: its name, whether it was an event, and the rest of the event around it.
     open: Vec<(u64, bool, Option<u32>)>,
     batch: u32,
-    /// The ends of its events that its other code has not been put after.
+    /// The ends of this thread's events that its code outside events is not ordered after yet.
     unseen_ends: Vec<Node>,
     /// The locks that it has taken since its last event ended.
     locks_between: Option<FxHashSet<u64>>,
@@ -30,7 +31,8 @@ pub struct OperationCollector {
     callback_count: u32,
     /// Waits that went through a lock.
     through_locks: Vec<(Node, u64)>,
-    /// Locks that a loop takes between its events. They guard its queue, whose order the rules know better.
+    /// The locks that a loop takes between its events. They guard its queue, so they add no order: the rules
+    /// for messages give that.
     queue_locks: FxHashSet<u64>,
 }
 
@@ -73,12 +75,13 @@ impl OperationCollector {
         self.threads[other as usize].exit.map(|exit| self.push(thread, OperationKind::Join { exit }));
     }
 
-    /// Nothing before the first message can order two.
+    /// Returns `None` before the first message, since nothing that early can order two events.
     pub fn notify(&mut self, thread: u32) -> Option<Node> {
         (!self.log.messages.is_empty()).then(|| self.push(thread, OperationKind::Notify))
     }
 
-    /// Two events of one thread that use the same lock or atomic do so in an order that is chance.
+    /// Orders the thread after `notify`, unless that is its own. The order in which two events of one thread
+    /// use a lock or an atomic is chance.
     pub fn wait(&mut self, thread: u32, notify: Option<Node>, lock: Option<u64>) {
         let is_from_other_thread = |&notify: &Node| self.log.operations[notify as usize].thread != thread;
         if let Some(notify) = notify
@@ -157,7 +160,9 @@ impl OperationCollector {
         Some(end)
     }
 
-    /// What was never enqueued is no event. One inside another splits that, and is ordered between its parts.
+    /// Starts the event for the message `name`, and returns it. A name that was never enqueued starts no
+    /// event. An event that starts inside another splits the outer one in two, and is ordered between the two
+    /// parts.
     pub fn begin(&mut self, thread: u32, name: u64) -> Option<u32> {
         let event = self.messages.get(&name).copied().filter(|&event| self.message(event).begin.is_none());
         let rest = event.and(self.event(thread)).map(|outer| {

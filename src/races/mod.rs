@@ -1,7 +1,9 @@
-//! Finds races in a trace: between threads, and between the events of one loop.
+//! Finds races in a trace: between threads, and between the events of one event loop.
 //!
 //! `scan` goes through the trace once. It checks threads against each other as it goes, and collects the
-//! operations that order events. `graph` then works out that order, and `events` finds the races in it.
+//! operations that order events. `graph` then computes happens-before from those, and `events` finds the
+//! accesses that it leaves unordered. The analysis reads nothing but the trace: what needs debug information
+//! is asked of a [`Judge`].
 
 mod access;
 mod clock;
@@ -43,7 +45,8 @@ pub struct Findings {
     pub totals: Totals,
 }
 
-/// Each thread's clock has a place for every other.
+/// The limit on threads in a trace. Each thread's clock has an entry for every other, so memory grows with
+/// the square.
 pub const MOST_THREADS: usize = 20_000;
 
 pub fn has_accesses(trace: &Trace) -> bool {

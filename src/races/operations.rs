@@ -28,7 +28,7 @@ pub enum OperationKind {
         is_synchronous: bool,
     },
     Unregister(u32),
-    /// It has turned out to order nothing.
+    /// An operation that turned out to order nothing. It stays so that the indices do not change.
     Nothing,
 }
 
@@ -54,7 +54,7 @@ pub enum MessageKind {
     Task,
 }
 
-/// All that decides which messages it follows.
+/// The properties of a message that decide its place in its loop's queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Timing {
     pub dispatcher: u64,
@@ -118,7 +118,8 @@ impl Timing {
             && (self.is_barrier || !earlier.is_barrier)
     }
 
-    /// The same for GLib, where the loop must also not have looked at its sources in between.
+    /// Like [`Self::overtakes`], for GLib's priorities. The caller checks that the loop has not polled its
+    /// sources between the two enqueues.
     pub fn outranks(&self, earlier: &Self) -> bool {
         (self.kind, self.value, self.dispatcher) == (MessageKind::Delayed, 0, earlier.dispatcher)
             && self.priority < earlier.priority

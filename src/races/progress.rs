@@ -1,4 +1,4 @@
 //! How the long stages of the analysis show their progress.
 
-/// Is told a stage and how much of it is done, of how much.
+/// Receives the name of a stage, how many of its steps are done, and how many it has.
 pub type ProgressCallback<'a> = &'a dyn Fn(&'static str, usize, usize);

@@ -1,11 +1,12 @@
-//! Happens-before between threads, and locksets.
+//! Vector clocks and locksets, for races between threads.
 //!
-//! Taking a lock after another thread is chance, and orders nothing by itself. It does when the two sections
-//! share data that one reads and the other writes, or when the lock guards a condition. That is how queues,
-//! reference counts and hand-offs work.
+//! The order in which two threads take a lock is chance, so by itself it gives no happens-before edge. It
+//! gives one if the two critical sections share data that one writes and the other reads, or if the lock
+//! guards a condition variable. That is how queues, reference counts and hand-offs work.
 
 use rustc_hash::FxHashMap;
 
+/// A vector clock with an entry for each thread.
 #[derive(Clone, Default)]
 pub struct ThreadClock(Vec<u32>);
 
@@ -29,7 +30,7 @@ impl ThreadClock {
 /// A lock, and whether it is held for reading.
 pub type LocksetEntry = (u64, bool);
 
-/// Numbers for the sets of locks that threads hold. The empty one has 0.
+/// Interns the sets of locks that threads hold. The empty set has the number 0.
 pub struct Locksets {
     sets: Vec<Vec<LocksetEntry>>,
     numbers: FxHashMap<Vec<LocksetEntry>, u32>,
@@ -54,7 +55,7 @@ impl Locksets {
         })
     }
 
-    /// A lock that keeps the holders of two sets apart.
+    /// A lock that is in both sets and excludes one holder from the other.
     #[inline]
     pub fn common(&self, a: u32, b: u32) -> Option<u64> {
         let (a, b) = (&self.sets[a as usize], &self.sets[b as usize]);
@@ -64,6 +65,7 @@ impl Locksets {
             .map(|(lock, _)| *lock)
     }
 
+    /// Whether set `a` is a subset of set `b`.
     #[inline]
     pub fn is_within(&self, a: u32, b: u32) -> bool {
         a == b || self.sets[a as usize].iter().all(|hold| self.sets[b as usize].contains(hold))

@@ -3,7 +3,7 @@
 use super::access::Access;
 use super::memory::Location;
 
-/// The first two are reported.
+/// `Race` and `Synchronization` are reported. Each of the others names the filter that hides the race.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Verdict {
     Race,
@@ -26,11 +26,11 @@ pub struct Race {
     pub count: u64,
 }
 
-/// What only the source can tell.
+/// Answers the questions about sites that need debug information.
 pub trait Judge {
-    /// `Commutative` or `InsideLibraries`, if a race of these sites is.
+    /// Returns `Commutative` or `InsideLibraries` if that filter hides every race between these sites.
     fn excuse(&self, sites: [u32; 2]) -> Option<Verdict>;
     fn is_same_line(&self, sites: [u32; 2]) -> bool;
-    /// Whether it is the user's own line that makes the access.
+    /// Whether the access is made by a line of the user's own source.
     fn is_users(&self, site: u32) -> bool;
 }

@@ -94,7 +94,7 @@ impl<'a> HappensBefore<'a> {
         })
     }
 
-    /// A direct edge between two events of a looper is known in advance, and saves going back.
+    /// Applies LooperAtomic to the direct edges before evaluation starts, which saves most of the going back.
     fn add_atomic_edges_early(&mut self) {
         for node in 0..self.clocks.len() as Node {
             let Some((event, begin)) = self.looper_event(node).and_then(|event| Some((event, event.begin?)))
@@ -154,7 +154,8 @@ impl<'a> HappensBefore<'a> {
         clock
     }
 
-    /// Returns the node to go back to, if any.
+    /// Computes a node's clock. Returns the earlier node from which evaluation must resume, if that has
+    /// gained an edge.
     fn evaluate(&mut self, node: Node) -> Option<Node> {
         let what = self.log.operations[node as usize].what;
         if what == OperationKind::Nothing {
@@ -188,8 +189,8 @@ impl<'a> HappensBefore<'a> {
         (!ends.is_empty()).then_some(begin)
     }
 
-    /// LooperAtomic: the ends of the looper's events that `clock` has entered and `floor` has not. On each chain the
-    /// latest is enough.
+    /// The edges that LooperAtomic requires: the ends of the looper's events whose begin is in `clock` and
+    /// not in `floor`. The latest on each chain is enough.
     fn entered(&self, clock: &ChainClock, floor: &ChainClock, event: &Message) -> Vec<Node> {
         let latest = |chain: u32| {
             between(&self.chains[chain as usize].begins, floor.get(chain), clock.get(chain))
@@ -333,7 +334,7 @@ impl<'a> HappensBefore<'a> {
         if message.timing.looper().is_none() {
             return;
         }
-        // The end of one of the looper's events has entered no other without having passed it.
+        // If an event of this looper begins before such an end, it also ends before it, and needs no new edge.
         let is_closed = |&&source: &&Node| {
             self.looper_event(source).is_some_and(|other| self.atomic_edge(other, message) == Some(source))
         };
@@ -399,7 +400,8 @@ impl<'a> HappensBefore<'a> {
         }
     }
 
-    /// Goes through the graph again. At each event, `visit` can ask what comes before it, and put more there.
+    /// Computes all clocks again. At the begin of each event, `visit` can ask which events come before it,
+    /// and add more.
     pub fn extend(&mut self, progress: ProgressCallback, mut visit: impl FnMut(u32, &mut EventStart)) {
         for node in (0..self.clocks.len() as Node)
             .filter(|&node| self.log.operations[node as usize].what != OperationKind::Nothing)

@@ -9,11 +9,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::rc::Rc;
 
-/// What threads have released into an object.
+/// All that happens before the releases into one object.
 #[derive(Clone, Default)]
 pub struct SyncClock {
     pub times: ThreadClock,
-    /// The latest of each thread, or for a semaphore all that have not been taken.
+    /// For the order of events: each thread's latest release, or for a semaphore every post that has not been
+    /// consumed.
     pub nodes: VecDeque<(u32, Node)>,
 }
 
@@ -48,15 +49,16 @@ impl SyncObjects {
     }
 }
 
-/// A thread's own part.
+/// A thread's synchronization that is still in progress.
 #[derive(Default)]
 pub struct ThreadSync {
     pub round: Rc<RefCell<SyncClock>>,
     /// The lock that it released last, and whether its next release belongs to a condition wait.
     pub last_lock: Option<u64>,
     pub is_waiting: bool,
-    /// What its relaxed loads have seen, and what its last releasing fence has let go.
+    /// What its relaxed loads have seen, for its next acquiring fence.
     pub unfenced: SyncClock,
+    /// What its last releasing fence has released, for its relaxed stores.
     pub fenced: SyncClock,
 }
 

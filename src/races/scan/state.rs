@@ -16,7 +16,7 @@ pub struct ThreadScan {
     pub times: ThreadClock,
     pub holds: Vec<LocksetEntry>,
     pub locks: u32,
-    /// The section in which it has written, or 0.
+    /// The index of its current critical section if it has written there, or else 0.
     pub section: u32,
     pub contexts: Vec<u32>,
     /// For each event that it is in: how many contexts lie outside it, and the stack pointer.
@@ -24,6 +24,7 @@ pub struct ThreadScan {
     pub stack: Range<u64>,
     /// The lowest address of its stack that has been used since that part was last cleared.
     pub deepest: u64,
+    /// How many scopes it is in whose accesses are declared to commute.
     pub commutes: u32,
     pub name: Vec<u8>,
     /// The current event's writes, by address.
@@ -47,7 +48,7 @@ pub struct Scan {
     pub locksets: Locksets,
     pub objects: SyncObjects,
     pub collector: OperationCollector,
-    /// Where each section that wrote has ended.
+    /// The operation that ended each critical section that wrote.
     pub sections: Vec<Option<Node>>,
     /// The index of each race between threads, by its sites and the later one's event.
     pub known_races: FxHashMap<(u32, u32, Option<u32>), usize>,

@@ -27,7 +27,7 @@ impl Scan {
         clock.nodes.iter().for_each(|&(_, node)| self.collector.wait(thread, Some(node), None));
     }
 
-    /// For threads only: the graph has rules of its own for these.
+    /// Orders threads only. The graph has its own rules for messages and callbacks.
     fn release_into(&mut self, thread: u32, key: SyncKey) {
         let clock = self.release(thread, false);
         self.objects.clocks.entry(key).or_default().add(&clock);
@@ -67,7 +67,7 @@ impl Scan {
         }
     }
 
-    /// The thread shares data with an earlier section under the same lock.
+    /// Orders the thread after an earlier critical section of `lock`, because the two share data.
     pub(super) fn order_after_section(&mut self, thread: u32, lock: u64, earlier: &ShadowAccess) {
         let times = &mut self.threads[thread as usize].times;
         if times.get(earlier.access.thread) < earlier.time {
