@@ -8,23 +8,23 @@ use object::{Architecture, Object, ObjectSection, ObjectSymbol, ObjectSymbolTabl
 use std::collections::HashMap;
 use std::ops::Range;
 
-pub struct Call {
+pub struct CallInstruction {
     /// The address after the instruction.
     pub end: u64,
     /// The function, or the slot that holds its address. `None` for other indirect calls.
     pub target: Option<u64>,
 }
 
-pub struct Code<'a> {
+pub struct MachineCode<'a> {
     file: ElfFile64<'a>,
     /// The names of imported functions, by the address of their slot or stub.
     pub imports: HashMap<u64, String>,
 }
 
-fn x86_call(bytes: &[u8], at: u64) -> Option<Call> {
+fn x86_call(bytes: &[u8], at: u64) -> Option<CallInstruction> {
     let relative = |start: usize| {
         let end = at + start as u64 + 4;
-        Some(Call {
+        Some(CallInstruction {
             end,
             target: Some(
                 end.wrapping_add_signed(i32::from_le_bytes(*bytes.get(start..)?.first_chunk()?).into()),
@@ -34,26 +34,28 @@ fn x86_call(bytes: &[u8], at: u64) -> Option<Call> {
     match *bytes {
         [0xe8 | 0xe9, ..] => relative(1),
         [0xff, 0x15 | 0x25, ..] | [0x0f, 0x80..=0x8f, ..] => relative(2),
-        [0xeb, distance, ..] => {
-            Some(Call { end: at + 2, target: Some((at + 2).wrapping_add_signed((distance as i8).into())) })
-        }
+        [0xeb, distance, ..] => Some(CallInstruction {
+            end: at + 2,
+            target: Some((at + 2).wrapping_add_signed((distance as i8).into())),
+        }),
         [0xff, operand, index, ..] if matches!(operand >> 3 & 7, 2 | 4) => {
             let has_index = operand >> 6 != 3 && operand & 7 == 4;
             let displacement =
                 [if has_index && index & 7 == 5 { 4 } else { 0 }, 1, 4, 0][usize::from(operand >> 6)];
-            Some(Call { end: at + 2 + u64::from(has_index) + displacement, target: None })
+            Some(CallInstruction { end: at + 2 + u64::from(has_index) + displacement, target: None })
         }
         _ => None,
     }
 }
 
-fn arm_call(bytes: &[u8], at: u64) -> Option<Call> {
+fn arm_call(bytes: &[u8], at: u64) -> Option<CallInstruction> {
     let word = u32::from_le_bytes(*bytes.first_chunk().filter(|_| at.is_multiple_of(4))?);
     match word {
-        _ if word & 0x7c00_0000 == 0x1400_0000 => {
-            Some(Call { end: at + 4, target: Some(at.wrapping_add_signed(((word << 6) as i32 >> 4).into())) })
-        }
-        _ => (word & 0xffdf_fc1f == 0xd61f_0000).then_some(Call { end: at + 4, target: None }),
+        _ if word & 0x7c00_0000 == 0x1400_0000 => Some(CallInstruction {
+            end: at + 4,
+            target: Some(at.wrapping_add_signed(((word << 6) as i32 >> 4).into())),
+        }),
+        _ => (word & 0xffdf_fc1f == 0xd61f_0000).then_some(CallInstruction { end: at + 4, target: None }),
     }
 }
 
@@ -67,7 +69,7 @@ fn arm_slot(bytes: &[u8], at: u64) -> Option<u64> {
     })
 }
 
-impl<'a> Code<'a> {
+impl<'a> MachineCode<'a> {
     pub fn new(bytes: &'a [u8]) -> Option<Self> {
         let file = ElfFile64::parse(bytes).ok()?;
         let name = |target| match target {
@@ -100,7 +102,7 @@ impl<'a> Code<'a> {
         Some(Self { file, imports })
     }
 
-    pub fn calls(&self, range: &Range<u64>) -> Vec<Call> {
+    pub fn calls(&self, range: &Range<u64>) -> Vec<CallInstruction> {
         let bytes = self
             .file
             .sections()

@@ -1,4 +1,4 @@
-//! How exact the future locksets of a file are, and their words for people.
+//! Judges how exact the future locksets of a file are, and describes them for the user.
 
 use crate::format::effects::{Base, Effects, Lock, writer};
 use crate::format::text::printable;
@@ -16,7 +16,7 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// The weightiest one. `None` if the sets are exact.
+    /// The most important reason that applies, or `None` if the sets are exact.
     pub fn of(effects: &Effects, futures: &Futures) -> Option<Self> {
         let of_lock = |lock: &Lock| match (lock.base, lock.class) {
             (Base::Unknown, None) => Some(Self::UnknownPointer),

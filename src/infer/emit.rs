@@ -1,10 +1,11 @@
-//! Puts an inferred file together.
+//! Writes the inferred effects file: the declarations, and an effect for each function that locks or leads to
+//! a lock.
 
 use super::ir::{Block, GlobalId, Operation, Value};
 use super::naming::Naming;
 use super::paths::Anchor;
-use super::shape::{self, END, Graph, START, line};
-use super::sites::{Binary, Located};
+use super::shape::{self, END, FlowGraph, START, line};
+use super::sites::{BinaryFile, Located};
 use super::steps::{Body, Callee, Need, Primitive, Step, Steps};
 use crate::format::effects::Effects;
 use crate::format::effects::writer::{self, Effect};
@@ -21,7 +22,7 @@ struct Emitter<'a> {
 }
 
 /// The functions that are in the binary, and those that they call.
-fn built(binary: &Binary, steps: &Steps) -> BTreeSet<GlobalId> {
+fn reachable_functions(binary: &BinaryFile, steps: &Steps) -> BTreeSet<GlobalId> {
     let mut work: Vec<_> = steps
         .bodies
         .keys()
@@ -42,7 +43,7 @@ fn built(binary: &Binary, steps: &Steps) -> BTreeSet<GlobalId> {
 }
 
 pub fn file(
-    binary: &Binary,
+    binary: &BinaryFile,
     steps: &Steps,
     located: &Located,
     (annotations, annotated): (&Effects, &str),
@@ -50,19 +51,23 @@ pub fn file(
     let naming = Naming::new(steps, binary, annotations);
     let mut emitter =
         Emitter { steps, located, naming, functions: BTreeMap::new(), variables: BTreeMap::new() };
-    let (built, globals) = (built(binary, steps), &steps.program.globals);
-    for &id in steps.needs.keys().filter(|id| built.contains(id) || !steps.bodies.contains_key(id)) {
-        let name = if built.contains(&id) {
+    let (reachable_functions, globals) = (reachable_functions(binary, steps), &steps.program.globals);
+    for &id in
+        steps.needs.keys().filter(|id| reachable_functions.contains(id) || !steps.bodies.contains_key(id))
+    {
+        let name = if reachable_functions.contains(&id) {
             emitter.naming.names.claim(&globals[id].name)
         } else {
             globals[id].name.clone()
         };
-        for part in located.parts(binary, steps.program, id).iter().filter(|_| built.contains(&id)) {
+        for part in
+            located.parts(binary, steps.program, id).iter().filter(|_| reachable_functions.contains(&id))
+        {
             emitter.naming.symbol_lines += &writer::symbol(&name, part);
         }
         emitter.functions.insert(id, writer::name(&name));
     }
-    let mut order = Vec::from_iter(built);
+    let mut order = Vec::from_iter(reachable_functions);
     order.sort_by_key(|id| (&steps.bodies[id].paths.function.file, steps.bodies[id].paths.function.line));
     let blocks: String =
         order.into_iter().map(|id| emitter.function(id, binary.parts(&globals[id]).is_empty())).collect();
@@ -117,8 +122,8 @@ impl Emitter<'_> {
         let opening =
             shape::sequence(&locals.map(|(_, name)| line(format!("let {name}"))).collect::<Vec<_>>());
 
-        let (mut graph, function) = (Graph::default(), body.paths.function);
-        graph.connect(START, entrance(0), opening);
+        let (mut graph, function) = (FlowGraph::default(), body.paths.function);
+        graph.connect(START, entry_node(0), opening);
         for (number, block) in function.blocks.iter().enumerate() {
             self.block(id, body, number, block, &mut graph);
         }
@@ -127,7 +132,7 @@ impl Emitter<'_> {
         writer::block(&head, &format!("{}:{}", function.file, function.line), &graph.into_effect())
     }
 
-    fn block(&mut self, id: GlobalId, body: &Body, number: usize, block: &Block, graph: &mut Graph) {
+    fn block(&mut self, id: GlobalId, body: &Body, number: usize, block: &Block, graph: &mut FlowGraph) {
         // A lock whose result is tested at once is held only on the branch for success.
         let last = body.steps.range(block.instructions.clone()).next_back();
         let tested = last
@@ -148,11 +153,11 @@ impl Emitter<'_> {
                 );
             }
         }
-        let exit = entrance(number) + 1;
-        graph.connect(entrance(number), exit, shape::sequence(&effects));
+        let exit = entry_node(number) + 1;
+        graph.connect(entry_node(number), exit, shape::sequence(&effects));
         for (position, &successor) in block.successors.iter().enumerate() {
             let skipped = usize::from(tested.is_some_and(|(_, success)| success != position));
-            graph.connect(exit, entrance(successor), shape::sequence(&on_success[skipped..]));
+            graph.connect(exit, entry_node(successor), shape::sequence(&on_success[skipped..]));
         }
         if block.returns {
             graph.connect(exit, END, Effect::empty());
@@ -208,6 +213,6 @@ impl Emitter<'_> {
 }
 
 /// The node at which a block starts. The next one is where it ends.
-fn entrance(block: usize) -> usize {
+fn entry_node(block: usize) -> usize {
     END + 1 + 2 * block
 }

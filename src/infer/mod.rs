@@ -17,6 +17,7 @@ mod shape;
 mod sites;
 pub mod sources;
 mod steps;
+mod union_find;
 
 use crate::format::effects::Effects;
 use anyhow::Result;
@@ -32,7 +33,7 @@ pub struct Inferred {
 
 /// `annotations` is an effects file for functions that have no source, with its text.
 pub fn infer(binary: &Path, units: &[sources::Unit], annotations: (&Effects, &str)) -> Result<Inferred> {
-    let binary = sites::Binary::open(binary)?;
+    let binary = sites::BinaryFile::open(binary)?;
     let mut program = ir::Program::default();
     sources::compile(units, |unit, text| program.add_unit(&unit.file, text))?;
     binary.check_sources(&program)?;

@@ -4,11 +4,12 @@
 //! if they are equal, or if one is a global that the other's class lists.
 
 use super::ir::{GlobalId, Operation, Value};
-use super::names::{Names, Sets};
+use super::names::UniqueNames;
 use super::paths::{Anchor, Path};
 use super::points_to::Target;
-use super::sites::Binary;
+use super::sites::BinaryFile;
 use super::steps::{Need, Steps};
+use super::union_find::UnionFind;
 use crate::format::effects::{Effects, writer};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,10 +21,10 @@ struct Class {
 
 pub struct Naming<'a> {
     steps: &'a Steps<'a>,
-    binary: &'a Binary,
+    binary: &'a BinaryFile,
     annotations: &'a Effects,
-    pub names: Names,
-    sets: Sets<Target>,
+    pub names: UniqueNames,
+    sets: UnionFind<Target>,
     classes: BTreeMap<Target, Class>,
     symbols: BTreeMap<(u64, u64), String>,
     aliases: BTreeMap<(GlobalId, i64), String>,
@@ -33,9 +34,9 @@ pub struct Naming<'a> {
 }
 
 impl<'a> Naming<'a> {
-    pub fn new(steps: &'a Steps<'a>, binary: &'a Binary, annotations: &'a Effects) -> Self {
+    pub fn new(steps: &'a Steps<'a>, binary: &'a BinaryFile, annotations: &'a Effects) -> Self {
         let (classes, symbols, aliases, declarations, symbol_lines) = Default::default();
-        let (names, sets) = (Names::beside(annotations), Sets::new());
+        let (names, sets) = (UniqueNames::beside(annotations), UnionFind::new());
         let mut naming = Self {
             steps,
             binary,
@@ -80,7 +81,7 @@ impl<'a> Naming<'a> {
         }
     }
 
-    /// As the file can name it. A global must be one that can be found.
+    /// The path of a pointer, as the file can name it. A global counts only if it can be found at run time.
     pub fn path(&self, id: GlobalId, value: Value) -> Path {
         let path = self.steps.bodies[&id].paths.of(value);
         let is_found = |global: GlobalId| match &self.binary.variables(&self.steps.program.globals[global])[..]

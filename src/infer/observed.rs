@@ -1,7 +1,8 @@
 //! Turns the observations of runs into `site` blocks, and adds them to an effects file.
 
-use super::names::{Names, Sets};
+use super::names::UniqueNames;
 use super::shape;
+use super::union_find::UnionFind;
 use crate::format::effects::{Action, Base, Effects, Lock, Problem, writer};
 use crate::format::observation::{Observation, Taking};
 use crate::format::signature::Frame;
@@ -13,28 +14,28 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::PathBuf;
 
-const OPENING: &str =
+const START_MARKER: &str =
     "# Learned from runs: this covers only the paths that ran. `dimmunix effects learn` rewrites it.";
-const CLOSING: &str = "# End of the learned part.";
+const END_MARKER: &str = "# End of the learned part.";
 
 /// A module's identity, and an offset.
-type Place = (String, u64);
+type ModuleOffset = (String, u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Name {
     /// A class that the file has already.
     Class(String),
     /// Heap or stack locks, by the call path that first took them.
-    FirstTakenAt(Vec<Place>),
-    Global(Place),
+    FirstTakenAt(Vec<ModuleOffset>),
+    Global(ModuleOffset),
     /// Every lock of the global that starts here.
-    Array(Place),
+    Array(ModuleOffset),
     Any,
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Acquisition {
-    path: Vec<Place>,
+    path: Vec<ModuleOffset>,
     lock: Name,
     mode: Mode,
     is_wait: bool,
@@ -55,7 +56,8 @@ impl Learned {
         let find = |marker: &str| {
             lines.iter().position(|line| line.split_whitespace().eq(marker.split_whitespace()))
         };
-        let Some((start, end)) = find(OPENING).zip(find(CLOSING)).filter(|(start, end)| start < end) else {
+        let Some((start, end)) = find(START_MARKER).zip(find(END_MARKER)).filter(|(start, end)| start < end)
+        else {
             return Ok(Self { kept: text.into(), ..Self::default() });
         };
         let mut learned =
@@ -114,7 +116,7 @@ impl Learned {
         Ok(())
     }
 
-    fn places(&mut self, frames: &[Frame]) -> Vec<Place> {
+    fn places(&mut self, frames: &[Frame]) -> Vec<ModuleOffset> {
         self.modules
             .extend(frames.iter().map(|frame| (frame.module.identity.clone(), frame.module.path.clone())));
         frames.iter().map(|frame| (frame.module.identity.clone(), frame.offset)).collect()
@@ -155,8 +157,8 @@ impl Learned {
     }
 
     /// The heap and stack locks that one path takes are one class. So are its locks in one global.
-    fn generalize(&mut self, symbols: &mut Table) {
-        let (mut sets, mut arrays, mut first) = (Sets::new(), BTreeSet::new(), BTreeMap::new());
+    fn generalize(&mut self, symbols: &mut SymbolNames) {
+        let (mut sets, mut arrays, mut first) = (UnionFind::new(), BTreeSet::new(), BTreeMap::new());
         for Acquisition { path, lock, .. } in self.sites.keys() {
             let whole = match lock {
                 Name::Global(place) | Name::Array(place) => {
@@ -193,8 +195,8 @@ impl Learned {
         } else {
             self.kept.trim_end().to_owned() + "\n"
         };
-        let names = Names::beside(&Effects::parse(&kept).unwrap_or_default());
-        let mut table = Table { modules: self.modules.clone(), names, ..Table::default() };
+        let names = UniqueNames::beside(&Effects::parse(&kept).unwrap_or_default());
+        let mut table = SymbolNames { modules: self.modules.clone(), names, ..SymbolNames::default() };
         self.generalize(&mut table);
         let (debug, mut blocks) = (Symbols::default(), String::new());
         for (site, wants) in &self.sites {
@@ -225,24 +227,24 @@ impl Learned {
         };
         let sections: String = table.symbol_lines.iter().map(section).collect();
         let classes: String = table.classes.values().map(|name| format!("class {name}\n")).collect();
-        format!("{kept}\n{OPENING}\n{sections}{classes}{blocks}\n{CLOSING}\n")
+        format!("{kept}\n{START_MARKER}\n{sections}{classes}{blocks}\n{END_MARKER}\n")
     }
 }
 
 /// The names that the learned part declares.
 #[derive(Default)]
-struct Table {
+struct SymbolNames {
     modules: BTreeMap<String, PathBuf>,
     /// Each module's symbols, by their start.
     found: BTreeMap<String, BTreeMap<u64, (String, u64)>>,
-    names: Names,
-    symbols: BTreeMap<Place, String>,
+    names: UniqueNames,
+    symbols: BTreeMap<ModuleOffset, String>,
     symbol_lines: BTreeMap<String, String>,
     classes: BTreeMap<Name, String>,
 }
 
-impl Table {
-    fn as_frame(&self, (identity, offset): &Place) -> Frame {
+impl SymbolNames {
+    fn as_frame(&self, (identity, offset): &ModuleOffset) -> Frame {
         let module = crate::format::signature::Module::new(
             identity.clone(),
             self.modules.get(identity).cloned().unwrap_or_default(),
@@ -251,7 +253,7 @@ impl Table {
     }
 
     /// Without a symbol, code is counted from its module's start, and a lock is a symbol of its own.
-    fn covering(&mut self, (identity, offset): &Place, is_code: bool) -> (String, Range<u64>) {
+    fn covering(&mut self, (identity, offset): &ModuleOffset, is_code: bool) -> (String, Range<u64>) {
         let path = self.modules.get(identity).cloned().unwrap_or_default();
         let symbols = self.found.entry(identity.clone()).or_insert_with(|| {
             let file = ElfFile::open(&path).filter(|file| file.identity() == *identity);
@@ -272,7 +274,7 @@ impl Table {
     }
 
     /// The name of the symbol at a place, and the distance into it.
-    fn symbol(&mut self, place: &Place, is_code: bool) -> (String, u64) {
+    fn symbol(&mut self, place: &ModuleOffset, is_code: bool) -> (String, u64) {
         let (wanted, range) = self.covering(place, is_code);
         let name = self.symbols.entry((place.0.clone(), range.start)).or_insert_with(|| {
             let name = self.names.claim(&wanted);
@@ -282,13 +284,13 @@ impl Table {
         (name.clone(), place.1 - range.start)
     }
 
-    fn frame(&mut self, place: &Place) -> String {
+    fn frame(&mut self, place: &ModuleOffset) -> String {
         let (name, distance) = self.symbol(place, true);
         format!("{name}+{distance:#x}")
     }
 
     /// A new class is named after the function on `path` that holds it.
-    fn lock(&mut self, name: &Name, path: &[Place]) -> String {
+    fn lock(&mut self, name: &Name, path: &[ModuleOffset]) -> String {
         let wanted = match name {
             Name::Any => return "any".into(),
             Name::Array(place) => return self.symbol(place, false).0 + "[*]",

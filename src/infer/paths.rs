@@ -1,4 +1,6 @@
-//! A pointer as a distance from something that one call of its function can name.
+//! Describes a pointer as an offset from an anchor: a global, a parameter or a local variable.
+//!
+//! This lets an effect say that two locks lie in the same object, which points-to sets cannot.
 
 use super::ir::{Block, Function, GlobalId, Local, Operation, Value};
 use super::points_to::{PointsTo, Target};

@@ -23,7 +23,7 @@ pub enum Target {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Holder {
+enum PointerSlot {
     Local(GlobalId, Local),
     Result(GlobalId),
     Constant(Target),
@@ -32,7 +32,7 @@ enum Holder {
 }
 
 #[derive(Clone)]
-enum Use {
+enum Constraint {
     LoadInto(usize),
     StoreOf(usize),
     IndexInto(usize),
@@ -40,19 +40,19 @@ enum Use {
 }
 
 #[derive(Default)]
-struct Node {
+struct ConstraintNode {
     targets: BTreeSet<Target>,
     /// Those that have not been passed on yet.
     fresh: Vec<Target>,
     is_full: bool,
     flows_to: Vec<usize>,
-    uses: Vec<Use>,
+    uses: Vec<Constraint>,
 }
 
 pub struct PointsTo<'a> {
     program: &'a Program,
-    ids: HashMap<Holder, usize>,
-    nodes: Vec<Node>,
+    ids: HashMap<PointerSlot, usize>,
+    nodes: Vec<ConstraintNode>,
     edges: HashSet<(usize, usize)>,
     work: VecDeque<usize>,
     allocators: HashSet<GlobalId>,
@@ -148,7 +148,7 @@ impl<'a> PointsTo<'a> {
                 .filter(|_| !solver.called.contains(&id) && !solver.threads.contains(&id))
                 .collect::<Vec<_>>()
             {
-                let node = solver.node(Holder::Local(id, parameter));
+                let node = solver.node(PointerSlot::Local(id, parameter));
                 solver.add(node, Target::Unknown);
             }
         }
@@ -159,34 +159,34 @@ impl<'a> PointsTo<'a> {
     pub fn targets(&self, function: GlobalId, value: Value) -> Vec<Target> {
         match value {
             Value::Global(id, offset) => vec![Target::Global(id, Some(offset))],
-            Value::Local(local) if let Some(&node) = self.ids.get(&Holder::Local(function, local)) => {
+            Value::Local(local) if let Some(&node) = self.ids.get(&PointerSlot::Local(function, local)) => {
                 self.nodes[node].targets.iter().copied().collect()
             }
             _ => Vec::new(),
         }
     }
 
-    fn node(&mut self, holder: Holder) -> usize {
-        *self.ids.entry(holder).or_insert_with(|| {
-            self.nodes.push(Node::default());
+    fn node(&mut self, slot: PointerSlot) -> usize {
+        *self.ids.entry(slot).or_insert_with(|| {
+            self.nodes.push(ConstraintNode::default());
             self.nodes.len() - 1
         })
     }
 
     fn value(&mut self, function: GlobalId, value: Value) -> Option<usize> {
         match value {
-            Value::Local(local) => Some(self.node(Holder::Local(function, local))),
+            Value::Local(local) => Some(self.node(PointerSlot::Local(function, local))),
             Value::Global(id, offset) => {
                 self.escaped.extend(Some(id).filter(|&id| self.program.globals[id].is_function));
                 let target = Target::Global(id, Some(offset));
-                Some(self.node(Holder::Constant(target))).inspect(|&node| self.add(node, target))
+                Some(self.node(PointerSlot::Constant(target))).inspect(|&node| self.add(node, target))
             }
             _ => None,
         }
     }
 
     fn content(&mut self, target: Target) -> usize {
-        let Target::Global(id, offset) = target else { return self.node(Holder::Content(target)) };
+        let Target::Global(id, offset) = target else { return self.node(PointerSlot::Content(target)) };
         let field = self.program.globals[id]
             .layout
             .as_ref()
@@ -196,7 +196,7 @@ impl<'a> PointsTo<'a> {
             Some((Some(&field), _)) => Target::Field(field),
             other => Target::Global(id, other.map(|(_, offset)| offset)),
         };
-        self.node(Holder::Content(cell))
+        self.node(PointerSlot::Content(cell))
     }
 
     fn add(&mut self, id: usize, target: Target) {
@@ -217,13 +217,13 @@ impl<'a> PointsTo<'a> {
     }
 
     /// Only before propagation, when every target is still fresh.
-    fn note_use(&mut self, pointer: Option<usize>, usage: Option<Use>) {
+    fn note_use(&mut self, pointer: Option<usize>, usage: Option<Constraint>) {
         pointer.inspect(|&pointer| self.nodes[pointer].uses.extend(usage));
     }
 
     fn constrain(&mut self, id: GlobalId, function: &Function) {
         for instruction in &function.instructions {
-            let result = instruction.result.map(|local| self.node(Holder::Local(id, local)));
+            let result = instruction.result.map(|local| self.node(PointerSlot::Local(id, local)));
             let mut value = |value: &Value| self.value(id, *value);
             match &instruction.operation {
                 Operation::Allocate => result
@@ -244,18 +244,21 @@ impl<'a> PointsTo<'a> {
                     .into_iter()
                     .for_each(|from| self.flow(from, result)),
                 Operation::Return(from) => {
-                    let nodes = (value(from), self.node(Holder::Result(id)));
+                    let nodes = (value(from), self.node(PointerSlot::Result(id)));
                     self.flow(nodes.0, Some(nodes.1));
                 }
                 Operation::Offset { base: pointer, .. }
                 | Operation::Load { from: pointer, may_be_pointer: true } => {
                     let is_load = matches!(instruction.operation, Operation::Load { .. });
                     let pointer = value(pointer);
-                    self.note_use(pointer, result.map(if is_load { Use::LoadInto } else { Use::IndexInto }));
+                    self.note_use(
+                        pointer,
+                        result.map(if is_load { Constraint::LoadInto } else { Constraint::IndexInto }),
+                    );
                 }
                 Operation::Store { value: stored, to, may_be_pointer: true } => {
                     let (stored, to) = (value(stored), value(to));
-                    self.note_use(to, stored.map(Use::StoreOf));
+                    self.note_use(to, stored.map(Constraint::StoreOf));
                 }
                 Operation::Call { callee, arguments, .. } => {
                     let arguments: Vec<_> = arguments.iter().map(value).collect();
@@ -265,7 +268,10 @@ impl<'a> PointsTo<'a> {
                         }
                         _ => {
                             let callee = self.value(id, *callee);
-                            self.note_use(callee, Some(Use::Call { arguments, result, is_thread: false }));
+                            self.note_use(
+                                callee,
+                                Some(Constraint::Call { arguments, result, is_thread: false }),
+                            );
                         }
                     }
                 }
@@ -282,20 +288,20 @@ impl<'a> PointsTo<'a> {
     ) {
         let (name, argument) =
             (self.program.globals[callee].name.as_str(), |index| arguments.get(index).copied().flatten());
-        let mut result = place.map(|(id, local)| self.node(Holder::Local(id, local)));
+        let mut result = place.map(|(id, local)| self.node(PointerSlot::Local(id, local)));
         let fresh = place.map(|(id, local)| Target::Heap(id, local));
         if let Some((routine, given)) = thread_start(name) {
             self.note_use(
                 argument(routine),
-                Some(Use::Call { arguments: vec![argument(given)], result: None, is_thread: true }),
+                Some(Constraint::Call { arguments: vec![argument(given)], result: None, is_thread: true }),
             );
         } else if name.contains("memcpy") || name.contains("memmove") || name == "posix_memalign" {
-            let moved = self.node(Holder::Temporary(self.nodes.len()));
+            let moved = self.node(PointerSlot::Temporary(self.nodes.len()));
             match fresh.filter(|_| name == "posix_memalign") {
                 Some(fresh) => self.add(moved, fresh),
-                None => self.note_use(argument(1), Some(Use::LoadInto(moved))),
+                None => self.note_use(argument(1), Some(Constraint::LoadInto(moved))),
             }
-            self.note_use(argument(0), Some(Use::StoreOf(moved)));
+            self.note_use(argument(0), Some(Constraint::StoreOf(moved)));
         } else if let Some((node, fresh)) = result.zip(fresh).filter(|_| self.allocators.contains(&callee)) {
             self.add(node, fresh);
             self.flow(argument(0).filter(|_| name.contains("realloc")), result.take());
@@ -315,10 +321,10 @@ impl<'a> PointsTo<'a> {
         };
         if is_thread { &mut self.threads } else { &mut self.called }.insert(callee);
         for (parameter, &argument) in arguments.iter().enumerate().take(function.parameters) {
-            let parameter = self.node(Holder::Local(callee, parameter));
+            let parameter = self.node(PointerSlot::Local(callee, parameter));
             self.flow(argument, Some(parameter));
         }
-        let returned = self.node(Holder::Result(callee));
+        let returned = self.node(PointerSlot::Result(callee));
         self.flow(Some(returned), result);
     }
 
@@ -334,22 +340,22 @@ impl<'a> PointsTo<'a> {
         }
     }
 
-    fn apply(&mut self, usage: &Use, target: Target) {
+    fn apply(&mut self, usage: &Constraint, target: Target) {
         let is_function = matches!(target, Target::Global(id, _) if self.program.globals[id].is_function);
         match (usage, target) {
-            (Use::Call { arguments, result, is_thread }, Target::Global(callee, _)) if is_function => {
+            (Constraint::Call { arguments, result, is_thread }, Target::Global(callee, _)) if is_function => {
                 self.connect(callee, arguments, *result, *is_thread)
             }
-            (Use::Call { result: Some(result), .. }, Target::Unknown) => self.add(*result, target),
-            (Use::Call { .. }, _) | (Use::StoreOf(_), Target::Unknown) => {}
+            (Constraint::Call { result: Some(result), .. }, Target::Unknown) => self.add(*result, target),
+            (Constraint::Call { .. }, _) | (Constraint::StoreOf(_), Target::Unknown) => {}
             _ if is_function => {}
-            (Use::IndexInto(to), Target::Global(id, _)) => self.add(*to, Target::Global(id, None)),
-            (Use::IndexInto(to), _) => self.add(*to, target),
-            (Use::LoadInto(to), _) => {
+            (Constraint::IndexInto(to), Target::Global(id, _)) => self.add(*to, Target::Global(id, None)),
+            (Constraint::IndexInto(to), _) => self.add(*to, target),
+            (Constraint::LoadInto(to), _) => {
                 let content = self.content(target);
                 self.flow(Some(content), Some(*to));
             }
-            (Use::StoreOf(from), _) => {
+            (Constraint::StoreOf(from), _) => {
                 let content = self.content(target);
                 self.flow(Some(*from), Some(content));
             }

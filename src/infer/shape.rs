@@ -1,6 +1,6 @@
 //! Turns a control-flow graph into sequences, choices and loops, with the paper's compaction.
 //!
-//! Nodes are eliminated one by one, cheapest first. Where that would copy too much, as in a web of gotos,
+//! Nodes are eliminated one by one, cheapest first. Where that would copy too much, as with many gotos,
 //! the node stays and becomes a label.
 
 use crate::format::effects::writer::Effect;
@@ -86,12 +86,12 @@ pub fn repeat(effect: &Effect) -> Effect {
 
 /// Effects lie on the edges.
 #[derive(Default)]
-pub struct Graph {
+pub struct FlowGraph {
     successors: BTreeMap<usize, BTreeMap<usize, Effect>>,
     predecessors: BTreeMap<usize, BTreeSet<usize>>,
 }
 
-impl Graph {
+impl FlowGraph {
     pub fn connect(&mut self, from: usize, to: usize, effect: Effect) {
         self.predecessors.entry(to).or_default().insert(from);
         let edges = self.successors.entry(from).or_default();
@@ -258,7 +258,7 @@ mod tests {
         #[test]
         fn the_effect_has_the_paths_of_the_graph(edges in prop::collection::vec((2..9usize, 1..9usize, prop::option::of("[a-d]")), 1..22)) {
             let edges = [vec![(START, 2, None)], edges].concat();
-            let mut graph = Graph::default();
+            let mut graph = FlowGraph::default();
             for (from, to, lock) in &edges {
                 graph.connect(*from, *to, lock.as_ref().map_or(Effect::empty(), |lock| line(format!("lock {lock}"))));
             }

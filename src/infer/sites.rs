@@ -1,6 +1,6 @@
 //! Finds the source's functions, variables and calls in the binary.
 
-use super::calls::Code;
+use super::calls::MachineCode;
 use super::ir::{Global, GlobalId, Program};
 use super::steps::{Callee, Primitive, Step, Steps};
 use crate::format::effects::link::origin;
@@ -14,18 +14,18 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-struct Symbol {
+struct BinarySymbol {
     name: String,
     range: Range<u64>,
     is_function: bool,
     file: String,
 }
 
-pub struct Binary {
+pub struct BinaryFile {
     pub module: Arc<Module>,
     file: ElfFile,
     /// By the name without a compiler's suffix.
-    symbols: BTreeMap<String, Vec<Symbol>>,
+    symbols: BTreeMap<String, Vec<BinarySymbol>>,
 }
 
 #[derive(Default)]
@@ -40,12 +40,13 @@ pub struct Located {
 
 impl Located {
     /// The code that runs for a function.
-    pub fn parts(&self, binary: &Binary, program: &Program, id: GlobalId) -> Vec<Range<u64>> {
+    pub fn parts(&self, binary: &BinaryFile, program: &Program, id: GlobalId) -> Vec<Range<u64>> {
         let others = self.folded.iter().filter(|pair| pair.0 == id).map(|pair| pair.1);
         [id].into_iter().chain(others).flat_map(|id| binary.parts(&program.globals[id])).collect()
     }
 
-    /// What the two call may have been folded as well.
+    /// Notes that the compiler calls `kept` in place of `gone`. The functions that those two call may have
+    /// been folded as well.
     fn fold(&mut self, steps: &Steps, gone: GlobalId, kept: GlobalId) {
         let callees =
             |id| steps.bodies.get(&id).into_iter().flat_map(|body| body.steps.values()).map(direct_callee);
@@ -65,7 +66,7 @@ fn direct_callee(step: &Step) -> Option<GlobalId> {
     }
 }
 
-impl Binary {
+impl BinaryFile {
     pub fn open(path: &Path) -> Result<Self> {
         let name = printable_path(path);
         let path = path.canonicalize().with_context(|| format!("cannot read the binary {name}"))?;
@@ -77,7 +78,7 @@ impl Binary {
         let with_symbols = with_symbols.with_context(|| {
             format!("{name} is stripped; infer from the build before stripping, whose effects fit both")
         })?;
-        let mut symbols = BTreeMap::<_, Vec<Symbol>>::new();
+        let mut symbols = BTreeMap::<_, Vec<BinarySymbol>>::new();
         for symbol in with_symbols.symbols() {
             let [name, file] = [symbol.name, symbol.file].map(String::from_utf8_lossy);
             // A variable that was copied from a library has its version in its name.
@@ -85,7 +86,7 @@ impl Binary {
             let alike = symbols.entry(origin(name).to_owned()).or_default();
             if alike.iter().all(|other| other.range != symbol.range) {
                 let file = file.rsplit('/').next().unwrap_or_default().into();
-                alike.push(Symbol {
+                alike.push(BinarySymbol {
                     name: name.into(),
                     range: symbol.range,
                     is_function: symbol.is_function,
@@ -106,14 +107,15 @@ impl Binary {
         Ok(())
     }
 
-    /// The symbols of that name, and if they tell, only those from the global's own file.
+    /// The symbols with the global's name. If the symbol table names source files, only those from the
+    /// global's own file.
     fn candidates<'a>(
         &'a self,
         global: &'a Global,
         name: &str,
-    ) -> impl Iterator<Item = &'a Symbol> + use<'a> {
+    ) -> impl Iterator<Item = &'a BinarySymbol> + use<'a> {
         let alike = self.symbols.get(name).map(Vec::as_slice).unwrap_or_default();
-        let fits = move |symbol: &&Symbol| match &global.unit {
+        let fits = move |symbol: &&BinarySymbol| match &global.unit {
             Some(unit) => symbol.file == *unit,
             None => symbol.file.is_empty() || symbol.name.contains('.') && global.is_function,
         };
@@ -131,7 +133,7 @@ impl Binary {
     pub fn variables(&self, variable: &Global) -> Vec<Range<u64>> {
         // clang calls a function's static variable `function.name`, and gcc `name.NUMBER`.
         let inner = variable.name.split('.').nth(1);
-        let has_size = |symbol: &&Symbol| {
+        let has_size = |symbol: &&BinarySymbol| {
             variable
                 .layout
                 .as_ref()
@@ -139,7 +141,7 @@ impl Binary {
         };
         let plain =
             |name: &str| name.trim_end_matches(|c: char| c.is_ascii_digit()).trim_end_matches('.').to_owned();
-        let is_it = |symbol: &&Symbol| match inner {
+        let is_it = |symbol: &&BinarySymbol| match inner {
             Some(_) => plain(&symbol.name) == plain(&variable.name),
             None => {
                 symbol.name == variable.name
@@ -158,7 +160,7 @@ impl Binary {
 
     pub fn locate(&self, program: &Program, steps: &Steps) -> Located {
         let mut located = Located::default();
-        let Some(code) = Code::new(self.file.bytes()) else { return located };
+        let Some(code) = MachineCode::new(self.file.bytes()) else { return located };
         let mut by_name = HashMap::<_, Vec<_>>::new();
         steps
             .needs

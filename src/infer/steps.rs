@@ -8,7 +8,7 @@ use crate::sys::lock::Mode;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// These keep a function for later. Any other library function is taken to call the ones it is given.
-const REGISTRARS: [&str; 11] = [
+const CALLBACK_REGISTRARS: [&str; 11] = [
     "signal",
     "__sysv_signal",
     "sigset",
@@ -179,7 +179,10 @@ impl<'a> Steps<'a> {
                     step.callees.extend(lock.map(|&lock| Callee::Primitive(primitive, lock)));
                 }
                 None if is_known => step.callees.push(Callee::Function(target, arguments.clone())),
-                None if is_indirect || thread_start(name).is_some() || REGISTRARS.contains(&name) => {
+                None if is_indirect
+                    || thread_start(name).is_some()
+                    || CALLBACK_REGISTRARS.contains(&name) =>
+                {
                     step.may_do_nothing = true
                 }
                 None => {
@@ -209,7 +212,8 @@ impl<'a> Steps<'a> {
         }
     }
 
-    /// True if some parameter turned out to matter more.
+    /// Passes what callees need to know of their arguments on to the callers' parameters. Returns whether any
+    /// need grew.
     fn spread_needs(&mut self) -> bool {
         let mut changed = false;
         for (id, body) in &self.bodies {

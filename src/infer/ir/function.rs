@@ -1,7 +1,7 @@
 //! Reads the body of a function.
 
 use super::tokens::{self, Tokens};
-use super::unit::{Unit, debug_node};
+use super::unit::{UnitReader, debug_node};
 use super::{Block, Function, Instruction, Operation, Value};
 use std::collections::HashMap;
 
@@ -24,7 +24,7 @@ fn may_be_pointer(operand: Tokens) -> bool {
     matches!(tokens::split_type(operand).0, ["ptr" | "i64", ..] | [.., "*"])
 }
 
-impl<'a> Unit<'a, '_> {
+impl<'a> UnitReader<'a, '_> {
     pub fn function(&mut self, head: Tokens<'a, '_>, body: impl Iterator<Item = &'a str>) {
         let Some(at) = head.iter().position(|token| token.starts_with('@')) else { return };
         let (id, node) = (self.globals[head[at]], debug_node(head));

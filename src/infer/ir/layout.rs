@@ -1,9 +1,15 @@
 //! Where the parts of a type lie.
 
-use super::Field;
 use super::tokens::{self, Tokens};
 use std::collections::HashMap;
 use std::rc::Rc;
+
+/// A member of a named structure type.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Field {
+    pub structure: Rc<str>,
+    pub offset: i64,
+}
 
 #[derive(Debug)]
 pub struct Member {
@@ -77,13 +83,13 @@ impl Layout {
 }
 
 /// The types of one unit.
-pub struct Types<'a> {
+pub struct TypeTable<'a> {
     pub definitions: HashMap<&'a str, Vec<&'a str>>,
     known: HashMap<&'a str, Rc<Layout>>,
     pub pointer: Rc<Layout>,
 }
 
-impl<'a> Types<'a> {
+impl<'a> TypeTable<'a> {
     pub fn new(pointer_size: i64) -> Self {
         Self { definitions: HashMap::new(), known: HashMap::new(), pointer: Layout::scalar(pointer_size) }
     }

@@ -8,7 +8,7 @@ mod metadata;
 mod tokens;
 mod unit;
 
-pub use layout::Layout;
+pub use layout::{Field, Layout};
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -102,12 +102,6 @@ pub struct Global {
     pub layout: Option<Rc<Layout>>,
     /// The pointers in its initializer, by offset.
     pub initial: Vec<(i64, Value)>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Field {
-    pub structure: Rc<str>,
-    pub offset: i64,
 }
 
 #[derive(Default)]

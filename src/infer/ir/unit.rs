@@ -1,15 +1,15 @@
 //! Reads one unit: its globals and its constants.
 
-use super::layout::{Parts, Types};
+use super::layout::{Parts, TypeTable};
 use super::metadata::Metadata;
 use super::tokens::{self, Tokens};
 use super::{Field, FieldId, Global, GlobalId, Local, Program, Value};
 use std::collections::HashMap;
 use std::path::Path;
 
-pub struct Unit<'a, 'p> {
+pub struct UnitReader<'a, 'p> {
     pub program: &'p mut Program,
-    pub types: Types<'a>,
+    pub types: TypeTable<'a>,
     pub metadata: Metadata<'a>,
     pub globals: HashMap<&'a str, GlobalId>,
     /// Those of the function that is being read.
@@ -28,8 +28,8 @@ impl Program {
     pub fn add_unit(&mut self, file: &Path, text: &str) {
         let is_narrow =
             text.lines().any(|line| line.starts_with("target datalayout") && line.contains("-p:32:"));
-        let types = Types::new(if is_narrow { 4 } else { 8 });
-        let mut unit = Unit {
+        let types = TypeTable::new(if is_narrow { 4 } else { 8 });
+        let mut unit = UnitReader {
             program: self,
             types,
             metadata: Metadata::default(),
@@ -51,7 +51,7 @@ impl Program {
     }
 }
 
-impl<'a> Unit<'a, '_> {
+impl<'a> UnitReader<'a, '_> {
     fn declare(&mut self, line: &'a str, file: &str) {
         if line.starts_with('!') {
             return self.metadata.nodes.extend(line.split_once(" = "));
