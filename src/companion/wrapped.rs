@@ -160,29 +160,16 @@ export! {
     __wrap_recv, 4, receiving;
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn __wrap_mmap(
-    wish: usize,
-    size: usize,
-    access: usize,
-    flags: usize,
-    file: usize,
-    offset: usize,
-) -> usize {
-    match next!(mmap(wish, size, access, flags, file, offset)) {
-        usize::MAX => usize::MAX,
-        address => heap::allocated(address, size, 0),
-    }
+macro_rules! mappers {
+    ($($export:ident)*) => {$(
+        #[unsafe(no_mangle)]
+        extern "C" fn $export(hint: usize, size: usize, access: usize, flags: usize, file: usize, offset: usize) -> usize {
+            match next!(mmap(hint, size, access, flags, file, offset)) {
+                usize::MAX => usize::MAX,
+                address => heap::allocated(address, size, 0),
+            }
+        }
+    )*};
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn __wrap_mmap64(
-    wish: usize,
-    size: usize,
-    access: usize,
-    flags: usize,
-    file: usize,
-    offset: usize,
-) -> usize {
-    __wrap_mmap(wish, size, access, flags, file, offset)
-}
+mappers!(__wrap_mmap __wrap_mmap64);

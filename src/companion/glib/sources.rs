@@ -3,6 +3,8 @@
 //! A source is a callback too: attaching registers it, each dispatch invokes it, and removal unregisters it.
 //! So whatever it has done happens before its removal.
 
+use super::memory::boxed;
+use super::tasks::end_task;
 use crate::note::message::{AT_TIME, DELAYED, GLIB};
 use crate::note::{Note, Tag};
 use crate::system::{self, Next};
@@ -62,7 +64,7 @@ fn attach(source: usize, context: usize, delay: Option<usize>, pc: usize) -> usi
     if let Some(is_idle) = state::current().filter(|_| source != 0).and_then(|_| watch(source)) {
         state::tell(Note::new(Tag::Register, pc, source, 0));
         post(source, context, if is_idle { Some(0) } else { delay }, pc);
-        super::threads::end_task();
+        end_task();
     }
     next!(g_source_attach(source, context))
 }
@@ -106,13 +108,6 @@ fn once(function: usize, data: usize) -> [usize; 3] {
         0
     }
     [run as *const () as usize, boxed([function, data]), FREE.address()]
-}
-
-pub fn boxed(pair: [usize; 2]) -> usize {
-    let address = next!(g_malloc(size_of_val(&pair)));
-    // SAFETY: g_malloc does not fail.
-    unsafe { (address as *mut [usize; 2]).write(pair) };
-    address
 }
 
 macro_rules! adders {
