@@ -1,15 +1,23 @@
 //! The compilers' callbacks for plain memory accesses and calls.
 //!
 //! Only the first read and write of a location count until the thread next synchronizes or starts an event.
-//! A table that may forget filters out the rest.
+//! A lossy per-thread table filters out the rest.
 
 use crate::note::{Note, Tag};
-use crate::state::{self, SEEN, State};
+use crate::state::{self, FILTER_SLOTS, ThreadState};
 
+/// The key of an access, and its slot in the filter.
+///
+/// | Bits of the key | Meaning |
+/// |---|---|
+/// | 0 to 2 | the base-2 logarithm of the size |
+/// | 3 | it is a write |
+/// | 4 to 15 | the thread's epoch |
+/// | 16 to 63 | the address |
 #[inline(always)]
-fn key_and_slot(state: &State, address: usize, size: usize, is_write: bool) -> (u64, usize) {
+fn key_and_slot(state: &ThreadState, address: usize, size: usize, is_write: bool) -> (u64, usize) {
     let log = size.trailing_zeros() % 8;
-    let slot = ((address >> log ^ address >> 17) * 2 + usize::from(is_write)) % SEEN;
+    let slot = ((address >> log ^ address >> 17) * 2 + usize::from(is_write)) % FILTER_SLOTS;
     ((address as u64) << 16 | state.epoch.get() | u64::from(is_write) << 3 | u64::from(log), slot)
 }
 
@@ -17,18 +25,18 @@ fn key_and_slot(state: &State, address: usize, size: usize, is_write: bool) -> (
 fn access(address: usize, size: usize, is_write: bool, pc: usize) {
     let Some(state) = state::current() else { return };
     let (key, slot) = key_and_slot(state, address, size, is_write);
-    if state.seen[slot].get() != key || state.has_moved_on() {
+    if state.access_filter[slot].get() != key || state.has_synchronized() {
         first_access(address, pc, size, is_write, state);
     }
 }
 
 #[inline(never)]
-fn first_access(address: usize, pc: usize, size: usize, is_write: bool, state: &State) {
-    if state.has_moved_on() {
+fn first_access(address: usize, pc: usize, size: usize, is_write: bool, state: &ThreadState) {
+    if state.has_synchronized() {
         state.forget_accesses();
     }
     let (key, slot) = key_and_slot(state, address, size, is_write);
-    state.seen[slot].set(key);
+    state.access_filter[slot].set(key);
     if address == state.errno.get() {
         return;
     }
@@ -57,8 +65,8 @@ extern "C" fn ranged<const IS_WRITE: bool>(address: usize, size: usize, pc: usiz
     range(address, size, IS_WRITE, pc);
 }
 
-/// A destructor sets its object's table again, which changes nothing unless a base's follows.
-extern "C" fn table_update(address: *const usize, table: usize, pc: usize) {
+/// A destructor stores its class's vtable pointer again. That counts as a write only if the value changes.
+extern "C" fn vptr_update(address: *const usize, table: usize, pc: usize) {
     // SAFETY: the program is about to write there.
     if unsafe { address.read_unaligned() } != table {
         access(address as usize, 8, true, pc);
@@ -88,7 +96,7 @@ sizes!(true:
 export! {
     __tsan_read_range, 2, ranged::<false>;
     __tsan_write_range, 2, ranged::<true>;
-    __tsan_vptr_update, 2, table_update;
+    __tsan_vptr_update, 2, vptr_update;
 }
 
 #[unsafe(no_mangle)]

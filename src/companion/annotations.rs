@@ -29,35 +29,36 @@ extern "C" fn __tsan_mutex_pre_unlock(address: usize) -> i32 {
     0
 }
 
-/// The first byte says that the static is initialized, and the second that a thread is at it.
-type Guard = [AtomicU8; 2];
+/// The first byte is 1 once the static is initialized. The second is 1 once a thread has begun that, and is
+/// reset if it fails.
+type StaticInitGuard = [AtomicU8; 2];
 
 /// Whichever event comes first initializes it, so those accesses commute.
 #[unsafe(no_mangle)]
-extern "C" fn __cxa_guard_acquire(guard: &Guard) -> i32 {
+extern "C" fn __cxa_guard_acquire(guard: &StaticInitGuard) -> i32 {
     while guard[0].load(Acquire) == 0 && guard[1].swap(1, Acquire) != 0 {
         system::sched_yield();
     }
     acquire(guard.as_ptr() as usize);
     let is_first = guard[0].load(Acquire) == 0;
     if is_first {
-        state::tell(Note::new(Tag::Commutative, 0, 0, 1));
+        state::log_synchronization(Note::new(Tag::Commutative, 0, 0, 1));
     }
     is_first.into()
 }
 
-fn leave(guard: &Guard, byte: usize, value: u8) {
-    state::tell(Note::new(Tag::Commutative, 0, 0, 0));
+fn leave(guard: &StaticInitGuard, byte: usize, value: u8) {
+    state::log_synchronization(Note::new(Tag::Commutative, 0, 0, 0));
     release(guard.as_ptr() as usize);
     guard[byte].store(value, Release);
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn __cxa_guard_release(guard: &Guard) {
+extern "C" fn __cxa_guard_release(guard: &StaticInitGuard) {
     leave(guard, 0, 1);
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn __cxa_guard_abort(guard: &Guard) {
+extern "C" fn __cxa_guard_abort(guard: &StaticInitGuard) {
     leave(guard, 1, 0);
 }

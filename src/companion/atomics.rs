@@ -8,12 +8,17 @@ use crate::system::sched_yield;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, fence};
 
-/// Odd while it is held, and higher after each store.
+/// A spin lock with a version, shared by the atomics whose addresses hash to it.
+///
+/// | Bits | Meaning |
+/// |---|---|
+/// | 0 | it is held |
+/// | 1 to 63 | how many stores were made under it |
 #[repr(align(64))]
 struct Stripe(AtomicU64);
 
 static STRIPES: [Stripe; 257] = [const { Stripe(AtomicU64::new(0)) }; 257];
-/// No processor has 16-byte atomics for sure, so those go under the last stripe.
+/// The stripe for 16-byte atomics. Not every processor has those, so they are done under this lock.
 const WIDE: usize = 256;
 
 fn lock(stripe: &Stripe) -> u64 {
@@ -35,7 +40,7 @@ fn flags(order: i32) -> u64 {
     [0, ACQUIRES, ACQUIRES, RELEASES, ACQUIRES | RELEASES, ACQUIRES | RELEASES][(order as usize & 7).min(5)]
 }
 
-/// `body` does the operation, and returns its result and what it was.
+/// Runs and logs an atomic operation. `body` does it, and returns its result and its flags.
 #[inline(always)]
 fn observed<T>(address: usize, expected: u64, body: impl FnOnce() -> (T, u64)) -> T {
     // A relaxed update only carries on what others released, unless a fence says more.
@@ -47,15 +52,15 @@ fn observed<T>(address: usize, expected: u64, body: impl FnOnce() -> (T, u64)) -
     let stripe = &STRIPES[((address / 8) ^ (address >> 11)) % WIDE];
     state.is_busy.set(true);
     let version = lock(stripe);
-    let (result, what) = body();
-    // A thread that spins on a flag learns nothing new.
-    let load = (address ^ (what as usize) << 56, version ^ state.epoch.get() << 48);
-    if what & STORES != 0 || state.last_load.get() != load || state.has_moved_on() {
-        state.log_held(&Note::new(Tag::Atomic, 0, address, what));
+    let (result, effect) = body();
+    // A repeated load of an unchanged atomic adds no order, so a spinning thread logs only the first.
+    let load = (address ^ (effect as usize) << 56, version ^ state.epoch.get() << 48);
+    if effect & STORES != 0 || state.last_load.get() != load || state.has_synchronized() {
+        state.log_while_busy(&Note::new(Tag::Atomic, 0, address, effect));
         state.forget_accesses();
         state.last_load.set((load.0, version ^ state.epoch.get() << 48));
     }
-    stripe.0.store(if what & STORES != 0 { version + 2 } else { version }, Release);
+    stripe.0.store(if effect & STORES != 0 { version + 2 } else { version }, Release);
     state.is_busy.set(false);
     result
 }
@@ -93,8 +98,8 @@ impl Word for u128 {
 }
 
 #[inline(always)]
-fn simple<T: Word>(address: usize, what: u64, change: impl Fn(T) -> Option<T>) -> T {
-    observed(address, what, || (T::update(address, change), what))
+fn simple<T: Word>(address: usize, effect: u64, change: impl Fn(T) -> Option<T>) -> T {
+    observed(address, effect, || (T::update(address, change), effect))
 }
 
 #[inline(always)]
@@ -164,17 +169,18 @@ sizes!(8 u8; 16 u16; 32 u32; 64 u64; 128 u128;);
 extern "C" fn __tsan_atomic_thread_fence(order: i32) {
     fence(SeqCst);
     state::current().inspect(|state| state.has_fenced.set(true));
-    state::tell(Note::new(Tag::Fence, 0, 0, flags(order)));
+    state::log_synchronization(Note::new(Tag::Fence, 0, 0, flags(order)));
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_atomic_signal_fence() {}
 
-/// A hand-off that code without instrumentation makes. Call this before it gives, and `acquire` after it takes.
+/// Logs a hand-off that uninstrumented code makes. The sender calls this before it, and the receiver calls
+/// `acquire` after it.
 pub fn release(address: usize) {
-    state::tell(Note::new(Tag::Atomic, 0, address, LOADS | STORES | RELEASES));
+    state::log_synchronization(Note::new(Tag::Atomic, 0, address, LOADS | STORES | RELEASES));
 }
 
 pub fn acquire(address: usize) {
-    state::tell(Note::new(Tag::Atomic, 0, address, LOADS | ACQUIRES));
+    state::log_synchronization(Note::new(Tag::Atomic, 0, address, LOADS | ACQUIRES));
 }

@@ -1,13 +1,14 @@
-//! Events, and the function behind dimmunix.h.
+//! Logs the enqueue, begin and end of events, for the GLib hooks and for the macros of dimmunix.h.
 
 use crate::note::{Note, Tag};
-use crate::state::{self, State};
+use crate::state::{self, ThreadState};
 use crate::system;
 
 const LONGEST_NAME: usize = 256;
 
-/// A write is seen before it happens, and only once, so its value is read when the event ends.
-fn tell_values(state: &State) {
+/// Logs what the event has left in the locations that it wrote. The compiler's callback comes before a write,
+/// so the value can only be read later.
+fn log_written_values(state: &ThreadState) {
     let mut readable_page = 0;
     for (address, size) in state.writes.iter().take(state.write_count.take()).map(|write| write.get()) {
         if address.is_multiple_of(size) && (address / 4096 == readable_page || system::is_readable(address)) {
@@ -21,22 +22,26 @@ fn tell_values(state: &State) {
 }
 
 pub fn enqueue(event_loop: usize, message: usize, kind: u64, value: u64, pc: usize) {
-    state::tell(Note { b: event_loop as u64, c: value, ..Note::new(Tag::Enqueue, pc, message, kind) });
+    state::log_synchronization(Note {
+        b: event_loop as u64,
+        c: value,
+        ..Note::new(Tag::Enqueue, pc, message, kind)
+    });
 }
 
-/// What lies below `stack` is the event's own.
+/// `stack` is the stack pointer. The locals below it belong to this event alone.
 pub fn begin(message: usize, stack: usize) {
     let Some(state) = state::current() else { return };
-    tell_values(state);
+    log_written_values(state);
     state.events.set(state.events.get() + 1);
-    state::tell(Note::new(Tag::Begin, 0, message, stack as u64));
+    state::log_synchronization(Note::new(Tag::Begin, 0, message, stack as u64));
 }
 
 pub fn end(message: usize) {
     let Some(state) = state::current() else { return };
-    tell_values(state);
+    log_written_values(state);
     state.events.set(state.events.get().saturating_sub(1));
-    state::tell(Note::new(Tag::End, 0, message, 0));
+    state::log_synchronization(Note::new(Tag::End, 0, message, 0));
 }
 
 fn logical(name: *const u8, is_write: u64, pc: usize) {
@@ -54,7 +59,7 @@ fn logical(name: *const u8, is_write: u64, pc: usize) {
 /// The operations are numbered as in dimmunix.h. A begin gets the caller's stack pointer in place of `pc`.
 extern "C" fn operate(operation: u32, subject: usize, event_loop: usize, flags: u32, value: u64, pc: usize) {
     const KNOWN_FLAGS: u32 = 63;
-    let plain = |tag| state::tell(Note::new(tag, pc, subject, value));
+    let plain = |tag| state::log_synchronization(Note::new(tag, pc, subject, value));
     match operation {
         1 => enqueue(event_loop, subject, (flags & KNOWN_FLAGS).into(), value, pc),
         2 => plain(Tag::EnqueueEnd),

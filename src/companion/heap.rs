@@ -1,13 +1,14 @@
-//! Allocation. A block's address may be used again, and is then a new location.
+//! Hooks for the allocator. They log each allocation and free, so that memory that is used again counts as a
+//! new location.
 
 use crate::note::{Note, Tag};
 use crate::state;
-use crate::system::{self, Next};
+use crate::system::{self, NextSymbol};
 
 pub fn allocated(address: usize, size: usize, pc: usize) -> usize {
     if let Some(state) = state::current().filter(|_| address != 0) {
         let pc = Some(state.allocator.take()).filter(|&caller| caller != 0).unwrap_or(pc);
-        state::tell(Note::new(Tag::Allocate, pc, address, size as u64));
+        state::log_synchronization(Note::new(Tag::Allocate, pc, address, size as u64));
     }
     address
 }
@@ -26,32 +27,32 @@ pub fn on_behalf_of(pc: usize, allocate: impl FnOnce() -> usize) -> usize {
     address
 }
 
-static FREE: Next = Next::new("free\0");
+static FREE: NextSymbol = NextSymbol::new("free\0");
 
-extern "C" fn plain(size: usize, pc: usize) -> usize {
+extern "C" fn malloc_hook(size: usize, pc: usize) -> usize {
     // Looking it up from inside `dlerror` would free that one's message twice.
     FREE.address();
     allocated(next!(malloc(size)), size, pc)
 }
 
-extern "C" fn zeroed(count: usize, size: usize, pc: usize) -> usize {
+extern "C" fn calloc_hook(count: usize, size: usize, pc: usize) -> usize {
     allocated(next!(calloc(count, size)), count.wrapping_mul(size), pc)
 }
 
-extern "C" fn resized(old: usize, size: usize, pc: usize) -> usize {
+extern "C" fn realloc_hook(old: usize, size: usize, pc: usize) -> usize {
     freeing(old, pc);
     allocated(next!(realloc(old, size)), size, pc)
 }
 
-extern "C" fn aligned(alignment: usize, size: usize, pc: usize) -> usize {
+extern "C" fn aligned_alloc_hook(alignment: usize, size: usize, pc: usize) -> usize {
     allocated(next!(aligned_alloc(alignment, size)), size, pc)
 }
 
-extern "C" fn aligned_of_old(alignment: usize, size: usize, pc: usize) -> usize {
+extern "C" fn memalign_hook(alignment: usize, size: usize, pc: usize) -> usize {
     allocated(next!(memalign(alignment, size)), size, pc)
 }
 
-extern "C" fn aligned_into(result: *const usize, alignment: usize, size: usize, pc: usize) -> i32 {
+extern "C" fn posix_memalign_hook(result: *const usize, alignment: usize, size: usize, pc: usize) -> i32 {
     let status = next!(posix_memalign(result as usize, alignment, size)) as i32;
     if status == 0 {
         // SAFETY: libc has just written it.
@@ -60,30 +61,30 @@ extern "C" fn aligned_into(result: *const usize, alignment: usize, size: usize, 
     status
 }
 
-extern "C" fn freed(address: usize, pc: usize) {
+extern "C" fn free_hook(address: usize, pc: usize) {
     freeing(address, pc);
     system::call(FREE.address(), [address]);
 }
 
 /// A program with a static libstdc++ has no other `new` than this.
-extern "C" fn new(size: usize, pc: usize) -> usize {
-    static NEW: Next = Next::new("_Znwm\0");
+extern "C" fn operator_new_hook(size: usize, pc: usize) -> usize {
+    static NEW: NextSymbol = NextSymbol::new("_Znwm\0");
     static IS_MISSING: core::sync::atomic::AtomicBool = core::sync::atomic::AtomicBool::new(false);
     use core::sync::atomic::Ordering::Relaxed;
     if !IS_MISSING.load(Relaxed) && NEW.address() != 0 {
         return on_behalf_of(pc, || system::call(NEW.address(), [size]));
     }
     IS_MISSING.store(true, Relaxed);
-    Some(plain(size.max(1), pc)).filter(|&address| address != 0).unwrap_or_else(|| system::abort())
+    Some(malloc_hook(size.max(1), pc)).filter(|&address| address != 0).unwrap_or_else(|| system::abort())
 }
 
 export! {
-    malloc, 1, plain;
-    calloc, 2, zeroed;
-    realloc, 2, resized;
-    aligned_alloc, 2, aligned;
-    memalign, 2, aligned_of_old;
-    posix_memalign, 3, aligned_into;
-    free, 1, freed;
-    _Znwm, 1, new;
+    malloc, 1, malloc_hook;
+    calloc, 2, calloc_hook;
+    realloc, 2, realloc_hook;
+    aligned_alloc, 2, aligned_alloc_hook;
+    memalign, 2, memalign_hook;
+    posix_memalign, 3, posix_memalign_hook;
+    free, 1, free_hook;
+    _Znwm, 1, operator_new_hook;
 }

@@ -1,4 +1,5 @@
-//! What differs by processor, and libc.
+//! The companion's interface to libc and the processor: imports, entry stubs, the next definition of a
+//! function, and one thread-local word.
 
 use core::ffi::{CStr, c_char, c_int, c_long};
 use core::sync::atomic::Ordering::Relaxed;
@@ -62,12 +63,12 @@ macro_rules! export {
 /// Calls the next definition of a function. Every argument and the result are words.
 macro_rules! next {
     ($name:ident($($argument:expr),*)) => {{
-        static NEXT: $crate::system::Next = $crate::system::Next::new(concat!(stringify!($name), "\0"));
+        static NEXT: $crate::system::NextSymbol = $crate::system::NextSymbol::new(concat!(stringify!($name), "\0"));
         $crate::system::call(NEXT.address(), [$($argument),*])
     }};
 }
 
-/// 0 if there is no function. The arguments are the program's own, or fit the function.
+/// Calls `function` with word-sized arguments, which must fit it. Returns 0 if `function` is null.
 #[inline(always)]
 pub fn call<const COUNT: usize>(function: usize, arguments: [usize; COUNT]) -> usize {
     let at = |index: usize| arguments.get(index).copied().unwrap_or(0);
@@ -80,9 +81,10 @@ pub fn call<const COUNT: usize>(function: usize, arguments: [usize; COUNT]) -> u
     function.map_or(0, |function| function(at(0), at(1), at(2), at(3), at(4), at(5)))
 }
 
-pub struct Next(AtomicUsize, &'static str);
+/// The next definition of a function, and its name. The address is 0 until it has been found.
+pub struct NextSymbol(AtomicUsize, &'static str);
 
-impl Next {
+impl NextSymbol {
     pub const fn new(name: &'static str) -> Self {
         Self(AtomicUsize::new(0), name)
     }
@@ -112,7 +114,7 @@ impl Next {
             // SAFETY: as above.
             Some(unsafe { dlopen(library.as_ptr(), IF_LOADED) }).filter(|&handle| handle != 0).map(find)
         };
-        let address = keeping_errno(|| match find(NEXT) {
+        let address = preserve_errno(|| match find(NEXT) {
             0 => [c"libgio-2.0.so.0", c"libgobject-2.0.so.0", c"libglib-2.0.so.0", c"libstdc++.so.6"]
                 .into_iter()
                 .filter_map(inside)
@@ -126,7 +128,7 @@ impl Next {
 }
 
 #[inline]
-pub fn keeping_errno<T>(body: impl FnOnce() -> T) -> T {
+pub fn preserve_errno<T>(body: impl FnOnce() -> T) -> T {
     // SAFETY: this thread's errno stays valid.
     unsafe {
         let saved = *__errno_location();
@@ -141,7 +143,7 @@ pub fn is_readable(address: usize) -> bool {
     const COMPARE_AND_REQUEUE_NONE: usize = 4 | 128;
     const FAULT: c_int = 14;
     // SAFETY: the kernel checks the address, and writes nothing.
-    keeping_errno(|| unsafe {
+    preserve_errno(|| unsafe {
         syscall(FUTEX, address & !3, COMPARE_AND_REQUEUE_NONE, 0usize, 0usize, address & !3, 0usize) >= 0
             || *__errno_location() != FAULT
     })
@@ -152,7 +154,7 @@ pub fn channel(descriptor: c_int) -> Option<usize> {
     const FSTAT: c_long = if cfg!(target_arch = "x86_64") { 5 } else { 80 };
     let mut status = [0u64; 18];
     // SAFETY: the buffer is large enough.
-    let is_open = keeping_errno(|| unsafe { syscall(FSTAT, descriptor, status.as_mut_ptr()) } == 0);
+    let is_open = preserve_errno(|| unsafe { syscall(FSTAT, descriptor, status.as_mut_ptr()) } == 0);
     match status[if cfg!(target_arch = "x86_64") { 3 } else { 2 }] >> 12 & 15 {
         0 | 1 if is_open => Some(status[1] as usize),
         12 => Some(1),

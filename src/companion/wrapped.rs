@@ -12,7 +12,7 @@ fn copied(to: usize, from: usize, size: usize, pc: usize) {
     range(to, size, true, pc);
 }
 
-/// Of a string and its end, if anybody wants to know.
+/// The length of a string with its terminator, up to `most`. It is 0 if the thread is not being recorded.
 fn extent(text: usize, most: usize) -> usize {
     state::current().map_or(0, |_| (next!(strnlen(text, most)) + 1).min(most))
 }
@@ -65,9 +65,9 @@ wrappers! { pc:
     __wrap_memcpy __tsan_memcpy = memcpy(to, from, size) 3 { copied(to, from, size, pc) }
     __wrap_memmove __tsan_memmove = memmove(to, from, size) 3 { copied(to, from, size, pc) }
     __wrap_memset __tsan_memset = memset(to, byte, size) 3 { range(to, size, true, pc) }
-    __wrap___memcpy_chk = __memcpy_chk(to, from, size, room) 4 { copied(to, from, size, pc) }
-    __wrap___memmove_chk = __memmove_chk(to, from, size, room) 4 { copied(to, from, size, pc) }
-    __wrap___memset_chk = __memset_chk(to, byte, size, room) 4 { range(to, size, true, pc) }
+    __wrap___memcpy_chk = __memcpy_chk(to, from, size, capacity) 4 { copied(to, from, size, pc) }
+    __wrap___memmove_chk = __memmove_chk(to, from, size, capacity) 4 { copied(to, from, size, pc) }
+    __wrap___memset_chk = __memset_chk(to, byte, size, capacity) 4 { range(to, size, true, pc) }
     __wrap_memcmp __wrap_bcmp = memcmp(a, b, size) 3 { compared(a, b, size, pc) }
     __wrap_strcmp = strcmp(a, b) 2 { compared(a, b, common_extent(a, b, usize::MAX), pc) }
     __wrap_strncmp = strncmp(a, b, most) 3 { compared(a, b, common_extent(a, b, most), pc) }
@@ -75,10 +75,10 @@ wrappers! { pc:
     __wrap_strcpy = strcpy(to, from) 2 { copied_string(to, from, pc) }
     __wrap_stpcpy = stpcpy(to, from) 2 { copied_string(to, from, pc) }
     __wrap_strcat = strcat(to, from) 2 { appended(to, from, pc) }
-    __wrap___strcpy_chk = __strcpy_chk(to, from, room) 3 { copied_string(to, from, pc) }
-    __wrap___stpcpy_chk = __stpcpy_chk(to, from, room) 3 { copied_string(to, from, pc) }
-    __wrap___strcat_chk = __strcat_chk(to, from, room) 3 { appended(to, from, pc) }
-    __wrap___strncpy_chk = __strncpy_chk(to, from, size, room) 4 { range(from, extent(from, size), false, pc); range(to, size, true, pc) }
+    __wrap___strcpy_chk = __strcpy_chk(to, from, capacity) 3 { copied_string(to, from, pc) }
+    __wrap___stpcpy_chk = __stpcpy_chk(to, from, capacity) 3 { copied_string(to, from, pc) }
+    __wrap___strcat_chk = __strcat_chk(to, from, capacity) 3 { appended(to, from, pc) }
+    __wrap___strncpy_chk = __strncpy_chk(to, from, size, capacity) 4 { range(from, extent(from, size), false, pc); range(to, size, true, pc) }
     __wrap_funlockfile = funlockfile(file) 1 { release(file) }
     __wrap_writev = writev(descriptor, parts, count) 3 { through_channel(descriptor, release) }
     __wrap_sendmsg = sendmsg(descriptor, message, flags) 3 { through_channel(descriptor, release) }
@@ -96,27 +96,27 @@ fn received(descriptor: usize, to: usize, size: usize, pc: usize) -> usize {
     size
 }
 
-extern "C" fn reading(descriptor: usize, to: usize, size: usize, pc: usize) -> usize {
+extern "C" fn read_hook(descriptor: usize, to: usize, size: usize, pc: usize) -> usize {
     received(descriptor, to, next!(read(descriptor, to, size)), pc)
 }
 
-extern "C" fn receiving(descriptor: usize, to: usize, size: usize, flags: usize, pc: usize) -> usize {
+extern "C" fn recv_hook(descriptor: usize, to: usize, size: usize, flags: usize, pc: usize) -> usize {
     received(descriptor, to, next!(recv(descriptor, to, size, flags)), pc)
 }
 
-extern "C" fn reading_checked(descriptor: usize, to: usize, size: usize, room: usize, pc: usize) -> usize {
-    received(descriptor, to, next!(__read_chk(descriptor, to, size, room)), pc)
+extern "C" fn read_chk_hook(descriptor: usize, to: usize, size: usize, capacity: usize, pc: usize) -> usize {
+    received(descriptor, to, next!(__read_chk(descriptor, to, size, capacity)), pc)
 }
 
-extern "C" fn receiving_checked(
+extern "C" fn recv_chk_hook(
     descriptor: usize,
     to: usize,
     size: usize,
-    room: usize,
+    capacity: usize,
     flags: usize,
     pc: usize,
 ) -> usize {
-    received(descriptor, to, next!(__recv_chk(descriptor, to, size, room, flags)), pc)
+    received(descriptor, to, next!(__recv_chk(descriptor, to, size, capacity, flags)), pc)
 }
 
 /// Calls that give order and make no accesses. The block runs after the real call, if that has succeeded.
@@ -154,10 +154,10 @@ extern "C" fn __wrap_sendto(
 }
 
 export! {
-    __wrap___read_chk, 4, reading_checked;
-    __wrap___recv_chk, 5, receiving_checked;
-    __wrap_read, 3, reading;
-    __wrap_recv, 4, receiving;
+    __wrap___read_chk, 4, read_chk_hook;
+    __wrap___recv_chk, 5, recv_chk_hook;
+    __wrap_read, 3, read_hook;
+    __wrap_recv, 4, recv_hook;
 }
 
 macro_rules! mappers {

@@ -7,7 +7,7 @@ use super::memory::boxed;
 use super::tasks::end_task;
 use crate::note::message::{AT_TIME, DELAYED, GLIB};
 use crate::note::{Note, Tag};
-use crate::system::{self, Next};
+use crate::system::{self, NextSymbol};
 use crate::{events, state};
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::SeqCst;
@@ -18,7 +18,7 @@ const IDLE_PRIORITY: usize = 200;
 const FUNCTIONS_IN_SOURCE: usize = 2;
 const DISPATCH_IN_FUNCTIONS: usize = 2;
 
-static TABLES: [Next; 2] = [Next::new("g_idle_funcs\0"), Next::new("g_timeout_funcs\0")];
+static TABLES: [NextSymbol; 2] = [NextSymbol::new("g_idle_funcs\0"), NextSymbol::new("g_timeout_funcs\0")];
 static DISPATCHERS: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 
 fn word(structure: usize, index: usize) -> &'static AtomicUsize {
@@ -35,7 +35,7 @@ fn post(source: usize, context: usize, delay: Option<usize>, pc: usize) {
 
 extern "C" fn dispatch<const TABLE: usize>(source: usize, callback: usize, data: usize) -> i32 {
     events::begin(source, (&raw const source) as usize);
-    state::tell(Note::new(Tag::Invoke, 0, source, 0));
+    state::log_synchronization(Note::new(Tag::Invoke, 0, source, 0));
     let is_repeated = system::call(DISPATCHERS[TABLE].load(SeqCst), [source, callback, data]) as i32;
     // It keeps its old place among the sources, so nothing but its last dispatch is sure to come first.
     if is_repeated != 0 && next!(g_source_is_destroyed(source)) as i32 == 0 {
@@ -46,7 +46,7 @@ extern "C" fn dispatch<const TABLE: usize>(source: usize, callback: usize, data:
 }
 
 /// Takes over the dispatching of the source's kind. Returns whether it is an idle source, or `None` for other kinds.
-fn watch(source: usize) -> Option<bool> {
+fn intercept_dispatch(source: usize) -> Option<bool> {
     let functions = word(source, FUNCTIONS_IN_SOURCE).load(SeqCst);
     let table = TABLES.iter().position(|table| table.address() == functions)?;
     let ours = [dispatch::<0> as *const (), dispatch::<1> as *const ()][table] as usize;
@@ -61,8 +61,8 @@ fn watch(source: usize) -> Option<bool> {
 
 /// A timeout counts from its creation, so `delay` is known only for one that was created just now.
 fn attach(source: usize, context: usize, delay: Option<usize>, pc: usize) -> usize {
-    if let Some(is_idle) = state::current().filter(|_| source != 0).and_then(|_| watch(source)) {
-        state::tell(Note::new(Tag::Register, pc, source, 0));
+    if let Some(is_idle) = state::current().filter(|_| source != 0).and_then(|_| intercept_dispatch(source)) {
+        state::log_synchronization(Note::new(Tag::Register, pc, source, 0));
         post(source, context, if is_idle { Some(0) } else { delay }, pc);
         end_task();
     }
@@ -100,9 +100,9 @@ fn add(
     id
 }
 
-/// A callback that returns nothing, as one that asks to be removed.
+/// Wraps a callback that returns nothing, so that its source is removed after one call.
 fn once(function: usize, data: usize) -> [usize; 3] {
-    static FREE: Next = Next::new("g_free\0");
+    static FREE: NextSymbol = NextSymbol::new("g_free\0");
     extern "C" fn run(pair: &[usize; 2]) -> i32 {
         system::call(pair[0], [pair[1]]);
         0
@@ -136,7 +136,7 @@ adders! { function:
 }
 
 /// The context's owner calls the function at once, and so does a thread that can become the owner of its own default.
-extern "C" fn invoke_fully(
+extern "C" fn invoke_full(
     context: usize,
     priority: usize,
     function: usize,
@@ -159,7 +159,7 @@ extern "C" fn invoke_fully(
         events::begin(message, message);
         directly();
         events::end(message);
-        state::tell(Note::new(Tag::EnqueueEnd, pc, message, 0));
+        state::log_synchronization(Note::new(Tag::EnqueueEnd, pc, message, 0));
         next!(g_main_context_release(context));
     } else {
         add(When::Idle, context, priority, [function, data, notify], pc);
@@ -167,12 +167,12 @@ extern "C" fn invoke_fully(
 }
 
 extern "C" fn invoke(context: usize, function: usize, data: usize, pc: usize) {
-    invoke_fully(context, DEFAULT_PRIORITY, function, data, 0, pc);
+    invoke_full(context, DEFAULT_PRIORITY, function, data, 0, pc);
 }
 
 fn removing(source: impl FnOnce() -> usize, pc: usize) {
     if let Some(source) = state::current().map(|_| source()).filter(|&source| source != 0) {
-        state::tell(Note::new(Tag::Unregister, pc, source, 0));
+        state::log_synchronization(Note::new(Tag::Unregister, pc, source, 0));
     }
 }
 
@@ -199,7 +199,7 @@ extern "C" fn remove_idle_by_data(data: usize, pc: usize) -> usize {
 export! {
     g_source_attach, 2, attach_any;
     g_main_context_invoke, 3, invoke;
-    g_main_context_invoke_full, 5, invoke_fully;
+    g_main_context_invoke_full, 5, invoke_full;
     g_source_destroy, 1, destroy;
     g_source_remove, 1, remove;
     g_source_remove_by_user_data, 1, remove_by_data;

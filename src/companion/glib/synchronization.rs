@@ -7,7 +7,7 @@ use crate::note::{ACQUIRES, IS_INCIDENTAL, LOADS, Note, RELEASES, STORES, Tag};
 use crate::{state, system};
 
 fn lock(tag: Tag, mutex: usize, guards_condition: bool) {
-    state::tell(Note::new(tag, 0, mutex, guards_condition.into()));
+    state::log_synchronization(Note::new(tag, 0, mutex, guards_condition.into()));
 }
 
 /// Items are told apart by their values, with a bit that keeps those from the addresses of atomics.
@@ -46,7 +46,7 @@ around! { result:
     g_thread_pool_free(pool, at_once, waits) {} { acquire(item(POOLS)) }
     g_once_init_enter(location) {} { acquire(location) }
     g_once_init_leave(location, value) { release(location) } {}
-    g_object_unref(object) { state::tell(Note::new(Tag::Atomic, 0, object, LOADS | STORES | ACQUIRES | RELEASES | IS_INCIDENTAL)) } {}
+    g_object_unref(object) { state::log_synchronization(Note::new(Tag::Atomic, 0, object, LOADS | STORES | ACQUIRES | RELEASES | IS_INCIDENTAL)) } {}
 }
 
 /// Stands for all the work that pools have done.

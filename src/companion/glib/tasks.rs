@@ -48,7 +48,7 @@ extern "C" fn in_thread(task: usize, function: usize, pc: usize) {
 
 extern "C" fn in_thread_and_wait(task: usize, function: usize, pc: usize) {
     next!(g_task_run_in_thread_sync(task, posted::<true>(task, function, pc)));
-    state::tell(Note::new(Tag::EnqueueEnd, pc, task, 0));
+    state::log_synchronization(Note::new(Tag::EnqueueEnd, pc, task, 0));
 }
 
 export! {
