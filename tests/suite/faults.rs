@@ -44,7 +44,7 @@ fn running_out_of_memory_at_start_up() {
     let signatures: String =
         (0..2560).map(|n| synthetic::signature("build-id:ab", [n * 2, n * 2 + 1], false)).collect();
     lab.write("history", &format!("dimmunix-history 1\n{signatures}"));
-    let descriptor = |output: &Output| output.stdout.split(", ").nth(1).map(String::from);
+    let descriptor = |output: &Output| output.stdout.split(", ").nth(1).unwrap().to_owned();
     let native = lab.native(&program).run();
     let mut warnings = 0;
     for kib in (5500..20_000).step_by(250) {

@@ -17,7 +17,7 @@ fn every_real_cycle_once_and_no_false_alarm() {
         let program = lab.build_with("predict/cases.c", &[level]);
         let cases = lab.native(&program).run().stdout;
         assert!(cases.lines().count() > 20);
-        for (case, bugs) in cases.lines().filter_map(|line| line.split_once(' ')) {
+        for (case, bugs) in cases.lines().map(|line| line.split_once(' ').unwrap()) {
             let (output, bugs) = (run(&lab, &["predict"], &program, &[case]), bugs.parse().unwrap());
             assert_eq!(
                 (output.stderr.matches("predicted deadlock in").count(), lab.signatures().len()),

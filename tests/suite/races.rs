@@ -47,7 +47,7 @@ fn verdicts(lab: &Lab, options: &[&str]) -> String {
 fn check_cases(lab: &Lab, program: &Path, options: &[&str]) {
     let cases = lab.native(program).run().stdout;
     assert!(cases.lines().count() > 10);
-    for (case, expected) in cases.lines().filter_map(|line| line.split_once(':')) {
+    for (case, expected) in cases.lines().map(|line| line.split_once(':').unwrap()) {
         record(lab, &[], program, &[case]).run().survived();
         assert_eq!(verdicts(lab, options), expected, "{case}: {}", races(lab, &["--all"]).stdout);
     }
@@ -166,7 +166,11 @@ fn the_cxx_library() {
         races(&lab, &[])
             .exits(DEADLOCK)
             .says(&["shop::basket", &line_of("races/standard_library.cpp", "apples", 0)]);
-        assert!(groups(&lab, &[]).iter().all(|group| group["category"] == "library"));
+        let groups = groups(&lab, &[]);
+        assert!(
+            !groups.is_empty() && groups.iter().all(|group| group["category"] == "library"),
+            "{groups:?}"
+        );
     }
 }
 

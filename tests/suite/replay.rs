@@ -62,7 +62,9 @@ fn varies_and_replays(lab: &Lab, program: &Path, arguments: &[&str], times: usiz
 fn schedules_and_outcomes_come_back_on_one_core_and_on_two() {
     let lab = Lab::alone();
     let program = lab.build("replay/schedules.c");
-    for (number, case) in lab.native(&program).run().stdout.lines().enumerate() {
+    let cases = lab.native(&program).run().stdout;
+    assert!(cases.lines().count() > 3, "{cases}");
+    for (number, case) in cases.lines().enumerate() {
         varies_and_replays(&lab, &program, &[case], if number < 3 { 200 } else { 20 });
     }
     for number in 0..60 {
@@ -323,7 +325,8 @@ fn pigz_and_git_grep() {
         ("git", &["grep", "--no-index", "--threads=4", "-c", "77", "text*"]),
     ] {
         let recorded = record(&lab, &[], program, arguments).run();
-        assert!(!lab.dimmunix(&["trace", "show", "--summary", "trace"]).run().stdout.contains(" 1 threads"));
+        let summary = lab.dimmunix(&["trace", "show", "--summary", "trace"]).run();
+        assert!(!summary.is_clean().says(&[" threads"]).stdout.contains(" 1 threads"), "{summary:?}");
         for _ in 0..3 {
             assert!(
                 replay(&lab, &[], program, arguments).run().is_clean().stdout == recorded.is_clean().stdout

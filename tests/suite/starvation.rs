@@ -1,10 +1,11 @@
 //! A program that finishes without the library finishes with it.
 
 use crate::harness::*;
+use serde_json::Value;
 use std::time::Duration;
 
-fn count(lab: &Lab, kind: &str) -> usize {
-    lab.signatures().iter().filter(|signature| signature["kind"] == kind).count()
+fn of_kind(lab: &Lab, kind: &str) -> Vec<Value> {
+    lab.signatures().into_iter().filter(|signature| signature["kind"] == kind).collect()
 }
 
 #[test]
@@ -14,7 +15,7 @@ fn a_wait_on_a_pipe_costs_one_stall_and_the_bug_stays_avoided() {
     lab.native(&program).run().survived();
     lab.learn(&program, &["bug"]);
     lab.protected(&program).run().exits(0).says(&["done", "this stall is remembered"]);
-    assert_eq!(count(&lab, "starvation-stall"), 1);
+    assert_eq!(of_kind(&lab, "starvation-stall").len(), 1);
 
     // With this limit, paying for the stall again would exceed the test's own.
     for _ in 0..4 {
@@ -59,12 +60,9 @@ fn a_slow_holder_teaches_patience() {
         .run()
         .exits(DEADLOCK)
         .says(&["raise DIMMUNIX_MAX_YIELD_MS"]);
-    assert!(
-        lab.signatures()
-            .iter()
-            .filter(|s| s["kind"] == "starvation-stall")
-            .all(|stall| stall["enabled"] == false)
-    );
+    // Ending that yield led to the deadlock, so the stall that it saved must not end later ones.
+    let [stall] = of_kind(&lab, "starvation-stall").try_into().expect("one stall");
+    assert_eq!(stall["enabled"], false);
 
     lab.hangs_natively_after(Duration::from_secs(7), &program, &["6000"]);
     lab.protected(&program).arg("6000").run().exits(DEADLOCK).says(&["now last up to 20 s"]);

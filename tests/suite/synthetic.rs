@@ -43,5 +43,6 @@ pub fn watch_every_site(lab: &Lab, program: &Path) {
     });
     let sites = calls.filter_map(|pair| u64::from_str_radix(pair[1].split(':').next()?.trim(), 16).ok());
     let signatures: String = sites.map(|site| signature(&module, [site, 1], site % 2 == 0)).collect();
+    assert!(!signatures.is_empty(), "found no lock call in {program:?}");
     std::fs::write(lab.history(), format!("dimmunix-history 1\n{signatures}")).unwrap();
 }

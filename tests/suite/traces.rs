@@ -28,6 +28,7 @@ fn events_have_lamport_clocks_and_names_that_no_run_changes() {
     });
     assert!(threads[0] == threads[1] && threads[0].len() == 13 && threads[0].contains("T0.4.2"));
     let (all, mut clocks) = (events(&lab, "trace", &[]), HashMap::new());
+    assert!(!values(&all, "predecessor").is_empty());
     for event in &all {
         let clock = event["clock"].as_u64().unwrap();
         assert!(event["predecessor"].as_str().is_none_or(|name| clocks[name] < clock), "{event}");
