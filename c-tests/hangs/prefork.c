@@ -1,17 +1,5 @@
 /* A server forks one worker after another, and each would deadlock. Prints their statuses. */
-#include "common.h"
-
-static pthread_mutex_t locks[2];
-static int arrived;
-
-static void *invert(void *number) {
-    LOCK(&locks[number != NULL]);
-    meet(&arrived, 2);
-    LOCK(&locks[number == NULL]);
-    UNLOCK(&locks[0]);
-    UNLOCK(&locks[1]);
-    return NULL;
-}
+#include "modules/plugin.c"
 
 int main(void) {
     for (int worker = 0; worker < 3; worker++) {

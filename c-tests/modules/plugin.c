@@ -1,3 +1,4 @@
+/* A lock-order inversion for threads 0 and 1, and a lock wrapper. It is built as a module, or included. */
 #include "common.h"
 
 static pthread_mutex_t locks[2];

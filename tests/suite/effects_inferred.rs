@@ -144,19 +144,8 @@ fn a_hidden_wait_is_paid_once_and_its_bug_stays_avoided() {
 #[test]
 fn working_programs_are_unharmed() {
     let lab = Lab::new();
-    for name in [
-        "cancellation",
-        "error_checking",
-        "forks",
-        "near_misses",
-        "out_of_order",
-        "return_values",
-        "robust",
-        "semaphores",
-        "signal_handlers",
-        "small_stacks",
-        "writers_first",
-    ] {
+    for name in WORKING_PROGRAMS.into_iter().chain(["forks", "near_misses", "out_of_order", "writers_first"])
+    {
         let source = format!("working/{name}.c");
         let program = lab.build_with(&source, &["-Wl,-z,now"]);
         lab.infer(&program, &source, &[]);

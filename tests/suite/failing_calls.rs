@@ -4,13 +4,16 @@ use crate::harness::*;
 use std::process::Command;
 
 const CALLS: [(&str, &str); 2] = [("try", "first: busy"), ("timed", "first: timed out")];
-/// With this limit, a call that yields in place of failing runs the test out of time.
-const NO_LIMIT: (&str, &str) = ("DIMMUNIX_MAX_YIELD_MS", "3600000");
 
 #[track_caller]
 fn fails_and_stays_safe(protected: impl Fn() -> Command, call: &str, failure: &str, modes: &[&str]) {
     for mode in modes {
-        protected().args([call, mode]).envs([NO_LIMIT]).run().survived().says(&[failure]);
+        protected()
+            .args([call, mode])
+            .env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT)
+            .run()
+            .survived()
+            .says(&[failure]);
     }
 }
 
@@ -37,7 +40,11 @@ fn with_effects() {
     lab.infer(&program, "hangs/failing_calls.c", &[]);
     for (call, failure) in CALLS {
         fails_and_stays_safe(|| lab.with_effects(&program), call, failure, &["hang", "fallback"]);
-        lab.with_effects(&program).args([call, "apart"]).envs([NO_LIMIT]).run().survived();
+        lab.with_effects(&program)
+            .args([call, "apart"])
+            .env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT)
+            .run()
+            .survived();
         let mut repeated = lab.with_effects(&program);
         repeated.args([call, "needed"]).env("DIMMUNIX_MAX_YIELD_MS", "300").run().exits(0).says(&["done"]);
     }

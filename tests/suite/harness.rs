@@ -15,6 +15,18 @@ use tempfile::TempDir;
 pub const COMMAND: &str = env!("CARGO_BIN_EXE_dimmunix");
 pub const SOURCES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/c-tests");
 pub const DEADLOCK: i32 = 86;
+/// The programs in c-tests/working that every mode must leave unharmed.
+pub const WORKING_PROGRAMS: [&str; 7] = [
+    "cancellation",
+    "error_checking",
+    "return_values",
+    "robust",
+    "semaphores",
+    "signal_handlers",
+    "small_stacks",
+];
+/// As `DIMMUNIX_MAX_YIELD_MS`, this makes a yield that only its limit can end run the test out of time.
+pub const NO_YIELD_LIMIT: &str = "3600000";
 /// Some programs deadlock by timing alone, which a busy machine can upset.
 const ATTEMPTS: usize = 8;
 

@@ -145,17 +145,7 @@ fn json_sarif_and_graphviz() {
 #[test]
 fn working_programs_are_unharmed() {
     let lab = Lab::new();
-    for name in [
-        "address_reuse",
-        "cancellation",
-        "error_checking",
-        "process_shared",
-        "return_values",
-        "robust",
-        "semaphores",
-        "signal_handlers",
-        "small_stacks",
-    ] {
+    for name in WORKING_PROGRAMS.into_iter().chain(["address_reuse", "process_shared"]) {
         let program = lab.build_with(&format!("working/{name}.c"), &["-Wl,-z,now"]);
         assert_eq!(
             run(&lab, &["predict"], &program, &[]).survived().stdout,

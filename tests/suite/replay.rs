@@ -338,18 +338,7 @@ fn pigz_and_git_grep() {
 #[test]
 fn working_programs_are_unharmed_by_recording() {
     let lab = Lab::new();
-    for name in [
-        "cancellation",
-        "condition_versions",
-        "error_checking",
-        "forks",
-        "process_shared",
-        "return_values",
-        "robust",
-        "semaphores",
-        "signal_handlers",
-        "small_stacks",
-    ] {
+    for name in WORKING_PROGRAMS.into_iter().chain(["condition_versions", "forks", "process_shared"]) {
         let program = lab.build_with(&format!("working/{name}.c"), &["-Wl,-z,now"]);
         assert_eq!(
             record(&lab, &[], &program, &[]).run().survived().stdout,

@@ -19,7 +19,7 @@ fn a_wait_on_a_pipe_costs_one_stall_and_the_bug_stays_avoided() {
 
     // With this limit, paying for the stall again would exceed the test's own.
     for _ in 0..4 {
-        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "3600000").run().survived();
+        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT).run().survived();
     }
     lab.survives(&program, &["bug"], 5);
 }
@@ -31,7 +31,7 @@ fn a_visible_cycle_ends_the_yield_and_is_avoided_afterwards() {
     lab.native(&program).run().survived();
     lab.learn(&program, &["bug"]);
     for _ in 0..3 {
-        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "3600000").run().survived();
+        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT).run().survived();
     }
     let signatures = lab.signatures();
     assert_eq!((signatures.len(), &signatures[1]["kind"]), (2, &"starvation".into()));
@@ -45,7 +45,7 @@ fn a_thread_gets_past_a_site_that_is_never_empty() {
     let program = lab.build("hangs/crowded_site.c");
     lab.native(&program).run().survived();
     lab.learn(&program, &["bug"]);
-    lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "3600000").run().survived();
+    lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT).run().survived();
     assert!(lab.signature()["yields"].as_u64().unwrap() > 0);
 }
 
