@@ -133,7 +133,7 @@ static inline void *shared_memory(size_t size) {
     return memory;
 }
 
-/* As a shell would give it. */
+/* Waits for a child. Returns its exit status, or 128 plus the number of the signal. */
 static inline int status_of(pid_t child) {
     int status;
     while (waitpid(child, &status, 0) != child) CHECK(errno == EINTR);

@@ -1,4 +1,5 @@
-/* "bug" deadlocks. Without it, one side's site is never empty until the other side has got through. */
+/* With "bug" it deadlocks. Without it, several threads keep one slot of the signature filled until the other
+ * side has got through. */
 #include "common.h"
 
 static pthread_mutex_t locks[5];

@@ -1,4 +1,4 @@
-/* usage: in_a_server join|upgrades|cycle. A deadlock in a process that handles signals and never stands still. */
+/* usage: in_a_server join|upgrades|cycle. A deadlock in a process that handles signals and always has a running thread. */
 #include "common.h"
 
 static pthread_mutex_t locks[2];

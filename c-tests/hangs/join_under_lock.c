@@ -1,4 +1,4 @@
-/* usage: join_under_lock [born-under]. The joined thread needs the lock that the joiner holds. It could
+/* usage: join_under_lock [spawned-under]. The joined thread needs the lock that the joiner holds. It could
  * finish first, unless it was started under that lock. */
 #include "common.h"
 

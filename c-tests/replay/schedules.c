@@ -145,7 +145,7 @@ static void *idler(void *id) {
     return NULL;
 }
 
-/* Some idlers are cancelled, and the others still wait when the process exits. */
+/* Some idle threads are cancelled, and the others still wait when the process exits. */
 static void *cancelled(void *id) {
     pthread_t thread = spawn(idler, id);
     dawdle();

@@ -1,4 +1,4 @@
-/* Threads walk a list hand over hand, and dawdle so that others block behind them. */
+/* Threads walk a list hand over hand, and pause so that others block behind them. */
 #include "common.h"
 
 enum { NODES = 40 };

@@ -36,13 +36,13 @@ const LOCKS: [[&str; 2]; 9] = [
 ];
 
 struct Generator {
-    dice: Dice,
+    rng: Rng,
     functions: Vec<String>,
 }
 
 impl Generator {
     fn pick<'a>(&mut self, choices: &[&'a str]) -> &'a str {
-        choices[self.dice.below(choices.len() as u64) as usize]
+        choices[self.rng.below(choices.len() as u64) as usize]
     }
 
     fn take(&mut self, lock: &str) -> String {
@@ -57,20 +57,20 @@ impl Generator {
         let (name, kind) =
             (format!("f{}", self.functions.len()), self.pick(&["static", "NOINLINE", "NOINLINE static"]));
         self.functions.push(format!("{kind} void {name}(lock_t m, int n) {{\n{body}\n}}\n"));
-        match self.dice.below(4) {
+        match self.rng.below(4) {
             0 => format!("{{ void (*volatile run)(lock_t, int) = {name}; run({argument}, 2); }}"),
             _ => format!("{name}({argument}, 2);"),
         }
     }
 
     fn section(&mut self, held: &[usize]) -> String {
-        let [one, two] = [(); 2].map(|()| self.dice.below(LOCKS.len() as u64) as usize);
+        let [one, two] = [(); 2].map(|()| self.rng.below(LOCKS.len() as u64) as usize);
         if held.len() >= 3 || held.contains(&one) {
             return "usleep(100);".into();
         }
         let (lock, held) = (self.pick(&LOCKS[one]), [held, &[one]].concat());
         let (take, inner) = (self.take(lock), format!("usleep(50);\n{}", self.section(&held)));
-        match self.dice.below(10) {
+        match self.rng.below(10) {
             0 => format!(
                 "if (COIN) {{ {take}\n{inner}\nleave({lock}); }} else {{ {} }}",
                 self.section(&held[..held.len() - 1])
@@ -100,9 +100,9 @@ impl Generator {
 }
 
 fn source(seed: u64) -> String {
-    let mut generator = Generator { dice: Dice(seed), functions: Vec::new() };
-    let first = generator.dice.below(LOCKS.len() as u64) as usize;
-    let ring = [first, (first + 1 + generator.dice.below(8) as usize) % LOCKS.len()];
+    let mut generator = Generator { rng: Rng(seed), functions: Vec::new() };
+    let first = generator.rng.below(LOCKS.len() as u64) as usize;
+    let ring = [first, (first + 1 + generator.rng.below(8) as usize) % LOCKS.len()];
     let mut threads = String::new();
     for thread in 0..4 {
         let [outer, inner] =

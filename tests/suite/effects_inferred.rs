@@ -123,7 +123,7 @@ fn a_working_program_finishes() {
 }
 
 #[test]
-fn a_hidden_wait_is_paid_once_and_its_bug_stays_avoided() {
+fn a_hidden_wait_stalls_once_and_its_bug_stays_avoided() {
     let lab = Lab::new();
     let program = lab.build("hangs/hidden_wait.c");
     lab.hangs_natively(&program, &["bug"]);

@@ -24,28 +24,28 @@ NOINLINE void enter(pthread_mutex_t *mutex) { LOCK(mutex); }
 "#;
 
 struct Generator {
-    dice: Dice,
+    rng: Rng,
     /// Whether a thread may wait for a lock out of order.
-    reckless: bool,
+    ignores_lock_order: bool,
 }
 
 impl Generator {
     fn section(&mut self, held: &[u64]) -> String {
-        let lock = self.dice.below(LOCKS);
+        let lock = self.rng.below(LOCKS);
         if held.len() == 3 || held.contains(&lock) {
-            return match self.dice.below(3) {
+            return match self.rng.below(3) {
                 0 if held.contains(&3) => "LOCK(&m[3]); UNLOCK(&m[3]);".into(),
                 // The wait takes the mutex again, so that has to be in order as well.
                 1 if let Some(&n @ 0..4) = held.iter().max() => {
                     format!("OUT({n}); pthread_cond_timedwait(&tick, &m[{n}], SOON); IN({n});")
                 }
-                _ => format!("usleep({});", self.dice.below(300)),
+                _ => format!("usleep({});", self.rng.below(300)),
             };
         }
-        let may_wait = self.reckless || held.iter().all(|&other| other < lock);
-        let way = if may_wait { self.dice.below(8) } else { self.dice.below(2) };
+        let may_wait = self.ignores_lock_order || held.iter().all(|&other| other < lock);
+        let way = if may_wait { self.rng.below(8) } else { self.rng.below(2) };
         let inner: Vec<_> =
-            (0..1 + self.dice.below(2)).map(|_| self.section(&[held, &[lock]].concat())).collect();
+            (0..1 + self.rng.below(2)).map(|_| self.section(&[held, &[lock]].concat())).collect();
         let inner = inner.join("\n");
         if lock < 4 {
             let take = match way {
@@ -56,7 +56,7 @@ impl Generator {
             };
             return format!("if ({take} == 0) {{ IN({lock});\n{inner}\nOUT({lock}); UNLOCK(&m[{lock}]); }}");
         }
-        let (verb, before, after) = match self.dice.below(2) {
+        let (verb, before, after) = match self.rng.below(2) {
             0 => ("rd", format!("READING({lock}, 1)"), format!("READING({lock}, -1)")),
             _ => ("wr", format!("IN({lock})"), format!("OUT({lock})")),
         };
@@ -79,8 +79,8 @@ enum Discipline {
 }
 
 fn program(lab: &Lab, seed: u64, discipline: Discipline) -> PathBuf {
-    let mut generator = Generator { dice: Dice(seed), reckless: discipline != Discipline::Ordered };
-    let ring = 2 + generator.dice.below(2);
+    let mut generator = Generator { rng: Rng(seed), ignores_lock_order: discipline != Discipline::Ordered };
+    let ring = 2 + generator.rng.below(2);
     let mut source = String::from(PRELUDE);
     for thread in 0..THREADS {
         let mut body = (0..2).map(|_| generator.section(&[])).collect::<Vec<_>>().join("\n");

@@ -3,7 +3,7 @@
 use crate::harness::*;
 use std::time::Duration;
 
-/// It is reported every time, as one signature.
+/// Asserts that the hang is reported in every run, and is saved as one signature.
 #[track_caller]
 fn cannot_be_avoided(source: &str, modes: &[&str], phrases: &[&str]) {
     let lab = Lab::new();
@@ -86,7 +86,7 @@ fn a_join_under_a_lock_that_the_thread_needs() {
 fn a_join_of_a_thread_that_was_started_under_that_lock() {
     cannot_be_avoided(
         "hangs/join_under_lock.c",
-        &["born-under"],
+        &["spawned-under"],
         &["a join waits for a thread that cannot finish"],
     );
 }

@@ -1,6 +1,7 @@
-//! A directory for one test, and the steps that most tests share.
+//! A temporary directory for each test, and the steps that most tests share: build a program, run it, and
+//! read its history.
 
-use crate::machine::Seats;
+use crate::machine::Permits;
 pub use crate::process::{Output, Run};
 use crate::target;
 use serde_json::Value;
@@ -39,19 +40,21 @@ pub static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
     output.is_clean().stdout.trim_end().into()
 });
 
+/// One test's directory, which holds its programs, its history and its home. Creating one waits for the
+/// test's turn.
 pub struct Lab {
     directory: TempDir,
-    _seats: Seats,
+    _permits: Permits,
 }
 
 impl Lab {
     pub fn new() -> Self {
-        Self { directory: TempDir::new().unwrap(), _seats: Seats::one() }
+        Self { directory: TempDir::new().unwrap(), _permits: Permits::one() }
     }
 
     /// For a test that loads the machine, or that load would upset.
     pub fn alone() -> Self {
-        Self { directory: TempDir::new().unwrap(), _seats: Seats::all() }
+        Self { directory: TempDir::new().unwrap(), _permits: Permits::all() }
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
@@ -94,7 +97,8 @@ impl Lab {
         self.build_with(source, &["-shared", "-fPIC"]).to_str().unwrap().into()
     }
 
-    /// Runs in the test's directory, with a home of its own and none of the user's settings.
+    /// A command for `program` without the library. It runs in the test's directory, with a home of its own
+    /// and none of the user's settings.
     pub fn native(&self, program: impl AsRef<OsStr>) -> Command {
         let runner = target::tool("run").filter(|_| Path::new(&program).starts_with(self.path("")));
         let mut command = Command::new(runner.as_ref().map_or(program.as_ref(), |runner| runner.as_os_str()));
@@ -107,14 +111,14 @@ impl Lab {
         command
     }
 
-    /// With the library and no setting.
+    /// A command with the library preloaded, and no setting.
     pub fn preloaded(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = self.native(program);
         command.env(if target::tool("run").is_some() { "TEST_PRELOAD" } else { "LD_PRELOAD" }, &*LIBRARY);
         command
     }
 
-    /// With the library, the test's history and exit on deadlock.
+    /// A command with the library and the test's history, which exits on a deadlock.
     pub fn protected(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = self.preloaded(program);
         command.env("DIMMUNIX_HISTORY", self.history()).env("DIMMUNIX_ON_DEADLOCK", "exit");
@@ -127,7 +131,7 @@ impl Lab {
         command
     }
 
-    /// `dimmunix history`, on the test's history.
+    /// Runs `dimmunix history` on the test's history.
     pub fn manage(&self, arguments: &[&str]) -> Output {
         self.dimmunix(&["history"]).args(arguments).args(["--history", "history"]).run()
     }
@@ -167,7 +171,7 @@ impl Lab {
         }
     }
 
-    /// One hang, and then none. Returns the report.
+    /// Asserts that the program hangs once and then survives. Returns the report of the hang.
     #[track_caller]
     pub fn becomes_immune(&self, program: &Path, arguments: &[&str]) -> Output {
         let report = self.learn(program, arguments);
@@ -191,14 +195,14 @@ impl Lab {
         output
     }
 
-    /// With the test's effects file and no history, so that every run is a first run.
+    /// A command with the test's effects file and no history, so that every run is a first run.
     pub fn with_effects(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = self.protected(program);
         command.env("DIMMUNIX_EFFECTS", self.path("effects")).env("DIMMUNIX_HISTORY", "/dev/null");
         command
     }
 
-    /// Several runs go on at once.
+    /// Asserts that the program survives `times` runs with the test's effects file, ten at a time.
     #[track_caller]
     pub fn survives_first_runs(&self, program: &Path, arguments: &[&str], times: usize) {
         for batch in Vec::from_iter(0..times).chunks(10) {
@@ -217,12 +221,13 @@ impl Lab {
         std::fs::read_to_string(self.path(name)).unwrap()
     }
 
+    /// Deletes the test's history.
     pub fn forget(&self) {
         std::fs::remove_file(self.history()).unwrap();
     }
 }
 
-/// The first run that does not succeed.
+/// Repeats a command until it fails, and returns that run.
 #[track_caller]
 pub fn failure(command: &mut Command) -> Output {
     (0..ATTEMPTS).map(|_| command.run()).find(|output| output.status != 0).expect("a run that fails")
@@ -243,9 +248,10 @@ pub fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
     chosen.and_then(range).unwrap_or(usual)
 }
 
-pub struct Dice(pub u64);
+/// A linear congruential generator, so that a seed gives the same program everywhere.
+pub struct Rng(pub u64);
 
-impl Dice {
+impl Rng {
     pub fn below(&mut self, limit: u64) -> u64 {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (self.0 >> 33) % limit

@@ -91,8 +91,8 @@ fn a_full_disk_costs_a_warning() {
     let program = program(&lab);
     seed(&lab, 100);
     let before = lab.history_text();
-    for room in [0, 100] {
-        let limit = format!("--fsize={}", before.len() + room);
+    for spare_bytes in [0, 100] {
+        let limit = format!("--fsize={}", before.len() + spare_bytes);
         let report = deadlock(lab.protected("prlimit").arg(limit).arg(&program));
         report.says(&["a cycle of 3 threads", "warning: cannot save to the history", "file too large"]);
         assert_eq!(lab.history_text(), before);

@@ -93,14 +93,14 @@ fn the_library_writes_into_no_input_and_no_file_of_another_kind() {
     let mut reader = lab.protected("sh");
     reader.args(["-c", "cmp \"$0\" \"$1\"", "trace", TRACE]).env("DIMMUNIX_RECORD", "trace");
     assert_eq!(reader.run().exits(0).says(&["runs unrecorded", "is an input"]).stderr.lines().count(), 1);
-    let mut without_room = lab.native("prlimit");
-    without_room.args([
+    let mut with_file_size_limit = lab.native("prlimit");
+    with_file_size_limit.args([
         "--fsize=10",
         "env",
         &format!("LD_PRELOAD={}", LIBRARY.display()),
         "DIMMUNIX_RECORD=trace",
     ]);
-    without_room.arg("true").run().exits(0);
+    with_file_size_limit.arg("true").run().exits(0);
     assert!(snapshot(&lab) == before);
 }
 
@@ -130,7 +130,7 @@ fn a_trace_is_replaced_only_by_a_recording_of_a_program() {
             assert!(snapshot(&lab) == before, "{options:?} {program}");
         }
     }
-    // The status of a program that did run is its own business.
+    // A program that did run may exit with any status.
     record(&lab, &[], "sh", &["-c", "./endings; exit 127"]).run().exits(127);
     let after = snapshot(&lab);
     assert!(after != before && after.keys().eq(before.keys()) && lab.path("trace").is_symlink());

@@ -8,14 +8,14 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 use tempfile::NamedTempFile;
 
-/// `DIMMUNIX_TEST_LIMIT` sets other seconds.
+/// How long a child may run. `DIMMUNIX_TEST_LIMIT` overrides it, in seconds.
 static LIMIT: LazyLock<Duration> = LazyLock::new(|| {
     Duration::from_secs(std::env::var("DIMMUNIX_TEST_LIMIT").map_or(240, |seconds| seconds.parse().unwrap()))
 });
 
 #[derive(Debug)]
 pub struct Output {
-    /// As a shell gives it.
+    /// The exit status, or 128 plus the number of the signal, as in a shell.
     pub status: i32,
     pub stdout: String,
     pub stderr: String,

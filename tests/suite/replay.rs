@@ -21,7 +21,8 @@ pub fn replay(lab: &Lab, options: &[&str], program: impl AsRef<OsStr>, arguments
     command
 }
 
-/// Through the variable alone, all at once, and every other one on one core.
+/// Replays the trace `times` times at once, through `DIMMUNIX_REPLAY`. Every second run is pinned to one
+/// core.
 fn replays(lab: &Lab, program: &Path, arguments: &[&str], times: usize) -> Vec<Output> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     let cores = status.split("Cpus_allowed_list:").nth(1).unwrap().split_whitespace().next().unwrap();
@@ -268,7 +269,7 @@ fn children_stay_out_of_the_trace_and_launchers_pass_it_on() {
 }
 
 #[test]
-fn a_debugger_holds_a_chosen_event_for_longer_than_the_patience() {
+fn a_debugger_holds_a_chosen_event_past_the_divergence_timeout() {
     let lab = Lab::new();
     let program = lab.build(ENDINGS);
     let recorded = record(&lab, &[], &program, &["plain"]).run();

@@ -85,7 +85,7 @@ fn counts_follow_a_merge_and_end_with_their_signature() {
 }
 
 #[test]
-fn counts_go_to_the_state_directory_if_the_place_beside_the_history_will_not_do() {
+fn counts_go_to_the_state_directory_if_they_cannot_be_kept_beside_the_history() {
     let lab = Lab::new();
     let program = immune_program(&lab);
     let directory = lab.path(".dimmunix-counts");

@@ -17,7 +17,7 @@ fn a_wait_on_a_pipe_costs_one_stall_and_the_bug_stays_avoided() {
     lab.protected(&program).run().exits(0).says(&["done", "this stall is remembered"]);
     assert_eq!(of_kind(&lab, "starvation-stall").len(), 1);
 
-    // With this limit, paying for the stall again would exceed the test's own.
+    // These runs end in time only if they recognize the stall.
     for _ in 0..4 {
         lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT).run().survived();
     }
@@ -40,7 +40,7 @@ fn a_visible_cycle_ends_the_yield_and_is_avoided_afterwards() {
 }
 
 #[test]
-fn a_thread_gets_past_a_site_that_is_never_empty() {
+fn a_thread_gets_past_a_slot_that_is_never_free() {
     let lab = Lab::new();
     let program = lab.build("hangs/crowded_site.c");
     lab.native(&program).run().survived();
@@ -50,7 +50,7 @@ fn a_thread_gets_past_a_site_that_is_never_empty() {
 }
 
 #[test]
-fn a_slow_holder_teaches_patience() {
+fn a_slow_holder_raises_the_yield_limit() {
     let lab = Lab::new();
     let program = lab.build("hangs/abba.c");
     lab.learn(&program, &[]);

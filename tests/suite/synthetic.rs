@@ -24,7 +24,7 @@ pub fn signature(module: &str, sites: [u64; 2], open: bool) -> String {
 
 /// Puts every lock call of a program in a signature whose other side never runs. All of them then
 /// take the slow path, and none has to yield.
-pub fn watch_every_site(lab: &Lab, program: &Path) {
+pub fn put_every_site_in_a_signature(lab: &Lab, program: &Path) {
     let notes = lab.native("readelf").arg("-n").arg(program).run();
     notes.says(&["Build ID"]);
     let module =

@@ -4,8 +4,8 @@ use crate::harness::*;
 use crate::{synthetic, target};
 use std::path::Path;
 
-/// The output is the native one: as the library usually runs, with every call passed to libc, and with
-/// every site in a signature.
+/// Asserts that the output equals the native one in three setups: the default, every call forwarded to libc,
+/// and every site in a signature.
 #[track_caller]
 pub fn is_unchanged(lab: &Lab, program: &Path, arguments: &[&str]) {
     let native = lab.native(program).args(arguments).run();
@@ -17,7 +17,7 @@ pub fn is_unchanged(lab: &Lab, program: &Path, arguments: &[&str]) {
     check("0");
     check("1");
     assert!(!lab.history().exists());
-    synthetic::watch_every_site(lab, program);
+    synthetic::put_every_site_in_a_signature(lab, program);
     check("0");
 }
 
@@ -162,7 +162,7 @@ fn thread_sanitizer_finds_no_race() {
         };
         run(lab.native("setarch"));
         run(lab.protected("setarch"));
-        synthetic::watch_every_site(&lab, &program);
+        synthetic::put_every_site_in_a_signature(&lab, &program);
         run(lab.protected("setarch"));
     }
 }
@@ -196,7 +196,7 @@ fn a_seccomp_filter_has_nothing_to_kill() {
     lab.survives(&program, &[], 1);
     lab.preloaded(&program).run().survived();
     // These are signatures of an earlier build, with the same offsets.
-    synthetic::watch_every_site(&lab, &program);
+    synthetic::put_every_site_in_a_signature(&lab, &program);
     lab.build_with("working/sandboxed.c", &["-Wl,--build-id=0x0123456789abcdef0123456789abcdef01234567"]);
     lab.survives(&program, &[], 1);
 }
