@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Checks the format and lints of the Rust, C, shell and Python sources.
+# Checks the format and lints of the Rust, C, shell and Python sources, and the imports between Rust modules.
 set -euo pipefail
 cd "$(dirname "$(readlink -f "$0")")/.."
 
@@ -28,3 +28,7 @@ fi
 "$tools/bin/ruff" check --quiet --no-cache scripts
 "$tools/bin/ruff" format --quiet --no-cache --check scripts
 "$tools/bin/mypy" --strict --cache-dir "$tools/cache" scripts/bench
+"$tools/bin/mypy" --strict --cache-dir "$tools/cache" scripts/imports
+
+python3 -B -m unittest discover --quiet --start-directory scripts/imports
+python3 -B scripts/imports
