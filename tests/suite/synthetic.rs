@@ -36,11 +36,12 @@ pub fn put_every_site_in_a_signature(lab: &Lab, program: &Path) {
         .run()
         .stdout;
     let lines: Vec<_> = code.lines().collect();
-    let calls = lines.windows(2).filter(|pair| {
-        (pair[0].contains("call") || pair[0].contains("\tbl"))
-            && pair[0].contains("lock@plt")
-            && !pair[0].contains("unlock")
-    });
+    // objdump does not name the stubs of 32-bit ARM, so there every call counts. One that takes no lock never matches.
+    let takes_lock =
+        |call: &str| crate::target::is("armv7") || call.contains("lock@plt") && !call.contains("unlock");
+    let calls = lines
+        .windows(2)
+        .filter(|pair| (pair[0].contains("call") || pair[0].contains("\tbl")) && takes_lock(pair[0]));
     let sites = calls.filter_map(|pair| u64::from_str_radix(pair[1].split(':').next()?.trim(), 16).ok());
     let signatures: String = sites.map(|site| signature(&module, [site, 1], site % 2 == 0)).collect();
     assert!(!signatures.is_empty(), "found no lock call in {program:?}");
