@@ -1,26 +1,28 @@
-//! A vector clock with a place for each chain. Clocks share the pieces in which they agree, which is what
-//! lets every node of the graph have one.
+//! A vector clock with an entry for each chain of the happens-before graph.
+//!
+//! Clocks share the chunks in which they agree, and copy a chunk only to change it. That keeps them small
+//! enough for every node to have one.
 
 use std::rc::Rc;
 
 const WIDTH: usize = 32;
-type Piece = [u32; WIDTH];
+type Chunk = [u32; WIDTH];
 
 #[derive(Clone, Default)]
-pub struct Clock(Vec<Option<Rc<Piece>>>);
+pub struct ChainClock(Vec<Option<Rc<Chunk>>>);
 
-fn covers(a: &Piece, b: &Piece) -> bool {
+fn covers(a: &Chunk, b: &Chunk) -> bool {
     a.iter().zip(b).fold(true, |all, (a, b)| all & (a >= b))
 }
 
-impl Clock {
-    /// How many of the chain's nodes it has.
+impl ChainClock {
+    /// How many of the chain's nodes happen before the clock's owner.
     #[inline]
     pub fn get(&self, chain: u32) -> u32 {
         self.0
             .get(chain as usize / WIDTH)
             .and_then(Option::as_ref)
-            .map_or(0, |piece| piece[chain as usize % WIDTH])
+            .map_or(0, |chunk| chunk[chain as usize % WIDTH])
     }
 
     pub fn raise(&mut self, chain: u32, count: u32) {
@@ -31,10 +33,10 @@ impl Clock {
         }
     }
 
-    fn widen(&mut self, pieces: usize) {
-        if self.0.len() < pieces {
-            self.0.reserve_exact(pieces - self.0.len());
-            self.0.resize(pieces, None);
+    fn widen(&mut self, chunks: usize) {
+        if self.0.len() < chunks {
+            self.0.reserve_exact(chunks - self.0.len());
+            self.0.resize(chunks, None);
         }
     }
 
@@ -58,7 +60,7 @@ impl Clock {
         }
     }
 
-    /// The chains of which it has more than `other`.
+    /// The chains for which this clock has a higher entry than `other`.
     pub fn ahead_of(&self, other: &Self) -> Vec<u32> {
         let mut chains = Vec::new();
         for (index, own) in self.0.iter().enumerate().filter_map(|(index, own)| Some((index, own.as_ref()?)))

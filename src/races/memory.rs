@@ -1,6 +1,9 @@
-//! What is known of each eight bytes of the program's memory. Memory that is handed out again starts afresh.
+//! Shadow memory: the recent accesses to each eight bytes of the program's memory, and where that memory came
+//! from.
+//!
+//! Memory that is allocated again starts with no accesses, so its earlier use causes no false race.
 
-use super::Access;
+use super::access::Access;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -37,44 +40,45 @@ pub struct Location {
 
 /// An access that a later one of another thread could race with.
 #[derive(Clone, Copy)]
-pub struct Trail {
+pub struct ShadowAccess {
     pub access: Access,
     /// A bit for each byte.
     pub mask: u8,
     pub time: u32,
     pub locks: u32,
-    /// For a write under a lock, what stands for the end of its section.
+    /// For a write under a lock, the index of its critical section.
     pub section: u32,
 }
 
 #[derive(Default)]
-pub struct Cell {
-    pub trails: Vec<Trail>,
+pub struct ShadowCell {
+    pub recent: Vec<ShadowAccess>,
     /// Its index among the locations that events have used.
     pub location: Option<u32>,
-    /// The last event that used it, and the bytes that this has read and written.
+    /// The last event that used it, with the masks of the bytes that this event has read and written.
     pub in_event: Option<(u32, [u8; 2])>,
 }
 
 #[derive(Default)]
-pub struct Memory {
+pub struct ShadowMemory {
     /// One more than each cell's index, or 0.
     pages: FxHashMap<u64, Box<[u32; CELLS_PER_PAGE as usize]>>,
-    pub cells: Vec<Cell>,
+    pub cells: Vec<ShadowCell>,
     unused: Vec<u32>,
-    /// By their start, with their end. A freed one stays until its memory is used again.
+    /// The end and origin of each allocation, by its start. A freed block stays until its memory is allocated
+    /// again.
     blocks: BTreeMap<u64, (u64, Origin)>,
     names: FxHashMap<Vec<u8>, u64>,
 }
 
-impl Memory {
+impl ShadowMemory {
     #[inline]
     pub fn cell(&mut self, address: u64) -> usize {
         let page = self.pages.entry(address / PAGE).or_insert_with(|| Box::new([0; _]));
         let slot = &mut page[(address / 8 % CELLS_PER_PAGE) as usize];
         if *slot == 0 {
             *slot = self.unused.pop().unwrap_or_else(|| {
-                self.cells.push(Cell::default());
+                self.cells.push(ShadowCell::default());
                 self.cells.len() as u32
             });
         }
@@ -107,13 +111,13 @@ impl Memory {
                 .get_mut(&(address / PAGE))
                 .map_or(0, |page| std::mem::take(&mut page[(address / 8 % CELLS_PER_PAGE) as usize]));
             let cell = &mut self.cells[slot as usize - 1];
-            cell.trails.clear();
+            cell.recent.clear();
             (cell.location, cell.in_event) = (None, None);
             self.unused.push(slot);
         }
     }
 
-    pub fn hand_out(&mut self, range: Range<u64>, origin: Origin) {
+    pub fn allocate(&mut self, range: Range<u64>, origin: Origin) {
         let is_in_the_way =
             |(&start, (end, _)): (&u64, &(u64, Origin))| (*end > range.start).then_some(start);
         while let Some(start) = self.blocks.range(..range.end).next_back().and_then(is_in_the_way) {
@@ -136,6 +140,7 @@ impl Memory {
         }
     }
 
+    /// The made-up address of a location that the program has named through dimmunix.h.
     pub fn logical(&mut self, name: Vec<u8>) -> u64 {
         let next = LOGICAL + 8 * self.names.len() as u64;
         *self.names.entry(name).or_insert_with_key(|name| {

@@ -1,8 +1,11 @@
-//! Finds races in a trace: between threads, and between the events of one loop.
+//! Finds races in a trace: between threads, and between the events of one event loop.
 //!
 //! `scan` goes through the trace once. It checks threads against each other as it goes, and collects the
-//! operations that order events. `graph` then works out that order, and `events` finds the races in it.
+//! operations that order events. `graph` then computes happens-before from those, and `events` finds the
+//! accesses that it leaves unordered. The analysis reads nothing but the trace: what needs debug information
+//! is asked of a [`Judge`].
 
+mod access;
 mod clock;
 mod events;
 mod graph;
@@ -10,68 +13,21 @@ mod memory;
 mod merge;
 mod messages;
 mod operations;
+mod progress;
 mod scan;
 #[cfg(test)]
 mod tests;
 mod threads;
+mod verdict;
 
-pub use memory::{Location, Origin};
+pub use access::{Access, How};
+pub use memory::Origin;
 pub use operations::{Message, MessageKind, Rules};
 pub use scan::{Sites, scan};
+pub use verdict::{Judge, Race, Verdict};
 
 use crate::format::trace::Trace;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum How {
-    Read,
-    Write,
-    Free,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Access {
-    /// A place in the code with its calling context.
-    pub site: u32,
-    pub thread: u32,
-    pub event: Option<u32>,
-    pub how: How,
-    pub holds_lock: bool,
-}
-
-/// The first two are reported.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Verdict {
-    Race,
-    Synchronization,
-    Covered,
-    SameValue,
-    LazyInitialization,
-    LocalReads,
-    Commutative,
-    InsideLibraries,
-    Suppressed,
-}
-
-pub struct Race {
-    pub location: Location,
-    /// In the order in which they happened.
-    pub accesses: [Access; 2],
-    pub is_between_threads: bool,
-    pub verdict: Verdict,
-    pub count: u64,
-}
-
-/// What only the source can tell.
-pub trait Judge {
-    /// `Commutative` or `InsideLibraries`, if a race of these sites is.
-    fn excuse(&self, sites: [u32; 2]) -> Option<Verdict>;
-    fn is_same_line(&self, sites: [u32; 2]) -> bool;
-    /// Whether it is the user's own line that makes the access.
-    fn is_users(&self, site: u32) -> bool;
-}
-
-/// Is told a stage and how much of it is done, of how much.
-pub type Progress<'a> = &'a dyn Fn(&'static str, usize, usize);
+use progress::ProgressCallback;
 
 #[derive(Default)]
 pub struct Totals {
@@ -89,16 +45,22 @@ pub struct Findings {
     pub totals: Totals,
 }
 
-/// Each thread's clock has a place for every other.
+/// The limit on threads in a trace. Each thread's clock has an entry for every other, so memory grows with
+/// the square.
 pub const MOST_THREADS: usize = 20_000;
 
 pub fn has_accesses(trace: &Trace) -> bool {
     !trace.modules.is_empty()
 }
 
-pub fn analyze(scanned: scan::Scanned, rules: Rules, judge: &dyn Judge, progress: Progress) -> Findings {
-    let scan::Scanned { program, locations, accesses, mut races, creators, access_count } = scanned;
-    let mut graph = graph::Graph::build(&program, rules, progress);
+pub fn analyze(
+    scanned: scan::Scanned,
+    rules: Rules,
+    judge: &dyn Judge,
+    progress: ProgressCallback,
+) -> Findings {
+    let scan::Scanned { log, locations, accesses, mut races, creators, access_count } = scanned;
+    let mut graph = graph::HappensBefore::build(&log, rules, progress);
     races.retain(|race| !matches!(race.accesses.map(|access| access.event), [Some(a), Some(b)] if a != b && graph.are_ordered(a, b)));
     for race in &mut races {
         // A data race is undefined behaviour, whatever its result would seem to be.
@@ -108,12 +70,12 @@ pub fn analyze(scanned: scan::Scanned, rules: Rules, judge: &dyn Judge, progress
             .unwrap_or(Verdict::Race);
     }
     let (events, (nodes, chains)) =
-        (program.messages.iter().filter(|message| message.begin.is_some()).count(), graph.size());
-    races.extend(events::find(&mut graph, &program.messages, &locations, &accesses, judge, progress));
+        (log.messages.iter().filter(|message| message.begin.is_some()).count(), graph.size());
+    races.extend(events::find(&mut graph, &log.messages, &locations, &accesses, judge, progress));
     drop(graph);
     Findings {
         races,
-        messages: program.messages,
+        messages: log.messages,
         creators,
         totals: Totals { events, nodes, chains, accesses: access_count },
     }

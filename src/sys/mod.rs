@@ -1,23 +1,32 @@
-//! Everything that differs by libc or processor, and the system calls that std does not offer in a
-//! form that is safe inside someone else's process. Nothing here calls malloc.
+//! The lowest layer: all that differs by libc or processor, and the system calls that std does not offer in a
+//! form that is safe inside someone else's process.
+//!
+//! Nothing here calls the program's malloc, and nothing here knows of signatures, histories or modes.
+//!
+//! | Subject | Modules |
+//! |---|---|
+//! | Platform differences | `arch`, `clib`, `libc_identity`, `tls` |
+//! | The program's locks, and libc's own functions | `lock`, `real` |
+//! | The library's own memory and synchronization | `arena`, `append_list`, `atomic_ref`, `lazy_table`, `futex`, `internal_mutex`, `fork_generation` |
+//! | Working unnoticed on the program's threads | `alt_stack`, `errno`, `fault`, `flags`, `sanitizer` |
+//! | Modules and stacks | `archive`, `elf`, `imports`, `module`, `unwind` |
+//! | The kernel | `input`, `launch`, `mapped`, `os`, `procfs`, `signals`, `time`, `trust` |
 
 #[macro_use]
 pub mod arch;
+#[macro_use]
+pub mod clib;
+
+pub mod alt_stack;
 pub mod append_list;
 pub mod archive;
 pub mod arena;
 pub mod atomic_ref;
+pub mod elf;
 pub mod errno;
 pub mod fault;
-pub mod fork_generation;
-pub mod lazy_table;
-pub mod tls;
-pub mod trust;
-#[macro_use]
-pub mod clib;
-pub mod alt_stack;
-pub mod elf;
 pub mod flags;
+pub mod fork_generation;
 pub mod futex;
 pub mod hash;
 pub mod imports;
@@ -25,6 +34,8 @@ pub mod input;
 pub mod internal_mutex;
 #[cfg(feature = "cli")]
 pub mod launch;
+pub mod lazy_table;
+mod libc_identity;
 pub mod lock;
 pub mod mapped;
 pub mod module;
@@ -35,4 +46,6 @@ pub mod real;
 pub mod sanitizer;
 pub mod signals;
 pub mod time;
+pub mod tls;
+pub mod trust;
 pub mod unwind;

@@ -17,7 +17,7 @@ fn every_real_cycle_once_and_no_false_alarm() {
         let program = lab.build_with("predict/cases.c", &[level]);
         let cases = lab.native(&program).run().stdout;
         assert!(cases.lines().count() > 20);
-        for (case, bugs) in cases.lines().filter_map(|line| line.split_once(' ')) {
+        for (case, bugs) in cases.lines().map(|line| line.split_once(' ').unwrap()) {
             let (output, bugs) = (run(&lab, &["predict"], &program, &[case]), bugs.parse().unwrap());
             assert_eq!(
                 (output.stderr.matches("predicted deadlock in").count(), lab.signatures().len()),
@@ -145,17 +145,7 @@ fn json_sarif_and_graphviz() {
 #[test]
 fn working_programs_are_unharmed() {
     let lab = Lab::new();
-    for name in [
-        "address_reuse",
-        "cancellation",
-        "error_checking",
-        "process_shared",
-        "return_values",
-        "robust",
-        "semaphores",
-        "signal_handlers",
-        "small_stacks",
-    ] {
+    for name in WORKING_PROGRAMS.into_iter().chain(["address_reuse", "process_shared"]) {
         let program = lab.build_with(&format!("working/{name}.c"), &["-Wl,-z,now"]);
         assert_eq!(
             run(&lab, &["predict"], &program, &[]).survived().stdout,

@@ -21,7 +21,8 @@ pub fn replay(lab: &Lab, options: &[&str], program: impl AsRef<OsStr>, arguments
     command
 }
 
-/// Through the variable alone, all at once, and every other one on one core.
+/// Replays the trace `times` times at once, through `DIMMUNIX_REPLAY`. Every second run is pinned to one
+/// core.
 fn replays(lab: &Lab, program: &Path, arguments: &[&str], times: usize) -> Vec<Output> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     let cores = status.split("Cpus_allowed_list:").nth(1).unwrap().split_whitespace().next().unwrap();
@@ -62,7 +63,9 @@ fn varies_and_replays(lab: &Lab, program: &Path, arguments: &[&str], times: usiz
 fn schedules_and_outcomes_come_back_on_one_core_and_on_two() {
     let lab = Lab::alone();
     let program = lab.build("replay/schedules.c");
-    for (number, case) in lab.native(&program).run().stdout.lines().enumerate() {
+    let cases = lab.native(&program).run().stdout;
+    assert!(cases.lines().count() > 3, "{cases}");
+    for (number, case) in cases.lines().enumerate() {
         varies_and_replays(&lab, &program, &[case], if number < 3 { 200 } else { 20 });
     }
     for number in 0..60 {
@@ -266,7 +269,7 @@ fn children_stay_out_of_the_trace_and_launchers_pass_it_on() {
 }
 
 #[test]
-fn a_debugger_holds_a_chosen_event_for_longer_than_the_patience() {
+fn a_debugger_holds_a_chosen_event_past_the_divergence_timeout() {
     let lab = Lab::new();
     let program = lab.build(ENDINGS);
     let recorded = record(&lab, &[], &program, &["plain"]).run();
@@ -323,7 +326,8 @@ fn pigz_and_git_grep() {
         ("git", &["grep", "--no-index", "--threads=4", "-c", "77", "text*"]),
     ] {
         let recorded = record(&lab, &[], program, arguments).run();
-        assert!(!lab.dimmunix(&["trace", "show", "--summary", "trace"]).run().stdout.contains(" 1 threads"));
+        let summary = lab.dimmunix(&["trace", "show", "--summary", "trace"]).run();
+        assert!(!summary.is_clean().says(&[" threads"]).stdout.contains(" 1 threads"), "{summary:?}");
         for _ in 0..3 {
             assert!(
                 replay(&lab, &[], program, arguments).run().is_clean().stdout == recorded.is_clean().stdout
@@ -335,18 +339,7 @@ fn pigz_and_git_grep() {
 #[test]
 fn working_programs_are_unharmed_by_recording() {
     let lab = Lab::new();
-    for name in [
-        "cancellation",
-        "condition_versions",
-        "error_checking",
-        "forks",
-        "process_shared",
-        "return_values",
-        "robust",
-        "semaphores",
-        "signal_handlers",
-        "small_stacks",
-    ] {
+    for name in WORKING_PROGRAMS.into_iter().chain(["condition_versions", "forks", "process_shared"]) {
         let program = lab.build_with(&format!("working/{name}.c"), &["-Wl,-z,now"]);
         assert_eq!(
             record(&lab, &[], &program, &[]).run().survived().stdout,

@@ -1,10 +1,11 @@
 //! A program that finishes without the library finishes with it.
 
 use crate::harness::*;
+use serde_json::Value;
 use std::time::Duration;
 
-fn count(lab: &Lab, kind: &str) -> usize {
-    lab.signatures().iter().filter(|signature| signature["kind"] == kind).count()
+fn of_kind(lab: &Lab, kind: &str) -> Vec<Value> {
+    lab.signatures().into_iter().filter(|signature| signature["kind"] == kind).collect()
 }
 
 #[test]
@@ -14,11 +15,11 @@ fn a_wait_on_a_pipe_costs_one_stall_and_the_bug_stays_avoided() {
     lab.native(&program).run().survived();
     lab.learn(&program, &["bug"]);
     lab.protected(&program).run().exits(0).says(&["done", "this stall is remembered"]);
-    assert_eq!(count(&lab, "starvation-stall"), 1);
+    assert_eq!(of_kind(&lab, "starvation-stall").len(), 1);
 
-    // With this limit, paying for the stall again would exceed the test's own.
+    // These runs end in time only if they recognize the stall.
     for _ in 0..4 {
-        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "3600000").run().survived();
+        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT).run().survived();
     }
     lab.survives(&program, &["bug"], 5);
 }
@@ -30,7 +31,7 @@ fn a_visible_cycle_ends_the_yield_and_is_avoided_afterwards() {
     lab.native(&program).run().survived();
     lab.learn(&program, &["bug"]);
     for _ in 0..3 {
-        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "3600000").run().survived();
+        lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT).run().survived();
     }
     let signatures = lab.signatures();
     assert_eq!((signatures.len(), &signatures[1]["kind"]), (2, &"starvation".into()));
@@ -39,17 +40,17 @@ fn a_visible_cycle_ends_the_yield_and_is_avoided_afterwards() {
 }
 
 #[test]
-fn a_thread_gets_past_a_site_that_is_never_empty() {
+fn a_thread_gets_past_a_slot_that_is_never_free() {
     let lab = Lab::new();
     let program = lab.build("hangs/crowded_site.c");
     lab.native(&program).run().survived();
     lab.learn(&program, &["bug"]);
-    lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "3600000").run().survived();
+    lab.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT).run().survived();
     assert!(lab.signature()["yields"].as_u64().unwrap() > 0);
 }
 
 #[test]
-fn a_slow_holder_teaches_patience() {
+fn a_slow_holder_raises_the_yield_limit() {
     let lab = Lab::new();
     let program = lab.build("hangs/abba.c");
     lab.learn(&program, &[]);
@@ -59,12 +60,9 @@ fn a_slow_holder_teaches_patience() {
         .run()
         .exits(DEADLOCK)
         .says(&["raise DIMMUNIX_MAX_YIELD_MS"]);
-    assert!(
-        lab.signatures()
-            .iter()
-            .filter(|s| s["kind"] == "starvation-stall")
-            .all(|stall| stall["enabled"] == false)
-    );
+    // Ending that yield led to the deadlock, so the stall that it saved must not end later ones.
+    let [stall] = of_kind(&lab, "starvation-stall").try_into().expect("one stall");
+    assert_eq!(stall["enabled"], false);
 
     lab.hangs_natively_after(Duration::from_secs(7), &program, &["6000"]);
     lab.protected(&program).arg("6000").run().exits(DEADLOCK).says(&["now last up to 20 s"]);

@@ -24,7 +24,7 @@ pub fn signature(module: &str, sites: [u64; 2], open: bool) -> String {
 
 /// Puts every lock call of a program in a signature whose other side never runs. All of them then
 /// take the slow path, and none has to yield.
-pub fn watch_every_site(lab: &Lab, program: &Path) {
+pub fn put_every_site_in_a_signature(lab: &Lab, program: &Path) {
     let notes = lab.native("readelf").arg("-n").arg(program).run();
     notes.says(&["Build ID"]);
     let module =
@@ -36,12 +36,14 @@ pub fn watch_every_site(lab: &Lab, program: &Path) {
         .run()
         .stdout;
     let lines: Vec<_> = code.lines().collect();
-    let calls = lines.windows(2).filter(|pair| {
-        (pair[0].contains("call") || pair[0].contains("\tbl"))
-            && pair[0].contains("lock@plt")
-            && !pair[0].contains("unlock")
-    });
+    // objdump does not name the stubs of 32-bit ARM, so there every call counts. One that takes no lock never matches.
+    let takes_lock =
+        |call: &str| crate::target::is("armv7") || call.contains("lock@plt") && !call.contains("unlock");
+    let calls = lines
+        .windows(2)
+        .filter(|pair| (pair[0].contains("call") || pair[0].contains("\tbl")) && takes_lock(pair[0]));
     let sites = calls.filter_map(|pair| u64::from_str_radix(pair[1].split(':').next()?.trim(), 16).ok());
     let signatures: String = sites.map(|site| signature(&module, [site, 1], site % 2 == 0)).collect();
+    assert!(!signatures.is_empty(), "found no lock call in {program:?}");
     std::fs::write(lab.history(), format!("dimmunix-history 1\n{signatures}")).unwrap();
 }

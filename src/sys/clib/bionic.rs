@@ -1,8 +1,6 @@
 //! Bionic, from API 27. The layouts are those of its `pthread_mutex.cpp` and `pthread_rwlock.cpp`.
 
-pub use super::unnamed::{InlineLocks, find_mapping, minor_version, spin_lock_state};
-
-use super::{LockState, Traits};
+use super::types::{LockState, Traits};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU16};
 
@@ -89,12 +87,12 @@ impl Mutex {
     }
 
     #[inline(always)]
-    pub(super) fn take_if_normal(&self) -> bool {
+    pub(super) fn lock_if_normal(&self) -> bool {
         self.state.load(Relaxed) == 0 && self.state.compare_exchange(0, 1, Acquire, Relaxed).is_ok()
     }
 
     #[inline(always)]
-    pub(super) fn give_if_normal(&self) -> bool {
+    pub(super) fn unlock_if_normal(&self) -> bool {
         self.state.load(Relaxed) == 1 && self.state.compare_exchange(1, 0, Release, Relaxed).is_ok()
     }
 }

@@ -1,8 +1,6 @@
 //! musl 1.2, on 64-bit processors. The layouts are those of its `pthread_impl.h`.
 
-pub use super::unnamed::{InlineLocks, find_mapping, minor_version, spin_lock_state};
-
-use super::{LockState, Traits};
+use super::types::{LockState, Traits};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
@@ -71,12 +69,12 @@ impl Mutex {
     }
 
     #[inline(always)]
-    pub(super) fn take_if_normal(&self) -> bool {
+    pub(super) fn lock_if_normal(&self) -> bool {
         !self.checks_owner() && self.word.compare_exchange(0, libc::EBUSY, SeqCst, Relaxed).is_ok()
     }
 
     #[inline(always)]
-    pub(super) fn give_if_normal(&self) -> bool {
+    pub(super) fn unlock_if_normal(&self) -> bool {
         !self.checks_owner()
             && self.waiters.load(Relaxed) == 0
             && self.word.compare_exchange(libc::EBUSY, 0, SeqCst, Relaxed).is_ok()
