@@ -3,6 +3,9 @@
 //! `cargo install` installs only binaries, and exported hooks must not leak into the command or the
 //! tests. So this script builds the same package a second time, as a cdylib with the hooks switched
 //! on. `DIMMUNIX_BUILD_PRELOAD` marks that inner build.
+//!
+//! `DIMMUNIX_EMBED_LIBRARY` names a library to embed in place of that build. scripts/package.sh
+//! uses it for the portable library.
 
 use std::env;
 use std::fs;
@@ -10,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const MARKER: &str = "DIMMUNIX_BUILD_PRELOAD";
+const PREBUILT: &str = "DIMMUNIX_EMBED_LIBRARY";
 /// Set by `cargo clippy`.
 const CLIPPY: &str = "CLIPPY_ARGS";
 /// Stable Rust marks no object as fit for x86-64 shadow stacks, although the code that it generates is.
@@ -18,6 +22,7 @@ const SHADOW_STACK_MARK: &str = "-Wl,-z,shstk";
 fn main() {
     println!("cargo::rerun-if-env-changed={MARKER}");
     println!("cargo::rerun-if-env-changed={CLIPPY}");
+    println!("cargo::rerun-if-env-changed={PREBUILT}");
     let inner = env::var_os(MARKER).is_some();
     if inner {
         configure_library();
@@ -29,8 +34,13 @@ fn main() {
         if inner || (env::var_os(CLIPPY).is_some() && env::var_os("RUSTC_WORKSPACE_WRAPPER").is_some()) {
             [embedded, companion].iter().for_each(|path| fs::write(path, []).expect("OUT_DIR is writable"));
         } else {
+            for input in ["src", "Cargo.toml", "Cargo.lock"] {
+                println!("cargo::rerun-if-changed={input}");
+            }
             build_companion(&companion);
-            fs::copy(build_library(), embedded).expect("the inner build leaves a library");
+            let library = prebuilt_library().unwrap_or_else(build_library);
+            fs::copy(&library, embedded)
+                .unwrap_or_else(|error| panic!("cannot copy {}: {error}", library.display()));
         }
     }
 }
@@ -106,10 +116,13 @@ fn build_companion(output: &Path) {
     assert!(rustc.status().expect("rustc can be started").success(), "building libdimmunix-races.so failed");
 }
 
+fn prebuilt_library() -> Option<PathBuf> {
+    let path = PathBuf::from(env::var_os(PREBUILT).filter(|path| !path.is_empty())?);
+    println!("cargo::rerun-if-changed={}", path.display());
+    Some(path)
+}
+
 fn build_library() -> PathBuf {
-    for input in ["src", "Cargo.toml", "Cargo.lock"] {
-        println!("cargo::rerun-if-changed={input}");
-    }
     let target = variable("TARGET");
     let target_dir = out_dir().join("preload");
     let mut cargo = Command::new(variable("CARGO"));

@@ -1,6 +1,7 @@
 //! `dimmunix cc`: the compiler's own ThreadSanitizer instrumentation, with the companion as its runtime.
 
-use super::{library, run, say};
+use super::embedded::{COMPANION, GCC_SPECS, HEADER};
+use super::{run, say};
 use crate::format::text::printable;
 use crate::sys::os;
 use anyhow::{Result, ensure};
@@ -45,7 +46,8 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
     let mut command = Command::new(&compiler[0]);
     command.args(&compiler[1..]);
     if has_input {
-        let [companion, specification] = library::companion()?;
+        // The compiler searches the user's -I directories first, so a project's own copy of the header wins.
+        command.arg("-isystem").args(HEADER.path()?.parent());
         if is_clang(compiler) {
             command.args(["-Qunused-arguments", "-fsanitize=thread", "-fno-sanitize-link-runtime"]);
             // It would show `count++` as a write alone, and the read is what orders a hand-off.
@@ -53,7 +55,7 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
         } else {
             // gcc's driver would link its own runtime if it saw the flag.
             command
-                .arg([OsString::from("-specs="), specification.into()].into_iter().collect::<OsString>())
+                .arg([OsString::from("-specs="), GCC_SPECS.path()?.into()].into_iter().collect::<OsString>())
                 .arg("-Wno-tsan");
         }
         // A level that the user gives comes later, and wins.
@@ -61,6 +63,7 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
         command.args(BUILT_IN.split(' ').map(|name| format!("-fno-builtin-{name}")));
         if links {
             // It comes first, to stand before GLib and the allocator.
+            let companion = COMPANION.path()?;
             let directory = companion.parent().unwrap_or(&companion).as_os_str();
             let linker = [
                 "--push-state".as_ref(),

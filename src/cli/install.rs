@@ -1,7 +1,7 @@
 //! `dimmunix install`.
 
 use super::arguments::Arguments;
-use super::library;
+use super::embedded::{self, COMPANION, GCC_SPECS, HEADER, LIBRARY};
 use crate::format::location;
 use crate::format::text::printable_path;
 use crate::sys::os;
@@ -13,8 +13,6 @@ use std::fs;
 use std::io::Write;
 use std::path::PathBuf;
 
-const HEADER: &[u8] = include_bytes!("../../include/dimmunix.h");
-
 fn manual_pages(command: &clap::Command, files: &mut Vec<(String, Vec<u8>, u32)>) -> Result<()> {
     let page = clap_mangen::Man::new(command.clone());
     let mut content = Vec::new();
@@ -25,17 +23,12 @@ fn manual_pages(command: &clap::Command, files: &mut Vec<(String, Vec<u8>, u32)>
 
 /// Each file's path under the prefix, its content and its mode.
 fn files() -> Result<Vec<(String, Vec<u8>, u32)>> {
-    let mut files = vec![
-        (
-            "bin/dimmunix".into(),
-            fs::read(std::env::current_exe()?).context("cannot read the command itself")?,
-            0o755,
-        ),
-        (format!("lib/{}", library::FILE_NAME), library::CONTENT.into(), 0o755),
-        (format!("lib/{}", library::COMPANION[0].0), library::COMPANION[0].1.into(), 0o755),
-        (format!("lib/{}", library::COMPANION[1].0), library::COMPANION[1].1.into(), 0o644),
-        ("include/dimmunix.h".into(), HEADER.into(), 0o644),
-    ];
+    let executable = fs::read(std::env::current_exe()?).context("cannot read the command itself")?;
+    let mut files = vec![("bin/dimmunix".into(), executable, 0o755)];
+    for file in [LIBRARY, COMPANION, GCC_SPECS, HEADER] {
+        files.push((format!("{}/{}", file.directory, file.name), file.content.into(), file.mode));
+    }
+    files.push((format!("include/{}", HEADER.name), HEADER.content.into(), HEADER.mode));
     let mut command = Arguments::command().disable_help_subcommand(true);
     command.build();
     manual_pages(&command, &mut files)?;
@@ -66,7 +59,7 @@ pub fn install(prefix: Option<PathBuf>) -> Result<()> {
         fs::create_dir_all(directory).with_context(|| {
             format!("cannot create {}; choose another place with --prefix", printable_path(directory))
         })?;
-        library::write_whole(&path, &content, mode)?;
+        embedded::replace_file(&path, &content, mode)?;
         listing += &format!("installed {}\n", printable_path(&path));
     }
     Ok(std::io::stdout().write_all(listing.as_bytes())?)

@@ -4,10 +4,10 @@ mod android;
 mod arguments;
 mod cc;
 mod effects;
+mod embedded;
 mod history;
 mod install;
 mod json;
-mod library;
 mod merge;
 mod output;
 mod predict;
@@ -34,7 +34,7 @@ pub fn main() -> ExitCode {
         Job::Effects(EffectsJob::Learn(options)) => return run::status(effects::learn(&options)).into(),
         Job::Effects(EffectsJob::Infer(options)) => effects::infer(&options),
         Job::Effects(EffectsJob::Check { file, binary }) => effects::check(&file, binary.as_deref()),
-        Job::Library => library::path().and_then(|path| {
+        Job::Library => embedded::LIBRARY.path().and_then(|path| {
             Ok(std::io::stdout().write_all(&[path.as_os_str().as_bytes(), b"\n"].concat())?)
         }),
         Job::Install { prefix } => install::install(prefix),

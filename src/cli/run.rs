@@ -1,8 +1,9 @@
 //! `dimmunix run`. The library sends each report over a socket, and gets source lines added here.
 
 use super::arguments::{RunOptions, refuse};
+use super::embedded::LIBRARY;
 use super::output::{self, Inputs};
-use super::{effects, library, program, say};
+use super::{effects, program, say};
 use crate::format::file_kind::FileKind;
 use crate::format::incident::{Incident, TEXT_MAGIC, Verdict};
 use crate::format::settings::{
@@ -165,11 +166,9 @@ fn command(options: &Launch) -> Result<Command> {
 
     // Two copies of the library would each take the other for libc.
     let inherited = std::env::var_os("LD_PRELOAD").unwrap_or_default();
-    let mut preload = library::path()?.into_os_string().into_encoded_bytes();
+    let mut preload = LIBRARY.path()?.into_os_string().into_encoded_bytes();
     for other in inherited.as_encoded_bytes().split(|byte| b" :".contains(byte)) {
-        if !other.is_empty()
-            && other.rsplit(|&byte| byte == b'/').next() != Some(library::FILE_NAME.as_bytes())
-        {
+        if !other.is_empty() && other.rsplit(|&byte| byte == b'/').next() != Some(LIBRARY.name.as_bytes()) {
             preload.extend([b":", other].concat());
         }
     }

@@ -3,7 +3,7 @@
 use super::manifest::{DEBUGGABLE, EXTRACT_NATIVE_LIBS, Manifest};
 use super::tools;
 use crate::cli::arguments::PatchOptions;
-use crate::cli::library::FILE_NAME;
+use crate::cli::embedded::LIBRARY;
 use crate::cli::output::{Content, Inputs, Output};
 use crate::cli::say;
 use crate::format::text::{printable, printable_path};
@@ -83,14 +83,14 @@ fn additions(apk: &mut ZipArchive<File>, libraries: &Path) -> Result<(Entries, V
     });
     let mut added = BTreeMap::new();
     for abi in &known {
-        let (library, script) = (libraries.join(abi).join(FILE_NAME), format!("lib/{abi}/wrap.sh"));
-        if entry(apk, &script).is_ok_and(|old| !String::from_utf8_lossy(&old).contains(FILE_NAME)) {
+        let (library, script) = (libraries.join(abi).join(LIBRARY.name), format!("lib/{abi}/wrap.sh"));
+        if entry(apk, &script).is_ok_and(|old| !String::from_utf8_lossy(&old).contains(LIBRARY.name)) {
             bail!("it has a {script} of its own; merge android/wrap.sh into that, or remove it");
         }
         let content = fs::read(&library).with_context(|| {
             format!("cannot read {}; run android/build.sh, or give --libraries", printable_path(&library))
         })?;
-        added.extend([(format!("lib/{abi}/{FILE_NAME}"), content), (script, WRAP.into())]);
+        added.extend([(format!("lib/{abi}/{}", LIBRARY.name), content), (script, WRAP.into())]);
     }
     Ok((added, known))
 }
