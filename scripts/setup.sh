@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# usage: setup.sh build|download|cross|all. Installs what is missing to build. `download` adds what
-# scripts/cross/download.sh needs, `cross` the tools for other targets, and `all` those for tests and benchmarks too.
+# usage: setup.sh build|download|cross|package|all. Installs what is missing to build. `download` adds what
+# scripts/cross/download.sh needs, `cross` the tools for other targets, and `package` those for the .deb, with
+# cargo-deb in the target folder. `all` installs the Debian packages for all of these, and for tests and benchmarks.
 set -euo pipefail
 cd "$(dirname "$(readlink -f "$0")")/.."
 
@@ -26,6 +27,11 @@ if [[ ${1:-} == cross || ${1:-} == all ]]; then
     need aarch64-linux-gnu-g++ g++-aarch64-linux-gnu
     need musl-gcc musl-tools
     need_library libz3.so.4 libz3-4
+fi
+
+if [[ ${1:-} == package || ${1:-} == all ]]; then
+    command -v dpkg-shlibdeps >/dev/null || missing+=(dpkg-dev)
+    need xz xz-utils
 fi
 
 if [[ ${1:-} == all ]]; then
@@ -62,4 +68,10 @@ if ((${#missing[@]})); then
     echo "setup: installing ${missing[*]}" >&2
     "${as_root[@]}" apt-get update -qq
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
+fi
+
+if [[ ${1:-} == package ]]; then
+    # This does nothing once the version is there. The system's xz compresses, so cargo-deb needs no optimization.
+    cargo install --quiet --locked --debug --config profile.dev.debug=false --no-default-features \
+        --root "${CARGO_TARGET_DIR:-target}/cargo-deb" cargo-deb@3.8.0
 fi

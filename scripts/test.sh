@@ -19,6 +19,8 @@ nice -n 10 xargs -n 1 -P 2 scripts/cross/build.sh >/dev/null <<<"${targets[*]} p
 linux=$!
 nice -n 19 xargs -n 1 -P 3 android/build.sh >/dev/null <<<"arm64-v8a x86_64 armeabi-v7a" &
 android=$!
+nice -n 19 scripts/setup.sh package &
+packager=$!
 
 stage lints
 scripts/lint.sh
@@ -30,6 +32,9 @@ CARGO_PROFILE_PRELOAD_OPT_LEVEL=0 CARGO_PROFILE_PRELOAD_LTO=off scripts/test-ins
 
 stage "the builds for other Linux platforms"
 wait $linux
+stage "the .deb"
+wait $packager
+scripts/test-package.sh
 for target in "${targets[@]}"; do
     stage "$target"
     scripts/cross/test.sh "$target"
