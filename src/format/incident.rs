@@ -1,7 +1,8 @@
 //! A hang as it is reported, and as the library hands it to `dimmunix run`.
 
 use super::history::History;
-use super::signature::{Signature, keywords};
+use super::keywords::keywords;
+use super::signature::Signature;
 use super::text::{string_from_word, to_word};
 
 const MAGIC: &str = "dimmunix-incident";

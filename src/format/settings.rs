@@ -1,6 +1,6 @@
 //! The names and values of the settings that the command passes to the library.
 
-use super::signature::keywords;
+use super::keywords::keywords;
 
 pub const HISTORY: &str = "DIMMUNIX_HISTORY";
 pub const ON_DEADLOCK: &str = "DIMMUNIX_ON_DEADLOCK";

@@ -1,5 +1,6 @@
 //! A signature: what is remembered of one hang.
 
+use super::keywords::keywords;
 use crate::sys::hash::{Fnv, mix};
 use std::fmt;
 use std::path::PathBuf;
@@ -25,30 +26,6 @@ impl Id {
         u64::from_str_radix(word, 16).ok().filter(|_| word.len() == 16).map(Self)
     }
 }
-
-macro_rules! keywords {
-    ($(#[$about:meta])* $type:ident { $($(#[$note:meta])* $variant:ident = $word:literal,)* }) => {
-        $(#[$about])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-        pub enum $type { $($(#[$note])* $variant,)* }
-
-        impl $type {
-            /// Every keyword, for a message about a wrong one.
-            #[allow(dead_code)]
-            pub const KEYWORDS: &[&str] = &[$($word),*];
-
-            pub fn keyword(self) -> &'static str {
-                match self { $(Self::$variant => $word,)* }
-            }
-
-            /// Letter case does not matter.
-            pub fn parse(word: &str) -> Option<Self> {
-                [$(Self::$variant),*].into_iter().find(|value| word.eq_ignore_ascii_case(value.keyword()))
-            }
-        }
-    };
-}
-pub(super) use keywords;
 
 keywords! {
     Kind {

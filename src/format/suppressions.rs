@@ -1,8 +1,9 @@
 //! A suppressions file: findings that are not to be reported. docs/predict.md specifies it.
 
-use super::effects::{Position, Problem, check_conflict, load};
-use super::signature::keywords;
+use super::keywords::keywords;
+use super::problem::{Position, Problem, check_conflict};
 use super::text::{alternatives, fits_pattern, quoted};
+use super::text_file;
 use std::path::Path;
 
 keywords! {
@@ -22,9 +23,7 @@ pub struct Suppressions(Vec<(Subject, String)>);
 
 impl Suppressions {
     pub fn load(path: &Path) -> Result<Self, Problem> {
-        Self::parse(
-            &load(path).map_err(|problem| Problem { help: "name a suppressions file".into(), ..problem })?,
-        )
+        Self::parse(&text_file::load(path, "name a suppressions file")?)
     }
 
     fn parse(text: &str) -> Result<Self, Problem> {

@@ -1,6 +1,6 @@
 //! The words and signs of an effects file.
 
-use super::{Position, Problem};
+use crate::format::problem::{Position, Problem};
 use crate::format::text;
 use std::borrow::Cow;
 

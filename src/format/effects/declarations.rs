@@ -1,8 +1,9 @@
 //! The top-level lines of an effects file.
 
 use super::cursor::{Outcome, brief};
+use super::model::{Action, Base, Binary, Class, ENTRY, Function, Lock, MAGIC};
 use super::reader::Reader;
-use super::{Action, Base, Binary, Class, ENTRY, Function, Lock, MAGIC, Position, suggestion};
+use crate::format::problem::{Position, suggestion};
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
@@ -104,16 +105,6 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// An offset means nothing in another build.
-    pub fn require_build(&self, at: Position) -> Outcome {
-        match self.effects.binaries.last() {
-            Some(Binary { identity: Some(_), .. }) => Ok(()),
-            _ => Err(
-                at.problem("an offset in the code needs a build", "put `binary FILE build-id:HEX` above it")
-            ),
-        }
-    }
-
     fn symbol_line(&mut self, at: Position) -> Outcome {
         self.require_build(at)?;
         let name = self.cursor.name("a name", "write `symbol NAME OFFSET SIZE`")?;
@@ -130,21 +121,6 @@ impl Reader<'_> {
         symbol.binary = binary;
         symbol.declared.push(start..start + size);
         Ok(())
-    }
-
-    /// A name, and perhaps `in CLASS`.
-    pub fn variable(&mut self, name: String) -> Outcome<usize> {
-        let class = self.cursor.eat_keyword("in").then(|| self.class()).transpose()?;
-        let variables = &mut self.effects.variables;
-        let id = match self.names.variables.get(&name).filter(|_| name != "_") {
-            Some(&Lock { base: Base::Variable(id), .. }) => id,
-            _ => {
-                variables.push(name.clone());
-                variables.len() - 1
-            }
-        };
-        self.names.variables.insert(name, Lock::new(Base::Variable(id), 0, class));
-        Ok(id)
     }
 
     fn function_block(&mut self, is_inline: bool) -> Outcome {

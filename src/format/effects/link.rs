@@ -1,7 +1,8 @@
 //! Finds the binaries and symbols of an effects file among a program's modules.
 
 use super::cursor::{Outcome, brief};
-use super::{Binary, Effects, Problem, Symbol, suggestion};
+use super::model::{Binary, Effects, Symbol};
+use crate::format::problem::{Problem, suggestion};
 use crate::sys::elf::ElfFile;
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -1,8 +1,9 @@
 //! The statements of a block, read straight into its graph.
 
 use super::cursor::{Outcome, brief};
+use super::model::{Action, ENTRY, EXIT, Function, Node};
 use super::reader::Reader;
-use super::{Action, ENTRY, EXIT, Function, Node, Position, suggestion};
+use crate::format::problem::{Position, suggestion};
 use crate::sys::lock::Mode;
 use std::collections::BTreeMap;
 

@@ -1,8 +1,8 @@
 //! Writes the parts of an effects file.
 
 use super::cursor::is_name_character;
+use super::model::{MAGIC, VERSION};
 pub use super::statements::keyword;
-use super::{MAGIC, VERSION};
 use crate::format::text::{printable, to_word};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;

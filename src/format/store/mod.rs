@@ -1,5 +1,6 @@
 //! A history on disk, shared by many processes, and its counts.
 
+mod count_files;
 pub mod counts;
 mod error;
 mod file;
@@ -7,10 +8,11 @@ mod file;
 pub use error::Error;
 
 use super::file_kind::FileKind;
-use super::history::History;
+use super::history::{self, History};
 use super::signature::{Id, Signature};
-use super::{text, writer};
-use counts::{CountFiles, Counts};
+use super::text;
+use count_files::CountFiles;
+use counts::Counts;
 use error::LARGEST_FILE;
 use file::{Locked, SharedFile};
 use std::collections::BTreeSet;
@@ -105,7 +107,7 @@ fn append_changes(file: &Locked, content: &[u8], history: &History) -> io::Resul
     }
     let mut before = History::parse(content).unwrap_or_default();
     let changed = history.signatures().filter(|&now| before.get_mut(now.id).is_none_or(|old| old != now));
-    let start = if content.is_empty() { writer::header() } else { "\n".into() };
+    let start = if content.is_empty() { history::header() } else { "\n".into() };
     file.append(&iter::once(start).chain(changed.map(Signature::to_text)).collect::<String>())?;
     file.sync()
 }

@@ -1,10 +1,11 @@
 //! Reads a trace in place. Only an index of its blocks is kept in memory.
 
-use super::event::take_number;
-use super::{
-    BLOCK_HEAD, Block, Commit, Ending, Event, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, LONGEST_EVENT,
+use super::event::{Event, LONGEST_EVENT, Moment, Position, take_number};
+use super::layout::{
+    BLOCK_HEAD, Block, Commit, Ending, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, MAGIC, MOST_THREADS,
+    Mapped, Prelude, Program, VERSION,
 };
-use super::{MAGIC, MOST_THREADS, Mapped, Moment, Notes, Position, Prelude, Program, VERSION};
+use super::notes::Notes;
 use crate::sys::hash::mix;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

@@ -3,8 +3,8 @@
 //! A `#` starts a comment, except in a name or a path. Those are written with their `#` as it is, even at the
 //! start, so only the position of a word tells whether it is one.
 
-use super::signature::{Frame, Id, Module, Resource};
-use super::text::{self, not_one_of, quoted};
+use crate::format::signature::{Frame, Id, Module, Resource};
+use crate::format::text::{self, not_one_of, quoted};
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;

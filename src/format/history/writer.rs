@@ -1,8 +1,8 @@
 //! Writes a history.
 
-use super::history::{History, Item, MAGIC, VERSION};
-use super::signature::{Evidence, Frame, Signature};
-use super::text::to_word;
+use super::model::{History, Item, MAGIC, VERSION};
+use crate::format::signature::{Evidence, Frame, Signature};
+use crate::format::text::to_word;
 use std::fmt::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 

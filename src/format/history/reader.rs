@@ -1,11 +1,12 @@
 //! Reads a history. Whatever it cannot read it keeps, and it carries on at the next signature.
 
-use super::conflict::{self, Marker};
-use super::history::{Damage, History, Item, MAGIC, NewerVersion, VERSION};
-use super::settings::parse_switch;
-use super::signature::{Evidence, Kind, Module, Side, Signature, Stall, keywords};
-use super::text::{self, not_one_of, quoted};
+use super::model::{Damage, History, Item, MAGIC, NewerVersion, VERSION};
 use super::words::{Outcome, Words};
+use crate::format::conflict::{self, Marker};
+use crate::format::keywords::keywords;
+use crate::format::settings::parse_switch;
+use crate::format::signature::{Evidence, Kind, Module, Side, Signature, Stall};
+use crate::format::text::{self, not_one_of, quoted};
 use std::sync::Arc;
 
 const MOST_MODULES: usize = 1024;

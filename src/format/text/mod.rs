@@ -1,0 +1,19 @@
+//! Small conversions of text that the library and the command share. They use no crate, because all of this code
+//! is loaded into every protected process.
+
+// The library and the command each use only some of these.
+#![cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(unused_imports))]
+
+mod date;
+mod display;
+mod encoding;
+mod pattern;
+mod word;
+
+pub use date::timestamp;
+pub use display::{
+    alternatives, not_one_of, printable, printable_file_name, printable_path, quoted, shell_word,
+};
+pub use encoding::normalized;
+pub use pattern::fits_pattern;
+pub use word::{from_word, string_from_word, to_word};
