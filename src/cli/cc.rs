@@ -1,9 +1,7 @@
 //! `dimmunix cc`: the compiler's own ThreadSanitizer instrumentation, with the companion as its runtime.
 
 use super::embedded::{COMPANION, GCC_SPECS, HEADER};
-use super::{run, say};
-use crate::format::text::printable;
-use crate::sys::os;
+use super::status::report_failed_start;
 use anyhow::{Result, ensure};
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -80,10 +78,5 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
         }
     }
     let error = command.args(arguments.iter().filter(|word| *word != "-fsanitize=thread")).exec();
-    say(format_args!(
-        "error: cannot run {}: {}",
-        printable(&compiler[0].to_string_lossy()),
-        os::describe(&error)
-    ));
-    Ok(run::status_of_failed_start(&error))
+    Ok(report_failed_start(&compiler[0], &error))
 }

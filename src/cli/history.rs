@@ -1,50 +1,71 @@
 //! `dimmunix history`.
 
-use super::arguments::{HistoryJob, HistoryOptions, refuse};
+use super::history_file::{load, load_with_counts, store};
 use super::merge::{self, Merged, Source};
-use super::{json, output, say};
+use super::message::{refuse, say};
+use super::paths::{is_same_file, option_or_variable};
 use crate::format::history::History;
 use crate::format::location;
 use crate::format::settings::{HISTORY, VENDOR_HISTORY};
-use crate::format::signature::{Id, Signature};
-use crate::format::store::Store;
+use crate::format::signature::Id;
 use crate::format::text::{printable, printable_file_name, printable_path};
+use crate::report::json::{self, StoredSignature};
 use crate::report::{self, Symbols};
 use crate::sys::trust;
 use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, Subcommand, ValueHint};
 use std::collections::BTreeSet;
 use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
 
-/// A signature and the file that it is in.
-pub struct Found {
-    pub file: PathBuf,
-    pub signature: Signature,
+#[derive(Args)]
+pub struct HistoryOptions {
+    #[command(subcommand)]
+    pub subcommand: HistoryCommand,
+    /// The history file [default: DIMMUNIX_HISTORY and every program's default history]
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub history: Option<PathBuf>,
+    /// Print a JSON array with one element for each signature
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// A directory with unstripped copies of the modules, for a history from another machine
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub symbols: Vec<PathBuf>,
 }
 
-pub fn store(path: &Path) -> Store<'_> {
-    Store { path, unattended: false, patience: Duration::from_secs(30) }
+#[derive(Subcommand)]
+pub enum HistoryCommand {
+    /// List the signatures, one to a line
+    List,
+    /// Show signatures with source lines, and how often each has made a thread yield
+    Show {
+        /// A signature's id, or the start of it [default: all]
+        #[arg(value_name = "ID")]
+        ids: Vec<String>,
+    },
+    /// Stop avoiding signatures, but keep them
+    Disable(Selection),
+    /// Avoid disabled signatures again
+    Enable(Selection),
+    /// Delete signatures
+    Remove(Selection),
+    /// Add the signatures of other files to the history. Exits 1 if a part of one cannot be read
+    Merge {
+        /// Histories to read. They are not changed. Naming the history itself resolves a git conflict in it
+        #[arg(required = true, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+        sources: Vec<PathBuf>,
+    },
 }
 
-fn from_environment() -> Option<PathBuf> {
-    super::run::path_from_environment(HISTORY)
-}
-
-fn load(path: &Path) -> Result<History> {
-    store(path).load().with_context(|| format!("cannot read the history {}", printable_path(path)))
-}
-
-/// With all counts, and with warnings.
-fn read(path: &Path) -> Result<History> {
-    let mut history = load(path)?;
-    history.warnings(path).for_each(|warning| say(format_args!("warning: {warning}")));
-    merge::adjust_counts(&mut history, &store(path).counts(), u64::saturating_add);
-    Ok(history)
+#[derive(Args)]
+pub struct Selection {
+    /// A signature's id, or the start of it
+    #[arg(required = true, value_name = "ID")]
+    pub ids: Vec<String>,
 }
 
 /// A history that no deadlock has created yet is empty. Among many, one that cannot be read is skipped.
-fn gather(options: &HistoryOptions) -> Result<Vec<Found>> {
+fn gather(options: &HistoryOptions) -> Result<Vec<StoredSignature>> {
     let mut files = Vec::from_iter(options.history.clone());
     if files.is_empty() {
         // The others are used only where the first cannot be written.
@@ -54,12 +75,12 @@ fn gather(options: &HistoryOptions) -> Result<Vec<Found>> {
                 break;
             }
         }
-        if matches!(options.job, HistoryJob::List | HistoryJob::Show { .. }) {
+        if matches!(options.subcommand, HistoryCommand::List | HistoryCommand::Show { .. }) {
             files.extend(location::of_vendors(std::env::var_os(VENDOR_HISTORY).as_deref()));
         }
         let is_listed =
             |path: &PathBuf| files.iter().any(|file| file.canonicalize().ok() == path.canonicalize().ok());
-        files.extend(from_environment().filter(|path| !is_listed(path)));
+        files.extend(option_or_variable(None, HISTORY).filter(|path| !is_listed(path)));
     }
     let mut found = Vec::new();
     for file in &files {
@@ -67,11 +88,11 @@ fn gather(options: &HistoryOptions) -> Result<Vec<Found>> {
             say(format_args!("note: the history {} does not exist yet", printable_path(file)));
             continue;
         }
-        match read(file) {
+        match load_with_counts(file) {
             Ok(history) => found.extend(
                 history
                     .into_signatures()
-                    .map(|signature| Found { file: file.clone(), signature: *signature }),
+                    .map(|signature| StoredSignature { file: file.clone(), signature: *signature }),
             ),
             Err(error) if options.history.is_none() => say(format_args!("warning: {error:#}")),
             Err(error) => return Err(error),
@@ -80,7 +101,7 @@ fn gather(options: &HistoryOptions) -> Result<Vec<Found>> {
     Ok(found)
 }
 
-fn select(mut found: Vec<Found>, prefixes: &[String]) -> Result<Vec<Found>> {
+fn select(mut found: Vec<StoredSignature>, prefixes: &[String]) -> Result<Vec<StoredSignature>> {
     let mut chosen = BTreeSet::new();
     for prefix in prefixes {
         let starts = |id: &Id| !prefix.is_empty() && id.to_string().starts_with(&prefix.to_ascii_lowercase());
@@ -107,26 +128,28 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
     }
     let symbols = Symbols::with_copies(&options.symbols);
     let mut completeness = Ok(());
-    let (found, text) = match &options.job {
-        HistoryJob::List => {
+    let (found, text) = match &options.subcommand {
+        HistoryCommand::List => {
             let found = gather(options)?;
             let text = (!options.json).then(|| table(&found, &symbols));
             (found, text)
         }
-        HistoryJob::Show { ids } => {
+        HistoryCommand::Show { ids } => {
             let found = select(gather(options)?, ids)?;
-            let show = |found: &Found| report::signature(&found.signature, &found.file, &symbols) + "\n";
+            let show =
+                |found: &StoredSignature| report::signature(&found.signature, &found.file, &symbols) + "\n";
             let text = (!options.json).then(|| found.iter().map(show).collect::<Vec<_>>().join("\n"));
             (found, text)
         }
-        HistoryJob::Disable(selection) => edit(options, &selection.ids, "disabled", Some(true))?,
-        HistoryJob::Enable(selection) => edit(options, &selection.ids, "enabled", Some(false))?,
-        HistoryJob::Remove(selection) => edit(options, &selection.ids, "removed", None)?,
-        HistoryJob::Merge { sources } => {
+        HistoryCommand::Disable(selection) => edit(options, &selection.ids, "disabled", Some(true))?,
+        HistoryCommand::Enable(selection) => edit(options, &selection.ids, "enabled", Some(false))?,
+        HistoryCommand::Remove(selection) => edit(options, &selection.ids, "removed", None)?,
+        HistoryCommand::Merge { sources } => {
             let (file, merged) = merge_files(options, sources)?;
             completeness = merged.check_complete();
             let (added, offered, name) = (merged.added.len(), merged.offered, printable_path(&file));
-            let found = merged.added.into_iter().map(|signature| Found { file: file.clone(), signature });
+            let found =
+                merged.added.into_iter().map(|signature| StoredSignature { file: file.clone(), signature });
             (
                 found.collect(),
                 Some(format!("added {added} of {offered} signatures to {name}; it had the others\n")),
@@ -136,17 +159,17 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
     let text = match text.filter(|_| !options.json) {
         Some(text) if text.is_empty() => "no signatures\n".into(),
         Some(text) => text,
-        None => json::signatures(&found, &symbols, matches!(options.job, HistoryJob::Show { .. })),
+        None => json::signatures(&found, &symbols, matches!(options.subcommand, HistoryCommand::Show { .. })),
     };
     let written = anstream::stdout().write_all(text.as_bytes());
     completeness.and(written.map_err(Into::into))
 }
 
-fn table(found: &[Found], symbols: &Symbols) -> String {
+fn table(found: &[StoredSignature], symbols: &Symbols) -> String {
     if found.is_empty() {
         return String::new();
     }
-    let row = |Found { signature, .. }: &Found| {
+    let row = |StoredSignature { signature, .. }: &StoredSignature| {
         [
             signature.id.to_string(),
             signature.kind.keyword().into(),
@@ -174,7 +197,7 @@ fn edit(
     ids: &[String],
     done: &str,
     disabled: Option<bool>,
-) -> Result<(Vec<Found>, Option<String>)> {
+) -> Result<(Vec<StoredSignature>, Option<String>)> {
     let mut found = select(gather(options)?, ids)?;
     for group in found.chunk_by(|a, b| a.file == b.file) {
         let change = |history: &mut History| {
@@ -201,11 +224,11 @@ fn edit(
 
 /// Returns the history that was added to.
 fn merge_files(options: &HistoryOptions, paths: &[PathBuf]) -> Result<(PathBuf, Merged)> {
-    let Some(file) = options.history.clone().or_else(from_environment) else {
+    let Some(file) = option_or_variable(options.history.as_deref(), HISTORY) else {
         refuse("merge needs the history to add to: dimmunix history merge --history FILE SOURCE...")
     };
     let source = |path: &PathBuf| {
-        let (name, is_target) = (printable_path(path), output::is_same_file(path, &file));
+        let (name, is_target) = (printable_path(path), is_same_file(path, &file));
         Ok(Source { name, history: load(path)?, counts: store(path).counts(), is_target })
     };
     let merged = merge::merge(store(&file), paths.iter().map(source).collect::<Result<_>>()?)?;

@@ -1,11 +1,12 @@
 //! Adding other histories to one, for `dimmunix history merge` and `dimmunix android pull`.
 
-use super::say;
+use super::history_file::adjust_counts;
+use super::message::say;
 use crate::format::file_kind::FileKind;
 use crate::format::history::{self, History};
 use crate::format::signature::{Id, Signature};
 use crate::format::store::Store;
-use crate::format::store::counts::{Count, Counts};
+use crate::format::store::counts::Counts;
 use crate::format::text::printable_path;
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeSet;
@@ -38,16 +39,6 @@ impl Merged {
             self.left_out.join("; ")
         );
         Ok(())
-    }
-}
-
-/// Changes the counts of each signature by `apply`, which takes its own count and the one from `counts`.
-pub fn adjust_counts(history: &mut History, counts: &Counts, apply: fn(u64, u64) -> u64) {
-    for (id, Count { hangs, yields }) in counts.totals() {
-        if let Some(signature) = history.get_mut(id) {
-            (signature.hangs, signature.yields) =
-                (apply(signature.hangs, hangs), apply(signature.yields, yields));
-        }
     }
 }
 

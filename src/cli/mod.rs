@@ -1,68 +1,86 @@
-//! The `dimmunix` command.
+//! The `dimmunix` command: parses the command line, runs a subcommand, and turns its result into an exit status.
+//!
+//! Each subcommand has a module with its options and its work. Those that run a program describe it with a
+//! `launch::Launch`, and hand that to `supervisor`.
 
 mod android;
 mod arguments;
 mod cc;
+mod confirm;
 mod effects;
 mod embedded;
+mod handler;
+mod help;
 mod history;
+mod history_file;
+mod inputs;
 mod install;
-mod json;
+mod launch;
 mod merge;
+mod message;
 mod output;
+mod paths;
 mod predict;
 mod program;
 mod races;
 mod record;
+mod replay;
 mod run;
+mod status;
+mod supervisor;
 mod trace;
 
-use arguments::{Arguments, EffectsJob, Job};
+use crate::format::settings::OWN_FAILURE;
+use anyhow::Result;
+use arguments::{Arguments, Command};
 use clap::Parser;
-use std::io::{ErrorKind, Write};
+use effects::EffectsCommand;
+use message::say;
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
-/// Writes a line to standard error, which may be closed.
-fn say(message: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stderr(), "dimmunix: {message}");
+pub fn main() -> ExitCode {
+    let status = match Arguments::parse().subcommand {
+        Command::Run(options) => program_status(run::run(&options)),
+        Command::Effects(EffectsCommand::Learn(options)) => program_status(effects::learn(&options)),
+        Command::Predict(options) => program_status(predict::predict(&options)),
+        Command::Confirm(options) => program_status(confirm::confirm(&options)),
+        Command::Record(options) => program_status(record::record(&options)),
+        Command::Replay(options) => program_status(replay::replay(&options)),
+        Command::Cc { command } => program_status(cc::compile(&command)),
+        Command::Effects(EffectsCommand::Infer(options)) => tool_status(effects::infer(&options)),
+        Command::Effects(EffectsCommand::Check { file, binary }) => {
+            tool_status(effects::check(&file, binary.as_deref()))
+        }
+        Command::Library => tool_status(print_library_path()),
+        Command::Install { prefix } => tool_status(install::install(prefix)),
+        Command::Races(options) => races::run(&options).unwrap_or_else(|error| tool_status(Err(error))),
+        Command::Trace(subcommand) => tool_status(trace::run(&subcommand)),
+        Command::Android(subcommand) => tool_status(android::run(&subcommand)),
+        Command::History(options) => tool_status(history::run(&options)),
+    };
+    status.into()
 }
 
-pub fn main() -> ExitCode {
-    let outcome = match Arguments::parse().job {
-        Job::Run(options) => return run::status(run::run(&options)).into(),
-        Job::Effects(EffectsJob::Learn(options)) => return run::status(effects::learn(&options)).into(),
-        Job::Effects(EffectsJob::Infer(options)) => effects::infer(&options),
-        Job::Effects(EffectsJob::Check { file, binary }) => effects::check(&file, binary.as_deref()),
-        Job::Library => embedded::LIBRARY.path().and_then(|path| {
-            Ok(std::io::stdout().write_all(&[path.as_os_str().as_bytes(), b"\n"].concat())?)
-        }),
-        Job::Install { prefix } => install::install(prefix),
-        Job::Predict(options) => return run::status(predict::predict(&options)).into(),
-        Job::Confirm(options) => return run::status(predict::confirm(&options)).into(),
-        Job::Record(options) => return run::status(record::record(&options)).into(),
-        Job::Replay(options) => return run::status(record::replay(&options)).into(),
-        Job::Cc { command } => return run::status(cc::compile(&command)).into(),
-        Job::Races(options) => match races::run(&options) {
-            Ok(status) => return status.into(),
-            Err(error) => Err(error),
-        },
-        Job::Trace(job) => trace::run(&job),
-        Job::Android(job) => android::run(&job),
-        Job::History(options) => history::run(&options),
-    };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error)
-            if error
-                .downcast_ref::<std::io::Error>()
-                .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
-        Err(error) => {
-            say(format_args!("error: {error:#}"));
-            ExitCode::FAILURE
-        }
+fn print_library_path() -> Result<()> {
+    Ok(io::stdout().write_all(&[embedded::LIBRARY.path()?.as_os_str().as_bytes(), b"\n"].concat())?)
+}
+
+/// The exit status of a subcommand that runs a program. Its own errors must not look like the program's.
+fn program_status(result: Result<u8>) -> u8 {
+    result.unwrap_or_else(|error| {
+        say(format_args!("error: {error:#}"));
+        OWN_FAILURE
+    })
+}
+
+/// The exit status of any other subcommand. A reader that stops early, such as `head`, is not an error.
+fn tool_status(result: Result<()>) -> u8 {
+    let Err(error) = result else { return 0 };
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+        return 0;
     }
+    say(format_args!("error: {error:#}"));
+    1
 }

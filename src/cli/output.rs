@@ -3,97 +3,19 @@
 //! An output is checked before the work starts, so that a slip costs neither a file nor a long run. The old file
 //! stays until the new one is complete, and is then replaced in one step.
 
-use super::program;
+use super::inputs::Inputs;
+use super::paths::{identity, link_chain, resolve};
 use crate::format::file_kind::{FileKind, START_SIZE};
-use crate::format::settings::{EFFECTS, HISTORY, SUPPRESSIONS};
 use crate::format::text::printable_path;
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{AccessFlags, access};
-use std::ffi::{OsStr, OsString};
-use std::fs::{self, File, Metadata, Permissions};
+use std::fs::{File, Metadata, Permissions};
 use std::io::{self, BufWriter, ErrorKind, Read, Seek, Write};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
-
-const MOST_LINKS: usize = 40;
-
-/// What stays the same through all the names of a file.
-pub fn identity(file: &Metadata) -> (u64, u64) {
-    (file.dev(), file.ino())
-}
-
-/// `path` and then each link's target in turn, as absolute paths whose directories have no links.
-fn link_chain(path: &Path) -> impl Iterator<Item = PathBuf> {
-    let settle = |path: &Path| {
-        let path = std::path::absolute(path).unwrap_or(path.into());
-        let directory = path.parent().and_then(|directory| directory.canonicalize().ok());
-        directory.zip(path.file_name()).map(|(directory, name)| directory.join(name)).unwrap_or(path)
-    };
-    let target = move |link: &PathBuf| Some(settle(&link.with_file_name(fs::read_link(link).ok()?)));
-    std::iter::successors(Some(settle(path)), target).take(MOST_LINKS)
-}
-
-/// Where a file is, or where it would be created.
-fn resolve(path: &Path) -> PathBuf {
-    link_chain(path).last().unwrap_or_default()
-}
-
-/// Whether two paths lead to one regular file, or would create the same one. A device can serve twice.
-pub fn is_same_file(a: &Path, b: &Path) -> bool {
-    match (a.metadata(), b.metadata()) {
-        (Ok(a), Ok(b)) => a.is_file() && identity(&a) == identity(&b),
-        (Err(_), Err(_)) => resolve(a) == resolve(b),
-        _ => false,
-    }
-}
-
-/// The files that a job needs, each with what it is to that job.
-#[derive(Default)]
-pub struct Inputs(Vec<(&'static str, PathBuf)>);
-
-impl Inputs {
-    pub fn with<P: AsRef<Path>>(mut self, role: &'static str, paths: impl IntoIterator<Item = P>) -> Self {
-        self.0.extend(paths.into_iter().map(|path| (role, path.as_ref().into())));
-        self
-    }
-
-    /// The program, every existing file that its arguments name, and its standard input.
-    pub fn of_command(command: &[OsString]) -> Self {
-        // An argument may also be a program that a wrapper such as `env` starts, or an option like `--input=FILE`.
-        let files = |word: &OsString| {
-            let value = word.as_bytes().splitn(2, |&byte| byte == b'=').nth(1).map(OsStr::from_bytes);
-            [Some(word.into()), program::locate(word), value.map(PathBuf::from)]
-        };
-        let arguments = command[1..].iter().flat_map(files).flatten().filter(|path: &PathBuf| path.is_file());
-        Self::default()
-            .with("the program", program::locate(&command[0]))
-            .with("an argument of the program", arguments)
-            .with("the standard input", ["/proc/self/fd/0"])
-    }
-
-    /// Those of the command, and the files that the library reads. `history` is the one from the command line.
-    pub fn of_run(command: &[OsString], history: Option<&Path>) -> Self {
-        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
-        Self::of_command(command)
-            .with("the history", history.map(OsString::from).or_else(|| variable(HISTORY)))
-            .with("the effects file", variable(EFFECTS))
-            .with("the suppressions file", variable(SUPPRESSIONS))
-    }
-
-    /// What the file at `path` is to the job, if it is one of the inputs.
-    pub fn role_of(&self, path: &Path) -> Option<&'static str> {
-        self.0.iter().find(|(_, input)| is_same_file(input, path)).map(|(role, _)| *role)
-    }
-
-    /// For a job that adds to the file in this role, and so may write it.
-    pub fn without(mut self, role: &str) -> Self {
-        self.0.retain(|(other, _)| *other != role);
-        self
-    }
-}
 
 /// The kind of a regular file, and whether it has anything but white space.
 pub fn examine(path: &Path) -> io::Result<(Option<FileKind>, bool)> {

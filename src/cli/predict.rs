@@ -1,20 +1,46 @@
 //! `dimmunix predict` and `dimmunix confirm`.
 
-use super::arguments::{ConfirmOptions, PredictOptions};
-use super::history::{Found, store};
-use super::output::{Content, Inputs, Output};
-use super::run::{self, Launch, Listener, path_from_environment};
-use super::{json, say};
+use super::handler::{self, IncidentHandler};
+use super::inputs::Inputs;
+use super::launch::Launch;
+use super::message::say;
+use super::output::{Content, Output};
+use super::paths::option_or_variable;
+use super::status::could_not_start;
+use super::supervisor::supervise;
 use crate::format::incident::{Incident, Verdict};
-use crate::format::settings::{CONFIRM, DEADLOCK_STATUS, HISTORY, PREDICT, SUPPRESSIONS};
-use crate::format::signature::{Evidence, Frame, Signature};
+use crate::format::settings::{DEADLOCK_STATUS, HISTORY, PREDICT, SUPPRESSIONS};
+use crate::format::signature::{Frame, Signature};
 use crate::format::suppressions::{Subject, Suppressions};
-use crate::format::text::{printable, printable_path};
-use crate::report::{self, Symbols, export};
-use anyhow::{Result, anyhow, ensure};
+use crate::report::json::{self, StoredSignature};
+use crate::report::{self, Symbols, graphviz, sarif};
+use anyhow::{Result, anyhow};
+use clap::{Args, ValueHint};
+use std::ffi::OsString;
 use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
+
+#[derive(Args)]
+pub struct PredictOptions {
+    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub history: Option<PathBuf>,
+    /// Findings to leave out, as lines of `deadlock:PATTERN` [default: DIMMUNIX_SUPPRESSIONS]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub suppressions: Option<PathBuf>,
+    /// Write the findings as JSON: to a file, or else to standard error in place of the reports
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub json: Option<Option<PathBuf>>,
+    /// Write the findings as SARIF, for code scanning
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub sarif: Option<PathBuf>,
+    /// Write the cycles for Graphviz
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub dot: Option<PathBuf>,
+    /// The program and its arguments
+    #[arg(required = true, last = true, value_name = "PROGRAM")]
+    pub command: Vec<OsString>,
+}
 
 #[derive(Default)]
 struct Collector {
@@ -25,8 +51,8 @@ struct Collector {
     suppressed: Vec<Signature>,
 }
 
-impl Listener for Collector {
-    fn hear(&mut self, incident: &Incident) -> bool {
+impl IncidentHandler for Collector {
+    fn handle(&mut self, incident: &Incident) -> bool {
         let signature = &incident.signature;
         let is_among = |list: &[Signature]| list.iter().any(|other| other.is_equivalent(signature));
         if incident.verdict == Verdict::Question {
@@ -45,7 +71,7 @@ impl Listener for Collector {
         }
         let is_new = !is_among(&self.found);
         if !self.is_quiet && (is_new || incident.verdict != Verdict::Predicted) {
-            run::print(incident, &self.symbols);
+            handler::print(incident, &self.symbols);
         }
         self.found.extend((is_new && incident.verdict != Verdict::Suspected).then(|| signature.clone()));
         false
@@ -71,7 +97,7 @@ fn outputs(options: &PredictOptions) -> Result<Vec<Option<Output>>> {
 pub fn predict(options: &PredictOptions) -> Result<u8> {
     let mut collector = Collector { is_quiet: options.json == Some(None), ..Collector::default() };
     let mut variables = vec![(PREDICT, "1".into())];
-    if let Some(path) = options.suppressions.clone().or_else(|| path_from_environment(SUPPRESSIONS)) {
+    if let Some(path) = option_or_variable(options.suppressions.as_deref(), SUPPRESSIONS) {
         collector.suppressions =
             Suppressions::load(&path).map_err(|problem| anyhow!("{}", problem.describe(&path)))?;
         variables.push((SUPPRESSIONS, std::path::absolute(path)?.into()));
@@ -83,24 +109,24 @@ pub fn predict(options: &PredictOptions) -> Result<u8> {
         variables,
         ..Launch::default()
     };
-    let status = run::supervise(&launch, &mut collector)?;
+    let status = supervise(&launch, &mut collector)?.status;
 
     let Collector { found, suppressed, symbols, is_quiet, .. } = collector;
-    let history = options.history.clone().or_else(|| path_from_environment(HISTORY)).unwrap_or_default();
+    let history = option_or_variable(options.history.as_deref(), HISTORY).unwrap_or_default();
     let as_json = || {
         json::signatures(
             &found
                 .iter()
-                .map(|signature| Found { file: history.clone(), signature: signature.clone() })
+                .map(|signature| StoredSignature { file: history.clone(), signature: signature.clone() })
                 .collect::<Vec<_>>(),
             &symbols,
             true,
         )
     };
     let texts: [&dyn Fn() -> String; 3] =
-        [&as_json, &|| export::sarif(&found, &symbols), &|| export::graphviz(&found, &symbols)];
+        [&as_json, &|| sarif::export(&found, &symbols), &|| graphviz::export(&found, &symbols)];
     // A program that did not start is no reason to replace earlier findings with none.
-    if !run::could_not_start(status) || !found.is_empty() {
+    if !could_not_start(status) || !found.is_empty() {
         for (output, text) in outputs.iter().zip(texts) {
             output.iter().try_for_each(|output| output.write_text(&text()))?;
         }
@@ -119,66 +145,4 @@ pub fn predict(options: &PredictOptions) -> Result<u8> {
         say(format_args!("found {count} possible deadlock{}{rest}", if count == 1 { "" } else { "s" }));
     }
     Ok(if found.is_empty() { status } else { DEADLOCK_STATUS })
-}
-
-#[derive(Default)]
-struct Witness {
-    has_deadlocked: bool,
-    is_confirmed: bool,
-}
-
-impl Listener for Witness {
-    fn hear(&mut self, incident: &Incident) -> bool {
-        self.has_deadlocked |= incident.verdict != Verdict::Suspected;
-        self.is_confirmed |= incident.verdict == Verdict::Confirmed;
-        run::print(incident, &Symbols::default());
-        false
-    }
-}
-
-fn has_prediction(history: &Path, prefix: &str) -> bool {
-    let is_it = |signature: &Signature| {
-        signature.evidence != Evidence::Hung
-            && !signature.disabled
-            && signature.id.to_string().starts_with(prefix)
-    };
-    store(history).load().is_ok_and(|history| history.signatures().any(is_it))
-}
-
-pub fn confirm(options: &ConfirmOptions) -> Result<u8> {
-    let prefix = options.signature.as_deref().unwrap_or_default().to_ascii_lowercase();
-    ensure!(
-        prefix.bytes().all(|byte| byte.is_ascii_hexdigit()),
-        "'{}' is not a signature's id",
-        printable(&prefix)
-    );
-    let history: Option<PathBuf> = options.history.clone().or_else(|| path_from_environment(HISTORY));
-    if let Some(history) = history.filter(|history| !has_prediction(history, &prefix)) {
-        say(format_args!(
-            "warning: {} has no such predicted signature; `dimmunix predict` finds them",
-            printable_path(&history)
-        ));
-    }
-    let limit = Duration::from_secs(options.timeout);
-    let variables = vec![(CONFIRM, format!("{}:{prefix}", limit.as_millis() / 3).into())];
-    let launch = Launch {
-        command: &options.command,
-        history: options.history.as_deref(),
-        variables,
-        time_limit: Some(limit),
-        ..Launch::default()
-    };
-    let mut witness = Witness::default();
-    let status = run::supervise(&launch, &mut witness)?;
-    match witness {
-        Witness { is_confirmed: true, .. } => say("confirmed: the predicted deadlock is real"),
-        Witness { has_deadlocked: true, .. } => {
-            say("not confirmed: the program ran into another deadlock first")
-        }
-        _ if run::could_not_start(status) => {}
-        _ => say(
-            "not confirmed: this run could not be steered into a predicted deadlock, which is no proof of safety",
-        ),
-    }
-    Ok(status)
 }

@@ -1,8 +1,10 @@
 //! `dimmunix races`.
 
-use super::output::{Content, Inputs, Output};
-use super::run::path_from_environment;
-use super::{say, trace};
+use super::inputs::Inputs;
+use super::message::say;
+use super::output::{Content, Output};
+use super::paths::option_or_variable;
+use super::trace;
 use crate::format::settings::{DEADLOCK_STATUS, SUPPRESSIONS};
 use crate::format::suppressions::Suppressions;
 use crate::format::text::printable_path;
@@ -18,7 +20,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 #[derive(Args)]
-pub struct Options {
+pub struct RacesOptions {
     /// A recording of a program that was built with `dimmunix cc`
     #[arg(value_hint = ValueHint::FilePath)]
     trace: PathBuf,
@@ -45,7 +47,7 @@ pub struct Options {
     symbols: Vec<PathBuf>,
 }
 
-pub fn run(options: &Options) -> Result<u8> {
+pub fn run(options: &RacesOptions) -> Result<u8> {
     let (trace, path) = (trace::read(&options.trace)?, printable_path(&options.trace));
     trace::check_whole(&options.trace, &trace)?;
     ensure!(
@@ -57,7 +59,7 @@ pub fn run(options: &Options) -> Result<u8> {
         "{path} has {} threads, and at most {MOST_THREADS} can be analyzed",
         trace.lanes.len()
     );
-    let suppressions = options.suppressions.clone().or_else(|| path_from_environment(SUPPRESSIONS));
+    let suppressions = option_or_variable(options.suppressions.as_deref(), SUPPRESSIONS);
     let inputs = Inputs::default()
         .with("the trace", [&options.trace])
         .with("the suppressions file", &suppressions)

@@ -1,16 +1,18 @@
 //! `dimmunix record` and `dimmunix replay`.
 
-use super::output::{self, Content, Inputs, Output};
-use super::run::{self, Launch, Outcome, Printer};
-use super::{say, trace};
-use crate::format::settings::{
-    Action, DEADLOCK_STATUS, OWN_FAILURE, RECORD, RECORD_DELAYS, RECORD_INPUT, REPLAY,
-};
-use crate::format::settings::{REPLAY_FORCE, REPLAY_MARKS, REPLAY_PATIENCE, REPLAY_STOP};
-use crate::format::text::{printable, printable_path, shell_word};
-use crate::format::trace::{Ending, HEADER_SIZE, Input};
+use super::handler::Printer;
+use super::inputs::Inputs;
+use super::launch::Launch;
+use super::message::say;
+use super::output::{Content, Output};
+use super::status::could_not_start;
+use super::supervisor::{Outcome, supervise};
+use super::{paths, trace};
+use crate::format::settings::{OWN_FAILURE, RECORD, RECORD_DELAYS, RECORD_INPUT, REPLAY};
+use crate::format::text::{printable_path, shell_word};
+use crate::format::trace::{HEADER_SIZE, Input};
 use crate::sys::input;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueHint};
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
@@ -48,25 +50,6 @@ pub struct RecordOptions {
     command: Vec<OsString>,
 }
 
-#[derive(Args)]
-pub struct ReplayOptions {
-    /// The trace
-    #[arg(value_hint = ValueHint::FilePath)]
-    trace: PathBuf,
-    /// Stop for a debugger before this event, such as T0.1@57
-    #[arg(long, value_name = "EVENT")]
-    stop_at: Option<String>,
-    /// Replay a trace of another binary
-    #[arg(long)]
-    force: bool,
-    /// How long no event may come before that is a divergence [default: 10, and twice the recorded time]
-    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
-    patience: Option<u64>,
-    /// The program and its arguments, or a debugger that starts it
-    #[arg(required = true, last = true, value_name = "PROGRAM")]
-    command: Vec<OsString>,
-}
-
 /// A second name for the trace that a recording is about to replace.
 ///
 /// The library puts the new trace in place as soon as the first process starts, so that it is there however the
@@ -91,18 +74,18 @@ impl OldTrace {
         let backup = TempPath::try_from_path(output.path.with_file_name(OsStr::from_bytes(&name)))?;
         let _ = fs::remove_file(&backup);
         fs::hard_link(&output.path, &backup).or_else(|_| fs::copy(&output.path, &backup).map(drop))?;
-        Ok(Some(Self { backup, identity: output::identity(&old) }))
+        Ok(Some(Self { backup, identity: paths::identity(&old) }))
     }
 
     fn is_at(&self, path: &Path) -> bool {
-        path.metadata().is_ok_and(|file| output::identity(&file) == self.identity)
+        path.metadata().is_ok_and(|file| paths::identity(&file) == self.identity)
     }
 }
 
 /// Whether the file has a recording of the program, and not just of a wrapper that failed to start it.
 fn has_recording(path: &Path, outcome: &Outcome) -> bool {
     // `env` and `timeout` use the same status for their own failures as this command does.
-    let is_failed_start = run::could_not_start(outcome.status) || outcome.status == OWN_FAILURE;
+    let is_failed_start = could_not_start(outcome.status) || outcome.status == OWN_FAILURE;
     // Reading a long trace takes time, so only a suspect one is read.
     path.metadata().is_ok_and(|file| file.len() > HEADER_SIZE as u64)
         && (!is_failed_start || trace::read(path).is_ok_and(|trace| trace.lanes.len() > 1))
@@ -119,10 +102,7 @@ fn record_once(
     variables.extend(options.no_input.then(|| (RECORD_INPUT, "0".into())));
     let (command, history, time_limit) =
         (&options.command, options.history.as_deref(), options.timeout.map(Duration::from_secs));
-    run::supervise_fully(
-        &Launch { command, history, variables, time_limit, input, ..Launch::default() },
-        &mut Printer,
-    )
+    supervise(&Launch { command, history, variables, time_limit, input, ..Launch::default() }, &mut Printer)
 }
 
 /// What a pipe gave the first run, for the others.
@@ -212,51 +192,4 @@ pub fn record(options: &RecordOptions) -> Result<u8> {
         _ => {}
     }
     Ok(outcome.status)
-}
-
-pub fn replay(options: &ReplayOptions) -> Result<u8> {
-    let trace = trace::read(&options.trace)?;
-    trace::check_whole(&options.trace, &trace)?;
-    if let Some(name) = options.stop_at.as_ref().filter(|name| trace.find_event(name).is_none()) {
-        bail!("the trace has no event {}; `dimmunix trace show` names them", printable(name));
-    }
-    let marks = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
-    let mut variables = vec![
-        (REPLAY, std::path::absolute(&options.trace)?.into()),
-        (REPLAY_MARKS, marks.path().into()),
-        (RECORD, OsString::new()),
-    ];
-    variables.extend(options.stop_at.as_ref().map(|name| (REPLAY_STOP, name.into())));
-    variables.extend(options.force.then(|| (REPLAY_FORCE, "1".into())));
-    variables.extend(options.patience.map(|seconds| (REPLAY_PATIENCE, seconds.to_string().into())));
-    let is_debugger =
-        Path::new(&options.command[0]).file_name().is_some_and(|name| name == "gdb" || name == "lldb");
-    let on_deadlock = Some(if is_debugger { Action::Abort } else { Action::Exit })
-        .filter(|_| std::env::var_os(crate::format::settings::ON_DEADLOCK).is_none());
-    let outcome = run::supervise_fully(
-        &Launch { command: &options.command, variables, on_deadlock, ..Launch::default() },
-        &mut Printer,
-    )?;
-
-    let marks = std::fs::read_to_string(marks.path()).unwrap_or_default();
-    let is_settled = outcome.asked_to_end || is_debugger || !outcome.has_started;
-    match outcome.status {
-        _ if marks.contains("failed") => Ok(OWN_FAILURE),
-        status if is_settled || status == DEADLOCK_STATUS => Ok(status),
-        _ if !marks.contains("begun") => bail!(
-            "nothing was replayed: the trace is of {}, which did not run with the library",
-            printable_path(&trace.program.path)
-        ),
-        // A thread that crashes does not wait for the others, in the recording or here.
-        status
-            if trace.ending == Ending::Deadlock
-                || trace.ending == Ending::Exit && !marks.contains("finished") =>
-        {
-            bail!(
-                "the replay diverged: expected the recorded {}, but the program ended before that, with status {status}",
-                crate::report::events::ending(&trace)
-            )
-        }
-        status => Ok(status),
-    }
 }

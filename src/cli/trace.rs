@@ -1,6 +1,7 @@
 //! `dimmunix trace`.
 
-use super::output::{Content, Inputs, Output};
+use super::inputs::Inputs;
+use super::output::{Content, Output};
 use crate::format::text::{printable, printable_path};
 use crate::format::trace::{Class, Kind, Moment, Op, Trace};
 use crate::report::events::{self, Names};
@@ -14,7 +15,7 @@ use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 #[derive(Subcommand)]
-pub enum Job {
+pub enum TraceCommand {
     /// List the events in the order of their Lamport clocks
     Show(ShowOptions),
     /// Write Chrome trace JSON, in which Perfetto shows holds, waits and happens-before arrows
@@ -155,18 +156,19 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
 }
 
 /// Of a damaged trace, what comes before the damage is written, and then the error.
-pub fn run(job: &Job) -> Result<()> {
-    let (Job::Show(ShowOptions { trace: path, .. }) | Job::Export { trace: path, .. }) = job;
+pub fn run(subcommand: &TraceCommand) -> Result<()> {
+    let (TraceCommand::Show(ShowOptions { trace: path, .. }) | TraceCommand::Export { trace: path, .. }) =
+        subcommand;
     let trace = read(path)?;
     let write = |out: &mut dyn Write| {
-        match job {
-            Job::Show(options) => show(&trace, options, out)?,
-            Job::Export { .. } => perfetto::export(&trace, out)?,
+        match subcommand {
+            TraceCommand::Show(options) => show(&trace, options, out)?,
+            TraceCommand::Export { .. } => perfetto::export(&trace, out)?,
         }
         Ok(out.flush()?)
     };
-    match job {
-        Job::Export { output: Some(output), .. } => {
+    match subcommand {
+        TraceCommand::Export { output: Some(output), .. } => {
             let inputs =
                 Inputs::default().with("the trace", [path]).with("the program", [&trace.program.path]);
             Output::new(output, Content::Report, &inputs)?.write(write)?;

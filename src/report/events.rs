@@ -1,6 +1,6 @@
 //! A trace's events in one order, with names for their objects.
 
-use super::demangle;
+use super::demangle::demangle;
 use crate::format::trace::{
     Class, Cursor, Ending, Event, INITIALIZE, LATE, Lane, Moment, SERIAL, SPURIOUS, Trace,
 };

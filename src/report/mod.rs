@@ -1,153 +1,30 @@
-//! Reports with source lines, in the manner of a compiler's diagnostics.
+//! Turns signatures, traces and races into output for people and for other tools.
+//!
+//! Only the command has this layer, so debug information is never read inside the protected process. A missing or
+//! damaged module costs a report its names and lines, and is not an error.
 
+mod deadlock;
+mod debug_file;
 mod demangle;
 pub mod events;
-pub mod export;
+pub mod graphviz;
 mod interleaving;
+pub mod json;
 pub mod perfetto;
 pub mod races;
+pub mod sarif;
+mod side;
+mod source;
 mod stack;
+mod status;
 mod symbols;
 mod types;
 
-pub use demangle::{demangle, demangle_words, resource_name};
-pub use stack::{brief, excerpt};
-pub use symbols::{Place, Symbols, debug_file};
-
-use crate::format::incident::{Incident, Verdict};
-use crate::format::signature::{Evidence, Kind, Resource, Side, Signature};
-use crate::format::text::{printable, printable_file_name, printable_path};
-use crate::format::wording;
-use annotate_snippets::{Group, Level, Renderer};
-use std::path::Path;
-use symbols::State;
-
-/// A signature cannot match once a module that it matches by has been rebuilt.
-pub fn is_stale(signature: &Signature, symbols: &Symbols) -> bool {
-    let rebuilt = |frames: &[crate::format::signature::Frame]| {
-        frames.iter().any(|frame| symbols.state(&frame.module) == State::Rebuilt)
-    };
-    signature.sides.iter().any(|side| match side.is_open() {
-        true => rebuilt(side.site.as_slice()) || rebuilt(&side.inner),
-        false => !side.outers.is_empty() && side.outers.iter().all(|outer| rebuilt(outer)),
-    })
-}
-
-pub fn status(signature: &Signature, symbols: &Symbols) -> &'static str {
-    match signature {
-        Signature { disabled: true, .. } => "disabled",
-        _ if is_stale(signature, symbols) => "stale",
-        Signature { avoidable: false, stall: None, .. } => "unavoidable",
-        Signature { evidence: Evidence::Hung, .. } => "active",
-        _ => signature.evidence.keyword(),
-    }
-}
-
-/// Where the sides took their locks, in a few words.
-pub fn places(signature: &Signature, symbols: &Symbols) -> String {
-    let mut places = Vec::new();
-    for side in signature.sides.iter().take(4) {
-        let frame = side.outers.first().and_then(|outer| outer.last()).or(side.site.as_ref());
-        places
-            .extend(frame.map(|frame| stack::brief(frame, symbols)).filter(|place| !places.contains(place)));
-    }
-    places.join(", ")
-}
-
-/// The sides that are shown, with their locks named as in the source.
-fn shown_sides(signature: &Signature, symbols: &Symbols) -> Vec<Side> {
-    let modules: Vec<_> = signature.modules().into_iter().map(|module| &**module).collect();
-    let name = |resource, name: &str| match resource {
-        Resource::Thread => name.into(),
-        _ => symbols.lock_name(name, &modules),
-    };
-    let shown = signature.sides.iter().take(wording::MOST_THREADS_SHOWN).map(|side| Side {
-        held_name: name(side.holds, &side.held_name),
-        wanted_name: name(side.wants, &side.wanted_name),
-        ..side.clone()
-    });
-    shown.collect()
-}
-
-fn thread(kind: Kind, side: &Side, symbols: &Symbols) -> Group<'static> {
-    let (holds, wants) = (wording::holds(side), wording::wants(kind, side));
-    let title = format!(
-        "{} {}{wants}",
-        wording::thread(&side.thread),
-        holds.as_ref().map_or(String::new(), |holds| format!("{holds} and "))
-    );
-    let mut group = Group::with_title(Level::NOTE.no_name().secondary_title(title));
-    if let Some(holds) = holds {
-        let label =
-            if side.holds == Resource::Thread { "started here".into() } else { format!("{holds} from here") };
-        let site = [Vec::from_iter(side.site.clone())];
-        for outer in if side.outers.is_empty() { &site[..] } else { &side.outers } {
-            group = group.elements(stack::elements(outer, &label, symbols));
-        }
-        if side.is_open()
-            && side
-                .site
-                .as_ref()
-                .is_some_and(|site| side.inner.first() == Some(site) || symbols.is_library_code(site))
-        {
-            let note = "if that is a lock wrapper, the next run finds its caller, and `dimmunix history show` has it";
-            group = group.element(Level::NOTE.message(note));
-        }
-    }
-    group.elements(stack::elements(&side.inner, &wants, symbols))
-}
-
-fn render(title: Group<'static>, signature: &Signature, notes: Vec<String>, symbols: &Symbols) -> String {
-    let sides = shown_sides(signature, symbols);
-    let threads = sides.iter().map(|side| thread(signature.kind, side, symbols));
-    let groups: Vec<_> = [title].into_iter().chain(threads).collect();
-    let mut text = Renderer::styled().term_width(160).render(&groups);
-    wording::threads_not_shown(signature).inspect(|rest| text += &format!("\n{rest}"));
-    let list = || interleaving::list(signature.kind, &sides).filter(|_| signature.evidence != Evidence::Hung);
-    interleaving::columns(signature.kind, &sides)
-        .or_else(list)
-        .inspect(|columns| text += &format!("\n\n{columns}"));
-    notes.iter().fold(text + "\n", |text, note| text + "\n  = " + &printable(note))
-}
-
-pub fn incident(incident: &Incident, symbols: &Symbols) -> String {
-    let level = if incident.verdict == Verdict::Suspected { Level::WARNING } else { Level::ERROR };
-    let title = Group::with_title(level.with_name("dimmunix").primary_title(wording::headline(incident)));
-    render(title, &incident.signature, incident.notes.clone(), symbols)
-}
-
-pub fn signature(signature: &Signature, file: &Path, symbols: &Symbols) -> String {
-    let name = format!("signature {}", signature.id);
-    let title = Group::with_title(Level::INFO.with_name(name).primary_title(wording::summary(signature)));
-    let times = |count: u64| if count == 1 { "1 time".into() } else { format!("{count} times") };
-    let mut notes = vec![
-        format!("status: {}", status(signature, symbols)),
-        format!("found in {} on {}", printable_path(&signature.program), signature.found),
-        match signature.stall {
-            Some(_) if signature.kind == Kind::EffectsStall => {
-                "such a wait ends early when it meets this".into()
-            }
-            Some(stall) => format!("a yield for signature {} ends early when it meets this", stall.of),
-            None => format!(
-                "hung {}, and made a thread yield {}",
-                times(signature.hangs),
-                times(signature.yields)
-            ),
-        },
-        format!("kept in {}", printable_path(file)),
-    ];
-    for module in signature.modules() {
-        let name = printable_file_name(&module.path);
-        match symbols.state(module) {
-            State::Current => {}
-            State::Rebuilt => {
-                notes.push(format!("{name} has been rebuilt: its frames apply only to the old build"))
-            }
-            State::Missing => notes.push(format!(
-                "{name} is no longer at {}: its frames apply wherever it is now",
-                printable_path(&module.path)
-            )),
-        }
-    }
-    render(title, signature, notes, symbols)
-}
+pub use deadlock::{incident, signature};
+pub use debug_file::debug_file;
+pub use demangle::{demangle, demangle_words};
+pub use side::places;
+pub use source::excerpt;
+pub use stack::brief;
+pub use status::status;
+pub use symbols::{Place, Symbols};

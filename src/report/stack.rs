@@ -1,21 +1,13 @@
 //! One stack of a report: the user's own line with its text, then the frames around it.
 
+use super::source::{shortened, source_line};
 use super::symbols::{Place, Symbols};
-use crate::format::effects::Position;
 use crate::format::signature::Frame;
 use crate::format::text::{printable, printable_file_name};
 use annotate_snippets::{AnnotationKind, Element, Level, Snippet};
-use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 const MOST_CALLERS: usize = 8;
-const LARGEST_SOURCE: u64 = 64 << 20;
-const LONGEST_TEXT: usize = 400;
-
-fn shortened(text: &str) -> String {
-    printable(&text.chars().take(LONGEST_TEXT).collect::<String>())
-}
 
 /// Relative to the current directory where that is shorter.
 fn file_name(file: &str) -> String {
@@ -46,24 +38,6 @@ pub fn brief(frame: &Frame, symbols: &Symbols) -> String {
         }
         place => describe(frame, place),
     }
-}
-
-pub fn source_line(place: &Place) -> Option<String> {
-    let path = Path::new(place.file.as_ref()?);
-    let source =
-        BufReader::new(File::open(Some(path).filter(|path| path.is_file())?).ok()?.take(LARGEST_SOURCE));
-    let line = source.split(b'\n').nth((place.line? as usize).checked_sub(1)?)?.ok()?;
-    Some(shortened(&String::from_utf8_lossy(line.trim_ascii_end()).replace('\t', "    ")))
-}
-
-/// The line of a file at which a problem lies, with a mark under its column. It starts with a line break.
-pub fn excerpt(text: &str, at: Position) -> String {
-    let Some(line) = (at.line as usize).checked_sub(1).and_then(|index| text.lines().nth(index)) else {
-        return String::new();
-    };
-    let line = line.replace('\t', " ");
-    let before = shortened(&line.chars().take(at.column as usize - 1).collect::<String>());
-    format!("\n{:6} | {}\n{:6} | {}^", at.line, shortened(&line), "", " ".repeat(before.chars().count()))
 }
 
 fn note(text: String) -> Element<'static> {

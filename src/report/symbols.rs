@@ -1,5 +1,6 @@
 //! From frames to functions, files and lines.
 
+use super::debug_file::debug_file;
 use super::demangle::demangle;
 use super::types::Types;
 use crate::format::signature::{Frame, Module};
@@ -7,12 +8,9 @@ use crate::sys::elf::ElfFile;
 use addr2line::Loader;
 use std::cell::{LazyCell, OnceCell, RefCell};
 use std::collections::{BTreeSet, HashMap};
-use std::ffi::{CStr, OsStr};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::rc::Rc;
 
-const DEBUG_ROOT: &str = "/usr/lib/debug";
 /// Reading types takes all of a module's debug information, so members are named only up to this size of it.
 const MOST_FOR_VARIABLES: u64 = 256 << 20;
 /// The same for a deadlock's report, which somebody waits for.
@@ -86,30 +84,6 @@ pub struct Symbols {
     opened: RefCell<HashMap<(u64, PathBuf), Rc<Opened>>>,
     /// Copies of modules from another machine, by identity.
     copies: HashMap<String, PathBuf>,
-}
-
-/// The module itself, or else the separate debug file that belongs to it.
-pub fn debug_file(module: &Module, file: Option<&ElfFile>) -> Option<PathBuf> {
-    if file.is_some_and(|file| file.section(".debug_info").is_some()) {
-        return Some(module.path.clone());
-    }
-    let build_id = module
-        .identity
-        .strip_prefix("build-id:")
-        .filter(|id| id.len() > 2 && id.bytes().all(|b| b.is_ascii_hexdigit()));
-    let by_id = build_id
-        .map(|id| Path::new(DEBUG_ROOT).join(".build-id").join(&id[..2]).join(format!("{}.debug", &id[2..])));
-    let link = file.and_then(|file| CStr::from_bytes_until_nul(file.section(".gnu_debuglink")?).ok());
-    let directory = module.path.parent().unwrap_or(Path::new("/"));
-    let mirrored = Path::new(DEBUG_ROOT).join(directory.strip_prefix("/").unwrap_or(directory));
-    let by_link = link.into_iter().flat_map(|link| {
-        [directory.into(), directory.join(".debug"), mirrored.clone()]
-            .map(|place: PathBuf| place.join(OsStr::from_bytes(link.to_bytes())))
-    });
-    let belongs = |path: &PathBuf| {
-        ElfFile::open(path).is_some_and(|debug| build_id.is_none() || debug.identity() == module.identity)
-    };
-    by_id.into_iter().chain(by_link).find(belongs)
 }
 
 impl Symbols {

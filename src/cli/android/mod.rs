@@ -2,69 +2,35 @@
 
 mod manifest;
 mod patch;
+mod pull;
 mod tools;
 
-use super::arguments::AndroidJob;
-use super::history::store;
-use super::merge::{self, Source};
-use crate::format::history::{History, MAGIC};
-use crate::format::location::IN_APP;
-use crate::format::store::Error;
-use crate::format::store::counts::{self, Counts};
-use crate::format::text::{printable, shell_word};
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::Result;
+use clap::{Subcommand, ValueHint};
+use patch::PatchOptions;
 use std::io::Write;
-use std::path::Path;
+use std::path::PathBuf;
 
-pub fn run(job: &AndroidJob) -> Result<()> {
-    match job {
-        AndroidJob::Patch(options) => print(&patch::patch(options)?),
-        AndroidJob::Pull { package, output, user } => pull(package, output, *user),
+#[derive(Subcommand)]
+pub enum AndroidCommand {
+    /// Add wrap.sh and the library to a debuggable APK, and sign it with the debug key
+    Patch(PatchOptions),
+    /// Add an app's history to a file here, over adb. ANDROID_SERIAL chooses the device
+    Pull {
+        /// The app's package name
+        package: String,
+        /// The history to add to
+        #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+        output: PathBuf,
+        /// The Android user whose copy of the app it is [default: 0]
+        #[arg(long, value_name = "ID")]
+        user: Option<u32>,
+    },
+}
+
+pub fn run(subcommand: &AndroidCommand) -> Result<()> {
+    match subcommand {
+        AndroidCommand::Patch(options) => Ok(std::io::stdout().write_all(patch::patch(options)?.as_bytes())?),
+        AndroidCommand::Pull { package, output, user } => pull::pull(package, output, *user),
     }
-}
-
-fn print(summary: &str) -> Result<()> {
-    Ok(std::io::stdout().write_all(summary.as_bytes())?)
-}
-
-/// This form of adb gives no status, and mixes errors into the output.
-fn read_from_app(package: &str, user: Option<u32>, path: &Path) -> Result<Vec<u8>> {
-    let mut adb = tools::command("adb")?;
-    adb.args(["exec-out", "run-as", package])
-        .args(user.iter().flat_map(|user| ["--user".into(), user.to_string()]));
-    tools::run(adb.arg("cat").arg(path))
-}
-
-fn pull(package: &str, output: &Path, user: Option<u32>) -> Result<()> {
-    // adb gives its arguments to the device's shell.
-    let is_name = package.starts_with(|c: char| c.is_ascii_alphabetic())
-        && package.chars().all(|c| c.is_ascii_alphanumeric() || "._".contains(c));
-    ensure!(is_name, "'{}' is not a package name", printable(package));
-    let content = read_from_app(package, user, IN_APP.as_ref())?;
-    let text = String::from_utf8_lossy(&content);
-    match text.lines().next().unwrap_or_default() {
-        _ if text.contains(MAGIC) => {}
-        line if line.is_empty() || line.contains("No such file") => {
-            return print(&format!("{package} has no history, so it has not deadlocked\n"));
-        }
-        line => bail!(
-            "cannot read the history of {package}, which must be installed and debuggable: {}",
-            printable(line)
-        ),
-    }
-    let history = History::parse(&content)
-        .map_err(Error::Newer)
-        .with_context(|| format!("cannot use the history of {package}"))?;
-    // An app that has not yielded yet has no counts.
-    let counts = read_from_app(package, user, &counts::beside(IN_APP.as_ref())).unwrap_or_default();
-    let name = "the history on the device".into();
-    let source = Source { name, history, counts: Counts::parse(&counts), is_target: false };
-    let merged = merge::merge(store(output), vec![source])?;
-    let next = format!("dimmunix history show --history {} --symbols DIR", shell_word(output));
-    let printed = print(&format!(
-        "added {} of {} signatures; with the unstripped libraries in DIR: {next}\n",
-        merged.added.len(),
-        merged.offered
-    ));
-    merged.check_complete().and(printed)
 }

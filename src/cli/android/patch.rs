@@ -2,18 +2,35 @@
 
 use super::manifest::{DEBUGGABLE, EXTRACT_NATIVE_LIBS, Manifest};
 use super::tools;
-use crate::cli::arguments::PatchOptions;
 use crate::cli::embedded::LIBRARY;
-use crate::cli::output::{Content, Inputs, Output};
-use crate::cli::say;
+use crate::cli::inputs::Inputs;
+use crate::cli::message::say;
+use crate::cli::output::{Content, Output};
 use crate::format::text::{printable, printable_path};
 use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, ValueHint};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
+
+#[derive(Args)]
+pub struct PatchOptions {
+    /// The app. It is not changed
+    #[arg(value_name = "APK", value_hint = ValueHint::FilePath)]
+    pub input: PathBuf,
+    /// The APK to write
+    #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub output: PathBuf,
+    /// Make the app debuggable, and make it extract its native libraries
+    #[arg(long)]
+    pub fix_manifest: bool,
+    /// The directory with ABI/libdimmunix.so [default: android/out]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub libraries: Option<PathBuf>,
+}
 
 const WRAP: &str = include_str!("../../../android/wrap.sh");
 const MANIFEST: &str = "AndroidManifest.xml";

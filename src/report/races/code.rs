@@ -4,7 +4,7 @@ use crate::format::signature::{Frame, Module};
 use crate::format::suppressions::{Subject, Suppressions};
 use crate::format::trace::{Mapped, Trace};
 use crate::races::{Judge, Sites, Verdict};
-use crate::report::{Place, Symbols};
+use crate::report::symbols::{Place, Symbols};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;

@@ -1,9 +1,9 @@
 //! Races as one HTML page that needs nothing else.
 
-use super::{Actor, Group, Report, verb, verdict_word};
+use super::groups::{Actor, Group, Report, verb, verdict_word};
 use crate::format::text::printable;
 use crate::races::Access;
-use crate::report::stack;
+use crate::report::source::source_line;
 use std::fmt::Write;
 
 const PAGE: &str = include_str!("explorer.html");
@@ -24,7 +24,7 @@ fn stack_html(report: &Report, site: u32) -> String {
             if step.is_library { "library" } else { "user" },
             escape(step.place.function.as_deref().unwrap_or_default()),
         );
-        let line = stack::source_line(&step.place)
+        let line = source_line(&step.place)
             .filter(|_| !step.is_library)
             .map(|line| format!("<code>{}</code>", escape(line.trim())));
         let _ = write!(

@@ -1,11 +1,9 @@
 //! Races for a terminal, and as JSON.
 
-use super::{Group, Report, verb, verdict_word};
+use super::groups::{Group, Report, verb};
 use crate::format::text::printable;
-use crate::races::Access;
 use crate::report::stack;
 use annotate_snippets::{Level, Renderer};
-use serde_json::{Value, json};
 
 fn group_text(report: &Report, group: &Group) -> String {
     let (code, mut parts) = (report.code, Vec::new());
@@ -49,39 +47,4 @@ fn group_text(report: &Report, group: &Group) -> String {
 
 pub fn text(report: &Report) -> String {
     report.shown().map(|group| group_text(report, group) + "\n\n").chain([report.summary() + "\n"]).collect()
-}
-
-fn stack_json(report: &Report, site: u32) -> Value {
-    let stack = report.code.stack(site);
-    let step = |step: &std::rc::Rc<super::code::Step>| {
-        let (place, module) = (&step.place, step.frame.module.path.to_string_lossy());
-        json!({ "function": place.function, "file": place.file, "line": place.line, "module": module, "offset": step.frame.offset, "library": step.is_library })
-    };
-    stack.steps.iter().map(step).collect()
-}
-
-fn access_json(report: &Report, access: &Access) -> Value {
-    let (line, kind) = (report.code.line(access.site), ["read", "write", "free"][access.how as usize]);
-    let event = access.event.map(|event| {
-        let poster = report.findings.messages[event as usize].poster;
-        json!({ "number": event + 1, "posted_by": report.actor_name(poster), "posted_at": stack_json(report, report.posting_site(event)) })
-    });
-    json!({
-        "access": kind, "thread": report.trace.thread_name(access.thread), "source": report.source(access), "event": event,
-        "file": line.as_ref().and_then(|step| step.place.file.as_ref()), "line": line.as_ref().and_then(|step| step.place.line),
-        "stack": stack_json(report, access.site),
-    })
-}
-
-/// An array with one element for each group.
-pub fn json(report: &Report) -> String {
-    let group = |group: &Group| {
-        json!({
-            "variable": group.variable, "allocated_at": group.allocation.map(|site| stack_json(report, site)),
-            "between": if group.race.is_between_threads { "threads" } else { "events" }, "verdict": verdict_word(group.verdict),
-            "category": if group.in_libraries == 0 { "user" } else { "library" }, "count": group.count,
-            "accesses": group.race.accesses.each_ref().map(|access| access_json(report, access)),
-        })
-    };
-    format!("{:#}\n", Value::from_iter(report.shown().map(group)))
 }

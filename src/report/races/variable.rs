@@ -1,9 +1,9 @@
 //! What the memory of a race is called.
 
-use super::Code;
+use super::code::Code;
 use crate::format::trace::Trace;
 use crate::races::{Origin, Race};
-use crate::report::stack::source_line;
+use crate::report::source::source_line;
 use rustc_hash::FxHashMap;
 
 #[derive(Default)]

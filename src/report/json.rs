@@ -1,17 +1,25 @@
 //! Signatures as JSON. docs/usage.md lists the fields, which are kept for good.
 
-use super::history::Found;
-use crate::format::signature::{Evidence, Frame, Module, Resource, Side};
-use crate::report::{self, Symbols};
+use super::demangle::resource_name;
+use super::status::{is_stale, status};
+use super::symbols::Symbols;
+use crate::format::signature::{Evidence, Frame, Module, Resource, Side, Signature};
 use serde_json::{Value, json};
+use std::path::PathBuf;
 use std::sync::Arc;
+
+/// A signature and the file that it is in.
+pub struct StoredSignature {
+    pub file: PathBuf,
+    pub signature: Signature,
+}
 
 fn name(name: &str) -> Option<&str> {
     Some(name).filter(|name| !name.is_empty())
 }
 
 /// `with_source` adds functions, files and lines, which is slow for a large history.
-pub fn signatures(found: &[Found], symbols: &Symbols, with_source: bool) -> String {
+pub fn signatures(found: &[StoredSignature], symbols: &Symbols, with_source: bool) -> String {
     let frame = |frame: &Frame| {
         let mut value = json!({ "module": frame.module.identity, "offset": frame.offset });
         if with_source {
@@ -23,7 +31,7 @@ pub fn signatures(found: &[Found], symbols: &Symbols, with_source: bool) -> Stri
         value
     };
     let stack = |frames: &Vec<Frame>| frames.iter().map(frame).collect::<Value>();
-    let lock = |resource: Resource, symbol: &str| json!({ "kind": resource.keyword(), "name": name(&report::resource_name(resource, symbol)) });
+    let lock = |resource: Resource, symbol: &str| json!({ "kind": resource.keyword(), "name": name(&resource_name(resource, symbol)) });
     let side = |side: &Side| {
         json!({
             "name": name(&side.thread),
@@ -34,15 +42,15 @@ pub fn signatures(found: &[Found], symbols: &Symbols, with_source: bool) -> Stri
             "inner": stack(&side.inner),
         })
     };
-    let element = |Found { file, signature }: &Found| {
+    let element = |StoredSignature { file, signature }: &StoredSignature| {
         let module = |module: &&Arc<Module>| json!({ "identity": module.identity, "path": module.path.to_string_lossy(), "state": symbols.state(module).keyword() });
         json!({
             "id": signature.id.to_string(),
             "kind": signature.kind.keyword(),
-            "status": report::status(signature, symbols),
+            "status": status(signature, symbols),
             "enabled": !signature.disabled,
             "avoidable": signature.avoidable,
-            "stale": report::is_stale(signature, symbols),
+            "stale": is_stale(signature, symbols),
             "predicted": signature.evidence != Evidence::Hung,
             "confirmed": signature.evidence == Evidence::Confirmed,
             "hangs": signature.hangs,

@@ -1,21 +1,13 @@
 //! Predictions for other tools: SARIF 2.1.0, and Graphviz.
 
-use super::{Symbols, brief, resource_name};
+use super::demangle::resource_name;
+use super::side::{holding, waiting};
+use super::stack::brief;
+use super::symbols::Symbols;
 use crate::format::signature::{Frame, Side, Signature};
-use crate::format::text::printable;
 use crate::format::wording;
 use serde_json::{Value, json};
 use std::path::Path;
-
-/// The frame in the function that holds the lock.
-fn holding(side: &Side) -> Option<&Frame> {
-    side.outers.first().and_then(|outer| outer.last()).or(side.site.as_ref())
-}
-
-fn waiting(side: &Side) -> Option<&Frame> {
-    let holder = holding(side).and_then(Frame::function_key);
-    side.inner.iter().find(|frame| holder.is_some() && frame.function_key() == holder).or(side.inner.first())
-}
 
 /// Relative to the current directory where it can be, which is what code scanning expects.
 fn uri(path: &Path) -> String {
@@ -46,7 +38,7 @@ fn location(frame: &Frame, message: &str, symbols: &Symbols) -> Value {
     json!({ "physicalLocation": physical, "message": { "text": message.replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]") } })
 }
 
-pub fn sarif(signatures: &[Signature], symbols: &Symbols) -> String {
+pub fn export(signatures: &[Signature], symbols: &Symbols) -> String {
     let result = |signature: &Signature| {
         let steps = |side: &Side| {
             let side = &Side {
@@ -93,33 +85,4 @@ pub fn sarif(signatures: &[Signature], symbols: &Symbols) -> String {
         "{:#}\n",
         json!({ "$schema": "https://json.schemastore.org/sarif-2.1.0.json", "version": "2.1.0", "runs": [run] })
     )
-}
-
-/// A node for each lock, and an edge from what a thread holds to what it asks for.
-pub fn graphviz(signatures: &[Signature], symbols: &Symbols) -> String {
-    let escape =
-        |text: &str| printable(text).replace('\\', "\\\\").replace('"', "\\\"").replace('&', "&amp;");
-    let mut out = String::from(
-        "digraph deadlocks {\n  node [shape=box, style=rounded, fontname=\"sans-serif\"];\n  edge [fontname=\"sans-serif\", fontsize=10];\n",
-    );
-    for (number, signature) in signatures.iter().enumerate() {
-        out += &format!("  subgraph cluster_{number} {{\n    label=\"signature {}\";\n", signature.id);
-        for (index, side) in signature.sides.iter().enumerate() {
-            let at =
-                |frame: Option<&Frame>| escape(&frame.map(|frame| brief(frame, symbols)).unwrap_or_default());
-            let (thread, next) =
-                (escape(&wording::thread(&side.thread)), (index + 1) % signature.sides.len());
-            out += &format!(
-                "    lock_{number}_{index} [label=\"{}\"];\n",
-                escape(&resource_name(side.holds, &side.held_name))
-            );
-            out += &format!(
-                "    lock_{number}_{index} -> lock_{number}_{next} [label=\" {thread}\\l holds from {}\\l asks at {}\\l\"];\n",
-                at(holding(side)),
-                at(waiting(side))
-            );
-        }
-        out += "  }\n";
-    }
-    out + "}\n"
 }

@@ -1,0 +1,151 @@
+//! `dimmunix effects`.
+
+use super::file::{EffectsFile, complaint};
+use super::sites::sites;
+use crate::cli::inputs::Inputs;
+use crate::cli::message::{refuse, say};
+use crate::cli::output::{Content, Output};
+use crate::format::effects::{self, Effects, Problem};
+use crate::format::text::{printable, printable_path, shell_word};
+use crate::infer::coverage::Reason;
+use crate::infer::{self, sources};
+use crate::lockset::program::Program;
+use crate::report;
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, ValueHint};
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+#[derive(Args)]
+pub struct InferOptions {
+    /// The program or library that was built from the sources, not stripped, and best with -g
+    #[arg(long, value_name = "PROGRAM", value_hint = ValueHint::FilePath)]
+    pub binary: PathBuf,
+    /// The effects file to write
+    #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub output: PathBuf,
+    /// Take the sources and their flags from a compile_commands.json
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub compile_commands: Option<PathBuf>,
+    /// An effects file for library functions that have no source. It is copied into the output
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub annotations: Option<PathBuf>,
+    /// C files
+    #[arg(value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    pub sources: Vec<PathBuf>,
+    /// The flags that they were compiled with
+    #[arg(last = true, value_name = "CFLAGS")]
+    pub flags: Vec<OsString>,
+}
+
+/// How many names a summary gives for one reason.
+const MOST_EXAMPLES: usize = 4;
+
+fn examples(names: &[String]) -> String {
+    let more = names.len().saturating_sub(MOST_EXAMPLES);
+    names[..names.len() - more].join(", ")
+        + &if more > 0 { format!(", and {more} more") } else { String::new() }
+}
+
+fn units(options: &InferOptions) -> Result<Vec<sources::Unit>> {
+    let (directory, flags) = (std::env::current_dir()?, sources::relevant(options.flags.clone()));
+    let given = |file: &PathBuf| sources::Unit {
+        file: file.clone(),
+        directory: directory.clone(),
+        flags: Vec::new(),
+    };
+    let mut units: Vec<_> = options.sources.iter().map(given).collect();
+    if let Some(unit) = units.iter().find(|unit| !sources::is_c(&unit.file)) {
+        bail!(
+            "{} is not a C file; for C++ and other languages use `dimmunix effects learn`",
+            printable_path(&unit.file)
+        );
+    }
+    units.extend(
+        options.compile_commands.as_deref().map(sources::from_database).transpose()?.unwrap_or_default(),
+    );
+    let skipped: Vec<_> = units
+        .extract_if(.., |unit| !sources::is_c(&unit.file))
+        .map(|unit| printable_path(&unit.file))
+        .collect();
+    if !skipped.is_empty() {
+        say(format_args!("warning: not C, and left to `dimmunix effects learn`: {}", examples(&skipped)));
+    }
+    ensure!(!units.is_empty(), "there is no C file to analyze");
+    units.iter_mut().for_each(|unit| unit.flags.extend(flags.clone()));
+    Ok(units)
+}
+
+/// A file of a newer version is left untouched.
+fn check_version(path: &Path) -> Result<()> {
+    let is_newer = |problem: &Problem| problem.message.contains("newer");
+    match effects::load(path).and_then(|text| Effects::parse(&text)).err().filter(is_newer) {
+        Some(problem) => bail!("{}", problem.describe(path)),
+        None => Ok(()),
+    }
+}
+
+pub fn infer(options: &InferOptions) -> Result<()> {
+    if options.sources.is_empty() && options.compile_commands.is_none() {
+        refuse("name the C sources, or a database with --compile-commands");
+    }
+    let units = units(options)?;
+    let inputs = Inputs::default()
+        .with("the binary", [&options.binary])
+        .with("a source", units.iter().map(|unit| unit.directory.join(&unit.file)))
+        .with("the compilation database", &options.compile_commands)
+        .with("the annotations", &options.annotations);
+    let output = Output::new(&options.output, Content::Effects, &inputs)?;
+    check_version(&options.output)?;
+    let annotations = options.annotations.as_deref().map(EffectsFile::read).transpose()?;
+    annotations.iter().try_for_each(|file| file.check_binary(&options.binary))?;
+    let none = Effects::default();
+    let inferred = infer::infer(
+        &options.binary,
+        &units,
+        annotations.as_ref().map_or((&none, ""), |file| (&file.effects, &file.text)),
+    )?;
+    let effects = Effects::parse(&inferred.text)
+        .map_err(|problem| complaint(&options.output, &inferred.text, &problem))
+        .context("inferred a file that is not valid")?;
+    output.write_text(&inferred.text)?;
+
+    let (program, mut by_reason) = (Program::new(effects), BTreeMap::<_, Vec<_>>::new());
+    for (label, places) in sites(&program, &inferred.text) {
+        let reason =
+            places.iter().filter_map(|&place| Reason::of(&program.effects, &program.futures_of(place))).min();
+        by_reason.entry(reason).or_default().push(label);
+    }
+    let (exact, uncovered) = (
+        by_reason.remove(&None).unwrap_or_default().len(),
+        inferred.uncovered.iter().map(|(_, count)| count).sum::<usize>(),
+    );
+    let mut out = format!(
+        "wrote {}; use it with: dimmunix run --effects {} -- {}\n",
+        printable_path(&options.output),
+        shell_word(&options.output),
+        shell_word(&Path::new(".").join(&options.binary))
+    );
+    if !inferred.has_line_numbers && !program.effects.functions.is_empty() {
+        out += "the binary has no debug information, so each function's sites are taken together; -g gives smaller sets\n";
+    }
+    out += &format!(
+        "lock sites: {exact} exact, {} conservative, {uncovered} not covered\n",
+        by_reason.values().map(Vec::len).sum::<usize>()
+    );
+    for (reason, labels) in by_reason.iter().filter_map(|(reason, labels)| Some((reason.as_ref()?, labels))) {
+        out +=
+            &format!("  {} conservative: {}\n    {}\n", labels.len(), reason.explanation(), examples(labels));
+    }
+    if uncovered > 0 {
+        let names: Vec<_> =
+            inferred.uncovered.iter().map(|(name, _)| printable(&report::demangle(name))).collect();
+        out += &format!(
+            "  {uncovered} not covered: their functions are not in these sources\n    {}\n",
+            examples(&names)
+        );
+    }
+    Ok(std::io::stdout().write_all(out.as_bytes())?)
+}

@@ -1,0 +1,80 @@
+//! `dimmunix effects learn`: runs a program, and adds the locks that it was seen to nest to an effects file.
+//!
+//! Several runs can add to one file at the same time, and none loses what another has learned.
+
+use super::file::{EffectsFile, complaint};
+use crate::cli::handler::Printer;
+use crate::cli::inputs::Inputs;
+use crate::cli::launch::Launch;
+use crate::cli::message::say;
+use crate::cli::output::{Content, Output};
+use crate::cli::status::could_not_start;
+use crate::cli::supervisor::supervise;
+use crate::format::observation::Observation;
+use crate::format::settings::OBSERVATIONS;
+use crate::format::text::printable_path;
+use crate::infer::observed::Learned;
+use anyhow::{Context, Result};
+use clap::{Args, ValueHint};
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+#[derive(Args)]
+pub struct LearnOptions {
+    /// The effects file to write, or to add to
+    #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub output: PathBuf,
+    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub history: Option<PathBuf>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
+    pub command: Vec<OsString>,
+}
+
+/// Returns the status of the run.
+pub fn learn(options: &LearnOptions) -> Result<u8> {
+    let path = &options.output;
+    let inputs = Inputs::of_run(&options.command, options.history.as_deref()).without("the effects file");
+    let output = Output::new(path, Content::Effects, &inputs)?;
+    let read = || match std::fs::metadata(path) {
+        Ok(metadata) if metadata.len() > 0 && !output.is_stream => {
+            let file = EffectsFile::read(path)?;
+            Learned::from_file(&file.text)
+                .map_err(|problem| complaint(path, &file.text, &problem))
+                .map(|learned| (learned, Some(file)))
+        }
+        _ => Ok((Learned::default(), None)),
+    };
+    read()?.1.iter().try_for_each(|file| file.check_command(&options.command))?;
+    let directory = std::fs::File::open(output.path.with_file_name("")).with_context(|| output.failure())?;
+    let observations = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
+    let variables = vec![(OBSERVATIONS, observations.path().into())];
+    let launch = Launch {
+        command: &options.command,
+        history: options.history.as_deref(),
+        variables,
+        ..Launch::default()
+    };
+    let status = supervise(&launch, &mut Printer)?.status;
+    if could_not_start(status) && observations.as_file().metadata()?.len() == 0 {
+        return Ok(status);
+    }
+
+    // Other runs may be adding to the file too.
+    let _ = directory.lock();
+    let (mut learned, lines) = (read()?.0, std::fs::read_to_string(observations.path())?);
+    lines
+        .lines()
+        .filter_map(Observation::decode)
+        .filter(|observation| !observation.path.is_empty())
+        .for_each(|observation| learned.add(&observation));
+    output.write_text(&learned.write())?;
+    let (all, nested) = learned.counts();
+    say(format_args!(
+        "{} has {all} learned lock sites, {nested} with a future lockset",
+        printable_path(path)
+    ));
+    say("it covers only the paths that ran; further runs add to it");
+    Ok(status)
+}

@@ -1,0 +1,52 @@
+//! Receives the library's reports over a socket, so that the command can add source lines to them.
+//!
+//! Each connection carries one message, and the command answers with one byte. Without that answer the library
+//! prints its own report, so a report is not lost when the command cannot read it.
+
+use crate::format::incident::{Incident, TEXT_MAGIC, Verdict};
+use crate::format::text::printable;
+use crate::report::{self, Symbols};
+use crate::sys::os;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+const LARGEST_REPORT: u64 = 64 << 20;
+
+/// Takes what the library sends.
+pub trait IncidentHandler {
+    /// The result answers a question.
+    fn handle(&mut self, incident: &Incident) -> bool;
+}
+
+pub struct Printer;
+
+impl IncidentHandler for Printer {
+    fn handle(&mut self, incident: &Incident) -> bool {
+        (incident.verdict != Verdict::Question).then(|| print(incident, &Symbols::default()));
+        false
+    }
+}
+
+pub fn print(incident: &Incident, symbols: &Symbols) {
+    let _ = writeln!(anstream::stderr(), "{}", report::incident(incident, symbols));
+}
+
+/// Without the acknowledgement, the library prints its own report.
+pub fn receive(mut connection: UnixStream, handler: &mut dyn IncidentHandler) -> Option<Verdict> {
+    let mut message = String::new();
+    connection
+        .set_read_timeout(Some(Duration::from_secs(5)))
+        .ok()
+        .filter(|()| os::peer_is_trusted(&connection))?;
+    (&connection).take(LARGEST_REPORT).read_to_string(&mut message).ok()?;
+    if let Some(text) = message.strip_prefix(TEXT_MAGIC) {
+        let lines = text.lines().map(|line| printable(&report::demangle_words(line)) + "\n");
+        let _ = std::io::stderr().write_all(lines.collect::<String>().as_bytes());
+        let _ = connection.write_all(&[0]);
+        return None;
+    }
+    let incident = Incident::decode(&message)?;
+    let _ = connection.write_all(&[handler.handle(&incident).into()]);
+    Some(incident.verdict)
+}

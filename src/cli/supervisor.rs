@@ -1,0 +1,146 @@
+//! `dimmunix run`. The library sends each report over a socket, and gets source lines added here.
+
+use super::handler::{self, IncidentHandler};
+use super::launch::{Launch, build_command};
+use super::message::say;
+use super::program;
+use super::status::report_failed_start;
+use crate::format::incident::Verdict;
+use crate::format::settings::{DEADLOCK_STATUS, LAUNCHER};
+use crate::format::text::printable;
+use crate::sys::launch;
+use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use std::hash::{BuildHasher, RandomState};
+use std::os::fd::AsFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener};
+use std::os::unix::process::ExitStatusExt;
+use std::process::Child;
+use std::time::{Duration, Instant};
+
+const MOST_RESTARTS: u32 = 10;
+
+/// Faults are our own, and subcommand control has to stop this process together with the program.
+const NOT_PASSED_ON: [Signal; 9] = [
+    Signal::SIGSEGV,
+    Signal::SIGBUS,
+    Signal::SIGILL,
+    Signal::SIGFPE,
+    Signal::SIGPIPE,
+    Signal::SIGTSTP,
+    Signal::SIGTTIN,
+    Signal::SIGTTOU,
+    Signal::SIGCONT,
+];
+const ASK_TO_END: [i32; 4] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM];
+
+#[derive(Default)]
+pub struct Outcome {
+    pub status: u8,
+    pub has_started: bool,
+    pub deadlocked: bool,
+    learned: bool,
+    pub asked_to_end: bool,
+    pub timed_out: bool,
+}
+
+/// Signals stay blocked afterwards, so one that comes between two runs is passed to the second.
+pub fn supervise(options: &Launch, handler: &mut dyn IncidentHandler) -> Result<Outcome> {
+    static FIRST_MASK: std::sync::OnceLock<SigSet> = std::sync::OnceLock::new();
+    let mut command = build_command(options)?;
+    let name = printable(&options.command[0].to_string_lossy());
+    if let Some(obstacle) = program::obstacle(&options.command[0]) {
+        say(format_args!("warning: {name} runs unprotected: {obstacle}"));
+    }
+
+    let socket_name = format!("dimmunix-{:016x}", RandomState::new().hash_one(std::process::id()));
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&socket_name)?)
+        .context("cannot listen for reports")?;
+    listener.set_nonblocking(true)?;
+    command.env(LAUNCHER, socket_name);
+
+    let mut passed_on = SigSet::all();
+    NOT_PASSED_ON.into_iter().for_each(|signal| passed_on.remove(signal));
+    let mask = passed_on.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    launch::prepare(&mut command, *FIRST_MASK.get_or_init(|| mask));
+    let signals = SignalFd::with_flags(&passed_on, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+
+    let mut restarts = 0;
+    loop {
+        let mut outcome = match command.spawn() {
+            Ok(child) => attend(child, options.time_limit, &listener, &signals, handler)?,
+            Err(error) => {
+                let status = report_failed_start(&options.command[0], &error);
+                return Ok(Outcome { status, ..Outcome::default() });
+            }
+        };
+        if outcome.deadlocked {
+            outcome.status = DEADLOCK_STATUS;
+        }
+        if !outcome.deadlocked || !options.restart || outcome.asked_to_end {
+            return Ok(outcome);
+        }
+        if !outcome.learned || restarts == MOST_RESTARTS {
+            let reason =
+                if outcome.learned { "the limit is reached" } else { "nothing was learned that would help" };
+            say(format_args!("not restarting: {reason}"));
+            return Ok(outcome);
+        }
+        restarts += 1;
+        say(format_args!("restarting {name} ({restarts} of at most {MOST_RESTARTS})"));
+    }
+}
+
+/// Passes signals on and prints reports until the program ends.
+fn attend(
+    mut child: Child,
+    limit: Option<Duration>,
+    listener: &UnixListener,
+    signals: &SignalFd,
+    handler: &mut dyn IncidentHandler,
+) -> Result<Outcome> {
+    let (mut outcome, mut deadline, mut next_signal) = (
+        Outcome { has_started: true, ..Outcome::default() },
+        limit.map(|limit| Instant::now() + limit),
+        libc::SIGTERM,
+    );
+    loop {
+        let ended = child.try_wait()?;
+        while let Ok((connection, _)) = listener.accept() {
+            let verdict = handler::receive(connection, handler);
+            outcome.deadlocked |=
+                verdict.is_some_and(|verdict| ![Verdict::Suspected, Verdict::Question].contains(&verdict));
+            outcome.learned |= verdict == Some(Verdict::Learned);
+        }
+        if let Some(status) = ended {
+            outcome.status =
+                status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or_default() as u8;
+            return Ok(outcome);
+        }
+        let mut sources =
+            [listener.as_fd(), signals.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
+        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        if left == Some(Duration::ZERO) {
+            outcome.timed_out = true;
+            launch::send_signal(child.id(), std::mem::replace(&mut next_signal, libc::SIGKILL) as u32);
+            deadline = Some(Instant::now() + Duration::from_secs(3));
+        }
+        let _ = poll(
+            &mut sources,
+            left.map_or(PollTimeout::NONE, |left| left.try_into().unwrap_or(PollTimeout::MAX)),
+        );
+        while let Some(signal) = signals.read_signal()? {
+            let number = signal.ssi_signo as i32;
+            outcome.asked_to_end |= ASK_TO_END.contains(&number);
+            // The terminal's keys signal the program itself, and the program's own signals are not for it.
+            let from_terminal = signal.ssi_code == libc::SI_KERNEL
+                && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);
+            if number != libc::SIGCHLD && !from_terminal && signal.ssi_pid != child.id() {
+                launch::send_signal(child.id(), signal.ssi_signo);
+            }
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Reports with source lines, in the manner of a compiler's diagnostics.
+
+use super::status::status;
+use super::symbols::{State, Symbols};
+use super::{interleaving, stack};
+use crate::format::incident::{Incident, Verdict};
+use crate::format::signature::{Evidence, Kind, Resource, Side, Signature};
+use crate::format::text::{printable, printable_file_name, printable_path};
+use crate::format::wording;
+use annotate_snippets::{Group, Level, Renderer};
+use std::path::Path;
+
+/// The sides that are shown, with their locks named as in the source.
+fn shown_sides(signature: &Signature, symbols: &Symbols) -> Vec<Side> {
+    let modules: Vec<_> = signature.modules().into_iter().map(|module| &**module).collect();
+    let name = |resource, name: &str| match resource {
+        Resource::Thread => name.into(),
+        _ => symbols.lock_name(name, &modules),
+    };
+    let shown = signature.sides.iter().take(wording::MOST_THREADS_SHOWN).map(|side| Side {
+        held_name: name(side.holds, &side.held_name),
+        wanted_name: name(side.wants, &side.wanted_name),
+        ..side.clone()
+    });
+    shown.collect()
+}
+
+fn thread(kind: Kind, side: &Side, symbols: &Symbols) -> Group<'static> {
+    let (holds, wants) = (wording::holds(side), wording::wants(kind, side));
+    let title = format!(
+        "{} {}{wants}",
+        wording::thread(&side.thread),
+        holds.as_ref().map_or(String::new(), |holds| format!("{holds} and "))
+    );
+    let mut group = Group::with_title(Level::NOTE.no_name().secondary_title(title));
+    if let Some(holds) = holds {
+        let label =
+            if side.holds == Resource::Thread { "started here".into() } else { format!("{holds} from here") };
+        let site = [Vec::from_iter(side.site.clone())];
+        for outer in if side.outers.is_empty() { &site[..] } else { &side.outers } {
+            group = group.elements(stack::elements(outer, &label, symbols));
+        }
+        if side.is_open()
+            && side
+                .site
+                .as_ref()
+                .is_some_and(|site| side.inner.first() == Some(site) || symbols.is_library_code(site))
+        {
+            let note = "if that is a lock wrapper, the next run finds its caller, and `dimmunix history show` has it";
+            group = group.element(Level::NOTE.message(note));
+        }
+    }
+    group.elements(stack::elements(&side.inner, &wants, symbols))
+}
+
+fn render(title: Group<'static>, signature: &Signature, notes: Vec<String>, symbols: &Symbols) -> String {
+    let sides = shown_sides(signature, symbols);
+    let threads = sides.iter().map(|side| thread(signature.kind, side, symbols));
+    let groups: Vec<_> = [title].into_iter().chain(threads).collect();
+    let mut text = Renderer::styled().term_width(160).render(&groups);
+    wording::threads_not_shown(signature).inspect(|rest| text += &format!("\n{rest}"));
+    let list = || interleaving::list(signature.kind, &sides).filter(|_| signature.evidence != Evidence::Hung);
+    interleaving::columns(signature.kind, &sides)
+        .or_else(list)
+        .inspect(|columns| text += &format!("\n\n{columns}"));
+    notes.iter().fold(text + "\n", |text, note| text + "\n  = " + &printable(note))
+}
+
+pub fn incident(incident: &Incident, symbols: &Symbols) -> String {
+    let level = if incident.verdict == Verdict::Suspected { Level::WARNING } else { Level::ERROR };
+    let title = Group::with_title(level.with_name("dimmunix").primary_title(wording::headline(incident)));
+    render(title, &incident.signature, incident.notes.clone(), symbols)
+}
+
+pub fn signature(signature: &Signature, file: &Path, symbols: &Symbols) -> String {
+    let name = format!("signature {}", signature.id);
+    let title = Group::with_title(Level::INFO.with_name(name).primary_title(wording::summary(signature)));
+    let times = |count: u64| if count == 1 { "1 time".into() } else { format!("{count} times") };
+    let mut notes = vec![
+        format!("status: {}", status(signature, symbols)),
+        format!("found in {} on {}", printable_path(&signature.program), signature.found),
+        match signature.stall {
+            Some(_) if signature.kind == Kind::EffectsStall => {
+                "such a wait ends early when it meets this".into()
+            }
+            Some(stall) => format!("a yield for signature {} ends early when it meets this", stall.of),
+            None => format!(
+                "hung {}, and made a thread yield {}",
+                times(signature.hangs),
+                times(signature.yields)
+            ),
+        },
+        format!("kept in {}", printable_path(file)),
+    ];
+    for module in signature.modules() {
+        let name = printable_file_name(&module.path);
+        match symbols.state(module) {
+            State::Current => {}
+            State::Rebuilt => {
+                notes.push(format!("{name} has been rebuilt: its frames apply only to the old build"))
+            }
+            State::Missing => notes.push(format!(
+                "{name} is no longer at {}: its frames apply wherever it is now",
+                printable_path(&module.path)
+            )),
+        }
+    }
+    render(title, signature, notes, symbols)
+}
