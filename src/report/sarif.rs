@@ -6,20 +6,18 @@ use super::stack::brief;
 use super::symbols::Symbols;
 use crate::format::signature::{Frame, Side, Signature};
 use crate::format::wording;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use serde_json::{Value, json};
 use std::path::Path;
+
+/// Everything but the slash and the unreserved characters of RFC 3986.
+const ESCAPED_IN_URI: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'_').remove(b'-').remove(b'~');
 
 /// Relative to the current directory where it can be, which is what code scanning expects.
 fn uri(path: &Path) -> String {
     let relative = std::env::current_dir().ok().and_then(|here| path.strip_prefix(here).ok()).unwrap_or(path);
-    let escape = |&byte: &u8| {
-        if byte.is_ascii_alphanumeric() || b"/._-~".contains(&byte) {
-            char::from(byte).into()
-        } else {
-            format!("%{byte:02X}")
-        }
-    };
-    let escaped: String = relative.as_os_str().as_encoded_bytes().iter().map(escape).collect();
+    let escaped = percent_encode(relative.as_os_str().as_encoded_bytes(), ESCAPED_IN_URI).to_string();
     if relative.is_absolute() { format!("file://{escaped}") } else { escaped }
 }
 
@@ -85,4 +83,20 @@ pub fn export(signatures: &[Signature], symbols: &Symbols) -> String {
         "{:#}\n",
         json!({ "$schema": "https://json.schemastore.org/sarif-2.1.0.json", "version": "2.1.0", "runs": [run] })
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::ffi::OsStr;
+    use std::os::unix::ffi::OsStrExt;
+
+    #[test]
+    fn a_uri_escapes_all_but_unreserved_characters_and_slashes() {
+        assert_eq!(
+            uri(OsStr::from_bytes(b"/a b/c#%/x_y-~.\xff").as_ref()),
+            "file:///a%20b/c%23%25/x_y-~.%FF"
+        );
+        assert_eq!(uri(&std::env::current_dir().unwrap().join("src/a:b.c")), "src/a%3Ab.c");
+    }
 }
