@@ -7,6 +7,7 @@ use super::history_file::store;
 use super::launch::Launch;
 use super::message::say;
 use super::paths::option_or_variable;
+use super::program_options::ProgramOptions;
 use super::status::could_not_start;
 use super::supervisor::supervise;
 use crate::format::incident::{Incident, Verdict};
@@ -15,25 +16,20 @@ use crate::format::signature::{Evidence, Signature};
 use crate::format::text::{printable, printable_path};
 use crate::report::Symbols;
 use anyhow::{Result, ensure};
-use clap::{Args, ValueHint};
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use clap::Args;
+use std::path::Path;
 use std::time::Duration;
 
 #[derive(Args)]
 pub struct ConfirmOptions {
-    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    pub history: Option<PathBuf>,
+    #[command(flatten)]
+    program: ProgramOptions,
     /// The signature to confirm, by the start of its id [default: any that is predicted]
     #[arg(long, value_name = "ID")]
     pub signature: Option<String>,
     /// When to give up and end the program
     #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
     pub timeout: u64,
-    /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
-    pub command: Vec<OsString>,
 }
 
 #[derive(Default)]
@@ -67,7 +63,7 @@ pub fn confirm(options: &ConfirmOptions) -> Result<u8> {
         "'{}' is not a signature's id",
         printable(&prefix)
     );
-    let history = option_or_variable(options.history.as_deref(), HISTORY);
+    let history = option_or_variable(options.program.history.as_deref(), HISTORY);
     if let Some(history) = history.filter(|history| !has_prediction(history, &prefix)) {
         say(format_args!(
             "warning: {} has no such predicted signature; `dimmunix predict` finds them",
@@ -76,13 +72,7 @@ pub fn confirm(options: &ConfirmOptions) -> Result<u8> {
     }
     let limit = Duration::from_secs(options.timeout);
     let variables = vec![(CONFIRM, format!("{}:{prefix}", limit.as_millis() / 3).into())];
-    let launch = Launch {
-        command: &options.command,
-        history: options.history.as_deref(),
-        variables,
-        time_limit: Some(limit),
-        ..Launch::default()
-    };
+    let launch = Launch { variables, time_limit: Some(limit), ..options.program.launch() };
     let mut witness = Witness::default();
     let status = supervise(&launch, &mut witness)?.status;
     match witness {

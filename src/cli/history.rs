@@ -8,7 +8,7 @@ use crate::format::history::History;
 use crate::format::location;
 use crate::format::settings::{HISTORY, VENDOR_HISTORY};
 use crate::format::signature::Id;
-use crate::format::text::{printable, printable_file_name, printable_path};
+use crate::format::text::{printable, printable_path};
 use crate::report::json::{self, StoredSignature};
 use crate::report::{self, Symbols};
 use crate::sys::trust;
@@ -131,7 +131,7 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
     let (found, text) = match &options.subcommand {
         HistoryCommand::List => {
             let found = gather(options)?;
-            let text = (!options.json).then(|| table(&found, &symbols));
+            let text = (!options.json).then(|| report::table(&found, &symbols));
             (found, text)
         }
         HistoryCommand::Show { ids } => {
@@ -163,32 +163,6 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
     };
     let written = anstream::stdout().write_all(text.as_bytes());
     completeness.and(written.map_err(Into::into))
-}
-
-fn table(found: &[StoredSignature], symbols: &Symbols) -> String {
-    if found.is_empty() {
-        return String::new();
-    }
-    let row = |StoredSignature { signature, .. }: &StoredSignature| {
-        [
-            signature.id.to_string(),
-            signature.kind.keyword().into(),
-            report::status(signature, symbols).into(),
-            signature.hangs.to_string(),
-            signature.yields.to_string(),
-            printable_file_name(&signature.program),
-            report::places(signature, symbols),
-        ]
-    };
-    let heading = ["ID", "KIND", "STATUS", "HANGS", "YIELDS", "PROGRAM", "WHERE"].map(String::from);
-    let rows: Vec<_> = [heading].into_iter().chain(found.iter().map(row)).collect();
-    let widths: [usize; 7] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count().min(40)).max().unwrap_or(0)
-    });
-    let line = |row: &[String; 7]| {
-        row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>()
-    };
-    rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
 }
 
 /// Sets `disabled`, or with `None` removes.

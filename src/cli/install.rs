@@ -2,6 +2,7 @@
 
 use super::arguments::Arguments;
 use super::embedded::{self, COMPANION, GCC_SPECS, HEADER, LIBRARY};
+use super::message::print;
 use crate::format::location;
 use crate::format::text::printable_path;
 use crate::sys::os;
@@ -10,7 +11,6 @@ use clap::CommandFactory;
 use clap_complete::Shell;
 use nix::sys::stat::{Mode, umask};
 use std::fs;
-use std::io::Write;
 use std::path::PathBuf;
 
 fn manual_pages(command: &clap::Command, files: &mut Vec<(String, Vec<u8>, u32)>) -> Result<()> {
@@ -62,5 +62,5 @@ pub fn install(prefix: Option<PathBuf>) -> Result<()> {
         embedded::replace_file(&path, &content, mode)?;
         listing += &format!("installed {}\n", printable_path(&path));
     }
-    Ok(std::io::stdout().write_all(listing.as_bytes())?)
+    print(&listing)
 }

@@ -22,6 +22,7 @@ mod output;
 mod paths;
 mod predict;
 mod program;
+mod program_options;
 mod races;
 mod record;
 mod replay;
@@ -29,6 +30,7 @@ mod run;
 mod status;
 mod supervisor;
 mod trace;
+mod trace_file;
 
 use crate::format::settings::OWN_FAILURE;
 use anyhow::Result;

@@ -4,7 +4,7 @@ use super::inputs::Inputs;
 use super::message::say;
 use super::output::{Content, Output};
 use super::paths::option_or_variable;
-use super::trace;
+use super::trace_file;
 use crate::format::settings::{DEADLOCK_STATUS, SUPPRESSIONS};
 use crate::format::suppressions::Suppressions;
 use crate::format::text::printable_path;
@@ -48,8 +48,7 @@ pub struct RacesOptions {
 }
 
 pub fn run(options: &RacesOptions) -> Result<u8> {
-    let (trace, path) = (trace::read(&options.trace)?, printable_path(&options.trace));
-    trace::check_whole(&options.trace, &trace)?;
+    let (trace, path) = (trace_file::read_complete(&options.trace)?, printable_path(&options.trace));
     ensure!(
         races::has_accesses(&trace),
         "{path} has no memory accesses; build the program with `dimmunix cc`, and record it again"

@@ -1,13 +1,13 @@
 //! `dimmunix record` and `dimmunix replay`.
 
 use super::handler::Printer;
-use super::inputs::Inputs;
 use super::launch::Launch;
 use super::message::say;
 use super::output::{Content, Output};
+use super::program_options::ProgramOptions;
 use super::status::could_not_start;
 use super::supervisor::{Outcome, supervise};
-use super::{paths, trace};
+use super::{paths, trace_file};
 use crate::format::settings::{OWN_FAILURE, RECORD, RECORD_DELAYS, RECORD_INPUT, REPLAY};
 use crate::format::text::{printable_path, shell_word};
 use crate::format::trace::{HEADER_SIZE, Input};
@@ -27,9 +27,8 @@ pub struct RecordOptions {
     /// The trace to write
     #[arg(short, long, value_name = "TRACE", value_hint = ValueHint::FilePath)]
     output: PathBuf,
-    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    history: Option<PathBuf>,
+    #[command(flatten)]
+    program: ProgramOptions,
     /// Leave standard input out of the trace, so that a terminal stays a terminal
     #[arg(long)]
     no_input: bool,
@@ -45,9 +44,6 @@ pub struct RecordOptions {
     /// End a run after this long, which counts as a failure
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
     timeout: Option<u64>,
-    /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
-    command: Vec<OsString>,
 }
 
 /// A second name for the trace that a recording is about to replace.
@@ -88,7 +84,7 @@ fn has_recording(path: &Path, outcome: &Outcome) -> bool {
     let is_failed_start = could_not_start(outcome.status) || outcome.status == OWN_FAILURE;
     // Reading a long trace takes time, so only a suspect one is read.
     path.metadata().is_ok_and(|file| file.len() > HEADER_SIZE as u64)
-        && (!is_failed_start || trace::read(path).is_ok_and(|trace| trace.lanes.len() > 1))
+        && (!is_failed_start || trace_file::read(path).is_ok_and(|trace| trace.lanes.len() > 1))
 }
 
 fn record_once(
@@ -100,14 +96,13 @@ fn record_once(
     let mut variables = vec![(RECORD, path.into()), (REPLAY, OsString::new())];
     variables.extend(seed.map(|seed| (RECORD_DELAYS, seed.to_string().into())));
     variables.extend(options.no_input.then(|| (RECORD_INPUT, "0".into())));
-    let (command, history, time_limit) =
-        (&options.command, options.history.as_deref(), options.timeout.map(Duration::from_secs));
-    supervise(&Launch { command, history, variables, time_limit, input, ..Launch::default() }, &mut Printer)
+    let time_limit = options.timeout.map(Duration::from_secs);
+    supervise(&Launch { variables, time_limit, input, ..options.program.launch() }, &mut Printer)
 }
 
 /// What a pipe gave the first run, for the others.
 fn recorded_stream(path: &Path) -> Result<Option<File>> {
-    let Some(trace) = trace::read(path).ok().filter(|trace| trace.program.input == Input::Stream) else {
+    let Some(trace) = trace_file::read(path).ok().filter(|trace| trace.program.input == Input::Stream) else {
         return Ok(None);
     };
     let mut file = tempfile::tempfile()?;
@@ -146,7 +141,8 @@ fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
             } else {
                 format!("failed with status {}", outcome.status)
             };
-            let command: Vec<_> = options.command.iter().map(|word| shell_word(word.as_ref())).collect();
+            let command: Vec<_> =
+                options.program.command.iter().map(|word| shell_word(word.as_ref())).collect();
             say(format_args!(
                 "run {run}, with seed {seed}, {what}; to see it again: dimmunix replay {} -- {}",
                 shell_word(&options.output),
@@ -163,7 +159,7 @@ fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
 }
 
 pub fn record(options: &RecordOptions) -> Result<u8> {
-    let inputs = Inputs::of_run(&options.command, options.history.as_deref());
+    let inputs = options.program.inputs();
     let output = Output::new(&options.output, Content::Trace, &inputs)?;
     if options.until_failure {
         return until_failure(options, &output);

@@ -6,7 +6,7 @@
 use super::handler::Printer;
 use super::launch::Launch;
 use super::supervisor::supervise;
-use super::trace;
+use super::trace_file;
 use crate::format::settings::{
     Action, DEADLOCK_STATUS, ON_DEADLOCK, OWN_FAILURE, RECORD, REPLAY, REPLAY_FORCE, REPLAY_MARKS,
     REPLAY_PATIENCE, REPLAY_STOP,
@@ -39,8 +39,7 @@ pub struct ReplayOptions {
 }
 
 pub fn replay(options: &ReplayOptions) -> Result<u8> {
-    let trace = trace::read(&options.trace)?;
-    trace::check_whole(&options.trace, &trace)?;
+    let trace = trace_file::read_complete(&options.trace)?;
     if let Some(name) = options.stop_at.as_ref().filter(|name| trace.find_event(name).is_none()) {
         bail!("the trace has no event {}; `dimmunix trace show` names them", printable(name));
     }

@@ -2,17 +2,17 @@
 
 use super::inputs::Inputs;
 use super::output::{Content, Output};
-use crate::format::text::{printable, printable_path};
+use super::trace_file;
+use crate::format::text::printable;
 use crate::format::trace::{Class, Kind, Moment, Op, Trace};
 use crate::report::events::{self, Names};
 use crate::report::perfetto;
-use crate::sys::mapped;
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand, ValueHint};
 use serde_json::json;
 use std::collections::HashMap;
 use std::io::{BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 #[derive(Subcommand)]
 pub enum TraceCommand {
@@ -55,16 +55,6 @@ pub struct ShowOptions {
     /// Print a JSON array of the events, or with --summary an object
     #[arg(long)]
     json: bool,
-}
-
-/// The result may be damaged.
-pub fn read(path: &Path) -> Result<Trace<'static>> {
-    let bytes = mapped::read(path).with_context(|| format!("cannot read {}", printable_path(path)))?;
-    Trace::parse(bytes, mapped::release).map_err(|problem| anyhow!("{} {problem}", printable_path(path)))
-}
-
-pub fn check_whole(path: &Path, trace: &Trace) -> Result<()> {
-    trace.damage.as_ref().map_or(Ok(()), |problem| bail!("{} {problem}", printable_path(path)))
 }
 
 fn summary(trace: &Trace, as_json: bool) -> String {
@@ -159,7 +149,7 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
 pub fn run(subcommand: &TraceCommand) -> Result<()> {
     let (TraceCommand::Show(ShowOptions { trace: path, .. }) | TraceCommand::Export { trace: path, .. }) =
         subcommand;
-    let trace = read(path)?;
+    let trace = trace_file::read(path)?;
     let write = |out: &mut dyn Write| {
         match subcommand {
             TraceCommand::Show(options) => show(&trace, options, out)?,
@@ -175,5 +165,5 @@ pub fn run(subcommand: &TraceCommand) -> Result<()> {
         }
         _ => write(&mut BufWriter::new(std::io::stdout().lock()))?,
     }
-    check_whole(path, &trace)
+    trace_file::check_complete(path, &trace)
 }

@@ -18,13 +18,13 @@ mod source;
 mod stack;
 mod status;
 mod symbols;
+mod table;
 mod types;
 
 pub use deadlock::{incident, signature};
 pub use debug_file::debug_file;
 pub use demangle::{demangle, demangle_words};
-pub use side::places;
 pub use source::excerpt;
 pub use stack::brief;
-pub use status::status;
 pub use symbols::{Place, Symbols};
+pub use table::table;

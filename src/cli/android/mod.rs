@@ -5,10 +5,10 @@ mod patch;
 mod pull;
 mod tools;
 
+use super::message::print;
 use anyhow::Result;
 use clap::{Subcommand, ValueHint};
 use patch::PatchOptions;
-use std::io::Write;
 use std::path::PathBuf;
 
 #[derive(Subcommand)]
@@ -30,7 +30,7 @@ pub enum AndroidCommand {
 
 pub fn run(subcommand: &AndroidCommand) -> Result<()> {
     match subcommand {
-        AndroidCommand::Patch(options) => Ok(std::io::stdout().write_all(patch::patch(options)?.as_bytes())?),
+        AndroidCommand::Patch(options) => print(&patch::patch(options)?),
         AndroidCommand::Pull { package, output, user } => pull::pull(package, output, *user),
     }
 }

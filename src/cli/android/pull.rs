@@ -3,18 +3,14 @@
 use super::tools;
 use crate::cli::history_file::store;
 use crate::cli::merge::{self, Source};
+use crate::cli::message::print;
 use crate::format::history::{History, MAGIC};
 use crate::format::location::IN_APP;
 use crate::format::store::Error;
 use crate::format::store::counts::{self, Counts};
 use crate::format::text::{printable, shell_word};
 use anyhow::{Context, Result, bail, ensure};
-use std::io::Write;
 use std::path::Path;
-
-fn print(summary: &str) -> Result<()> {
-    Ok(std::io::stdout().write_all(summary.as_bytes())?)
-}
 
 /// This form of adb gives no status, and mixes errors into the output.
 fn read_from_app(package: &str, user: Option<u32>, path: &Path) -> Result<Vec<u8>> {

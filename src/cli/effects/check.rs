@@ -2,6 +2,7 @@
 
 use super::file::EffectsFile;
 use super::sites::sites;
+use crate::cli::message::print;
 use crate::format::effects::Effects;
 use crate::format::text::printable_path;
 use crate::infer::coverage::{self, Reason};
@@ -9,7 +10,6 @@ use crate::lockset::program::Program;
 use crate::report;
 use anyhow::Result;
 use std::collections::BTreeSet;
-use std::io::Write;
 use std::path::Path;
 
 pub fn check(path: &Path, binary: Option<&Path>) -> Result<()> {
@@ -33,5 +33,5 @@ pub fn check(path: &Path, binary: Option<&Path>) -> Result<()> {
         format!(" for {}", printable_path(binary))
     });
     out += &format!("{} lock sites, and the file is valid{checked}\n", sites.len());
-    Ok(std::io::stdout().write_all(out.as_bytes())?)
+    print(&out)
 }

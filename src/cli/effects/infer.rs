@@ -3,7 +3,7 @@
 use super::file::{EffectsFile, complaint};
 use super::sites::sites;
 use crate::cli::inputs::Inputs;
-use crate::cli::message::{refuse, say};
+use crate::cli::message::{print, refuse, say};
 use crate::cli::output::{Content, Output};
 use crate::format::effects::{self, Effects, Problem};
 use crate::format::text::{printable, printable_path, shell_word};
@@ -15,7 +15,6 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueHint};
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 #[derive(Args)]
@@ -147,5 +146,5 @@ pub fn infer(options: &InferOptions) -> Result<()> {
             examples(&names)
         );
     }
-    Ok(std::io::stdout().write_all(out.as_bytes())?)
+    print(&out)
 }

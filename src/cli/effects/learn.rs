@@ -4,10 +4,10 @@
 
 use super::file::{EffectsFile, complaint};
 use crate::cli::handler::Printer;
-use crate::cli::inputs::Inputs;
 use crate::cli::launch::Launch;
 use crate::cli::message::say;
 use crate::cli::output::{Content, Output};
+use crate::cli::program_options::ProgramOptions;
 use crate::cli::status::could_not_start;
 use crate::cli::supervisor::supervise;
 use crate::format::observation::Observation;
@@ -16,7 +16,6 @@ use crate::format::text::printable_path;
 use crate::infer::observed::Learned;
 use anyhow::{Context, Result};
 use clap::{Args, ValueHint};
-use std::ffi::OsString;
 use std::path::PathBuf;
 
 #[derive(Args)]
@@ -24,18 +23,14 @@ pub struct LearnOptions {
     /// The effects file to write, or to add to
     #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub output: PathBuf,
-    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    pub history: Option<PathBuf>,
-    /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
-    pub command: Vec<OsString>,
+    #[command(flatten)]
+    program: ProgramOptions,
 }
 
 /// Returns the status of the run.
 pub fn learn(options: &LearnOptions) -> Result<u8> {
     let path = &options.output;
-    let inputs = Inputs::of_run(&options.command, options.history.as_deref()).without("the effects file");
+    let inputs = options.program.inputs().without("the effects file");
     let output = Output::new(path, Content::Effects, &inputs)?;
     let read = || match std::fs::metadata(path) {
         Ok(metadata) if metadata.len() > 0 && !output.is_stream => {
@@ -46,16 +41,11 @@ pub fn learn(options: &LearnOptions) -> Result<u8> {
         }
         _ => Ok((Learned::default(), None)),
     };
-    read()?.1.iter().try_for_each(|file| file.check_command(&options.command))?;
+    read()?.1.iter().try_for_each(|file| file.check_command(&options.program.command))?;
     let directory = std::fs::File::open(output.path.with_file_name("")).with_context(|| output.failure())?;
     let observations = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
     let variables = vec![(OBSERVATIONS, observations.path().into())];
-    let launch = Launch {
-        command: &options.command,
-        history: options.history.as_deref(),
-        variables,
-        ..Launch::default()
-    };
+    let launch = Launch { variables, ..options.program.launch() };
     let status = supervise(&launch, &mut Printer)?.status;
     if could_not_start(status) && observations.as_file().metadata()?.len() == 0 {
         return Ok(status);
