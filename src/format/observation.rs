@@ -1,10 +1,8 @@
 //! What the library tells `dimmunix effects learn`, one line at a time. Not an interface.
 
 use super::signature::{Frame, Module};
-use super::text::{from_word, to_word};
+use super::text::{path_from_word, path_to_word};
 use crate::sys::lock::Mode;
-use std::ffi::OsString;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 /// A lock that was taken or asked for.
 #[derive(Clone, Debug, PartialEq)]
@@ -26,12 +24,7 @@ pub struct Observation {
 
 fn encode_frames(frames: &[Frame]) -> String {
     let frame = |frame: &Frame| {
-        format!(
-            "{} {} {}",
-            frame.module.identity,
-            to_word(frame.module.path.as_os_str().as_bytes()),
-            frame.offset
-        )
+        format!("{} {} {}", frame.module.identity, path_to_word(&frame.module.path), frame.offset)
     };
     frames.iter().map(frame).collect::<Vec<_>>().join(" ")
 }
@@ -39,7 +32,7 @@ fn encode_frames(frames: &[Frame]) -> String {
 fn decode_frames(text: &str) -> Option<Vec<Frame>> {
     let words: Vec<_> = text.split(' ').collect();
     let frame = |words: &[&str]| {
-        let module = Module::new(words[0].into(), OsString::from_vec(from_word(words.get(1)?)).into());
+        let module = Module::new(words[0].into(), path_from_word(words.get(1)?));
         Some(Frame { module, offset: words.get(2)?.parse().ok()?, function: None })
     };
     words.chunks(3).map(frame).collect()

@@ -166,6 +166,11 @@ impl Side {
             && (self.matches_by_site() && other.matches_by_site() || self.identity() == other.identity())
     }
 
+    /// Returns the site, and the frames of all outer stacks and of the inner stack.
+    fn frames(&self) -> impl Iterator<Item = &Frame> {
+        self.site.iter().chain(self.outers.iter().flatten()).chain(&self.inner)
+    }
+
     pub fn add_outer(&mut self, outer: &[Frame]) {
         if !self.outers.iter().any(|known| known == outer) {
             self.outers.push(outer.into());
@@ -255,9 +260,7 @@ impl Signature {
                 [&side.held_name, &side.wanted_name]
                     .map(|name| name.split('+').next().unwrap_or_default().to_owned()),
             );
-            names.extend(
-                side.site.iter().chain(side.outers.iter().flatten()).chain(&side.inner).flat_map(&source),
-            );
+            names.extend(side.frames().flat_map(&source));
         }
         names.extend(self.modules().iter().map(|module| module.path.to_string_lossy().into()));
         names
@@ -266,11 +269,9 @@ impl Signature {
     /// The modules of all frames, each once.
     pub fn modules(&self) -> Vec<&Arc<Module>> {
         let mut modules: Vec<&Arc<Module>> = Vec::new();
-        for side in &self.sides {
-            for frame in side.site.iter().chain(side.outers.iter().flatten()).chain(&side.inner) {
-                if !modules.iter().any(|module| module.key == frame.module.key) {
-                    modules.push(&frame.module);
-                }
+        for frame in self.sides.iter().flat_map(Side::frames) {
+            if !modules.iter().any(|module| module.key == frame.module.key) {
+                modules.push(&frame.module);
             }
         }
         modules

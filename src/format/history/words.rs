@@ -5,8 +5,6 @@
 
 use crate::format::signature::{Frame, Id, Module, Resource};
 use crate::format::text::{self, not_one_of, quoted};
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -52,16 +50,17 @@ impl<'a> Words<'a> {
         Ok(self.next_word().ok_or(MISSING)?)
     }
 
-    fn value(&mut self) -> Outcome<Vec<u8>> {
-        Ok(text::from_word(self.take(char::is_whitespace).ok_or(MISSING)?))
+    /// Reads a word in which `#` starts no comment.
+    fn value(&mut self) -> Outcome<&'a str> {
+        Ok(self.take(char::is_whitespace).ok_or(MISSING)?)
     }
 
     pub fn name(&mut self) -> Outcome<String> {
-        Ok(String::from_utf8_lossy(&self.value()?).into())
+        self.value().map(text::string_from_word)
     }
 
     pub fn path(&mut self) -> Outcome<PathBuf> {
-        Ok(OsString::from_vec(self.value()?).into())
+        self.value().map(text::path_from_word)
     }
 
     pub fn number<T: FromStr>(&mut self) -> Outcome<T> {

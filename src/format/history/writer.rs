@@ -2,9 +2,8 @@
 
 use super::model::{History, Item, MAGIC, VERSION};
 use crate::format::signature::{Evidence, Frame, Signature};
-use crate::format::text::to_word;
+use crate::format::text::{path_to_word, to_word};
 use std::fmt::{self, Write};
-use std::os::unix::ffi::OsStrExt;
 
 pub fn header() -> String {
     format!("{MAGIC} {VERSION}\n")
@@ -44,7 +43,7 @@ impl Signature {
         let name = |name: &str| to_word(name.as_bytes());
         writeln!(out, "signature {}", self.id)?;
         writeln!(out, "  kind {}", self.kind.keyword())?;
-        writeln!(out, "  program {}", to_word(self.program.as_os_str().as_bytes()))?;
+        writeln!(out, "  program {}", path_to_word(&self.program))?;
         writeln!(out, "  found {}", name(&self.found))?;
         if self.evidence != Evidence::Hung {
             writeln!(out, "  evidence {}", self.evidence.keyword())?;
@@ -65,12 +64,7 @@ impl Signature {
         }
         let modules = self.modules();
         for (number, module) in (1..).zip(&modules) {
-            writeln!(
-                out,
-                "  module {number} {} {}",
-                module.identity,
-                to_word(module.path.as_os_str().as_bytes())
-            )?;
+            writeln!(out, "  module {number} {} {}", module.identity, path_to_word(&module.path))?;
         }
         let stack = |out: &mut String, key: &str, frames: &[Frame]| {
             if frames.is_empty() {

@@ -16,4 +16,4 @@ pub use display::{
 };
 pub use encoding::normalized;
 pub use pattern::fits_pattern;
-pub use word::{from_word, string_from_word, to_word};
+pub use word::{from_word, path_from_word, path_to_word, string_from_word, to_word};

@@ -3,7 +3,10 @@
 //! Unlike in a URL, characters outside ASCII stay as they are, so that people can read their names and paths.
 
 use super::display::is_deceptive;
+use std::ffi::OsString;
 use std::fmt::Write;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
 
 /// Any bytes as one word of UTF-8. Spaces and the like become `%XX`, and nothing at all becomes `-`.
 pub fn to_word(bytes: &[u8]) -> String {
@@ -42,6 +45,14 @@ pub fn from_word(word: &str) -> Vec<u8> {
         rest = &rest[length..];
     }
     bytes
+}
+
+pub fn path_to_word(path: &Path) -> String {
+    to_word(path.as_os_str().as_bytes())
+}
+
+pub fn path_from_word(word: &str) -> PathBuf {
+    OsString::from_vec(from_word(word)).into()
 }
 
 pub fn string_from_word(word: &str) -> String {

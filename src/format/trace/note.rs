@@ -13,10 +13,21 @@ pub struct Recorder {
     pub modules: extern "C" fn(),
 }
 
-/// Each says what the fields `address`, `a`, `b` and `c` are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
-#[repr(u8)]
-pub enum Tag {
+/// Declares `Tag` together with the list that turns a number back into a tag.
+macro_rules! tags {
+    ($($(#[$about:meta])* $tag:ident,)*) => {
+        /// The kind of a [`Note`]. Each tag's comment says what the fields `address`, `a`, `b` and `c` hold.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
+        #[repr(u8)]
+        pub enum Tag { $($(#[$about])* $tag,)* }
+
+        impl Tag {
+            pub const ALL: &[Self] = &[$(Self::$tag),*];
+        }
+    };
+}
+
+tags! {
     /// Address and size.
     Read,
     Write,

@@ -3,35 +3,6 @@
 use super::event::{Sink, take_number, unzigzag, zigzag};
 use super::note::{Note, Tag};
 
-const TAGS: [Tag; 24] = {
-    use Tag::*;
-    [
-        Read,
-        Write,
-        Push,
-        Pop,
-        Clock,
-        Value,
-        Name,
-        Logical,
-        Commutative,
-        Fence,
-        Stack,
-        Allocate,
-        Free,
-        Atomic,
-        Lock,
-        Unlock,
-        Enqueue,
-        EnqueueEnd,
-        Begin,
-        End,
-        Remove,
-        Register,
-        Invoke,
-        Unregister,
-    ]
-};
 /// In place of the logarithm of an access's size: the size follows.
 const OTHER_SIZE: u8 = 7;
 
@@ -95,7 +66,7 @@ impl Coder {
     #[inline(always)]
     pub fn decode(&mut self, bytes: &mut &[u8]) -> Option<(Note, u64)> {
         let first = *bytes.split_off_first()?;
-        let (mut note, high) = (Note::new(*TAGS.get(usize::from(first % 32))?, 0, 0, 0), first >> 5);
+        let (mut note, high) = (Note::new(*Tag::ALL.get(usize::from(first % 32))?, 0, 0, 0), first >> 5);
         if has_pc(note.tag) {
             self.pc = self.pc.wrapping_add_signed(unzigzag(take_number(bytes)?));
             note.pc = self.pc;
@@ -148,10 +119,10 @@ proptest::proptest! {
     #![proptest_config(crate::testing::seeded(256))]
 
     #[test]
-    fn notes_come_back_as_written(all in proptest::collection::vec((0..TAGS.len(), proptest::prelude::any::<[u64; 6]>(), 0..64), 1..20)) {
+    fn notes_come_back_as_written(all in proptest::collection::vec((0..Tag::ALL.len(), proptest::prelude::any::<[u64; 6]>(), 0..64), 1..20)) {
         let (mut writer, mut reader) = (Coder::default(), Coder::default());
         for (tag, numbers, shift) in all {
-            let (tag, [pc, address, a, b, c, place]) = (TAGS[tag], numbers.map(|number| number >> shift));
+            let (tag, [pc, address, a, b, c, place]) = (Tag::ALL[tag], numbers.map(|number| number >> shift));
             let only = |has: bool, number: u64| if has { number } else { 0 };
             let note = Note { tag, pc: only(has_pc(tag), pc), address: only(has_address(tag), address), a, b: only(tag > Tag::Write, b), c: only(tag > Tag::Write, c) };
             let mut out = Vec::new();
