@@ -9,7 +9,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 /// Compilers would expand these in place, where nothing sees them.
-const BUILT_IN: &str = "memcpy memmove memset memcmp bcmp strcmp strncmp strlen strcpy strncpy stpcpy strcat";
+const BUILTINS: &str = "memcpy memmove memset memcmp bcmp strcmp strncmp strlen strcpy strncpy stpcpy strcat";
 const ALSO_WRAPPED: &str = "__memcpy_chk __memmove_chk __memset_chk __strcpy_chk __stpcpy_chk __strcat_chk __strncpy_chk \
     read __read_chk readv recv __recv_chk recvfrom recvmsg eventfd_read write writev send sendto sendmsg eventfd_write \
     flockfile ftrylockfile funlockfile mmap mmap64";
@@ -58,7 +58,7 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
         }
         // A level that the user gives comes later, and wins.
         command.arg("-g");
-        command.args(BUILT_IN.split(' ').map(|name| format!("-fno-builtin-{name}")));
+        command.args(BUILTINS.split(' ').map(|name| format!("-fno-builtin-{name}")));
         if links {
             // It comes first, to stand before GLib and the allocator.
             let companion = COMPANION.path()?;
@@ -73,7 +73,7 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
             ];
             command.args(linker.into_iter().flat_map(|word| ["-Xlinker".as_ref(), word]));
             command.args(
-                BUILT_IN.split(' ').chain(ALSO_WRAPPED.split(' ')).map(|name| format!("-Wl,--wrap={name}")),
+                BUILTINS.split(' ').chain(ALSO_WRAPPED.split(' ')).map(|name| format!("-Wl,--wrap={name}")),
             );
         }
     }

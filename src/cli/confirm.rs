@@ -33,12 +33,12 @@ pub struct ConfirmOptions {
 }
 
 #[derive(Default)]
-struct Witness {
+struct Confirmation {
     has_deadlocked: bool,
     is_confirmed: bool,
 }
 
-impl IncidentHandler for Witness {
+impl IncidentHandler for Confirmation {
     fn handle(&mut self, incident: &Incident) -> bool {
         self.has_deadlocked |= incident.verdict != Verdict::Suspected;
         self.is_confirmed |= incident.verdict == Verdict::Confirmed;
@@ -48,12 +48,12 @@ impl IncidentHandler for Witness {
 }
 
 fn has_prediction(history: &Path, prefix: &str) -> bool {
-    let is_it = |signature: &Signature| {
+    let is_selected = |signature: &Signature| {
         signature.evidence != Evidence::Hung
             && !signature.disabled
             && signature.id.to_string().starts_with(prefix)
     };
-    store(history).load().is_ok_and(|history| history.signatures().any(is_it))
+    store(history).load().is_ok_and(|history| history.signatures().any(is_selected))
 }
 
 pub fn confirm(options: &ConfirmOptions) -> Result<u8> {
@@ -73,11 +73,11 @@ pub fn confirm(options: &ConfirmOptions) -> Result<u8> {
     let limit = Duration::from_secs(options.timeout);
     let variables = vec![(CONFIRM, format!("{}:{prefix}", limit.as_millis() / 3).into())];
     let launch = Launch { variables, time_limit: Some(limit), ..options.program.launch() };
-    let mut witness = Witness::default();
-    let status = supervise(&launch, &mut witness)?.status;
-    match witness {
-        Witness { is_confirmed: true, .. } => say("confirmed: the predicted deadlock is real"),
-        Witness { has_deadlocked: true, .. } => {
+    let mut confirmation = Confirmation::default();
+    let status = supervise(&launch, &mut confirmation)?.status;
+    match confirmation {
+        Confirmation { is_confirmed: true, .. } => say("confirmed: the predicted deadlock is real"),
+        Confirmation { has_deadlocked: true, .. } => {
             say("not confirmed: the program ran into another deadlock first")
         }
         _ if could_not_start(status) => {}

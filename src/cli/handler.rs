@@ -11,7 +11,7 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-const LARGEST_REPORT: u64 = 64 << 20;
+const MAX_REPORT_SIZE: u64 = 64 << 20;
 
 /// Takes what the library sends.
 pub trait IncidentHandler {
@@ -39,7 +39,7 @@ pub fn receive(mut connection: UnixStream, handler: &mut dyn IncidentHandler) ->
         .set_read_timeout(Some(Duration::from_secs(5)))
         .ok()
         .filter(|()| os::peer_is_trusted(&connection))?;
-    (&connection).take(LARGEST_REPORT).read_to_string(&mut message).ok()?;
+    (&connection).take(MAX_REPORT_SIZE).read_to_string(&mut message).ok()?;
     if let Some(text) = message.strip_prefix(TEXT_MAGIC) {
         let lines = text.lines().map(|line| printable(&report::demangle_words(line)) + "\n");
         let _ = std::io::stderr().write_all(lines.collect::<String>().as_bytes());

@@ -2,7 +2,7 @@
 
 use super::history_file::{load, load_with_counts, store};
 use super::merge::{self, Merged, Source};
-use super::message::{refuse, say};
+use super::message::{say, usage_error};
 use super::paths::{is_same_file, option_or_variable};
 use crate::format::history::History;
 use crate::format::location;
@@ -65,7 +65,7 @@ pub struct Selection {
 }
 
 /// A history that no deadlock has created yet is empty. Among many, one that cannot be read is skipped.
-fn gather(options: &HistoryOptions) -> Result<Vec<StoredSignature>> {
+fn load_signatures(options: &HistoryOptions) -> Result<Vec<StoredSignature>> {
     let mut files = Vec::from_iter(options.history.clone());
     if files.is_empty() {
         // The others are used only where the first cannot be written.
@@ -130,12 +130,12 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
     let mut completeness = Ok(());
     let (found, text) = match &options.subcommand {
         HistoryCommand::List => {
-            let found = gather(options)?;
+            let found = load_signatures(options)?;
             let text = (!options.json).then(|| report::table(&found, &symbols));
             (found, text)
         }
         HistoryCommand::Show { ids } => {
-            let found = select(gather(options)?, ids)?;
+            let found = select(load_signatures(options)?, ids)?;
             let show =
                 |found: &StoredSignature| report::signature(&found.signature, &found.file, &symbols) + "\n";
             let text = (!options.json).then(|| found.iter().map(show).collect::<Vec<_>>().join("\n"));
@@ -172,7 +172,7 @@ fn edit(
     done: &str,
     disabled: Option<bool>,
 ) -> Result<(Vec<StoredSignature>, Option<String>)> {
-    let mut found = select(gather(options)?, ids)?;
+    let mut found = select(load_signatures(options)?, ids)?;
     for group in found.chunk_by(|a, b| a.file == b.file) {
         let change = |history: &mut History| {
             for id in group.iter().map(|found| found.signature.id) {
@@ -199,7 +199,7 @@ fn edit(
 /// Returns the history that was added to.
 fn merge_files(options: &HistoryOptions, paths: &[PathBuf]) -> Result<(PathBuf, Merged)> {
     let Some(file) = option_or_variable(options.history.as_deref(), HISTORY) else {
-        refuse("merge needs the history to add to: dimmunix history merge --history FILE SOURCE...")
+        usage_error("merge needs the history to add to: dimmunix history merge --history FILE SOURCE...")
     };
     let source = |path: &PathBuf| {
         let (name, is_target) = (printable_path(path), is_same_file(path, &file));

@@ -4,7 +4,7 @@
 
 use super::embedded::LIBRARY;
 use super::inputs::Inputs;
-use super::message::{refuse, say};
+use super::message::{say, usage_error};
 use super::output;
 use super::paths::option_or_variable;
 use crate::format::file_kind::FileKind;
@@ -33,7 +33,7 @@ pub struct Launch<'a> {
 
 fn action(options: &Launch) -> Action {
     if options.restart && options.on_deadlock == Some(Action::Wait) {
-        refuse("--restart needs the program to end, so it cannot be used with --on-deadlock wait");
+        usage_error("--restart needs the program to end, so it cannot be used with --on-deadlock wait");
     }
     let inherited = || {
         let value = std::env::var_os(ON_DEADLOCK).filter(|value| !value.is_empty())?;
@@ -51,7 +51,7 @@ fn action(options: &Launch) -> Action {
 fn check_history(history: &Path, command: &[OsString]) -> Result<()> {
     let is_other = |(kind, has_text)| has_text && kind != Some(FileKind::History);
     match Inputs::of_command(command).role_of(history) {
-        Some(role) if output::examine(history).is_ok_and(is_other) => {
+        Some(role) if output::classify(history).is_ok_and(is_other) => {
             bail!("cannot use {} as the history: it is {role}; name another file", printable_path(history))
         }
         _ => Ok(()),

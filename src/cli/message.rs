@@ -15,6 +15,6 @@ pub fn say(message: impl std::fmt::Display) {
 }
 
 /// Ends the command with a usage error.
-pub fn refuse(message: &str) -> ! {
+pub fn usage_error(message: &str) -> ! {
     clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).exit()
 }

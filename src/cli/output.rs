@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
 /// The kind of a regular file, and whether it has anything but white space.
-pub fn examine(path: &Path) -> io::Result<(Option<FileKind>, bool)> {
+pub fn classify(path: &Path) -> io::Result<(Option<FileKind>, bool)> {
     let mut start = Vec::new();
     File::open(path)?.take(START_SIZE as u64).read_to_end(&mut start)?;
     Ok((FileKind::of(path, &start), start.len() == START_SIZE || !start.trim_ascii().is_empty()))
@@ -39,7 +39,7 @@ pub enum Content {
 
 impl Content {
     fn check_replaces(self, path: &Path, old: &Metadata) -> Result<()> {
-        let (kind, has_text) = examine(path)?;
+        let (kind, has_text) = classify(path)?;
         match (self, kind) {
             _ if old.len() == 0 => {}
             (Self::Trace, Some(FileKind::Trace))
@@ -70,12 +70,12 @@ impl Output {
         let is_special = name.metadata().is_ok_and(|file| !file.is_file());
         let path = if is_special { std::path::absolute(name)? } else { resolve(name) };
         let output = Self { name: name.into(), path, is_stream: is_descriptor || is_special };
-        output.check(content, inputs).with_context(|| output.failure())?;
+        output.check(content, inputs).with_context(|| output.error_context())?;
         Ok(output)
     }
 
     /// The start of a message about an error.
-    pub fn failure(&self) -> String {
+    pub fn error_context(&self) -> String {
         format!("cannot write {}", printable_path(&self.name))
     }
 
@@ -128,15 +128,15 @@ impl Output {
         };
         let written =
             if self.is_stream { self.open_stream().and_then(|file| fill(&file)) } else { self.replace(fill) };
-        written.with_context(|| self.failure())
+        written.with_context(|| self.error_context())
     }
 
     /// Opening /dev/stdout again would give a position of its own, and other output would overwrite this.
     fn open_stream(&self) -> Result<File> {
         let wanted = identity(&self.name.metadata()?);
         let standard = [io::stdout().as_fd().try_clone_to_owned(), io::stderr().as_fd().try_clone_to_owned()];
-        let is_it = |file: &File| file.metadata().is_ok_and(|file| identity(&file) == wanted);
-        let open = standard.into_iter().flatten().map(File::from).find(is_it);
+        let is_wanted = |file: &File| file.metadata().is_ok_and(|file| identity(&file) == wanted);
+        let open = standard.into_iter().flatten().map(File::from).find(is_wanted);
         Ok(open.map_or_else(|| File::options().append(true).open(&self.name), Ok)?)
     }
 
@@ -156,11 +156,11 @@ impl Output {
         match new.persist(&self.path) {
             Ok(_) => Ok(()),
             // A file that is mounted on its own, or lies in a read-only directory, can only be written in place.
-            Err(mut refusal) if old.is_some() && refusal.error.kind() != ErrorKind::StorageFull => {
-                refusal.file.rewind()?;
-                Ok(io::copy(&mut refusal.file, &mut File::create(&self.path)?).map(drop)?)
+            Err(mut failed) if old.is_some() && failed.error.kind() != ErrorKind::StorageFull => {
+                failed.file.rewind()?;
+                Ok(io::copy(&mut failed.file, &mut File::create(&self.path)?).map(drop)?)
             }
-            Err(refusal) => Err(refusal.error.into()),
+            Err(failed) => Err(failed.error.into()),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-const MOST_LINKS: usize = 40;
+const MAX_LINKS: usize = 40;
 
 /// Returns the path from the command line, or else the one in the environment. An empty variable counts as unset.
 pub fn option_or_variable(option: Option<&Path>, variable: &str) -> Option<PathBuf> {
@@ -20,13 +20,14 @@ pub fn identity(file: &Metadata) -> (u64, u64) {
 
 /// `path` and then each link's target in turn, as absolute paths whose directories have no links.
 pub fn link_chain(path: &Path) -> impl Iterator<Item = PathBuf> {
-    let settle = |path: &Path| {
+    let resolve_directory = |path: &Path| {
         let path = std::path::absolute(path).unwrap_or(path.into());
         let directory = path.parent().and_then(|directory| directory.canonicalize().ok());
         directory.zip(path.file_name()).map(|(directory, name)| directory.join(name)).unwrap_or(path)
     };
-    let target = move |link: &PathBuf| Some(settle(&link.with_file_name(fs::read_link(link).ok()?)));
-    std::iter::successors(Some(settle(path)), target).take(MOST_LINKS)
+    let target =
+        move |link: &PathBuf| Some(resolve_directory(&link.with_file_name(fs::read_link(link).ok()?)));
+    std::iter::successors(Some(resolve_directory(path)), target).take(MAX_LINKS)
 }
 
 /// Where a file is, or where it would be created.

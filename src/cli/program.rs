@@ -40,7 +40,7 @@ pub fn modules(program: &Path) -> Option<Vec<Module>> {
 }
 
 /// Why the loader will ignore the library, if it will.
-pub fn obstacle(name: &OsStr) -> Option<&'static str> {
+pub fn preload_obstacle(name: &OsStr) -> Option<&'static str> {
     let path = locate(name)?;
     let file = path.metadata().ok()?;
     let changes = |bit: u32, owner: u32, current: u32| file.mode() & bit != 0 && owner != current;

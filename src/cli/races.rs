@@ -11,7 +11,7 @@ use crate::format::text::printable_path;
 use crate::format::trace::Ending;
 use crate::races::{self, MOST_THREADS, Rules, Totals};
 use crate::report::Symbols;
-use crate::report::races::{Code, Report, explorer, json, text};
+use crate::report::races::{Report, SiteResolver, explorer, json, text};
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, ValueHint};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -83,15 +83,19 @@ pub fn run(options: &RacesOptions) -> Result<u8> {
         }
     };
     let (scanned, sites) = races::scan(&trace, &progress);
-    let code =
-        Code::new(&trace, &sites, Symbols::with_copies(&options.symbols), suppressions.unwrap_or_default());
+    let resolver = SiteResolver::new(
+        &trace,
+        &sites,
+        Symbols::with_copies(&options.symbols),
+        suppressions.unwrap_or_default(),
+    );
     let findings = races::analyze(
         scanned,
         if options.no_speculative { Rules::ALL.without_speculation() } else { Rules::ALL },
-        &code,
+        &resolver,
         &progress,
     );
-    let report = Report::new(&trace, &code, &findings, options.all);
+    let report = Report::new(&trace, &resolver, &findings, options.all);
     bar.finish_and_clear();
 
     if options.statistics {

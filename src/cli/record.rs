@@ -116,7 +116,7 @@ fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
         "{} is not a regular file",
         printable_path(&options.output)
     );
-    let scratch = output.temporary(0o600).with_context(|| output.failure())?.into_temp_path();
+    let scratch = output.temporary(0o600).with_context(|| output.error_context())?.into_temp_path();
     let (start, mut stream) = (input::descriptor(0).stream_position().ok(), None::<File>);
     for run in 1..=options.runs {
         let seed = options.seed.unwrap_or(1).wrapping_add(run - 1);
@@ -125,7 +125,7 @@ fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
         // Each run starts without a trace, so that it cannot pass for an earlier one.
         let _ = fs::remove_file(&scratch);
         let outcome = record_once(options, &scratch, Some(seed), stream.as_ref())?;
-        if outcome.asked_to_end || !outcome.has_started {
+        if outcome.was_interrupted || !outcome.has_started {
             return Ok(outcome.status);
         }
         if outcome.status != 0 || outcome.timed_out {
@@ -133,7 +133,7 @@ fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
                 say("warning: nothing was recorded");
                 return Ok(outcome.status);
             }
-            scratch.persist(&output.path).with_context(|| output.failure())?;
+            scratch.persist(&output.path).with_context(|| output.error_context())?;
             let what = if outcome.deadlocked {
                 "deadlocked".into()
             } else if outcome.timed_out {
@@ -164,7 +164,7 @@ pub fn record(options: &RecordOptions) -> Result<u8> {
     if options.until_failure {
         return until_failure(options, &output);
     }
-    let old = OldTrace::keep(&output).with_context(|| output.failure())?;
+    let old = OldTrace::keep(&output).with_context(|| output.error_context())?;
     let outcome = record_once(options, &output.path, options.seed, None)?;
     let name = printable_path(&options.output);
     match old {

@@ -62,10 +62,10 @@ pub fn replay(options: &ReplayOptions) -> Result<u8> {
     )?;
 
     let progress = std::fs::read_to_string(progress.path()).unwrap_or_default();
-    let is_settled = outcome.asked_to_end || is_debugger || !outcome.has_started;
+    let skips_checks = outcome.was_interrupted || is_debugger || !outcome.has_started;
     match outcome.status {
         _ if progress.contains("failed") => Ok(OWN_FAILURE),
-        status if is_settled || status == DEADLOCK_STATUS => Ok(status),
+        status if skips_checks || status == DEADLOCK_STATUS => Ok(status),
         _ if !progress.contains("begun") => bail!(
             "nothing was replayed: the trace is of {}, which did not run with the library",
             printable_path(&trace.program.path)

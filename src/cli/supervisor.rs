@@ -21,10 +21,10 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Child;
 use std::time::{Duration, Instant};
 
-const MOST_RESTARTS: u32 = 10;
+const MAX_RESTARTS: u32 = 10;
 
 /// Faults are our own, and subcommand control has to stop this process together with the program.
-const NOT_PASSED_ON: [Signal; 9] = [
+const NOT_FORWARDED: [Signal; 9] = [
     Signal::SIGSEGV,
     Signal::SIGBUS,
     Signal::SIGILL,
@@ -35,7 +35,7 @@ const NOT_PASSED_ON: [Signal; 9] = [
     Signal::SIGTTOU,
     Signal::SIGCONT,
 ];
-const ASK_TO_END: [i32; 4] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM];
+const TERMINATION_SIGNALS: [i32; 4] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM];
 
 #[derive(Default)]
 pub struct Outcome {
@@ -43,17 +43,17 @@ pub struct Outcome {
     pub has_started: bool,
     pub deadlocked: bool,
     learned: bool,
-    pub asked_to_end: bool,
+    pub was_interrupted: bool,
     pub timed_out: bool,
 }
 
 /// Signals stay blocked afterwards, so one that comes between two runs is passed to the second.
 pub fn supervise(options: &Launch, handler: &mut dyn IncidentHandler) -> Result<Outcome> {
-    static FIRST_MASK: std::sync::OnceLock<SigSet> = std::sync::OnceLock::new();
+    static ORIGINAL_MASK: std::sync::OnceLock<SigSet> = std::sync::OnceLock::new();
     let mut command = build_command(options)?;
     let name = printable(&options.command[0].to_string_lossy());
-    if let Some(obstacle) = program::obstacle(&options.command[0]) {
-        say(format_args!("warning: {name} runs unprotected: {obstacle}"));
+    if let Some(preload_obstacle) = program::preload_obstacle(&options.command[0]) {
+        say(format_args!("warning: {name} runs unprotected: {preload_obstacle}"));
     }
 
     let socket_name = format!("dimmunix-{:016x}", RandomState::new().hash_one(std::process::id()));
@@ -62,16 +62,16 @@ pub fn supervise(options: &Launch, handler: &mut dyn IncidentHandler) -> Result<
     listener.set_nonblocking(true)?;
     command.env(LAUNCHER, socket_name);
 
-    let mut passed_on = SigSet::all();
-    NOT_PASSED_ON.into_iter().for_each(|signal| passed_on.remove(signal));
-    let mask = passed_on.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-    launch::prepare(&mut command, *FIRST_MASK.get_or_init(|| mask));
-    let signals = SignalFd::with_flags(&passed_on, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+    let mut forwarded = SigSet::all();
+    NOT_FORWARDED.into_iter().for_each(|signal| forwarded.remove(signal));
+    let mask = forwarded.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    launch::prepare(&mut command, *ORIGINAL_MASK.get_or_init(|| mask));
+    let signals = SignalFd::with_flags(&forwarded, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
 
     let mut restarts = 0;
     loop {
         let mut outcome = match command.spawn() {
-            Ok(child) => attend(child, options.time_limit, &listener, &signals, handler)?,
+            Ok(child) => wait_for_exit(child, options.time_limit, &listener, &signals, handler)?,
             Err(error) => {
                 let status = report_failed_start(&options.command[0], &error);
                 return Ok(Outcome { status, ..Outcome::default() });
@@ -80,22 +80,22 @@ pub fn supervise(options: &Launch, handler: &mut dyn IncidentHandler) -> Result<
         if outcome.deadlocked {
             outcome.status = DEADLOCK_STATUS;
         }
-        if !outcome.deadlocked || !options.restart || outcome.asked_to_end {
+        if !outcome.deadlocked || !options.restart || outcome.was_interrupted {
             return Ok(outcome);
         }
-        if !outcome.learned || restarts == MOST_RESTARTS {
+        if !outcome.learned || restarts == MAX_RESTARTS {
             let reason =
                 if outcome.learned { "the limit is reached" } else { "nothing was learned that would help" };
             say(format_args!("not restarting: {reason}"));
             return Ok(outcome);
         }
         restarts += 1;
-        say(format_args!("restarting {name} ({restarts} of at most {MOST_RESTARTS})"));
+        say(format_args!("restarting {name} ({restarts} of at most {MAX_RESTARTS})"));
     }
 }
 
 /// Passes signals on and prints reports until the program ends.
-fn attend(
+fn wait_for_exit(
     mut child: Child,
     limit: Option<Duration>,
     listener: &UnixListener,
@@ -134,7 +134,7 @@ fn attend(
         );
         while let Some(signal) = signals.read_signal()? {
             let number = signal.ssi_signo as i32;
-            outcome.asked_to_end |= ASK_TO_END.contains(&number);
+            outcome.was_interrupted |= TERMINATION_SIGNALS.contains(&number);
             // The terminal's keys signal the program itself, and the program's own signals are not for it.
             let from_terminal = signal.ssi_code == libc::SI_KERNEL
                 && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);

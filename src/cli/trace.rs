@@ -5,7 +5,7 @@ use super::output::{Content, Output};
 use super::trace_file;
 use crate::format::text::printable;
 use crate::format::trace::{Class, Kind, Moment, Op, Trace};
-use crate::report::events::{self, Names};
+use crate::report::events::{self, ObjectNames};
 use crate::report::perfetto;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand, ValueHint};
@@ -101,7 +101,7 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
             "OUTCOME"
         )?;
     }
-    let (names, mut separator) = (Names::new(trace), "");
+    let (names, mut separator) = (ObjectNames::new(trace), "");
     let mut latest: HashMap<u32, Moment> = HashMap::new();
     for (moment, event) in
         events::in_order(trace).take_while(|(moment, _)| options.to.is_none_or(|to| moment.clock <= to))

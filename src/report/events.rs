@@ -38,15 +38,15 @@ pub fn in_order<'a>(trace: &'a Trace) -> impl Iterator<Item = (Moment, Event)> +
 }
 
 /// A global is named by its symbol, and any other object by its first event.
-pub struct Names<'a> {
+pub struct ObjectNames<'a> {
     trace: &'a Trace<'a>,
-    births: HashMap<u32, (Moment, u64)>,
+    first_uses: HashMap<u32, (Moment, u64)>,
     globals: HashMap<u64, String>,
 }
 
-impl<'a> Names<'a> {
+impl<'a> ObjectNames<'a> {
     pub fn new(trace: &'a Trace) -> Self {
-        let births: HashMap<_, _> =
+        let first_uses: HashMap<_, _> =
             all(trace).filter_map(|(moment, event)| Some((event.object, (moment, event.birth?)))).collect();
         let file =
             ElfFile::open(&trace.program.path).filter(|file| file.identity() == trace.program.identity);
@@ -65,14 +65,16 @@ impl<'a> Names<'a> {
                 format!("{name}+{}", offset - symbol.range.start)
             }
         };
-        let globals =
-            births.values().filter_map(|&(_, place)| Some((place, name(place.checked_sub(1)?)))).collect();
-        Self { trace, births, globals }
+        let globals = first_uses
+            .values()
+            .filter_map(|&(_, place)| Some((place, name(place.checked_sub(1)?))))
+            .collect();
+        Self { trace, first_uses, globals }
     }
 
     /// Empty if the event has none, or it is not known.
     pub fn object(&self, event: &Event) -> String {
-        match self.births.get(&event.object) {
+        match self.first_uses.get(&event.object) {
             _ if event.object == 0 => String::new(),
             _ if event.kind.class() == Class::Thread => self.trace.thread_name(event.object - 1),
             Some((first, place)) => self

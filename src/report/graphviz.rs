@@ -1,7 +1,7 @@
 //! Predicted deadlocks as a Graphviz graph, with one cluster for each signature.
 
 use super::demangle::resource_name;
-use super::side::{holding, waiting};
+use super::side::{holding_frame, waiting_frame};
 use super::stack::brief;
 use super::symbols::Symbols;
 use crate::format::signature::{Frame, Signature};
@@ -28,8 +28,8 @@ pub fn export(signatures: &[Signature], symbols: &Symbols) -> String {
             );
             out += &format!(
                 "    lock_{number}_{index} -> lock_{number}_{next} [label=\" {thread}\\l holds from {}\\l asks at {}\\l\"];\n",
-                at(holding(side)),
-                at(waiting(side))
+                at(holding_frame(side)),
+                at(waiting_frame(side))
             );
         }
         out += "  }\n";

@@ -4,7 +4,7 @@ use crate::format::signature::{Kind, Resource, Side};
 use crate::format::text::printable;
 use crate::format::wording;
 
-const MOST_COLUMNS: usize = 4;
+const MAX_COLUMNS: usize = 4;
 
 fn step(resource: Resource, name: &str) -> Option<String> {
     let verb = match resource {
@@ -35,7 +35,7 @@ pub fn list(kind: Kind, sides: &[Side]) -> Option<String> {
 
 /// `None` where columns would not help.
 pub fn columns(kind: Kind, sides: &[Side]) -> Option<String> {
-    if !matches!(kind, Kind::Cycle | Kind::Join) || !(2..=MOST_COLUMNS).contains(&sides.len()) {
+    if !matches!(kind, Kind::Cycle | Kind::Join) || !(2..=MAX_COLUMNS).contains(&sides.len()) {
         return None;
     }
     let taken =

@@ -1,6 +1,6 @@
 //! A trace as Chrome's trace JSON: each thread's holds and waits, with happens-before arrows.
 
-use super::events::{self, Names};
+use super::events::{self, ObjectNames};
 use crate::format::trace::{Class, Event, Moment, Op, Trace};
 use serde_json::{Value, json};
 use std::collections::HashMap;
@@ -46,8 +46,8 @@ impl Writer<'_> {
 
     /// A thread's slices must nest, so those above the one that ends are ended and begun again.
     fn end(&mut self, thread: u32, time: u64, track: &mut Track, span: &Span) -> io::Result<()> {
-        const MOST_REOPENED: usize = 64;
-        let Some(depth) = track.open.iter().rev().take(MOST_REOPENED).position(|(other, _)| other == span)
+        const MAX_REOPENED: usize = 64;
+        let Some(depth) = track.open.iter().rev().take(MAX_REOPENED).position(|(other, _)| other == span)
         else {
             return Ok(());
         };
@@ -70,7 +70,7 @@ fn opens(event: &Event) -> Option<Span> {
 }
 
 pub fn export(trace: &Trace, out: &mut dyn Write) -> io::Result<()> {
-    let names = Names::new(trace);
+    let names = ObjectNames::new(trace);
     let creation = |thread: u32| {
         trace
             .lanes
@@ -102,8 +102,8 @@ pub fn export(trace: &Trace, out: &mut dyn Write) -> io::Result<()> {
     }
     for (moment, event) in events::in_order(trace) {
         let (thread, track) = (moment.thread, &mut tracks[moment.thread as usize]);
-        let born_of = creation(thread).filter(|_| !std::mem::replace(&mut track.has_begun, true));
-        let causes: Vec<_> = born_of
+        let created_by = creation(thread).filter(|_| !std::mem::replace(&mut track.has_begun, true));
+        let causes: Vec<_> = created_by
             .into_iter()
             .chain(event.after)
             .filter_map(|cause| Some((cause.thread, (*times.get(&cause)?)?)))

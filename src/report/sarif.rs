@@ -1,7 +1,7 @@
 //! Predictions for other tools: SARIF 2.1.0, and Graphviz.
 
 use super::demangle::resource_name;
-use super::side::{holding, waiting};
+use super::side::{holding_frame, waiting_frame};
 use super::stack::brief;
 use super::symbols::Symbols;
 use crate::format::signature::{Frame, Side, Signature};
@@ -44,11 +44,12 @@ pub fn export(signatures: &[Signature], symbols: &Symbols) -> String {
                 wanted_name: resource_name(side.wants, &side.wanted_name),
                 ..side.clone()
             };
-            let holds = holding(side)
+            let holds = holding_frame(side)
                 .map(|frame| location(frame, &wording::holds(side).unwrap_or_default(), symbols));
             [
                 holds,
-                waiting(side).map(|frame| location(frame, &wording::wants(signature.kind, side), symbols)),
+                waiting_frame(side)
+                    .map(|frame| location(frame, &wording::wants(signature.kind, side), symbols)),
             ]
         };
         let flow = |(index, side): (usize, &Side)| {
@@ -62,7 +63,7 @@ pub fn export(signatures: &[Signature], symbols: &Symbols) -> String {
         let stack = |frames: &Vec<Frame>| json!({ "frames": frames.iter().map(|frame| json!({ "location": location(frame, "call", symbols) })).collect::<Value>() });
         // Source lines outlast a rebuild, and a signature's id does not.
         let mut places: Vec<_> =
-            signature.sides.iter().filter_map(waiting).map(|frame| brief(frame, symbols)).collect();
+            signature.sides.iter().filter_map(waiting_frame).map(|frame| brief(frame, symbols)).collect();
         places.sort_unstable();
         json!({
             "ruleId": "deadlock",

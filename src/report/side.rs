@@ -5,12 +5,12 @@ use super::symbols::Symbols;
 use crate::format::signature::{Frame, Side, Signature};
 
 /// The frame in the function that holds the lock.
-pub fn holding(side: &Side) -> Option<&Frame> {
+pub fn holding_frame(side: &Side) -> Option<&Frame> {
     side.outers.first().and_then(|outer| outer.last()).or(side.site.as_ref())
 }
 
-pub fn waiting(side: &Side) -> Option<&Frame> {
-    let holder = holding(side).and_then(Frame::function_key);
+pub fn waiting_frame(side: &Side) -> Option<&Frame> {
+    let holder = holding_frame(side).and_then(Frame::function_key);
     side.inner.iter().find(|frame| holder.is_some() && frame.function_key() == holder).or(side.inner.first())
 }
 
@@ -18,8 +18,9 @@ pub fn waiting(side: &Side) -> Option<&Frame> {
 pub fn places(signature: &Signature, symbols: &Symbols) -> String {
     let mut places = Vec::new();
     for side in signature.sides.iter().take(4) {
-        places
-            .extend(holding(side).map(|frame| brief(frame, symbols)).filter(|place| !places.contains(place)));
+        places.extend(
+            holding_frame(side).map(|frame| brief(frame, symbols)).filter(|place| !places.contains(place)),
+        );
     }
     places.join(", ")
 }

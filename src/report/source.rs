@@ -7,17 +7,17 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
-const LARGEST_SOURCE: u64 = 64 << 20;
-const LONGEST_TEXT: usize = 400;
+const MAX_SOURCE_SIZE: u64 = 64 << 20;
+const MAX_TEXT_LENGTH: usize = 400;
 
 pub fn shortened(text: &str) -> String {
-    printable(&text.chars().take(LONGEST_TEXT).collect::<String>())
+    printable(&text.chars().take(MAX_TEXT_LENGTH).collect::<String>())
 }
 
 pub fn source_line(place: &Place) -> Option<String> {
     let path = Path::new(place.file.as_ref()?);
     let source =
-        BufReader::new(File::open(Some(path).filter(|path| path.is_file())?).ok()?.take(LARGEST_SOURCE));
+        BufReader::new(File::open(Some(path).filter(|path| path.is_file())?).ok()?.take(MAX_SOURCE_SIZE));
     let line = source.split(b'\n').nth((place.line? as usize).checked_sub(1)?)?.ok()?;
     Some(shortened(&String::from_utf8_lossy(line.trim_ascii_end()).replace('\t', "    ")))
 }

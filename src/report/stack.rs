@@ -7,7 +7,7 @@ use crate::format::text::{printable, printable_file_name};
 use annotate_snippets::{AnnotationKind, Element, Level, Snippet};
 use std::path::Path;
 
-const MOST_CALLERS: usize = 8;
+const MAX_CALLERS: usize = 8;
 
 /// Relative to the current directory where that is shorter.
 fn file_name(file: &str) -> String {
@@ -69,7 +69,7 @@ pub fn elements(frames: &[Frame], label: &str, symbols: &Symbols) -> Vec<Element
     let mut elements = vec![quoted(frame, place, label)];
     // The line may be a wrapper's, so the nearest caller gets its text too.
     let mut callers =
-        callers.iter().filter(|(_, place)| !place.is_library_code()).take(MOST_CALLERS).peekable();
+        callers.iter().filter(|(_, place)| !place.is_library_code()).take(MAX_CALLERS).peekable();
     elements.extend(
         callers
             .next_if(|caller| is_users(caller))

@@ -12,9 +12,9 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 /// Reading types takes all of a module's debug information, so members are named only up to this size of it.
-const MOST_FOR_VARIABLES: u64 = 256 << 20;
+const MAX_DEBUG_INFO_FOR_RACES: u64 = 256 << 20;
 /// The same for a deadlock's report, which somebody waits for.
-const MOST_FOR_LOCKS: u64 = 8 << 20;
+const MAX_DEBUG_INFO_FOR_LOCKS: u64 = 8 << 20;
 
 /// What is now at the path where a module was.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,7 +55,7 @@ impl Place {
     }
 }
 
-struct Opened {
+struct OpenModule {
     state: State,
     file: Option<ElfFile>,
     debug: LazyCell<Option<Loader>, Box<dyn FnOnce() -> Option<Loader>>>,
@@ -63,10 +63,10 @@ struct Opened {
     types: OnceCell<Option<Types>>,
 }
 
-impl Opened {
-    fn types(&self, largest: u64) -> Option<&Types> {
+impl OpenModule {
+    fn types(&self, max_size: u64) -> Option<&Types> {
         self.types
-            .get_or_init(|| Types::read(ElfFile::open(self.debug_path.as_ref()?)?.bytes(), largest))
+            .get_or_init(|| Types::read(ElfFile::open(self.debug_path.as_ref()?)?.bytes(), max_size))
             .as_ref()
     }
 }
@@ -81,7 +81,7 @@ pub struct Global {
 
 #[derive(Default)]
 pub struct Symbols {
-    opened: RefCell<HashMap<(u64, PathBuf), Rc<Opened>>>,
+    opened: RefCell<HashMap<(u64, PathBuf), Rc<OpenModule>>>,
     /// Copies of modules from another machine, by identity.
     copies: HashMap<String, PathBuf>,
 }
@@ -103,7 +103,7 @@ impl Symbols {
         symbols
     }
 
-    fn open(&self, module: &Module) -> Rc<Opened> {
+    fn open(&self, module: &Module) -> Rc<OpenModule> {
         let copy =
             self.copies.get(&module.identity).map(|path| Module::new(module.identity.clone(), path.clone()));
         let (module, mut opened) = (copy.as_deref().unwrap_or(module), self.opened.borrow_mut());
@@ -114,7 +114,7 @@ impl Symbols {
                 None => (State::Missing, None),
             };
             let debug = debug_file(module, file.as_ref());
-            Rc::new(Opened {
+            Rc::new(OpenModule {
                 state,
                 file,
                 debug_path: debug.clone(),
@@ -159,7 +159,7 @@ impl Symbols {
         let opened = self.open(&frame.module);
         let (name, offset) = opened.file.as_ref()?.symbol_at(frame.offset)?;
         let part = opened
-            .types(MOST_FOR_VARIABLES)
+            .types(MAX_DEBUG_INFO_FOR_RACES)
             .and_then(|types| types.part_of_global(frame.offset - offset, offset));
         let (part, within) = part.unwrap_or((String::new(), offset));
         Some(Global { name: demangle(&name), part, within })
@@ -168,7 +168,7 @@ impl Symbols {
     /// The module's types that a heap block could have, each with its member at `offset`.
     pub fn heap_members(&self, module: &Module, size: u64, offset: u64) -> Vec<(String, String)> {
         let opened = self.open(module);
-        let found = opened.types(MOST_FOR_VARIABLES).map(|types| types.candidates(size, offset));
+        let found = opened.types(MAX_DEBUG_INFO_FOR_RACES).map(|types| types.candidates(size, offset));
         found.into_iter().flatten().map(|(name, part)| (name.into(), part)).collect()
     }
 
@@ -185,7 +185,9 @@ impl Symbols {
             starts.into_iter().map(move |start| (opened.clone(), start))
         });
         let part = <[_; 1]>::try_from(places.collect::<Vec<_>>()).ok().and_then(|[(opened, start)]| {
-            opened.types(MOST_FOR_LOCKS)?.part_of_global(start, u64::from_str_radix(offset, 16).ok()?)
+            opened
+                .types(MAX_DEBUG_INFO_FOR_LOCKS)?
+                .part_of_global(start, u64::from_str_radix(offset, 16).ok()?)
         });
         match part {
             Some((part, 0)) => demangle(symbol) + &part,

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 /// Also ends a cycle of types in a damaged file.
-const DEEPEST: usize = 64;
+const MAX_DEPTH: usize = 64;
 
 type Reader<'a> = EndianSlice<'a, NativeEndian>;
 type Unit<'a> = gimli::UnitRef<'a, Reader<'a>>;
@@ -64,14 +64,14 @@ fn address_of<'a>(unit: Unit<'a>, entry: &Entry<'a>) -> Option<u64> {
 }
 
 impl Types {
-    /// `None` if the file's `.debug_info` has more than `largest` bytes.
-    pub fn read(file: &[u8], largest: u64) -> Option<Self> {
+    /// `None` if the file's `.debug_info` has more than `max_size` bytes.
+    pub fn read(file: &[u8], max_size: u64) -> Option<Self> {
         let file = object::File::parse(file).ok()?;
         let size = file.section_by_name(".debug_info")?.compressed_file_range().ok()?.uncompressed_size;
         let content = |id: gimli::SectionId| {
             file.section_by_name(id.name()).map_or(Ok(Cow::default()), |section| section.uncompressed_data())
         };
-        let sections = (size <= largest).then(|| gimli::DwarfSections::load(content).ok())??;
+        let sections = (size <= max_size).then(|| gimli::DwarfSections::load(content).ok())??;
         let dwarf = sections.borrow(|section| Reader::new(section, NativeEndian));
         let (mut types, mut headers) = (Self::default(), dwarf.units());
         while let Ok(Some(header)) = headers.next() {
@@ -93,7 +93,7 @@ impl Types {
 
     fn add_entry<'a>(&mut self, unit: Unit<'a>, entry: &Entry<'a>, id: Id, parent: Option<Id>) -> Option<()> {
         let (of, size) = (reference(unit, entry, gimli::DW_AT_type), number(entry, gimli::DW_AT_byte_size));
-        let made = match entry.tag() {
+        let parsed = match entry.tag() {
             gimli::DW_TAG_typedef => {
                 // An anonymous struct goes by its typedef.
                 if let Some(Type::Record { name, .. }) = self.types.get_mut(&of?)
@@ -137,13 +137,13 @@ impl Types {
             }
             _ => Type::Opaque { size: size? },
         };
-        self.types.insert(id, made);
+        self.types.insert(id, parsed);
         Some(())
     }
 
     fn size(&self, mut id: Id) -> Option<u64> {
         let mut copies = 1u64;
-        for _ in 0..DEEPEST {
+        for _ in 0..MAX_DEPTH {
             id = match self.types.get(&id)? {
                 Type::Record { size, .. } | Type::Opaque { size } => return size.checked_mul(copies),
                 Type::Alias(of) => *of,
@@ -191,7 +191,7 @@ impl Types {
     /// Such as `[3].balance`, and how far into that the offset lies.
     fn part(&self, mut id: Id, mut offset: u64) -> (String, u64) {
         let (mut path, mut within) = (String::new(), offset);
-        for _ in 0..DEEPEST {
+        for _ in 0..MAX_DEPTH {
             let length = path.len();
             let Some(next) = self.step(id, offset, &mut path) else { break };
             (id, offset) = next;

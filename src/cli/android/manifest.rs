@@ -11,21 +11,22 @@ const NONE: u32 = u32::MAX;
 const IS_UTF8: usize = 1 << 8;
 const NAMESPACE: &str = "http://schemas.android.com/apk/res/android";
 
-pub struct Switch {
+pub struct BoolAttribute {
     pub name: &'static str,
     id: usize,
     default: bool,
 }
 
-pub const DEBUGGABLE: Switch = Switch { name: "debuggable", id: 0x0101_000f, default: false };
-pub const EXTRACT_NATIVE_LIBS: Switch = Switch { name: "extractNativeLibs", id: 0x0101_04ea, default: true };
+pub const DEBUGGABLE: BoolAttribute = BoolAttribute { name: "debuggable", id: 0x0101_000f, default: false };
+pub const EXTRACT_NATIVE_LIBS: BoolAttribute =
+    BoolAttribute { name: "extractNativeLibs", id: 0x0101_04ea, default: true };
 
-fn get(bytes: &[u8], at: usize, size: usize) -> Option<usize> {
+fn read_le(bytes: &[u8], at: usize, size: usize) -> Option<usize> {
     Some(bytes.get(at..)?.get(..size)?.iter().rfold(0, |sum, &byte| sum << 8 | usize::from(byte)))
 }
 
-fn add(bytes: &mut [u8], at: usize, size: usize, amount: usize) -> Option<()> {
-    let sum = get(bytes, at, size)? + amount;
+fn add_le(bytes: &mut [u8], at: usize, size: usize, amount: usize) -> Option<()> {
+    let sum = read_le(bytes, at, size)? + amount;
     bytes[at..at + size].copy_from_slice(&sum.to_le_bytes()[..size]);
     Some(())
 }
@@ -34,7 +35,7 @@ fn add(bytes: &mut [u8], at: usize, size: usize, amount: usize) -> Option<()> {
 fn insert(chunk: &mut Vec<u8>, at: usize, bytes: &[u8]) -> Option<()> {
     chunk.get(at..)?;
     chunk.splice(at..at, bytes.iter().copied());
-    add(chunk, 4, 4, bytes.len())
+    add_le(chunk, 4, 4, bytes.len())
 }
 
 pub struct Manifest {
@@ -46,7 +47,7 @@ impl Manifest {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let (mut chunks, mut rest) = (Vec::new(), bytes.strip_prefix(&[3, 0, 8, 0])?.get(4..)?);
         while !rest.is_empty() {
-            let (chunk, after) = rest.split_at_checked(get(rest, 4, 4).filter(|&size| size >= 8)?)?;
+            let (chunk, after) = rest.split_at_checked(read_le(rest, 4, 4).filter(|&size| size >= 8)?)?;
             chunks.push(chunk.into());
             rest = after;
         }
@@ -59,13 +60,13 @@ impl Manifest {
     }
 
     fn chunk(&self, kind: usize) -> Option<usize> {
-        self.chunks.iter().position(|chunk| get(chunk, 0, 2) == Some(kind))
+        self.chunks.iter().position(|chunk| read_le(chunk, 0, 2) == Some(kind))
     }
 
     /// A short ASCII string as the pool would have it.
     fn encode(&self, text: &str) -> Option<Vec<u8>> {
         let length = text.len() as u8;
-        Some(match get(&self.chunks[self.chunk(STRINGS)?], 16, 4)? & IS_UTF8 {
+        Some(match read_le(&self.chunks[self.chunk(STRINGS)?], 16, 4)? & IS_UTF8 {
             0 => [length].into_iter().chain(text.bytes()).chain([0]).flat_map(|unit| [unit, 0]).collect(),
             _ => [&[length, length], text.as_bytes(), &[0]].concat(),
         })
@@ -73,7 +74,7 @@ impl Manifest {
 
     fn is_string(&self, index: usize, text: &str) -> Option<bool> {
         let pool = &self.chunks[self.chunk(STRINGS)?];
-        let start = get(pool, 20, 4)? + get(pool, get(pool, 2, 2)? + 4 * index, 4)?;
+        let start = read_le(pool, 20, 4)? + read_le(pool, read_le(pool, 2, 2)? + 4 * index, 4)?;
         Some(pool.get(start..)?.starts_with(&self.encode(text)?))
     }
 
@@ -82,71 +83,71 @@ impl Manifest {
         let (mut encoded, pool) = (self.encode(text)?, self.chunk(STRINGS)?);
         encoded.resize(encoded.len().next_multiple_of(4), 0);
         let pool = &mut self.chunks[pool];
-        let (count, start, end) = (get(pool, 8, 4)?, get(pool, 20, 4)?, pool.len());
-        get(pool, 12, 4).filter(|&styles| styles == 0)?;
+        let (count, start, end) = (read_le(pool, 8, 4)?, read_le(pool, 20, 4)?, pool.len());
+        read_le(pool, 12, 4).filter(|&styles| styles == 0)?;
         insert(pool, end, &encoded)?;
-        insert(pool, get(pool, 2, 2)? + 4 * count, &(end.checked_sub(start)? as u32).to_le_bytes())?;
+        insert(pool, read_le(pool, 2, 2)? + 4 * count, &(end.checked_sub(start)? as u32).to_le_bytes())?;
         // The pool is no longer sorted.
         pool[16] &= !1;
-        add(pool, 8, 4, 1).and(add(pool, 20, 4, 4)).map(|()| count)
+        add_le(pool, 8, 4, 1).and(add_le(pool, 20, 4, 4)).map(|()| count)
     }
 
     /// The `application` tag's chunk, and for each attribute its offset there and its resource id.
     fn application(&self) -> Option<(usize, Vec<(usize, usize)>)> {
-        let is_it = |chunk: &Vec<u8>| {
-            get(chunk, 0, 2) == Some(START_TAG)
-                && get(chunk, 20, 4).and_then(|name| self.is_string(name, "application")) == Some(true)
+        let is_application = |chunk: &Vec<u8>| {
+            read_le(chunk, 0, 2) == Some(START_TAG)
+                && read_le(chunk, 20, 4).and_then(|name| self.is_string(name, "application")) == Some(true)
         };
-        let index = self.chunks.iter().position(is_it)?;
+        let index = self.chunks.iter().position(is_application)?;
         let (tag, ids) = (&self.chunks[index], &self.chunks[self.chunk(RESOURCE_IDS)?]);
-        let (first, size) = (16 + get(tag, 24, 2)?, get(tag, 26, 2).filter(|&size| size == 20)?);
+        let (first, size) = (16 + read_le(tag, 24, 2)?, read_le(tag, 26, 2).filter(|&size| size == 20)?);
         let attribute = |number: usize| {
             let at = first + number * size;
             Some((
                 at,
-                get(ids, 8 + 4 * get(tag.get(..at + size)?, at + 4, 4)?, 4)
+                read_le(ids, 8 + 4 * read_le(tag.get(..at + size)?, at + 4, 4)?, 4)
                     .filter(|&id| id != 0)
                     .unwrap_or(usize::MAX),
             ))
         };
-        Some((index, (0..get(tag, 28, 2)?).map(attribute).collect::<Option<_>>()?))
+        Some((index, (0..read_le(tag, 28, 2)?).map(attribute).collect::<Option<_>>()?))
     }
 
     /// A value that refers to a resource counts as off.
-    pub fn is_on(&self, switch: &Switch) -> Option<bool> {
+    pub fn is_on(&self, wanted: &BoolAttribute) -> Option<bool> {
         let (tag, attributes) = self.application()?;
-        let Some(&(at, _)) = attributes.iter().find(|(_, id)| *id == switch.id) else {
-            return Some(switch.default);
+        let Some(&(at, _)) = attributes.iter().find(|(_, id)| *id == wanted.id) else {
+            return Some(wanted.default);
         };
         Some(
-            get(&self.chunks[tag], at + 15, 1)? == BOOLEAN as usize
-                && get(&self.chunks[tag], at + 16, 4)? != 0,
+            read_le(&self.chunks[tag], at + 15, 1)? == BOOLEAN as usize
+                && read_le(&self.chunks[tag], at + 16, 4)? != 0,
         )
     }
 
-    pub fn turn_on(&mut self, switch: &Switch) -> Option<()> {
+    pub fn turn_on(&mut self, wanted: &BoolAttribute) -> Option<()> {
         let (tag, attributes) = self.application()?;
         let value = [NONE, BOOLEAN << 24 | 8, NONE].map(u32::to_le_bytes);
-        if let Some(&(at, _)) = attributes.iter().find(|(_, id)| *id == switch.id) {
+        if let Some(&(at, _)) = attributes.iter().find(|(_, id)| *id == wanted.id) {
             self.chunks[tag][at + 8..at + 20].copy_from_slice(value.as_flattened());
             return Some(());
         }
-        let name = self.add_string(switch.name)?;
+        let name = self.add_string(wanted.name)?;
         let namespace = (0..name).find(|&index| self.is_string(index, NAMESPACE) == Some(true))?;
         let ids = self.chunk(RESOURCE_IDS)?;
-        let (ids, id) = (&mut self.chunks[ids], (switch.id as u32).to_le_bytes());
+        let (ids, id) = (&mut self.chunks[ids], (wanted.id as u32).to_le_bytes());
         let end = ids.len();
         insert(ids, end, &[&vec![0; (8 + 4 * name).checked_sub(end)?][..], &id].concat())?;
 
         // Android finds attributes only if they are in the order of their ids.
         let (tag, position) =
-            (&mut self.chunks[tag], attributes.iter().take_while(|(_, id)| *id < switch.id).count());
+            (&mut self.chunks[tag], attributes.iter().take_while(|(_, id)| *id < wanted.id).count());
         let names = [namespace as u32, name as u32].map(u32::to_le_bytes);
         insert(
             tag,
-            16 + get(tag, 24, 2)? + 20 * position,
+            16 + read_le(tag, 24, 2)? + 20 * position,
             &[names.as_flattened(), value.as_flattened()].concat(),
         )?;
-        add(tag, 28, 2, 1)
+        add_le(tag, 28, 2, 1)
     }
 }

@@ -34,15 +34,15 @@ pub struct PatchOptions {
 
 const WRAP: &str = include_str!("../../../android/wrap.sh");
 const MANIFEST: &str = "AndroidManifest.xml";
-const LARGEST_ENTRY: u64 = 64 << 20;
+const MAX_ENTRY_SIZE: u64 = 64 << 20;
 const ABIS: [&str; 3] = ["arm64-v8a", "x86_64", "armeabi-v7a"];
 
 type Entries = BTreeMap<String, Vec<u8>>;
 
 fn entry(apk: &mut ZipArchive<File>, name: &str) -> Result<Vec<u8>> {
     let mut content = Vec::new();
-    apk.by_name(name)?.take(LARGEST_ENTRY + 1).read_to_end(&mut content)?;
-    ensure!(content.len() as u64 <= LARGEST_ENTRY, "it is larger than the limit of 64 MiB");
+    apk.by_name(name)?.take(MAX_ENTRY_SIZE + 1).read_to_end(&mut content)?;
+    ensure!(content.len() as u64 <= MAX_ENTRY_SIZE, "it is larger than the limit of 64 MiB");
     Ok(content)
 }
 
@@ -52,10 +52,10 @@ fn fixed_manifest(apk: &mut ZipArchive<File>, may_fix: bool) -> Result<Option<Ve
     let mut manifest = Manifest::parse(&entry(apk, MANIFEST).context("cannot read its AndroidManifest.xml")?)
         .context(DAMAGED)?;
     let mut changes = Vec::new();
-    for switch in [DEBUGGABLE, EXTRACT_NATIVE_LIBS] {
-        if !manifest.is_on(&switch).context(DAMAGED)? {
-            changes.push(format!("android:{}=\"true\"", switch.name));
-            may_fix.then(|| manifest.turn_on(&switch).context(DAMAGED)).transpose()?;
+    for attribute in [DEBUGGABLE, EXTRACT_NATIVE_LIBS] {
+        if !manifest.is_on(&attribute).context(DAMAGED)? {
+            changes.push(format!("android:{}=\"true\"", attribute.name));
+            may_fix.then(|| manifest.turn_on(&attribute).context(DAMAGED)).transpose()?;
         }
     }
     ensure!(
@@ -150,16 +150,17 @@ pub fn patch(options: &PatchOptions) -> Result<String> {
         Inputs::default().with("the app", [&options.input]).with("the debug key", tools::debug_key_path());
     let destination = Output::new(&options.output, Content::Apk, &inputs)?;
     let mut apk = ZipArchive::new(file).with_context(|| format!("{input} is not an APK"))?;
-    let refused = || format!("cannot patch {input}");
-    let manifest = fixed_manifest(&mut apk, options.fix_manifest).with_context(refused)?;
-    let (mut added, abis) = additions(&mut apk, &libraries(options)).with_context(refused)?;
+    let context = || format!("cannot patch {input}");
+    let manifest = fixed_manifest(&mut apk, options.fix_manifest).with_context(context)?;
+    let (mut added, abis) = additions(&mut apk, &libraries(options)).with_context(context)?;
     added.extend(manifest.map(|manifest| (MANIFEST.into(), manifest)));
 
     let beside =
         (!destination.is_stream).then(|| tempfile::tempdir_in(destination.path.with_file_name("")).ok());
-    let work = beside.flatten().map_or_else(tempfile::tempdir, Ok).with_context(|| destination.failure())?;
+    let work =
+        beside.flatten().map_or_else(tempfile::tempdir, Ok).with_context(|| destination.error_context())?;
     let (unsigned, signed) = (work.path().join("unsigned.apk"), work.path().join("signed.apk"));
-    let has_stored_libraries = write(&mut apk, &added, &unsigned).with_context(refused)?;
+    let has_stored_libraries = write(&mut apk, &added, &unsigned).with_context(context)?;
     tools::align_and_sign(&unsigned, &signed, has_stored_libraries)?;
     destination.write(|out| Ok(std::io::copy(&mut File::open(&signed)?, out).map(drop)?))?;
     Ok(format!("wrote {output} for {}, signed with the debug key\n", abis.join(", ")))

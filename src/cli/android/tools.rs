@@ -54,12 +54,12 @@ pub fn run(command: &mut Command) -> Result<Vec<u8>> {
     let name =
         Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into_owned();
     let output = command.output().with_context(|| format!("cannot run {name}"))?;
-    let said = String::from_utf8_lossy(&[&output.stderr[..], &output.stdout].concat())
+    let messages = String::from_utf8_lossy(&[&output.stderr[..], &output.stdout].concat())
         .lines()
         .take(5)
         .map(printable)
         .collect::<Vec<_>>();
-    ensure!(output.status.success(), "{name} failed: {}", said.join("\n  "));
+    ensure!(output.status.success(), "{name} failed: {}", messages.join("\n  "));
     Ok(output.stdout)
 }
 

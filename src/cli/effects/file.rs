@@ -18,22 +18,24 @@ pub struct EffectsFile<'a> {
     pub effects: Effects,
 }
 
-pub fn complaint(path: &Path, text: &str, problem: &Problem) -> anyhow::Error {
+pub fn error_with_excerpt(path: &Path, text: &str, problem: &Problem) -> anyhow::Error {
     anyhow!("{}{}", problem.describe(path), report::excerpt(text, problem.at))
 }
 
 impl<'a> EffectsFile<'a> {
     pub fn read(path: &'a Path) -> Result<Self> {
-        let text = effects::load(path).map_err(|problem| complaint(path, "", &problem))?;
-        let effects = Effects::parse(&text).map_err(|problem| complaint(path, &text, &problem))?;
+        let text = effects::load(path).map_err(|problem| error_with_excerpt(path, "", &problem))?;
+        let effects = Effects::parse(&text).map_err(|problem| error_with_excerpt(path, &text, &problem))?;
         Ok(Self { path, text, effects })
     }
 
     pub fn check_binary(&self, binary: &Path) -> Result<()> {
         let modules = program::modules(binary)
             .with_context(|| format!("{} is not a 64-bit ELF program or library", printable_path(binary)))?;
-        let layout =
-            self.effects.link(&modules).map_err(|problem| complaint(self.path, &self.text, &problem))?;
+        let layout = self
+            .effects
+            .link(&modules)
+            .map_err(|problem| error_with_excerpt(self.path, &self.text, &problem))?;
         for (section, _) in self
             .effects
             .binaries

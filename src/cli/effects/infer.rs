@@ -1,9 +1,9 @@
 //! `dimmunix effects`.
 
-use super::file::{EffectsFile, complaint};
+use super::file::{EffectsFile, error_with_excerpt};
 use super::sites::sites;
 use crate::cli::inputs::Inputs;
-use crate::cli::message::{print, refuse, say};
+use crate::cli::message::{print, say, usage_error};
 use crate::cli::output::{Content, Output};
 use crate::format::effects::{self, Effects, Problem};
 use crate::format::text::{printable, printable_path, shell_word};
@@ -40,10 +40,10 @@ pub struct InferOptions {
 }
 
 /// How many names a summary gives for one reason.
-const MOST_EXAMPLES: usize = 4;
+const MAX_EXAMPLES: usize = 4;
 
 fn examples(names: &[String]) -> String {
-    let more = names.len().saturating_sub(MOST_EXAMPLES);
+    let more = names.len().saturating_sub(MAX_EXAMPLES);
     names[..names.len() - more].join(", ")
         + &if more > 0 { format!(", and {more} more") } else { String::new() }
 }
@@ -88,7 +88,7 @@ fn check_version(path: &Path) -> Result<()> {
 
 pub fn infer(options: &InferOptions) -> Result<()> {
     if options.sources.is_empty() && options.compile_commands.is_none() {
-        refuse("name the C sources, or a database with --compile-commands");
+        usage_error("name the C sources, or a database with --compile-commands");
     }
     let units = units(options)?;
     let inputs = Inputs::default()
@@ -107,7 +107,7 @@ pub fn infer(options: &InferOptions) -> Result<()> {
         annotations.as_ref().map_or((&none, ""), |file| (&file.effects, &file.text)),
     )?;
     let effects = Effects::parse(&inferred.text)
-        .map_err(|problem| complaint(&options.output, &inferred.text, &problem))
+        .map_err(|problem| error_with_excerpt(&options.output, &inferred.text, &problem))
         .context("inferred a file that is not valid")?;
     output.write_text(&inferred.text)?;
 

@@ -2,7 +2,7 @@
 //!
 //! Several runs can add to one file at the same time, and none loses what another has learned.
 
-use super::file::{EffectsFile, complaint};
+use super::file::{EffectsFile, error_with_excerpt};
 use crate::cli::handler::Printer;
 use crate::cli::launch::Launch;
 use crate::cli::message::say;
@@ -36,13 +36,14 @@ pub fn learn(options: &LearnOptions) -> Result<u8> {
         Ok(metadata) if metadata.len() > 0 && !output.is_stream => {
             let file = EffectsFile::read(path)?;
             Learned::from_file(&file.text)
-                .map_err(|problem| complaint(path, &file.text, &problem))
+                .map_err(|problem| error_with_excerpt(path, &file.text, &problem))
                 .map(|learned| (learned, Some(file)))
         }
         _ => Ok((Learned::default(), None)),
     };
     read()?.1.iter().try_for_each(|file| file.check_command(&options.program.command))?;
-    let directory = std::fs::File::open(output.path.with_file_name("")).with_context(|| output.failure())?;
+    let directory =
+        std::fs::File::open(output.path.with_file_name("")).with_context(|| output.error_context())?;
     let observations = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
     let variables = vec![(OBSERVATIONS, observations.path().into())];
     let launch = Launch { variables, ..options.program.launch() };

@@ -8,7 +8,7 @@ use std::fmt::Write;
 
 const PAGE: &str = include_str!("explorer.html");
 /// Reported groups come first, so these are the ones that matter.
-const MOST_GROUPS: usize = 2000;
+const MAX_GROUPS: usize = 2000;
 const BOX: (usize, usize) = (250, 34);
 const ROW: usize = 76;
 const COLUMNS: [usize; 3] = [150, 570, 360];
@@ -19,18 +19,18 @@ fn escape(text: &str) -> String {
 
 fn stack_html(report: &Report, site: u32) -> String {
     let mut html = String::from("<ol class=stack>");
-    for step in &report.code.stack(site).steps {
+    for source_frame in &report.resolver.stack(site).source_frames {
         let (class, function) = (
-            if step.is_library { "library" } else { "user" },
-            escape(step.place.function.as_deref().unwrap_or_default()),
+            if source_frame.is_library { "library" } else { "user" },
+            escape(source_frame.place.function.as_deref().unwrap_or_default()),
         );
-        let line = source_line(&step.place)
-            .filter(|_| !step.is_library)
+        let line = source_line(&source_frame.place)
+            .filter(|_| !source_frame.is_library)
             .map(|line| format!("<code>{}</code>", escape(line.trim())));
         let _ = write!(
             html,
             "<li class={class}><b>{function}</b> {}{}</li>",
-            escape(&step.position()),
+            escape(&source_frame.position()),
             line.unwrap_or_default()
         );
     }
@@ -52,7 +52,7 @@ fn side_html(report: &Report, access: &Access) -> String {
 
 /// Each side's line of posters, down from the last that they share. No arrow leads from one side to the other.
 fn ordering_svg(report: &Report, group: &Group) -> String {
-    let lines = group.race.accesses.each_ref().map(|access| report.lineage(access));
+    let lines = group.race.accesses.each_ref().map(|access| report.ancestry(access));
     let shared = lines[0].iter().skip(1).find(|actor| lines[1][1..].contains(actor)).copied();
     let lines = lines.map(|line| {
         Vec::from_iter(
@@ -92,8 +92,8 @@ fn ordering_svg(report: &Report, group: &Group) -> String {
             let Some((from_x, from_y)) = from else { continue };
             let place = actor
                 .1
-                .and_then(|event| report.code.line(report.posting_site(event)))
-                .map(|step| step.position());
+                .and_then(|event| report.resolver.line(report.posting_site(event)))
+                .map(|source_frame| source_frame.position());
             let label =
                 escape(&place.map_or(if actor.1.is_some() { "posts" } else { "creates" }.into(), |place| {
                     format!("posts at {place}")
@@ -120,9 +120,13 @@ fn ordering_svg(report: &Report, group: &Group) -> String {
 
 pub fn page(report: &Report) -> String {
     let (mut list, mut details) = (String::new(), String::new());
-    for (number, group) in report.groups.iter().enumerate().take(MOST_GROUPS) {
+    for (number, group) in report.groups.iter().enumerate().take(MAX_GROUPS) {
         let lines = group.race.accesses.map(|access| {
-            report.code.line(access.site).map(|step| step.position()).unwrap_or("a library".into())
+            report
+                .resolver
+                .line(access.site)
+                .map(|source_frame| source_frame.position())
+                .unwrap_or("a library".into())
         });
         let (class, variable) =
             (if group.is_reported() { "reported" } else { "benign" }, escape(&group.variable));
@@ -143,13 +147,12 @@ pub fn page(report: &Report) -> String {
             "<section id=group{number}><h2>{title}</h2><p>{advice}</p>{drawing}<div class=sides>{sides}</div>{allocation}</section>"
         );
     }
-    let rest = if report.groups.len() > MOST_GROUPS {
-        format!("; the first {MOST_GROUPS} groups are shown")
+    let rest = if report.groups.len() > MAX_GROUPS {
+        format!("; the first {MAX_GROUPS} groups are shown")
     } else {
         String::new()
     };
     let program = escape(&report.trace.program.path.to_string_lossy());
-    let fillings =
-        [program.clone(), program, escape(&report.summary()) + &rest, list, details, String::new()];
-    PAGE.split("@@").zip(fillings).flat_map(|(fixed, filling)| [fixed.into(), filling]).collect()
+    let values = [program.clone(), program, escape(&report.summary()) + &rest, list, details, String::new()];
+    PAGE.split("@@").zip(values).flat_map(|(fixed, value)| [fixed.into(), value]).collect()
 }

@@ -1,14 +1,14 @@
 //! Races as people read them: named, grouped by source and calling context, and the user's own code first.
 
-use super::code::Code;
-use super::variable::Namer;
+use super::resolver::SiteResolver;
+use super::variable::VariableNamer;
 use crate::format::suppressions::Subject;
 use crate::format::trace::Trace;
 use crate::races::{Access, Findings, How, Judge, MessageKind, Race, Verdict};
 use std::collections::HashMap;
 
 /// How many posters and creators are followed back from an access.
-const LONGEST_LINEAGE: usize = 8;
+const MAX_ANCESTRY: usize = 8;
 
 pub struct Group<'a> {
     /// The one that stands for all.
@@ -24,7 +24,7 @@ pub struct Group<'a> {
 
 pub struct Report<'a> {
     pub trace: &'a Trace<'a>,
-    pub code: &'a Code<'a>,
+    pub resolver: &'a SiteResolver<'a>,
     pub findings: &'a Findings,
     pub groups: Vec<Group<'a>>,
     pub shows_all: bool,
@@ -78,20 +78,26 @@ impl Group<'_> {
 }
 
 impl<'a> Report<'a> {
-    pub fn new(trace: &'a Trace, code: &'a Code, findings: &'a Findings, shows_all: bool) -> Self {
-        let mut report = Self { trace, code, findings, groups: Vec::new(), shows_all };
-        let (mut indices, mut namer) = (HashMap::new(), Namer::new(trace, code));
+    pub fn new(
+        trace: &'a Trace,
+        resolver: &'a SiteResolver,
+        findings: &'a Findings,
+        shows_all: bool,
+    ) -> Self {
+        let mut report = Self { trace, resolver, findings, groups: Vec::new(), shows_all };
+        let (mut indices, mut namer) = (HashMap::new(), VariableNamer::new(trace, resolver));
         for race in &findings.races {
-            let mut sides = race.accesses.map(|access| (report.source(&access), code.context(access.site)));
+            let mut sides =
+                race.accesses.map(|access| (report.source(&access), resolver.context(access.site)));
             sides.sort();
             let variable = namer.variable(race);
             let names: Vec<_> = race
                 .accesses
                 .iter()
-                .flat_map(|access| code.names(access.site))
+                .flat_map(|access| resolver.names(access.site))
                 .chain([variable.global.clone(), variable.member])
                 .collect();
-            let verdict = if code.suppressions.covers(Subject::Race, &names) {
+            let verdict = if resolver.suppressions.covers(Subject::Race, &names) {
                 Verdict::Suppressed
             } else {
                 race.verdict
@@ -99,7 +105,7 @@ impl<'a> Report<'a> {
             let index = *indices
                 .entry((sides, variable.global, race.is_between_threads, verdict))
                 .or_insert(report.groups.len());
-            let in_libraries = race.accesses.iter().filter(|access| !code.is_users(access.site)).count();
+            let in_libraries = race.accesses.iter().filter(|access| !resolver.is_users(access.site)).count();
             match report.groups.get_mut(index) {
                 Some(group) => group.count += race.count,
                 None => report.groups.push(Group {
@@ -141,13 +147,13 @@ impl<'a> Report<'a> {
     }
 
     /// The access's own actor, then the one that posted or created that, and so on.
-    pub fn lineage(&self, access: &Access) -> Vec<Actor> {
+    pub fn ancestry(&self, access: &Access) -> Vec<Actor> {
         let parent = |&(thread, event): &Actor| {
             event.map_or(self.findings.creators[thread as usize], |event| {
                 Some(self.findings.messages[event as usize].poster)
             })
         };
-        std::iter::successors(Some((access.thread, access.event)), parent).take(LONGEST_LINEAGE).collect()
+        std::iter::successors(Some((access.thread, access.event)), parent).take(MAX_ANCESTRY).collect()
     }
 
     /// Where the program posted an event. GIO posts a task's completion, so that counts from the task.
@@ -158,7 +164,7 @@ impl<'a> Report<'a> {
             .1
             .map(|poster| &self.findings.messages[poster as usize])
             .filter(|poster| poster.timing.kind == MessageKind::Task);
-        task.filter(|_| self.code.line(message.site).is_none()).unwrap_or(message).site
+        task.filter(|_| self.resolver.line(message.site).is_none()).unwrap_or(message).site
     }
 
     pub fn summary(&self) -> String {

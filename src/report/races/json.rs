@@ -1,29 +1,29 @@
 //! Races as JSON. The fields are an interface, and are never renamed or removed.
 
-use super::code::Step;
 use super::groups::{Group, Report, verdict_word};
+use super::resolver::SourceFrame;
 use crate::races::Access;
 use serde_json::{Value, json};
 use std::rc::Rc;
 
 fn stack_json(report: &Report, site: u32) -> Value {
-    let stack = report.code.stack(site);
-    let step = |step: &Rc<Step>| {
-        let (place, module) = (&step.place, step.frame.module.path.to_string_lossy());
-        json!({ "function": place.function, "file": place.file, "line": place.line, "module": module, "offset": step.frame.offset, "library": step.is_library })
+    let stack = report.resolver.stack(site);
+    let source_frame = |source_frame: &Rc<SourceFrame>| {
+        let (place, module) = (&source_frame.place, source_frame.frame.module.path.to_string_lossy());
+        json!({ "function": place.function, "file": place.file, "line": place.line, "module": module, "offset": source_frame.frame.offset, "library": source_frame.is_library })
     };
-    stack.steps.iter().map(step).collect()
+    stack.source_frames.iter().map(source_frame).collect()
 }
 
 fn access_json(report: &Report, access: &Access) -> Value {
-    let (line, kind) = (report.code.line(access.site), ["read", "write", "free"][access.how as usize]);
+    let (line, kind) = (report.resolver.line(access.site), ["read", "write", "free"][access.how as usize]);
     let event = access.event.map(|event| {
         let poster = report.findings.messages[event as usize].poster;
         json!({ "number": event + 1, "posted_by": report.actor_name(poster), "posted_at": stack_json(report, report.posting_site(event)) })
     });
     json!({
         "access": kind, "thread": report.trace.thread_name(access.thread), "source": report.source(access), "event": event,
-        "file": line.as_ref().and_then(|step| step.place.file.as_ref()), "line": line.as_ref().and_then(|step| step.place.line),
+        "file": line.as_ref().and_then(|source_frame| source_frame.place.file.as_ref()), "line": line.as_ref().and_then(|source_frame| source_frame.place.line),
         "stack": stack_json(report, access.site),
     })
 }

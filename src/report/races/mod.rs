@@ -1,13 +1,13 @@
 //! Reports of races: as text, as JSON and as an HTML page. All three show the same groups.
 
-mod code;
 pub mod explorer;
 mod groups;
 mod json;
+mod resolver;
 mod text;
 mod variable;
 
-pub use code::Code;
 pub use groups::Report;
 pub use json::json;
+pub use resolver::SiteResolver;
 pub use text::text;

@@ -6,7 +6,7 @@ use crate::report::stack;
 use annotate_snippets::{Level, Renderer};
 
 fn group_text(report: &Report, group: &Group) -> String {
-    let (code, mut parts) = (report.code, Vec::new());
+    let (resolver, mut parts) = (report.resolver, Vec::new());
     let plain = |title: String| {
         annotate_snippets::Group::with_title(Level::NOTE.no_name().secondary_title(printable(&title)))
     };
@@ -18,14 +18,15 @@ fn group_text(report: &Report, group: &Group) -> String {
         let title =
             format!("{} {} it{lock}", report.actor_name((access.thread, access.event)), verb(access.how));
         let mut part = plain(title).elements(stack::elements(
-            &code.frames(access.site),
+            &resolver.frames(access.site),
             &format!("{} here", verb(access.how)),
-            &code.symbols,
+            &resolver.symbols,
         ));
-        for pair in report.lineage(access).windows(2).take(3).filter(|_| access.event.is_some()) {
+        for pair in report.ancestry(access).windows(2).take(3).filter(|_| access.event.is_some()) {
             let (child, parent) = (report.actor_name(pair[0]), report.actor_name(pair[1]));
             // The first line may be a wrapper's.
-            let lines = pair[0].1.map(|event| code.context(report.posting_site(event))).unwrap_or_default();
+            let lines =
+                pair[0].1.map(|event| resolver.context(report.posting_site(event))).unwrap_or_default();
             let place =
                 (!lines.is_empty()).then(|| format!(" at {}", lines[..lines.len().min(2)].join(" from ")));
             let how = if pair[0].1.is_some() { "posted" } else { "created" };

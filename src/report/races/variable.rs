@@ -1,6 +1,6 @@
 //! What the memory of a race is called.
 
-use super::code::Code;
+use super::resolver::SiteResolver;
 use crate::format::trace::Trace;
 use crate::races::{Origin, Race};
 use crate::report::source::source_line;
@@ -17,9 +17,9 @@ pub struct Variable {
     pub allocation: Option<u32>,
 }
 
-pub struct Namer<'a> {
+pub struct VariableNamer<'a> {
     trace: &'a Trace<'a>,
-    code: &'a Code<'a>,
+    resolver: &'a SiteResolver<'a>,
     /// By the sites of the allocation and the accesses, the block's size and the offset.
     members: FxHashMap<([u32; 3], u64, u64), Option<String>>,
 }
@@ -29,13 +29,13 @@ fn words(text: &str) -> impl DoubleEndedIterator<Item = &str> {
         .filter(|word| word.starts_with(|c: char| !c.is_ascii_digit()))
 }
 
-impl<'a> Namer<'a> {
-    pub fn new(trace: &'a Trace, code: &'a Code) -> Self {
-        Self { trace, code, members: FxHashMap::default() }
+impl<'a> VariableNamer<'a> {
+    pub fn new(trace: &'a Trace, resolver: &'a SiteResolver) -> Self {
+        Self { trace, resolver, members: FxHashMap::default() }
     }
 
     pub fn variable(&mut self, race: &Race) -> Variable {
-        let (code, address, unnamed) = (self.code, race.location.address, Variable::default());
+        let (resolver, address, unnamed) = (self.resolver, race.location.address, Variable::default());
         match &race.location.origin {
             Origin::Logical(name) => {
                 Variable { description: format!("\"{name}\""), global: name.to_string(), ..unnamed }
@@ -50,10 +50,12 @@ impl<'a> Namer<'a> {
                 let member = self
                     .members
                     .entry((sites, size, offset))
-                    .or_insert_with(|| heap_member(code, sites, size, offset));
+                    .or_insert_with(|| heap_member(resolver, sites, size, offset));
                 let name = member.as_ref().map(|member| format!("{member} at ")).unwrap_or_default();
-                let place =
-                    code.line(site).map(|step| format!(" from {}", step.position())).unwrap_or_default();
+                let place = resolver
+                    .line(site)
+                    .map(|source_frame| format!(" from {}", source_frame.position()))
+                    .unwrap_or_default();
                 Variable {
                     description: format!("{name}offset {offset} of a heap block of {size} bytes{place}"),
                     member: member.clone().unwrap_or_default(),
@@ -61,32 +63,37 @@ impl<'a> Namer<'a> {
                     ..unnamed
                 }
             }
-            Origin::Unknown => match code.frame(address).and_then(|frame| code.symbols.variable(&frame)) {
-                Some(global) => {
-                    let member = format!("{}{}", global.name, global.part);
-                    let description = if global.within == 0 {
-                        member.clone()
-                    } else {
-                        format!("{member}+{}", global.within)
-                    };
-                    Variable { description, global: global.name, member, allocation: None }
+            Origin::Unknown => {
+                match resolver.frame(address).and_then(|frame| resolver.symbols.variable(&frame)) {
+                    Some(global) => {
+                        let member = format!("{}{}", global.name, global.part);
+                        let description = if global.within == 0 {
+                            member.clone()
+                        } else {
+                            format!("{member}+{}", global.within)
+                        };
+                        Variable { description, global: global.name, member, allocation: None }
+                    }
+                    None => Variable { description: format!("{address:#x}"), ..unnamed },
                 }
-                None => Variable { description: format!("{address:#x}"), ..unnamed },
-            },
+            }
         }
     }
 }
 
 /// A type counts if it has the block's size, and a line of the race has the name of its member at that offset.
 /// Among several, the line of the allocation may name one.
-fn heap_member(code: &Code, sites: [u32; 3], size: u64, offset: u64) -> Option<String> {
-    let steps = sites.map(|site| code.line(site));
-    let [allocation, accesses @ ..] = steps
-        .each_ref()
-        .map(|step| step.as_ref().and_then(|step| source_line(&step.place)).unwrap_or_default());
+fn heap_member(resolver: &SiteResolver, sites: [u32; 3], size: u64, offset: u64) -> Option<String> {
+    let source_frames = sites.map(|site| resolver.line(site));
+    let [allocation, accesses @ ..] = source_frames.each_ref().map(|source_frame| {
+        source_frame.as_ref().and_then(|source_frame| source_line(&source_frame.place)).unwrap_or_default()
+    });
     let has = |line: &str, word: Option<&str>| words(line).any(|other| Some(other) == word);
-    let mut found =
-        code.symbols.heap_members(&steps.iter().flatten().next_back()?.frame.module, size, offset);
+    let mut found = resolver.symbols.heap_members(
+        &source_frames.iter().flatten().next_back()?.frame.module,
+        size,
+        offset,
+    );
     found.retain(|(_, part)| accesses.iter().any(|line| has(line, words(part).next_back())));
     if found.len() > 1 {
         found.retain(|(name, _)| has(&allocation, words(name).next()));

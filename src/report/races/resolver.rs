@@ -11,34 +11,34 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 /// Of a deeper stack, the innermost frames are shown and compared.
-const DEEPEST: usize = 32;
+const MAX_DEPTH: usize = 32;
 /// libstdc++ counts references without atomics while a program has one thread.
 const ALWAYS_COMMUTES: [&str; 3] = ["_Sp_counted_base", "__exchange_and_add_single", "__atomic_add_single"];
 
-pub struct Step {
+pub struct SourceFrame {
     pub frame: Frame,
     pub place: Place,
     pub is_library: bool,
     commutes: bool,
 }
 
-pub struct Code<'a> {
+pub struct SiteResolver<'a> {
     pub symbols: Symbols,
     pub suppressions: Suppressions,
     sites: &'a Sites,
     modules: Vec<(&'a Mapped, Arc<Module>)>,
-    by_pc: RefCell<FxHashMap<u64, Vec<Rc<Step>>>>,
+    by_pc: RefCell<FxHashMap<u64, Vec<Rc<SourceFrame>>>>,
     by_site: RefCell<FxHashMap<u32, Rc<Stack>>>,
 }
 
 pub struct Stack {
     /// Innermost first.
-    pub steps: Vec<Rc<Step>>,
+    pub source_frames: Vec<Rc<SourceFrame>>,
     commutes: bool,
     is_inside_libraries: bool,
 }
 
-impl<'a> Code<'a> {
+impl<'a> SiteResolver<'a> {
     pub fn new(trace: &'a Trace, sites: &'a Sites, symbols: Symbols, suppressions: Suppressions) -> Self {
         let modules = trace
             .modules
@@ -54,7 +54,7 @@ impl<'a> Code<'a> {
         Some(Frame { module: module.clone(), offset: address.wrapping_sub(mapped.bias), function: None })
     }
 
-    fn steps(&self, pc: u64) -> Vec<Rc<Step>> {
+    fn source_frames(&self, pc: u64) -> Vec<Rc<SourceFrame>> {
         let Some(frame) = self.frame(pc).filter(|frame| !frame.module.path.ends_with("libdimmunix-races.so"))
         else {
             return Vec::new();
@@ -62,58 +62,71 @@ impl<'a> Code<'a> {
         let is_system = ["/usr/lib", "/lib", "/usr/lib64", "/lib64"]
             .iter()
             .any(|directory| frame.module.path.starts_with(directory));
-        let step = |place: Place| {
+        let source_frame = |place: Place| {
             let names = names_of(&frame, &place);
             let is_library =
                 is_system || place.is_library_code() || self.suppressions.covers(Subject::Library, &names);
             let commutes = self.suppressions.covers(Subject::Commutative, &names)
                 || names.iter().any(|name| ALWAYS_COMMUTES.iter().any(|part| name.contains(part)));
-            Rc::new(Step { frame: frame.clone(), place, is_library, commutes })
+            Rc::new(SourceFrame { frame: frame.clone(), place, is_library, commutes })
         };
-        self.symbols.places(&frame).into_iter().map(step).collect()
+        self.symbols.places(&frame).into_iter().map(source_frame).collect()
     }
 
     pub fn stack(&self, site: u32) -> Rc<Stack> {
         let make = || {
-            let steps_at = |pc| self.by_pc.borrow_mut().entry(pc).or_insert_with(|| self.steps(pc)).clone();
-            let calls: Vec<_> = self.sites.stack(site).take(DEEPEST).map(steps_at).collect();
+            let source_frames_at =
+                |pc| self.by_pc.borrow_mut().entry(pc).or_insert_with(|| self.source_frames(pc)).clone();
+            let calls: Vec<_> = self.sites.stack(site).take(MAX_DEPTH).map(source_frames_at).collect();
 
             let is_inside_libraries =
-                calls.len() < DEEPEST && calls.iter().flatten().all(|step| step.is_library);
-            let steps = calls.concat();
+                calls.len() < MAX_DEPTH && calls.iter().flatten().all(|source_frame| source_frame.is_library);
+            let source_frames = calls.concat();
             Rc::new(Stack {
-                commutes: steps.first().is_some_and(|step| step.commutes)
-                    || steps.iter().any(|step| step.commutes && self.is_declared(step)),
+                commutes: source_frames.first().is_some_and(|source_frame| source_frame.commutes)
+                    || source_frames
+                        .iter()
+                        .any(|source_frame| source_frame.commutes && self.is_declared(source_frame)),
                 is_inside_libraries,
-                steps,
+                source_frames,
             })
         };
         self.by_site.borrow_mut().entry(site).or_insert_with(make).clone()
     }
 
     /// What the user has declared covers its callees too. A reference count's destructor is no such case.
-    fn is_declared(&self, step: &Step) -> bool {
-        self.suppressions.covers(Subject::Commutative, &names_of(&step.frame, &step.place))
+    fn is_declared(&self, source_frame: &SourceFrame) -> bool {
+        self.suppressions.covers(Subject::Commutative, &names_of(&source_frame.frame, &source_frame.place))
     }
 
     pub fn frames(&self, site: u32) -> Vec<Frame> {
-        let mut frames: Vec<_> = self.stack(site).steps.iter().map(|step| step.frame.clone()).collect();
+        let mut frames: Vec<_> =
+            self.stack(site).source_frames.iter().map(|source_frame| source_frame.frame.clone()).collect();
         frames.dedup_by_key(|frame| (frame.module.key, frame.offset));
         frames
     }
 
     /// The user's own line that is nearest to the site.
-    pub fn line(&self, site: u32) -> Option<Rc<Step>> {
-        self.stack(site).steps.iter().find(|step| !step.is_library).cloned()
+    pub fn line(&self, site: u32) -> Option<Rc<SourceFrame>> {
+        self.stack(site).source_frames.iter().find(|source_frame| !source_frame.is_library).cloned()
     }
 
     /// The same for sites on the same lines.
     pub fn context(&self, site: u32) -> Vec<String> {
-        self.stack(site).steps.iter().filter(|step| !step.is_library).map(|step| step.position()).collect()
+        self.stack(site)
+            .source_frames
+            .iter()
+            .filter(|source_frame| !source_frame.is_library)
+            .map(|source_frame| source_frame.position())
+            .collect()
     }
 
     pub fn names(&self, site: u32) -> Vec<String> {
-        self.stack(site).steps.iter().flat_map(|step| names_of(&step.frame, &step.place)).collect()
+        self.stack(site)
+            .source_frames
+            .iter()
+            .flat_map(|source_frame| names_of(&source_frame.frame, &source_frame.place))
+            .collect()
     }
 }
 
@@ -124,7 +137,7 @@ fn names_of(frame: &Frame, place: &Place) -> Vec<String> {
         .collect()
 }
 
-impl Step {
+impl SourceFrame {
     /// The file's name and the line, or else the module and offset.
     pub fn position(&self) -> String {
         let name =
@@ -136,7 +149,7 @@ impl Step {
     }
 }
 
-impl Judge for Code<'_> {
+impl Judge for SiteResolver<'_> {
     fn excuse(&self, sites: [u32; 2]) -> Option<Verdict> {
         let [a, b] = sites.map(|site| self.stack(site));
         (a.is_inside_libraries && b.is_inside_libraries)
@@ -145,11 +158,12 @@ impl Judge for Code<'_> {
     }
 
     fn is_same_line(&self, sites: [u32; 2]) -> bool {
-        let [a, b] = sites.map(|site| self.stack(site).steps.first().map(|step| step.position()));
+        let [a, b] = sites
+            .map(|site| self.stack(site).source_frames.first().map(|source_frame| source_frame.position()));
         a == b
     }
 
     fn is_users(&self, site: u32) -> bool {
-        self.stack(site).steps.first().is_some_and(|step| !step.is_library)
+        self.stack(site).source_frames.first().is_some_and(|source_frame| !source_frame.is_library)
     }
 }
