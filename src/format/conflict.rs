@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-const SHORTEST_MARKER: usize = 7;
+const MIN_MARKER_LENGTH: usize = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Marker {
@@ -30,19 +30,20 @@ impl Marker {
             _ => return None,
         };
         let length = line.iter().take_while(|&&byte| byte == line[0]).count();
-        (length >= SHORTEST_MARKER && line.get(length).is_none_or(u8::is_ascii_whitespace)).then_some(marker)
+        (length >= MIN_MARKER_LENGTH && line.get(length).is_none_or(u8::is_ascii_whitespace))
+            .then_some(marker)
     }
 }
 
 /// The lines of the outermost conflicts that do not belong to our version, and those that do not belong to
 /// theirs. A marker that lacks its partners is part of no conflict.
-fn foreign_lines<'a>(lines: impl Iterator<Item = &'a [u8]>) -> [Vec<Range<usize>>; 2] {
+fn excluded_lines<'a>(lines: impl Iterator<Item = &'a [u8]>) -> [Vec<Range<usize>>; 2] {
     struct Open {
         start: usize,
         base: Option<usize>,
         middle: Option<usize>,
     }
-    let (mut open, mut foreign) = (Vec::<Open>::new(), [Vec::<Range<usize>>::new(), Vec::new()]);
+    let (mut open, mut excluded) = (Vec::<Open>::new(), [Vec::<Range<usize>>::new(), Vec::new()]);
     for (index, line) in lines.enumerate() {
         match (Marker::of(line), open.last_mut()) {
             (Some(Marker::Start), _) => open.push(Open { start: index, base: None, middle: None }),
@@ -51,30 +52,30 @@ fn foreign_lines<'a>(lines: impl Iterator<Item = &'a [u8]>) -> [Vec<Range<usize>
             (Some(Marker::End), Some(&mut Open { start, base, middle: Some(middle) })) => {
                 open.pop();
                 // The conflicts that were found inside this one are not outermost after all.
-                for ranges in &mut foreign {
+                for ranges in &mut excluded {
                     ranges.truncate(ranges.partition_point(|range| range.start < start));
                 }
-                foreign[0].extend([start..start + 1, base.unwrap_or(middle)..index + 1]);
-                foreign[1].extend([start..middle + 1, index..index + 1]);
+                excluded[0].extend([start..start + 1, base.unwrap_or(middle)..index + 1]);
+                excluded[1].extend([start..middle + 1, index..index + 1]);
             }
             _ => {}
         }
     }
-    foreign
+    excluded
 }
 
 /// Our version of the whole file and theirs, or `None` if it has no conflict. The lines that a version lacks are
 /// left empty, so that line numbers stay right. A version may still have conflicts that were committed earlier.
 pub fn versions(content: &[u8]) -> Option<[Vec<u8>; 2]> {
     let lines = || content.split_inclusive(|&byte| byte == b'\n');
-    let version = |foreign: Vec<Range<usize>>| {
-        let (mut foreign, mut version) = (foreign.into_iter().flatten().peekable(), Vec::new());
+    let version = |excluded: Vec<Range<usize>>| {
+        let (mut excluded, mut version) = (excluded.into_iter().flatten().peekable(), Vec::new());
         for (index, line) in lines().enumerate() {
-            version.extend_from_slice(if foreign.next_if_eq(&index).is_some() { b"\n" } else { line });
+            version.extend_from_slice(if excluded.next_if_eq(&index).is_some() { b"\n" } else { line });
         }
         version
     };
-    Some(foreign_lines(lines())).filter(|[ours, _]| !ours.is_empty()).map(|foreign| foreign.map(version))
+    Some(excluded_lines(lines())).filter(|[ours, _]| !ours.is_empty()).map(|excluded| excluded.map(version))
 }
 
 /// The number of the first line that is a marker.

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 const EXTENSION: &str = ".history";
 const ID_LENGTH: usize = 12;
-const LONGEST_NAME: usize = 100;
+const MAX_NAME_LENGTH: usize = 100;
 /// Within an Android app's data folder. android/wrap.sh uses the same.
 pub const IN_APP: &str = "files/dimmunix.history";
 const VENDOR_DIRECTORIES: [&str; 2] = ["/usr/share/dimmunix", "/etc/dimmunix"];
@@ -94,13 +94,13 @@ pub fn choose(directory: &Path, existing: &[PathBuf], program: &Path, label: &st
         if byte.is_ascii_alphanumeric() || b"._+-".contains(byte) { char::from(*byte) } else { '_' }
     };
     let name: String =
-        program.file_name().unwrap_or_default().as_bytes().iter().take(LONGEST_NAME).map(plain).collect();
+        program.file_name().unwrap_or_default().as_bytes().iter().take(MAX_NAME_LENGTH).map(plain).collect();
     let id: String = label.chars().take(ID_LENGTH).collect();
-    let likeness = |path: &PathBuf| {
+    let similarity = |path: &PathBuf| {
         let (its_name, its_id) = path.file_name()?.to_str()?.strip_suffix(EXTENSION)?.rsplit_once('-')?;
         Some((its_id == id, its_name == name)).filter(|&(same_id, same_name)| same_id || same_name)
     };
-    let best = existing.iter().filter_map(|path| Some((likeness(path)?, path))).max();
+    let best = existing.iter().filter_map(|path| Some((similarity(path)?, path))).max();
     best.map_or_else(|| directory.join(format!("{name}-{id}{EXTENSION}")), |(_, path)| path.clone())
 }
 

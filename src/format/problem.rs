@@ -35,11 +35,11 @@ impl Problem {
 
 /// "did you mean ...?", if one of `known` is close to `word`.
 pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
-    const LONGEST: usize = 200;
+    const MAX_WORD_LENGTH: usize = 200;
     let tolerance = (word.len() / 3).clamp(1, 3);
     let close = known
         .into_iter()
-        .filter(|other| word.len() < LONGEST && other.len().abs_diff(word.len()) <= tolerance);
+        .filter(|other| word.len() < MAX_WORD_LENGTH && other.len().abs_diff(word.len()) <= tolerance);
     let (distance, best) = close.map(|other| (strsim::osa_distance(word, other), other)).min()?;
     (distance <= tolerance && distance < word.len()).then(|| format!("did you mean `{best}`?"))
 }

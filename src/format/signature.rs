@@ -222,7 +222,7 @@ impl Signature {
     /// Whether this is the same bug, even if the threads went on to wait in other places.
     pub fn is_equivalent(&self, other: &Self) -> bool {
         let covers = |a: &Self, b: &Self| {
-            a.sides.iter().all(|side| b.sides.iter().any(|twin| side.matches_like(twin)))
+            a.sides.iter().all(|side| b.sides.iter().any(|counterpart| side.matches_like(counterpart)))
         };
         self.id == other.id
             || (self.kind, self.stall) == (other.kind, None) && covers(self, other) && covers(other, self)
@@ -245,9 +245,9 @@ impl Signature {
         let theirs: Vec<_> = other.sides.iter().map(|side| (side.identity(), side)).collect();
         for side in &mut self.sides {
             let identity = side.identity();
-            for (_, twin) in theirs.iter().filter(|(other, _)| *other == identity) {
-                side.paths = side.paths.max(twin.paths);
-                twin.outers.iter().for_each(|outer| side.add_outer(outer));
+            for (_, counterpart) in theirs.iter().filter(|(other, _)| *other == identity) {
+                side.paths = side.paths.max(counterpart.paths);
+                counterpart.outers.iter().for_each(|outer| side.add_outer(outer));
             }
         }
     }

@@ -8,7 +8,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-const LARGEST_FILE: u64 = 64 << 20;
+const MAX_FILE_SIZE: u64 = 64 << 20;
 
 /// A file's text. Bytes that are not UTF-8 can only be harmless in a comment, so they are replaced.
 pub fn load(path: &Path, help: &str) -> Result<String, Problem> {
@@ -17,11 +17,11 @@ pub fn load(path: &Path, help: &str) -> Result<String, Problem> {
         let (metadata, mut content) = (file.metadata()?, Vec::new());
         if !metadata.is_file() {
             return Err(io::Error::other("it is not a regular file"));
-        } else if metadata.len() > LARGEST_FILE {
+        } else if metadata.len() > MAX_FILE_SIZE {
             return Err(io::Error::other("it is larger than the limit of 64 MiB"));
         }
         content.try_reserve_exact(metadata.len() as usize + 1)?;
-        file.take(LARGEST_FILE).read_to_end(&mut content).map(|_| content)
+        file.take(MAX_FILE_SIZE).read_to_end(&mut content).map(|_| content)
     };
     let content = read().map_err(|error| {
         Position::default().problem(format!("cannot be read: {}", os::describe(&error)), help)

@@ -4,10 +4,10 @@ use crate::format::problem::{Position, Problem};
 use crate::format::text;
 use std::borrow::Cow;
 
-const LONGEST_WORD: usize = 16 << 10;
-const LARGEST_NUMBER: u64 = 1 << 40;
+const MAX_WORD_LENGTH: usize = 16 << 10;
+const NUMBER_LIMIT: u64 = 1 << 40;
 
-pub type Outcome<T = ()> = Result<T, Problem>;
+pub type ParseResult<T = ()> = Result<T, Problem>;
 
 #[derive(Clone)]
 pub struct Cursor<'a> {
@@ -69,13 +69,13 @@ impl<'a> Cursor<'a> {
         self.peek().is_none_or(|c| is_line_end(c) || c == ';' || c == '}')
     }
 
-    pub fn is_at(&mut self, sign: &str) -> bool {
+    pub fn is_at(&mut self, punctuation: &str) -> bool {
         self.here();
-        self.rest.starts_with(sign)
+        self.rest.starts_with(punctuation)
     }
 
-    pub fn eat(&mut self, sign: &str) -> bool {
-        self.is_at(sign).then(|| self.advance(sign.len())).is_some()
+    pub fn eat(&mut self, punctuation: &str) -> bool {
+        self.is_at(punctuation).then(|| self.advance(punctuation.len())).is_some()
     }
 
     /// Letter case does not matter.
@@ -104,14 +104,14 @@ impl<'a> Cursor<'a> {
         let found = match self.peek() {
             None => "the end of the file".into(),
             Some(c) if is_line_end(c) => "the end of the line".into(),
-            Some(c) if is_name_character(c) => format!("`{}`", brief(self.clone().bare_word())),
+            Some(c) if is_name_character(c) => format!("`{}`", truncated(self.clone().bare_word())),
             Some(c) => format!("`{c}`"),
         };
         self.at.problem(format!("expected {expected}, found {found}"), help)
     }
 
-    pub fn expect(&mut self, sign: &str, help: &str) -> Outcome {
-        if self.eat(sign) { Ok(()) } else { Err(self.unexpected(&format!("`{sign}`"), help)) }
+    pub fn expect(&mut self, punctuation: &str, help: &str) -> ParseResult {
+        if self.eat(punctuation) { Ok(()) } else { Err(self.unexpected(&format!("`{punctuation}`"), help)) }
     }
 
     /// Empty if no word comes next. A hyphen before a letter is part of it.
@@ -122,7 +122,12 @@ impl<'a> Cursor<'a> {
         self.advance(self.rest.char_indices().find(ends).map_or(self.rest.len(), |(index, _)| index))
     }
 
-    fn quoted_or(&mut self, what: &str, help: &str, bare: impl Fn(&mut Self) -> &'a str) -> Outcome<Vec<u8>> {
+    fn quoted_or(
+        &mut self,
+        what: &str,
+        help: &str,
+        bare: impl Fn(&mut Self) -> &'a str,
+    ) -> ParseResult<Vec<u8>> {
         let at = self.here();
         let word = if self.eat("\"") {
             let content = self.take_while(|c| c != '"' && !is_line_end(c));
@@ -133,25 +138,25 @@ impl<'a> Cursor<'a> {
         };
         match word.len() {
             0 => Err(self.unexpected(what, help)),
-            1..=LONGEST_WORD => Ok(word),
+            1..=MAX_WORD_LENGTH => Ok(word),
             _ => Err(at.problem("this word is too long", "the limit is 16 KiB")),
         }
     }
 
-    pub fn name(&mut self, what: &str, help: &str) -> Outcome<String> {
+    pub fn name(&mut self, what: &str, help: &str) -> ParseResult<String> {
         Ok(String::from_utf8_lossy(&self.quoted_or(what, help, Self::bare_word)?).into())
     }
 
     /// Everything up to the next space.
-    pub fn raw_word(&mut self, what: &str, help: &str) -> Outcome<Vec<u8>> {
+    pub fn raw_word(&mut self, what: &str, help: &str) -> ParseResult<Vec<u8>> {
         self.quoted_or(what, help, |cursor| cursor.take_while(|c| !c.is_whitespace() && c != ';'))
     }
 
-    pub fn number(&mut self) -> Outcome<i64> {
+    pub fn number(&mut self) -> ParseResult<i64> {
         let mut ahead = self.clone();
         let word = ahead.keyword();
         let parsed = word.strip_prefix("0x").map_or_else(|| word.parse(), |hex| u64::from_str_radix(hex, 16));
-        let Some(number) = parsed.ok().filter(|&number| number < LARGEST_NUMBER) else {
+        let Some(number) = parsed.ok().filter(|&number| number < NUMBER_LIMIT) else {
             return Err(self.unexpected("a number below 2^40", "write it like 40 or 0x28"));
         };
         *self = ahead;
@@ -160,6 +165,6 @@ impl<'a> Cursor<'a> {
 }
 
 /// The start of a word, for a message.
-pub fn brief(word: &str) -> String {
+pub fn truncated(word: &str) -> String {
     word.chars().take(80).collect()
 }

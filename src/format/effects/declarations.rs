@@ -1,6 +1,6 @@
 //! The top-level lines of an effects file.
 
-use super::cursor::{Outcome, brief};
+use super::cursor::{ParseResult, truncated};
 use super::model::{Action, Base, Binary, Class, ENTRY, Function, Lock, MAGIC};
 use super::reader::Reader;
 use crate::format::problem::{Position, suggestion};
@@ -8,11 +8,11 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 const KEYWORDS: [&str; 8] = ["function", "inline", "class", "let", "array", "binary", "symbol", "site"];
-const MOST_PARAMETERS: usize = 128;
-const LONGEST_PATH: usize = 32;
+const MAX_PARAMETERS: usize = 128;
+const MAX_SITE_FRAMES: usize = 32;
 
 impl Reader<'_> {
-    pub fn declaration(&mut self) -> Outcome {
+    pub fn declaration(&mut self) -> ParseResult {
         let at = self.cursor.here();
         match &*self.cursor.keyword() {
             "function" => self.function_block(false),
@@ -32,23 +32,23 @@ impl Reader<'_> {
             word => {
                 let help = "a line here starts with function, class, let, array, binary, symbol or site";
                 let help = suggestion(word, KEYWORDS).unwrap_or(help.into());
-                Err(at.problem(format!("unknown declaration `{}`", brief(word)), help))
+                Err(at.problem(format!("unknown declaration `{}`", truncated(word)), help))
             }
         }
     }
 
-    fn new_lock_name(&mut self, usage: &str) -> Outcome<String> {
+    fn new_lock_name(&mut self, usage: &str) -> ParseResult<String> {
         let at = self.cursor.here();
         let name = self.cursor.name("a name", usage)?;
         let is_global = self.names.symbols.get(&name).is_some_and(|&id| self.effects.symbols[id].is_variable);
         if is_global || self.names.locks.contains_key(&name) {
             let help = "declare a name once, above its first use";
-            return Err(at.problem(format!("`{}` is already in use", brief(&name)), help));
+            return Err(at.problem(format!("`{}` is already in use", truncated(&name)), help));
         }
         Ok(name)
     }
 
-    fn global_lock(&mut self) -> Outcome<(usize, Option<i64>)> {
+    fn global_lock(&mut self) -> ParseResult<(usize, Option<i64>)> {
         let (at, lock) = (self.cursor.here(), self.lock()?);
         match (lock.base, lock.class.map(|class| &self.effects.classes[class])) {
             (Base::Global(symbol), _) => Ok((symbol, Some(lock.offset))),
@@ -57,7 +57,7 @@ impl Reader<'_> {
         }
     }
 
-    fn class_line(&mut self) -> Outcome {
+    fn class_line(&mut self) -> ParseResult {
         let name = self.new_lock_name("write `class NAME`")?;
         let offset = self.cursor.eat_keyword("at").then(|| self.cursor.number()).transpose()?;
         let mut members = Vec::new();
@@ -71,7 +71,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn let_line(&mut self) -> Outcome {
+    fn let_line(&mut self) -> ParseResult {
         const USAGE: &str = "write `let NAME = GLOBAL+BYTES`";
         let name = self.new_lock_name(USAGE)?;
         self.cursor.expect("=", USAGE)?;
@@ -81,7 +81,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn array_line(&mut self) -> Outcome {
+    fn array_line(&mut self) -> ParseResult {
         let at = self.cursor.here();
         let name = self.cursor.name("a global", "write `array NAME BYTES`, with the size of one element")?;
         let symbol = self.global(&name, at);
@@ -89,7 +89,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn binary_line(&mut self, at: Position) -> Outcome {
+    fn binary_line(&mut self, at: Position) -> ParseResult {
         const USAGE: &str = "write `binary FILE`, and perhaps `build-id:HEX` after it";
         let path = OsString::from_vec(self.cursor.raw_word("a file", USAGE)?).into();
         let mut identity = None;
@@ -105,7 +105,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn symbol_line(&mut self, at: Position) -> Outcome {
+    fn symbol_line(&mut self, at: Position) -> ParseResult {
         self.require_build(at)?;
         let name = self.cursor.name("a name", "write `symbol NAME OFFSET SIZE`")?;
         let (id, binary) = (self.symbol(&name, at), self.binary());
@@ -113,9 +113,10 @@ impl Reader<'_> {
         let identity = |binary: Option<usize>| &self.effects.binaries[binary.unwrap_or_default()].identity;
         let symbol = &self.effects.symbols[id];
         if !symbol.declared.is_empty() && identity(symbol.binary) != identity(binary) {
-            return Err(
-                at.problem(format!("`{}` is in two binaries", brief(&name)), "give one of them another name")
-            );
+            return Err(at.problem(
+                format!("`{}` is in two binaries", truncated(&name)),
+                "give one of them another name",
+            ));
         }
         let symbol = &mut self.effects.symbols[id];
         symbol.binary = binary;
@@ -123,20 +124,22 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn function_block(&mut self, is_inline: bool) -> Outcome {
+    fn function_block(&mut self, is_inline: bool) -> ParseResult {
         const USAGE: &str = "write `function NAME { ... }` or `function NAME(PARAMETER, ...) { ... }`";
         let at = self.cursor.here();
         let name = self.cursor.name("a name", USAGE)?;
         let id = self.function(&name, at);
         if !self.effects.functions[id].nodes.is_empty() {
-            return Err(at.problem(format!("`{}` has two effects", brief(&name)), "join them with `choice`"));
+            return Err(
+                at.problem(format!("`{}` has two effects", truncated(&name)), "join them with `choice`")
+            );
         }
         let first = self.effects.variables.len();
         if self.cursor.eat("(") && !self.cursor.eat(")") {
             loop {
                 let (at, expected) = (self.cursor.here(), self.effects.variables.len());
                 let name = self.cursor.name("a parameter", USAGE)?;
-                if self.variable(name)? != expected || expected - first == MOST_PARAMETERS {
+                if self.variable(name)? != expected || expected - first == MAX_PARAMETERS {
                     return Err(at.problem(
                         "one parameter too many",
                         "use at most 128, each with its own name or `_`",
@@ -157,11 +160,11 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn site_block(&mut self, at: Position) -> Outcome {
+    fn site_block(&mut self, at: Position) -> ParseResult {
         const USAGE: &str = "write `site FUNCTION+OFFSET, CALLER+OFFSET { lock ... }`";
         self.require_build(at)?;
         let mut path = Vec::new();
-        while path.is_empty() || path.len() < LONGEST_PATH && self.cursor.eat(",") {
+        while path.is_empty() || path.len() < MAX_SITE_FRAMES && self.cursor.eat(",") {
             let (at, name) = (self.cursor.here(), self.cursor.name("a function", USAGE)?);
             self.cursor.expect("+", USAGE)?;
             path.push((self.symbol(&name, at), self.cursor.number()?));

@@ -1,6 +1,6 @@
 //! Finds the binaries and symbols of an effects file among a program's modules.
 
-use super::cursor::{Outcome, brief};
+use super::cursor::{ParseResult, truncated};
 use super::model::{Binary, Effects, Symbol};
 use crate::format::problem::{Problem, suggestion};
 use crate::sys::elf::ElfFile;
@@ -45,7 +45,7 @@ impl Binary {
     }
 
     /// A file can be about several programs, and then `may_be_absent`.
-    fn find(&self, modules: &[Module], may_be_absent: bool) -> Outcome<Option<usize>> {
+    fn find(&self, modules: &[Module], may_be_absent: bool) -> ParseResult<Option<usize>> {
         const HELP: &str = "make the file again with `dimmunix effects infer` or `dimmunix effects learn`";
         let (found, name) = (modules.iter().position(|module| self.is(module)), self.path.display());
         match modules.iter().find(|module| self.is_named_like(module)) {
@@ -92,7 +92,7 @@ fn unknown(symbol: &Symbol, modules: &[Module]) -> Problem {
     let alike =
         file.iter().flat_map(ElfFile::symbols).filter(|other| other.is_function != symbol.is_variable);
     let help = suggestion(&symbol.name, alike.filter_map(|other| str::from_utf8(other.name).ok()));
-    let name = brief(&symbol.name);
+    let name = truncated(&symbol.name);
     let help = help.unwrap_or_else(|| match &file {
         Some(file) if file.section(".symtab").is_none() => {
             "the program is stripped, so use a build with symbols".into()
@@ -115,49 +115,49 @@ impl Effects {
     }
 
     /// `modules` starts with the executable.
-    pub fn link(&self, modules: &[Module]) -> Outcome<Layout> {
+    pub fn link(&self, modules: &[Module]) -> ParseResult<Layout> {
         let is_among_them = !self.is_for_another_program(modules);
-        let homes = self
+        let owners = self
             .binaries
             .iter()
             .map(|binary| binary.find(modules, is_among_them))
-            .collect::<Outcome<Vec<_>>>()?;
+            .collect::<ParseResult<Vec<_>>>()?;
         let undeclared = self.symbols.iter().filter(|symbol| symbol.declared.is_empty());
         let wanted = undeclared.map(|symbol| (symbol.name.as_str(), symbol.is_variable)).collect();
         let mut searched: Vec<Option<Found>> = vec![None; modules.len()];
         let mut layout = Layout::default();
         for symbol in &self.symbols {
-            let home = symbol.binary.map(|binary| homes[binary]);
+            let owner = symbol.binary.map(|binary| owners[binary]);
             let mut look = |module: usize| {
                 let found = searched[module].get_or_insert_with(|| search(&modules[module], &wanted));
                 found.get(&(symbol.is_variable, symbol.name.clone())).cloned()
             };
-            let ranges = match home {
+            let ranges = match owner {
                 Some(None) => Vec::new(),
                 Some(Some(module)) if !symbol.declared.is_empty() => {
                     let address = |offset: u64| modules[module].bias.wrapping_add(offset as usize);
                     symbol.declared.iter().map(|range| address(range.start)..address(range.end)).collect()
                 }
                 // Another module's function of that name is another function.
-                _ if symbol.is_inline => look(home.flatten().unwrap_or(0)).unwrap_or_default(),
-                _ => (home.flatten().into_iter().chain(0..modules.len()))
+                _ if symbol.is_inline => look(owner.flatten().unwrap_or(0)).unwrap_or_default(),
+                _ => (owner.flatten().into_iter().chain(0..modules.len()))
                     .find_map(look)
                     .ok_or_else(|| unknown(symbol, modules))?,
             };
-            let name = brief(&symbol.name);
+            let name = truncated(&symbol.name);
             match &ranges[..] {
                 [_, _, ..] if symbol.is_variable => {
                     let help = "say which with a `symbol` line, as `dimmunix effects infer` does";
                     return Err(symbol.at.problem(format!("several variables are named `{name}`"), help));
                 }
-                [range] if symbol.reach.0 as usize >= range.len().max(1) => {
+                [range] if symbol.max_offset.0 as usize >= range.len().max(1) => {
                     let help = format!("it has {} bytes", range.len());
-                    return Err(symbol.reach.1.problem(format!("this lies outside `{name}`"), help));
+                    return Err(symbol.max_offset.1.problem(format!("this lies outside `{name}`"), help));
                 }
                 _ => layout.ranges.push(ranges),
             }
         }
-        layout.biases = homes.into_iter().map(|home| Some(modules[home?].bias)).collect();
+        layout.biases = owners.into_iter().map(|owner| Some(modules[owner?].bias)).collect();
         Ok(layout)
     }
 }

@@ -32,7 +32,7 @@ pub struct Symbol {
     /// The compiler may have left no trace of it.
     pub is_inline: bool,
     /// The largest offset that is used with it, and where.
-    pub reach: (i64, Position),
+    pub max_offset: (i64, Position),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -134,9 +134,9 @@ pub struct Effects {
 impl Effects {
     /// Whether a global lock is listed in a class.
     pub fn is_member(&self, lock: Lock, class: ClassId) -> bool {
-        let is_it = |&(symbol, offset): &(SymbolId, Option<i64>)| {
+        let matches = |&(symbol, offset): &(SymbolId, Option<i64>)| {
             lock.base == Base::Global(symbol) && offset.is_none_or(|offset| offset == lock.offset)
         };
-        self.classes[class].members.iter().any(is_it)
+        self.classes[class].members.iter().any(matches)
     }
 }

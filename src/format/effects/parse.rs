@@ -2,7 +2,7 @@
 //!
 //! In a file that parses, every called function has an effect, and every call has the right number of arguments.
 
-use super::cursor::{Cursor, Outcome, brief};
+use super::cursor::{Cursor, ParseResult, truncated};
 use super::model::{Action, Effects, MAGIC, VERSION};
 use super::reader::{Names, Reader};
 use crate::format::problem::{check_conflict, suggestion};
@@ -10,12 +10,12 @@ use crate::format::text_file;
 use std::path::Path;
 
 /// Returns the text of an effects file, for [`Effects::parse`].
-pub fn load(path: &Path) -> Outcome<String> {
+pub fn load(path: &Path) -> ParseResult<String> {
     text_file::load(path, "`dimmunix effects infer` and `dimmunix effects learn` write effects files")
 }
 
 impl Effects {
-    pub fn parse(text: &str) -> Outcome<Self> {
+    pub fn parse(text: &str) -> ParseResult<Self> {
         check_conflict(text)?;
         let mut reader =
             Reader { cursor: Cursor::new(text), effects: Self::default(), names: Names::default() };
@@ -30,7 +30,7 @@ impl Effects {
 }
 
 impl Reader<'_> {
-    fn header(&mut self) -> Outcome {
+    fn header(&mut self) -> ParseResult {
         self.cursor.skip_blank();
         if !self.cursor.eat_keyword(MAGIC) {
             let help = format!("an effects file starts with the line `{MAGIC} {VERSION}`");
@@ -39,7 +39,7 @@ impl Reader<'_> {
         self.version()
     }
 
-    fn check_calls(&self) -> Outcome {
+    fn check_calls(&self) -> ParseResult {
         let Effects { functions, symbols, .. } = &self.effects;
         for node in functions.iter().flat_map(|function| &function.nodes) {
             let Action::Call(callee, arguments) = &node.action else { continue };
@@ -48,14 +48,15 @@ impl Reader<'_> {
             if callee.nodes.is_empty() {
                 let defined = self.names.functions.iter().filter(|(_, id)| !functions[**id].nodes.is_empty());
                 let help = suggestion(name, defined.map(|(name, _)| name.as_str()));
-                let help = help
-                    .unwrap_or_else(|| format!("give it an effect: `function {} {{ ... }}`", brief(name)));
-                return Err(node.at.problem(format!("unknown function `{}`", brief(name)), help));
+                let help = help.unwrap_or_else(|| {
+                    format!("give it an effect: `function {} {{ ... }}`", truncated(name))
+                });
+                return Err(node.at.problem(format!("unknown function `{}`", truncated(name)), help));
             }
             let (wanted, given) = (callee.parameters.len(), arguments.len());
             if wanted != given {
                 let message =
-                    format!("`{}` has {wanted} parameters, and this call gives {given}", brief(name));
+                    format!("`{}` has {wanted} parameters, and this call gives {given}", truncated(name));
                 return Err(node.at.problem(message, "write `_` for an argument that is not known"));
             }
         }
@@ -89,8 +90,8 @@ mod tests {
     #[test]
     fn keywords_have_any_letter_case_and_names_do_not() {
         let text = "dimmunix-effects 1\nclass c at 0x8 with g\ninline function f(p in c) { choice { try read-lock a } or { unlock p } }";
-        let shouted = "DIMMUNIX-EFFECTS 1\nClass c AT 0X8 With g\nINLINE Function f(p IN c) { Choice { TRY Read-Lock a } OR { UNLOCK p } }";
-        assert_eq!(shape(shouted), shape(text));
+        let upper_case = "DIMMUNIX-EFFECTS 1\nClass c AT 0X8 With g\nINLINE Function f(p IN c) { Choice { TRY Read-Lock a } OR { UNLOCK p } }";
+        assert_eq!(shape(upper_case), shape(text));
         let effects = Effects::parse("dimmunix-effects 1\nfunction f { lock ANY; lock a; lock A }").unwrap();
         assert_eq!(effects.symbols.iter().filter(|symbol| symbol.is_variable).count(), 3);
     }

@@ -1,13 +1,13 @@
 //! Reads an effects file: its header, its names and its locks. The first problem ends the reading.
 
-use super::cursor::{Cursor, Outcome, brief};
+use super::cursor::{Cursor, ParseResult, truncated};
 use super::model::{
     Base, Binary, Class, ClassId, Effects, Function, FunctionId, Lock, MAGIC, Symbol, SymbolId, VERSION,
 };
 use crate::format::problem::{Position, suggestion};
 use std::collections::BTreeMap;
 
-const LARGEST_OFFSET: i64 = 1 << 40;
+const OFFSET_LIMIT: i64 = 1 << 40;
 const LOCK_FORMS: &str =
     "a lock is like `ledger`, `bank+16`, `forks[2]`, `forks[*]`, `from->account.lock` or a class";
 
@@ -30,19 +30,19 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    pub fn version(&mut self) -> Outcome {
+    pub fn version(&mut self) -> ParseResult {
         let at = self.cursor.here();
         match self.cursor.bare_word() {
             word if word.parse() == Ok(VERSION) => Ok(()),
             word if word.starts_with(|c| ('1'..='9').contains(&c)) => Err(at.problem(
-                format!("format version {} is newer than this release's {VERSION}", brief(word)),
+                format!("format version {} is newer than this release's {VERSION}", truncated(word)),
                 "upgrade dimmunix",
             )),
             _ => Err(at.problem("this is not a format version", format!("write `{MAGIC} {VERSION}`"))),
         }
     }
 
-    pub fn end_statement(&mut self) -> Outcome {
+    pub fn end_statement(&mut self) -> ParseResult {
         match self.cursor.is_at_statement_end() {
             true => Ok(()),
             false => {
@@ -80,7 +80,7 @@ impl Reader<'_> {
     }
 
     /// The class of all locks in a global.
-    fn whole(&mut self, symbol: SymbolId) -> ClassId {
+    fn class_of_global(&mut self, symbol: SymbolId) -> ClassId {
         let name = format!("{}[*]", self.effects.symbols[symbol].name);
         let classes = &mut self.effects.classes;
         *self.names.classes.entry(name.clone()).or_insert_with(|| {
@@ -89,24 +89,24 @@ impl Reader<'_> {
         })
     }
 
-    pub fn class(&mut self) -> Outcome<ClassId> {
+    pub fn class(&mut self) -> ParseResult<ClassId> {
         let at = self.cursor.here();
         let name = self.cursor.name("a class", "name one that a `class` line above declares")?;
         if self.cursor.eat("[") {
-            ["*", "]"]
-                .iter()
-                .try_for_each(|sign| self.cursor.expect(sign, "an array is a class as `NAME[*]`"))?;
+            ["*", "]"].iter().try_for_each(|punctuation| {
+                self.cursor.expect(punctuation, "an array is a class as `NAME[*]`")
+            })?;
             let symbol = self.global(&name, at);
-            return Ok(self.whole(symbol));
+            return Ok(self.class_of_global(symbol));
         }
         self.names.classes.get(&name).copied().ok_or_else(|| {
             let help = suggestion(&name, self.names.classes.keys().map(String::as_str));
-            let help = help.unwrap_or_else(|| format!("declare it above: `class {}`", brief(&name)));
-            at.problem(format!("unknown class `{}`", brief(&name)), help)
+            let help = help.unwrap_or_else(|| format!("declare it above: `class {}`", truncated(&name)));
+            at.problem(format!("unknown class `{}`", truncated(&name)), help)
         })
     }
 
-    fn element(&mut self, lock: Lock, at: Position) -> Outcome<Lock> {
+    fn element(&mut self, lock: Lock, at: Position) -> ParseResult<Lock> {
         let Base::Global(symbol) = lock.base else {
             return Err(at.problem(
                 "only a global array has elements",
@@ -114,7 +114,7 @@ impl Reader<'_> {
             ));
         };
         let lock = if self.cursor.eat("*") {
-            Lock::new(Base::Unknown, 0, Some(self.whole(symbol)))
+            Lock::new(Base::Unknown, 0, Some(self.class_of_global(symbol)))
         } else {
             let stride = self.names.strides.get(&symbol).copied();
             let distance = self
@@ -126,11 +126,11 @@ impl Reader<'_> {
         self.cursor.expect("]", "an index is a number, or `*` for any element").map(|()| lock)
     }
 
-    fn field(&mut self, lock: Lock) -> Outcome<Lock> {
+    fn field(&mut self, lock: Lock) -> ParseResult<Lock> {
         let (at, id) = (self.cursor.here(), self.class()?);
         let class = &mut self.effects.classes[id];
         let Some(distance) = class.offset else {
-            let name = brief(&class.name);
+            let name = truncated(&class.name);
             return Err(at.problem(
                 format!("`{name}` has no offset"),
                 format!("declare it as `class {name} at BYTES`"),
@@ -144,7 +144,7 @@ impl Reader<'_> {
         Ok(Lock::new(lock.base, offset, if is_array { lock.class } else { Some(id) }))
     }
 
-    pub fn lock(&mut self) -> Outcome<Lock> {
+    pub fn lock(&mut self) -> ParseResult<Lock> {
         let at = self.cursor.here();
         let mut lock = if self.cursor.eat_name("any") || self.cursor.eat_name("_") {
             Lock::default()
@@ -169,15 +169,15 @@ impl Reader<'_> {
             }
         }
         let is_global = matches!(lock.base, Base::Global(_));
-        if !(if is_global { 0 } else { -LARGEST_OFFSET }..LARGEST_OFFSET).contains(&lock.offset) {
+        if !(if is_global { 0 } else { -OFFSET_LIMIT }..OFFSET_LIMIT).contains(&lock.offset) {
             return Err(at.problem("the offset is out of range", "a lock lies inside its object"));
         }
         if self.cursor.eat_keyword("in") {
             lock.class = Some(self.class()?);
         }
         if let Base::Global(symbol) = lock.base {
-            let reach = &mut self.effects.symbols[symbol].reach;
-            *reach = (*reach).max((lock.offset, at));
+            let max_offset = &mut self.effects.symbols[symbol].max_offset;
+            *max_offset = (*max_offset).max((lock.offset, at));
             lock.class
                 .inspect(|&class| self.effects.classes[class].members.push((symbol, Some(lock.offset))));
         }
@@ -185,7 +185,7 @@ impl Reader<'_> {
     }
 
     /// An offset means nothing in another build.
-    pub fn require_build(&self, at: Position) -> Outcome {
+    pub fn require_build(&self, at: Position) -> ParseResult {
         match self.effects.binaries.last() {
             Some(Binary { identity: Some(_), .. }) => Ok(()),
             _ => Err(
@@ -195,7 +195,7 @@ impl Reader<'_> {
     }
 
     /// A name, and perhaps `in CLASS`.
-    pub fn variable(&mut self, name: String) -> Outcome<usize> {
+    pub fn variable(&mut self, name: String) -> ParseResult<usize> {
         let class = self.cursor.eat_keyword("in").then(|| self.class()).transpose()?;
         let variables = &mut self.effects.variables;
         let id = match self.names.variables.get(&name).filter(|_| name != "_") {

@@ -1,13 +1,13 @@
 //! The statements of a block, read straight into its graph.
 
-use super::cursor::{Outcome, brief};
+use super::cursor::{ParseResult, truncated};
 use super::model::{Action, ENTRY, EXIT, Function, Node};
 use super::reader::Reader;
 use crate::format::problem::{Position, suggestion};
 use crate::sys::lock::Mode;
 use std::collections::BTreeMap;
 
-const DEEPEST: usize = 100;
+const MAX_NESTING: usize = 100;
 const KEYWORDS: [&str; 15] = [
     "lock",
     "read-lock",
@@ -68,7 +68,7 @@ impl Graph {
 
 impl Reader<'_> {
     /// The parameters are the variables from `first_parameter` on.
-    pub fn body(&mut self, first_parameter: usize) -> Outcome<Function> {
+    pub fn body(&mut self, first_parameter: usize) -> ParseResult<Function> {
         let (at, first_local) = (self.cursor.here(), self.effects.variables.len());
         let mut graph = Graph { last: Some(ENTRY), first_local, ..Graph::default() };
         (ENTRY..=EXIT).for_each(|_| _ = graph.add(Action::Pass, at));
@@ -79,7 +79,7 @@ impl Reader<'_> {
             graph.append(Action::Pass, at);
         }
         if let Some((name, (node, _))) = graph.labels.iter().find(|(_, (_, is_defined))| !is_defined) {
-            let name = brief(name);
+            let name = truncated(name);
             return Err(graph.nodes[*node]
                 .at
                 .problem(format!("unknown label `{name}`"), format!("add `label {name}`")));
@@ -94,11 +94,11 @@ impl Reader<'_> {
         })
     }
 
-    fn block(&mut self, graph: &mut Graph, depth: usize) -> Outcome {
+    fn block(&mut self, graph: &mut Graph, depth: usize) -> ParseResult {
         self.cursor.skip_blank();
         let at = self.cursor.here();
         self.cursor.expect("{", "a block is written `{ ... }`")?;
-        if depth == DEEPEST {
+        if depth == MAX_NESTING {
             return Err(at.problem("blocks are nested too deeply", "the limit is 100"));
         }
         while self.cursor.skip_blank() {
@@ -111,7 +111,7 @@ impl Reader<'_> {
         Err(at.problem("this block has no end", "add `}`"))
     }
 
-    fn choice(&mut self, graph: &mut Graph, at: Position, depth: usize) -> Outcome {
+    fn choice(&mut self, graph: &mut Graph, at: Position, depth: usize) -> ParseResult {
         let (fork, join) = (graph.append(Action::Pass, at), graph.add(Action::Pass, at));
         for branch in 0.. {
             graph.last = Some(fork);
@@ -129,7 +129,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn statement(&mut self, graph: &mut Graph, depth: usize) -> Outcome {
+    fn statement(&mut self, graph: &mut Graph, depth: usize) -> ParseResult {
         let at = self.cursor.here();
         match &*self.cursor.keyword() {
             "choice" => self.choice(graph, at, depth)?,
@@ -170,7 +170,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn operation(&mut self, word: &str, at: Position) -> Outcome<Action> {
+    fn operation(&mut self, word: &str, at: Position) -> ParseResult<Action> {
         let can_block = word != "try";
         let (at, word) =
             if can_block { (at, word.into()) } else { (self.cursor.here(), self.cursor.keyword()) };
@@ -191,12 +191,12 @@ impl Reader<'_> {
             _ => {
                 let help = suggestion(word, KEYWORDS)
                     .unwrap_or(format!("the statements are {}", KEYWORDS.join(", ")));
-                return Err(at.problem(format!("unknown statement `{}`", brief(word)), help));
+                return Err(at.problem(format!("unknown statement `{}`", truncated(word)), help));
             }
         })
     }
 
-    fn call(&mut self) -> Outcome<Action> {
+    fn call(&mut self) -> ParseResult<Action> {
         const USAGE: &str = "write `call NAME` or `call NAME(LOCK, ...)`";
         let (at, name) = (self.cursor.here(), self.cursor.name("a function", USAGE)?);
         let mut arguments = Vec::new();

@@ -1,7 +1,7 @@
 //! Reads a history. Whatever it cannot read it keeps, and it carries on at the next signature.
 
 use super::model::{Damage, History, Item, MAGIC, NewerVersion, VERSION};
-use super::words::{Outcome, Words};
+use super::words::{ParseResult, Words};
 use crate::format::conflict::{self, Marker};
 use crate::format::keywords::keywords;
 use crate::format::settings::parse_switch;
@@ -9,12 +9,12 @@ use crate::format::signature::{Evidence, Kind, Module, Side, Signature, Stall};
 use crate::format::text::{self, not_one_of, quoted};
 use std::sync::Arc;
 
-const MOST_MODULES: usize = 1024;
-const MOST_SIDES: usize = 10_000;
-const MOST_OUTERS: usize = 256;
-const MOST_DAMAGE_NOTED: usize = 1000;
+const MAX_MODULES: usize = 1024;
+const MAX_SIDES: usize = 10_000;
+const MAX_OUTERS: usize = 256;
+const MAX_DAMAGE_ENTRIES: usize = 1000;
 /// Each level of conflicts inside conflicts doubles the work.
-const DEEPEST_CONFLICT: u32 = 4;
+const MAX_CONFLICT_NESTING: u32 = 4;
 
 const TOP_KEYS: &[&str] = &["signature", MAGIC, "yielded"];
 const SIGNATURE_KEYS: &[&str] = &[
@@ -33,7 +33,7 @@ const SIGNATURE_KEYS: &[&str] = &[
     "end",
 ];
 const SIDE_KEYS: &[&str] = &["holds", "wants", "site", "above", "paths", "outer", "inner"];
-const LONGEST_KEY: usize = MAGIC.len();
+const MAX_KEY_LENGTH: usize = MAGIC.len();
 
 keywords! {
     /// The value of a `status` line. Only the first two are written. `history list` prints the others.
@@ -78,7 +78,7 @@ struct Block<'a> {
 }
 
 impl Block<'_> {
-    fn field(&mut self, key: &str, words: &mut Words) -> Outcome {
+    fn field(&mut self, key: &str, words: &mut Words) -> ParseResult {
         let signature = &mut self.signature;
         match key {
             "kind" => signature.kind = words.choice("a kind of hang", Kind::KEYWORDS, Kind::parse)?,
@@ -93,19 +93,19 @@ impl Block<'_> {
             "yields" => signature.yields = words.number()?,
             "patience-ms" => signature.patience_ms = words.number()?,
             "stall-of" => signature.stall = Some(Stall { of: words.id()?, call: words.word()?.parse().ok() }),
-            "module" if self.modules.len() == MOST_MODULES => return Err("more than 1024 modules".into()),
+            "module" if self.modules.len() == MAX_MODULES => return Err("more than 1024 modules".into()),
             "module" if words.number::<usize>()? != self.modules.len() + 1 => {
                 return Err("modules out of order".into());
             }
             "module" => self.modules.push(Module::new(words.word()?.to_ascii_lowercase(), words.path()?)),
-            "thread" if signature.sides.len() == MOST_SIDES => return Err("more than 10000 threads".into()),
+            "thread" if signature.sides.len() == MAX_SIDES => return Err("more than 10000 threads".into()),
             "thread" => signature.sides.push(Side { thread: words.name()?, paths: 1, ..Side::default() }),
             _ => return self.side_field(key, words),
         }
         Ok(())
     }
 
-    fn side_field(&mut self, key: &str, words: &mut Words) -> Outcome {
+    fn side_field(&mut self, key: &str, words: &mut Words) -> ParseResult {
         let side = self.signature.sides.last_mut();
         let side = side.ok_or_else(|| not_one_of(key, "a keyword here", SIGNATURE_KEYS))?;
         match key {
@@ -115,7 +115,7 @@ impl Block<'_> {
             "above" => side.above = words.number()?,
             "paths" => side.paths = words.number()?,
             "inner" => side.inner = words.frames(&self.modules)?,
-            "outer" if side.outers.len() == MOST_OUTERS => return Err("more than 256 outer stacks".into()),
+            "outer" if side.outers.len() == MAX_OUTERS => return Err("more than 256 outer stacks".into()),
             "outer" => match words.frames(&self.modules)? {
                 outer if outer.is_empty() || outer.first() != side.site.as_ref() => {
                     return Err("an outer stack does not start at the site".into());
@@ -141,7 +141,7 @@ impl<'a> Reader<'a> {
     fn damaged(&mut self, line: usize, offset: usize, problem: String) {
         if self.skipping.is_none() {
             self.skipping = Some(self.block.take().map_or(offset, |block| block.start.1));
-            if self.history.damage.len() < MOST_DAMAGE_NOTED {
+            if self.history.damage.len() < MAX_DAMAGE_ENTRIES {
                 self.history.damage.push(Damage { line, problem });
             }
         }
@@ -171,7 +171,7 @@ impl<'a> Reader<'a> {
     }
 
     /// `key` is the line's first word, in lower case.
-    fn line(&mut self, number: usize, offset: usize, key: &str, mut words: Words<'a>) -> Outcome {
+    fn line(&mut self, number: usize, offset: usize, key: &str, mut words: Words<'a>) -> ParseResult {
         match (key, &mut self.block) {
             ("signature", _) => {
                 self.boundary(offset);
@@ -227,7 +227,7 @@ fn newer_version(mut words: Words) -> Option<NewerVersion> {
 }
 
 /// Every process reads its history when it starts, so this does not allocate for each line.
-fn in_lower_case<'a>(key: &'a str, buffer: &'a mut [u8; LONGEST_KEY]) -> &'a str {
+fn in_lower_case<'a>(key: &'a str, buffer: &'a mut [u8; MAX_KEY_LENGTH]) -> &'a str {
     let Some(copy) = buffer.get_mut(..key.len()) else { return key };
     copy.copy_from_slice(key.as_bytes());
     copy.make_ascii_lowercase();
@@ -239,7 +239,7 @@ fn read_lines(content: &[u8]) -> Result<History, NewerVersion> {
     let mut reader = Reader { content, history: History::default(), block: None, skipping: None };
     let (mut next_offset, mut number) = (0, 1);
     for line in content.split_inclusive(|&byte| byte == b'\n' || byte == b'\r') {
-        let (offset, mut buffer) = (next_offset, [0; LONGEST_KEY]);
+        let (offset, mut buffer) = (next_offset, [0; MAX_KEY_LENGTH]);
         next_offset += line.len();
         let outcome = match Words::new(line) {
             _ if Marker::of(line).is_some() => {
@@ -266,7 +266,8 @@ fn read_lines(content: &[u8]) -> Result<History, NewerVersion> {
 fn read_versions(content: &[u8], depth: u32) -> Result<History, NewerVersion> {
     let as_written = read_lines(content)?;
     let conflict = as_written.conflict;
-    let versions = conflict.filter(|_| depth < DEEPEST_CONFLICT).and_then(|_| conflict::versions(content));
+    let versions =
+        conflict.filter(|_| depth < MAX_CONFLICT_NESTING).and_then(|_| conflict::versions(content));
     let Some([ours, theirs]) = versions else { return Ok(as_written) };
     let (mut history, mut theirs) = (read_versions(&ours, depth + 1)?, read_versions(&theirs, depth + 1)?);
     history.damage.append(&mut theirs.damage);

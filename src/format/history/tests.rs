@@ -104,7 +104,7 @@ proptest! {
     }
 
     #[test]
-    fn tallies_add_up_and_comments_stay(signature in signature()) {
+    fn yielded_lines_add_up_and_comments_stay(signature in signature()) {
         let signature = Signature { yields: 1, ..signature };
         let text = format!("# mine\n{}yielded {id} 2\nyielded {id} 4\n", signature.to_text(), id = signature.id);
         let rewritten = History::parse(text.as_bytes()).unwrap().to_bytes();

@@ -9,11 +9,11 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 
-const MOST_FRAMES: usize = 256;
+const MAX_FRAMES: usize = 256;
 const MISSING: &str = "a value is missing";
 
 /// An error says what is wrong with the line, and is safe to print.
-pub type Outcome<T = ()> = Result<T, String>;
+pub type ParseResult<T = ()> = Result<T, String>;
 
 #[derive(Clone)]
 pub struct Words<'a> {
@@ -26,7 +26,7 @@ pub struct Words<'a> {
 
 impl<'a> Words<'a> {
     /// A comment may have any bytes, and the rest must be UTF-8.
-    pub fn new(line: &'a [u8]) -> Outcome<Self> {
+    pub fn new(line: &'a [u8]) -> ParseResult<Self> {
         let mut text = line.utf8_chunks().next().map_or("", |chunk| chunk.valid());
         if text.len() != line.len() {
             text = &text[..text.rfind('#').ok_or("not UTF-8")?];
@@ -46,44 +46,49 @@ impl<'a> Words<'a> {
         self.take(|c| c.is_whitespace() || c == '#')
     }
 
-    pub fn word(&mut self) -> Outcome<&'a str> {
+    pub fn word(&mut self) -> ParseResult<&'a str> {
         Ok(self.next_word().ok_or(MISSING)?)
     }
 
     /// Reads a word in which `#` starts no comment.
-    fn value(&mut self) -> Outcome<&'a str> {
+    fn value(&mut self) -> ParseResult<&'a str> {
         Ok(self.take(char::is_whitespace).ok_or(MISSING)?)
     }
 
-    pub fn name(&mut self) -> Outcome<String> {
+    pub fn name(&mut self) -> ParseResult<String> {
         self.value().map(text::string_from_word)
     }
 
-    pub fn path(&mut self) -> Outcome<PathBuf> {
+    pub fn path(&mut self) -> ParseResult<PathBuf> {
         self.value().map(text::path_from_word)
     }
 
-    pub fn number<T: FromStr>(&mut self) -> Outcome<T> {
+    pub fn number<T: FromStr>(&mut self) -> ParseResult<T> {
         let word = self.word()?;
         word.parse().map_err(|_| format!("{} is not a number", quoted(word)))
     }
 
-    pub fn id(&mut self) -> Outcome<Id> {
+    pub fn id(&mut self) -> ParseResult<Id> {
         let word = self.word()?;
         Id::parse(word).ok_or_else(|| format!("{} is not an id of 16 hexadecimal digits", quoted(word)))
     }
 
     /// A word that `parse` knows. `what` and `valid` are for the message about any other.
-    pub fn choice<T>(&mut self, what: &str, valid: &[&str], parse: impl Fn(&str) -> Option<T>) -> Outcome<T> {
+    pub fn choice<T>(
+        &mut self,
+        what: &str,
+        valid: &[&str],
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> ParseResult<T> {
         let word = self.word()?;
         parse(word).ok_or_else(|| not_one_of(word, what, valid))
     }
 
-    pub fn resource(&mut self) -> Outcome<(Resource, String)> {
+    pub fn resource(&mut self) -> ParseResult<(Resource, String)> {
         Ok((self.choice("a kind of lock", Resource::KEYWORDS, Resource::parse)?, self.name()?))
     }
 
-    pub fn frames(&mut self, modules: &[Arc<Module>]) -> Outcome<Vec<Frame>> {
+    pub fn frames(&mut self, modules: &[Arc<Module>]) -> ParseResult<Vec<Frame>> {
         let hex =
             |word: &str| u64::from_str_radix(word.strip_prefix("0x").or(word.strip_prefix("0X"))?, 16).ok();
         let frame = |word: &str| {
@@ -97,7 +102,7 @@ impl<'a> Words<'a> {
         };
         let mut frames = Vec::new();
         while let Some(word) = self.next_word() {
-            if frames.len() == MOST_FRAMES {
+            if frames.len() == MAX_FRAMES {
                 return Err("more than 256 frames".into());
             }
             let problem = || format!("{} is not a frame like 1+0x1224, in one of the modules", quoted(word));
@@ -107,7 +112,7 @@ impl<'a> Words<'a> {
     }
 
     /// Checks that no word is left. Returns the line's comment, if it has one.
-    pub fn end(mut self) -> Outcome<Option<&'a [u8]>> {
+    pub fn end(mut self) -> ParseResult<Option<&'a [u8]>> {
         match self.next_word() {
             Some(word) => Err(format!("{} is one value too many; a comment starts with #", quoted(word))),
             None => Ok(Some(&self.line[self.end - self.rest.len()..]).filter(|comment| !comment.is_empty())),

@@ -15,7 +15,7 @@ const EXTENSION: &str = "counts";
 const OTHER_EXTENSION: &str = "file-counts";
 pub(super) const HEADER: &str = "dimmunix-counts 1\n";
 /// Compaction keeps the counts of this many signatures, those that were counted last.
-const MOST_SIGNATURES: usize = 10_000;
+const MAX_SIGNATURES: usize = 10_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Count {
@@ -56,7 +56,7 @@ impl Counts {
     pub(super) fn compacted(&self, is_kept: &dyn Fn(Id) -> bool) -> Self {
         let mut totals = self.totals();
         let latest = self.0.iter().rev().filter_map(|(id, _)| totals.remove_entry(id));
-        let mut entries: Vec<_> = latest.filter(|(id, _)| is_kept(*id)).take(MOST_SIGNATURES).collect();
+        let mut entries: Vec<_> = latest.filter(|(id, _)| is_kept(*id)).take(MAX_SIGNATURES).collect();
         entries.reverse();
         Self(entries)
     }

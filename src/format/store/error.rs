@@ -7,7 +7,7 @@ use crate::sys::os;
 use std::fmt;
 use std::io::{self, ErrorKind};
 
-pub const LARGEST_FILE: u64 = 64 << 20;
+pub const MAX_FILE_SIZE: u64 = 64 << 20;
 
 #[derive(Debug)]
 pub enum Error {
@@ -17,7 +17,7 @@ pub enum Error {
     NotAFile,
     OtherKind(FileKind),
     Foreign(u32),
-    Open,
+    WorldWritable,
     Locked,
 }
 
@@ -36,11 +36,11 @@ impl fmt::Display for Error {
                 "it has format version {}, newer than this release's {VERSION}, and is left untouched; upgrade dimmunix",
                 text::printable(version)
             ),
-            Self::TooLarge => write!(out, "it is larger than the limit of {} MiB", LARGEST_FILE >> 20),
+            Self::TooLarge => write!(out, "it is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20),
             Self::NotAFile => out.write_str("it is not a regular file"),
             Self::OtherKind(kind) => write!(out, "it is {}, and is left untouched", kind.noun()),
             Self::Foreign(user) => write!(out, "it belongs to another user (uid {user})"),
-            Self::Open => out.write_str("every user can write to it"),
+            Self::WorldWritable => out.write_str("every user can write to it"),
             Self::Locked => out.write_str("another process keeps it locked"),
         }
     }

@@ -3,7 +3,7 @@
 //! Writers take `flock` on the file, write a new one beside it, and rename that into place. So
 //! readers need no lock, and a crash or a full disk leaves the old file whole.
 
-use super::error::{Error, LARGEST_FILE};
+use super::error::{Error, MAX_FILE_SIZE};
 use crate::sys::fault::CloseOnFault;
 use crate::sys::{futex, os, time, trust};
 use std::ffi::OsString;
@@ -14,7 +14,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-const MOST_LINKS: usize = 40;
+const MAX_LINKS: usize = 40;
 
 #[derive(Clone, Copy)]
 pub struct SharedFile<'a> {
@@ -46,7 +46,7 @@ impl SharedFile<'_> {
         if self.unattended && !trust::is_trusted(metadata.uid()) {
             Err(Error::Foreign(metadata.uid()))
         } else if self.unattended && metadata.is_file() && metadata.mode() & 0o002 != 0 {
-            Err(Error::Open)
+            Err(Error::WorldWritable)
         } else {
             Ok(())
         }
@@ -58,7 +58,7 @@ impl SharedFile<'_> {
             return Err(Error::Foreign(owner));
         }
         let mut path = self.path.to_owned();
-        for _ in 0..MOST_LINKS {
+        for _ in 0..MAX_LINKS {
             let Ok(metadata) = fs::symlink_metadata(&path) else { return Ok(path) };
             self.check_owner(&metadata)?;
             if !metadata.is_symlink() {
@@ -82,7 +82,7 @@ impl SharedFile<'_> {
         self.check_owner(&metadata)?;
         match metadata.size() {
             _ if !metadata.is_file() => Err(Error::NotAFile),
-            size if size > LARGEST_FILE => Err(Error::TooLarge),
+            size if size > MAX_FILE_SIZE => Err(Error::TooLarge),
             _ => Ok((file, metadata)),
         }
     }
@@ -130,7 +130,7 @@ pub fn directory_of(path: &Path) -> &Path {
 fn read(file: &File, metadata: &Metadata) -> io::Result<Vec<u8>> {
     let mut content = Vec::new();
     content.try_reserve_exact(metadata.size() as usize + 1)?;
-    file.take(LARGEST_FILE).read_to_end(&mut content)?;
+    file.take(MAX_FILE_SIZE).read_to_end(&mut content)?;
     Ok(content)
 }
 

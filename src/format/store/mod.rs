@@ -13,7 +13,7 @@ use super::signature::{Id, Signature};
 use super::text;
 use count_files::CountFiles;
 use counts::Counts;
-use error::LARGEST_FILE;
+use error::MAX_FILE_SIZE;
 use file::{Locked, SharedFile};
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
@@ -82,7 +82,7 @@ impl Store<'_> {
         let (old_bytes, old_ids): (_, BTreeSet<Id>) = (history.to_bytes(), ids(&history));
         let result = change(&mut history);
         let (bytes, ids) = (history.to_bytes(), ids(&history));
-        if bytes.len() as u64 > LARGEST_FILE {
+        if bytes.len() as u64 > MAX_FILE_SIZE {
             return Err(Error::TooLarge);
         }
         // A signature that was removed, by any means, starts from zero when it comes back. This happens before

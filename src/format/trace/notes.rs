@@ -10,7 +10,7 @@ const OTHER_SIZE: u8 = 7;
 #[derive(Clone, Default)]
 pub struct Coder {
     pc: u64,
-    place: u64,
+    sequence: u64,
     /// The last address of the code with each hash. Loops step through memory.
     addresses: [u64; 16],
 }
@@ -36,9 +36,9 @@ impl Coder {
         &mut self.addresses[(self.pc ^ self.pc >> 4) as usize % 16]
     }
 
-    /// `place` is the note's place in the process's order, if it has one.
+    /// `sequence` is the note's place in the process's order, if it has one.
     #[inline(always)]
-    pub fn encode(&mut self, note: &Note, place: u64, out: &mut impl Sink) {
+    pub fn encode(&mut self, note: &Note, sequence: u64, out: &mut impl Sink) {
         let step = |from: &mut u64, to: u64| to.wrapping_sub(std::mem::replace(from, to));
         let (is_access, numbers) = (note.tag <= Tag::Write, [note.a, note.b, note.c]);
         let high = match is_access {
@@ -56,7 +56,7 @@ impl Coder {
         if !is_access {
             numbers.into_iter().filter(|&number| number != 0).for_each(|number| out.put_number(number));
             if has_place(note.tag) {
-                out.put_number(step(&mut self.place, place));
+                out.put_number(step(&mut self.sequence, sequence));
             }
         } else if high == OTHER_SIZE {
             out.put_number(note.a);
@@ -80,12 +80,12 @@ impl Coder {
                 *field = if high >> bit & 1 != 0 { take_number(bytes)? } else { 0 };
             }
             if has_place(note.tag) {
-                self.place = self.place.wrapping_add(take_number(bytes)?);
+                self.sequence = self.sequence.wrapping_add(take_number(bytes)?);
             }
         } else {
             note.a = if high == OTHER_SIZE { take_number(bytes)? } else { 1 << high };
         }
-        Some((note, self.place))
+        Some((note, self.sequence))
     }
 }
 
@@ -122,14 +122,14 @@ proptest::proptest! {
     fn notes_come_back_as_written(all in proptest::collection::vec((0..Tag::ALL.len(), proptest::prelude::any::<[u64; 6]>(), 0..64), 1..20)) {
         let (mut writer, mut reader) = (Coder::default(), Coder::default());
         for (tag, numbers, shift) in all {
-            let (tag, [pc, address, a, b, c, place]) = (Tag::ALL[tag], numbers.map(|number| number >> shift));
+            let (tag, [pc, address, a, b, c, sequence]) = (Tag::ALL[tag], numbers.map(|number| number >> shift));
             let only = |has: bool, number: u64| if has { number } else { 0 };
             let note = Note { tag, pc: only(has_pc(tag), pc), address: only(has_address(tag), address), a, b: only(tag > Tag::Write, b), c: only(tag > Tag::Write, c) };
             let mut out = Vec::new();
-            writer.encode(&note, place, &mut out);
+            writer.encode(&note, sequence, &mut out);
             proptest::prop_assert!(out.len() <= super::LONGEST_EVENT);
-            let (read, read_place) = reader.decode(&mut &out[..]).unwrap();
-            proptest::prop_assert_eq!((read, only(has_place(tag), read_place)), (note, only(has_place(tag), place)));
+            let (read, read_sequence) = reader.decode(&mut &out[..]).unwrap();
+            proptest::prop_assert_eq!((read, only(has_place(tag), read_sequence)), (note, only(has_place(tag), sequence)));
         }
     }
 }

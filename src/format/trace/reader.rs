@@ -11,7 +11,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 /// A deeper thread's name stands for its ancestors with a hash.
-const DEEPEST_NAME: u32 = 12;
+const MAX_NAME_DEPTH: u32 = 12;
 
 /// One thread's events.
 #[derive(Default)]
@@ -19,7 +19,7 @@ pub struct Lane<'a> {
     pub parent: u32,
     ordinal: u32,
     depth: u32,
-    lineage: u64,
+    ancestry_hash: u64,
     /// The clock of the event that created it.
     pub start: u64,
     blocks: Vec<(Position, &'a [u8])>,
@@ -28,7 +28,7 @@ pub struct Lane<'a> {
 
 impl Lane<'_> {
     pub fn events(&self) -> Cursor<'_> {
-        Cursor { rest: &self.blocks, whole: &[], bytes: &[], position: Position::default(), on_read: |_| {} }
+        Cursor { rest: &self.blocks, block: &[], bytes: &[], position: Position::default(), on_read: |_| {} }
     }
 
     pub fn notes(&self) -> Notes<'_> {
@@ -45,7 +45,7 @@ impl Lane<'_> {
 #[derive(Clone)]
 pub struct Cursor<'a> {
     rest: &'a [(Position, &'a [u8])],
-    whole: &'a [u8],
+    block: &'a [u8],
     bytes: &'a [u8],
     position: Position,
     /// Gets each block that has been read to its end.
@@ -56,9 +56,9 @@ impl Cursor<'_> {
     #[cold]
     fn next_block(&mut self) -> Option<()> {
         while self.bytes.is_empty() {
-            (self.on_read)(self.whole);
-            (self.position, self.whole) = *self.rest.split_off_first()?;
-            self.bytes = self.whole;
+            (self.on_read)(self.block);
+            (self.position, self.block) = *self.rest.split_off_first()?;
+            self.bytes = self.block;
         }
         Some(())
     }
@@ -152,8 +152,8 @@ impl<'a> Trace<'a> {
         if commit == 0 {
             return Some(end);
         }
-        let (payload, slack) = bytes[start..end].split_at_checked(commit as u32 as usize)?;
-        let is_blank = || slack.iter().skip(LONGEST_EVENT).all(|&byte| byte == 0);
+        let (payload, unused) = bytes[start..end].split_at_checked(commit as u32 as usize)?;
+        let is_blank = || unused.iter().skip(LONGEST_EVENT).all(|&byte| byte == 0);
         // A recording that is still going on has moved the commit by the time that the slack is read.
         if Commit::new(head).add(payload).word() != commit
             || !is_blank() && word(std::hint::black_box(bytes), at + 8)? == commit
@@ -211,12 +211,12 @@ impl<'a> Trace<'a> {
             return lane.map(|lane| lane.notes.push(payload));
         }
         self.lanes.resize_with(self.lanes.len().max(thread as usize + 1), Lane::default);
-        let Lane { depth, lineage, .. } = self.lanes[parent as usize];
+        let Lane { depth, ancestry_hash, .. } = self.lanes[parent as usize];
         let lane =
             Some(&mut self.lanes[thread as usize]).filter(|lane| lane.blocks.len() == sequence as usize)?;
         if sequence == 0 && thread != 0 {
-            let (depth, lineage) = (depth + 1, mix(lineage, ordinal.into()));
-            *lane = Lane { parent, ordinal, depth, lineage, start: position.clock, ..Lane::default() };
+            let (depth, ancestry_hash) = (depth + 1, mix(ancestry_hash, ordinal.into()));
+            *lane = Lane { parent, ordinal, depth, ancestry_hash, start: position.clock, ..Lane::default() };
         }
         lane.blocks.push((position, payload));
         Some(())
@@ -226,7 +226,7 @@ impl<'a> Trace<'a> {
     pub fn thread_name(&self, thread: u32) -> String {
         match self.lanes.get(thread as usize) {
             _ if thread == 0 => "T0".into(),
-            Some(lane) if lane.depth > DEEPEST_NAME => format!("T-{:016x}", lane.lineage),
+            Some(lane) if lane.depth > MAX_NAME_DEPTH => format!("T-{:016x}", lane.ancestry_hash),
             Some(lane) if lane.depth > 0 => format!("{}.{}", self.thread_name(lane.parent), lane.ordinal),
             _ => "T?".into(),
         }
