@@ -1,4 +1,5 @@
-//! The command line. The man pages and completions are made from this.
+//! The subcommands of the command line. `--help`, the man pages and the completions are all generated from this, so
+//! a doc comment on a variant or an option is text that users read.
 
 use super::android::AndroidCommand;
 use super::confirm::ConfirmOptions;

@@ -1,4 +1,7 @@
-//! `dimmunix cc`: the compiler's own ThreadSanitizer instrumentation, with the companion as its runtime.
+//! `dimmunix cc`: runs a compiler with its own ThreadSanitizer instrumentation, and links the companion library in
+//! place of ThreadSanitizer's runtime. It also puts `<dimmunix.h>` on the search path.
+//!
+//! The compiler replaces this process, so its output and exit status are the command's.
 
 use super::embedded::{COMPANION, GCC_SPECS, HEADER};
 use super::status::report_failed_start;
@@ -8,8 +11,9 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-/// Compilers would expand these in place, where nothing sees them.
+/// Functions that the companion wraps, and that compilers would otherwise expand inline without instrumentation.
 const BUILTINS: &str = "memcpy memmove memset memcmp bcmp strcmp strncmp strlen strcpy strncpy stpcpy strcat";
+/// The other functions that the companion wraps, because they access memory or order threads.
 const ALSO_WRAPPED: &str = "__memcpy_chk __memmove_chk __memset_chk __strcpy_chk __stpcpy_chk __strcat_chk __strncpy_chk \
     read __read_chk readv recv __recv_chk recvfrom recvmsg eventfd_read write writev send sendto sendmsg eventfd_write \
     flockfile ftrylockfile funlockfile mmap mmap64";
@@ -48,7 +52,8 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
         command.arg("-isystem").args(HEADER.path()?.parent());
         if is_clang(compiler) {
             command.args(["-Qunused-arguments", "-fsanitize=thread", "-fno-sanitize-link-runtime"]);
-            // It would show `count++` as a write alone, and the read is what orders a hand-off.
+            // By default clang reports only the write of `count++`. The analysis needs the read to see that one
+            // event used the value of another.
             command.args(["-mllvm", "-tsan-instrument-read-before-write"]);
         } else {
             // gcc's driver would link its own runtime if it saw the flag.
@@ -56,11 +61,11 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
                 .arg([OsString::from("-specs="), GCC_SPECS.path()?.into()].into_iter().collect::<OsString>())
                 .arg("-Wno-tsan");
         }
-        // A level that the user gives comes later, and wins.
+        // A debug level that the user gives comes later, and so overrides this.
         command.arg("-g");
         command.args(BUILTINS.split(' ').map(|name| format!("-fno-builtin-{name}")));
         if links {
-            // It comes first, to stand before GLib and the allocator.
+            // The companion must precede GLib and the allocator in the link order, to interpose their functions.
             let companion = COMPANION.path()?;
             let directory = companion.parent().unwrap_or(&companion).as_os_str();
             let linker = [

@@ -32,6 +32,7 @@ pub struct ConfirmOptions {
     pub timeout: u64,
 }
 
+/// Prints the reports of a run, and remembers what kind of deadlock it had.
 #[derive(Default)]
 struct Confirmation {
     has_deadlocked: bool,
@@ -47,6 +48,7 @@ impl IncidentHandler for Confirmation {
     }
 }
 
+/// Whether the history has an enabled prediction whose id starts with `prefix`.
 fn has_prediction(history: &Path, prefix: &str) -> bool {
     let is_selected = |signature: &Signature| {
         signature.evidence != Evidence::Hung

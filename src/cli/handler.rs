@@ -13,12 +13,13 @@ use std::time::Duration;
 
 const MAX_REPORT_SIZE: u64 = 64 << 20;
 
-/// Takes what the library sends.
+/// What a subcommand does with the incidents that the library sends.
 pub trait IncidentHandler {
-    /// The result answers a question.
+    /// For [`Verdict::Question`], returns whether the prediction is suppressed. Otherwise the result is ignored.
     fn handle(&mut self, incident: &Incident) -> bool;
 }
 
+/// Prints every report, and suppresses nothing.
 pub struct Printer;
 
 impl IncidentHandler for Printer {
@@ -32,7 +33,7 @@ pub fn print(incident: &Incident, symbols: &Symbols) {
     let _ = writeln!(anstream::stderr(), "{}", report::incident(incident, symbols));
 }
 
-/// Without the acknowledgement, the library prints its own report.
+/// Handles one connection, and returns the verdict if it carried an incident. An untrusted peer gets no answer.
 pub fn receive(mut connection: UnixStream, handler: &mut dyn IncidentHandler) -> Option<Verdict> {
     let mut message = String::new();
     connection

@@ -1,4 +1,6 @@
-//! `dimmunix history`.
+//! `dimmunix history`: lists, shows, edits and merges signatures, in one history or in all of the user's.
+//!
+//! Edits take the same file lock as the library does, so they are safe while protected programs run.
 
 use super::history_file::{load, load_with_counts, store};
 use super::merge::{self, Merged, Source};
@@ -64,11 +66,12 @@ pub struct Selection {
     pub ids: Vec<String>,
 }
 
-/// A history that no deadlock has created yet is empty. Among many, one that cannot be read is skipped.
+/// Loads the history from `--history`, or else all default histories. A missing file counts as empty. An unreadable
+/// one is an error with `--history`, and otherwise only a warning.
 fn load_signatures(options: &HistoryOptions) -> Result<Vec<StoredSignature>> {
     let mut files = Vec::from_iter(options.history.clone());
     if files.is_empty() {
-        // The others are used only where the first cannot be written.
+        // The library uses the first directory that it can write to, so later ones have none of its histories.
         for directory in location::directories(|name| std::env::var_os(name)) {
             files.extend(location::all(&directory));
             if trust::can_be_made(&directory) {
@@ -101,6 +104,7 @@ fn load_signatures(options: &HistoryOptions) -> Result<Vec<StoredSignature>> {
     Ok(found)
 }
 
+/// Keeps the signatures that `prefixes` name, or all if there are none. Each prefix must match exactly one id.
 fn select(mut found: Vec<StoredSignature>, prefixes: &[String]) -> Result<Vec<StoredSignature>> {
     let mut chosen = BTreeSet::new();
     for prefix in prefixes {
@@ -165,7 +169,8 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
     completeness.and(written.map_err(Into::into))
 }
 
-/// Sets `disabled`, or with `None` removes.
+/// Sets the flag `disabled` of the selected signatures, or removes them if it is `None`. Returns those signatures,
+/// and a summary with the verb `done`.
 fn edit(
     options: &HistoryOptions,
     ids: &[String],
@@ -196,7 +201,7 @@ fn edit(
     Ok((found, Some(text)))
 }
 
-/// Returns the history that was added to.
+/// Returns the path of the history that was added to, and what was added.
 fn merge_files(options: &HistoryOptions, paths: &[PathBuf]) -> Result<(PathBuf, Merged)> {
     let Some(file) = option_or_variable(options.history.as_deref(), HISTORY) else {
         usage_error("merge needs the history to add to: dimmunix history merge --history FILE SOURCE...")

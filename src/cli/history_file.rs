@@ -18,7 +18,7 @@ pub fn load(path: &Path) -> Result<History> {
     store(path).load().with_context(|| format!("cannot read the history {}", printable_path(path)))
 }
 
-/// With all counts, and with warnings.
+/// Loads a history, adds the counts that are kept outside it, and warns of any damage or git conflict.
 pub fn load_with_counts(path: &Path) -> Result<History> {
     let mut history = load(path)?;
     history.warnings(path).for_each(|warning| say(format_args!("warning: {warning}")));

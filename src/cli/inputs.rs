@@ -7,7 +7,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-/// The files that a subcommand needs, each with what it is to that subcommand.
+/// The files that a subcommand needs. Each has a role, such as "the trace", by which an error message names it.
 #[derive(Default)]
 pub struct Inputs(Vec<(&'static str, PathBuf)>);
 
@@ -31,7 +31,7 @@ impl Inputs {
             .with("the standard input", ["/proc/self/fd/0"])
     }
 
-    /// Those of the command, and the files that the library reads. `history` is the one from the command line.
+    /// Like [`Self::of_command`], plus the files that the library reads. `history` is the value of `--history`.
     pub fn of_run(command: &[OsString], history: Option<&Path>) -> Self {
         Self::of_command(command)
             .with("the history", option_or_variable(history, HISTORY))
@@ -39,12 +39,12 @@ impl Inputs {
             .with("the suppressions file", option_or_variable(None, SUPPRESSIONS))
     }
 
-    /// What the file at `path` is to the subcommand, if it is one of the inputs.
+    /// Returns the role of the file at `path`, if it is one of the inputs under any name.
     pub fn role_of(&self, path: &Path) -> Option<&'static str> {
         self.0.iter().find(|(_, input)| is_same_file(input, path)).map(|(role, _)| *role)
     }
 
-    /// For a subcommand that adds to the file in this role, and so may write it.
+    /// Drops the files with this role, for a subcommand that adds to them.
     pub fn without(mut self, role: &str) -> Self {
         self.0.retain(|(other, _)| *other != role);
         self

@@ -1,4 +1,7 @@
-//! `dimmunix install`.
+//! `dimmunix install`: writes the command, its embedded files, the man pages and the completions under a prefix.
+//!
+//! Each file is replaced atomically, so programs that have the old library loaded keep running. scripts/package.sh
+//! builds the .deb from the same files.
 
 use super::arguments::Arguments;
 use super::embedded::{self, COMPANION, GCC_SPECS, HEADER, LIBRARY};
@@ -21,7 +24,7 @@ fn manual_pages(command: &clap::Command, files: &mut Vec<(String, Vec<u8>, u32)>
     command.get_subcommands().try_for_each(|subcommand| manual_pages(subcommand, files))
 }
 
-/// Each file's path under the prefix, its content and its mode.
+/// Returns each file's path under the prefix, its content and its mode.
 fn files() -> Result<Vec<(String, Vec<u8>, u32)>> {
     let executable = fs::read(std::env::current_exe()?).context("cannot read the command itself")?;
     let mut files = vec![("bin/dimmunix".into(), executable, 0o755)];

@@ -25,12 +25,13 @@ pub struct Launch<'a> {
     pub on_deadlock: Option<Action>,
     pub restart: bool,
     pub variables: Vec<(&'static str, OsString)>,
-    /// After this the program is asked to end, and soon after killed.
+    /// After this time the program gets SIGTERM, and 3 seconds later SIGKILL.
     pub time_limit: Option<Duration>,
-    /// In place of the command's own standard input.
+    /// The program's standard input, if it is not to inherit the command's.
     pub input: Option<&'a std::fs::File>,
 }
 
+/// Chooses what follows a deadlock: the option, or else the variable, or else `exit`.
 fn action(options: &Launch) -> Action {
     if options.restart && options.on_deadlock == Some(Action::Wait) {
         usage_error("--restart needs the program to end, so it cannot be used with --on-deadlock wait");
@@ -47,7 +48,8 @@ fn action(options: &Launch) -> Action {
     options.on_deadlock.or_else(inherited).unwrap_or(Action::Exit)
 }
 
-/// The library adds to a file of which it can read nothing. That must not be one that the program needs.
+/// Fails if the history is one of the program's own files. The library would take that for a damaged history, and
+/// add to it.
 fn check_history(history: &Path, command: &[OsString]) -> Result<()> {
     let is_other = |(kind, has_text)| has_text && kind != Some(FileKind::History);
     match Inputs::of_command(command).role_of(history) {
@@ -69,7 +71,7 @@ pub fn build_command(options: &Launch) -> Result<Command> {
         command.stdin(input.try_clone()?);
     }
 
-    // Two copies of the library would each take the other for libc.
+    // An inherited copy of the library is dropped, because one copy would forward its calls to the other.
     let inherited = std::env::var_os("LD_PRELOAD").unwrap_or_default();
     let mut preload = LIBRARY.path()?.into_os_string().into_encoded_bytes();
     for other in inherited.as_encoded_bytes().split(|byte| b" :".contains(byte)) {

@@ -1,4 +1,6 @@
-//! Adding other histories to one, for `dimmunix history merge` and `dimmunix android pull`.
+//! Adds other histories to one, for `dimmunix history merge` and `dimmunix android pull`.
+//!
+//! The sources are not changed, and merging the same source twice changes nothing, not even the counts.
 
 use super::history_file::adjust_counts;
 use super::message::say;
@@ -13,12 +15,12 @@ use std::collections::BTreeSet;
 
 /// A history to take signatures from.
 pub struct Source {
-    /// For messages. Safe to print.
+    /// What messages call it. Safe to print.
     pub name: String,
     pub history: History,
     /// The counts that are kept outside it.
     pub counts: Counts,
-    /// It is the history that is being added to, which keeps its damage.
+    /// Whether this is also the history that is being added to. That keeps its damaged lines, so none are lost.
     pub is_target: bool,
 }
 
@@ -26,7 +28,7 @@ pub struct Merged {
     pub added: Vec<Signature>,
     /// How many signatures the sources have.
     pub offered: usize,
-    /// The damage in the sources.
+    /// A description of the damage in each source that has some.
     left_out: Vec<String>,
 }
 
@@ -46,7 +48,7 @@ fn has_only_damage(history: &History) -> bool {
     !history.damage.is_empty() && history.signatures().next().is_none()
 }
 
-/// The library adds to a file of which it can read nothing, since it has nobody to ask. Here it is a slip.
+/// Fails if the target has content but neither a header nor a signature. The user has then named the wrong file.
 fn check_target(target: Store) -> Result<()> {
     let has_header = || {
         std::fs::read(target.path)

@@ -1,6 +1,6 @@
 //! The files that the command writes for the user.
 //!
-//! An output is checked before the work starts, so that a slip costs neither a file nor a long run. The old file
+//! An output is checked before the work starts, so that a wrong name costs neither a file nor a long run. The old file
 //! stays until the new one is complete, and is then replaced in one step.
 
 use super::inputs::Inputs;
@@ -17,7 +17,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
-/// The kind of a regular file, and whether it has anything but white space.
+/// Returns the kind of a regular file, and whether it has anything but white space.
 pub fn classify(path: &Path) -> io::Result<(Option<FileKind>, bool)> {
     let mut start = Vec::new();
     File::open(path)?.take(START_SIZE as u64).read_to_end(&mut start)?;
@@ -54,12 +54,13 @@ impl Content {
     }
 }
 
+/// A destination that has been checked, and not yet written.
 pub struct Output {
-    /// As the user gave it.
+    /// The path as the user gave it, for messages.
     name: PathBuf,
-    /// With links followed, so that a link stays one.
+    /// The path with links followed, so that writing replaces a link's target and not the link.
     pub path: PathBuf,
-    /// It is a device, a pipe or an open descriptor such as /dev/stdout, which is written to and not replaced.
+    /// Whether it is a device, a pipe or an open descriptor such as /dev/stdout. Those are written in place.
     pub is_stream: bool,
 }
 
@@ -85,7 +86,7 @@ impl Output {
         }
         match self.name.metadata() {
             Ok(old) if old.is_dir() => bail!("it is a directory"),
-            // A trace takes the whole file even there.
+            // Output to a stream is appended, and loses nothing. Only a trace overwrites a file behind a descriptor.
             Ok(old) if self.is_stream && !(old.is_file() && content == Content::Trace) => Ok(()),
             Ok(old) => {
                 content.check_replaces(&self.path, &old)?;
@@ -101,12 +102,12 @@ impl Output {
         }
     }
 
-    /// Whether files can be created beside it.
+    /// Fails unless files can be created in the output's directory.
     pub fn check_directory(&self) -> io::Result<()> {
         Ok(access(&self.path.with_file_name("."), AccessFlags::W_OK | AccessFlags::X_OK)?)
     }
 
-    /// A new file beside it, which is removed unless it is persisted. The umask applies to `mode`.
+    /// Creates a file in the output's directory, which is removed unless it is persisted. The umask applies to `mode`.
     pub fn temporary(&self, mode: u32) -> io::Result<NamedTempFile> {
         let permissions = Permissions::from_mode(mode);
         tempfile::Builder::new()
@@ -119,7 +120,8 @@ impl Output {
         self.write(|out| Ok(out.write_all(text.as_bytes())?))
     }
 
-    /// If `fill` fails, the old file stays. The new one gets its mode and, where that is allowed, its owner.
+    /// Writes what `fill` produces. If `fill` fails, the old file stays. The new file gets the old one's mode and,
+    /// where that is allowed, its owner.
     pub fn write(&self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
         let fill = |file: &File| {
             let mut out = BufWriter::new(file);
@@ -131,7 +133,8 @@ impl Output {
         written.with_context(|| self.error_context())
     }
 
-    /// Opening /dev/stdout again would give a position of its own, and other output would overwrite this.
+    /// Reuses standard output or error if the stream is one of them. Opening /dev/stdout again would give a separate
+    /// file offset, and later output would overwrite what is written here.
     fn open_stream(&self) -> Result<File> {
         let wanted = identity(&self.name.metadata()?);
         let standard = [io::stdout().as_fd().try_clone_to_owned(), io::stderr().as_fd().try_clone_to_owned()];

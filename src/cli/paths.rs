@@ -13,7 +13,7 @@ pub fn option_or_variable(option: Option<&Path>, variable: &str) -> Option<PathB
         .or_else(|| std::env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from))
 }
 
-/// What stays the same through all the names of a file.
+/// Returns the device and inode, which all names of a file share.
 pub fn identity(file: &Metadata) -> (u64, u64) {
     (file.dev(), file.ino())
 }
@@ -30,12 +30,12 @@ pub fn link_chain(path: &Path) -> impl Iterator<Item = PathBuf> {
     std::iter::successors(Some(resolve_directory(path)), target).take(MAX_LINKS)
 }
 
-/// Where a file is, or where it would be created.
+/// Follows links to where a file is, or to where it would be created.
 pub fn resolve(path: &Path) -> PathBuf {
     link_chain(path).last().unwrap_or_default()
 }
 
-/// Whether two paths lead to one regular file, or would create the same one. A device can serve twice.
+/// Whether two paths lead to one regular file, or would create the same one. Devices never count.
 pub fn is_same_file(a: &Path, b: &Path) -> bool {
     match (a.metadata(), b.metadata()) {
         (Ok(a), Ok(b)) => a.is_file() && identity(&a) == identity(&b),

@@ -1,4 +1,6 @@
-//! `dimmunix predict` and `dimmunix confirm`.
+//! `dimmunix predict`: runs a program with prediction on, and collects the findings of all its processes.
+//!
+//! Equivalent findings are reported once. Suppressions are matched here, because only the command has source names.
 
 use super::handler::{self, IncidentHandler};
 use super::inputs::Inputs;
@@ -42,6 +44,7 @@ pub struct PredictOptions {
     pub command: Vec<OsString>,
 }
 
+/// Answers the library's questions about suppressions, and keeps each distinct finding.
 #[derive(Default)]
 struct Collector {
     suppressions: Suppressions,
@@ -78,8 +81,8 @@ impl IncidentHandler for Collector {
     }
 }
 
-/// The files for JSON, SARIF and Graphviz. Finding out after a long test suite that one cannot be written would
-/// lose the results.
+/// Checks the outputs for JSON, SARIF and Graphviz, and returns them in that order. This comes before the run, so
+/// that a wrong path does not lose the results of a long test suite.
 fn outputs(options: &PredictOptions) -> Result<Vec<Option<Output>>> {
     let mut inputs = Inputs::of_run(&options.command, options.history.as_deref())
         .with("the suppressions file", &options.suppressions);

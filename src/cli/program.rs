@@ -1,4 +1,5 @@
-//! A program on disk: whether preloading can reach it, and which modules it starts with.
+//! Inspects a program on disk without running it: where it is, whether the loader will preload into it, and which
+//! modules it starts with.
 
 use crate::format::effects::link::Module;
 use crate::sys::elf::ElfFile;
@@ -8,6 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+/// Finds a program as `execvp` would. A name with a slash is returned as it is, even if there is no such file.
 pub fn locate(name: &OsStr) -> Option<PathBuf> {
     if name.as_encoded_bytes().contains(&b'/') {
         return Some(name.into());
@@ -15,7 +17,7 @@ pub fn locate(name: &OsStr) -> Option<PathBuf> {
     which::which_global(name).ok()
 }
 
-/// Whether it is there to start other programs.
+/// Whether the program is a shell or a build tool, which may start programs that its arguments do not name.
 pub fn is_shell(path: &Path) -> bool {
     path.file_name().is_some_and(|name| {
         ["sh", "bash", "dash", "zsh", "make", "ctest", "ninja"].iter().any(|shell| name == *shell)
@@ -31,7 +33,7 @@ fn libraries(path: &Path) -> Option<Vec<PathBuf>> {
     Some(String::from_utf8_lossy(&listing).lines().filter_map(library).collect())
 }
 
-/// The program first. `None` if it is no ELF file.
+/// Returns the program and then its libraries, or `None` if it is not an ELF file.
 pub fn modules(program: &Path) -> Option<Vec<Module>> {
     let module = |path: PathBuf| Some(Module { identity: ElfFile::open(&path)?.identity(), path, bias: 0 });
     let first = module(program.canonicalize().ok()?)?;
@@ -39,7 +41,7 @@ pub fn modules(program: &Path) -> Option<Vec<Module>> {
     Some([first].into_iter().chain(others.into_iter().filter_map(module)).collect())
 }
 
-/// Why the loader will ignore the library, if it will.
+/// Returns the reason why the loader will ignore `LD_PRELOAD` for this program, if there is one.
 pub fn preload_obstacle(name: &OsStr) -> Option<&'static str> {
     let path = locate(name)?;
     let file = path.metadata().ok()?;
@@ -49,7 +51,7 @@ pub fn preload_obstacle(name: &OsStr) -> Option<&'static str> {
     {
         return Some("it is setuid or setgid, so the loader ignores LD_PRELOAD");
     }
-    // The loader itself names no loader, and runs programs all the same.
+    // The loader has no interpreter and so looks static, but it does preload into the program that it runs.
     let is_loader = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"ld-"));
     (!ElfFile::open(&path)?.is_dynamic() && !is_loader)
         .then_some("it is statically linked, so no library can be preloaded")

@@ -1,4 +1,6 @@
-//! `dimmunix races`.
+//! `dimmunix races`: analyzes a trace with memory accesses, and prints its races.
+//!
+//! A damaged trace is refused, because missing events would make ordered accesses look like races.
 
 use super::inputs::Inputs;
 use super::message::say;
@@ -71,7 +73,7 @@ pub fn run(options: &RacesOptions) -> Result<u8> {
         say(format_args!("warning: {path} ends before the program did"));
     }
 
-    // It draws only on a terminal.
+    // The bar appears only on a terminal, and only if the analysis takes a while.
     let (bar, start) = (
         ProgressBar::new(100).with_style(ProgressStyle::with_template("{msg:10} {wide_bar} {pos:>3}%")?),
         Instant::now(),

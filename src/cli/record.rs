@@ -1,4 +1,6 @@
-//! `dimmunix record` and `dimmunix replay`.
+//! `dimmunix record`: runs a program with recording on, once or until a run fails.
+//!
+//! An existing trace is replaced only by a real recording. If the program does not start, the old trace stays.
 
 use super::handler::Printer;
 use super::launch::Launch;
@@ -60,7 +62,7 @@ impl OldTrace {
     fn keep(output: &Output) -> std::io::Result<Option<Self>> {
         let Some(old) = output.path.metadata().ok().filter(Metadata::is_file) else { return Ok(None) };
         if old.len() == 0 {
-            // The library fills an empty file in place, and a trace must be private.
+            // The library would fill an empty file in place and keep its mode, but a trace must be private.
             let _ = output.temporary(0o600).map(|private| private.persist(&output.path));
             return Ok(None);
         }
@@ -82,7 +84,7 @@ impl OldTrace {
 fn has_recording(path: &Path, outcome: &Outcome) -> bool {
     // `env` and `timeout` use the same status for their own failures as this command does.
     let is_failed_start = could_not_start(outcome.status) || outcome.status == OWN_FAILURE;
-    // Reading a long trace takes time, so only a suspect one is read.
+    // Reading a long trace takes time, so it is read only if the status suggests a failed start.
     path.metadata().is_ok_and(|file| file.len() > HEADER_SIZE as u64)
         && (!is_failed_start || trace_file::read(path).is_ok_and(|trace| trace.lanes.len() > 1))
 }
@@ -100,7 +102,7 @@ fn record_once(
     supervise(&Launch { variables, time_limit, input, ..options.program.launch() }, &mut Printer)
 }
 
-/// What a pipe gave the first run, for the others.
+/// Returns a file with what the first run read from a pipe, so that later runs get the same input.
 fn recorded_stream(path: &Path) -> Result<Option<File>> {
     let Some(trace) = trace_file::read(path).ok().filter(|trace| trace.program.input == Input::Stream) else {
         return Ok(None);
@@ -110,6 +112,7 @@ fn recorded_stream(path: &Path) -> Result<Option<File>> {
     Ok(Some(file))
 }
 
+/// Records into a temporary file with one seed after another, and keeps the trace of the first run that fails.
 fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
     ensure!(
         !output.path.metadata().is_ok_and(|file| !file.is_file()),
@@ -179,7 +182,7 @@ pub fn record(options: &RecordOptions) -> Result<u8> {
                 say(format_args!("warning: nothing was recorded, so {name} is still the earlier trace"))
             });
         }
-        // The library has warned of a device.
+        // If the output is a device, the library has warned already.
         None if outcome.has_started
             && output.path.metadata().map_or(true, |file| file.is_file() && file.len() == 0) =>
         {

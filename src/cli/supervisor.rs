@@ -1,4 +1,7 @@
-//! `dimmunix run`. The library sends each report over a socket, and gets source lines added here.
+//! Runs a program to its end: forwards signals to it, receives its reports, enforces the time limit, and restarts it.
+//!
+//! All of this happens on one thread, which polls a socket and a signalfd. Reports that are waiting when the program
+//! exits are still handled. A deadlock in any descendant gives status 86, whatever the program's own status is.
 
 use super::handler::{self, IncidentHandler};
 use super::launch::{Launch, build_command};
@@ -23,7 +26,7 @@ use std::time::{Duration, Instant};
 
 const MAX_RESTARTS: u32 = 10;
 
-/// Faults are our own, and subcommand control has to stop this process together with the program.
+/// These signals concern the command itself: its own faults, and job control, which must stop it with the program.
 const NOT_FORWARDED: [Signal; 9] = [
     Signal::SIGSEGV,
     Signal::SIGBUS,
@@ -37,17 +40,22 @@ const NOT_FORWARDED: [Signal; 9] = [
 ];
 const TERMINATION_SIGNALS: [i32; 4] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM];
 
+/// How the last run of a program ended.
 #[derive(Default)]
 pub struct Outcome {
     pub status: u8,
     pub has_started: bool,
     pub deadlocked: bool,
+    /// Whether the history gained something that may prevent the deadlock in another run.
     learned: bool,
+    /// Whether the command received one of [`TERMINATION_SIGNALS`]. No further run may then start.
     pub was_interrupted: bool,
     pub timed_out: bool,
 }
 
-/// Signals stay blocked afterwards, so one that comes between two runs is passed to the second.
+/// Runs the program, and gives its incidents to `handler`.
+///
+/// Signals stay blocked after this returns, so a signal that comes between two runs is forwarded to the second.
 pub fn supervise(options: &Launch, handler: &mut dyn IncidentHandler) -> Result<Outcome> {
     static ORIGINAL_MASK: std::sync::OnceLock<SigSet> = std::sync::OnceLock::new();
     let mut command = build_command(options)?;
@@ -135,7 +143,8 @@ fn wait_for_exit(
         while let Some(signal) = signals.read_signal()? {
             let number = signal.ssi_signo as i32;
             outcome.was_interrupted |= TERMINATION_SIGNALS.contains(&number);
-            // The terminal's keys signal the program itself, and the program's own signals are not for it.
+            // The terminal signals the whole process group, so the program has such a signal already. A signal that
+            // the program itself sent is not sent back.
             let from_terminal = signal.ssi_code == libc::SI_KERNEL
                 && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);
             if number != libc::SIGCHLD && !from_terminal && signal.ssi_pid != child.id() {

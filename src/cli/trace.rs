@@ -1,4 +1,7 @@
-//! `dimmunix trace`.
+//! `dimmunix trace`: lists a trace's events, or exports them for Perfetto.
+//!
+//! Events are written as they are decoded. Of a damaged trace, the part before the damage is written, and then the
+//! command fails.
 
 use super::inputs::Inputs;
 use super::output::{Content, Output};
@@ -106,7 +109,7 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
     for (moment, event) in
         events::in_order(trace).take_while(|(moment, _)| options.to.is_none_or(|to| moment.clock <= to))
     {
-        // The file leaves out a predecessor in the same thread.
+        // The trace stores an event's predecessor on its object only if another thread made it. The listing shows both.
         let is_chained = event.kind.class() != Class::Thread
             && event.kind.op() != Op::Block
             && event.succeeded()
@@ -145,7 +148,6 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
     Ok(if options.json { writeln!(out, "\n]") } else { Ok(()) }?)
 }
 
-/// Of a damaged trace, what comes before the damage is written, and then the error.
 pub fn run(subcommand: &TraceCommand) -> Result<()> {
     let (TraceCommand::Show(ShowOptions { trace: path, .. }) | TraceCommand::Export { trace: path, .. }) =
         subcommand;

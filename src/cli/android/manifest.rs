@@ -1,7 +1,7 @@
-//! The two switches of a compiled AndroidManifest.xml that wrap.sh depends on.
+//! Reads and sets the two boolean attributes of a compiled AndroidManifest.xml that wrap.sh depends on.
 //!
 //! The format is that of Android's `ResourceTypes.h`: a chunk of strings, a chunk that gives the first
-//! strings their resource ids, and a chunk for each tag.
+//! strings their resource ids, and a chunk for each tag. A damaged manifest gives `None`.
 
 const STRINGS: usize = 0x0001;
 const RESOURCE_IDS: usize = 0x0180;
@@ -11,6 +11,7 @@ const NONE: u32 = u32::MAX;
 const IS_UTF8: usize = 1 << 8;
 const NAMESPACE: &str = "http://schemas.android.com/apk/res/android";
 
+/// An attribute of the `application` tag, with its resource id and the value that applies when it is absent.
 pub struct BoolAttribute {
     pub name: &'static str,
     id: usize,
@@ -21,17 +22,19 @@ pub const DEBUGGABLE: BoolAttribute = BoolAttribute { name: "debuggable", id: 0x
 pub const EXTRACT_NATIVE_LIBS: BoolAttribute =
     BoolAttribute { name: "extractNativeLibs", id: 0x0101_04ea, default: true };
 
+/// Reads the little-endian number of `size` bytes at offset `at`.
 fn read_le(bytes: &[u8], at: usize, size: usize) -> Option<usize> {
     Some(bytes.get(at..)?.get(..size)?.iter().rfold(0, |sum, &byte| sum << 8 | usize::from(byte)))
 }
 
+/// Adds `amount` to the little-endian number of `size` bytes at offset `at`.
 fn add_le(bytes: &mut [u8], at: usize, size: usize, amount: usize) -> Option<()> {
     let sum = read_le(bytes, at, size)? + amount;
     bytes[at..at + size].copy_from_slice(&sum.to_le_bytes()[..size]);
     Some(())
 }
 
-/// Inserts into a chunk, and keeps its size right.
+/// Inserts bytes into a chunk, and updates the size in the chunk's header.
 fn insert(chunk: &mut Vec<u8>, at: usize, bytes: &[u8]) -> Option<()> {
     chunk.get(at..)?;
     chunk.splice(at..at, bytes.iter().copied());
@@ -63,7 +66,7 @@ impl Manifest {
         self.chunks.iter().position(|chunk| read_le(chunk, 0, 2) == Some(kind))
     }
 
-    /// A short ASCII string as the pool would have it.
+    /// Encodes a short ASCII string as the string pool does, in UTF-8 or in UTF-16.
     fn encode(&self, text: &str) -> Option<Vec<u8>> {
         let length = text.len() as u8;
         Some(match read_le(&self.chunks[self.chunk(STRINGS)?], 16, 4)? & IS_UTF8 {
@@ -92,7 +95,7 @@ impl Manifest {
         add_le(pool, 8, 4, 1).and(add_le(pool, 20, 4, 4)).map(|()| count)
     }
 
-    /// The `application` tag's chunk, and for each attribute its offset there and its resource id.
+    /// Returns the index of the `application` tag's chunk, and the offset and resource id of each of its attributes.
     fn application(&self) -> Option<(usize, Vec<(usize, usize)>)> {
         let is_application = |chunk: &Vec<u8>| {
             read_le(chunk, 0, 2) == Some(START_TAG)

@@ -1,4 +1,4 @@
-//! `dimmunix android`.
+//! `dimmunix android`: adds the library to an app, and fetches the app's history from a device.
 
 mod manifest;
 mod patch;

@@ -1,4 +1,6 @@
-//! `dimmunix android patch`.
+//! `dimmunix android patch`: copies an APK, adds wrap.sh and the library for each of its ABIs, and signs the copy.
+//!
+//! The input is never changed, and the output appears only after it has been signed.
 
 use super::manifest::{DEBUGGABLE, EXTRACT_NATIVE_LIBS, Manifest};
 use super::tools;
@@ -46,7 +48,7 @@ fn entry(apk: &mut ZipArchive<File>, name: &str) -> Result<Vec<u8>> {
     Ok(content)
 }
 
-/// The manifest, if it has to change.
+/// Returns the new manifest if wrap.sh needs a change to it. Without `may_fix`, such a change is an error.
 fn fixed_manifest(apk: &mut ZipArchive<File>, may_fix: bool) -> Result<Option<Vec<u8>>> {
     const DAMAGED: &str = "its manifest is damaged, or is not a compiled one with an application";
     let mut manifest = Manifest::parse(&entry(apk, MANIFEST).context("cannot read its AndroidManifest.xml")?)
@@ -66,6 +68,7 @@ fn fixed_manifest(apk: &mut ZipArchive<File>, may_fix: bool) -> Result<Option<Ve
     Ok((!changes.is_empty()).then(|| manifest.to_bytes()))
 }
 
+/// Returns the directory from `--libraries`, or else the `android/out` of a checkout.
 fn libraries(options: &PatchOptions) -> PathBuf {
     let beside =
         std::env::current_exe().ok().and_then(|command| Some(command.ancestors().nth(3)?.to_owned()));
@@ -75,7 +78,8 @@ fn libraries(options: &PatchOptions) -> PathBuf {
     options.libraries.clone().or(found).unwrap_or("android/out".into())
 }
 
-/// The entries to add, and the ABIs that they are for. A new ABI could change which one a device installs.
+/// Returns the entries to add, and their ABIs. Only ABIs that the app already has get entries, because a new one
+/// could change which ABI a device installs.
 fn additions(apk: &mut ZipArchive<File>, libraries: &Path) -> Result<(Entries, Vec<String>)> {
     let abi = |name: &str| {
         name.strip_prefix("lib/")?
@@ -119,7 +123,7 @@ fn is_signature(name: &str) -> bool {
     })
 }
 
-/// True if some library is not compressed.
+/// Writes the unsigned APK. Returns whether it has an uncompressed library, which needs page alignment.
 fn write(apk: &mut ZipArchive<File>, added: &Entries, to: &Path) -> Result<bool> {
     let (mut writer, mut has_stored_libraries) = (ZipWriter::new(File::create(to)?), false);
     for index in 0..apk.len() {
@@ -143,6 +147,7 @@ fn write(apk: &mut ZipArchive<File>, added: &Entries, to: &Path) -> Result<bool>
     Ok(has_stored_libraries)
 }
 
+/// Returns the summary to print.
 pub fn patch(options: &PatchOptions) -> Result<String> {
     let (input, output) = (printable_path(&options.input), printable_path(&options.output));
     let file = File::open(&options.input).with_context(|| format!("cannot read {input}"))?;

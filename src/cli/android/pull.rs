@@ -12,7 +12,8 @@ use crate::format::text::{printable, shell_word};
 use anyhow::{Context, Result, bail, ensure};
 use std::path::Path;
 
-/// This form of adb gives no status, and mixes errors into the output.
+/// Reads a file in the app's data folder. `adb exec-out` gives no exit status and mixes errors into the output, so
+/// the caller must check the content.
 fn read_from_app(package: &str, user: Option<u32>, path: &Path) -> Result<Vec<u8>> {
     let mut adb = tools::command("adb")?;
     adb.args(["exec-out", "run-as", package])

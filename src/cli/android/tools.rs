@@ -1,4 +1,5 @@
-//! The Android SDK's tools, and the debug key.
+//! Finds and runs the Android SDK's tools, and signs an APK with the debug key. A missing tool gives an error that
+//! says how to install it.
 
 use crate::cli::program;
 use crate::format::location;
@@ -7,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-/// From `PATH`, or else from the SDK, newest build tools first.
+/// Finds a tool in `PATH`, or else in the SDK, where the newest build tools win.
 pub fn command(name: &str) -> Result<Command> {
     let in_sdk = || {
         let sdk = PathBuf::from(std::env::var_os("ANDROID_HOME").or(std::env::var_os("ANDROID_SDK_ROOT"))?);
@@ -49,7 +50,7 @@ pub fn command(name: &str) -> Result<Command> {
     Ok(command)
 }
 
-/// Returns its output.
+/// Returns the tool's standard output. If the tool fails, the error has the first lines that it printed.
 pub fn run(command: &mut Command) -> Result<Vec<u8>> {
     let name =
         Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into_owned();
@@ -63,7 +64,8 @@ pub fn run(command: &mut Command) -> Result<Vec<u8>> {
     Ok(output.stdout)
 }
 
-/// Android Studio's own, so that the patched app can replace an installed debug build.
+/// Returns the path of Android Studio's debug key. With that key, the patched app can replace an installed debug
+/// build.
 pub fn debug_key_path() -> Option<PathBuf> {
     let folder = location::base_directory(|name| std::env::var_os(name), "ANDROID_USER_HOME", ".android")?;
     Some(folder.join("debug.keystore"))
@@ -85,7 +87,8 @@ fn debug_key() -> Result<PathBuf> {
     Ok(key)
 }
 
-/// `has_stored_libraries` asks for 16 KB pages even from a zipalign that has no option for them.
+/// Aligns uncompressed libraries to 16 KB pages, and signs. An older zipalign has no `-P` for that, so with
+/// `has_stored_libraries` it aligns every uncompressed entry to 16 KB.
 pub fn align_and_sign(unsigned: &Path, output: &Path, has_stored_libraries: bool) -> Result<()> {
     let align = |options: &[&str]| run(command("zipalign")?.arg("-f").args(options).args([unsigned, output]));
     align(&["-P", "16", "4"]).or_else(|_| align(&[if has_stored_libraries { "16384" } else { "4" }]))?;

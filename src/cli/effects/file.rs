@@ -11,13 +11,14 @@ use anyhow::{Context, Result, anyhow, ensure};
 use std::ffi::OsString;
 use std::path::Path;
 
-/// An effects file that has been read.
+/// An effects file that has been read and parsed.
 pub struct EffectsFile<'a> {
     path: &'a Path,
     pub text: String,
     pub effects: Effects,
 }
 
+/// Turns a problem in the file's `text` into an error that quotes the line.
 pub fn error_with_excerpt(path: &Path, text: &str, problem: &Problem) -> anyhow::Error {
     anyhow!("{}{}", problem.describe(path), report::excerpt(text, problem.at))
 }
@@ -29,6 +30,7 @@ impl<'a> EffectsFile<'a> {
         Ok(Self { path, text, effects })
     }
 
+    /// Fails unless the file's builds and symbols are those of `binary` and its libraries.
     pub fn check_binary(&self, binary: &Path) -> Result<()> {
         let modules = program::modules(binary)
             .with_context(|| format!("{} is not a 64-bit ELF program or library", printable_path(binary)))?;
@@ -57,7 +59,8 @@ impl<'a> EffectsFile<'a> {
         Ok(())
     }
 
-    /// The command may be a wrapper such as `env`, or a script, so the file may be for one of its arguments.
+    /// Fails unless the file fits a program in `command`. Every word counts, because the first may be a wrapper such
+    /// as `env`. A shell or a script may start any program, so then the file is checked against the one that it names.
     pub fn check_command(&self, command: &[OsString]) -> Result<()> {
         let is_elf = |path: &std::path::PathBuf| crate::sys::elf::ElfFile::open(path).is_some();
         let programs: Vec<_> = command.iter().map(|word| program::locate(word).filter(is_elf)).collect();
@@ -74,7 +77,7 @@ impl<'a> EffectsFile<'a> {
         }
     }
 
-    /// The program that the file names, if it is still there.
+    /// Returns the program that the file names, if it still exists.
     pub fn own_binary(&self) -> Option<&Path> {
         let mut named =
             self.effects.binaries.iter().filter(|binary| binary.path.is_absolute() && binary.path.is_file());

@@ -1,4 +1,6 @@
-//! `dimmunix effects`.
+//! `dimmunix effects infer`: writes an effects file from C sources, and says how many lock sites it covers exactly.
+//!
+//! The result is parsed again before it is written, so the command never writes a file that the library would reject.
 
 use super::file::{EffectsFile, error_with_excerpt};
 use super::sites::sites;
@@ -48,6 +50,7 @@ fn examples(names: &[String]) -> String {
         + &if more > 0 { format!(", and {more} more") } else { String::new() }
 }
 
+/// Returns the C files to analyze, from the command line and the compilation database, each with its flags.
 fn units(options: &InferOptions) -> Result<Vec<sources::Unit>> {
     let (directory, flags) = (std::env::current_dir()?, sources::relevant(options.flags.clone()));
     let given = |file: &PathBuf| sources::Unit {
@@ -77,7 +80,7 @@ fn units(options: &InferOptions) -> Result<Vec<sources::Unit>> {
     Ok(units)
 }
 
-/// A file of a newer version is left untouched.
+/// Fails if the output is a file of a newer format version, which must be left untouched.
 fn check_version(path: &Path) -> Result<()> {
     let is_newer = |problem: &Problem| problem.message.contains("newer");
     match effects::load(path).and_then(|text| Effects::parse(&text)).err().filter(is_newer) {

@@ -5,7 +5,8 @@ use crate::lockset::program::{Place, Program};
 use crate::report;
 use std::collections::BTreeMap;
 
-/// Each acquisition once, with its function and where it stands. Compaction can copy a line.
+/// Returns a label for each lock site, with its function and source position, and the places in the effects that
+/// stand for it. One site can have several places, because inference may write a statement more than once.
 pub fn sites(program: &Program, text: &str) -> Vec<(String, Vec<Place>)> {
     let (lines, effects) = (Vec::from_iter(text.lines()), &program.effects);
     let (mut sites, mut positions) = (Vec::<(String, Vec<Place>)>::new(), BTreeMap::new());
