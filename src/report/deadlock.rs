@@ -1,4 +1,5 @@
-//! Reports with source lines, in the manner of a compiler's diagnostics.
+//! Renders a deadlock or a stored signature like a compiler's diagnostic: a headline, then for each thread what it
+//! holds and waits for with source lines, then the interleaving and the notes. The result is safe to print.
 
 use super::status::status;
 use super::symbols::{State, Symbols};
@@ -10,7 +11,7 @@ use crate::format::wording;
 use annotate_snippets::{Group, Level, Renderer};
 use std::path::Path;
 
-/// The sides that are shown, with their locks named as in the source.
+/// Returns the sides that the report has room for, with their locks named as in the source.
 fn shown_sides(signature: &Signature, symbols: &Symbols) -> Vec<Side> {
     let modules: Vec<_> = signature.modules().into_iter().map(|module| &**module).collect();
     let name = |resource, name: &str| match resource {
@@ -66,12 +67,14 @@ fn render(title: Group<'static>, signature: &Signature, notes: Vec<String>, symb
     notes.iter().fold(text + "\n", |text, note| text + "\n  = " + &printable(note))
 }
 
+/// Renders a report that the library has just sent.
 pub fn incident(incident: &Incident, symbols: &Symbols) -> String {
     let level = if incident.verdict == Verdict::Suspected { Level::WARNING } else { Level::ERROR };
     let title = Group::with_title(level.with_name("dimmunix").primary_title(wording::headline(incident)));
     render(title, &incident.signature, incident.notes.clone(), symbols)
 }
 
+/// Renders a signature of the history `file`, with its status and counts.
 pub fn signature(signature: &Signature, file: &Path, symbols: &Symbols) -> String {
     let name = format!("signature {}", signature.id);
     let title = Group::with_title(Level::INFO.with_name(name).primary_title(wording::summary(signature)));

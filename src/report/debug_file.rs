@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 const DEBUG_ROOT: &str = "/usr/lib/debug";
 
-/// The module itself, or else the separate debug file that belongs to it.
+/// Returns the file with the module's debug information. `file` is the module itself, if it is still on disk.
 pub fn debug_file(module: &Module, file: Option<&ElfFile>) -> Option<PathBuf> {
     if file.is_some_and(|file| file.section(".debug_info").is_some()) {
         return Some(module.path.clone());

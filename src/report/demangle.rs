@@ -1,19 +1,19 @@
-//! From the symbols of C++ and Rust to names as the source has them.
+//! Demangles C++ and Rust symbols. Text that is not a mangled symbol is never changed.
 
 use crate::format::signature::Resource;
 
 /// What compilers put before the first symbol of a file, to name the function that initializes its globals.
 const INITIALIZER: &str = "_GLOBAL__sub_I_";
 
-/// The demanglers also take the code of a lone type, in which `m` is "unsigned long". So they get only what
-/// starts like a symbol: `_Z` in C++ and older Rust, and `_R` in newer Rust.
+/// The demanglers also accept a bare type, and would turn a lock named `m` into "unsigned long". So they get only
+/// what starts like a symbol: `_Z` in C++ and older Rust, and `_R` in newer Rust.
 fn demangled(symbol: &str) -> Option<String> {
     let is_mangled = symbol.starts_with("_Z") || symbol.starts_with("_R");
     let name = is_mangled.then(|| addr2line::demangle_auto(symbol.into(), None))?;
     (name != symbol).then(|| name.into())
 }
 
-/// Any other name is returned as it is. A suffix such as `+0x30`, `@GLIBCXX_3.4` or `.0` is kept.
+/// Demangles one symbol. A suffix such as `+0x30`, `@GLIBCXX_3.4` or `.0` is kept.
 pub fn demangle(symbol: &str) -> String {
     if let Some(first) = symbol.strip_prefix(INITIALIZER) {
         return INITIALIZER.to_owned() + &demangle(first);
@@ -35,7 +35,7 @@ pub fn demangle_words(text: &str) -> String {
     text.split_inclusive(is_separator).map(piece).collect()
 }
 
-/// The name of what a thread holds or wants. That of a thread is no symbol.
+/// Demangles the name of what a thread holds or wants. The name of a joined thread is not a symbol, and stays.
 pub fn resource_name(resource: Resource, name: &str) -> String {
     if resource == Resource::Thread { name.into() } else { demangle(name) }
 }

@@ -1,4 +1,6 @@
-//! A trace's events in one order, with names for their objects.
+//! Iterates over the events of all threads of a trace, and names their objects and outcomes.
+//!
+//! Blocks are released from memory once they have been read, so a trace may be larger than the memory.
 
 use super::demangle::demangle;
 use crate::format::trace::{
@@ -16,13 +18,13 @@ fn cursors<'a>(trace: &'a Trace) -> impl Iterator<Item = (u32, Cursor<'a>)> {
     })
 }
 
-/// Thread by thread.
+/// Returns all events, one thread after another.
 pub fn all<'a>(trace: &'a Trace) -> impl Iterator<Item = (Moment, Event)> + 'a {
     cursors(trace)
         .flat_map(|(thread, cursor)| cursor.map(move |event| (Moment { thread, clock: event.clock }, event)))
 }
 
-/// By Lamport clock, so that each comes after all that happens before it.
+/// Returns all events in the order of their Lamport clocks, so each comes after all that happen before it.
 pub fn in_order<'a>(trace: &'a Trace) -> impl Iterator<Item = (Moment, Event)> + 'a {
     let mut lanes: Vec<_> = cursors(trace).map(|(_, cursor)| cursor.peekable()).collect();
     let first =
@@ -37,7 +39,8 @@ pub fn in_order<'a>(trace: &'a Trace) -> impl Iterator<Item = (Moment, Event)> +
     })
 }
 
-/// A global is named by its symbol, and any other object by its first event.
+/// The names of a trace's locks and other objects. A global is named by its symbol, and any other object by its
+/// first event.
 pub struct ObjectNames<'a> {
     trace: &'a Trace<'a>,
     first_uses: HashMap<u32, (Moment, u64)>,
@@ -72,7 +75,7 @@ impl<'a> ObjectNames<'a> {
         Self { trace, first_uses, globals }
     }
 
-    /// Empty if the event has none, or it is not known.
+    /// Returns the name of the event's object. It is empty if the event has no object, or the object is not known.
     pub fn object(&self, event: &Event) -> String {
         match self.first_uses.get(&event.object) {
             _ if event.object == 0 => String::new(),

@@ -8,7 +8,7 @@ use crate::format::signature::{Frame, Signature};
 use crate::format::text::printable;
 use crate::format::wording;
 
-/// A node for each lock, and an edge from what a thread holds to what it asks for.
+/// The graph has a node for each lock, and an edge from what a thread holds to what it asks for.
 pub fn export(signatures: &[Signature], symbols: &Symbols) -> String {
     let escape =
         |text: &str| printable(text).replace('\\', "\\\\").replace('"', "\\\"").replace('&', "&amp;");

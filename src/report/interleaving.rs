@@ -1,4 +1,5 @@
-//! The order of events that hangs, with a column for each thread.
+//! Shows an order of lock operations that leads to the deadlock: first each thread takes its lock, and then each
+//! blocks.
 
 use crate::format::signature::{Kind, Resource, Side};
 use crate::format::text::printable;
@@ -18,7 +19,7 @@ fn step(resource: Resource, name: &str) -> Option<String> {
     Some(format!("{verb} {}", printable(name)).trim_end().into())
 }
 
-/// One step to a line, for more threads than fit side by side.
+/// Shows one step on each line, for a cycle with more threads than fit side by side.
 pub fn list(kind: Kind, sides: &[Side]) -> Option<String> {
     let line = |number: usize, side: &Side, step: String| {
         format!("    {} ({}): {step}", number + 1, wording::thread(&side.thread))
@@ -33,7 +34,7 @@ pub fn list(kind: Kind, sides: &[Side]) -> Option<String> {
     (kind == Kind::Cycle).then(|| taken.chain(wanted).collect::<Vec<_>>().join("\n"))
 }
 
-/// `None` where columns would not help.
+/// Shows a column for each thread. Returns `None` for other hangs than cycles and joins, or if it is too wide.
 pub fn columns(kind: Kind, sides: &[Side]) -> Option<String> {
     if !matches!(kind, Kind::Cycle | Kind::Join) || !(2..=MAX_COLUMNS).contains(&sides.len()) {
         return None;

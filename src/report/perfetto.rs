@@ -1,4 +1,6 @@
-//! A trace as Chrome's trace JSON: each thread's holds and waits, with happens-before arrows.
+//! Exports a trace as Chrome's trace JSON: each thread's holds and waits, with happens-before arrows.
+//!
+//! Recorded times are coarse, so events are moved later where needed. Every arrow then points forward in time.
 
 use super::events::{self, ObjectNames};
 use crate::format::trace::{Class, Event, Moment, Op, Trace};
@@ -15,6 +17,7 @@ enum Span {
     Wait,
 }
 
+/// The state of one thread's row: the time of its last event, and the slices that have begun and not ended.
 #[derive(Default)]
 struct Track {
     time: u64,
@@ -58,6 +61,7 @@ impl Writer<'_> {
     }
 }
 
+/// Returns the slice that the event begins, if any.
 fn opens(event: &Event) -> Option<Span> {
     match (event.kind.class(), event.kind.op()) {
         (_, Op::Block) | (Class::Condition | Class::Barrier, Op::Begin) => Some(Span::Wait),

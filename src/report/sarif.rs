@@ -1,4 +1,4 @@
-//! Predictions for other tools: SARIF 2.1.0, and Graphviz.
+//! Exports predicted deadlocks as SARIF 2.1.0, with one result for each signature and one thread flow for each side.
 
 use super::demangle::resource_name;
 use super::side::{holding_frame, waiting_frame};
@@ -14,7 +14,7 @@ use std::path::Path;
 const ESCAPED_IN_URI: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'_').remove(b'-').remove(b'~');
 
-/// Relative to the current directory where it can be, which is what code scanning expects.
+/// A path under the current directory becomes a relative URI, which is what code scanning expects.
 fn uri(path: &Path) -> String {
     let relative = std::env::current_dir().ok().and_then(|here| path.strip_prefix(here).ok()).unwrap_or(path);
     let escaped = percent_encode(relative.as_os_str().as_encoded_bytes(), ESCAPED_IN_URI).to_string();
@@ -32,7 +32,7 @@ fn location(frame: &Frame, message: &str, symbols: &Symbols) -> Value {
             json!({ "artifactLocation": { "uri": uri(&frame.module.path) }, "address": { "relativeAddress": frame.offset } })
         }
     };
-    // Brackets would make links.
+    // In a SARIF message, unescaped brackets make a link.
     json!({ "physicalLocation": physical, "message": { "text": message.replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]") } })
 }
 
@@ -61,7 +61,7 @@ pub fn export(signatures: &[Signature], symbols: &Symbols) -> String {
             json!({ "locations": steps(side).into_iter().enumerate().filter_map(step).collect::<Value>() })
         };
         let stack = |frames: &Vec<Frame>| json!({ "frames": frames.iter().map(|frame| json!({ "location": location(frame, "call", symbols) })).collect::<Value>() });
-        // Source lines outlast a rebuild, and a signature's id does not.
+        // The fingerprint uses source lines, because a rebuild changes the signature's id.
         let mut places: Vec<_> =
             signature.sides.iter().filter_map(waiting_frame).map(|frame| brief(frame, symbols)).collect();
         places.sort_unstable();

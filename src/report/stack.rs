@@ -1,4 +1,5 @@
-//! One stack of a report: the user's own line with its text, then the frames around it.
+//! Renders one stack of a report. The user's innermost line is quoted first, then come its callers, and last the
+//! library function that it called.
 
 use super::source::{shortened, source_line};
 use super::symbols::{Place, Symbols};
@@ -9,7 +10,7 @@ use std::path::Path;
 
 const MAX_CALLERS: usize = 8;
 
-/// Relative to the current directory where that is shorter.
+/// A file under the current directory is named relative to it, unless that is the root.
 fn file_name(file: &str) -> String {
     let relative = std::env::current_dir()
         .ok()
@@ -29,7 +30,7 @@ fn describe(frame: &Frame, place: &Place) -> String {
         .map_or(position.clone(), |function| format!("{} ({position})", shortened(function)))
 }
 
-/// The file and line, or else the module and offset.
+/// Describes a frame by its file and line, or else by its module and offset.
 pub fn brief(frame: &Frame, symbols: &Symbols) -> String {
     let places = symbols.places(frame);
     match places.iter().rfind(|place| !place.is_library_code()).unwrap_or(&places[0]) {
@@ -44,6 +45,7 @@ fn note(text: String) -> Element<'static> {
     Level::NOTE.no_name().message(text).into()
 }
 
+/// Quotes a source line with a label. If the source cannot be read, only its position is given.
 fn quoted(frame: &Frame, place: &Place, label: &str) -> Element<'static> {
     let (Some(text), Some(file), Some(line)) = (source_line(place), &place.file, place.line) else {
         return note(format!("{label}: {}", describe(frame, place)));
@@ -57,6 +59,7 @@ fn quoted(frame: &Frame, place: &Place, label: &str) -> Element<'static> {
     Snippet::source(text).path(file_name(file)).line_start(line as usize).annotation(statement).into()
 }
 
+/// Renders a stack, given innermost first. `label` says what happens at its first line.
 pub fn elements(frames: &[Frame], label: &str, symbols: &Symbols) -> Vec<Element<'static>> {
     let places: Vec<_> = frames
         .iter()

@@ -1,4 +1,7 @@
-//! From frames to functions, files and lines.
+//! Resolves frames to functions, files and lines, and addresses to variables.
+//!
+//! A module's file is used only if it has the recorded identity, so a rebuilt program never gives wrong lines. Each
+//! module is opened once, and its debug information is read on first use.
 
 use super::debug_file::debug_file;
 use super::demangle::demangle;
@@ -11,9 +14,9 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::rc::Rc;
 
-/// Reading types takes all of a module's debug information, so members are named only up to this size of it.
+/// Naming a member means reading all of a module's `.debug_info`, so larger modules get only symbol and offset.
 const MAX_DEBUG_INFO_FOR_RACES: u64 = 256 << 20;
-/// The same for a deadlock's report, which somebody waits for.
+/// The limit is lower for a deadlock's report, because the program waits until that is printed.
 const MAX_DEBUG_INFO_FOR_LOCKS: u64 = 8 << 20;
 
 /// What is now at the path where a module was.
@@ -75,7 +78,7 @@ pub struct Global {
     pub name: String,
     /// The member or element, such as `[3].balance`, or nothing.
     pub part: String,
-    /// How far into that.
+    /// The offset in bytes within that part.
     pub within: u64,
 }
 
@@ -129,7 +132,7 @@ impl Symbols {
         self.open(module).state
     }
 
-    /// Innermost first, and never empty.
+    /// Returns the functions at a frame, with the innermost inlined one first. There is always at least one.
     pub fn places(&self, frame: &Frame) -> Vec<Place> {
         // A return address lies past its call, perhaps on the next line.
         let (opened, call) = (self.open(&frame.module), frame.offset.wrapping_sub(1));
@@ -154,7 +157,7 @@ impl Symbols {
         places
     }
 
-    /// The global at a frame's offset.
+    /// Returns the global variable at a module and offset, which `frame` gives.
     pub fn variable(&self, frame: &Frame) -> Option<Global> {
         let opened = self.open(&frame.module);
         let (name, offset) = opened.file.as_ref()?.symbol_at(frame.offset)?;
@@ -172,7 +175,7 @@ impl Symbols {
         found.into_iter().flatten().map(|(name, part)| (name.into(), part)).collect()
     }
 
-    /// `accounts[1].lock` for `accounts+0x30`, if just one global of these modules has that name.
+    /// Turns `accounts+0x30` into `accounts[1].lock`, if exactly one global in these modules has that symbol.
     pub fn lock_name(&self, name: &str, modules: &[&Module]) -> String {
         let (symbol, offset) = name.split_once("+0x").unwrap_or((name, "0"));
         let places = modules.iter().flat_map(|module| {

@@ -1,4 +1,6 @@
-//! From an offset to the member or element that lies there, by a module's debug information.
+//! Reads a module's DWARF types, to name the member or element that lies at an offset in a variable.
+//!
+//! Damaged or unsupported entries are skipped, so a name may be shorter than it could be.
 
 use gimli::{AttributeValue, EndianSlice, NativeEndian, Operation};
 use object::{Object, ObjectSection};
@@ -6,7 +8,7 @@ use rustc_hash::FxHashMap;
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-/// Also ends a cycle of types in a damaged file.
+/// The limit on nested types. It also stops a cycle of types in a damaged file.
 const MAX_DEPTH: usize = 64;
 
 type Reader<'a> = EndianSlice<'a, NativeEndian>;
@@ -188,7 +190,7 @@ impl Types {
         }
     }
 
-    /// Such as `[3].balance`, and how far into that the offset lies.
+    /// Returns the path to `offset` in a type, such as `[3].balance`, and the offset that remains within that part.
     fn part(&self, mut id: Id, mut offset: u64) -> (String, u64) {
         let (mut path, mut within) = (String::new(), offset);
         for _ in 0..MAX_DEPTH {
@@ -206,7 +208,7 @@ impl Types {
         Some(self.part(*self.globals.get(&address)?, offset))
     }
 
-    /// A heap block has no type. These are the types of its size, each with its member at `offset`.
+    /// Returns the types that a heap block of `size` bytes could have, each with its member at `offset`.
     pub fn candidates(&self, size: u64, offset: u64) -> BTreeSet<(&str, String)> {
         let fitting = self.types.iter().filter_map(|(&id, found)| match found {
             Type::Record { name, size: own, .. } if *own == size && !name.is_empty() => {

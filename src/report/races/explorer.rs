@@ -1,4 +1,4 @@
-//! Races as one HTML page that needs nothing else.
+//! Renders races as one self-contained HTML page. Every name and source line is escaped.
 
 use super::groups::{Actor, Group, Report, verb, verdict_word};
 use crate::format::text::printable;
@@ -7,7 +7,7 @@ use crate::report::source::source_line;
 use std::fmt::Write;
 
 const PAGE: &str = include_str!("explorer.html");
-/// Reported groups come first, so these are the ones that matter.
+/// The page shows this many groups. Reported groups are sorted first, so benign ones are dropped first.
 const MAX_GROUPS: usize = 2000;
 const BOX: (usize, usize) = (250, 34);
 const ROW: usize = 76;
@@ -50,7 +50,7 @@ fn side_html(report: &Report, access: &Access) -> String {
     )
 }
 
-/// Each side's line of posters, down from the last that they share. No arrow leads from one side to the other.
+/// Draws the chain of events and threads that led to each access, down from their nearest common ancestor.
 fn ordering_svg(report: &Report, group: &Group) -> String {
     let lines = group.race.accesses.each_ref().map(|access| report.ancestry(access));
     let shared = lines[0].iter().skip(1).find(|actor| lines[1][1..].contains(actor)).copied();

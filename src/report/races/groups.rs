@@ -1,4 +1,6 @@
-//! Races as people read them: named, grouped by source and calling context, and the user's own code first.
+//! Groups the races that have the same variable and calling contexts, and applies the suppressions.
+//!
+//! Groups are sorted by verdict, and within a verdict those in the user's own code come first.
 
 use super::resolver::SiteResolver;
 use super::variable::VariableNamer;
@@ -11,7 +13,7 @@ use std::collections::HashMap;
 const MAX_ANCESTRY: usize = 8;
 
 pub struct Group<'a> {
-    /// The one that stands for all.
+    /// The first race of the group, which the report shows.
     pub race: &'a Race,
     pub verdict: Verdict,
     pub variable: String,
@@ -126,7 +128,7 @@ impl<'a> Report<'a> {
         self.groups.iter().filter(|group| self.shows_all || group.is_reported())
     }
 
-    /// What kind of message an access belongs to.
+    /// Returns the kind of event in which an access happened, or "thread" if it was in none.
     pub fn source(&self, access: &Access) -> &'static str {
         access.event.map_or("thread", |event| {
             let message = &self.findings.messages[event as usize];
@@ -156,7 +158,8 @@ impl<'a> Report<'a> {
         std::iter::successors(Some((access.thread, access.event)), parent).take(MAX_ANCESTRY).collect()
     }
 
-    /// Where the program posted an event. GIO posts a task's completion, so that counts from the task.
+    /// Returns the site that posted an event. GIO itself posts the completion of a task, so for that the result is the
+    /// site that started the task.
     pub fn posting_site(&self, event: u32) -> u32 {
         let message = &self.findings.messages[event as usize];
         let task = message

@@ -1,4 +1,7 @@
-//! From a trace's addresses to source lines.
+//! Resolves the access sites of a trace to stacks of source lines, and tells the user's code from libraries.
+//!
+//! The race analysis knows only addresses, and asks its questions about source code through [`Judge`]. Each address
+//! and each site is resolved once.
 
 use crate::format::signature::{Frame, Module};
 use crate::format::suppressions::{Subject, Suppressions};
@@ -10,11 +13,12 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-/// Of a deeper stack, the innermost frames are shown and compared.
+/// Only this many of a stack's innermost frames are shown and compared.
 const MAX_DEPTH: usize = 32;
 /// libstdc++ counts references without atomics while a program has one thread.
 const ALWAYS_COMMUTES: [&str; 3] = ["_Sp_counted_base", "__exchange_and_add_single", "__atomic_add_single"];
 
+/// One function on a stack. With inlining, several of these share one `frame`.
 pub struct SourceFrame {
     pub frame: Frame,
     pub place: Place,
@@ -94,7 +98,8 @@ impl<'a> SiteResolver<'a> {
         self.by_site.borrow_mut().entry(site).or_insert_with(make).clone()
     }
 
-    /// What the user has declared covers its callees too. A reference count's destructor is no such case.
+    /// Whether a suppression declares the function commutative. That covers its callees too. [`ALWAYS_COMMUTES`] does
+    /// not, because releasing a reference may call the user's destructor.
     fn is_declared(&self, source_frame: &SourceFrame) -> bool {
         self.suppressions.covers(Subject::Commutative, &names_of(&source_frame.frame, &source_frame.place))
     }
@@ -106,12 +111,12 @@ impl<'a> SiteResolver<'a> {
         frames
     }
 
-    /// The user's own line that is nearest to the site.
+    /// Returns the innermost frame of the site that is in the user's own code.
     pub fn line(&self, site: u32) -> Option<Rc<SourceFrame>> {
         self.stack(site).source_frames.iter().find(|source_frame| !source_frame.is_library).cloned()
     }
 
-    /// The same for sites on the same lines.
+    /// Returns the positions of the user's frames. Races are grouped by this, so that copies of a line count as one.
     pub fn context(&self, site: u32) -> Vec<String> {
         self.stack(site)
             .source_frames
@@ -121,6 +126,7 @@ impl<'a> SiteResolver<'a> {
             .collect()
     }
 
+    /// Returns the function, file and module names that a suppression can match.
     pub fn names(&self, site: u32) -> Vec<String> {
         self.stack(site)
             .source_frames

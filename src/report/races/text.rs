@@ -1,4 +1,4 @@
-//! Races for a terminal, and as JSON.
+//! Renders races for a terminal, like a compiler's diagnostics. The result is safe to print.
 
 use super::groups::{Group, Report, verb};
 use crate::format::text::printable;
@@ -24,7 +24,7 @@ fn group_text(report: &Report, group: &Group) -> String {
         ));
         for pair in report.ancestry(access).windows(2).take(3).filter(|_| access.event.is_some()) {
             let (child, parent) = (report.actor_name(pair[0]), report.actor_name(pair[1]));
-            // The first line may be a wrapper's.
+            // The innermost line may be in a wrapper, so its caller is shown too.
             let lines =
                 pair[0].1.map(|event| resolver.context(report.posting_site(event))).unwrap_or_default();
             let place =

@@ -1,4 +1,6 @@
-//! What the memory of a race is called.
+//! Names the memory of a race: a global, a member of a heap block, a thread's local or a logical location.
+//!
+//! A heap block has no recorded type, so its member is named only if exactly one type fits.
 
 use super::resolver::SiteResolver;
 use crate::format::trace::Trace;
@@ -20,7 +22,7 @@ pub struct Variable {
 pub struct VariableNamer<'a> {
     trace: &'a Trace<'a>,
     resolver: &'a SiteResolver<'a>,
-    /// By the sites of the allocation and the accesses, the block's size and the offset.
+    /// Caches [`heap_member`] by its arguments.
     members: FxHashMap<([u32; 3], u64, u64), Option<String>>,
 }
 
@@ -81,8 +83,10 @@ impl<'a> VariableNamer<'a> {
     }
 }
 
-/// A type counts if it has the block's size, and a line of the race has the name of its member at that offset.
-/// Among several, the line of the allocation may name one.
+/// Guesses the member at `offset` of a heap block. `sites` are the allocation and the two accesses.
+///
+/// A type fits if it has the block's size, and the source line of an access mentions its member at that offset. If
+/// several fit, the source line of the allocation must mention the type.
 fn heap_member(resolver: &SiteResolver, sites: [u32; 3], size: u64, offset: u64) -> Option<String> {
     let source_frames = sites.map(|site| resolver.line(site));
     let [allocation, accesses @ ..] = source_frames.each_ref().map(|source_frame| {
