@@ -1,4 +1,6 @@
-//! A hang as it is reported, and as the library hands it to `dimmunix run`.
+//! The message in which the library hands a report to the command. It is private to one release.
+//!
+//! The first line has the verdict, the process and the notes. The signature follows in the format of a history.
 
 use super::history::History;
 use super::keywords::keywords;
@@ -16,7 +18,7 @@ keywords! {
         Suspected = "suspected",
         /// A deadlock that the next run may well repeat.
         Certain = "certain",
-        /// A deadlock that taught the history something.
+        /// A deadlock that added to the history, so that the next run may avoid it.
         Learned = "learned",
         /// A deadlock that another schedule would hit.
         Predicted = "predicted",
@@ -31,7 +33,7 @@ keywords! {
 pub struct Incident {
     pub verdict: Verdict,
     pub process: u32,
-    /// With every thread, and with names that include kernel ids and addresses.
+    /// Unlike a stored signature, this has every thread, and its names include kernel ids and addresses.
     pub signature: Signature,
     /// What happens next. Safe to print.
     pub notes: Vec<String>,

@@ -15,7 +15,8 @@ const MAX_NAME_LENGTH: usize = 100;
 pub const IN_APP: &str = "files/dimmunix.history";
 const VENDOR_DIRECTORIES: [&str; 2] = ["/usr/share/dimmunix", "/etc/dimmunix"];
 
-/// Services often have no `HOME`. libc's own look-up would allocate and load modules.
+/// Reads the user's home from /etc/passwd, since services often have no `HOME`. `getpwuid` would call `malloc` and
+/// load modules, which the library must not do.
 fn home_from_passwd() -> Option<PathBuf> {
     let (passwd, user) = (std::fs::read("/etc/passwd").ok()?, os::user_id().to_string());
     passwd.split(|&byte| byte == b'\n').find_map(|line| {
@@ -28,7 +29,7 @@ fn absolute(value: Option<OsString>) -> Option<PathBuf> {
     value.map(PathBuf::from).filter(|path| path.is_absolute())
 }
 
-/// `read` reads a variable.
+/// Returns the user's home directory. `read` looks up an environment variable.
 pub fn home(read: impl Fn(&str) -> Option<OsString>) -> Option<PathBuf> {
     absolute(read("HOME")).or_else(home_from_passwd)
 }
@@ -81,14 +82,16 @@ pub fn all(directory: &Path) -> Vec<PathBuf> {
     names.into_iter().map(|name| directory.join(name)).collect()
 }
 
-/// The read-only histories. `list` has more files and directories, with colons between them.
+/// Returns the read-only histories: those in the system's directories, and those that the colon-separated `list` of
+/// files and directories names.
 pub fn of_vendors(list: Option<&OsStr>) -> Vec<PathBuf> {
     let named = list.into_iter().flat_map(std::env::split_paths).filter(|path| !path.as_os_str().is_empty());
     let files = named.flat_map(|path| if path.is_dir() { all(&path) } else { vec![path] });
     VENDOR_DIRECTORIES.iter().flat_map(|directory| all(directory.as_ref())).chain(files).collect()
 }
 
-/// The history of a program, among `existing` ones or else a new one. `label` tells its build.
+/// Returns the best match for a program among the `existing` histories, or else a new path in `directory`. `label`
+/// identifies the program's build. A match by build wins over a match by name.
 pub fn choose(directory: &Path, existing: &[PathBuf], program: &Path, label: &str) -> PathBuf {
     let plain = |byte: &u8| {
         if byte.is_ascii_alphanumeric() || b"._+-".contains(byte) { char::from(*byte) } else { '_' }

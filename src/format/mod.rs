@@ -1,4 +1,7 @@
-//! What the library and the command both read and write. docs/history.md specifies the history.
+//! The files, messages and settings that the library and the command share: histories, effects, traces and reports.
+//!
+//! A reader accepts any bytes, and reports damage without panicking. Files state their format version, and one from a
+//! newer version is left untouched. This layer is safe Rust, and imports only from `sys`.
 
 mod conflict;
 pub mod effects;

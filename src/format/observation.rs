@@ -1,4 +1,7 @@
-//! What the library tells `dimmunix effects learn`, one line at a time. Not an interface.
+//! The lines in which the library tells `dimmunix effects learn` how locks were nested. They are private to one
+//! release.
+//!
+//! Each line ends with a tab and a full stop, so a line that a crash cut short is ignored.
 
 use super::signature::{Frame, Module};
 use super::text::{path_from_word, path_to_word};

@@ -10,10 +10,10 @@ pub const LAUNCHER: &str = "DIMMUNIX_LAUNCHER";
 pub const VENDOR_HISTORY: &str = "DIMMUNIX_VENDOR_HISTORY";
 pub const PREDICT: &str = "DIMMUNIX_PREDICT";
 pub const SUPPRESSIONS: &str = "DIMMUNIX_SUPPRESSIONS";
-/// `MILLISECONDS:ID`, for how long threads may be held and the start of an id. Not an interface.
+/// `MILLISECONDS:ID`: how long `dimmunix confirm` may pause a thread, and a prefix of the id. Not an interface.
 pub const CONFIRM: &str = "DIMMUNIX_CONFIRM";
 pub const EFFECTS: &str = "DIMMUNIX_EFFECTS";
-/// The file in which `dimmunix effects learn` takes observations. Not an interface.
+/// The file to which the library adds observations for `dimmunix effects learn`. Not an interface.
 pub const OBSERVATIONS: &str = "DIMMUNIX_OBSERVATIONS";
 
 pub const RECORD: &str = "DIMMUNIX_RECORD";
@@ -27,7 +27,7 @@ pub const REPLAY_PATIENCE: &str = "DIMMUNIX_REPLAY_PATIENCE";
 pub const REPLAY_STOP: &str = "DIMMUNIX_REPLAY_STOP_AT";
 /// In place of `REPLAY` for the children of a launcher. Not an interface.
 pub const REPLAY_LATER: &str = "DIMMUNIX_REPLAY_LATER";
-/// The file in which `dimmunix replay` learns how far the replay came. Not an interface.
+/// The file in which the library notes its progress for `dimmunix replay`. Not an interface.
 pub const REPLAY_MARKS: &str = "DIMMUNIX_REPLAY_MARKS";
 
 pub const DEADLOCK_STATUS: u8 = 86;
@@ -46,7 +46,7 @@ keywords! {
 /// The words that [`parse_switch`] accepts, for a message.
 pub const SWITCH_WORDS: &str = "1, true, on, yes, 0, false, off or no";
 
-/// Letter case does not matter.
+/// Parses a yes-or-no setting, in any letter case.
 pub fn parse_switch(word: &str) -> Option<bool> {
     let is_among = |words: [&str; 4]| words.iter().any(|known| word.eq_ignore_ascii_case(known));
     let is_on = is_among(["1", "true", "on", "yes"]);

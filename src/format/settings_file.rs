@@ -1,4 +1,6 @@
-//! The file with settings for every process. docs/system.md specifies it.
+//! Parses the system-wide settings file, which docs/system.md specifies.
+//!
+//! A bad line is noted and skipped, so the other settings still apply. The last line for a setting wins.
 
 use super::conflict;
 use super::text::{self, quoted};

@@ -1,4 +1,7 @@
-//! A signature: what is remembered of one hang.
+//! A signature: the pattern of one hang, with one side for each thread that took part.
+//!
+//! Code is located by module identity and offset, so a signature holds across runs. Its id covers only what never
+//! changes. What is learned later, such as outer stacks and counts, can be merged from any copy with that id.
 
 use super::keywords::keywords;
 use crate::sys::hash::{Fnv, mix};
@@ -11,7 +14,7 @@ pub const INNER_DEPTH: usize = 32;
 /// The most frames in an outer stack.
 pub const OUTER_DEPTH: usize = 12;
 
-/// A hash of everything that makes a signature the one it is. So it also reveals damage.
+/// A hash of a signature's kind, sites and inner stacks. It also serves as a checksum in a history.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id(pub u64);
 
@@ -70,10 +73,10 @@ keywords! {
         Queue = "writer-queue",
         /// The mutex that a condition wait needs back.
         Reacquisition = "condition-mutex",
-        /// A thread holds its own end, and a join waits for it.
+        /// A running thread. It counts as holding this until it exits, and a join waits for it.
         Thread = "thread",
         Fork = "fork",
-        /// Admission by another signature.
+        /// Permission to go on, for which a yielding thread waits.
         Turn = "turn",
     }
 }
@@ -81,8 +84,9 @@ keywords! {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Module {
     pub identity: String,
-    /// Where it was. Only reports use this.
+    /// The path from which it was loaded. Only reports use this.
     pub path: PathBuf,
+    /// A hash of `identity`.
     pub key: u64,
 }
 
@@ -148,10 +152,12 @@ impl Side {
         self.site.is_some() && self.outers.len() < self.paths && !self.matches_by_site()
     }
 
+    /// Whether an outer stack is the site alone, so that every acquisition there matches without unwinding.
     pub fn matches_by_site(&self) -> bool {
         self.outers.iter().any(|outer| outer.len() == 1)
     }
 
+    /// Returns the hash that this side adds to the signature's id.
     pub fn identity(&self) -> u64 {
         let word = |hash: Fnv, word: &str| hash.bytes(word.as_bytes()).bytes(b" ");
         let frame =
@@ -205,7 +211,7 @@ pub struct Signature {
 }
 
 impl Signature {
-    /// The order of the sides and repeats of a side do not count.
+    /// Computes the id from the content. The order of the sides and repeats of a side do not affect it.
     pub fn computed_id(&self) -> Id {
         let mut sides: Vec<u64> = self.sides.iter().map(Side::identity).collect();
         sides.sort_unstable();
@@ -228,7 +234,8 @@ impl Signature {
             || (self.kind, self.stall) == (other.kind, None) && covers(self, other) && covers(other, self)
     }
 
-    /// Takes in what another copy has learned. Doing it twice, or the other way round, learns the same.
+    /// Merges in what another copy of this signature has learned. This is idempotent and commutative, so histories
+    /// can be merged in any order.
     pub fn absorb(&mut self, other: &Self) {
         if self.evidence != other.evidence {
             self.evidence = Evidence::Confirmed;

@@ -50,7 +50,8 @@ impl Suppressions {
         Ok(Self(rules))
     }
 
-    /// Whether a rule fits one of a finding's names. A path also goes by each of its ends.
+    /// Whether a rule matches one of a finding's names. A path also matches by any of its trailing components, and a
+    /// function by its name without the parameters.
     pub fn covers(&self, subject: Subject, names: &[String]) -> bool {
         if self.0.iter().all(|rule| rule.0 != subject) {
             return false;

@@ -10,7 +10,7 @@ use std::path::Path;
 
 const MAX_FILE_SIZE: u64 = 64 << 20;
 
-/// A file's text. Bytes that are not UTF-8 can only be harmless in a comment, so they are replaced.
+/// Returns a file's text. Bytes that are not UTF-8 are replaced, so that they do no harm in a comment.
 pub fn load(path: &Path, help: &str) -> Result<String, Problem> {
     let read = || {
         let file = File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)?;

@@ -1,4 +1,6 @@
-//! The words and signs of an effects file.
+//! The lexer of an effects file. It skips spaces and comments, and tracks the line and column for error messages.
+//!
+//! A `Cursor` is cheap to clone, which is how the parser looks ahead.
 
 use crate::format::problem::{Position, Problem};
 use crate::format::text;
@@ -43,7 +45,7 @@ impl<'a> Cursor<'a> {
         self.advance(self.rest.find(|c| !test(c)).unwrap_or(self.rest.len()))
     }
 
-    /// The position of what comes next on this line.
+    /// Skips spaces and a comment, and returns the position of what comes next on this line.
     pub fn here(&mut self) -> Position {
         self.take_while(|c| (c.is_whitespace() || c == '\u{feff}') && !is_line_end(c));
         if self.rest.starts_with('#') {
@@ -78,19 +80,19 @@ impl<'a> Cursor<'a> {
         self.is_at(punctuation).then(|| self.advance(punctuation.len())).is_some()
     }
 
-    /// Letter case does not matter.
+    /// Consumes `keyword`, in any letter case, if it comes next.
     pub fn eat_keyword(&mut self, keyword: &str) -> bool {
         let mut ahead = self.clone();
         ahead.bare_word().eq_ignore_ascii_case(keyword).then(|| *self = ahead).is_some()
     }
 
-    /// For a word that stands where a name of the program's could, so that letter case matters.
+    /// Consumes `name` if it comes next. Letter case matters, because one of the program's symbols could stand here.
     pub fn eat_name(&mut self, name: &str) -> bool {
         let mut ahead = self.clone();
         (ahead.bare_word() == name).then(|| *self = ahead).is_some()
     }
 
-    /// The next word, in lower case.
+    /// Consumes the next word, and returns it in lower case.
     pub fn keyword(&mut self) -> Cow<'a, str> {
         let word = self.bare_word();
         if word.contains(|c: char| c.is_ascii_uppercase()) {
@@ -114,7 +116,7 @@ impl<'a> Cursor<'a> {
         if self.eat(punctuation) { Ok(()) } else { Err(self.unexpected(&format!("`{punctuation}`"), help)) }
     }
 
-    /// Empty if no word comes next. A hyphen before a letter is part of it.
+    /// Consumes an unquoted word, which is empty if none comes next. A hyphen before a letter is part of the word.
     pub fn bare_word(&mut self) -> &'a str {
         self.here();
         let joins = |index: usize| index > 0 && self.rest[index + 1..].starts_with(char::is_alphabetic);
@@ -147,7 +149,7 @@ impl<'a> Cursor<'a> {
         Ok(String::from_utf8_lossy(&self.quoted_or(what, help, Self::bare_word)?).into())
     }
 
-    /// Everything up to the next space.
+    /// Consumes a quoted word, or else everything up to the next space or semicolon.
     pub fn raw_word(&mut self, what: &str, help: &str) -> ParseResult<Vec<u8>> {
         self.quoted_or(what, help, |cursor| cursor.take_while(|c| !c.is_whitespace() && c != ';'))
     }

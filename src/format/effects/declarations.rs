@@ -1,4 +1,6 @@
-//! The top-level lines of an effects file.
+//! Parses the top-level declarations of an effects file: functions, sites, classes, aliases, binaries and symbols.
+//!
+//! A class or an alias must be declared before its first use. A function may be called before it is declared.
 
 use super::cursor::{ParseResult, truncated};
 use super::model::{Action, Base, Binary, Class, ENTRY, Function, Lock, MAGIC};

@@ -1,4 +1,6 @@
-//! Finds the binaries and symbols of an effects file among a program's modules.
+//! Finds the binaries and symbols of an effects file among a program's modules, and gives them addresses.
+//!
+//! Linking fails if the file was made for another build, so offsets from the file never apply to the wrong code.
 
 use super::cursor::{ParseResult, truncated};
 use super::model::{Binary, Effects, Symbol};
@@ -31,20 +33,22 @@ impl Binary {
         theirs.strip_prefix(ours).is_some_and(|rest| rest.is_empty() || self.is_library() && rest[0] == b'.')
     }
 
+    /// Whether `module` is this binary: by its build if the file gives one, and else by its name.
     pub fn is(&self, module: &Module) -> bool {
         self.identity
             .as_ref()
             .map_or_else(|| self.is_named_like(module), |identity| *identity == module.identity)
     }
 
-    /// A library can be loaded later.
+    /// Whether the name is that of a shared library. A library may be absent, because `dlopen` can load it later.
     pub fn is_library(&self) -> bool {
         self.path
             .file_name()
             .is_some_and(|name| name.to_string_lossy().split('.').skip(1).any(|part| part == "so"))
     }
 
-    /// A file can be about several programs, and then `may_be_absent`.
+    /// Returns the index of this binary in `modules`. With `may_be_absent`, a missing program is no error, because one
+    /// file can describe several programs.
     fn find(&self, modules: &[Module], may_be_absent: bool) -> ParseResult<Option<usize>> {
         const HELP: &str = "make the file again with `dimmunix effects infer` or `dimmunix effects learn`";
         let (found, name) = (modules.iter().position(|module| self.is(module)), self.path.display());
@@ -114,7 +118,7 @@ impl Effects {
         programs.peek().is_some() && !programs.any(is_here)
     }
 
-    /// `modules` starts with the executable.
+    /// Resolves every symbol of the file. `modules` must start with the executable.
     pub fn link(&self, modules: &[Module]) -> ParseResult<Layout> {
         let is_among_them = !self.is_for_another_program(modules);
         let owners = self
@@ -138,7 +142,7 @@ impl Effects {
                     let address = |offset: u64| modules[module].bias.wrapping_add(offset as usize);
                     symbol.declared.iter().map(|range| address(range.start)..address(range.end)).collect()
                 }
-                // Another module's function of that name is another function.
+                // An inline function may have no symbol. One of that name in another module is unrelated.
                 _ if symbol.is_inline => look(owner.flatten().unwrap_or(0)).unwrap_or_default(),
                 _ => (owner.flatten().into_iter().chain(0..modules.len()))
                     .find_map(look)

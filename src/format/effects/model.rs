@@ -1,4 +1,6 @@
-//! The content of an effects file. docs/effects.md specifies it.
+//! The parsed form of an effects file. docs/effects.md specifies the text.
+//!
+//! Symbols, classes and functions refer to each other by index into [`Effects`], and the parser makes only valid ones.
 
 use crate::format::problem::Position;
 use crate::sys::lock::Mode;
@@ -29,7 +31,7 @@ pub struct Symbol {
     /// Its offsets in `binary`, if the file gives them.
     pub declared: Vec<Range<u64>>,
     pub is_variable: bool,
-    /// The compiler may have left no trace of it.
+    /// Whether the file declares it `inline`, so that the binary need not have the symbol.
     pub is_inline: bool,
     /// The largest offset that is used with it, and where.
     pub max_offset: (i64, Position),
@@ -82,7 +84,7 @@ pub struct Class {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
-    /// Only joins and branches.
+    /// Does nothing. The node only joins or forks paths.
     Pass,
     Lock {
         lock: Lock,
@@ -100,7 +102,7 @@ pub enum Action {
 pub struct Node {
     pub action: Action,
     pub next: Vec<usize>,
-    /// The offsets of return addresses at which this is under way.
+    /// The offsets of the return addresses of the calls that perform this action.
     pub sites: Vec<u64>,
     pub at: Position,
 }

@@ -1,4 +1,6 @@
-//! Reads an effects file: its header, its names and its locks. The first problem ends the reading.
+//! The state of the effects parser, with its tables of names, and the grammar of a lock expression.
+//!
+//! A name gets its index on first use, and keeps it for the whole file.
 
 use super::cursor::{Cursor, ParseResult, truncated};
 use super::model::{
@@ -16,10 +18,11 @@ pub struct Names {
     pub symbols: BTreeMap<String, SymbolId>,
     pub functions: BTreeMap<String, FunctionId>,
     pub classes: BTreeMap<String, ClassId>,
-    /// Those of `let` and `class` lines.
+    /// The locks that top-level `let` and `class` lines have named.
     pub locks: BTreeMap<String, Lock>,
-    /// Those of the block that is being read.
+    /// The parameters and locals of the block that is being read.
     pub variables: BTreeMap<String, Lock>,
+    /// The size of an element of each global that has an `array` line.
     pub strides: BTreeMap<SymbolId, i64>,
 }
 
@@ -63,7 +66,7 @@ impl Reader<'_> {
         })
     }
 
-    /// It has no nodes until its block has been read.
+    /// Returns the function with this name, and adds it if it is new. It has no nodes until its block has been read.
     pub fn function(&mut self, name: &str, at: Position) -> FunctionId {
         let symbol = self.symbol(name, at);
         let functions = &mut self.effects.functions;
@@ -184,7 +187,7 @@ impl Reader<'_> {
         Ok(Lock::new(lock.base, lock.offset, lock.class))
     }
 
-    /// An offset means nothing in another build.
+    /// Fails unless the current `binary` line names a build. An offset in the code means nothing in another build.
     pub fn require_build(&self, at: Position) -> ParseResult {
         match self.effects.binaries.last() {
             Some(Binary { identity: Some(_), .. }) => Ok(()),
@@ -194,7 +197,7 @@ impl Reader<'_> {
         }
     }
 
-    /// A name, and perhaps `in CLASS`.
+    /// Declares a variable of the current block, and reads its optional `in CLASS`. Each `_` is a new variable.
     pub fn variable(&mut self, name: String) -> ParseResult<usize> {
         let class = self.cursor.eat_keyword("in").then(|| self.class()).transpose()?;
         let variables = &mut self.effects.variables;

@@ -1,4 +1,4 @@
-//! The statements of a block, read straight into its graph.
+//! Parses the statements of a block into its control-flow graph. Nesting is limited, so the recursion is bounded.
 
 use super::cursor::{ParseResult, truncated};
 use super::model::{Action, ENTRY, EXIT, Function, Node};
@@ -35,7 +35,7 @@ struct Graph {
     nodes: Vec<Node>,
     /// The node that the next statement follows, if it can be reached.
     last: Option<usize>,
-    /// Each with its node, and whether its `label` line has come.
+    /// For each label its node, and whether its `label` line has been read.
     labels: BTreeMap<String, (usize, bool)>,
     first_local: usize,
 }
@@ -67,7 +67,7 @@ impl Graph {
 }
 
 impl Reader<'_> {
-    /// The parameters are the variables from `first_parameter` on.
+    /// Parses the body of a function or site. Its parameters are the variables from `first_parameter` on.
     pub fn body(&mut self, first_parameter: usize) -> ParseResult<Function> {
         let (at, first_local) = (self.cursor.here(), self.effects.variables.len());
         let mut graph = Graph { last: Some(ENTRY), first_local, ..Graph::default() };

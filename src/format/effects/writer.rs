@@ -1,4 +1,4 @@
-//! Writes the parts of an effects file.
+//! Writes the parts of an effects file. Names and paths are quoted where needed, so the parser reads them back.
 
 use super::cursor::is_name_character;
 use super::model::{MAGIC, VERSION};
@@ -36,7 +36,7 @@ pub fn with_offset(name: &str, offset: i64) -> String {
     if offset == 0 { name.into() } else { format!("{name}{offset:+}") }
 }
 
-/// To be put at the end of a line.
+/// Returns a comment for the end of a line.
 pub fn comment(text: &str) -> String {
     format!("  # {}", printable(text))
 }

@@ -1,4 +1,6 @@
-//! The content of a history file.
+//! A history in memory: its signatures, comments and damaged lines, in the order of the file.
+//!
+//! Each id appears once. Adding a signature with a known id merges the two.
 
 use crate::format::signature::{Id, Signature};
 use crate::format::text::{printable_path, shell_word};
@@ -39,6 +41,7 @@ pub struct NewerVersion(pub String);
 #[derive(Clone, Debug, Default)]
 pub struct History {
     pub(super) items: Vec<Item>,
+    /// The index in `items` of each signature.
     positions: BTreeMap<Id, usize>,
     pub damage: Vec<Damage>,
     /// The first line of a git conflict. The items are those of both its sides.

@@ -1,4 +1,5 @@
-//! Reads a history. Whatever it cannot read it keeps, and it carries on at the next signature.
+//! Parses a history. Damage costs only the signature that it is in: the lines are kept verbatim, and parsing resumes
+//! at the next signature. Of a file with a git conflict, both sides are read and merged.
 
 use super::model::{Damage, History, Item, MAGIC, NewerVersion, VERSION};
 use super::words::{ParseResult, Words};

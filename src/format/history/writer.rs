@@ -1,4 +1,4 @@
-//! Writes a history.
+//! Writes a history in its canonical layout. Optional fields are left out when they have their default values.
 
 use super::model::{History, Item, MAGIC, VERSION};
 use crate::format::signature::{Evidence, Frame, Signature};

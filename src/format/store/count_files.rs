@@ -18,7 +18,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-/// In the state directory, whose own histories have their counts in the same place.
+/// The extension of a count file in the state directory. It differs from that of the default histories' counts, which
+/// share the directory.
 const KEYED_EXTENSION: &str = "path-counts";
 /// The lines of each signature are added up whenever the file has grown by this much.
 const COMPACTION_STEP: u64 = 16 << 10;

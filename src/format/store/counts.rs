@@ -1,8 +1,7 @@
-//! The hangs and yields that a history does not count itself. docs/history.md specifies the file.
+//! The hangs and yields that a history does not count itself, and the format and name of their file.
+//! docs/history.md specifies it.
 //!
-//! Histories get committed, so a run that learns nothing must not change one. Its counts go to a directory beside
-//! the history, which tells git to ignore it. Where that cannot be written, they go to the user's state directory.
-//! Counts only inform the user: a file that cannot be read counts as empty, and no write waits for the disk.
+//! Histories get committed, so a run that learns nothing must not change one. Its counts are kept apart for that reason.
 
 use crate::format::signature::Id;
 use std::collections::BTreeMap;

@@ -101,7 +101,7 @@ impl SharedFile<'_> {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             result => result?,
         }
-        // Somebody else may have made the directory first.
+        // Another user may have created the directory first, so the owners are checked again.
         self.resolve()?;
         let end = time::now() + self.patience;
         loop {
@@ -148,7 +148,9 @@ impl Locked {
         self.file.sync_all()
     }
 
-    /// Keeps the file's owner and mode. With `is_durable`, it also waits for the disk.
+    /// Replaces the file atomically, and keeps its owner and mode. With `is_durable`, it also waits for the disk.
+    ///
+    /// The lock lets the temporary file have a fixed name, so killed writers leave at most one behind.
     pub fn replace(&self, content: &[u8], is_durable: bool) -> io::Result<()> {
         let name =
             OsString::from_iter([".".as_ref(), self.path.file_name().unwrap_or_default(), ".new".as_ref()]);

@@ -1,4 +1,7 @@
 //! A history on disk, shared by many processes, and its counts.
+//!
+//! An update reads, changes and writes the file under a lock, so concurrent updates lose nothing. Readers take no
+//! lock. `file` explains why they still see a whole file.
 
 mod count_files;
 pub mod counts;
@@ -21,15 +24,15 @@ use std::path::Path;
 use std::time::Duration;
 use std::{fs, io, iter};
 
-/// Changes whenever the file does.
+/// The inode, size and modification time of a history, which tell whether it has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp(u64, u64, i64, i64);
 
 #[derive(Clone, Copy)]
 pub struct Store<'a> {
     pub path: &'a Path,
-    /// The library's rules. It refuses a file or link that another user could have planted, and it
-    /// appends where it cannot rewrite.
+    /// Whether the library's rules apply, because no user is there to ask. The store then refuses a file or link that
+    /// another user could have planted, and appends where it cannot rewrite.
     pub unattended: bool,
     /// How long to wait for other writers.
     pub patience: Duration,
@@ -51,7 +54,7 @@ impl Store<'_> {
         CountFiles { history: SharedFile { path: resolved, ..self.file() } }
     }
 
-    /// The signatures have only the counts that the history itself holds.
+    /// Reads the history. Its signatures lack the counts that [`Self::counts`] returns.
     pub fn load(&self) -> Result<History, Error> {
         History::parse(&self.file().read()?).map_err(Error::Newer)
     }
@@ -99,8 +102,8 @@ impl Store<'_> {
     }
 }
 
-/// For a read-only directory, a file mounted on its own, or a disk with no room for a second copy.
-/// Readers merge signatures with the same id.
+/// Appends the changed signatures, which works because readers merge signatures with the same id. This is the
+/// fallback for a read-only directory, a file mounted on its own, or a disk with no room for a second copy.
 fn append_changes(file: &Locked, content: &[u8], history: &History) -> io::Result<()> {
     if text::normalized(content).len() + "\u{feff}".len() < content.len() {
         return Err(io::Error::other("it is UTF-16 and cannot be rewritten"));

@@ -1,6 +1,6 @@
 //! Dates as text. libc's calendar functions take a lock, so the library cannot call them during a deadlock.
 
-/// RFC 3339, in UTC.
+/// Formats a time as RFC 3339, in UTC.
 pub fn timestamp(seconds_since_epoch: u64) -> String {
     let (mut days, time) = (seconds_since_epoch / 86_400, seconds_since_epoch % 86_400);
     let (mut year, mut month) = (1970u32, 1);

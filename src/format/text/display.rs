@@ -9,7 +9,7 @@ pub fn is_deceptive(c: char) -> bool {
         || matches!(c, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
 }
 
-/// Text that a terminal shows as it is.
+/// Escapes the characters with which a name could control the terminal or forge a line of a report.
 pub fn printable(text: &str) -> String {
     let mut shown = String::new();
     for c in text.chars() {

@@ -1,6 +1,6 @@
 //! Wildcard patterns. Matching does not allocate or recurse, and takes at most quadratic time.
 
-/// In a pattern, `*` stands for any bytes and `?` for one.
+/// Whether `pattern` matches the whole of `text`. `*` stands for any bytes and `?` for one, and nothing escapes them.
 pub fn fits_pattern(pattern: &[u8], text: &[u8]) -> bool {
     let (mut at, mut position, mut star) = (0, 0, None);
     while position < text.len() {

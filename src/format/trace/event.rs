@@ -1,4 +1,7 @@
-//! One event, and its encoding against the thread's previous one.
+//! A synchronization event, and its encoding as a difference from the thread's previous event.
+//!
+//! The recorder encodes inside every lock call, so encoding is inlined and does not allocate. The shortest event takes
+//! two bytes. Decoding returns `None` for bytes that are no event.
 
 /// No encoded event or note is longer.
 pub const LONGEST_EVENT: usize = 64;
@@ -75,7 +78,7 @@ impl Kind {
         [Acquire, Try, Timed, Release, Block, Begin, End][usize::from(self.0 % OPS)]
     }
 
-    /// Empty for a pair that means nothing.
+    /// Returns the name that listings show, which is empty if the class has no such operation.
     pub fn word(self) -> &'static str {
         const WORDS: [[&str; OPS as usize]; 9] = [
             ["lock", "trylock", "timedlock", "unlock", "block", "", ""],
@@ -96,7 +99,7 @@ impl Kind {
     }
 }
 
-/// Names an event: no thread has two with the same clock.
+/// Identifies an event. The clock is a Lamport clock, and no thread has two events with the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Moment {
     pub thread: u32,
@@ -127,7 +130,7 @@ impl Event {
     }
 }
 
-/// What a thread's previous event leaves for the next.
+/// The fields of a thread's previous event, against which the next one is encoded.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Position {
     pub clock: u64,
@@ -139,7 +142,7 @@ pub struct Position {
 pub trait Sink {
     fn put(&mut self, byte: u8);
 
-    /// LEB128.
+    /// Writes a number as unsigned LEB128.
     #[inline(always)]
     fn put_number(&mut self, mut number: u64) {
         while number >= 128 {
@@ -182,7 +185,7 @@ pub(super) fn unzigzag(number: u64) -> i64 {
 }
 
 impl Position {
-    /// Lamport's rule.
+    /// Returns the Lamport clock of the thread's next event, if that follows an event with the clock `other`.
     #[inline(always)]
     pub fn clock_after(&self, other: u64) -> u64 {
         self.clock.max(other) + 1

@@ -1,4 +1,5 @@
-//! The trace: a header, and then blocks that threads fill side by side. docs/replay.md specifies it.
+//! The byte layout of a trace's header and blocks, which the recorder and the reader share.
+//! docs/replay.md specifies it.
 
 use super::event::{Position, Sink};
 use std::os::unix::ffi::OsStrExt;
@@ -19,10 +20,11 @@ pub enum Field {
     Next = 24,
     /// How long the file is known to be.
     Length = 32,
-    /// Stands for the standard input that is recorded. Its low two bits are an `Input`.
+    /// The identity of the standard input that is being recorded. Its low two bits are an `Input`.
     Input = 40,
     Ending = 48,
-    /// Not 0 once a later program must leave the recording alone.
+    /// Nonzero once the program has created a thread or deadlocked, or the recording has stopped. A later program then
+    /// cannot take over the trace.
     IsKept = 56,
 }
 
@@ -53,14 +55,14 @@ impl Input {
 
 #[derive(Clone, Copy)]
 pub enum Block {
-    /// Replaces the events before it.
+    /// The program that is being recorded. A reader discards the events before it.
     Program = 1,
     Events = 2,
-    /// An empty one is the end of the input.
+    /// Bytes of standard input. An empty block is the end of the input.
     Input = 3,
     /// The threads of the first deadlock.
     Deadlock = 4,
-    /// From the companion library.
+    /// Memory accesses and event-loop activity, from the companion library.
     Notes = 5,
     Module = 6,
 }
@@ -70,7 +72,8 @@ pub fn block_head(block: Block, capacity: usize) -> u64 {
     block as u64 | (capacity as u64) << 32
 }
 
-/// A block's second word: how much of it is in use, and the 32-bit FNV-1a of that. One store commits.
+/// A block's second word: how many bytes are in use, and their 32-bit FNV-1a hash. Both change in one store, so a
+/// crash at any point leaves a block whose checksum is right.
 #[derive(Clone, Copy, Default)]
 pub struct Commit {
     pub used: u32,

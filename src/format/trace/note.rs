@@ -6,10 +6,11 @@ pub const ENTRY: &core::ffi::CStr = c"dimmunix_recorder_1";
 
 #[repr(C)]
 pub struct Recorder {
-    /// For each new thread. The word changes at each of its events. Null if the thread is not recorded.
+    /// Called for each new thread. Returns a word that changes at each of the thread's synchronization events, or
+    /// null if the thread is not recorded.
     pub attach: extern "C" fn() -> *const u64,
     pub log: extern "C" fn(&Note),
-    /// More modules have been loaded.
+    /// Called when more modules have been loaded.
     pub modules: extern "C" fn(),
 }
 
@@ -47,7 +48,7 @@ tags! {
     Commutative,
     /// `a` has `ACQUIRES` and `RELEASES`.
     Fence,
-    /// Address and size. This and all later tags have a place in one order for the whole process.
+    /// Address and size. Notes with this or a later tag also get a sequence number, which orders them across threads.
     Stack,
     /// Address and size.
     Allocate,
@@ -75,7 +76,7 @@ pub const LOADS: u64 = 1;
 pub const STORES: u64 = 2;
 pub const ACQUIRES: u64 = 4;
 pub const RELEASES: u64 = 8;
-/// It orders threads, and says nothing of the order of events.
+/// The atomic operation orders threads, but does not order the events of a loop.
 pub const IS_INCIDENTAL: u64 = 16;
 
 /// A message's kinds and flags, as in dimmunix.h. Its priority is in the high 32 bits.
@@ -86,7 +87,7 @@ pub mod message {
     pub const TASK: u64 = 7;
     pub const BARRIER: u64 = 16;
     pub const SYNC: u64 = 32;
-    /// Not in the header: code outside the loop's events may be a callback that is not seen.
+    /// Not in the header: the message is GLib's, so code outside the loop's events may be an unobserved callback.
     pub const GLIB: u64 = 64;
 }
 

@@ -1,4 +1,7 @@
 //! The encoding of a thread's notes: its memory accesses, and what its event loops do.
+//!
+//! A note's first byte has its tag in the low five bits. The high three have an access's size, or say which of `a`, `b`
+//! and `c` follow. Addresses are stored as differences, so an access in a tight loop takes as little as three bytes.
 
 use super::event::{Sink, take_number, unzigzag, zigzag};
 use super::note::{Note, Tag};
@@ -6,12 +9,12 @@ use super::note::{Note, Tag};
 /// In place of the logarithm of an access's size: the size follows.
 const OTHER_SIZE: u8 = 7;
 
-/// Starts afresh in each block.
+/// The previous values, against which a note is encoded. They start from zero in each block.
 #[derive(Clone, Default)]
 pub struct Coder {
     pc: u64,
     sequence: u64,
-    /// The last address of the code with each hash. Loops step through memory.
+    /// The last address that was accessed, by a hash of the `pc`. One instruction tends to access nearby addresses.
     addresses: [u64; 16],
 }
 
@@ -36,7 +39,7 @@ impl Coder {
         &mut self.addresses[(self.pc ^ self.pc >> 4) as usize % 16]
     }
 
-    /// `sequence` is the note's place in the process's order, if it has one.
+    /// `sequence` is the note's number in the process-wide order. It is stored only for the tags that have one.
     #[inline(always)]
     pub fn encode(&mut self, note: &Note, sequence: u64, out: &mut impl Sink) {
         let step = |from: &mut u64, to: u64| to.wrapping_sub(std::mem::replace(from, to));
@@ -89,7 +92,7 @@ impl Coder {
     }
 }
 
-/// A thread's notes, each with the place of the last that has one.
+/// Iterates over a thread's notes. Each comes with the latest sequence number in its block so far.
 pub struct Notes<'a> {
     pub(super) rest: &'a [&'a [u8]],
     pub(super) bytes: &'a [u8],

@@ -1,4 +1,7 @@
 //! Reads a trace in place. Only an index of its blocks is kept in memory.
+//!
+//! Every block's checksum is verified. Reading stops at the first damage and keeps what came before, and a trace that
+//! is still being recorded can be read too.
 
 use super::event::{Event, LONGEST_EVENT, Moment, Position, take_number};
 use super::layout::{
@@ -10,7 +13,7 @@ use crate::sys::hash::mix;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-/// A deeper thread's name stands for its ancestors with a hash.
+/// A thread with more ancestors than this is named by a hash of them, to keep its name short.
 const MAX_NAME_DEPTH: u32 = 12;
 
 /// One thread's events.
@@ -143,7 +146,7 @@ impl<'a> Trace<'a> {
 
     /// Takes in the block at `at`, and returns where it ends.
     fn block(&mut self, bytes: &'a [u8], at: usize) -> Option<usize> {
-        // Zeros are room that a thread had claimed when the process ended.
+        // Zeros are space that a thread had reserved, and not yet written, when the process ended.
         let Some(head) = word(bytes, at).filter(|&head| head != 0) else { return Some(at + 8) };
         let (commit, capacity) = (word(bytes, at + 8)?, (head >> 32) as usize);
         let start =
@@ -154,7 +157,8 @@ impl<'a> Trace<'a> {
         }
         let (payload, unused) = bytes[start..end].split_at_checked(commit as u32 as usize)?;
         let is_blank = || unused.iter().skip(LONGEST_EVENT).all(|&byte| byte == 0);
-        // A recording that is still going on has moved the commit by the time that the slack is read.
+        // At most one uncommitted event may follow the payload. More is damage, unless the commit has changed
+        // meanwhile because the recording is still going on.
         if Commit::new(head).add(payload).word() != commit
             || !is_blank() && word(std::hint::black_box(bytes), at + 8)? == commit
         {

@@ -1,3 +1,5 @@
+//! Tests that traces read back as written, and that damage is noticed and invents no event.
+
 use super::*;
 use proptest::prelude::*;
 
