@@ -1,7 +1,7 @@
 //! The files, messages and settings that the library and the command share: histories, effects, traces and reports.
 //!
-//! A reader accepts any bytes, and reports damage without panicking. Files state their format version, and one from a
-//! newer version is left untouched. This layer is safe Rust, and imports only from `sys`.
+//! The readers accept any bytes, and report damage as a value. Histories, effects files and traces state their format
+//! version, and one from a newer version is refused. This layer is safe Rust, and imports only from `sys`.
 
 mod conflict;
 pub mod effects;

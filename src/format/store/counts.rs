@@ -1,7 +1,7 @@
 //! The hangs and yields that a history does not count itself, and the format and name of their file.
 //! docs/history.md specifies it.
 //!
-//! Histories get committed, so a run that learns nothing must not change one. Its counts are kept apart for that reason.
+//! Histories get committed, so a run that learns nothing must not change one. That is why counts are kept apart.
 
 use crate::format::signature::Id;
 use std::collections::BTreeMap;

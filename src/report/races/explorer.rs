@@ -19,18 +19,18 @@ fn escape(text: &str) -> String {
 
 fn stack_html(report: &Report, site: u32) -> String {
     let mut html = String::from("<ol class=stack>");
-    for source_frame in &report.resolver.stack(site).source_frames {
+    for call in &report.resolver.stack(site).calls {
         let (class, function) = (
-            if source_frame.is_library { "library" } else { "user" },
-            escape(source_frame.place.function.as_deref().unwrap_or_default()),
+            if call.is_library { "library" } else { "user" },
+            escape(call.place.function.as_deref().unwrap_or_default()),
         );
-        let line = source_line(&source_frame.place)
-            .filter(|_| !source_frame.is_library)
+        let line = source_line(&call.place)
+            .filter(|_| !call.is_library)
             .map(|line| format!("<code>{}</code>", escape(line.trim())));
         let _ = write!(
             html,
             "<li class={class}><b>{function}</b> {}{}</li>",
-            escape(&source_frame.position()),
+            escape(&call.position()),
             line.unwrap_or_default()
         );
     }
@@ -93,7 +93,7 @@ fn ordering_svg(report: &Report, group: &Group) -> String {
             let place = actor
                 .1
                 .and_then(|event| report.resolver.line(report.posting_site(event)))
-                .map(|source_frame| source_frame.position());
+                .map(|call| call.position());
             let label =
                 escape(&place.map_or(if actor.1.is_some() { "posts" } else { "creates" }.into(), |place| {
                     format!("posts at {place}")
@@ -122,11 +122,7 @@ pub fn page(report: &Report) -> String {
     let (mut list, mut details) = (String::new(), String::new());
     for (number, group) in report.groups.iter().enumerate().take(MAX_GROUPS) {
         let lines = group.race.accesses.map(|access| {
-            report
-                .resolver
-                .line(access.site)
-                .map(|source_frame| source_frame.position())
-                .unwrap_or("a library".into())
+            report.resolver.line(access.site).map(|call| call.position()).unwrap_or("a library".into())
         });
         let (class, variable) =
             (if group.is_reported() { "reported" } else { "benign" }, escape(&group.variable));

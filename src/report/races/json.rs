@@ -1,18 +1,18 @@
 //! Races as JSON. The fields are an interface, and are never renamed or removed.
 
 use super::groups::{Group, Report, verdict_word};
-use super::resolver::SourceFrame;
+use super::resolver::Call;
 use crate::races::Access;
 use serde_json::{Value, json};
 use std::rc::Rc;
 
 fn stack_json(report: &Report, site: u32) -> Value {
     let stack = report.resolver.stack(site);
-    let source_frame = |source_frame: &Rc<SourceFrame>| {
-        let (place, module) = (&source_frame.place, source_frame.frame.module.path.to_string_lossy());
-        json!({ "function": place.function, "file": place.file, "line": place.line, "module": module, "offset": source_frame.frame.offset, "library": source_frame.is_library })
+    let call_json = |call: &Rc<Call>| {
+        let (place, module) = (&call.place, call.frame.module.path.to_string_lossy());
+        json!({ "function": place.function, "file": place.file, "line": place.line, "module": module, "offset": call.frame.offset, "library": call.is_library })
     };
-    stack.source_frames.iter().map(source_frame).collect()
+    stack.calls.iter().map(call_json).collect()
 }
 
 fn access_json(report: &Report, access: &Access) -> Value {
@@ -23,7 +23,7 @@ fn access_json(report: &Report, access: &Access) -> Value {
     });
     json!({
         "access": kind, "thread": report.trace.thread_name(access.thread), "source": report.source(access), "event": event,
-        "file": line.as_ref().and_then(|source_frame| source_frame.place.file.as_ref()), "line": line.as_ref().and_then(|source_frame| source_frame.place.line),
+        "file": line.as_ref().and_then(|call| call.place.file.as_ref()), "line": line.as_ref().and_then(|call| call.place.line),
         "stack": stack_json(report, access.site),
     })
 }

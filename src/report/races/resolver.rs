@@ -19,7 +19,7 @@ const MAX_DEPTH: usize = 32;
 const ALWAYS_COMMUTES: [&str; 3] = ["_Sp_counted_base", "__exchange_and_add_single", "__atomic_add_single"];
 
 /// One function on a stack. With inlining, several of these share one `frame`.
-pub struct SourceFrame {
+pub struct Call {
     pub frame: Frame,
     pub place: Place,
     pub is_library: bool,
@@ -31,13 +31,13 @@ pub struct SiteResolver<'a> {
     pub suppressions: Suppressions,
     sites: &'a Sites,
     modules: Vec<(&'a Mapped, Arc<Module>)>,
-    by_pc: RefCell<FxHashMap<u64, Vec<Rc<SourceFrame>>>>,
+    by_pc: RefCell<FxHashMap<u64, Vec<Rc<Call>>>>,
     by_site: RefCell<FxHashMap<u32, Rc<Stack>>>,
 }
 
 pub struct Stack {
     /// Innermost first.
-    pub source_frames: Vec<Rc<SourceFrame>>,
+    pub calls: Vec<Rc<Call>>,
     commutes: bool,
     is_inside_libraries: bool,
 }
@@ -58,7 +58,7 @@ impl<'a> SiteResolver<'a> {
         Some(Frame { module: module.clone(), offset: address.wrapping_sub(mapped.bias), function: None })
     }
 
-    fn source_frames(&self, pc: u64) -> Vec<Rc<SourceFrame>> {
+    fn calls(&self, pc: u64) -> Vec<Rc<Call>> {
         let Some(frame) = self.frame(pc).filter(|frame| !frame.module.path.ends_with("libdimmunix-races.so"))
         else {
             return Vec::new();
@@ -66,33 +66,30 @@ impl<'a> SiteResolver<'a> {
         let is_system = ["/usr/lib", "/lib", "/usr/lib64", "/lib64"]
             .iter()
             .any(|directory| frame.module.path.starts_with(directory));
-        let source_frame = |place: Place| {
+        let call = |place: Place| {
             let names = names_of(&frame, &place);
             let is_library =
                 is_system || place.is_library_code() || self.suppressions.covers(Subject::Library, &names);
             let commutes = self.suppressions.covers(Subject::Commutative, &names)
                 || names.iter().any(|name| ALWAYS_COMMUTES.iter().any(|part| name.contains(part)));
-            Rc::new(SourceFrame { frame: frame.clone(), place, is_library, commutes })
+            Rc::new(Call { frame: frame.clone(), place, is_library, commutes })
         };
-        self.symbols.places(&frame).into_iter().map(source_frame).collect()
+        self.symbols.places(&frame).into_iter().map(call).collect()
     }
 
     pub fn stack(&self, site: u32) -> Rc<Stack> {
         let make = || {
-            let source_frames_at =
-                |pc| self.by_pc.borrow_mut().entry(pc).or_insert_with(|| self.source_frames(pc)).clone();
-            let calls: Vec<_> = self.sites.stack(site).take(MAX_DEPTH).map(source_frames_at).collect();
+            let calls_at = |pc| self.by_pc.borrow_mut().entry(pc).or_insert_with(|| self.calls(pc)).clone();
+            let by_address: Vec<_> = self.sites.stack(site).take(MAX_DEPTH).map(calls_at).collect();
 
             let is_inside_libraries =
-                calls.len() < MAX_DEPTH && calls.iter().flatten().all(|source_frame| source_frame.is_library);
-            let source_frames = calls.concat();
+                by_address.len() < MAX_DEPTH && by_address.iter().flatten().all(|call| call.is_library);
+            let calls = by_address.concat();
             Rc::new(Stack {
-                commutes: source_frames.first().is_some_and(|source_frame| source_frame.commutes)
-                    || source_frames
-                        .iter()
-                        .any(|source_frame| source_frame.commutes && self.is_declared(source_frame)),
+                commutes: calls.first().is_some_and(|call| call.commutes)
+                    || calls.iter().any(|call| call.commutes && self.is_declared(call)),
                 is_inside_libraries,
-                source_frames,
+                calls,
             })
         };
         self.by_site.borrow_mut().entry(site).or_insert_with(make).clone()
@@ -100,39 +97,29 @@ impl<'a> SiteResolver<'a> {
 
     /// Whether a suppression declares the function commutative. That covers its callees too. [`ALWAYS_COMMUTES`] does
     /// not, because releasing a reference may call the user's destructor.
-    fn is_declared(&self, source_frame: &SourceFrame) -> bool {
-        self.suppressions.covers(Subject::Commutative, &names_of(&source_frame.frame, &source_frame.place))
+    fn is_declared(&self, call: &Call) -> bool {
+        self.suppressions.covers(Subject::Commutative, &names_of(&call.frame, &call.place))
     }
 
     pub fn frames(&self, site: u32) -> Vec<Frame> {
-        let mut frames: Vec<_> =
-            self.stack(site).source_frames.iter().map(|source_frame| source_frame.frame.clone()).collect();
+        let mut frames: Vec<_> = self.stack(site).calls.iter().map(|call| call.frame.clone()).collect();
         frames.dedup_by_key(|frame| (frame.module.key, frame.offset));
         frames
     }
 
     /// Returns the innermost frame of the site that is in the user's own code.
-    pub fn line(&self, site: u32) -> Option<Rc<SourceFrame>> {
-        self.stack(site).source_frames.iter().find(|source_frame| !source_frame.is_library).cloned()
+    pub fn line(&self, site: u32) -> Option<Rc<Call>> {
+        self.stack(site).calls.iter().find(|call| !call.is_library).cloned()
     }
 
     /// Returns the positions of the user's frames. Races are grouped by this, so that copies of a line count as one.
     pub fn context(&self, site: u32) -> Vec<String> {
-        self.stack(site)
-            .source_frames
-            .iter()
-            .filter(|source_frame| !source_frame.is_library)
-            .map(|source_frame| source_frame.position())
-            .collect()
+        self.stack(site).calls.iter().filter(|call| !call.is_library).map(|call| call.position()).collect()
     }
 
     /// Returns the function, file and module names that a suppression can match.
     pub fn names(&self, site: u32) -> Vec<String> {
-        self.stack(site)
-            .source_frames
-            .iter()
-            .flat_map(|source_frame| names_of(&source_frame.frame, &source_frame.place))
-            .collect()
+        self.stack(site).calls.iter().flat_map(|call| names_of(&call.frame, &call.place)).collect()
     }
 }
 
@@ -143,7 +130,7 @@ fn names_of(frame: &Frame, place: &Place) -> Vec<String> {
         .collect()
 }
 
-impl SourceFrame {
+impl Call {
     /// The file's name and the line, or else the module and offset.
     pub fn position(&self) -> String {
         let name =
@@ -164,12 +151,11 @@ impl Judge for SiteResolver<'_> {
     }
 
     fn is_same_line(&self, sites: [u32; 2]) -> bool {
-        let [a, b] = sites
-            .map(|site| self.stack(site).source_frames.first().map(|source_frame| source_frame.position()));
+        let [a, b] = sites.map(|site| self.stack(site).calls.first().map(|call| call.position()));
         a == b
     }
 
     fn is_users(&self, site: u32) -> bool {
-        self.stack(site).source_frames.first().is_some_and(|source_frame| !source_frame.is_library)
+        self.stack(site).calls.first().is_some_and(|call| !call.is_library)
     }
 }

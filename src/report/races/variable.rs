@@ -54,10 +54,8 @@ impl<'a> VariableNamer<'a> {
                     .entry((sites, size, offset))
                     .or_insert_with(|| heap_member(resolver, sites, size, offset));
                 let name = member.as_ref().map(|member| format!("{member} at ")).unwrap_or_default();
-                let place = resolver
-                    .line(site)
-                    .map(|source_frame| format!(" from {}", source_frame.position()))
-                    .unwrap_or_default();
+                let place =
+                    resolver.line(site).map(|call| format!(" from {}", call.position())).unwrap_or_default();
                 Variable {
                     description: format!("{name}offset {offset} of a heap block of {size} bytes{place}"),
                     member: member.clone().unwrap_or_default(),
@@ -88,16 +86,13 @@ impl<'a> VariableNamer<'a> {
 /// A type fits if it has the block's size, and the source line of an access mentions its member at that offset. If
 /// several fit, the source line of the allocation must mention the type.
 fn heap_member(resolver: &SiteResolver, sites: [u32; 3], size: u64, offset: u64) -> Option<String> {
-    let source_frames = sites.map(|site| resolver.line(site));
-    let [allocation, accesses @ ..] = source_frames.each_ref().map(|source_frame| {
-        source_frame.as_ref().and_then(|source_frame| source_line(&source_frame.place)).unwrap_or_default()
-    });
+    let calls = sites.map(|site| resolver.line(site));
+    let [allocation, accesses @ ..] = calls
+        .each_ref()
+        .map(|call| call.as_ref().and_then(|call| source_line(&call.place)).unwrap_or_default());
     let has = |line: &str, word: Option<&str>| words(line).any(|other| Some(other) == word);
-    let mut found = resolver.symbols.heap_members(
-        &source_frames.iter().flatten().next_back()?.frame.module,
-        size,
-        offset,
-    );
+    let mut found =
+        resolver.symbols.heap_members(&calls.iter().flatten().next_back()?.frame.module, size, offset);
     found.retain(|(_, part)| accesses.iter().any(|line| has(line, words(part).next_back())));
     if found.len() > 1 {
         found.retain(|(name, _)| has(&allocation, words(name).next()));
