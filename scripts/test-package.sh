@@ -44,7 +44,9 @@ for tool in diff dpkg dpkg-deb dpkg-split env rm sh tar; do
 done
 ldd "$root"/usr/bin/* "$(cc -print-file-name=libgcc_s.so.1)" | grep -o '[[:space:]]/[^ ]*' | sort -u |
     xargs cp --parents --target-directory "$root"
-dpkg-query --listfiles libc6 libgcc-s1 | grep -E '/lib(m|gcc_s)\.so\.[0-9]$' | xargs cp --parents --target-directory "$root"
+# The portable library also needs those that glibc 2.34 has since merged into libc.
+dpkg-query --listfiles libc6 libgcc-s1 | grep -E '/lib(dl|m|pthread|gcc_s)\.so\.[0-9]$' |
+    xargs cp --parents --target-directory "$root"
 architecture=$(dpkg --print-architecture)
 dpkg-query --status {libc6,libgcc-s1}:"$architecture" >"$root/var/lib/dpkg/status"
 touch "$root"/var/lib/dpkg/info/{libc6,libgcc-s1}.list
