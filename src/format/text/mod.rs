@@ -1,5 +1,5 @@
-//! Small conversions of text that the library and the command share. They use no crate, because all of this code
-//! is loaded into every protected process.
+//! Small conversions of text that the library and the command share. The library runs the code for dates, patterns and
+//! percent coding too, and a crate for any of them would make it larger in every protected process.
 
 // The library and the command each use only some of these.
 #![cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(unused_imports))]
