@@ -6,7 +6,7 @@ cd "$(dirname "$(readlink -f "$0")")/.."
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 case $* in
 '') build=(--target-dir "$target/debian/build" --config profile.release.strip=true) compression=() ;;
-# With a profile of its own, this build of the package does not replace the one that the tests use.
+# With a profile of its own, this build leaves that of the tests cached. The next cargo command puts it back in place.
 --debug) build=(--target-dir "$target" --debug --config profile.dev.package.dimmunix.debug=false) compression=(--fast) ;;
 *) echo "usage: package.sh [--debug]" >&2 && exit 2 ;;
 esac
