@@ -1,16 +1,19 @@
-//! `dimmunix cc`: the compiler's own ThreadSanitizer instrumentation, with the companion as its runtime.
+//! `dimmunix cc`: runs a compiler with its own ThreadSanitizer instrumentation, and links the companion library in
+//! place of ThreadSanitizer's runtime. It also puts `<dimmunix.h>` on the search path.
+//!
+//! The compiler replaces this process, so its output and exit status are the command's.
 
-use super::{library, run, say};
-use crate::format::text::printable;
-use crate::sys::os;
+use super::embedded::{COMPANION, GCC_SPECS, HEADER};
+use super::status::report_failed_start;
 use anyhow::{Result, ensure};
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-/// Compilers would expand these in place, where nothing sees them.
-const BUILT_IN: &str = "memcpy memmove memset memcmp bcmp strcmp strncmp strlen strcpy strncpy stpcpy strcat";
+/// Functions that the companion wraps, and that compilers would otherwise expand inline without instrumentation.
+const BUILTINS: &str = "memcpy memmove memset memcmp bcmp strcmp strncmp strlen strcpy strncpy stpcpy strcat";
+/// The other functions that the companion wraps, because they access memory or order threads.
 const ALSO_WRAPPED: &str = "__memcpy_chk __memmove_chk __memset_chk __strcpy_chk __stpcpy_chk __strcat_chk __strncpy_chk \
     read __read_chk readv recv __recv_chk recvfrom recvmsg eventfd_read write writev send sendto sendmsg eventfd_write \
     flockfile ftrylockfile funlockfile mmap mmap64";
@@ -45,22 +48,25 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
     let mut command = Command::new(&compiler[0]);
     command.args(&compiler[1..]);
     if has_input {
-        let [companion, specification] = library::companion()?;
+        // The compiler searches the user's -I directories first, so a project's own copy of the header wins.
+        command.arg("-isystem").args(HEADER.path()?.parent());
         if is_clang(compiler) {
             command.args(["-Qunused-arguments", "-fsanitize=thread", "-fno-sanitize-link-runtime"]);
-            // It would show `count++` as a write alone, and the read is what orders a hand-off.
+            // By default clang reports only the write of `count++`. The analysis needs the read to see that one
+            // event used the value of another.
             command.args(["-mllvm", "-tsan-instrument-read-before-write"]);
         } else {
             // gcc's driver would link its own runtime if it saw the flag.
             command
-                .arg([OsString::from("-specs="), specification.into()].into_iter().collect::<OsString>())
+                .arg([OsString::from("-specs="), GCC_SPECS.path()?.into()].into_iter().collect::<OsString>())
                 .arg("-Wno-tsan");
         }
-        // A level that the user gives comes later, and wins.
+        // A debug level that the user gives comes later, and so overrides this.
         command.arg("-g");
-        command.args(BUILT_IN.split(' ').map(|name| format!("-fno-builtin-{name}")));
+        command.args(BUILTINS.split(' ').map(|name| format!("-fno-builtin-{name}")));
         if links {
-            // It comes first, to stand before GLib and the allocator.
+            // The companion must precede GLib and the allocator in the link order, to interpose their functions.
+            let companion = COMPANION.path()?;
             let directory = companion.parent().unwrap_or(&companion).as_os_str();
             let linker = [
                 "--push-state".as_ref(),
@@ -72,15 +78,10 @@ pub fn compile(words: &[OsString]) -> Result<u8> {
             ];
             command.args(linker.into_iter().flat_map(|word| ["-Xlinker".as_ref(), word]));
             command.args(
-                BUILT_IN.split(' ').chain(ALSO_WRAPPED.split(' ')).map(|name| format!("-Wl,--wrap={name}")),
+                BUILTINS.split(' ').chain(ALSO_WRAPPED.split(' ')).map(|name| format!("-Wl,--wrap={name}")),
             );
         }
     }
     let error = command.args(arguments.iter().filter(|word| *word != "-fsanitize=thread")).exec();
-    say(format_args!(
-        "error: cannot run {}: {}",
-        printable(&compiler[0].to_string_lossy()),
-        os::describe(&error)
-    ));
-    Ok(run::status_of_failed_start(&error))
+    Ok(report_failed_start(&compiler[0], &error))
 }

@@ -1,15 +1,19 @@
-//! `dimmunix races`.
+//! `dimmunix races`: analyzes a trace with memory accesses, and prints its races.
+//!
+//! A damaged trace is refused, because missing events would make ordered accesses look like races.
 
-use super::output::{Content, Inputs, Output};
-use super::run::path_from_environment;
-use super::{say, trace};
+use super::inputs::Inputs;
+use super::message::say;
+use super::output::{Content, Output};
+use super::paths::option_or_variable;
+use super::trace_file;
 use crate::format::settings::{DEADLOCK_STATUS, SUPPRESSIONS};
 use crate::format::suppressions::Suppressions;
 use crate::format::text::printable_path;
 use crate::format::trace::Ending;
 use crate::races::{self, MOST_THREADS, Rules, Totals};
 use crate::report::Symbols;
-use crate::report::races::{Code, Report, explorer, json, text};
+use crate::report::races::{Report, SiteResolver, explorer, json, text};
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, ValueHint};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -18,7 +22,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 #[derive(Args)]
-pub struct Options {
+pub struct RacesOptions {
     /// A recording of a program that was built with `dimmunix cc`
     #[arg(value_hint = ValueHint::FilePath)]
     trace: PathBuf,
@@ -45,9 +49,8 @@ pub struct Options {
     symbols: Vec<PathBuf>,
 }
 
-pub fn run(options: &Options) -> Result<u8> {
-    let (trace, path) = (trace::read(&options.trace)?, printable_path(&options.trace));
-    trace::check_whole(&options.trace, &trace)?;
+pub fn run(options: &RacesOptions) -> Result<u8> {
+    let (trace, path) = (trace_file::read_complete(&options.trace)?, printable_path(&options.trace));
     ensure!(
         races::has_accesses(&trace),
         "{path} has no memory accesses; build the program with `dimmunix cc`, and record it again"
@@ -57,7 +60,7 @@ pub fn run(options: &Options) -> Result<u8> {
         "{path} has {} threads, and at most {MOST_THREADS} can be analyzed",
         trace.lanes.len()
     );
-    let suppressions = options.suppressions.clone().or_else(|| path_from_environment(SUPPRESSIONS));
+    let suppressions = option_or_variable(options.suppressions.as_deref(), SUPPRESSIONS);
     let inputs = Inputs::default()
         .with("the trace", [&options.trace])
         .with("the suppressions file", &suppressions)
@@ -70,7 +73,7 @@ pub fn run(options: &Options) -> Result<u8> {
         say(format_args!("warning: {path} ends before the program did"));
     }
 
-    // It draws only on a terminal.
+    // The bar appears only on a terminal, and only if the analysis takes a while.
     let (bar, start) = (
         ProgressBar::new(100).with_style(ProgressStyle::with_template("{msg:10} {wide_bar} {pos:>3}%")?),
         Instant::now(),
@@ -82,15 +85,19 @@ pub fn run(options: &Options) -> Result<u8> {
         }
     };
     let (scanned, sites) = races::scan(&trace, &progress);
-    let code =
-        Code::new(&trace, &sites, Symbols::with_copies(&options.symbols), suppressions.unwrap_or_default());
+    let resolver = SiteResolver::new(
+        &trace,
+        &sites,
+        Symbols::with_copies(&options.symbols),
+        suppressions.unwrap_or_default(),
+    );
     let findings = races::analyze(
         scanned,
         if options.no_speculative { Rules::ALL.without_speculation() } else { Rules::ALL },
-        &code,
+        &resolver,
         &progress,
     );
-    let report = Report::new(&trace, &code, &findings, options.all);
+    let report = Report::new(&trace, &resolver, &findings, options.all);
     bar.finish_and_clear();
 
     if options.statistics {

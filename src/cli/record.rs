@@ -1,16 +1,20 @@
-//! `dimmunix record` and `dimmunix replay`.
+//! `dimmunix record`: runs a program with recording on, once or until a run fails.
+//!
+//! An existing trace is replaced only by a real recording. If the program does not start, the old trace stays.
 
-use super::output::{self, Content, Inputs, Output};
-use super::run::{self, Launch, Outcome, Printer};
-use super::{say, trace};
-use crate::format::settings::{
-    Action, DEADLOCK_STATUS, OWN_FAILURE, RECORD, RECORD_DELAYS, RECORD_INPUT, REPLAY,
-};
-use crate::format::settings::{REPLAY_FORCE, REPLAY_MARKS, REPLAY_PATIENCE, REPLAY_STOP};
-use crate::format::text::{printable, printable_path, shell_word};
-use crate::format::trace::{Ending, HEADER_SIZE, Input};
+use super::handler::Printer;
+use super::launch::Launch;
+use super::message::say;
+use super::output::{Content, Output};
+use super::program_options::ProgramOptions;
+use super::status::could_not_start;
+use super::supervisor::{Outcome, supervise};
+use super::{paths, trace_file};
+use crate::format::settings::{OWN_FAILURE, RECORD, RECORD_DELAYS, RECORD_INPUT, REPLAY};
+use crate::format::text::{printable_path, shell_word};
+use crate::format::trace::{HEADER_SIZE, Input};
 use crate::sys::input;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueHint};
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
@@ -25,9 +29,8 @@ pub struct RecordOptions {
     /// The trace to write
     #[arg(short, long, value_name = "TRACE", value_hint = ValueHint::FilePath)]
     output: PathBuf,
-    /// The history file [default: DIMMUNIX_HISTORY, else one for each program]
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    history: Option<PathBuf>,
+    #[command(flatten)]
+    program: ProgramOptions,
     /// Leave standard input out of the trace, so that a terminal stays a terminal
     #[arg(long)]
     no_input: bool,
@@ -43,28 +46,6 @@ pub struct RecordOptions {
     /// End a run after this long, which counts as a failure
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
     timeout: Option<u64>,
-    /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
-    command: Vec<OsString>,
-}
-
-#[derive(Args)]
-pub struct ReplayOptions {
-    /// The trace
-    #[arg(value_hint = ValueHint::FilePath)]
-    trace: PathBuf,
-    /// Stop for a debugger before this event, such as T0.1@57
-    #[arg(long, value_name = "EVENT")]
-    stop_at: Option<String>,
-    /// Replay a trace of another binary
-    #[arg(long)]
-    force: bool,
-    /// How long no event may come before that is a divergence [default: 10, and twice the recorded time]
-    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
-    patience: Option<u64>,
-    /// The program and its arguments, or a debugger that starts it
-    #[arg(required = true, last = true, value_name = "PROGRAM")]
-    command: Vec<OsString>,
 }
 
 /// A second name for the trace that a recording is about to replace.
@@ -81,7 +62,7 @@ impl OldTrace {
     fn keep(output: &Output) -> std::io::Result<Option<Self>> {
         let Some(old) = output.path.metadata().ok().filter(Metadata::is_file) else { return Ok(None) };
         if old.len() == 0 {
-            // The library fills an empty file in place, and a trace must be private.
+            // The library would fill an empty file in place and keep its mode, but a trace must be private.
             let _ = output.temporary(0o600).map(|private| private.persist(&output.path));
             return Ok(None);
         }
@@ -91,21 +72,21 @@ impl OldTrace {
         let backup = TempPath::try_from_path(output.path.with_file_name(OsStr::from_bytes(&name)))?;
         let _ = fs::remove_file(&backup);
         fs::hard_link(&output.path, &backup).or_else(|_| fs::copy(&output.path, &backup).map(drop))?;
-        Ok(Some(Self { backup, identity: output::identity(&old) }))
+        Ok(Some(Self { backup, identity: paths::identity(&old) }))
     }
 
     fn is_at(&self, path: &Path) -> bool {
-        path.metadata().is_ok_and(|file| output::identity(&file) == self.identity)
+        path.metadata().is_ok_and(|file| paths::identity(&file) == self.identity)
     }
 }
 
 /// Whether the file has a recording of the program, and not just of a wrapper that failed to start it.
 fn has_recording(path: &Path, outcome: &Outcome) -> bool {
     // `env` and `timeout` use the same status for their own failures as this command does.
-    let is_failed_start = run::could_not_start(outcome.status) || outcome.status == OWN_FAILURE;
-    // Reading a long trace takes time, so only a suspect one is read.
+    let is_failed_start = could_not_start(outcome.status) || outcome.status == OWN_FAILURE;
+    // Reading a long trace takes time, so it is read only if the status suggests a failed start.
     path.metadata().is_ok_and(|file| file.len() > HEADER_SIZE as u64)
-        && (!is_failed_start || trace::read(path).is_ok_and(|trace| trace.lanes.len() > 1))
+        && (!is_failed_start || trace_file::read(path).is_ok_and(|trace| trace.lanes.len() > 1))
 }
 
 fn record_once(
@@ -117,17 +98,13 @@ fn record_once(
     let mut variables = vec![(RECORD, path.into()), (REPLAY, OsString::new())];
     variables.extend(seed.map(|seed| (RECORD_DELAYS, seed.to_string().into())));
     variables.extend(options.no_input.then(|| (RECORD_INPUT, "0".into())));
-    let (command, history, time_limit) =
-        (&options.command, options.history.as_deref(), options.timeout.map(Duration::from_secs));
-    run::supervise_fully(
-        &Launch { command, history, variables, time_limit, input, ..Launch::default() },
-        &mut Printer,
-    )
+    let time_limit = options.timeout.map(Duration::from_secs);
+    supervise(&Launch { variables, time_limit, input, ..options.program.launch() }, &mut Printer)
 }
 
-/// What a pipe gave the first run, for the others.
+/// Returns a file with what the first run read from a pipe, so that later runs get the same input.
 fn recorded_stream(path: &Path) -> Result<Option<File>> {
-    let Some(trace) = trace::read(path).ok().filter(|trace| trace.program.input == Input::Stream) else {
+    let Some(trace) = trace_file::read(path).ok().filter(|trace| trace.program.input == Input::Stream) else {
         return Ok(None);
     };
     let mut file = tempfile::tempfile()?;
@@ -135,13 +112,14 @@ fn recorded_stream(path: &Path) -> Result<Option<File>> {
     Ok(Some(file))
 }
 
+/// Records into a temporary file with one seed after another, and keeps the trace of the first run that fails.
 fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
     ensure!(
         !output.path.metadata().is_ok_and(|file| !file.is_file()),
         "{} is not a regular file",
         printable_path(&options.output)
     );
-    let scratch = output.temporary(0o600).with_context(|| output.failure())?.into_temp_path();
+    let scratch = output.temporary(0o600).with_context(|| output.error_context())?.into_temp_path();
     let (start, mut stream) = (input::descriptor(0).stream_position().ok(), None::<File>);
     for run in 1..=options.runs {
         let seed = options.seed.unwrap_or(1).wrapping_add(run - 1);
@@ -150,7 +128,7 @@ fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
         // Each run starts without a trace, so that it cannot pass for an earlier one.
         let _ = fs::remove_file(&scratch);
         let outcome = record_once(options, &scratch, Some(seed), stream.as_ref())?;
-        if outcome.asked_to_end || !outcome.has_started {
+        if outcome.was_interrupted || !outcome.has_started {
             return Ok(outcome.status);
         }
         if outcome.status != 0 || outcome.timed_out {
@@ -158,7 +136,7 @@ fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
                 say("warning: nothing was recorded");
                 return Ok(outcome.status);
             }
-            scratch.persist(&output.path).with_context(|| output.failure())?;
+            scratch.persist(&output.path).with_context(|| output.error_context())?;
             let what = if outcome.deadlocked {
                 "deadlocked".into()
             } else if outcome.timed_out {
@@ -166,7 +144,8 @@ fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
             } else {
                 format!("failed with status {}", outcome.status)
             };
-            let command: Vec<_> = options.command.iter().map(|word| shell_word(word.as_ref())).collect();
+            let command: Vec<_> =
+                options.program.command.iter().map(|word| shell_word(word.as_ref())).collect();
             say(format_args!(
                 "run {run}, with seed {seed}, {what}; to see it again: dimmunix replay {} -- {}",
                 shell_word(&options.output),
@@ -183,12 +162,12 @@ fn until_failure(options: &RecordOptions, output: &Output) -> Result<u8> {
 }
 
 pub fn record(options: &RecordOptions) -> Result<u8> {
-    let inputs = Inputs::of_run(&options.command, options.history.as_deref());
+    let inputs = options.program.inputs();
     let output = Output::new(&options.output, Content::Trace, &inputs)?;
     if options.until_failure {
         return until_failure(options, &output);
     }
-    let old = OldTrace::keep(&output).with_context(|| output.failure())?;
+    let old = OldTrace::keep(&output).with_context(|| output.error_context())?;
     let outcome = record_once(options, &output.path, options.seed, None)?;
     let name = printable_path(&options.output);
     match old {
@@ -203,7 +182,7 @@ pub fn record(options: &RecordOptions) -> Result<u8> {
                 say(format_args!("warning: nothing was recorded, so {name} is still the earlier trace"))
             });
         }
-        // The library has warned of a device.
+        // If the output is a device, the library has warned already.
         None if outcome.has_started
             && output.path.metadata().map_or(true, |file| file.is_file() && file.len() == 0) =>
         {
@@ -212,51 +191,4 @@ pub fn record(options: &RecordOptions) -> Result<u8> {
         _ => {}
     }
     Ok(outcome.status)
-}
-
-pub fn replay(options: &ReplayOptions) -> Result<u8> {
-    let trace = trace::read(&options.trace)?;
-    trace::check_whole(&options.trace, &trace)?;
-    if let Some(name) = options.stop_at.as_ref().filter(|name| trace.find_event(name).is_none()) {
-        bail!("the trace has no event {}; `dimmunix trace show` names them", printable(name));
-    }
-    let marks = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
-    let mut variables = vec![
-        (REPLAY, std::path::absolute(&options.trace)?.into()),
-        (REPLAY_MARKS, marks.path().into()),
-        (RECORD, OsString::new()),
-    ];
-    variables.extend(options.stop_at.as_ref().map(|name| (REPLAY_STOP, name.into())));
-    variables.extend(options.force.then(|| (REPLAY_FORCE, "1".into())));
-    variables.extend(options.patience.map(|seconds| (REPLAY_PATIENCE, seconds.to_string().into())));
-    let is_debugger =
-        Path::new(&options.command[0]).file_name().is_some_and(|name| name == "gdb" || name == "lldb");
-    let on_deadlock = Some(if is_debugger { Action::Abort } else { Action::Exit })
-        .filter(|_| std::env::var_os(crate::format::settings::ON_DEADLOCK).is_none());
-    let outcome = run::supervise_fully(
-        &Launch { command: &options.command, variables, on_deadlock, ..Launch::default() },
-        &mut Printer,
-    )?;
-
-    let marks = std::fs::read_to_string(marks.path()).unwrap_or_default();
-    let is_settled = outcome.asked_to_end || is_debugger || !outcome.has_started;
-    match outcome.status {
-        _ if marks.contains("failed") => Ok(OWN_FAILURE),
-        status if is_settled || status == DEADLOCK_STATUS => Ok(status),
-        _ if !marks.contains("begun") => bail!(
-            "nothing was replayed: the trace is of {}, which did not run with the library",
-            printable_path(&trace.program.path)
-        ),
-        // A thread that crashes does not wait for the others, in the recording or here.
-        status
-            if trace.ending == Ending::Deadlock
-                || trace.ending == Ending::Exit && !marks.contains("finished") =>
-        {
-            bail!(
-                "the replay diverged: expected the recorded {}, but the program ended before that, with status {status}",
-                crate::report::events::ending(&trace)
-            )
-        }
-        status => Ok(status),
-    }
 }

@@ -1,20 +1,24 @@
-//! `dimmunix trace`.
+//! `dimmunix trace`: lists a trace's events, or exports them for Perfetto.
+//!
+//! Events are written as they are decoded. Of a damaged trace, the part before the damage is written, and then the
+//! command fails.
 
-use super::output::{Content, Inputs, Output};
-use crate::format::text::{printable, printable_path};
+use super::inputs::Inputs;
+use super::output::{Content, Output};
+use super::trace_file;
+use crate::format::text::printable;
 use crate::format::trace::{Class, Kind, Moment, Op, Trace};
-use crate::report::events::{self, Names};
+use crate::report::events::{self, ObjectNames};
 use crate::report::perfetto;
-use crate::sys::mapped;
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand, ValueHint};
 use serde_json::json;
 use std::collections::HashMap;
 use std::io::{BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 #[derive(Subcommand)]
-pub enum Job {
+pub enum TraceCommand {
     /// List the events in the order of their Lamport clocks
     Show(ShowOptions),
     /// Write Chrome trace JSON, in which Perfetto shows holds, waits and happens-before arrows
@@ -54,16 +58,6 @@ pub struct ShowOptions {
     /// Print a JSON array of the events, or with --summary an object
     #[arg(long)]
     json: bool,
-}
-
-/// The result may be damaged.
-pub fn read(path: &Path) -> Result<Trace<'static>> {
-    let bytes = mapped::read(path).with_context(|| format!("cannot read {}", printable_path(path)))?;
-    Trace::parse(bytes, mapped::release).map_err(|problem| anyhow!("{} {problem}", printable_path(path)))
-}
-
-pub fn check_whole(path: &Path, trace: &Trace) -> Result<()> {
-    trace.damage.as_ref().map_or(Ok(()), |problem| bail!("{} {problem}", printable_path(path)))
 }
 
 fn summary(trace: &Trace, as_json: bool) -> String {
@@ -110,12 +104,12 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
             "OUTCOME"
         )?;
     }
-    let (names, mut separator) = (Names::new(trace), "");
+    let (names, mut separator) = (ObjectNames::new(trace), "");
     let mut latest: HashMap<u32, Moment> = HashMap::new();
     for (moment, event) in
         events::in_order(trace).take_while(|(moment, _)| options.to.is_none_or(|to| moment.clock <= to))
     {
-        // The file leaves out a predecessor in the same thread.
+        // The trace stores an event's predecessor on its object only if another thread made it. The listing shows both.
         let is_chained = event.kind.class() != Class::Thread
             && event.kind.op() != Op::Block
             && event.succeeded()
@@ -154,24 +148,24 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
     Ok(if options.json { writeln!(out, "\n]") } else { Ok(()) }?)
 }
 
-/// Of a damaged trace, what comes before the damage is written, and then the error.
-pub fn run(job: &Job) -> Result<()> {
-    let (Job::Show(ShowOptions { trace: path, .. }) | Job::Export { trace: path, .. }) = job;
-    let trace = read(path)?;
+pub fn run(subcommand: &TraceCommand) -> Result<()> {
+    let (TraceCommand::Show(ShowOptions { trace: path, .. }) | TraceCommand::Export { trace: path, .. }) =
+        subcommand;
+    let trace = trace_file::read(path)?;
     let write = |out: &mut dyn Write| {
-        match job {
-            Job::Show(options) => show(&trace, options, out)?,
-            Job::Export { .. } => perfetto::export(&trace, out)?,
+        match subcommand {
+            TraceCommand::Show(options) => show(&trace, options, out)?,
+            TraceCommand::Export { .. } => perfetto::export(&trace, out)?,
         }
         Ok(out.flush()?)
     };
-    match job {
-        Job::Export { output: Some(output), .. } => {
+    match subcommand {
+        TraceCommand::Export { output: Some(output), .. } => {
             let inputs =
                 Inputs::default().with("the trace", [path]).with("the program", [&trace.program.path]);
             Output::new(output, Content::Report, &inputs)?.write(write)?;
         }
         _ => write(&mut BufWriter::new(std::io::stdout().lock()))?,
     }
-    check_whole(path, &trace)
+    trace_file::check_complete(path, &trace)
 }

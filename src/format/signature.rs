@@ -1,5 +1,9 @@
-//! A signature: what is remembered of one hang.
+//! A signature: the pattern of one hang, with one side for each thread that took part.
+//!
+//! Code is located by module identity and offset, so a signature holds across runs. Its id covers only what never
+//! changes. What is learned later, such as outer stacks and counts, can be merged from any copy with that id.
 
+use super::keywords::keywords;
 use crate::sys::hash::{Fnv, mix};
 use std::fmt;
 use std::path::PathBuf;
@@ -10,7 +14,7 @@ pub const INNER_DEPTH: usize = 32;
 /// The most frames in an outer stack.
 pub const OUTER_DEPTH: usize = 12;
 
-/// A hash of everything that makes a signature the one it is. So it also reveals damage.
+/// A hash of a signature's kind, sites and inner stacks. It also serves as a checksum in a history.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id(pub u64);
 
@@ -25,30 +29,6 @@ impl Id {
         u64::from_str_radix(word, 16).ok().filter(|_| word.len() == 16).map(Self)
     }
 }
-
-macro_rules! keywords {
-    ($(#[$about:meta])* $type:ident { $($(#[$note:meta])* $variant:ident = $word:literal,)* }) => {
-        $(#[$about])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-        pub enum $type { $($(#[$note])* $variant,)* }
-
-        impl $type {
-            /// Every keyword, for a message about a wrong one.
-            #[allow(dead_code)]
-            pub const KEYWORDS: &[&str] = &[$($word),*];
-
-            pub fn keyword(self) -> &'static str {
-                match self { $(Self::$variant => $word,)* }
-            }
-
-            /// Letter case does not matter.
-            pub fn parse(word: &str) -> Option<Self> {
-                [$(Self::$variant),*].into_iter().find(|value| word.eq_ignore_ascii_case(value.keyword()))
-            }
-        }
-    };
-}
-pub(super) use keywords;
 
 keywords! {
     Kind {
@@ -93,10 +73,10 @@ keywords! {
         Queue = "writer-queue",
         /// The mutex that a condition wait needs back.
         Reacquisition = "condition-mutex",
-        /// A thread holds its own end, and a join waits for it.
+        /// A running thread. It counts as holding this until it exits, and a join waits for it.
         Thread = "thread",
         Fork = "fork",
-        /// Admission by another signature.
+        /// Permission to go on, for which a yielding thread waits.
         Turn = "turn",
     }
 }
@@ -104,8 +84,9 @@ keywords! {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Module {
     pub identity: String,
-    /// Where it was. Only reports use this.
+    /// The path from which it was loaded. Only reports use this.
     pub path: PathBuf,
+    /// A hash of `identity`.
     pub key: u64,
 }
 
@@ -171,10 +152,12 @@ impl Side {
         self.site.is_some() && self.outers.len() < self.paths && !self.matches_by_site()
     }
 
+    /// Whether an outer stack is the site alone, so that every acquisition there matches without unwinding.
     pub fn matches_by_site(&self) -> bool {
         self.outers.iter().any(|outer| outer.len() == 1)
     }
 
+    /// Returns the hash that this side adds to the signature's id.
     pub fn identity(&self) -> u64 {
         let word = |hash: Fnv, word: &str| hash.bytes(word.as_bytes()).bytes(b" ");
         let frame =
@@ -187,6 +170,11 @@ impl Side {
     pub fn matches_like(&self, other: &Self) -> bool {
         (self.holds, &self.site) == (other.holds, &other.site)
             && (self.matches_by_site() && other.matches_by_site() || self.identity() == other.identity())
+    }
+
+    /// Returns the site, and the frames of all outer stacks and of the inner stack.
+    fn frames(&self) -> impl Iterator<Item = &Frame> {
+        self.site.iter().chain(self.outers.iter().flatten()).chain(&self.inner)
     }
 
     pub fn add_outer(&mut self, outer: &[Frame]) {
@@ -223,7 +211,7 @@ pub struct Signature {
 }
 
 impl Signature {
-    /// The order of the sides and repeats of a side do not count.
+    /// Computes the id from the content. The order of the sides and repeats of a side do not affect it.
     pub fn computed_id(&self) -> Id {
         let mut sides: Vec<u64> = self.sides.iter().map(Side::identity).collect();
         sides.sort_unstable();
@@ -240,13 +228,14 @@ impl Signature {
     /// Whether this is the same bug, even if the threads went on to wait in other places.
     pub fn is_equivalent(&self, other: &Self) -> bool {
         let covers = |a: &Self, b: &Self| {
-            a.sides.iter().all(|side| b.sides.iter().any(|twin| side.matches_like(twin)))
+            a.sides.iter().all(|side| b.sides.iter().any(|counterpart| side.matches_like(counterpart)))
         };
         self.id == other.id
             || (self.kind, self.stall) == (other.kind, None) && covers(self, other) && covers(other, self)
     }
 
-    /// Takes in what another copy has learned. Doing it twice, or the other way round, learns the same.
+    /// Merges in what another copy of this signature has learned. This is idempotent and commutative, so histories
+    /// can be merged in any order.
     pub fn absorb(&mut self, other: &Self) {
         if self.evidence != other.evidence {
             self.evidence = Evidence::Confirmed;
@@ -263,9 +252,9 @@ impl Signature {
         let theirs: Vec<_> = other.sides.iter().map(|side| (side.identity(), side)).collect();
         for side in &mut self.sides {
             let identity = side.identity();
-            for (_, twin) in theirs.iter().filter(|(other, _)| *other == identity) {
-                side.paths = side.paths.max(twin.paths);
-                twin.outers.iter().for_each(|outer| side.add_outer(outer));
+            for (_, counterpart) in theirs.iter().filter(|(other, _)| *other == identity) {
+                side.paths = side.paths.max(counterpart.paths);
+                counterpart.outers.iter().for_each(|outer| side.add_outer(outer));
             }
         }
     }
@@ -278,9 +267,7 @@ impl Signature {
                 [&side.held_name, &side.wanted_name]
                     .map(|name| name.split('+').next().unwrap_or_default().to_owned()),
             );
-            names.extend(
-                side.site.iter().chain(side.outers.iter().flatten()).chain(&side.inner).flat_map(&source),
-            );
+            names.extend(side.frames().flat_map(&source));
         }
         names.extend(self.modules().iter().map(|module| module.path.to_string_lossy().into()));
         names
@@ -289,11 +276,9 @@ impl Signature {
     /// The modules of all frames, each once.
     pub fn modules(&self) -> Vec<&Arc<Module>> {
         let mut modules: Vec<&Arc<Module>> = Vec::new();
-        for side in &self.sides {
-            for frame in side.site.iter().chain(side.outers.iter().flatten()).chain(&side.inner) {
-                if !modules.iter().any(|module| module.key == frame.module.key) {
-                    modules.push(&frame.module);
-                }
+        for frame in self.sides.iter().flat_map(Side::frames) {
+            if !modules.iter().any(|module| module.key == frame.module.key) {
+                modules.push(&frame.module);
             }
         }
         modules

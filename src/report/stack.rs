@@ -1,23 +1,16 @@
-//! One stack of a report: the user's own line with its text, then the frames around it.
+//! Renders one stack of a report. The user's innermost line is quoted first, then come its callers, and last the
+//! library function that it called.
 
+use super::source::{shortened, source_line};
 use super::symbols::{Place, Symbols};
-use crate::format::effects::Position;
 use crate::format::signature::Frame;
 use crate::format::text::{printable, printable_file_name};
 use annotate_snippets::{AnnotationKind, Element, Level, Snippet};
-use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
-const MOST_CALLERS: usize = 8;
-const LARGEST_SOURCE: u64 = 64 << 20;
-const LONGEST_TEXT: usize = 400;
+const MAX_CALLERS: usize = 8;
 
-fn shortened(text: &str) -> String {
-    printable(&text.chars().take(LONGEST_TEXT).collect::<String>())
-}
-
-/// Relative to the current directory where that is shorter.
+/// A file under the current directory is named relative to it, unless that is the root.
 fn file_name(file: &str) -> String {
     let relative = std::env::current_dir()
         .ok()
@@ -37,7 +30,7 @@ fn describe(frame: &Frame, place: &Place) -> String {
         .map_or(position.clone(), |function| format!("{} ({position})", shortened(function)))
 }
 
-/// The file and line, or else the module and offset.
+/// Describes a frame by its file and line, or else by its module and offset.
 pub fn brief(frame: &Frame, symbols: &Symbols) -> String {
     let places = symbols.places(frame);
     match places.iter().rfind(|place| !place.is_library_code()).unwrap_or(&places[0]) {
@@ -48,28 +41,11 @@ pub fn brief(frame: &Frame, symbols: &Symbols) -> String {
     }
 }
 
-pub fn source_line(place: &Place) -> Option<String> {
-    let path = Path::new(place.file.as_ref()?);
-    let source =
-        BufReader::new(File::open(Some(path).filter(|path| path.is_file())?).ok()?.take(LARGEST_SOURCE));
-    let line = source.split(b'\n').nth((place.line? as usize).checked_sub(1)?)?.ok()?;
-    Some(shortened(&String::from_utf8_lossy(line.trim_ascii_end()).replace('\t', "    ")))
-}
-
-/// The line of a file at which a problem lies, with a mark under its column. It starts with a line break.
-pub fn excerpt(text: &str, at: Position) -> String {
-    let Some(line) = (at.line as usize).checked_sub(1).and_then(|index| text.lines().nth(index)) else {
-        return String::new();
-    };
-    let line = line.replace('\t', " ");
-    let before = shortened(&line.chars().take(at.column as usize - 1).collect::<String>());
-    format!("\n{:6} | {}\n{:6} | {}^", at.line, shortened(&line), "", " ".repeat(before.chars().count()))
-}
-
 fn note(text: String) -> Element<'static> {
     Level::NOTE.no_name().message(text).into()
 }
 
+/// Quotes a source line with a label. If the source cannot be read, only its position is given.
 fn quoted(frame: &Frame, place: &Place, label: &str) -> Element<'static> {
     let (Some(text), Some(file), Some(line)) = (source_line(place), &place.file, place.line) else {
         return note(format!("{label}: {}", describe(frame, place)));
@@ -83,6 +59,7 @@ fn quoted(frame: &Frame, place: &Place, label: &str) -> Element<'static> {
     Snippet::source(text).path(file_name(file)).line_start(line as usize).annotation(statement).into()
 }
 
+/// Renders a stack, given innermost first. `label` says what happens at its first line.
 pub fn elements(frames: &[Frame], label: &str, symbols: &Symbols) -> Vec<Element<'static>> {
     let places: Vec<_> = frames
         .iter()
@@ -95,7 +72,7 @@ pub fn elements(frames: &[Frame], label: &str, symbols: &Symbols) -> Vec<Element
     let mut elements = vec![quoted(frame, place, label)];
     // The line may be a wrapper's, so the nearest caller gets its text too.
     let mut callers =
-        callers.iter().filter(|(_, place)| !place.is_library_code()).take(MOST_CALLERS).peekable();
+        callers.iter().filter(|(_, place)| !place.is_library_code()).take(MAX_CALLERS).peekable();
     elements.extend(
         callers
             .next_if(|caller| is_users(caller))

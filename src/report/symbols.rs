@@ -1,5 +1,9 @@
-//! From frames to functions, files and lines.
+//! Resolves frames to functions, files and lines, and addresses to variables.
+//!
+//! A module's file is used only if it has the recorded identity, so a rebuilt program never gives wrong lines. Each
+//! module is opened once, and its debug information is read on first use.
 
+use super::debug_file::debug_file;
 use super::demangle::demangle;
 use super::types::Types;
 use crate::format::signature::{Frame, Module};
@@ -7,16 +11,13 @@ use crate::sys::elf::ElfFile;
 use addr2line::Loader;
 use std::cell::{LazyCell, OnceCell, RefCell};
 use std::collections::{BTreeSet, HashMap};
-use std::ffi::{CStr, OsStr};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::rc::Rc;
 
-const DEBUG_ROOT: &str = "/usr/lib/debug";
-/// Reading types takes all of a module's debug information, so members are named only up to this size of it.
-const MOST_FOR_VARIABLES: u64 = 256 << 20;
-/// The same for a deadlock's report, which somebody waits for.
-const MOST_FOR_LOCKS: u64 = 8 << 20;
+/// Naming a member means reading all of a module's `.debug_info`, so larger modules get only symbol and offset.
+const MAX_DEBUG_INFO_FOR_RACES: u64 = 256 << 20;
+/// The limit is lower for a deadlock's report, because the program waits until that is printed.
+const MAX_DEBUG_INFO_FOR_LOCKS: u64 = 8 << 20;
 
 /// What is now at the path where a module was.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,7 +58,7 @@ impl Place {
     }
 }
 
-struct Opened {
+struct OpenModule {
     state: State,
     file: Option<ElfFile>,
     debug: LazyCell<Option<Loader>, Box<dyn FnOnce() -> Option<Loader>>>,
@@ -65,10 +66,10 @@ struct Opened {
     types: OnceCell<Option<Types>>,
 }
 
-impl Opened {
-    fn types(&self, largest: u64) -> Option<&Types> {
+impl OpenModule {
+    fn types(&self, max_size: u64) -> Option<&Types> {
         self.types
-            .get_or_init(|| Types::read(ElfFile::open(self.debug_path.as_ref()?)?.bytes(), largest))
+            .get_or_init(|| Types::read(ElfFile::open(self.debug_path.as_ref()?)?.bytes(), max_size))
             .as_ref()
     }
 }
@@ -77,39 +78,15 @@ pub struct Global {
     pub name: String,
     /// The member or element, such as `[3].balance`, or nothing.
     pub part: String,
-    /// How far into that.
+    /// The offset in bytes within that part.
     pub within: u64,
 }
 
 #[derive(Default)]
 pub struct Symbols {
-    opened: RefCell<HashMap<(u64, PathBuf), Rc<Opened>>>,
+    opened: RefCell<HashMap<(u64, PathBuf), Rc<OpenModule>>>,
     /// Copies of modules from another machine, by identity.
     copies: HashMap<String, PathBuf>,
-}
-
-/// The module itself, or else the separate debug file that belongs to it.
-pub fn debug_file(module: &Module, file: Option<&ElfFile>) -> Option<PathBuf> {
-    if file.is_some_and(|file| file.section(".debug_info").is_some()) {
-        return Some(module.path.clone());
-    }
-    let build_id = module
-        .identity
-        .strip_prefix("build-id:")
-        .filter(|id| id.len() > 2 && id.bytes().all(|b| b.is_ascii_hexdigit()));
-    let by_id = build_id
-        .map(|id| Path::new(DEBUG_ROOT).join(".build-id").join(&id[..2]).join(format!("{}.debug", &id[2..])));
-    let link = file.and_then(|file| CStr::from_bytes_until_nul(file.section(".gnu_debuglink")?).ok());
-    let directory = module.path.parent().unwrap_or(Path::new("/"));
-    let mirrored = Path::new(DEBUG_ROOT).join(directory.strip_prefix("/").unwrap_or(directory));
-    let by_link = link.into_iter().flat_map(|link| {
-        [directory.into(), directory.join(".debug"), mirrored.clone()]
-            .map(|place: PathBuf| place.join(OsStr::from_bytes(link.to_bytes())))
-    });
-    let belongs = |path: &PathBuf| {
-        ElfFile::open(path).is_some_and(|debug| build_id.is_none() || debug.identity() == module.identity)
-    };
-    by_id.into_iter().chain(by_link).find(belongs)
 }
 
 impl Symbols {
@@ -129,7 +106,7 @@ impl Symbols {
         symbols
     }
 
-    fn open(&self, module: &Module) -> Rc<Opened> {
+    fn open(&self, module: &Module) -> Rc<OpenModule> {
         let copy =
             self.copies.get(&module.identity).map(|path| Module::new(module.identity.clone(), path.clone()));
         let (module, mut opened) = (copy.as_deref().unwrap_or(module), self.opened.borrow_mut());
@@ -140,7 +117,7 @@ impl Symbols {
                 None => (State::Missing, None),
             };
             let debug = debug_file(module, file.as_ref());
-            Rc::new(Opened {
+            Rc::new(OpenModule {
                 state,
                 file,
                 debug_path: debug.clone(),
@@ -155,7 +132,7 @@ impl Symbols {
         self.open(module).state
     }
 
-    /// Innermost first, and never empty.
+    /// Returns the functions at a frame, with the innermost inlined one first. There is always at least one.
     pub fn places(&self, frame: &Frame) -> Vec<Place> {
         // A return address lies past its call, perhaps on the next line.
         let (opened, call) = (self.open(&frame.module), frame.offset.wrapping_sub(1));
@@ -180,12 +157,12 @@ impl Symbols {
         places
     }
 
-    /// The global at a frame's offset.
+    /// Returns the global variable at a module and offset, which `frame` gives.
     pub fn variable(&self, frame: &Frame) -> Option<Global> {
         let opened = self.open(&frame.module);
         let (name, offset) = opened.file.as_ref()?.symbol_at(frame.offset)?;
         let part = opened
-            .types(MOST_FOR_VARIABLES)
+            .types(MAX_DEBUG_INFO_FOR_RACES)
             .and_then(|types| types.part_of_global(frame.offset - offset, offset));
         let (part, within) = part.unwrap_or((String::new(), offset));
         Some(Global { name: demangle(&name), part, within })
@@ -194,11 +171,11 @@ impl Symbols {
     /// The module's types that a heap block could have, each with its member at `offset`.
     pub fn heap_members(&self, module: &Module, size: u64, offset: u64) -> Vec<(String, String)> {
         let opened = self.open(module);
-        let found = opened.types(MOST_FOR_VARIABLES).map(|types| types.candidates(size, offset));
+        let found = opened.types(MAX_DEBUG_INFO_FOR_RACES).map(|types| types.candidates(size, offset));
         found.into_iter().flatten().map(|(name, part)| (name.into(), part)).collect()
     }
 
-    /// `accounts[1].lock` for `accounts+0x30`, if just one global of these modules has that name.
+    /// Turns `accounts+0x30` into `accounts[1].lock`, if exactly one global in these modules has that symbol.
     pub fn lock_name(&self, name: &str, modules: &[&Module]) -> String {
         let (symbol, offset) = name.split_once("+0x").unwrap_or((name, "0"));
         let places = modules.iter().flat_map(|module| {
@@ -211,7 +188,9 @@ impl Symbols {
             starts.into_iter().map(move |start| (opened.clone(), start))
         });
         let part = <[_; 1]>::try_from(places.collect::<Vec<_>>()).ok().and_then(|[(opened, start)]| {
-            opened.types(MOST_FOR_LOCKS)?.part_of_global(start, u64::from_str_radix(offset, 16).ok()?)
+            opened
+                .types(MAX_DEBUG_INFO_FOR_LOCKS)?
+                .part_of_global(start, u64::from_str_radix(offset, 16).ok()?)
         });
         match part {
             Some((part, 0)) => demangle(symbol) + &part,

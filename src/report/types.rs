@@ -1,4 +1,6 @@
-//! From an offset to the member or element that lies there, by a module's debug information.
+//! Reads a module's DWARF types, to name the member or element that lies at an offset in a variable.
+//!
+//! Damaged or unsupported entries are skipped, so a name may be shorter than it could be.
 
 use gimli::{AttributeValue, EndianSlice, NativeEndian, Operation};
 use object::{Object, ObjectSection};
@@ -6,8 +8,8 @@ use rustc_hash::FxHashMap;
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-/// Also ends a cycle of types in a damaged file.
-const DEEPEST: usize = 64;
+/// The limit on nested types. It also stops a cycle of types in a damaged file.
+const MAX_DEPTH: usize = 64;
 
 type Reader<'a> = EndianSlice<'a, NativeEndian>;
 type Unit<'a> = gimli::UnitRef<'a, Reader<'a>>;
@@ -64,14 +66,14 @@ fn address_of<'a>(unit: Unit<'a>, entry: &Entry<'a>) -> Option<u64> {
 }
 
 impl Types {
-    /// `None` if the file's `.debug_info` has more than `largest` bytes.
-    pub fn read(file: &[u8], largest: u64) -> Option<Self> {
+    /// `None` if the file's `.debug_info` has more than `max_size` bytes.
+    pub fn read(file: &[u8], max_size: u64) -> Option<Self> {
         let file = object::File::parse(file).ok()?;
         let size = file.section_by_name(".debug_info")?.compressed_file_range().ok()?.uncompressed_size;
         let content = |id: gimli::SectionId| {
             file.section_by_name(id.name()).map_or(Ok(Cow::default()), |section| section.uncompressed_data())
         };
-        let sections = (size <= largest).then(|| gimli::DwarfSections::load(content).ok())??;
+        let sections = (size <= max_size).then(|| gimli::DwarfSections::load(content).ok())??;
         let dwarf = sections.borrow(|section| Reader::new(section, NativeEndian));
         let (mut types, mut headers) = (Self::default(), dwarf.units());
         while let Ok(Some(header)) = headers.next() {
@@ -93,7 +95,7 @@ impl Types {
 
     fn add_entry<'a>(&mut self, unit: Unit<'a>, entry: &Entry<'a>, id: Id, parent: Option<Id>) -> Option<()> {
         let (of, size) = (reference(unit, entry, gimli::DW_AT_type), number(entry, gimli::DW_AT_byte_size));
-        let made = match entry.tag() {
+        let parsed = match entry.tag() {
             gimli::DW_TAG_typedef => {
                 // An anonymous struct goes by its typedef.
                 if let Some(Type::Record { name, .. }) = self.types.get_mut(&of?)
@@ -137,13 +139,13 @@ impl Types {
             }
             _ => Type::Opaque { size: size? },
         };
-        self.types.insert(id, made);
+        self.types.insert(id, parsed);
         Some(())
     }
 
     fn size(&self, mut id: Id) -> Option<u64> {
         let mut copies = 1u64;
-        for _ in 0..DEEPEST {
+        for _ in 0..MAX_DEPTH {
             id = match self.types.get(&id)? {
                 Type::Record { size, .. } | Type::Opaque { size } => return size.checked_mul(copies),
                 Type::Alias(of) => *of,
@@ -188,10 +190,10 @@ impl Types {
         }
     }
 
-    /// Such as `[3].balance`, and how far into that the offset lies.
+    /// Returns the path to `offset` in a type, such as `[3].balance`, and the offset that remains within that part.
     fn part(&self, mut id: Id, mut offset: u64) -> (String, u64) {
         let (mut path, mut within) = (String::new(), offset);
-        for _ in 0..DEEPEST {
+        for _ in 0..MAX_DEPTH {
             let length = path.len();
             let Some(next) = self.step(id, offset, &mut path) else { break };
             (id, offset) = next;
@@ -206,7 +208,7 @@ impl Types {
         Some(self.part(*self.globals.get(&address)?, offset))
     }
 
-    /// A heap block has no type. These are the types of its size, each with its member at `offset`.
+    /// Returns the types that a heap block of `size` bytes could have, each with its member at `offset`.
     pub fn candidates(&self, size: u64, offset: u64) -> BTreeSet<(&str, String)> {
         let fitting = self.types.iter().filter_map(|(&id, found)| match found {
             Type::Record { name, size: own, .. } if *own == size && !name.is_empty() => {

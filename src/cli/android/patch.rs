@@ -1,13 +1,16 @@
-//! `dimmunix android patch`.
+//! `dimmunix android patch`: copies an APK, adds wrap.sh and the library for each of its ABIs, and signs the copy.
+//!
+//! The input is never changed, and the output appears only after it has been signed.
 
 use super::manifest::{DEBUGGABLE, EXTRACT_NATIVE_LIBS, Manifest};
 use super::tools;
-use crate::cli::arguments::PatchOptions;
-use crate::cli::library::FILE_NAME;
-use crate::cli::output::{Content, Inputs, Output};
-use crate::cli::say;
+use crate::cli::embedded::LIBRARY;
+use crate::cli::inputs::Inputs;
+use crate::cli::message::say;
+use crate::cli::output::{Content, Output};
 use crate::format::text::{printable, printable_path};
 use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, ValueHint};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -15,30 +18,46 @@ use std::path::{Path, PathBuf};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
+#[derive(Args)]
+pub struct PatchOptions {
+    /// The app. It is not changed
+    #[arg(value_name = "APK", value_hint = ValueHint::FilePath)]
+    pub input: PathBuf,
+    /// The APK to write
+    #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub output: PathBuf,
+    /// Make the app debuggable, and make it extract its native libraries
+    #[arg(long)]
+    pub fix_manifest: bool,
+    /// The directory with ABI/libdimmunix.so [default: android/out]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub libraries: Option<PathBuf>,
+}
+
 const WRAP: &str = include_str!("../../../android/wrap.sh");
 const MANIFEST: &str = "AndroidManifest.xml";
-const LARGEST_ENTRY: u64 = 64 << 20;
+const MAX_ENTRY_SIZE: u64 = 64 << 20;
 const ABIS: [&str; 3] = ["arm64-v8a", "x86_64", "armeabi-v7a"];
 
 type Entries = BTreeMap<String, Vec<u8>>;
 
 fn entry(apk: &mut ZipArchive<File>, name: &str) -> Result<Vec<u8>> {
     let mut content = Vec::new();
-    apk.by_name(name)?.take(LARGEST_ENTRY + 1).read_to_end(&mut content)?;
-    ensure!(content.len() as u64 <= LARGEST_ENTRY, "it is larger than the limit of 64 MiB");
+    apk.by_name(name)?.take(MAX_ENTRY_SIZE + 1).read_to_end(&mut content)?;
+    ensure!(content.len() as u64 <= MAX_ENTRY_SIZE, "it is larger than the limit of 64 MiB");
     Ok(content)
 }
 
-/// The manifest, if it has to change.
+/// Returns the new manifest if wrap.sh needs a change to it. Without `may_fix`, such a change is an error.
 fn fixed_manifest(apk: &mut ZipArchive<File>, may_fix: bool) -> Result<Option<Vec<u8>>> {
     const DAMAGED: &str = "its manifest is damaged, or is not a compiled one with an application";
     let mut manifest = Manifest::parse(&entry(apk, MANIFEST).context("cannot read its AndroidManifest.xml")?)
         .context(DAMAGED)?;
     let mut changes = Vec::new();
-    for switch in [DEBUGGABLE, EXTRACT_NATIVE_LIBS] {
-        if !manifest.is_on(&switch).context(DAMAGED)? {
-            changes.push(format!("android:{}=\"true\"", switch.name));
-            may_fix.then(|| manifest.turn_on(&switch).context(DAMAGED)).transpose()?;
+    for attribute in [DEBUGGABLE, EXTRACT_NATIVE_LIBS] {
+        if !manifest.is_on(&attribute).context(DAMAGED)? {
+            changes.push(format!("android:{}=\"true\"", attribute.name));
+            may_fix.then(|| manifest.turn_on(&attribute).context(DAMAGED)).transpose()?;
         }
     }
     ensure!(
@@ -49,6 +68,7 @@ fn fixed_manifest(apk: &mut ZipArchive<File>, may_fix: bool) -> Result<Option<Ve
     Ok((!changes.is_empty()).then(|| manifest.to_bytes()))
 }
 
+/// Returns the directory from `--libraries`, or else the `android/out` of a checkout.
 fn libraries(options: &PatchOptions) -> PathBuf {
     let beside =
         std::env::current_exe().ok().and_then(|command| Some(command.ancestors().nth(3)?.to_owned()));
@@ -58,7 +78,8 @@ fn libraries(options: &PatchOptions) -> PathBuf {
     options.libraries.clone().or(found).unwrap_or("android/out".into())
 }
 
-/// The entries to add, and the ABIs that they are for. A new ABI could change which one a device installs.
+/// Returns the entries to add, and their ABIs. Only ABIs that the app already has get entries, because a new one
+/// could change which ABI a device installs.
 fn additions(apk: &mut ZipArchive<File>, libraries: &Path) -> Result<(Entries, Vec<String>)> {
     let abi = |name: &str| {
         name.strip_prefix("lib/")?
@@ -83,14 +104,14 @@ fn additions(apk: &mut ZipArchive<File>, libraries: &Path) -> Result<(Entries, V
     });
     let mut added = BTreeMap::new();
     for abi in &known {
-        let (library, script) = (libraries.join(abi).join(FILE_NAME), format!("lib/{abi}/wrap.sh"));
-        if entry(apk, &script).is_ok_and(|old| !String::from_utf8_lossy(&old).contains(FILE_NAME)) {
+        let (library, script) = (libraries.join(abi).join(LIBRARY.name), format!("lib/{abi}/wrap.sh"));
+        if entry(apk, &script).is_ok_and(|old| !String::from_utf8_lossy(&old).contains(LIBRARY.name)) {
             bail!("it has a {script} of its own; merge android/wrap.sh into that, or remove it");
         }
         let content = fs::read(&library).with_context(|| {
             format!("cannot read {}; run android/build.sh, or give --libraries", printable_path(&library))
         })?;
-        added.extend([(format!("lib/{abi}/{FILE_NAME}"), content), (script, WRAP.into())]);
+        added.extend([(format!("lib/{abi}/{}", LIBRARY.name), content), (script, WRAP.into())]);
     }
     Ok((added, known))
 }
@@ -102,7 +123,7 @@ fn is_signature(name: &str) -> bool {
     })
 }
 
-/// True if some library is not compressed.
+/// Writes the unsigned APK. Returns whether it has an uncompressed library, which needs page alignment.
 fn write(apk: &mut ZipArchive<File>, added: &Entries, to: &Path) -> Result<bool> {
     let (mut writer, mut has_stored_libraries) = (ZipWriter::new(File::create(to)?), false);
     for index in 0..apk.len() {
@@ -126,6 +147,7 @@ fn write(apk: &mut ZipArchive<File>, added: &Entries, to: &Path) -> Result<bool>
     Ok(has_stored_libraries)
 }
 
+/// Returns the summary to print.
 pub fn patch(options: &PatchOptions) -> Result<String> {
     let (input, output) = (printable_path(&options.input), printable_path(&options.output));
     let file = File::open(&options.input).with_context(|| format!("cannot read {input}"))?;
@@ -133,16 +155,17 @@ pub fn patch(options: &PatchOptions) -> Result<String> {
         Inputs::default().with("the app", [&options.input]).with("the debug key", tools::debug_key_path());
     let destination = Output::new(&options.output, Content::Apk, &inputs)?;
     let mut apk = ZipArchive::new(file).with_context(|| format!("{input} is not an APK"))?;
-    let refused = || format!("cannot patch {input}");
-    let manifest = fixed_manifest(&mut apk, options.fix_manifest).with_context(refused)?;
-    let (mut added, abis) = additions(&mut apk, &libraries(options)).with_context(refused)?;
+    let context = || format!("cannot patch {input}");
+    let manifest = fixed_manifest(&mut apk, options.fix_manifest).with_context(context)?;
+    let (mut added, abis) = additions(&mut apk, &libraries(options)).with_context(context)?;
     added.extend(manifest.map(|manifest| (MANIFEST.into(), manifest)));
 
     let beside =
         (!destination.is_stream).then(|| tempfile::tempdir_in(destination.path.with_file_name("")).ok());
-    let work = beside.flatten().map_or_else(tempfile::tempdir, Ok).with_context(|| destination.failure())?;
+    let work =
+        beside.flatten().map_or_else(tempfile::tempdir, Ok).with_context(|| destination.error_context())?;
     let (unsigned, signed) = (work.path().join("unsigned.apk"), work.path().join("signed.apk"));
-    let has_stored_libraries = write(&mut apk, &added, &unsigned).with_context(refused)?;
+    let has_stored_libraries = write(&mut apk, &added, &unsigned).with_context(context)?;
     tools::align_and_sign(&unsigned, &signed, has_stored_libraries)?;
     destination.write(|out| Ok(std::io::copy(&mut File::open(&signed)?, out).map(drop)?))?;
     Ok(format!("wrote {output} for {}, signed with the debug key\n", abis.join(", ")))

@@ -3,7 +3,7 @@
 //! Writers take `flock` on the file, write a new one beside it, and rename that into place. So
 //! readers need no lock, and a crash or a full disk leaves the old file whole.
 
-use super::error::{Error, LARGEST_FILE};
+use super::error::{Error, MAX_FILE_SIZE};
 use crate::sys::fault::CloseOnFault;
 use crate::sys::{futex, os, time, trust};
 use std::ffi::OsString;
@@ -14,7 +14,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-const MOST_LINKS: usize = 40;
+const MAX_LINKS: usize = 40;
 
 #[derive(Clone, Copy)]
 pub struct SharedFile<'a> {
@@ -46,7 +46,7 @@ impl SharedFile<'_> {
         if self.unattended && !trust::is_trusted(metadata.uid()) {
             Err(Error::Foreign(metadata.uid()))
         } else if self.unattended && metadata.is_file() && metadata.mode() & 0o002 != 0 {
-            Err(Error::Open)
+            Err(Error::WorldWritable)
         } else {
             Ok(())
         }
@@ -58,7 +58,7 @@ impl SharedFile<'_> {
             return Err(Error::Foreign(owner));
         }
         let mut path = self.path.to_owned();
-        for _ in 0..MOST_LINKS {
+        for _ in 0..MAX_LINKS {
             let Ok(metadata) = fs::symlink_metadata(&path) else { return Ok(path) };
             self.check_owner(&metadata)?;
             if !metadata.is_symlink() {
@@ -82,7 +82,7 @@ impl SharedFile<'_> {
         self.check_owner(&metadata)?;
         match metadata.size() {
             _ if !metadata.is_file() => Err(Error::NotAFile),
-            size if size > LARGEST_FILE => Err(Error::TooLarge),
+            size if size > MAX_FILE_SIZE => Err(Error::TooLarge),
             _ => Ok((file, metadata)),
         }
     }
@@ -101,7 +101,7 @@ impl SharedFile<'_> {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             result => result?,
         }
-        // Somebody else may have made the directory first.
+        // Another user may have created the directory first, so the owners are checked again.
         self.resolve()?;
         let end = time::now() + self.patience;
         loop {
@@ -130,7 +130,7 @@ pub fn directory_of(path: &Path) -> &Path {
 fn read(file: &File, metadata: &Metadata) -> io::Result<Vec<u8>> {
     let mut content = Vec::new();
     content.try_reserve_exact(metadata.size() as usize + 1)?;
-    file.take(LARGEST_FILE).read_to_end(&mut content)?;
+    file.take(MAX_FILE_SIZE).read_to_end(&mut content)?;
     Ok(content)
 }
 
@@ -148,7 +148,9 @@ impl Locked {
         self.file.sync_all()
     }
 
-    /// Keeps the file's owner and mode. With `is_durable`, it also waits for the disk.
+    /// Replaces the file atomically, and keeps its owner and mode. With `is_durable`, it also waits for the disk.
+    ///
+    /// The lock lets the temporary file have a fixed name, so killed writers leave at most one behind.
     pub fn replace(&self, content: &[u8], is_durable: bool) -> io::Result<()> {
         let name =
             OsString::from_iter([".".as_ref(), self.path.file_name().unwrap_or_default(), ".new".as_ref()]);

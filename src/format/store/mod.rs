@@ -1,5 +1,9 @@
 //! A history on disk, shared by many processes, and its counts.
+//!
+//! An update reads, changes and writes the file under a lock, so concurrent updates lose nothing. Readers take no
+//! lock. `file` explains why they still see a whole file.
 
+mod count_files;
 pub mod counts;
 mod error;
 mod file;
@@ -7,11 +11,12 @@ mod file;
 pub use error::Error;
 
 use super::file_kind::FileKind;
-use super::history::History;
+use super::history::{self, History};
 use super::signature::{Id, Signature};
-use super::{text, writer};
-use counts::{CountFiles, Counts};
-use error::LARGEST_FILE;
+use super::text;
+use count_files::CountFiles;
+use counts::Counts;
+use error::MAX_FILE_SIZE;
 use file::{Locked, SharedFile};
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
@@ -19,15 +24,15 @@ use std::path::Path;
 use std::time::Duration;
 use std::{fs, io, iter};
 
-/// Changes whenever the file does.
+/// The inode, size and modification time of a history, which tell whether it has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp(u64, u64, i64, i64);
 
 #[derive(Clone, Copy)]
 pub struct Store<'a> {
     pub path: &'a Path,
-    /// The library's rules. It refuses a file or link that another user could have planted, and it
-    /// appends where it cannot rewrite.
+    /// Whether the library's rules apply, because no user is there to ask. The store then refuses a file or link that
+    /// another user could have planted, and appends where it cannot rewrite.
     pub unattended: bool,
     /// How long to wait for other writers.
     pub patience: Duration,
@@ -49,7 +54,7 @@ impl Store<'_> {
         CountFiles { history: SharedFile { path: resolved, ..self.file() } }
     }
 
-    /// The signatures have only the counts that the history itself holds.
+    /// Reads the history. Its signatures lack the counts that [`Self::counts`] returns.
     pub fn load(&self) -> Result<History, Error> {
         History::parse(&self.file().read()?).map_err(Error::Newer)
     }
@@ -80,7 +85,7 @@ impl Store<'_> {
         let (old_bytes, old_ids): (_, BTreeSet<Id>) = (history.to_bytes(), ids(&history));
         let result = change(&mut history);
         let (bytes, ids) = (history.to_bytes(), ids(&history));
-        if bytes.len() as u64 > LARGEST_FILE {
+        if bytes.len() as u64 > MAX_FILE_SIZE {
             return Err(Error::TooLarge);
         }
         // A signature that was removed, by any means, starts from zero when it comes back. This happens before
@@ -97,15 +102,15 @@ impl Store<'_> {
     }
 }
 
-/// For a read-only directory, a file mounted on its own, or a disk with no room for a second copy.
-/// Readers merge signatures with the same id.
+/// Appends the changed signatures, which works because readers merge signatures with the same id. This is the
+/// fallback for a read-only directory, a file mounted on its own, or a disk with no room for a second copy.
 fn append_changes(file: &Locked, content: &[u8], history: &History) -> io::Result<()> {
     if text::normalized(content).len() + "\u{feff}".len() < content.len() {
         return Err(io::Error::other("it is UTF-16 and cannot be rewritten"));
     }
     let mut before = History::parse(content).unwrap_or_default();
     let changed = history.signatures().filter(|&now| before.get_mut(now.id).is_none_or(|old| old != now));
-    let start = if content.is_empty() { writer::header() } else { "\n".into() };
+    let start = if content.is_empty() { history::header() } else { "\n".into() };
     file.append(&iter::once(start).chain(changed.map(Signature::to_text)).collect::<String>())?;
     file.sync()
 }

@@ -6,17 +6,29 @@ pub const ENTRY: &core::ffi::CStr = c"dimmunix_recorder_1";
 
 #[repr(C)]
 pub struct Recorder {
-    /// For each new thread. The word changes at each of its events. Null if the thread is not recorded.
+    /// Called for each new thread. Returns a word that changes at each of the thread's synchronization events, or
+    /// null if the thread is not recorded.
     pub attach: extern "C" fn() -> *const u64,
     pub log: extern "C" fn(&Note),
-    /// More modules have been loaded.
+    /// Called when more modules have been loaded.
     pub modules: extern "C" fn(),
 }
 
-/// Each says what the fields `address`, `a`, `b` and `c` are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
-#[repr(u8)]
-pub enum Tag {
+/// Declares `Tag` together with the list that turns a number back into a tag.
+macro_rules! tags {
+    ($($(#[$about:meta])* $tag:ident,)*) => {
+        /// The kind of a [`Note`]. Each tag's comment says what the fields `address`, `a`, `b` and `c` hold.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
+        #[repr(u8)]
+        pub enum Tag { $($(#[$about])* $tag,)* }
+
+        impl Tag {
+            pub const ALL: &[Self] = &[$(Self::$tag),*];
+        }
+    };
+}
+
+tags! {
     /// Address and size.
     Read,
     Write,
@@ -36,7 +48,7 @@ pub enum Tag {
     Commutative,
     /// `a` has `ACQUIRES` and `RELEASES`.
     Fence,
-    /// Address and size. This and all later tags have a place in one order for the whole process.
+    /// Address and size. Notes with this or a later tag also get a sequence number, which orders them across threads.
     Stack,
     /// Address and size.
     Allocate,
@@ -64,7 +76,7 @@ pub const LOADS: u64 = 1;
 pub const STORES: u64 = 2;
 pub const ACQUIRES: u64 = 4;
 pub const RELEASES: u64 = 8;
-/// It orders threads, and says nothing of the order of events.
+/// The atomic operation orders threads, but does not order the events of a loop.
 pub const IS_INCIDENTAL: u64 = 16;
 
 /// A message's kinds and flags, as in dimmunix.h. Its priority is in the high 32 bits.
@@ -75,7 +87,7 @@ pub mod message {
     pub const TASK: u64 = 7;
     pub const BARRIER: u64 = 16;
     pub const SYNC: u64 = 32;
-    /// Not in the header: code outside the loop's events may be a callback that is not seen.
+    /// Not in the header: the message is GLib's, so code outside the loop's events may be an unobserved callback.
     pub const GLIB: u64 = 64;
 }
 

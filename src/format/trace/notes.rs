@@ -1,46 +1,20 @@
 //! The encoding of a thread's notes: its memory accesses, and what its event loops do.
+//!
+//! A note's first byte has its tag in the low five bits. The high three have an access's size, or say which of `a`, `b`
+//! and `c` follow. Addresses are stored as differences, so an access in a tight loop takes as little as three bytes.
 
 use super::event::{Sink, take_number, unzigzag, zigzag};
 use super::note::{Note, Tag};
 
-const TAGS: [Tag; 24] = {
-    use Tag::*;
-    [
-        Read,
-        Write,
-        Push,
-        Pop,
-        Clock,
-        Value,
-        Name,
-        Logical,
-        Commutative,
-        Fence,
-        Stack,
-        Allocate,
-        Free,
-        Atomic,
-        Lock,
-        Unlock,
-        Enqueue,
-        EnqueueEnd,
-        Begin,
-        End,
-        Remove,
-        Register,
-        Invoke,
-        Unregister,
-    ]
-};
 /// In place of the logarithm of an access's size: the size follows.
 const OTHER_SIZE: u8 = 7;
 
-/// Starts afresh in each block.
+/// The previous values, against which a note is encoded. They start from zero in each block.
 #[derive(Clone, Default)]
 pub struct Coder {
     pc: u64,
-    place: u64,
-    /// The last address of the code with each hash. Loops step through memory.
+    sequence: u64,
+    /// The last address that was accessed, by a hash of the `pc`. One instruction tends to access nearby addresses.
     addresses: [u64; 16],
 }
 
@@ -65,9 +39,9 @@ impl Coder {
         &mut self.addresses[(self.pc ^ self.pc >> 4) as usize % 16]
     }
 
-    /// `place` is the note's place in the process's order, if it has one.
+    /// `sequence` is the note's number in the process-wide order. It is stored only for the tags that have one.
     #[inline(always)]
-    pub fn encode(&mut self, note: &Note, place: u64, out: &mut impl Sink) {
+    pub fn encode(&mut self, note: &Note, sequence: u64, out: &mut impl Sink) {
         let step = |from: &mut u64, to: u64| to.wrapping_sub(std::mem::replace(from, to));
         let (is_access, numbers) = (note.tag <= Tag::Write, [note.a, note.b, note.c]);
         let high = match is_access {
@@ -85,7 +59,7 @@ impl Coder {
         if !is_access {
             numbers.into_iter().filter(|&number| number != 0).for_each(|number| out.put_number(number));
             if has_place(note.tag) {
-                out.put_number(step(&mut self.place, place));
+                out.put_number(step(&mut self.sequence, sequence));
             }
         } else if high == OTHER_SIZE {
             out.put_number(note.a);
@@ -95,7 +69,7 @@ impl Coder {
     #[inline(always)]
     pub fn decode(&mut self, bytes: &mut &[u8]) -> Option<(Note, u64)> {
         let first = *bytes.split_off_first()?;
-        let (mut note, high) = (Note::new(*TAGS.get(usize::from(first % 32))?, 0, 0, 0), first >> 5);
+        let (mut note, high) = (Note::new(*Tag::ALL.get(usize::from(first % 32))?, 0, 0, 0), first >> 5);
         if has_pc(note.tag) {
             self.pc = self.pc.wrapping_add_signed(unzigzag(take_number(bytes)?));
             note.pc = self.pc;
@@ -109,16 +83,16 @@ impl Coder {
                 *field = if high >> bit & 1 != 0 { take_number(bytes)? } else { 0 };
             }
             if has_place(note.tag) {
-                self.place = self.place.wrapping_add(take_number(bytes)?);
+                self.sequence = self.sequence.wrapping_add(take_number(bytes)?);
             }
         } else {
             note.a = if high == OTHER_SIZE { take_number(bytes)? } else { 1 << high };
         }
-        Some((note, self.place))
+        Some((note, self.sequence))
     }
 }
 
-/// A thread's notes, each with the place of the last that has one.
+/// Iterates over a thread's notes. Each comes with the latest sequence number in its block so far.
 pub struct Notes<'a> {
     pub(super) rest: &'a [&'a [u8]],
     pub(super) bytes: &'a [u8],
@@ -148,17 +122,17 @@ proptest::proptest! {
     #![proptest_config(crate::testing::seeded(256))]
 
     #[test]
-    fn notes_come_back_as_written(all in proptest::collection::vec((0..TAGS.len(), proptest::prelude::any::<[u64; 6]>(), 0..64), 1..20)) {
+    fn notes_come_back_as_written(all in proptest::collection::vec((0..Tag::ALL.len(), proptest::prelude::any::<[u64; 6]>(), 0..64), 1..20)) {
         let (mut writer, mut reader) = (Coder::default(), Coder::default());
         for (tag, numbers, shift) in all {
-            let (tag, [pc, address, a, b, c, place]) = (TAGS[tag], numbers.map(|number| number >> shift));
+            let (tag, [pc, address, a, b, c, sequence]) = (Tag::ALL[tag], numbers.map(|number| number >> shift));
             let only = |has: bool, number: u64| if has { number } else { 0 };
             let note = Note { tag, pc: only(has_pc(tag), pc), address: only(has_address(tag), address), a, b: only(tag > Tag::Write, b), c: only(tag > Tag::Write, c) };
             let mut out = Vec::new();
-            writer.encode(&note, place, &mut out);
+            writer.encode(&note, sequence, &mut out);
             proptest::prop_assert!(out.len() <= super::LONGEST_EVENT);
-            let (read, read_place) = reader.decode(&mut &out[..]).unwrap();
-            proptest::prop_assert_eq!((read, only(has_place(tag), read_place)), (note, only(has_place(tag), place)));
+            let (read, read_sequence) = reader.decode(&mut &out[..]).unwrap();
+            proptest::prop_assert_eq!((read, only(has_place(tag), read_sequence)), (note, only(has_place(tag), sequence)));
         }
     }
 }

@@ -1,16 +1,20 @@
 //! Reads a trace in place. Only an index of its blocks is kept in memory.
+//!
+//! Every block's checksum is verified. Reading stops at the first damage and keeps what came before, and a trace that
+//! is still being recorded can be read too.
 
-use super::event::take_number;
-use super::{
-    BLOCK_HEAD, Block, Commit, Ending, Event, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, LONGEST_EVENT,
+use super::event::{Event, LONGEST_EVENT, Moment, Position, take_number};
+use super::layout::{
+    BLOCK_HEAD, Block, Commit, Ending, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, MAGIC, MOST_THREADS,
+    Mapped, Prelude, Program, VERSION,
 };
-use super::{MAGIC, MOST_THREADS, Mapped, Moment, Notes, Position, Prelude, Program, VERSION};
+use super::notes::Notes;
 use crate::sys::hash::mix;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-/// A deeper thread's name stands for its ancestors with a hash.
-const DEEPEST_NAME: u32 = 12;
+/// A thread with more ancestors than this is named by a hash of them, to keep its name short.
+const MAX_NAME_DEPTH: u32 = 12;
 
 /// One thread's events.
 #[derive(Default)]
@@ -18,7 +22,7 @@ pub struct Lane<'a> {
     pub parent: u32,
     ordinal: u32,
     depth: u32,
-    lineage: u64,
+    ancestry_hash: u64,
     /// The clock of the event that created it.
     pub start: u64,
     blocks: Vec<(Position, &'a [u8])>,
@@ -27,7 +31,7 @@ pub struct Lane<'a> {
 
 impl Lane<'_> {
     pub fn events(&self) -> Cursor<'_> {
-        Cursor { rest: &self.blocks, whole: &[], bytes: &[], position: Position::default(), on_read: |_| {} }
+        Cursor { rest: &self.blocks, block: &[], bytes: &[], position: Position::default(), on_read: |_| {} }
     }
 
     pub fn notes(&self) -> Notes<'_> {
@@ -44,7 +48,7 @@ impl Lane<'_> {
 #[derive(Clone)]
 pub struct Cursor<'a> {
     rest: &'a [(Position, &'a [u8])],
-    whole: &'a [u8],
+    block: &'a [u8],
     bytes: &'a [u8],
     position: Position,
     /// Gets each block that has been read to its end.
@@ -55,9 +59,9 @@ impl Cursor<'_> {
     #[cold]
     fn next_block(&mut self) -> Option<()> {
         while self.bytes.is_empty() {
-            (self.on_read)(self.whole);
-            (self.position, self.whole) = *self.rest.split_off_first()?;
-            self.bytes = self.whole;
+            (self.on_read)(self.block);
+            (self.position, self.block) = *self.rest.split_off_first()?;
+            self.bytes = self.block;
         }
         Some(())
     }
@@ -142,7 +146,7 @@ impl<'a> Trace<'a> {
 
     /// Takes in the block at `at`, and returns where it ends.
     fn block(&mut self, bytes: &'a [u8], at: usize) -> Option<usize> {
-        // Zeros are room that a thread had claimed when the process ended.
+        // Zeros are space that a thread had reserved, and not yet written, when the process ended.
         let Some(head) = word(bytes, at).filter(|&head| head != 0) else { return Some(at + 8) };
         let (commit, capacity) = (word(bytes, at + 8)?, (head >> 32) as usize);
         let start =
@@ -151,9 +155,10 @@ impl<'a> Trace<'a> {
         if commit == 0 {
             return Some(end);
         }
-        let (payload, slack) = bytes[start..end].split_at_checked(commit as u32 as usize)?;
-        let is_blank = || slack.iter().skip(LONGEST_EVENT).all(|&byte| byte == 0);
-        // A recording that is still going on has moved the commit by the time that the slack is read.
+        let (payload, unused) = bytes[start..end].split_at_checked(commit as u32 as usize)?;
+        let is_blank = || unused.iter().skip(LONGEST_EVENT).all(|&byte| byte == 0);
+        // At most one uncommitted event may follow the payload. More is damage, unless the commit has changed
+        // meanwhile because the recording is still going on.
         if Commit::new(head).add(payload).word() != commit
             || !is_blank() && word(std::hint::black_box(bytes), at + 8)? == commit
         {
@@ -210,12 +215,12 @@ impl<'a> Trace<'a> {
             return lane.map(|lane| lane.notes.push(payload));
         }
         self.lanes.resize_with(self.lanes.len().max(thread as usize + 1), Lane::default);
-        let Lane { depth, lineage, .. } = self.lanes[parent as usize];
+        let Lane { depth, ancestry_hash, .. } = self.lanes[parent as usize];
         let lane =
             Some(&mut self.lanes[thread as usize]).filter(|lane| lane.blocks.len() == sequence as usize)?;
         if sequence == 0 && thread != 0 {
-            let (depth, lineage) = (depth + 1, mix(lineage, ordinal.into()));
-            *lane = Lane { parent, ordinal, depth, lineage, start: position.clock, ..Lane::default() };
+            let (depth, ancestry_hash) = (depth + 1, mix(ancestry_hash, ordinal.into()));
+            *lane = Lane { parent, ordinal, depth, ancestry_hash, start: position.clock, ..Lane::default() };
         }
         lane.blocks.push((position, payload));
         Some(())
@@ -225,7 +230,7 @@ impl<'a> Trace<'a> {
     pub fn thread_name(&self, thread: u32) -> String {
         match self.lanes.get(thread as usize) {
             _ if thread == 0 => "T0".into(),
-            Some(lane) if lane.depth > DEEPEST_NAME => format!("T-{:016x}", lane.lineage),
+            Some(lane) if lane.depth > MAX_NAME_DEPTH => format!("T-{:016x}", lane.ancestry_hash),
             Some(lane) if lane.depth > 0 => format!("{}.{}", self.thread_name(lane.parent), lane.ordinal),
             _ => "T?".into(),
         }

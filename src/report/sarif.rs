@@ -1,33 +1,23 @@
-//! Predictions for other tools: SARIF 2.1.0, and Graphviz.
+//! Exports predicted deadlocks as SARIF 2.1.0, with one result for each signature and one thread flow for each side.
 
-use super::{Symbols, brief, resource_name};
+use super::demangle::resource_name;
+use super::side::{holding_frame, waiting_frame};
+use super::stack::brief;
+use super::symbols::Symbols;
 use crate::format::signature::{Frame, Side, Signature};
-use crate::format::text::printable;
 use crate::format::wording;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use serde_json::{Value, json};
 use std::path::Path;
 
-/// The frame in the function that holds the lock.
-fn holding(side: &Side) -> Option<&Frame> {
-    side.outers.first().and_then(|outer| outer.last()).or(side.site.as_ref())
-}
+/// Everything but the slash and the unreserved characters of RFC 3986.
+const ESCAPED_IN_URI: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'_').remove(b'-').remove(b'~');
 
-fn waiting(side: &Side) -> Option<&Frame> {
-    let holder = holding(side).and_then(Frame::function_key);
-    side.inner.iter().find(|frame| holder.is_some() && frame.function_key() == holder).or(side.inner.first())
-}
-
-/// Relative to the current directory where it can be, which is what code scanning expects.
+/// A path under the current directory becomes a relative URI, which is what code scanning expects.
 fn uri(path: &Path) -> String {
     let relative = std::env::current_dir().ok().and_then(|here| path.strip_prefix(here).ok()).unwrap_or(path);
-    let escape = |&byte: &u8| {
-        if byte.is_ascii_alphanumeric() || b"/._-~".contains(&byte) {
-            char::from(byte).into()
-        } else {
-            format!("%{byte:02X}")
-        }
-    };
-    let escaped: String = relative.as_os_str().as_encoded_bytes().iter().map(escape).collect();
+    let escaped = percent_encode(relative.as_os_str().as_encoded_bytes(), ESCAPED_IN_URI).to_string();
     if relative.is_absolute() { format!("file://{escaped}") } else { escaped }
 }
 
@@ -42,11 +32,11 @@ fn location(frame: &Frame, message: &str, symbols: &Symbols) -> Value {
             json!({ "artifactLocation": { "uri": uri(&frame.module.path) }, "address": { "relativeAddress": frame.offset } })
         }
     };
-    // Brackets would make links.
+    // In a SARIF message, unescaped brackets make a link.
     json!({ "physicalLocation": physical, "message": { "text": message.replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]") } })
 }
 
-pub fn sarif(signatures: &[Signature], symbols: &Symbols) -> String {
+pub fn export(signatures: &[Signature], symbols: &Symbols) -> String {
     let result = |signature: &Signature| {
         let steps = |side: &Side| {
             let side = &Side {
@@ -54,11 +44,12 @@ pub fn sarif(signatures: &[Signature], symbols: &Symbols) -> String {
                 wanted_name: resource_name(side.wants, &side.wanted_name),
                 ..side.clone()
             };
-            let holds = holding(side)
+            let holds = holding_frame(side)
                 .map(|frame| location(frame, &wording::holds(side).unwrap_or_default(), symbols));
             [
                 holds,
-                waiting(side).map(|frame| location(frame, &wording::wants(signature.kind, side), symbols)),
+                waiting_frame(side)
+                    .map(|frame| location(frame, &wording::wants(signature.kind, side), symbols)),
             ]
         };
         let flow = |(index, side): (usize, &Side)| {
@@ -70,9 +61,9 @@ pub fn sarif(signatures: &[Signature], symbols: &Symbols) -> String {
             json!({ "locations": steps(side).into_iter().enumerate().filter_map(step).collect::<Value>() })
         };
         let stack = |frames: &Vec<Frame>| json!({ "frames": frames.iter().map(|frame| json!({ "location": location(frame, "call", symbols) })).collect::<Value>() });
-        // Source lines outlast a rebuild, and a signature's id does not.
+        // The fingerprint uses source lines, because a rebuild changes the signature's id.
         let mut places: Vec<_> =
-            signature.sides.iter().filter_map(waiting).map(|frame| brief(frame, symbols)).collect();
+            signature.sides.iter().filter_map(waiting_frame).map(|frame| brief(frame, symbols)).collect();
         places.sort_unstable();
         json!({
             "ruleId": "deadlock",
@@ -95,31 +86,18 @@ pub fn sarif(signatures: &[Signature], symbols: &Symbols) -> String {
     )
 }
 
-/// A node for each lock, and an edge from what a thread holds to what it asks for.
-pub fn graphviz(signatures: &[Signature], symbols: &Symbols) -> String {
-    let escape =
-        |text: &str| printable(text).replace('\\', "\\\\").replace('"', "\\\"").replace('&', "&amp;");
-    let mut out = String::from(
-        "digraph deadlocks {\n  node [shape=box, style=rounded, fontname=\"sans-serif\"];\n  edge [fontname=\"sans-serif\", fontsize=10];\n",
-    );
-    for (number, signature) in signatures.iter().enumerate() {
-        out += &format!("  subgraph cluster_{number} {{\n    label=\"signature {}\";\n", signature.id);
-        for (index, side) in signature.sides.iter().enumerate() {
-            let at =
-                |frame: Option<&Frame>| escape(&frame.map(|frame| brief(frame, symbols)).unwrap_or_default());
-            let (thread, next) =
-                (escape(&wording::thread(&side.thread)), (index + 1) % signature.sides.len());
-            out += &format!(
-                "    lock_{number}_{index} [label=\"{}\"];\n",
-                escape(&resource_name(side.holds, &side.held_name))
-            );
-            out += &format!(
-                "    lock_{number}_{index} -> lock_{number}_{next} [label=\" {thread}\\l holds from {}\\l asks at {}\\l\"];\n",
-                at(holding(side)),
-                at(waiting(side))
-            );
-        }
-        out += "  }\n";
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::ffi::OsStr;
+    use std::os::unix::ffi::OsStrExt;
+
+    #[test]
+    fn a_uri_escapes_all_but_unreserved_characters_and_slashes() {
+        assert_eq!(
+            uri(OsStr::from_bytes(b"/a b/c#%/x_y-~.\xff").as_ref()),
+            "file:///a%20b/c%23%25/x_y-~.%FF"
+        );
+        assert_eq!(uri(&std::env::current_dir().unwrap().join("src/a:b.c")), "src/a%3Ab.c");
     }
-    out + "}\n"
 }

@@ -1,44 +1,48 @@
-//! From a trace's addresses to source lines.
+//! Resolves the access sites of a trace to stacks of source lines, and tells the user's code from libraries.
+//!
+//! The race analysis knows only addresses, and asks its questions about source code through [`Judge`]. Each address
+//! and each site is resolved once.
 
 use crate::format::signature::{Frame, Module};
 use crate::format::suppressions::{Subject, Suppressions};
 use crate::format::trace::{Mapped, Trace};
 use crate::races::{Judge, Sites, Verdict};
-use crate::report::{Place, Symbols};
+use crate::report::symbols::{Place, Symbols};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-/// Of a deeper stack, the innermost frames are shown and compared.
-const DEEPEST: usize = 32;
+/// Only this many of a stack's innermost frames are shown and compared.
+const MAX_DEPTH: usize = 32;
 /// libstdc++ counts references without atomics while a program has one thread.
 const ALWAYS_COMMUTES: [&str; 3] = ["_Sp_counted_base", "__exchange_and_add_single", "__atomic_add_single"];
 
-pub struct Step {
+/// One function on a stack. With inlining, several of these share one `frame`.
+pub struct Call {
     pub frame: Frame,
     pub place: Place,
     pub is_library: bool,
     commutes: bool,
 }
 
-pub struct Code<'a> {
+pub struct SiteResolver<'a> {
     pub symbols: Symbols,
     pub suppressions: Suppressions,
     sites: &'a Sites,
     modules: Vec<(&'a Mapped, Arc<Module>)>,
-    by_pc: RefCell<FxHashMap<u64, Vec<Rc<Step>>>>,
+    by_pc: RefCell<FxHashMap<u64, Vec<Rc<Call>>>>,
     by_site: RefCell<FxHashMap<u32, Rc<Stack>>>,
 }
 
 pub struct Stack {
     /// Innermost first.
-    pub steps: Vec<Rc<Step>>,
+    pub calls: Vec<Rc<Call>>,
     commutes: bool,
     is_inside_libraries: bool,
 }
 
-impl<'a> Code<'a> {
+impl<'a> SiteResolver<'a> {
     pub fn new(trace: &'a Trace, sites: &'a Sites, symbols: Symbols, suppressions: Suppressions) -> Self {
         let modules = trace
             .modules
@@ -54,7 +58,7 @@ impl<'a> Code<'a> {
         Some(Frame { module: module.clone(), offset: address.wrapping_sub(mapped.bias), function: None })
     }
 
-    fn steps(&self, pc: u64) -> Vec<Rc<Step>> {
+    fn calls(&self, pc: u64) -> Vec<Rc<Call>> {
         let Some(frame) = self.frame(pc).filter(|frame| !frame.module.path.ends_with("libdimmunix-races.so"))
         else {
             return Vec::new();
@@ -62,58 +66,60 @@ impl<'a> Code<'a> {
         let is_system = ["/usr/lib", "/lib", "/usr/lib64", "/lib64"]
             .iter()
             .any(|directory| frame.module.path.starts_with(directory));
-        let step = |place: Place| {
+        let call = |place: Place| {
             let names = names_of(&frame, &place);
             let is_library =
                 is_system || place.is_library_code() || self.suppressions.covers(Subject::Library, &names);
             let commutes = self.suppressions.covers(Subject::Commutative, &names)
                 || names.iter().any(|name| ALWAYS_COMMUTES.iter().any(|part| name.contains(part)));
-            Rc::new(Step { frame: frame.clone(), place, is_library, commutes })
+            Rc::new(Call { frame: frame.clone(), place, is_library, commutes })
         };
-        self.symbols.places(&frame).into_iter().map(step).collect()
+        self.symbols.places(&frame).into_iter().map(call).collect()
     }
 
     pub fn stack(&self, site: u32) -> Rc<Stack> {
         let make = || {
-            let steps_at = |pc| self.by_pc.borrow_mut().entry(pc).or_insert_with(|| self.steps(pc)).clone();
-            let calls: Vec<_> = self.sites.stack(site).take(DEEPEST).map(steps_at).collect();
+            let calls_at = |pc| self.by_pc.borrow_mut().entry(pc).or_insert_with(|| self.calls(pc)).clone();
+            let by_address: Vec<_> = self.sites.stack(site).take(MAX_DEPTH).map(calls_at).collect();
 
             let is_inside_libraries =
-                calls.len() < DEEPEST && calls.iter().flatten().all(|step| step.is_library);
-            let steps = calls.concat();
+                by_address.len() < MAX_DEPTH && by_address.iter().flatten().all(|call| call.is_library);
+            let calls = by_address.concat();
             Rc::new(Stack {
-                commutes: steps.first().is_some_and(|step| step.commutes)
-                    || steps.iter().any(|step| step.commutes && self.is_declared(step)),
+                commutes: calls.first().is_some_and(|call| call.commutes)
+                    || calls.iter().any(|call| call.commutes && self.is_declared(call)),
                 is_inside_libraries,
-                steps,
+                calls,
             })
         };
         self.by_site.borrow_mut().entry(site).or_insert_with(make).clone()
     }
 
-    /// What the user has declared covers its callees too. A reference count's destructor is no such case.
-    fn is_declared(&self, step: &Step) -> bool {
-        self.suppressions.covers(Subject::Commutative, &names_of(&step.frame, &step.place))
+    /// Whether a suppression declares the function commutative. That covers its callees too. [`ALWAYS_COMMUTES`] does
+    /// not, because releasing a reference may call the user's destructor.
+    fn is_declared(&self, call: &Call) -> bool {
+        self.suppressions.covers(Subject::Commutative, &names_of(&call.frame, &call.place))
     }
 
     pub fn frames(&self, site: u32) -> Vec<Frame> {
-        let mut frames: Vec<_> = self.stack(site).steps.iter().map(|step| step.frame.clone()).collect();
+        let mut frames: Vec<_> = self.stack(site).calls.iter().map(|call| call.frame.clone()).collect();
         frames.dedup_by_key(|frame| (frame.module.key, frame.offset));
         frames
     }
 
-    /// The user's own line that is nearest to the site.
-    pub fn line(&self, site: u32) -> Option<Rc<Step>> {
-        self.stack(site).steps.iter().find(|step| !step.is_library).cloned()
+    /// Returns the innermost frame of the site that is in the user's own code.
+    pub fn line(&self, site: u32) -> Option<Rc<Call>> {
+        self.stack(site).calls.iter().find(|call| !call.is_library).cloned()
     }
 
-    /// The same for sites on the same lines.
+    /// Returns the positions of the user's frames. Races are grouped by this, so that copies of a line count as one.
     pub fn context(&self, site: u32) -> Vec<String> {
-        self.stack(site).steps.iter().filter(|step| !step.is_library).map(|step| step.position()).collect()
+        self.stack(site).calls.iter().filter(|call| !call.is_library).map(|call| call.position()).collect()
     }
 
+    /// Returns the function, file and module names that a suppression can match.
     pub fn names(&self, site: u32) -> Vec<String> {
-        self.stack(site).steps.iter().flat_map(|step| names_of(&step.frame, &step.place)).collect()
+        self.stack(site).calls.iter().flat_map(|call| names_of(&call.frame, &call.place)).collect()
     }
 }
 
@@ -124,7 +130,7 @@ fn names_of(frame: &Frame, place: &Place) -> Vec<String> {
         .collect()
 }
 
-impl Step {
+impl Call {
     /// The file's name and the line, or else the module and offset.
     pub fn position(&self) -> String {
         let name =
@@ -136,7 +142,7 @@ impl Step {
     }
 }
 
-impl Judge for Code<'_> {
+impl Judge for SiteResolver<'_> {
     fn excuse(&self, sites: [u32; 2]) -> Option<Verdict> {
         let [a, b] = sites.map(|site| self.stack(site));
         (a.is_inside_libraries && b.is_inside_libraries)
@@ -145,11 +151,11 @@ impl Judge for Code<'_> {
     }
 
     fn is_same_line(&self, sites: [u32; 2]) -> bool {
-        let [a, b] = sites.map(|site| self.stack(site).steps.first().map(|step| step.position()));
+        let [a, b] = sites.map(|site| self.stack(site).calls.first().map(|call| call.position()));
         a == b
     }
 
     fn is_users(&self, site: u32) -> bool {
-        self.stack(site).steps.first().is_some_and(|step| !step.is_library)
+        self.stack(site).calls.first().is_some_and(|call| !call.is_library)
     }
 }
