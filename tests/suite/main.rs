@@ -16,6 +16,7 @@ mod history;
 mod immunity;
 mod jail;
 mod machine;
+mod manual;
 mod names;
 mod other_libcs;
 mod outputs;
