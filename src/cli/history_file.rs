@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::Duration;
 
 pub fn store(path: &Path) -> Store<'_> {
-    Store { path, unattended: false, patience: Duration::from_secs(30) }
+    Store { path, unattended: false, lock_timeout: Duration::from_secs(30) }
 }
 
 pub fn load(path: &Path) -> Result<History> {

@@ -11,7 +11,7 @@ use crate::format::settings::{DEADLOCK_STATUS, SUPPRESSIONS};
 use crate::format::suppressions::Suppressions;
 use crate::format::text::printable_path;
 use crate::format::trace::Ending;
-use crate::races::{self, MOST_THREADS, Rules, Totals};
+use crate::races::{self, MAX_THREADS, Rules, Totals};
 use crate::report::Symbols;
 use crate::report::races::{Report, SiteResolver, explorer, json, text};
 use anyhow::{Result, anyhow, ensure};
@@ -56,9 +56,9 @@ pub fn run(options: &RacesOptions) -> Result<u8> {
         "{path} has no memory accesses; build the program with `dimmunix cc`, and record it again"
     );
     ensure!(
-        trace.lanes.len() <= MOST_THREADS,
-        "{path} has {} threads, and at most {MOST_THREADS} can be analyzed",
-        trace.lanes.len()
+        trace.threads.len() <= MAX_THREADS,
+        "{path} has {} threads, and at most {MAX_THREADS} can be analyzed",
+        trace.threads.len()
     );
     let suppressions = option_or_variable(options.suppressions.as_deref(), SUPPRESSIONS);
     let inputs = Inputs::default()

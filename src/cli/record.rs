@@ -86,7 +86,7 @@ fn has_recording(path: &Path, outcome: &Outcome) -> bool {
     let is_failed_start = could_not_start(outcome.status) || outcome.status == OWN_FAILURE;
     // Reading a long trace takes time, so it is read only if the status suggests a failed start.
     path.metadata().is_ok_and(|file| file.len() > HEADER_SIZE as u64)
-        && (!is_failed_start || trace_file::read(path).is_ok_and(|trace| trace.lanes.len() > 1))
+        && (!is_failed_start || trace_file::read(path).is_ok_and(|trace| trace.threads.len() > 1))
 }
 
 fn record_once(

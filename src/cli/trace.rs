@@ -7,7 +7,7 @@ use super::inputs::Inputs;
 use super::output::{Content, Output};
 use super::trace_file;
 use crate::format::text::printable;
-use crate::format::trace::{Class, Kind, Moment, Op, Trace};
+use crate::format::trace::{Class, EventId, Kind, Op, Trace};
 use crate::report::events::{self, ObjectNames};
 use crate::report::perfetto;
 use anyhow::{Context, Result, ensure};
@@ -64,7 +64,7 @@ fn summary(trace: &Trace, as_json: bool) -> String {
     let (count, input) =
         (events::all(trace).count(), trace.input.iter().map(|piece| piece.len()).sum::<usize>());
     let (program, threads, ending) =
-        (trace.program.path.to_string_lossy(), trace.lanes.len(), events::ending(trace));
+        (trace.program.path.to_string_lossy(), trace.threads.len(), events::ending(trace));
     if as_json {
         return json!({ "program": program, "events": count, "threads": threads, "input_bytes": input, "ending": ending }).to_string();
     }
@@ -105,9 +105,9 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
         )?;
     }
     let (names, mut separator) = (ObjectNames::new(trace), "");
-    let mut latest: HashMap<u32, Moment> = HashMap::new();
-    for (moment, event) in
-        events::in_order(trace).take_while(|(moment, _)| options.to.is_none_or(|to| moment.clock <= to))
+    let mut latest: HashMap<u32, EventId> = HashMap::new();
+    for (id, event) in
+        events::in_order(trace).take_while(|(id, _)| options.to.is_none_or(|to| id.clock <= to))
     {
         // The trace stores an event's predecessor on its object only if another thread made it. The listing shows both.
         let is_chained = event.kind.class() != Class::Thread
@@ -115,11 +115,11 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
             && event.succeeded()
             && event.object != 0;
         let own = is_chained
-            .then(|| latest.insert(event.object, moment))
+            .then(|| latest.insert(event.object, id))
             .flatten()
-            .filter(|last| last.thread == moment.thread);
-        let is_wanted = moment.clock >= options.from
-            && (threads.is_empty() || threads.contains(&moment.thread))
+            .filter(|last| last.thread == id.thread);
+        let is_wanted = id.clock >= options.from
+            && (threads.is_empty() || threads.contains(&id.thread))
             && (kinds.is_empty() || kinds.iter().any(|word| words(event.kind).contains(&word.as_str())));
         let Some(object) = is_wanted
             .then(|| names.object(&event))
@@ -127,12 +127,11 @@ fn show(trace: &Trace, options: &ShowOptions, out: &mut dyn Write) -> Result<()>
         else {
             continue;
         };
-        let (name, after) =
-            (trace.event_name(moment), event.after.or(own).map(|after| trace.event_name(after)));
+        let (name, after) = (trace.event_name(id), event.after.or(own).map(|after| trace.event_name(after)));
         let ([kind, class], outcome) = (words(event.kind), events::outcome(&event));
         if options.json {
             let fields = json!({
-                "event": name, "thread": trace.thread_name(moment.thread), "clock": moment.clock, "microseconds": event.time,
+                "event": name, "thread": trace.thread_name(id.thread), "clock": id.clock, "microseconds": event.time,
                 "kind": kind, "class": class, "object": Some(object).filter(|name| !name.is_empty()), "outcome": outcome, "predecessor": after,
             });
             write!(out, "{}\n{fields}", std::mem::replace(&mut separator, ","))?;

@@ -9,7 +9,7 @@ use crate::sys::lock::Mode;
 
 /// A lock that was taken or asked for.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Taking {
+pub struct ObservedLock {
     /// Its place in a module. For a heap or stack lock, the call path that was first seen to take it.
     pub lock: Vec<Frame>,
     pub is_global: bool,
@@ -17,12 +17,12 @@ pub struct Taking {
     pub is_wait: bool,
 }
 
-/// `taking` happened on `path`, and `need` before it was released.
+/// `acquisition` happened on `path`, and `need` before it was released.
 #[derive(Debug, PartialEq)]
 pub struct Observation {
     pub path: Vec<Frame>,
-    pub taking: Taking,
-    pub need: Option<Taking>,
+    pub acquisition: ObservedLock,
+    pub need: Option<ObservedLock>,
 }
 
 fn encode_frames(frames: &[Frame]) -> String {
@@ -43,24 +43,26 @@ fn decode_frames(text: &str) -> Option<Vec<Frame>> {
 
 impl Observation {
     pub fn encode(&self) -> String {
-        let taking = |taking: &Taking| {
-            let flags = taking.mode as u8 | u8::from(taking.is_global) << 2 | u8::from(taking.is_wait) << 3;
-            format!("\t{flags}\t{}", encode_frames(&taking.lock))
+        let acquisition = |acquisition: &ObservedLock| {
+            let flags = acquisition.mode as u8
+                | u8::from(acquisition.is_global) << 2
+                | u8::from(acquisition.is_wait) << 3;
+            format!("\t{flags}\t{}", encode_frames(&acquisition.lock))
         };
         format!(
             "{}{}{}\t.\n",
             encode_frames(&self.path),
-            taking(&self.taking),
-            self.need.as_ref().map(taking).unwrap_or_default()
+            acquisition(&self.acquisition),
+            self.need.as_ref().map(acquisition).unwrap_or_default()
         )
     }
 
     pub fn decode(line: &str) -> Option<Self> {
         let fields: Vec<_> = line.strip_suffix("\t.")?.split('\t').collect();
-        let mut takings = fields[1..].chunks(2).map(|pair| {
+        let mut acquisitions = fields[1..].chunks(2).map(|pair| {
             let flags: u64 = pair[0].parse().ok()?;
             let lock = decode_frames(pair.get(1)?)?;
-            Some(Taking {
+            Some(ObservedLock {
                 lock,
                 is_global: flags & 4 != 0,
                 mode: Mode::from_bits(flags),
@@ -69,8 +71,8 @@ impl Observation {
         });
         Some(Self {
             path: decode_frames(fields[0])?,
-            taking: takings.next()??,
-            need: takings.next().flatten(),
+            acquisition: acquisitions.next()??,
+            need: acquisitions.next().flatten(),
         })
     }
 }

@@ -205,7 +205,7 @@ pub struct Signature {
     pub hangs: u64,
     pub yields: u64,
     /// A longer limit on yields, learned when the usual one let the deadlock happen.
-    pub patience_ms: u64,
+    pub yield_limit_ms: u64,
     pub stall: Option<Stall>,
     pub sides: Vec<Side>,
 }
@@ -244,7 +244,7 @@ impl Signature {
         self.avoidable &= other.avoidable;
         self.hangs = self.hangs.max(other.hangs);
         self.yields = self.yields.max(other.yields);
-        self.patience_ms = self.patience_ms.max(other.patience_ms);
+        self.yield_limit_ms = self.yield_limit_ms.max(other.yield_limit_ms);
         self.absorb_outers(other);
     }
 

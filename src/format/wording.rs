@@ -84,9 +84,9 @@ pub fn wants(kind: Kind, side: &Side) -> String {
 }
 
 /// A report shows this many threads of a long cycle.
-pub const MOST_THREADS_SHOWN: usize = 64;
+pub const MAX_THREADS_SHOWN: usize = 64;
 
 pub fn threads_not_shown(signature: &Signature) -> Option<String> {
-    let count = signature.sides.len().saturating_sub(MOST_THREADS_SHOWN);
+    let count = signature.sides.len().saturating_sub(MAX_THREADS_SHOWN);
     (count > 0).then(|| format!("and {count} more threads"))
 }

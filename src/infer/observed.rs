@@ -4,7 +4,7 @@ use super::names::UniqueNames;
 use super::shape;
 use super::union_find::UnionFind;
 use crate::format::effects::{Action, Base, Effects, Lock, Problem, writer};
-use crate::format::observation::{Observation, Taking};
+use crate::format::observation::{Observation, ObservedLock};
 use crate::format::signature::Frame;
 use crate::lockset::program::Program;
 use crate::report::{self, Symbols};
@@ -122,21 +122,21 @@ impl Learned {
         frames.iter().map(|frame| (frame.module.identity.clone(), frame.offset)).collect()
     }
 
-    fn name(&mut self, taking: &Taking) -> Name {
-        let places = taking.lock.iter().map(|frame| (frame.module.identity.clone(), frame.offset));
-        if taking.is_global {
-            self.places(&taking.lock).pop().map_or(Name::Any, Name::Global)
+    fn name(&mut self, acquisition: &ObservedLock) -> Name {
+        let places = acquisition.lock.iter().map(|frame| (frame.module.identity.clone(), frame.offset));
+        if acquisition.is_global {
+            self.places(&acquisition.lock).pop().map_or(Name::Any, Name::Global)
         } else {
             Name::FirstTakenAt(places.collect())
         }
     }
 
-    pub fn add(&mut self, Observation { path, taking, need }: &Observation) {
+    pub fn add(&mut self, Observation { path, acquisition, need }: &Observation) {
         let acquisition = Acquisition {
             path: self.places(path),
-            lock: self.name(taking),
-            mode: taking.mode,
-            is_wait: taking.is_wait,
+            lock: self.name(acquisition),
+            mode: acquisition.mode,
+            is_wait: acquisition.is_wait,
         };
         let need = need.as_ref().map(|need| (self.name(need), need.mode));
         self.sites.entry(acquisition).or_default().extend(need);

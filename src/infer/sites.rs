@@ -6,7 +6,7 @@ use super::steps::{Callee, Primitive, Step, Steps};
 use crate::format::effects::link::origin;
 use crate::format::signature::{Frame, Module};
 use crate::format::text::printable_path;
-use crate::report::{self, Place, Symbols};
+use crate::report::{self, SourceLocation, Symbols};
 use crate::sys::elf::ElfFile;
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -257,7 +257,7 @@ impl BinaryFile {
 fn steps_at(
     steps: &Steps,
     ids: &[GlobalId],
-    place: &Place,
+    place: &SourceLocation,
     is_possible: &dyn Fn(&Step) -> bool,
     is_sure: bool,
 ) -> Vec<(GlobalId, usize)> {

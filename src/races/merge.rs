@@ -2,7 +2,7 @@
 
 use super::progress::ProgressCallback;
 use crate::format::trace::note::{Note, Tag};
-use crate::format::trace::{Cursor, Event, Moment, Notes, Trace, has_place};
+use crate::format::trace::{Cursor, Event, EventId, Notes, Trace, has_sequence};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
@@ -17,7 +17,7 @@ struct ThreadCursor<'a> {
     event: Option<Event>,
     note: Option<(Note, u64)>,
     /// The event that creates the thread, until that has been visited.
-    creation: Option<Moment>,
+    creation: Option<EventId>,
     done: u64,
     /// Threads that wait for a clock of this one.
     waiters: BinaryHeap<Reverse<(u64, u32)>>,
@@ -28,9 +28,9 @@ struct ThreadCursor<'a> {
 /// lowest place is next.
 pub fn for_each(trace: &Trace, progress: ProgressCallback, mut visit: impl FnMut(u32, TraceItem)) {
     let lane = |(thread, lane): (usize, _)| {
-        let lane: &crate::format::trace::Lane = lane;
+        let lane: &crate::format::trace::ThreadLog = lane;
         let (mut events, mut notes) = (lane.events(), lane.notes());
-        let creation = (thread != 0).then_some(Moment { thread: lane.parent, clock: lane.start });
+        let creation = (thread != 0).then_some(EventId { thread: lane.parent, clock: lane.start });
         ThreadCursor {
             event: events.next(),
             note: notes.next(),
@@ -41,7 +41,7 @@ pub fn for_each(trace: &Trace, progress: ProgressCallback, mut visit: impl FnMut
             waiters: BinaryHeap::new(),
         }
     };
-    let mut lanes: Vec<_> = trace.lanes.iter().enumerate().map(lane).collect();
+    let mut lanes: Vec<_> = trace.threads.iter().enumerate().map(lane).collect();
     let left = |lanes: &[ThreadCursor]| lanes.iter().map(|lane| lane.notes.blocks_left()).sum::<usize>();
     let (mut ready, mut placed) = (Vec::from_iter((0..lanes.len() as u32).rev()), BinaryHeap::new());
     let (total, mut steps) = (left(&lanes), 0u64);
@@ -60,7 +60,7 @@ pub fn for_each(trace: &Trace, progress: ProgressCallback, mut visit: impl FnMut
                 lane.note.is_none_or(|(note, _)| note.tag == Tag::Clock && event.clock <= note.a)
             });
             // A trace that was cut short can lack the event.
-            let is_to_come = |needed: &Moment| {
+            let is_to_come = |needed: &EventId| {
                 needed.thread != thread
                     && lanes
                         .get(needed.thread as usize)
@@ -87,7 +87,7 @@ pub fn for_each(trace: &Trace, progress: ProgressCallback, mut visit: impl FnMut
                 continue;
             }
             let Some((note, place)) = lane.note else { break };
-            if has_place(note.tag) && !std::mem::take(&mut has_turn) {
+            if has_sequence(note.tag) && !std::mem::take(&mut has_turn) {
                 placed.push(Reverse((place, thread)));
                 break;
             }

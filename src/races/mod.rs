@@ -47,7 +47,7 @@ pub struct Findings {
 
 /// The limit on threads in a trace. Each thread's clock has an entry for every other, so memory grows with
 /// the square.
-pub const MOST_THREADS: usize = 20_000;
+pub const MAX_THREADS: usize = 20_000;
 
 pub fn has_accesses(trace: &Trace) -> bool {
     !trace.modules.is_empty()

@@ -18,7 +18,7 @@ fn shown_sides(signature: &Signature, symbols: &Symbols) -> Vec<Side> {
         Resource::Thread => name.into(),
         _ => symbols.lock_name(name, &modules),
     };
-    let shown = signature.sides.iter().take(wording::MOST_THREADS_SHOWN).map(|side| Side {
+    let shown = signature.sides.iter().take(wording::MAX_THREADS_SHOWN).map(|side| Side {
         held_name: name(side.holds, &side.held_name),
         wanted_name: name(side.wants, &side.wanted_name),
         ..side.clone()

@@ -4,7 +4,7 @@
 
 use super::demangle::demangle;
 use crate::format::trace::{
-    Class, Cursor, Ending, Event, INITIALIZE, LATE, Lane, Moment, SERIAL, SPURIOUS, Trace,
+    Class, Cursor, Ending, Event, EventId, INITIALIZE, LATE, SERIAL, SPURIOUS, ThreadLog, Trace,
 };
 use crate::sys::elf::ElfFile;
 use crate::sys::mapped;
@@ -12,30 +12,30 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 
 fn cursors<'a>(trace: &'a Trace) -> impl Iterator<Item = (u32, Cursor<'a>)> {
-    trace.lanes.iter().map(Lane::events).zip(0..).map(|(mut cursor, thread)| {
+    trace.threads.iter().map(ThreadLog::events).zip(0..).map(|(mut cursor, thread)| {
         cursor.on_read = mapped::release;
         (thread, cursor)
     })
 }
 
 /// Returns all events, one thread after another.
-pub fn all<'a>(trace: &'a Trace) -> impl Iterator<Item = (Moment, Event)> + 'a {
+pub fn all<'a>(trace: &'a Trace) -> impl Iterator<Item = (EventId, Event)> + 'a {
     cursors(trace)
-        .flat_map(|(thread, cursor)| cursor.map(move |event| (Moment { thread, clock: event.clock }, event)))
+        .flat_map(|(thread, cursor)| cursor.map(move |event| (EventId { thread, clock: event.clock }, event)))
 }
 
 /// Returns all events in the order of their Lamport clocks, so each comes after all that happen before it.
-pub fn in_order<'a>(trace: &'a Trace) -> impl Iterator<Item = (Moment, Event)> + 'a {
-    let mut lanes: Vec<_> = cursors(trace).map(|(_, cursor)| cursor.peekable()).collect();
+pub fn in_order<'a>(trace: &'a Trace) -> impl Iterator<Item = (EventId, Event)> + 'a {
+    let mut threads: Vec<_> = cursors(trace).map(|(_, cursor)| cursor.peekable()).collect();
     let first =
-        (0..).zip(&mut lanes).filter_map(|(thread, lane)| Some(Reverse((lane.peek()?.clock, thread))));
+        (0..).zip(&mut threads).filter_map(|(thread, log)| Some(Reverse((log.peek()?.clock, thread))));
     let mut heap: BinaryHeap<Reverse<(u64, u32)>> = first.collect();
     std::iter::from_fn(move || {
         let Reverse((clock, thread)) = heap.pop()?;
-        let lane = &mut lanes[thread as usize];
-        let event = lane.next()?;
-        heap.extend(lane.peek().map(|next| Reverse((next.clock, thread))));
-        Some((Moment { thread, clock }, event))
+        let log = &mut threads[thread as usize];
+        let event = log.next()?;
+        heap.extend(log.peek().map(|next| Reverse((next.clock, thread))));
+        Some((EventId { thread, clock }, event))
     })
 }
 
@@ -43,14 +43,14 @@ pub fn in_order<'a>(trace: &'a Trace) -> impl Iterator<Item = (Moment, Event)> +
 /// first event.
 pub struct ObjectNames<'a> {
     trace: &'a Trace<'a>,
-    first_uses: HashMap<u32, (Moment, u64)>,
+    first_uses: HashMap<u32, (EventId, u64)>,
     globals: HashMap<u64, String>,
 }
 
 impl<'a> ObjectNames<'a> {
     pub fn new(trace: &'a Trace) -> Self {
         let first_uses: HashMap<_, _> =
-            all(trace).filter_map(|(moment, event)| Some((event.object, (moment, event.birth?)))).collect();
+            all(trace).filter_map(|(id, event)| Some((event.object, (id, event.first_use?)))).collect();
         let file =
             ElfFile::open(&trace.program.path).filter(|file| file.identity() == trace.program.identity);
         let mut symbols: Vec<_> =

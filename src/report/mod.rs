@@ -26,5 +26,5 @@ pub use debug_file::debug_file;
 pub use demangle::{demangle, demangle_words};
 pub use source::excerpt;
 pub use stack::brief;
-pub use symbols::{Place, Symbols};
+pub use symbols::{SourceLocation, Symbols};
 pub use table::table;

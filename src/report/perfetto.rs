@@ -3,7 +3,7 @@
 //! Recorded times are coarse, so events are moved later where needed. Every arrow then points forward in time.
 
 use super::events::{self, ObjectNames};
-use crate::format::trace::{Class, Event, Moment, Op, Trace};
+use crate::format::trace::{Class, Event, EventId, Op, Trace};
 use serde_json::{Value, json};
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -77,16 +77,16 @@ pub fn export(trace: &Trace, out: &mut dyn Write) -> io::Result<()> {
     let names = ObjectNames::new(trace);
     let creation = |thread: u32| {
         trace
-            .lanes
+            .threads
             .get(thread as usize)
             .filter(|_| thread != 0)
-            .map(|lane| Moment { thread: lane.parent, clock: lane.start })
+            .map(|log| EventId { thread: log.parent, clock: log.start })
     };
     let sources = events::all(trace)
         .filter_map(|(_, event)| event.after)
-        .chain((0..trace.lanes.len() as u32).filter_map(creation));
-    let mut times: HashMap<Moment, Option<u64>> = sources.map(|source| (source, None)).collect();
-    let mut tracks: Vec<_> = trace.lanes.iter().map(|_| Track::default()).collect();
+        .chain((0..trace.threads.len() as u32).filter_map(creation));
+    let mut times: HashMap<EventId, Option<u64>> = sources.map(|source| (source, None)).collect();
+    let mut tracks: Vec<_> = trace.threads.iter().map(|_| Track::default()).collect();
 
     write!(out, "{{\"displayTimeUnit\":\"ns\",\"traceEvents\":[")?;
     let (mut writer, mut arrows) = (Writer { out, is_first: true }, 0u64);
@@ -104,8 +104,8 @@ pub fn export(trace: &Trace, out: &mut dyn Write) -> io::Result<()> {
             json!({ "name": "thread_name", "args": { "name": trace.thread_name(thread) } }),
         )?;
     }
-    for (moment, event) in events::in_order(trace) {
-        let (thread, track) = (moment.thread, &mut tracks[moment.thread as usize]);
+    for (id, event) in events::in_order(trace) {
+        let (thread, track) = (id.thread, &mut tracks[id.thread as usize]);
         let created_by = creation(thread).filter(|_| !std::mem::replace(&mut track.has_begun, true));
         let causes: Vec<_> = created_by
             .into_iter()
@@ -131,7 +131,7 @@ pub fn export(trace: &Trace, out: &mut dyn Write) -> io::Result<()> {
             track.open.push(open);
         }
         // An arrow needs a slice at each end.
-        let details = json!({ "event": trace.event_name(moment), "outcome": events::outcome(&event) });
+        let details = json!({ "event": trace.event_name(id), "outcome": events::outcome(&event) });
         let name = format!("{} {object}", event.kind.word());
         writer.emit(
             "X",
@@ -139,7 +139,7 @@ pub fn export(trace: &Trace, out: &mut dyn Write) -> io::Result<()> {
             time + 2,
             json!({ "name": name.trim_end(), "cat": noun, "dur": 0.003, "args": details }),
         )?;
-        times.entry(moment).and_modify(|known| *known = Some(time));
+        times.entry(id).and_modify(|known| *known = Some(time));
         for (source, source_time) in causes {
             arrows += 1;
             writer.emit(

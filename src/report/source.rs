@@ -1,6 +1,6 @@
 //! Lines of source files, for quoting in a report. They are cut to a length, and are safe to print.
 
-use super::symbols::Place;
+use super::symbols::SourceLocation;
 use crate::format::effects::Position;
 use crate::format::text::printable;
 use std::fs::File;
@@ -14,7 +14,7 @@ pub fn shortened(text: &str) -> String {
     printable(&text.chars().take(MAX_TEXT_LENGTH).collect::<String>())
 }
 
-pub fn source_line(place: &Place) -> Option<String> {
+pub fn source_line(place: &SourceLocation) -> Option<String> {
     let path = Path::new(place.file.as_ref()?);
     let source =
         BufReader::new(File::open(Some(path).filter(|path| path.is_file())?).ok()?.take(MAX_SOURCE_SIZE));

@@ -2,7 +2,7 @@
 //! library function that it called.
 
 use super::source::{shortened, source_line};
-use super::symbols::{Place, Symbols};
+use super::symbols::{SourceLocation, Symbols};
 use crate::format::signature::Frame;
 use crate::format::text::{printable, printable_file_name};
 use annotate_snippets::{AnnotationKind, Element, Level, Snippet};
@@ -19,7 +19,7 @@ fn file_name(file: &str) -> String {
     printable(&relative.map_or(file.into(), Path::to_string_lossy))
 }
 
-fn describe(frame: &Frame, place: &Place) -> String {
+fn describe(frame: &Frame, place: &SourceLocation) -> String {
     let position = match (&place.file, place.line) {
         (Some(file), Some(line)) => format!("{}:{line}", file_name(file)),
         _ => format!("{}+{:#x}", printable_file_name(&frame.module.path), frame.offset),
@@ -34,7 +34,7 @@ fn describe(frame: &Frame, place: &Place) -> String {
 pub fn brief(frame: &Frame, symbols: &Symbols) -> String {
     let places = symbols.places(frame);
     match places.iter().rfind(|place| !place.is_library_code()).unwrap_or(&places[0]) {
-        Place { file: Some(file), line: Some(line), .. } => {
+        SourceLocation { file: Some(file), line: Some(line), .. } => {
             format!("{}:{line}", printable_file_name(Path::new(file)))
         }
         place => describe(frame, place),
@@ -46,7 +46,7 @@ fn note(text: String) -> Element<'static> {
 }
 
 /// Quotes a source line with a label. If the source cannot be read, only its position is given.
-fn quoted(frame: &Frame, place: &Place, label: &str) -> Element<'static> {
+fn quoted(frame: &Frame, place: &SourceLocation, label: &str) -> Element<'static> {
     let (Some(text), Some(file), Some(line)) = (source_line(place), &place.file, place.line) else {
         return note(format!("{label}: {}", describe(frame, place)));
     };
@@ -65,7 +65,7 @@ pub fn elements(frames: &[Frame], label: &str, symbols: &Symbols) -> Vec<Element
         .iter()
         .flat_map(|frame| symbols.places(frame).into_iter().map(move |place| (frame, place)))
         .collect();
-    let is_users = |(_, place): &(&Frame, Place)| place.line.is_some() && !place.is_library_code();
+    let is_users = |(_, place): &(&Frame, SourceLocation)| place.line.is_some() && !place.is_library_code();
     let first = places.iter().position(is_users).unwrap_or(0);
     let Some(((frame, place), callers)) = places[first..].split_first() else { return Vec::new() };
 

@@ -39,14 +39,14 @@ impl State {
 
 /// One function of a frame. Inlining gives a frame several.
 #[derive(Default)]
-pub struct Place {
+pub struct SourceLocation {
     pub function: Option<String>,
     pub file: Option<String>,
     pub line: Option<u32>,
     pub column: Option<u32>,
 }
 
-impl Place {
+impl SourceLocation {
     /// Whether it lies in a header that came with the compiler or the system.
     pub fn is_library_code(&self) -> bool {
         self.file.as_ref().is_some_and(|file| {
@@ -133,13 +133,13 @@ impl Symbols {
     }
 
     /// Returns the functions at a frame, with the innermost inlined one first. There is always at least one.
-    pub fn places(&self, frame: &Frame) -> Vec<Place> {
+    pub fn places(&self, frame: &Frame) -> Vec<SourceLocation> {
         // A return address lies past its call, perhaps on the next line.
         let (opened, call) = (self.open(&frame.module), frame.offset.wrapping_sub(1));
         let mut places = Vec::new();
         if let Some(mut frames) = opened.debug.as_ref().and_then(|debug| debug.find_frames(call).ok()) {
             while let Ok(Some(found)) = frames.next() {
-                places.push(Place {
+                places.push(SourceLocation {
                     function: found.function.and_then(|name| Some(demangle(&name.raw_name().ok()?))),
                     file: found.location.as_ref().and_then(|location| location.file).map(String::from),
                     column: found.location.as_ref().and_then(|location| location.column),
@@ -148,9 +148,9 @@ impl Symbols {
             }
         }
         if places.is_empty() {
-            places.push(Place::default());
+            places.push(SourceLocation::default());
         }
-        if let Some(Place { function: function @ None, .. }) = places.last_mut() {
+        if let Some(SourceLocation { function: function @ None, .. }) = places.last_mut() {
             *function =
                 opened.file.as_ref().and_then(|file| file.symbol_at(call)).map(|(name, _)| demangle(&name));
         }
@@ -199,6 +199,6 @@ impl Symbols {
     }
 
     pub fn is_library_code(&self, frame: &Frame) -> bool {
-        self.places(frame).iter().all(Place::is_library_code)
+        self.places(frame).iter().all(SourceLocation::is_library_code)
     }
 }

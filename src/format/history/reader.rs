@@ -92,7 +92,7 @@ impl Block<'_> {
             "avoidable" => signature.avoidable = words.choice("an answer", &["yes", "no"], parse_switch)?,
             "hangs" => signature.hangs = words.number()?,
             "yields" => signature.yields = words.number()?,
-            "patience-ms" => signature.patience_ms = words.number()?,
+            "patience-ms" => signature.yield_limit_ms = words.number()?,
             "stall-of" => signature.stall = Some(Stall { of: words.id()?, call: words.word()?.parse().ok() }),
             "module" if self.modules.len() == MAX_MODULES => return Err("more than 1024 modules".into()),
             "module" if words.number::<usize>()? != self.modules.len() + 1 => {

@@ -51,8 +51,8 @@ impl Signature {
         writeln!(out, "  status {}", if self.disabled { "disabled" } else { "enabled" })?;
         writeln!(out, "  avoidable {}", if self.avoidable { "yes" } else { "no" })?;
         writeln!(out, "  hangs {}\n  yields {}", self.hangs, self.yields)?;
-        if self.patience_ms != 0 {
-            writeln!(out, "  patience-ms {}", self.patience_ms)?;
+        if self.yield_limit_ms != 0 {
+            writeln!(out, "  patience-ms {}", self.yield_limit_ms)?;
         }
         if let Some(stall) = self.stall {
             writeln!(

@@ -155,7 +155,7 @@ mod tests {
         let path = directory.path().join("history");
         fs::write(&path, "").unwrap();
         let files = CountFiles {
-            history: SharedFile { path: &path, unattended: true, patience: Duration::from_secs(60) },
+            history: SharedFile { path: &path, unattended: true, lock_timeout: Duration::from_secs(60) },
         };
         let one = Count { hangs: 1, yields: 2 };
         std::thread::scope(|scope| {

@@ -22,7 +22,7 @@ pub struct SharedFile<'a> {
     /// Whether to refuse a file or link that another user could have planted.
     pub unattended: bool,
     /// How long to wait for other writers.
-    pub patience: Duration,
+    pub lock_timeout: Duration,
 }
 
 /// The open file, locked.
@@ -103,7 +103,7 @@ impl SharedFile<'_> {
         }
         // Another user may have created the directory first, so the owners are checked again.
         self.resolve()?;
-        let end = time::now() + self.patience;
+        let end = time::now() + self.lock_timeout;
         loop {
             let (file, _) = self.open(&path, true)?;
             // A file system without locks still gets whole files, though a concurrent change may be lost.

@@ -35,7 +35,7 @@ pub struct Store<'a> {
     /// another user could have planted, and appends where it cannot rewrite.
     pub unattended: bool,
     /// How long to wait for other writers.
-    pub patience: Duration,
+    pub lock_timeout: Duration,
 }
 
 impl Store<'_> {
@@ -46,7 +46,7 @@ impl Store<'_> {
     }
 
     fn file(&self) -> SharedFile<'_> {
-        SharedFile { path: self.path, unattended: self.unattended, patience: self.patience }
+        SharedFile { path: self.path, unattended: self.unattended, lock_timeout: self.lock_timeout }
     }
 
     /// `resolved` is the history's path with links followed.

@@ -4,7 +4,7 @@
 //! two bytes. Decoding returns `None` for bytes that are no event.
 
 /// No encoded event or note is longer.
-pub const LONGEST_EVENT: usize = 64;
+pub const MAX_EVENT_SIZE: usize = 64;
 /// The outcome of a condition wait that returned although nobody had signalled.
 pub const SPURIOUS: u32 = 1000;
 /// The outcome for the one thread that a barrier singles out.
@@ -101,7 +101,7 @@ impl Kind {
 
 /// Identifies an event. The clock is a Lamport clock, and no thread has two events with the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Moment {
+pub struct EventId {
     pub thread: u32,
     pub clock: u64,
 }
@@ -112,10 +112,10 @@ pub struct Event {
     /// 0 if it is not known. For a thread, one more than its number.
     pub object: u32,
     /// Set at an object's first use: one more than its offset in the executable, or 0 if it lies elsewhere.
-    pub birth: Option<u64>,
+    pub first_use: Option<u64>,
     pub clock: u64,
     /// The object's previous event, if that was another thread's.
-    pub after: Option<Moment>,
+    pub after: Option<EventId>,
     /// 0, an error number, `SPURIOUS`, `SERIAL` or `LATE`.
     pub outcome: u32,
     /// Microseconds since the recording began. Events in quick succession share one reading.
@@ -195,7 +195,7 @@ impl Position {
     pub fn encode(&mut self, event: &Event, out: &mut impl Sink) {
         let more = (event.time - self.time) << 2
             | u64::from(event.outcome != 0) << 1
-            | u64::from(event.birth.is_some());
+            | u64::from(event.first_use.is_some());
         let (before, has_more) = (*self, if more != 0 { HAS_MORE } else { 0 });
         *self = Self { clock: event.clock, time: event.time, object: event.object };
         out.put(event.kind.0 | if event.after.is_some() { HAS_PREDECESSOR } else { 0 } | has_more);
@@ -209,8 +209,8 @@ impl Position {
             if event.outcome != 0 {
                 out.put_number(event.outcome.into());
             }
-            if let Some(birth) = event.birth {
-                out.put_number(birth);
+            if let Some(first_use) = event.first_use {
+                out.put_number(first_use);
             }
         }
     }
@@ -220,12 +220,19 @@ impl Position {
         let first = *bytes.split_off_first()?;
         let kind = Some(Kind(first % HAS_PREDECESSOR)).filter(|kind| kind.0 < 9 * OPS)?;
         let object = self.object.wrapping_add(unzigzag(take_number(bytes)?) as u32);
-        let mut event =
-            Event { kind, object, birth: None, clock: self.clock, after: None, outcome: 0, time: self.time };
+        let mut event = Event {
+            kind,
+            object,
+            first_use: None,
+            clock: self.clock,
+            after: None,
+            outcome: 0,
+            time: self.time,
+        };
         if first & HAS_PREDECESSOR != 0 {
             let thread = take_number(bytes)?.try_into().ok()?;
             let clock = self.clock.checked_add_signed(unzigzag(take_number(bytes)?))?;
-            (event.after, event.clock) = (Some(Moment { thread, clock }), clock.max(self.clock));
+            (event.after, event.clock) = (Some(EventId { thread, clock }), clock.max(self.clock));
         }
         event.clock = event.clock.checked_add(1)?;
         if first & HAS_MORE != 0 {
@@ -235,7 +242,7 @@ impl Position {
                 event.outcome = take_number(bytes)?.try_into().ok()?;
             }
             if more & 1 != 0 {
-                event.birth = Some(take_number(bytes)?);
+                event.first_use = Some(take_number(bytes)?);
             }
         }
         *self = Self { clock: event.clock, time: event.time, object };

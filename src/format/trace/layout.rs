@@ -9,8 +9,8 @@ pub const MAGIC: &[u8; 16] = b"dimmunix trace\n\0";
 pub const VERSION: u64 = 1;
 pub const HEADER_SIZE: usize = 64;
 pub const BLOCK_HEAD: usize = 16;
-pub const LARGEST_PAYLOAD: usize = (64 << 10) - BLOCK_HEAD;
-pub const MOST_THREADS: u32 = 1 << 24;
+pub const MAX_PAYLOAD_SIZE: usize = (64 << 10) - BLOCK_HEAD;
+pub const MAX_THREADS: u32 = 1 << 24;
 
 /// The words of the header, by their offsets.
 #[derive(Clone, Copy)]

@@ -17,12 +17,12 @@ mod reader;
 mod tests;
 
 pub use event::{
-    Class, Event, INITIALIZE, Kind, LATE, LONGEST_EVENT, Moment, Op, Position, SERIAL, SPURIOUS, Sink,
+    Class, Event, EventId, INITIALIZE, Kind, LATE, MAX_EVENT_SIZE, Op, Position, SERIAL, SPURIOUS, Sink,
 };
 pub use launcher::is_launcher;
 pub use layout::{
-    BLOCK_HEAD, Block, Commit, Ending, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, MAGIC, MOST_THREADS,
+    BLOCK_HEAD, Block, Commit, Ending, Field, HEADER_SIZE, Input, MAGIC, MAX_PAYLOAD_SIZE, MAX_THREADS,
     Mapped, Prelude, Program, VERSION, block_head,
 };
-pub use notes::{Coder, Notes, has_place};
-pub use reader::{Cursor, Lane, Trace};
+pub use notes::{Coder, Notes, has_sequence};
+pub use reader::{Cursor, ThreadLog, Trace};

@@ -19,18 +19,18 @@ pub struct Coder {
 }
 
 #[inline(always)]
-pub fn has_place(tag: Tag) -> bool {
+pub fn has_sequence(tag: Tag) -> bool {
     tag >= Tag::Stack
 }
 
 #[inline(always)]
 fn has_address(tag: Tag) -> bool {
-    tag <= Tag::Write || tag == Tag::Value || has_place(tag)
+    tag <= Tag::Write || tag == Tag::Value || has_sequence(tag)
 }
 
 #[inline(always)]
 fn has_pc(tag: Tag) -> bool {
-    tag <= Tag::Push || tag == Tag::Logical || has_place(tag)
+    tag <= Tag::Push || tag == Tag::Logical || has_sequence(tag)
 }
 
 impl Coder {
@@ -58,7 +58,7 @@ impl Coder {
         }
         if !is_access {
             numbers.into_iter().filter(|&number| number != 0).for_each(|number| out.put_number(number));
-            if has_place(note.tag) {
+            if has_sequence(note.tag) {
                 out.put_number(step(&mut self.sequence, sequence));
             }
         } else if high == OTHER_SIZE {
@@ -82,7 +82,7 @@ impl Coder {
             for (bit, field) in [&mut note.a, &mut note.b, &mut note.c].into_iter().enumerate() {
                 *field = if high >> bit & 1 != 0 { take_number(bytes)? } else { 0 };
             }
-            if has_place(note.tag) {
+            if has_sequence(note.tag) {
                 self.sequence = self.sequence.wrapping_add(take_number(bytes)?);
             }
         } else {
@@ -130,9 +130,9 @@ proptest::proptest! {
             let note = Note { tag, pc: only(has_pc(tag), pc), address: only(has_address(tag), address), a, b: only(tag > Tag::Write, b), c: only(tag > Tag::Write, c) };
             let mut out = Vec::new();
             writer.encode(&note, sequence, &mut out);
-            proptest::prop_assert!(out.len() <= super::LONGEST_EVENT);
+            proptest::prop_assert!(out.len() <= super::MAX_EVENT_SIZE);
             let (read, read_sequence) = reader.decode(&mut &out[..]).unwrap();
-            proptest::prop_assert_eq!((read, only(has_place(tag), read_sequence)), (note, only(has_place(tag), sequence)));
+            proptest::prop_assert_eq!((read, only(has_sequence(tag), read_sequence)), (note, only(has_sequence(tag), sequence)));
         }
     }
 }

@@ -3,9 +3,9 @@
 //! Every block's checksum is verified. Reading stops at the first damage and keeps what came before, and a trace that
 //! is still being recorded can be read too.
 
-use super::event::{Event, LONGEST_EVENT, Moment, Position, take_number};
+use super::event::{Event, EventId, MAX_EVENT_SIZE, Position, take_number};
 use super::layout::{
-    BLOCK_HEAD, Block, Commit, Ending, Field, HEADER_SIZE, Input, LARGEST_PAYLOAD, MAGIC, MOST_THREADS,
+    BLOCK_HEAD, Block, Commit, Ending, Field, HEADER_SIZE, Input, MAGIC, MAX_PAYLOAD_SIZE, MAX_THREADS,
     Mapped, Prelude, Program, VERSION,
 };
 use super::notes::Notes;
@@ -18,7 +18,7 @@ const MAX_NAME_DEPTH: u32 = 12;
 
 /// One thread's events.
 #[derive(Default)]
-pub struct Lane<'a> {
+pub struct ThreadLog<'a> {
     pub parent: u32,
     ordinal: u32,
     depth: u32,
@@ -29,7 +29,7 @@ pub struct Lane<'a> {
     notes: Vec<&'a [u8]>,
 }
 
-impl Lane<'_> {
+impl ThreadLog<'_> {
     pub fn events(&self) -> Cursor<'_> {
         Cursor { rest: &self.blocks, block: &[], bytes: &[], position: Position::default(), on_read: |_| {} }
     }
@@ -83,10 +83,10 @@ impl Iterator for Cursor<'_> {
 pub struct Trace<'a> {
     pub program: Program,
     /// The identities of the programs that ran before it, such as a script's interpreter.
-    pub forerunners: Vec<String>,
+    pub earlier_programs: Vec<String>,
     pub ending: Ending,
     /// By thread number. The first thread has 0.
-    pub lanes: Vec<Lane<'a>>,
+    pub threads: Vec<ThreadLog<'a>>,
     pub input: Vec<&'a [u8]>,
     pub deadlocked: Vec<u32>,
     pub modules: Vec<Mapped>,
@@ -150,13 +150,13 @@ impl<'a> Trace<'a> {
         let Some(head) = word(bytes, at).filter(|&head| head != 0) else { return Some(at + 8) };
         let (commit, capacity) = (word(bytes, at + 8)?, (head >> 32) as usize);
         let start =
-            Some(at + BLOCK_HEAD).filter(|_| capacity <= LARGEST_PAYLOAD && capacity.is_multiple_of(8))?;
+            Some(at + BLOCK_HEAD).filter(|_| capacity <= MAX_PAYLOAD_SIZE && capacity.is_multiple_of(8))?;
         let end = bytes.len().min(start + capacity);
         if commit == 0 {
             return Some(end);
         }
         let (payload, unused) = bytes[start..end].split_at_checked(commit as u32 as usize)?;
-        let is_blank = || unused.iter().skip(LONGEST_EVENT).all(|&byte| byte == 0);
+        let is_blank = || unused.iter().skip(MAX_EVENT_SIZE).all(|&byte| byte == 0);
         // At most one uncommitted event may follow the payload. More is damage, unless the commit has changed
         // meanwhile because the recording is still going on.
         if Commit::new(head).add(payload).word() != commit
@@ -194,8 +194,8 @@ impl<'a> Trace<'a> {
             &mut self.program,
             Program { identity, path, input: Input::from_bits(input.into()) },
         );
-        self.forerunners.push(earlier.identity);
-        self.lanes.clear();
+        self.earlier_programs.push(earlier.identity);
+        self.threads.clear();
         self.modules.clear();
         Some(())
     }
@@ -206,47 +206,54 @@ impl<'a> Trace<'a> {
             Prelude { thread: small()?, sequence: small()?, parent: small()?, ordinal: small()? };
         let position =
             Position { clock: take_number(&mut payload)?, time: take_number(&mut payload)?, object: 0 };
-        if thread >= MOST_THREADS || thread as usize > file_size / BLOCK_HEAD || parent >= thread.max(1) {
+        if thread >= MAX_THREADS || thread as usize > file_size / BLOCK_HEAD || parent >= thread.max(1) {
             return None;
         }
         if is_notes {
-            let lane =
-                self.lanes.get_mut(thread as usize).filter(|lane| lane.notes.len() == sequence as usize);
-            return lane.map(|lane| lane.notes.push(payload));
+            let log =
+                self.threads.get_mut(thread as usize).filter(|log| log.notes.len() == sequence as usize);
+            return log.map(|log| log.notes.push(payload));
         }
-        self.lanes.resize_with(self.lanes.len().max(thread as usize + 1), Lane::default);
-        let Lane { depth, ancestry_hash, .. } = self.lanes[parent as usize];
-        let lane =
-            Some(&mut self.lanes[thread as usize]).filter(|lane| lane.blocks.len() == sequence as usize)?;
+        self.threads.resize_with(self.threads.len().max(thread as usize + 1), ThreadLog::default);
+        let ThreadLog { depth, ancestry_hash, .. } = self.threads[parent as usize];
+        let log =
+            Some(&mut self.threads[thread as usize]).filter(|log| log.blocks.len() == sequence as usize)?;
         if sequence == 0 && thread != 0 {
             let (depth, ancestry_hash) = (depth + 1, mix(ancestry_hash, ordinal.into()));
-            *lane = Lane { parent, ordinal, depth, ancestry_hash, start: position.clock, ..Lane::default() };
+            *log = ThreadLog {
+                parent,
+                ordinal,
+                depth,
+                ancestry_hash,
+                start: position.clock,
+                ..ThreadLog::default()
+            };
         }
-        lane.blocks.push((position, payload));
+        log.blocks.push((position, payload));
         Some(())
     }
 
     /// `T0` is the first thread, and `T0.2.1` the first that its second created.
     pub fn thread_name(&self, thread: u32) -> String {
-        match self.lanes.get(thread as usize) {
+        match self.threads.get(thread as usize) {
             _ if thread == 0 => "T0".into(),
-            Some(lane) if lane.depth > MAX_NAME_DEPTH => format!("T-{:016x}", lane.ancestry_hash),
-            Some(lane) if lane.depth > 0 => format!("{}.{}", self.thread_name(lane.parent), lane.ordinal),
+            Some(log) if log.depth > MAX_NAME_DEPTH => format!("T-{:016x}", log.ancestry_hash),
+            Some(log) if log.depth > 0 => format!("{}.{}", self.thread_name(log.parent), log.ordinal),
             _ => "T?".into(),
         }
     }
 
-    pub fn event_name(&self, moment: Moment) -> String {
-        format!("{}@{}", self.thread_name(moment.thread), moment.clock)
+    pub fn event_name(&self, id: EventId) -> String {
+        format!("{}@{}", self.thread_name(id.thread), id.clock)
     }
 
     pub fn find_thread(&self, name: &str) -> Option<u32> {
-        (0..self.lanes.len() as u32).find(|&thread| self.thread_name(thread) == name)
+        (0..self.threads.len() as u32).find(|&thread| self.thread_name(thread) == name)
     }
 
-    pub fn find_event(&self, name: &str) -> Option<Moment> {
+    pub fn find_event(&self, name: &str) -> Option<EventId> {
         let (thread, clock) = name.trim().split_once('@')?;
-        let moment = Moment { thread: self.find_thread(thread)?, clock: clock.parse().ok()? };
-        self.lanes[moment.thread as usize].events().any(|event| event.clock == moment.clock).then_some(moment)
+        let id = EventId { thread: self.find_thread(thread)?, clock: clock.parse().ok()? };
+        self.threads[id.thread as usize].events().any(|event| event.clock == id.clock).then_some(id)
     }
 }

@@ -22,7 +22,7 @@ fn file(blocks: &[(Block, Vec<u8>)]) -> Vec<u8> {
 /// One thread's events, and a file that has them in blocks of seven.
 fn recording() -> impl Strategy<Value = (Vec<Event>, Vec<u8>)> {
     let kind = prop::sample::select(Kind::all().collect::<Vec<_>>());
-    let after = prop::option::of((0..MOST_THREADS, 1..1u64 << 40));
+    let after = prop::option::of((0..MAX_THREADS, 1..1u64 << 40));
     let parts =
         (kind, any::<u32>(), any::<Option<u64>>(), after, prop_oneof![Just(0), any::<u32>()], 0..1u64 << 40);
     prop::collection::vec(parts, 1..40).prop_map(|all| {
@@ -31,13 +31,14 @@ fn recording() -> impl Strategy<Value = (Vec<Event>, Vec<u8>)> {
             let mut payload = Vec::new();
             Prelude { sequence, ..Prelude::default() }.encode(&position, &mut payload);
             position.object = 0;
-            for &(kind, object, birth, after, outcome, span) in chunk {
-                let after = after.map(|(thread, clock)| Moment { thread, clock });
+            for &(kind, object, first_use, after, outcome, span) in chunk {
+                let after = after.map(|(thread, clock)| EventId { thread, clock });
                 let clock = position.clock_after(after.map_or(0, |after| after.clock));
-                let event = Event { kind, object, birth, clock, after, outcome, time: position.time + span };
+                let event =
+                    Event { kind, object, first_use, clock, after, outcome, time: position.time + span };
                 let before = payload.len();
                 position.encode(&event, &mut payload);
-                assert!(payload.len() - before <= LONGEST_EVENT);
+                assert!(payload.len() - before <= MAX_EVENT_SIZE);
                 events.push(event);
             }
             blocks.push((Block::Events, payload));
@@ -48,8 +49,8 @@ fn recording() -> impl Strategy<Value = (Vec<Event>, Vec<u8>)> {
 
 fn read(bytes: &[u8]) -> Option<(Vec<Event>, bool)> {
     let trace = Trace::parse(bytes, |_| {}).ok()?;
-    (0..=trace.lanes.len() as u32).for_each(|thread| assert!(trace.thread_name(thread).starts_with('T')));
-    Some((trace.lanes.iter().flat_map(Lane::events).collect(), trace.damage.is_some()))
+    (0..=trace.threads.len() as u32).for_each(|thread| assert!(trace.thread_name(thread).starts_with('T')));
+    Some((trace.threads.iter().flat_map(ThreadLog::events).collect(), trace.damage.is_some()))
 }
 
 proptest! {

@@ -7,7 +7,7 @@ use super::suspicion::Suspicion;
 use super::wait::Wait;
 use crate::format::signature::{Frame, Id, Kind, Resource, Side, Signature};
 use crate::format::text;
-use crate::format::wording::MOST_THREADS_SHOWN;
+use crate::format::wording::MAX_THREADS_SHOWN;
 use crate::immunity::wrapper;
 use crate::sys::clib::LockState;
 use crate::sys::time;
@@ -46,7 +46,7 @@ pub fn completed(signature: Signature, program: PathBuf) -> Signature {
 
 /// The signature as the history keeps it. A long cycle keeps one of each distinct side, and at least two sides.
 pub fn shortened(mut signature: Signature) -> Signature {
-    if signature.sides.len() > MOST_THREADS_SHOWN {
+    if signature.sides.len() > MAX_THREADS_SHOWN {
         let mut seen = BTreeSet::new();
         signature.sides.retain(|side| seen.insert(side.identity()) || seen.len() == 1 && seen.insert(0));
     }
@@ -129,7 +129,7 @@ impl<Thread: Copy + Ord> Capture<Thread> {
         for (index, edge) in edges.iter().enumerate() {
             // A thread holds what the one before it waits for.
             let held = edges[(index + edges.len() - 1) % edges.len()].held;
-            let named = named && index < MOST_THREADS_SHOWN;
+            let named = named && index < MAX_THREADS_SHOWN;
             let mut captured = CapturedSide::waiting(process, edge.waiter, edge.wait, named);
             captured.add_held(process, &held, edge.wait.held, named);
             let CapturedSide { side, detail } = &mut captured;

@@ -20,7 +20,7 @@ use state::Scan;
 const MAX_CONTEXT_DEPTH: usize = 1024;
 
 pub fn scan(trace: &Trace, progress: ProgressCallback) -> (Scanned, Sites) {
-    let mut scan = Scan::new(trace.lanes.len());
+    let mut scan = Scan::new(trace.threads.len());
     merge::for_each(trace, progress, |thread, item| match item {
         TraceItem::Event(event) => scan.on_event(thread, &event),
         TraceItem::Note(note) => scan.on_note(thread, &note),

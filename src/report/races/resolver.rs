@@ -7,7 +7,7 @@ use crate::format::signature::{Frame, Module};
 use crate::format::suppressions::{Subject, Suppressions};
 use crate::format::trace::{Mapped, Trace};
 use crate::races::{Judge, Sites, Verdict};
-use crate::report::symbols::{Place, Symbols};
+use crate::report::symbols::{SourceLocation, Symbols};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -21,7 +21,7 @@ const ALWAYS_COMMUTES: [&str; 3] = ["_Sp_counted_base", "__exchange_and_add_sing
 /// One function on a stack. With inlining, several of these share one `frame`.
 pub struct Call {
     pub frame: Frame,
-    pub place: Place,
+    pub place: SourceLocation,
     pub is_library: bool,
     commutes: bool,
 }
@@ -66,7 +66,7 @@ impl<'a> SiteResolver<'a> {
         let is_system = ["/usr/lib", "/lib", "/usr/lib64", "/lib64"]
             .iter()
             .any(|directory| frame.module.path.starts_with(directory));
-        let call = |place: Place| {
+        let call = |place: SourceLocation| {
             let names = names_of(&frame, &place);
             let is_library =
                 is_system || place.is_library_code() || self.suppressions.covers(Subject::Library, &names);
@@ -123,7 +123,7 @@ impl<'a> SiteResolver<'a> {
     }
 }
 
-fn names_of(frame: &Frame, place: &Place) -> Vec<String> {
+fn names_of(frame: &Frame, place: &SourceLocation) -> Vec<String> {
     [place.function.clone(), place.file.clone(), Some(frame.module.path.to_string_lossy().into())]
         .into_iter()
         .flatten()

@@ -103,11 +103,11 @@ impl Conclusion {
             "a yield ended too early to avoid it: raise DIMMUNIX_MAX_YIELD_MS".into()
         } else {
             let longer = signature
-                .patience_ms
+                .yield_limit_ms
                 .max(DEFAULT_LIMIT.as_millis() as u64)
                 .saturating_mul(4)
                 .min(LONGEST_LIMIT_MS);
-            self.is_news = std::mem::replace(&mut signature.patience_ms, longer) < longer;
+            self.is_news = std::mem::replace(&mut signature.yield_limit_ms, longer) < longer;
             format!("a yield ended too early to avoid it; yields for it now last up to {} s", longer / 1000)
         };
         self
@@ -179,7 +179,7 @@ mod tests {
         for expected in [(20_000, true), (60_000, true), (60_000, false)] {
             active.yield_limit.last_stall.store(1, Relaxed);
             let conclusion = Conclusion::of_recurrence(&table, &known, &[]);
-            assert_eq!((conclusion.signature.patience_ms, conclusion.is_news), expected);
+            assert_eq!((conclusion.signature.yield_limit_ms, conclusion.is_news), expected);
             known = conclusion.signature;
         }
     }

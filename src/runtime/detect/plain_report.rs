@@ -19,7 +19,7 @@ fn write(out: &mut String, incident: &Incident, saved: Option<(Id, &Path)>) -> f
     let (signature, mut symbolizer) = (&incident.signature, Symbolizer::default());
 
     writeln!(out, "dimmunix: {}", wording::headline(incident))?;
-    for side in signature.sides.iter().take(wording::MOST_THREADS_SHOWN) {
+    for side in signature.sides.iter().take(wording::MAX_THREADS_SHOWN) {
         writeln!(out, "  {}", wording::thread(&side.thread))?;
         if let Some(holds) = wording::holds(side) {
             let origin = if side.holds == Resource::Thread { ", and started at" } else { ", since" };

@@ -38,7 +38,7 @@ pub fn path() -> Option<&'static Path> {
 
 /// `timeout` is how long it waits for other writers.
 pub fn store(timeout: Duration) -> Option<Store<'static>> {
-    Some(Store { path: path()?, unattended: true, patience: timeout })
+    Some(Store { path: path()?, unattended: true, lock_timeout: timeout })
 }
 
 /// `None` if the file does not exist.
@@ -52,7 +52,7 @@ pub fn load(with_warnings: bool) -> impl Iterator<Item = Box<Signature>> {
     // The user of a setgid program is its caller.
     let is_safe = |path: &&PathBuf| !os::is_secure_execution() || trust::is_roots(path);
     let stores =
-        read_only.filter(is_safe).map(|path| Store { path, unattended: true, patience: Duration::ZERO });
+        read_only.filter(is_safe).map(|path| Store { path, unattended: true, lock_timeout: Duration::ZERO });
     let histories = stores.chain(store(Duration::ZERO)).filter_map(|store| {
         let loaded = store.load();
         match &loaded {

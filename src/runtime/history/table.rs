@@ -106,7 +106,7 @@ impl SignatureTable {
                 let before = known.clone();
                 known.absorb(&signature);
                 known.disabled = signature.disabled;
-                active.inspect(|active| active.yield_limit.learned_ms.store(known.patience_ms, Relaxed));
+                active.inspect(|active| active.yield_limit.learned_ms.store(known.yield_limit_ms, Relaxed));
                 before.sides != known.sides || before.is_avoided() != known.is_avoided()
             }
             None => {

@@ -29,7 +29,7 @@ pub struct YieldLimit {
 
 impl YieldLimit {
     pub fn for_signature(signature: &Signature, has_stalls: bool) -> Self {
-        let (may_have_stalls, learned_ms) = (has_stalls.into(), signature.patience_ms.into());
+        let (may_have_stalls, learned_ms) = (has_stalls.into(), signature.yield_limit_ms.into());
         Self { stall_kind: Kind::Stall, may_have_stalls, learned_ms, ..Self::for_site(signature.id) }
     }
 
@@ -67,8 +67,8 @@ mod tests {
 
     #[test]
     fn a_learned_limit_only_lengthens_the_default() {
-        let limit = |patience_ms| {
-            YieldLimit::for_signature(&Signature { patience_ms, ..Signature::default() }, false).limit()
+        let limit = |yield_limit_ms| {
+            YieldLimit::for_signature(&Signature { yield_limit_ms, ..Signature::default() }, false).limit()
         };
         assert_eq!([0, 100, 20_000].map(limit), [DEFAULT_LIMIT, DEFAULT_LIMIT, Duration::from_secs(20)]);
     }

@@ -3,7 +3,7 @@
 //! Each new fact is written at once, and before the thread waits. So a run that deadlocks or is killed has written
 //! all that it saw.
 
-use crate::format::observation::{Observation, Taking};
+use crate::format::observation::{Observation, ObservedLock};
 use crate::format::signature::{Frame, OUTER_DEPTH};
 use crate::runtime::base::log;
 use crate::runtime::base::lossy_set::LossySet;
@@ -61,8 +61,8 @@ impl LockUse {
         mix(self.name.key, self.mode as u64 * 2 + u64::from(self.is_wait))
     }
 
-    fn taking(self) -> Taking {
-        Taking {
+    fn acquisition(self) -> ObservedLock {
+        ObservedLock {
             lock: self.name.frames.clone(),
             is_global: self.name.is_global,
             mode: self.mode,
@@ -127,8 +127,8 @@ impl Observe {
             .fold(pending.usage.key(), |hash, frame| mix(hash, frame.key));
         if WRITTEN.get().unwrap_or_else(|| arena::give_up()).insert(mix(path, need.map_or(0, LockUse::key))) {
             alt_stack::run(|| {
-                let (path, taking) = (pending.backtrace.outer_stack(depth), pending.usage.taking());
-                let line = Observation { path, taking, need: need.map(LockUse::taking) }.encode();
+                let (path, acquisition) = (pending.backtrace.outer_stack(depth), pending.usage.acquisition());
+                let line = Observation { path, acquisition, need: need.map(LockUse::acquisition) }.encode();
                 if log::to_file(self.file, &line).is_err() && !self.has_warned.swap(true, Relaxed) {
                     log::warn("cannot write what is learned; the effects will be incomplete");
                 }

@@ -3,7 +3,7 @@
 use super::output;
 use super::tracer::with_recorder;
 use crate::format::trace::note::{self, Note, Tag};
-use crate::format::trace::{Block, LARGEST_PAYLOAD, Mapped};
+use crate::format::trace::{Block, MAX_PAYLOAD_SIZE, Mapped};
 use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::module::Loaded;
@@ -39,7 +39,7 @@ extern "C" fn modules() {
             let (range, bias) = (module.range.start as u64..module.range.end as u64, module.bias as u64);
             let payload = Mapped { range, bias, identity: module.identity(), path: module.path() }.encode();
             output::active()
-                .filter(|_| payload.len() <= LARGEST_PAYLOAD)
+                .filter(|_| payload.len() <= MAX_PAYLOAD_SIZE)
                 .map(|output| output.append(Block::Module, &payload));
         }
     };

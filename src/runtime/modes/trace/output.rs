@@ -5,7 +5,7 @@
 
 use crate::format::text::printable_path;
 use crate::format::trace::{
-    self, BLOCK_HEAD, Block, Commit, Ending, Field, Input, LARGEST_PAYLOAD, LONGEST_EVENT, Sink,
+    self, BLOCK_HEAD, Block, Commit, Ending, Field, Input, MAX_EVENT_SIZE, MAX_PAYLOAD_SIZE, Sink,
 };
 use crate::runtime::base::log;
 use crate::sys::atomic_ref::AtomicRef;
@@ -63,7 +63,7 @@ impl OpenBlock {
     /// Commits what `fill` writes, which is an event, a note or a prelude. False if it might not fit.
     #[inline(always)]
     pub fn add(&mut self, fill: impl FnOnce(&mut BlockWriter)) -> bool {
-        self.add_up_to(LONGEST_EVENT, fill)
+        self.add_up_to(MAX_EVENT_SIZE, fill)
     }
 
     #[inline(always)]
@@ -143,7 +143,7 @@ impl Output {
     }
 
     fn copy_input(&self, offset: u64, end: u64) -> io::Result<()> {
-        let mut buffer = vec![0; LARGEST_PAYLOAD];
+        let mut buffer = vec![0; MAX_PAYLOAD_SIZE];
         let mut at = offset;
         while at < end {
             let length = input::descriptor(0).read_at(&mut buffer, at)?;
@@ -195,7 +195,7 @@ pub fn on_deadlock(threads: &[u32]) {
         output.field(Field::IsKept).store(1, SeqCst);
         let _ = output.append(
             Block::Deadlock,
-            &Vec::from_iter(threads.iter().copied().flat_map(u32::to_le_bytes).take(LARGEST_PAYLOAD)),
+            &Vec::from_iter(threads.iter().copied().flat_map(u32::to_le_bytes).take(MAX_PAYLOAD_SIZE)),
         );
     }
 }

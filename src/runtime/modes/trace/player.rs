@@ -3,7 +3,7 @@
 use super::objects::Object;
 use super::replay::Replay;
 use super::watchdog::{self, SLICE};
-use crate::format::trace::{Class, Cursor, Ending, Event, INITIALIZE, Kind, Moment, Op};
+use crate::format::trace::{Class, Cursor, Ending, Event, EventId, INITIALIZE, Kind, Op};
 use crate::replay::{Answer, Progress};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::Lock;
@@ -35,7 +35,7 @@ pub struct Player {
 
 impl Player {
     pub fn new(replay: &'static Replay, thread: u32) -> Option<Self> {
-        let mut cursor = replay.trace.lanes.get(thread as usize)?.events();
+        let mut cursor = replay.trace.threads.get(thread as usize)?.events();
         cursor.on_read = mapped::release;
         let (progress, next) = (&replay.progress[thread as usize], cursor.next());
         Some(Self {
@@ -82,7 +82,7 @@ impl Player {
             event.kind == kind
                 && event.outcome == 0
                 && event.after.is_none()
-                && event.birth.is_none()
+                && event.first_use.is_none()
                 && lock.spare_word().is_some_and(|word| word.load(Relaxed) == event.object)
         }) && self.replay.stop_at.is_none()
             && self.replay.is_on.load(Relaxed) != 0
@@ -108,7 +108,7 @@ impl Player {
 
     /// False if it will never be done.
     #[cold]
-    fn wait_for(&self, me: &'static Thread, moment: Moment) -> bool {
+    fn wait_for(&self, me: &'static Thread, moment: EventId) -> bool {
         let Some(progress) = self.replay.progress.get(moment.thread as usize) else { return false };
         for attempt in 0..SPINS + YIELDS {
             match progress.ask(moment.clock) {
@@ -180,7 +180,7 @@ impl Player {
                     self.diverge(me, &event, kind, None);
                 }
             }
-            let is_due = |after: Moment| {
+            let is_due = |after: EventId| {
                 self.replay
                     .progress
                     .get(after.thread as usize)
@@ -202,7 +202,7 @@ impl Player {
 
     #[inline(always)]
     fn stop_if_chosen(&self, me: &'static Thread, event: &Event) {
-        let moment = Moment { thread: self.thread, clock: event.clock };
+        let moment = EventId { thread: self.thread, clock: event.clock };
         if self.replay.stop_at == Some(moment) {
             watchdog::stop(me, self.replay, moment, event);
         }
@@ -226,14 +226,15 @@ impl Player {
         if event.object == 0 || object.class == Class::Thread {
             return true;
         }
-        if event.birth.is_some_and(|place| place != object.place() && !self.replay.is_other_binary) {
+        if event.first_use.is_some_and(|place| place != object.place() && !self.replay.is_other_binary) {
             return false;
         }
         let word =
             object.spare_word().or_else(|| (object.place() != 0).then(|| Some(&object.node(me)?.number))?);
         // Threads that share an object can have raced for its first use.
-        let must_be_known =
-            event.birth.is_none() && event.succeeded() && matches!(object.class, Class::Mutex | Class::Write);
+        let must_be_known = event.first_use.is_none()
+            && event.succeeded()
+            && matches!(object.class, Class::Mutex | Class::Write);
         match word.map(|word| word.load(Relaxed)) {
             None => true,
             Some(0) if object.class.is_lock() && !event.succeeded() => true,

@@ -7,8 +7,8 @@ use super::objects::Object;
 use super::output::{OpenBlock, Output};
 use crate::format::trace::note::{Note, Tag};
 use crate::format::trace::{
-    Block, Class, Coder, Event, Field, Kind, LARGEST_PAYLOAD, LONGEST_EVENT, MOST_THREADS, Moment, Op,
-    Position, Prelude, has_place,
+    Block, Class, Coder, Event, EventId, Field, Kind, MAX_EVENT_SIZE, MAX_PAYLOAD_SIZE, MAX_THREADS, Op,
+    Position, Prelude, has_sequence,
 };
 use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
@@ -24,7 +24,7 @@ use std::time::Duration;
 const FIRST_PAYLOAD: usize = 112;
 /// Reading the clock costs more than an event. While events come quickly, this many share a reading.
 const MOST_PER_READING: u32 = 64;
-const THREAD_BITS: u32 = MOST_THREADS.ilog2();
+const THREAD_BITS: u32 = MAX_THREADS.ilog2();
 
 static THREADS: AtomicU32 = AtomicU32::new(1);
 static OBJECTS: AtomicU32 = AtomicU32::new(1);
@@ -104,7 +104,7 @@ impl Recorder {
         self.block.retire();
         self.block = self
             .output
-            .claim(Block::Events, (self.block.capacity * 2).clamp(FIRST_PAYLOAD, LARGEST_PAYLOAD))?;
+            .claim(Block::Events, (self.block.capacity * 2).clamp(FIRST_PAYLOAD, MAX_PAYLOAD_SIZE))?;
         self.block.add(|out| self.prelude.encode(&self.position, out));
         self.prelude.sequence += 1;
         self.position.object = 0;
@@ -120,7 +120,7 @@ impl Recorder {
     #[inline(always)]
     fn is_ready(&mut self, me: &'static Thread) -> bool {
         self.is_on.load(Relaxed) != 0
-            && (self.block.left() >= LONGEST_EVENT || self.renew_block(me).is_some())
+            && (self.block.left() >= MAX_EVENT_SIZE || self.renew_block(me).is_some())
     }
 
     #[inline(never)]
@@ -159,7 +159,7 @@ impl Recorder {
         order: Order,
     ) -> Option<Event> {
         let (word, latest) = self.is_ready(me).then(|| object.words(me))??;
-        let (number, birth) = match object.class {
+        let (number, first_use) = match object.class {
             Class::Thread => (self.thread_number(kind, outcome, word), None),
             _ => Self::number(object, word, order),
         };
@@ -182,7 +182,7 @@ impl Recorder {
         Some(self.write(
             kind,
             number,
-            birth,
+            first_use,
             after,
             outcome,
             object.class.is_lock() && order != Order::Unordered,
@@ -191,8 +191,8 @@ impl Recorder {
 
     /// An object's last event, unless that is the thread's own.
     #[inline(always)]
-    fn predecessor(&self, last: u64) -> Option<Moment> {
-        let last = Moment { thread: last as u32 % MOST_THREADS, clock: last >> THREAD_BITS };
+    fn predecessor(&self, last: u64) -> Option<EventId> {
+        let last = EventId { thread: last as u32 % MAX_THREADS, clock: last >> THREAD_BITS };
         Some(last).filter(|last| last.thread != self.prelude.thread && last.clock != 0)
     }
 
@@ -203,7 +203,7 @@ impl Recorder {
         let (word, latest) = mutex.spare_words()?;
         let (object, last, thread) = (word.load(Relaxed), latest.load(Acquire), self.prelude.thread);
         if object == 0
-            || !MAY_FOLLOW && last as u32 % MOST_THREADS != thread
+            || !MAY_FOLLOW && last as u32 % MAX_THREADS != thread
             || self.until_reading == 0
             || self.is_on.load(Relaxed) == 0
         {
@@ -217,7 +217,15 @@ impl Recorder {
                 |writer| {
                     let clock = position.clock_after(after.map_or(0, |after| after.clock));
                     position.encode(
-                        &Event { kind, object, birth: None, clock, after, outcome: 0, time: position.time },
+                        &Event {
+                            kind,
+                            object,
+                            first_use: None,
+                            clock,
+                            after,
+                            outcome: 0,
+                            time: position.time,
+                        },
                         writer,
                     );
                     *until_reading -= 1;
@@ -242,8 +250,8 @@ impl Recorder {
         &mut self,
         kind: Kind,
         object: u32,
-        birth: Option<u64>,
-        after: Option<Moment>,
+        first_use: Option<u64>,
+        after: Option<EventId>,
         outcome: u32,
         is_plain: bool,
     ) -> Event {
@@ -254,7 +262,7 @@ impl Recorder {
             self.read_clock(kind)
         };
         let clock = self.position.clock_after(after.map_or(0, |after| after.clock));
-        let event = Event { kind, object, birth, clock, after, outcome, time };
+        let event = Event { kind, object, first_use, clock, after, outcome, time };
         self.block.add(
             #[inline(always)]
             |writer| self.position.encode(&event, writer),
@@ -273,7 +281,7 @@ impl Recorder {
         let claim = || {
             log.block.retire();
             output
-                .claim(Block::Notes, (log.block.capacity * 4).clamp(2 * FIRST_PAYLOAD, LARGEST_PAYLOAD))
+                .claim(Block::Notes, (log.block.capacity * 4).clamp(2 * FIRST_PAYLOAD, MAX_PAYLOAD_SIZE))
                 .inspect_err(|error| output.stop(error))
                 .ok()
         };
@@ -290,14 +298,14 @@ impl Recorder {
         if self.is_on.load(Relaxed) == 0 {
             return None;
         }
-        if self.access_log.block.left() < 2 * LONGEST_EVENT {
+        if self.access_log.block.left() < 2 * MAX_EVENT_SIZE {
             self.next_access_block(me)?;
         }
         let AccessLog { block, coder, clock, .. } = &mut self.access_log;
         if std::mem::replace(clock, self.position.clock) != *clock {
             block.add(|out| coder.encode(&Note::new(Tag::Clock, 0, 0, *clock), 0, out));
         }
-        let place = if has_place(note.tag) { PLACES.fetch_add(1, SeqCst) } else { 0 };
+        let place = if has_sequence(note.tag) { PLACES.fetch_add(1, SeqCst) } else { 0 };
         block.add(
             #[inline(always)]
             |out| coder.encode(note, place, out),
@@ -309,7 +317,7 @@ impl Recorder {
     pub fn create(&mut self, me: &'static Thread) -> Option<(Self, u32)> {
         self.maybe_delay();
         let thread = self.is_ready(me).then(|| THREADS.fetch_add(1, Relaxed))?;
-        if thread >= MOST_THREADS {
+        if thread >= MAX_THREADS {
             guard_on_alt_stack(me, |_| {
                 self.output.stop(&io::Error::other("it has the most threads that it can"))
             });

@@ -1,7 +1,7 @@
 //! The trace that is being replayed, and how far each of its threads has come.
 
 use crate::format::settings::OWN_FAILURE;
-use crate::format::trace::{Class, INITIALIZE, Kind, Moment, Op, Trace};
+use crate::format::trace::{Class, EventId, INITIALIZE, Kind, Op, Trace};
 use crate::replay::{Answer, Progress};
 use crate::runtime::base::log;
 use crate::runtime::base::settings::ReplayOptions;
@@ -19,7 +19,7 @@ pub struct Replay {
     pub progress: Vec<Progress>,
     /// How many threads have events left.
     pub unfinished: AtomicU32,
-    pub stop_at: Option<Moment>,
+    pub stop_at: Option<EventId>,
     /// 0 in a forked child.
     pub is_on: &'static AtomicU64,
     /// The executable is another than was recorded, so its objects lie elsewhere.
@@ -43,22 +43,22 @@ pub fn fail(options: &ReplayOptions, message: &str) -> ! {
 impl Replay {
     /// Whether the trace has another thread than `own` run this static's initializer, and that has not begun.
     pub fn is_left_to_another(&self, me: &'static Thread, own: u32, key: u32) -> bool {
-        static INITIALIZERS: OnceBox<Vec<(u32, Moment)>> = OnceBox::new();
+        static INITIALIZERS: OnceBox<Vec<(u32, EventId)>> = OnceBox::new();
         if INITIALIZERS.get().is_none() {
             guard_on_alt_stack(me, |_| _ = INITIALIZERS.get_or_init(|| self.initializers().into()));
         }
-        INITIALIZERS.get().into_iter().flatten().any(|&(other, Moment { thread, clock })| {
+        INITIALIZERS.get().into_iter().flatten().any(|&(other, EventId { thread, clock })| {
             other == key && thread != own && self.progress[thread as usize].ask(clock) == Answer::NotYet
         })
     }
 
-    fn initializers(&self) -> Vec<(u32, Moment)> {
+    fn initializers(&self) -> Vec<(u32, EventId)> {
         let mut found = Vec::new();
-        for (thread, lane) in (0..).zip(&self.trace.lanes) {
+        for (thread, lane) in (0..).zip(&self.trace.threads) {
             let mut events = lane.events();
             events.on_read = mapped::release;
             let own = events.filter(|event| event.kind == INITIALIZE);
-            found.extend(own.map(|event| (event.outcome, Moment { thread, clock: event.clock })));
+            found.extend(own.map(|event| (event.outcome, EventId { thread, clock: event.clock })));
         }
         found
     }
@@ -79,7 +79,7 @@ impl Replay {
             guard_on_alt_stack(me, |_| {
                 let mut work = vec![thread as usize];
                 while let Some(parent) = work.pop() {
-                    let Some(lane) = self.trace.lanes.get(parent) else { continue };
+                    let Some(lane) = self.trace.threads.get(parent) else { continue };
                     let done = self.progress[parent].clock();
                     for event in lane.events().filter(|event| {
                         event.clock > done && event.kind == Kind::new(Class::Thread, Op::Begin)

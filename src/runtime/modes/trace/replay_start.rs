@@ -26,7 +26,7 @@ fn is_meant(trace: &Trace, identity: &str, settings: &Settings, options: &Replay
     if !has_its_name
         && (options.is_later
             || trace::is_launcher(&settings.program)
-            || trace.forerunners.iter().any(|other| other == identity))
+            || trace.earlier_programs.iter().any(|other| other == identity))
     {
         os::replace_variable(
             REPLAY,
@@ -82,12 +82,14 @@ pub fn start(me: &'static Thread, settings: &Settings, options: &'static ReplayO
     if let Err(error) = fed {
         fail(options, &format!("cannot give the program its recorded input: {}", os::describe(&error)));
     }
-    let progress: Vec<_> = trace.lanes.iter().map(|_| Progress::default()).collect();
-    let is_over =
-        |(lane, progress): &(&trace::Lane, &Progress)| lane.events().next().is_none() && progress.close();
-    let unfinished = (trace.lanes.len() - trace.lanes.iter().zip(&progress).filter(is_over).count()) as u32;
+    let progress: Vec<_> = trace.threads.iter().map(|_| Progress::default()).collect();
+    let is_over = |(lane, progress): &(&trace::ThreadLog, &Progress)| {
+        lane.events().next().is_none() && progress.close()
+    };
+    let unfinished =
+        (trace.threads.len() - trace.threads.iter().zip(&progress).filter(is_over).count()) as u32;
     mark(options, if unfinished == 0 { "begun\nfinished\n" } else { "begun\n" });
-    if trace.lanes.is_empty() {
+    if trace.threads.is_empty() {
         return false;
     }
     mapped::release(bytes);

@@ -5,7 +5,7 @@ use super::replay::{self, Replay};
 use crate::format::settings::OWN_FAILURE;
 use crate::format::signature::INNER_DEPTH;
 use crate::format::text::printable;
-use crate::format::trace::{Class, Event, Kind, Lane, Moment, Op};
+use crate::format::trace::{Class, Event, EventId, Kind, Op, ThreadLog};
 use crate::runtime::base::log;
 use crate::runtime::stacks::frames;
 use crate::runtime::stacks::symbols::Symbolizer;
@@ -71,7 +71,7 @@ impl Watchdog {
             return;
         }
         let recorded =
-            || Duration::from_micros(replay.trace.lanes.iter().map(Lane::end_time).max().unwrap_or(0));
+            || Duration::from_micros(replay.trace.threads.iter().map(ThreadLog::end_time).max().unwrap_or(0));
         let timeout = *self
             .timeout
             .get_or_insert_with(|| replay.options.timeout.unwrap_or_else(|| LEAST_TIMEOUT + 2 * recorded()));
@@ -95,7 +95,7 @@ impl Watchdog {
 /// The earliest event that is not done. Nothing in the trace holds that one back.
 fn overdue(replay: &Replay) -> (String, String) {
     let open = (0..)
-        .zip(replay.trace.lanes.iter().zip(&replay.progress))
+        .zip(replay.trace.threads.iter().zip(&replay.progress))
         .filter(|(_, (_, progress))| !progress.is_over());
     let next = open.filter_map(|(thread, (lane, progress))| {
         let event =
@@ -104,7 +104,7 @@ fn overdue(replay: &Replay) -> (String, String) {
     });
     match next.min_by_key(|(_, event, is_unwanted)| (event.clock, *is_unwanted)) {
         Some((thread, event, _)) => (
-            format!(" at event {}", replay.trace.event_name(Moment { thread, clock: event.clock })),
+            format!(" at event {}", replay.trace.event_name(EventId { thread, clock: event.clock })),
             recorded_call(replay, &event),
         ),
         None => (" after its last event".into(), "the program's end".into()),
@@ -127,12 +127,12 @@ fn call(replay: &Replay, kind: Kind, place: u64, otherwise: &str) -> String {
 }
 
 fn recorded_call(replay: &Replay, event: &Event) -> String {
-    let is_birth = |other: &Event| other.object == event.object && other.birth.is_some();
-    let birth = (event.kind.class() != Class::Thread)
-        .then(|| replay.trace.lanes.iter().find_map(|lane| lane.events().find(is_birth))?.birth);
+    let is_first_use = |other: &Event| other.object == event.object && other.first_use.is_some();
+    let first_use = (event.kind.class() != Class::Thread)
+        .then(|| replay.trace.threads.iter().find_map(|lane| lane.events().find(is_first_use))?.first_use);
     let kind =
         if event.kind.op() == Op::Block { Kind::new(event.kind.class(), Op::Acquire) } else { event.kind };
-    call(replay, kind, birth.flatten().unwrap_or(0), "a")
+    call(replay, kind, first_use.flatten().unwrap_or(0), "a")
 }
 
 pub fn diverge(
@@ -157,7 +157,7 @@ pub fn diverge(
             place += ", at\n";
             _ = Symbolizer::default().write_stack(&mut place, frames);
         }
-        let name = replay.trace.event_name(Moment { thread, clock: event.clock });
+        let name = replay.trace.event_name(EventId { thread, clock: event.clock });
         let came = call(
             replay,
             kind,
@@ -187,7 +187,7 @@ pub fn say_trace_ends(me: &'static Thread) {
 
 /// The signal is raised on the program's own stack, so that a debugger shows the call.
 #[cold]
-pub fn stop(me: &'static Thread, replay: &Replay, moment: Moment, event: &Event) {
+pub fn stop(me: &'static Thread, replay: &Replay, moment: EventId, event: &Event) {
     let has_debugger = guard_on_alt_stack(me, |_| {
         let (has_debugger, process) = (procfs::has_debugger(), std::process::id());
         let next = if has_debugger {
