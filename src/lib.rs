@@ -4,7 +4,7 @@
 //! It has no Rust interface. docs/architecture.md describes the layers.
 
 // Each build uses a part of the shared layers. The lint pass that enables both finds dead code.
-#![cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(dead_code))]
+#![cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(dead_code, unused_imports))]
 
 #[macro_use]
 mod sys;

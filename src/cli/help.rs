@@ -52,7 +52,7 @@ Examples:
 pub const STATUSES: &str = "\
 Exit status:
   86   a deadlock happened, or was predicted
-  125  dimmunix itself failed
+  125  dimmunix itself failed, or a replay diverged
   126  the program cannot run
   127  the program was not found
 Otherwise it is the program's own, or 128 + N after signal N.";
@@ -66,7 +66,7 @@ The library reads these variables:
   DIMMUNIX_SUPPRESSIONS  a file of predictions to leave out
   DIMMUNIX_RECORD        a trace to write; see also DIMMUNIX_RECORD_INPUT and _SEED
   DIMMUNIX_REPLAY        a trace to follow; see also DIMMUNIX_REPLAY_FORCE, _PATIENCE and _STOP_AT
-  DIMMUNIX_LOG           where reports go: a path, stderr or syslog
+  DIMMUNIX_LOG           where reports go: a path, stderr, syslog or logcat
   DIMMUNIX_MAX_YIELD_MS  how long a thread yields to one that makes no progress
   DIMMUNIX_FORWARD_ALL   1 passes even uncontended lock calls to libc
   DIMMUNIX_INHERIT       0 keeps the library from child processes

@@ -154,10 +154,8 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
             let (added, offered, name) = (merged.added.len(), merged.offered, printable_path(&file));
             let found =
                 merged.added.into_iter().map(|signature| StoredSignature { file: file.clone(), signature });
-            (
-                found.collect(),
-                Some(format!("added {added} of {offered} signatures to {name}; it had the others\n")),
-            )
+            let rest = if added < offered { "; it had the others" } else { "" };
+            (found.collect(), Some(format!("added {added} of {offered} signatures to {name}{rest}\n")))
         }
     };
     let text = match text.filter(|_| !options.json) {

@@ -6,7 +6,7 @@
 use super::export::acquire_timed;
 use super::{condition, other_calls};
 use crate::runtime::entry;
-use crate::runtime::entry::lock::{acquire, acquire_rest, release, release_rest};
+use crate::runtime::entry::lock::{acquire_fast, acquire_rest, release_fast, release_rest};
 use crate::runtime::entry::other_calls::Routine;
 use crate::runtime::entry::thread::{JoinCall, Start};
 use crate::sys::clib::c11_status;
@@ -39,14 +39,14 @@ macro_rules! c11_hook {
 fn lock(mutex: usize, site: usize, call: Call) -> c_int {
     // SAFETY: the program passes a mutex.
     let mutex = unsafe { Lock::new(mutex, Mode::Mutex) };
-    acquire(mutex, site, call, || c11_status(acquire_rest(mutex, site, call)))
+    acquire_fast(mutex, site, call, || c11_status(acquire_rest(mutex, site, call)))
 }
 
 #[inline(always)]
 fn unlock(mutex: usize) -> c_int {
     // SAFETY: the program passes a mutex.
     let mutex = unsafe { Lock::new(mutex, Mode::Mutex) };
-    c11_status(release(mutex, || release_rest(mutex)))
+    c11_status(release_fast(mutex, || release_rest(mutex)))
 }
 
 fn create(thread: usize, routine: usize, argument: usize) -> c_int {

@@ -28,7 +28,7 @@ macro_rules! export_recent {
 macro_rules! acquire_hook {
     ($name:ident, $mode:expr, $call:expr) => {
         const _: () = {
-            use $crate::runtime::entry::lock::{acquire, acquire_rest};
+            use $crate::runtime::entry::lock::{acquire_fast, acquire_rest};
 
             #[inline(never)]
             extern "C-unwind" fn rest(address: usize, site: usize) -> std::ffi::c_int {
@@ -38,7 +38,7 @@ macro_rules! acquire_hook {
 
             extern "C-unwind" fn body(address: usize, site: usize) -> std::ffi::c_int {
                 // SAFETY: as above.
-                acquire(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call, || {
+                acquire_fast(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call, || {
                     rest(address, site)
                 })
             }
@@ -80,7 +80,7 @@ macro_rules! release_hook {
     ($name:ident, $mode:expr) => {
         #[unsafe(no_mangle)]
         extern "C-unwind" fn $name(address: usize) -> std::ffi::c_int {
-            use $crate::runtime::entry::lock::{release, release_rest};
+            use $crate::runtime::entry::lock::{release_fast, release_rest};
 
             #[inline(never)]
             extern "C-unwind" fn rest(address: usize) -> std::ffi::c_int {
@@ -89,7 +89,7 @@ macro_rules! release_hook {
             }
 
             // SAFETY: as above.
-            release(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, || rest(address))
+            release_fast(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, || rest(address))
         }
     };
 }

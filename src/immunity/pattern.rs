@@ -1,10 +1,10 @@
 //! The matcher: whether some acquisitions together instantiate a signature.
 
 /// The most slots in a pattern. A signature with more is avoided through its first ones.
-pub const MOST_SLOTS: usize = 64;
+pub const MAX_SLOTS: usize = 64;
 
 /// The search is exponential at worst. Past this many steps the answer is "yes", which only yields.
-const MOST_STEPS: usize = 20_000;
+const MAX_STEPS: usize = 20_000;
 
 /// A thread holds, or is about to hold, a lock that it took where a signature's sides took theirs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl Pattern {
     /// Whether `new` and some of `others` instantiate the pattern.
     #[inline]
     pub fn is_completed_by<'a>(&self, new: &Claim, others: impl Iterator<Item = &'a Claim> + Clone) -> bool {
-        let all = u64::MAX >> (MOST_SLOTS - self.slots);
+        let all = u64::MAX >> (MAX_SLOTS - self.slots);
         let covered = others
             .clone()
             .filter(|claim| claim.thread != new.thread)
@@ -45,7 +45,7 @@ impl Pattern {
         if missing.count_ones() > 1 || missing & !new.slots != 0 {
             return false;
         }
-        let mut steps = MOST_STEPS;
+        let mut steps = MAX_STEPS;
         (0..self.slots).filter(|slot| new.slots >> slot & 1 != 0).any(|slot| {
             self.fill(
                 all & !(1 << slot),
@@ -130,7 +130,7 @@ mod tests {
     #[test]
     fn a_hopeless_search_ends() {
         let claims: Vec<_> = (0..63).map(|n| Claim { thread: n, lock: n, slots: u64::MAX }).collect();
-        let pattern = Pattern { slots: MOST_SLOTS, tied_to_next: 0 };
+        let pattern = Pattern { slots: MAX_SLOTS, tied_to_next: 0 };
         assert!(pattern.is_completed_by(&claims[0], claims[1..].iter()));
     }
 }

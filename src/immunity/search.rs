@@ -5,18 +5,10 @@
 
 use std::collections::BTreeSet;
 
-/// A shortest path of at least one edge from `from` to `to`. With both the same, it is a cycle.
-/// `edges` gives a node's outgoing edges, each with the node that it leads to.
+/// A shortest path of at least one edge from `from` to a node that `is_goal` accepts, which may be `from` itself.
+/// `edges` gives a node's outgoing edges, each with the node that it leads to. It needs little stack, since it
+/// runs on the program's.
 pub fn shortest_path<N: Ord + Copy, E>(
-    from: N,
-    to: N,
-    edges: impl FnMut(N) -> Vec<(N, E)>,
-) -> Option<Vec<E>> {
-    shortest_path_to_any(from, |node| node == to, edges)
-}
-
-/// The same, to any node that `is_goal` accepts. It needs little stack, since it runs on the program's.
-pub fn shortest_path_to_any<N: Ord + Copy, E>(
     from: N,
     is_goal: impl Fn(N) -> bool,
     mut edges: impl FnMut(N) -> Vec<(N, E)>,
@@ -65,7 +57,7 @@ mod tests {
         #[test]
         fn agrees_with_the_naive_model(edges in prop::collection::vec((0..NODES, 0..NODES), 0..16), from in 0..NODES, cycle: bool) {
             let to = if cycle { from } else { 0 };
-            let path = shortest_path(from, to, |node| edges.iter().filter(|e| e.0 == node).map(|&e| (e.1, e)).collect());
+            let path = shortest_path(from, |node| node == to, |node| edges.iter().filter(|e| e.0 == node).map(|&e| (e.1, e)).collect());
             prop_assert_eq!(path.as_ref().map(Vec::len), naive_distance(&edges, from, to));
             if let Some(path) = path {
                 prop_assert_eq!(path.iter().try_fold(from, |at, &(tail, head)| (at == tail).then_some(head)), Some(to));
@@ -75,7 +67,7 @@ mod tests {
 
     #[test]
     fn a_long_cycle_needs_no_deep_stack() {
-        let cycle = shortest_path(0, 0, |node| vec![((node + 1) % 100_000, ())]);
+        let cycle = shortest_path(0, |node| node == 0, |node| vec![((node + 1) % 100_000, ())]);
         assert_eq!(cycle.map(|edges| edges.len()), Some(100_000));
     }
 }

@@ -157,10 +157,12 @@ mod tests {
             }
             let is_again =
                 |&(waiter, serial): &(usize, u64)| self.edges(waiter).iter().any(|edge| edge.1.1 == serial);
-            search::shortest_path(thread, thread, |waiter| self.edges(waiter)).is_some_and(|cycle| {
-                cycle.iter().all(is_again)
-                    && cycle.iter().all(|&(waiter, serial)| self.threads[waiter].slot.is_still(serial))
-            })
+            search::shortest_path(thread, |node| node == thread, |waiter| self.edges(waiter)).is_some_and(
+                |cycle| {
+                    cycle.iter().all(is_again)
+                        && cycle.iter().all(|&(waiter, serial)| self.threads[waiter].slot.is_still(serial))
+                },
+            )
         }
     }
 

@@ -2,7 +2,7 @@
 
 use crate::format::effects::{Base, Effects, Lock, writer};
 use crate::format::text::printable;
-use crate::lockset::climb::{Future, Futures};
+use crate::lockset::future::{FutureLockset, Futures};
 use crate::sys::lock::Mode;
 
 /// Why a set has more than the locks that can really be taken.
@@ -58,7 +58,7 @@ fn name(effects: &Effects, lock: Lock) -> String {
 }
 
 /// As in `x -> {y, z}`.
-pub fn describe(effects: &Effects, future: &Future) -> String {
+pub fn describe(effects: &Effects, future: &FutureLockset) -> String {
     let want = |&(lock, mode): &(Lock, Mode)| {
         name(effects, lock) + if mode == Mode::Read { " (for reading)" } else { "" }
     };

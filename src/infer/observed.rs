@@ -6,7 +6,7 @@ use super::union_find::UnionFind;
 use crate::format::effects::{Action, Base, Effects, Lock, Problem, writer};
 use crate::format::observation::{Observation, ObservedLock};
 use crate::format::signature::Frame;
-use crate::lockset::program::Program;
+use crate::lockset::program::EffectsAnalysis;
 use crate::report::{self, Symbols};
 use crate::sys::elf::ElfFile;
 use crate::sys::lock::Mode;
@@ -64,11 +64,11 @@ impl Learned {
             Self { kept: [&lines[..start], &lines[end + 1..]].concat().join("\n"), ..Self::default() };
         // Blank lines keep the positions right.
         let part = writer::header() + &"\n".repeat(start) + &lines[start + 1..end].join("\n");
-        learned.read_part(&Program::new(Effects::parse(&part)?))?;
+        learned.read_part(&EffectsAnalysis::new(Effects::parse(&part)?))?;
         Ok(learned)
     }
 
-    fn read_part(&mut self, program: &Program) -> Result<(), Problem> {
+    fn read_part(&mut self, program: &EffectsAnalysis) -> Result<(), Problem> {
         let effects = &program.effects;
         let foreign = |at: crate::format::effects::Position| {
             at.problem("the learned part has something of yours", "move it above that part")

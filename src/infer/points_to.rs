@@ -7,7 +7,7 @@ use super::ir::{FieldId, Function, GlobalId, Local, Operation, Program, Value};
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 
 /// A pointer with more targets has an unknown one instead.
-const MOST_TARGETS: usize = 200;
+const MAX_TARGETS: usize = 200;
 const ALLOCATORS: [&str; 9] =
     ["malloc", "calloc", "realloc", "reallocarray", "aligned_alloc", "memalign", "valloc", "mmap", "mmap64"];
 
@@ -201,7 +201,7 @@ impl<'a> PointsTo<'a> {
 
     fn add(&mut self, id: usize, target: Target) {
         let node = &mut self.nodes[id];
-        node.is_full |= node.targets.len() >= MOST_TARGETS;
+        node.is_full |= node.targets.len() >= MAX_TARGETS;
         let target = if node.is_full { Target::Unknown } else { target };
         if node.targets.insert(target) {
             self.work.extend(Some(id).filter(|_| node.fresh.is_empty()));

@@ -9,8 +9,8 @@ use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::rc::Rc;
 
 /// How many lines the elimination of one node may add.
-const MOST_COPIED: usize = 16;
-const MOST_NEW_EDGES: usize = 64;
+const MAX_COPIED: usize = 16;
+const MAX_NEW_EDGES: usize = 64;
 /// The reader has a limit on nesting.
 const DEEPEST: usize = 40;
 
@@ -171,7 +171,7 @@ impl FlowGraph {
             copies(&ins, outs.len()) + copies(&outs, ins.len()) + copies(&own, ins.len() * outs.len());
         let edges = (ins.len() * outs.len() + 1).saturating_sub(ins.len() + outs.len());
         let is_shallow = ins.iter().chain(&outs).chain(&own).all(|edge| edge.1 < DEEPEST);
-        (lines <= MOST_COPIED && edges <= MOST_NEW_EDGES && is_shallow).then_some((lines, edges))
+        (lines <= MAX_COPIED && edges <= MAX_NEW_EDGES && is_shallow).then_some((lines, edges))
     }
 
     /// Returns the neighbours.

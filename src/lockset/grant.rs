@@ -30,7 +30,7 @@ pub struct Plan {
 
 /// A node of the graph: a lock that a thread holds or is about to take.
 #[derive(Clone, Copy, Debug)]
-pub struct Hold<'a> {
+pub struct GrantNode<'a> {
     pub thread: usize,
     pub lock: usize,
     /// It keeps no reader out.
@@ -39,13 +39,13 @@ pub struct Hold<'a> {
     pub plan: Option<&'a Plan>,
 }
 
-impl Hold<'_> {
+impl GrantNode<'_> {
     pub fn has_future(&self) -> bool {
         self.plan.is_some_and(|plan| !plan.wants.is_empty())
     }
 
     /// Whether `other` makes this hold's future lockset unavailable.
-    pub fn is_blocked_by(&self, other: &Hold) -> bool {
+    pub fn is_blocked_by(&self, other: &GrantNode) -> bool {
         let is_it = |wanted| match wanted {
             Wanted::At(address) => other.lock == address,
             Wanted::Near(distance) => other.lock == self.lock.wrapping_add_signed(distance),
@@ -61,7 +61,7 @@ impl Hold<'_> {
 
     /// One of `others` that blocks this lock directly and leads back to it. `None` if this lock is on no
     /// cycle.
-    pub fn on_cycle<'a>(&self, others: &[Hold<'a>]) -> Option<Hold<'a>> {
+    pub fn on_cycle<'a>(&self, others: &[GrantNode<'a>]) -> Option<GrantNode<'a>> {
         let mut unreached: Vec<_> = others.iter().collect();
         let mut leading_back: Vec<_> = unreached.extract_if(.., |other| other.is_blocked_by(self)).collect();
         while let Some(hold) = leading_back.pop() {

@@ -10,12 +10,12 @@
 //! | `flow` | follows one function forward from a point |
 //! | `walk_cache` | remembers the results of `flow` |
 //! | `program` | the call graph, and a summary of each function |
-//! | `climb` | continues in the callers until the future lockset is complete |
+//! | `future` | continues in the callers until the future lockset is complete |
 //! | `stack` | picks the callers by a real call stack |
 //! | `grant` | compares a future lockset with the locks that other threads hold |
 
-pub mod climb;
 mod flow;
+pub mod future;
 pub mod grant;
 pub mod program;
 pub mod stack;

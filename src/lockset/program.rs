@@ -12,7 +12,7 @@ use std::collections::{BTreeSet, VecDeque};
 /// instead.
 const EXACT_ROUNDS: u32 = 8;
 
-pub struct Program {
+pub struct EffectsAnalysis {
     pub effects: Effects,
     pub(super) summaries: Vec<Summary>,
     pub(super) callers: Vec<Vec<Place>>,
@@ -21,7 +21,7 @@ pub struct Program {
     pub(super) walks: WalkCache,
 }
 
-impl Program {
+impl EffectsAnalysis {
     pub fn new(effects: Effects) -> Self {
         let mut callers = vec![Vec::new(); effects.functions.len()];
         let summaries = callers.iter().map(|_| Summary::default()).collect();

@@ -4,8 +4,8 @@
 //! optimized frame hides calls that were inlined or made as jumps, so it maps to chains of calls.
 //! Where several chains fit, all are followed and their locksets joined.
 
-use super::climb::{Future, Futures, PartialFuture};
-use super::program::{Place, Program};
+use super::future::{FutureLockset, Futures, PartialFuture};
+use super::program::{EffectsAnalysis, Place};
 use crate::format::effects::link::Layout;
 use crate::format::effects::{Action, Base, ClassId, EXIT, Function, FunctionId, Lock};
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub const DEEPEST_STACK: usize = 64;
+pub const MAX_STACK_DEPTH: usize = 64;
 /// How many frames that a hand-written file does not mention may lie between a function and its lock.
 const MAX_WRAPPER_DEPTH: usize = 8;
 const MAX_CHAIN_LENGTH: usize = 24;
@@ -25,9 +25,9 @@ const CALLER_STEPS: usize = 5_000;
 /// bounds their number.
 const DEPTH_WITH_MANY_CALLERS: usize = 8;
 
-/// A [`Program`] together with the addresses at which its symbols are loaded.
-pub struct Image<'a> {
-    pub program: &'a Program,
+/// A [`EffectsAnalysis`] together with the addresses at which its symbols are loaded.
+pub struct LoadedEffects<'a> {
+    pub program: &'a EffectsAnalysis,
     pub layout: Layout,
     code: Vec<(Range<usize>, FunctionId)>,
     /// `site` blocks by their first return address.
@@ -41,7 +41,7 @@ pub struct Image<'a> {
 
 /// The acquisition that is asked about.
 #[derive(Clone, Copy)]
-pub struct Request {
+pub struct AcquisitionQuery {
     /// `None` for whichever lock it may be.
     pub address: Option<usize>,
     pub is_wait: bool,
@@ -70,8 +70,8 @@ fn can_be_last(function: &Function, node: usize) -> bool {
     seen.contains(&EXIT)
 }
 
-impl<'a> Image<'a> {
-    pub fn new(program: &'a Program, layout: Layout) -> Self {
+impl<'a> LoadedEffects<'a> {
+    pub fn new(program: &'a EffectsAnalysis, layout: Layout) -> Self {
         let effects = &program.effects;
         let has_many_callers = effects.functions.iter().map(|_| AtomicBool::new(false)).collect();
         let mut image = Self {
@@ -165,7 +165,7 @@ impl<'a> Image<'a> {
         }
     }
 
-    fn fits(&self, taken: Lock, request: Request) -> bool {
+    fn fits(&self, taken: Lock, request: AcquisitionQuery) -> bool {
         let is_closed = |&class: &ClassId| self.program.effects.classes[class].is_closed;
         request.address.is_none_or(|address| match taken.base {
             Base::Global(symbol) => self.address(symbol, taken.offset) == Some(address),
@@ -178,7 +178,7 @@ impl<'a> Image<'a> {
     }
 
     /// The acquisitions that can be under way in a frame.
-    fn starts(&self, address: usize, request: Request) -> Vec<PartialFuture> {
+    fn starts(&self, address: usize, request: AcquisitionQuery) -> Vec<PartialFuture> {
         let is_goal = |action: &Action| match action {
             Action::Lock { .. } => !request.is_wait,
             Action::Wait(_) => request.is_wait,
@@ -230,7 +230,7 @@ impl<'a> Image<'a> {
         Some(chains.iter().map(|chain| self.return_to(partial.clone(), chain)).collect())
     }
 
-    fn through_all_callers(&self, partials: Vec<PartialFuture>, request: Request) -> Futures {
+    fn through_all_callers(&self, partials: Vec<PartialFuture>, request: AcquisitionQuery) -> Futures {
         let open: Vec<_> = partials
             .iter()
             .filter(|partial| !partial.is_complete())
@@ -249,8 +249,8 @@ impl<'a> Image<'a> {
         mut partials: Vec<PartialFuture>,
         depths: Range<usize>,
         stack: ReturnAddresses,
-        request: Request,
-    ) -> BTreeSet<Future> {
+        request: AcquisitionQuery,
+    ) -> BTreeSet<FutureLockset> {
         let mut rest = Vec::new();
         for depth in depths {
             rest.extend(partials.extract_if(.., |partial| partial.is_complete()));
@@ -275,9 +275,9 @@ impl<'a> Image<'a> {
     fn of_blocks(
         &self,
         site: usize,
-        request: Request,
+        request: AcquisitionQuery,
         mut is_on_path: impl FnMut(usize, usize) -> bool,
-    ) -> BTreeSet<Future> {
+    ) -> BTreeSet<FutureLockset> {
         let mut futures = BTreeSet::new();
         for &block in self.blocks.get(&site).into_iter().flatten() {
             let place = self.program.opening(block);
@@ -296,7 +296,11 @@ impl<'a> Image<'a> {
     }
 
     /// Every future lockset that a site can have, whatever its callers. `None` if that is not known.
-    pub fn possible_futures(&self, site: usize, request: Request) -> Option<BTreeSet<Future>> {
+    pub fn possible_futures(
+        &self,
+        site: usize,
+        request: AcquisitionQuery,
+    ) -> Option<BTreeSet<FutureLockset>> {
         let starts = self.starts(site, request);
         if starts.is_empty() && self.skips_wrappers {
             return None;
@@ -307,7 +311,7 @@ impl<'a> Image<'a> {
     }
 
     /// The future locksets that fit an acquisition. None fits if the file does not cover it.
-    pub fn futures(&self, stack: ReturnAddresses, request: Request) -> BTreeSet<Future> {
+    pub fn futures(&self, stack: ReturnAddresses, request: AcquisitionQuery) -> BTreeSet<FutureLockset> {
         let Some(site) = stack(0) else { return BTreeSet::new() };
         let mut futures = self.of_blocks(site, request, |depth, address| stack(depth) == Some(address));
         for depth in 0..if self.skips_wrappers { MAX_WRAPPER_DEPTH } else { 1 } {
@@ -319,8 +323,8 @@ impl<'a> Image<'a> {
             // The stack is not needed if all callers give the same set.
             let all = self.through_all_callers(starts.clone(), request);
             let depths =
-                depth + 1..if all.is_cut_short { depth + DEPTH_WITH_MANY_CALLERS } else { DEEPEST_STACK };
-            let is_settled = all.all.len() <= 1 && !all.is_blurred && !all.is_cut_short;
+                depth + 1..if all.is_cut_short { depth + DEPTH_WITH_MANY_CALLERS } else { MAX_STACK_DEPTH };
+            let is_settled = all.all.len() <= 1 && !all.is_merged && !all.is_cut_short;
             futures.extend(if is_settled {
                 all.all
             } else {
@@ -329,7 +333,7 @@ impl<'a> Image<'a> {
             break;
         }
         // A global that a candidate names is no lock of another candidate's class, unless it says so.
-        let is_global = |future: &Future| matches!(future.taken.base, Base::Global(_));
+        let is_global = |future: &FutureLockset| matches!(future.taken.base, Base::Global(_));
         if let Some(address) = request.address.filter(|_| futures.iter().any(is_global)) {
             futures.retain(|future| future.taken.class.is_none_or(|class| self.is_member(class, address)));
         }

@@ -1,17 +1,17 @@
 //! Future locksets of small effects files, and the rules for granting under every schedule.
 
-use super::grant::{Hold, Plan, Wanted};
-use super::program::Program;
+use super::grant::{GrantNode, Plan, Wanted};
+use super::program::EffectsAnalysis;
 use crate::format::effects::{Base, Effects, Lock};
 use crate::sys::lock::Mode;
 use proptest::prelude::*;
 use std::collections::BTreeSet;
 
-fn program(text: &str) -> Program {
-    Program::new(Effects::parse(&format!("dimmunix-effects 1\n{text}")).unwrap())
+fn program(text: &str) -> EffectsAnalysis {
+    EffectsAnalysis::new(Effects::parse(&format!("dimmunix-effects 1\n{text}")).unwrap())
 }
 
-fn name(program: &Program, lock: Lock) -> String {
+fn name(program: &EffectsAnalysis, lock: Lock) -> String {
     match (lock.base, lock.class) {
         (Base::Global(symbol), _) => program.effects.symbols[symbol].name.clone(),
         (Base::Taken, _) => format!("{:+}", lock.offset),
@@ -27,7 +27,7 @@ fn assert_first_futures(text: &str, expected: &[&str]) {
     let place = program
         .acquisitions()
         .min_by_key(|&(function, node)| program.effects.functions[function].nodes[node].at);
-    let describe = |future: &super::climb::Future| {
+    let describe = |future: &super::future::FutureLockset| {
         let wants: BTreeSet<_> = future.wants.iter().map(|&(lock, _)| name(&program, lock)).collect();
         format!("{}: {}", name(&program, future.taken), Vec::from_iter(wants).join(" ")).trim_end().to_owned()
     };
@@ -132,7 +132,7 @@ proptest! {
         let plans: Vec<_> = scripts.iter().map(|steps| plans(steps)).collect();
         let hold = |thread: usize, step: usize| {
             let plan = &plans[thread][scripts[thread][..step].iter().filter(|step| step.0).count()];
-            Hold { thread, lock: scripts[thread][step].1, admits_readers: false, plan: Some(plan) }
+            GrantNode { thread, lock: scripts[thread][step].1, admits_readers: false, plan: Some(plan) }
         };
         let (mut seen, mut work) = (BTreeSet::new(), vec![[0; 3]]);
         while let Some(at) = work.pop() {

@@ -11,7 +11,7 @@ const MAX_RANGES: usize = 256;
 
 /// Identifies a segment of a thread: the part between two of its calls that create or join a thread.
 #[derive(Clone, Debug, Default)]
-pub struct Clock {
+pub struct SegmentClock {
     pub thread: u64,
     tick: u64,
     /// For other threads, the last segment that came before this one.
@@ -19,7 +19,7 @@ pub struct Clock {
     finished: Vec<Range<u64>>,
 }
 
-impl Clock {
+impl SegmentClock {
     pub fn new(thread: u64) -> Self {
         Self { thread, ..Self::default() }
     }

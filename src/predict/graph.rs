@@ -4,7 +4,7 @@
 //! its requests could all be under way at once. So their threads are concurrent, no two hold the same
 //! lock except as readers, and there is an order in which they can have taken what they hold.
 
-use super::clock::Clock;
+use super::clock::SegmentClock;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
@@ -20,12 +20,12 @@ const MIN_STEPS: usize = 1 << 11;
 
 /// A lock, and whether it is taken for reading.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Use {
+pub struct LockUse {
     pub lock: u64,
     pub is_shared: bool,
 }
 
-impl Use {
+impl LockUse {
     fn excludes(self, other: Self) -> bool {
         self.lock == other.lock && !(self.is_shared && other.is_shared)
     }
@@ -33,30 +33,30 @@ impl Use {
 
 /// A lock that the thread held when it made a request.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Held {
-    pub usage: Use,
+pub struct EdgeSource {
+    pub usage: LockUse,
     /// Some of the locks that the thread has waited for and got since it took this one.
-    pub since: Vec<Use>,
+    pub since: Vec<LockUse>,
     /// A hash of the code that took this lock and then made the request.
     pub place: u64,
 }
 
 /// An edge of the graph. `detail` is whatever the caller needs to report it.
-pub struct Request<T> {
-    pub held: Vec<Held>,
-    pub wanted: Use,
+pub struct LockOrderEdge<T> {
+    pub held: Vec<EdgeSource>,
+    pub wanted: LockUse,
     pub detail: T,
 }
 
 struct StoredRequest<T> {
-    request: Request<T>,
-    requesters: Vec<Arc<Clock>>,
+    request: LockOrderEdge<T>,
+    requesters: Vec<Arc<SegmentClock>>,
 }
 
 /// A request on a cycle, and the index of its lock that the request before it wants.
-pub type Link<'a, T> = (&'a Request<T>, usize);
+pub type CycleStep<'a, T> = (&'a LockOrderEdge<T>, usize);
 
-pub struct Graph<T> {
+pub struct LockOrderGraph<T> {
     requests: BTreeMap<u64, StoredRequest<T>>,
     /// Pairs of a lock and a request's key.
     holding: BTreeSet<(u64, u64)>,
@@ -67,7 +67,7 @@ pub struct Graph<T> {
     exhausted_searches: u32,
 }
 
-impl<T> Default for Graph<T> {
+impl<T> Default for LockOrderGraph<T> {
     fn default() -> Self {
         let (requests, holding, wanting, by_place, found) = Default::default();
         Self { requests, holding, wanting, by_place, found, exhausted_searches: 0 }
@@ -81,7 +81,7 @@ fn with_lock(index: &BTreeSet<(u64, u64)>, lock: u64) -> impl Iterator<Item = u6
 /// Whether the threads can have taken their held locks in some order. If one thread took and released a lock
 /// that another still holds, it must have done so before the other took it. The cycle is feasible if those
 /// constraints have no cycle of their own.
-fn is_feasible<T>(cycle: &[Link<T>]) -> bool {
+fn is_feasible<T>(cycle: &[CycleStep<T>]) -> bool {
     let mut waiting: Vec<_> = (0..cycle.len())
         .flat_map(|thread| cycle[thread].0.held.iter().map(move |held| (thread, held)))
         .collect();
@@ -97,15 +97,15 @@ fn is_feasible<T>(cycle: &[Link<T>]) -> bool {
 
 /// An iterative-deepening search for cycles through one new request, which is `path[0]`.
 struct CycleSearch<'a, T> {
-    graph: &'a Graph<T>,
+    graph: &'a LockOrderGraph<T>,
     /// For each request from which the first can be reached, in how many steps.
     distances: BTreeMap<u64, usize>,
-    path: Vec<Link<'a, T>>,
-    clocks: Vec<&'a Clock>,
+    path: Vec<CycleStep<'a, T>>,
+    clocks: Vec<&'a SegmentClock>,
     max_length: usize,
     hit_max_length: bool,
     steps: usize,
-    cycles: BTreeMap<Vec<u64>, Vec<Link<'a, T>>>,
+    cycles: BTreeMap<Vec<u64>, Vec<CycleStep<'a, T>>>,
 }
 
 impl<'a, T> CycleSearch<'a, T> {
@@ -130,7 +130,7 @@ impl<'a, T> CycleSearch<'a, T> {
         }
     }
 
-    fn try_close_cycle(&mut self, wanted: Use) {
+    fn try_close_cycle(&mut self, wanted: LockUse) {
         let Some(index) = self.path[0].0.held.iter().position(|held| held.usage.excludes(wanted)) else {
             return;
         };
@@ -146,12 +146,12 @@ impl<'a, T> CycleSearch<'a, T> {
         }
     }
 
-    fn extend(&mut self, wanted: Use) {
+    fn extend(&mut self, wanted: LockUse) {
         for key in with_lock(&self.graph.holding, wanted.lock) {
             self.steps = self.steps.saturating_sub(1);
             let Some(&distance) = self.distances.get(&key).filter(|_| self.steps > 0) else { continue };
             let StoredRequest { request, requesters } = &self.graph.requests[&key];
-            let shares_held_lock = |(other, _): &Link<T>| {
+            let shares_held_lock = |(other, _): &CycleStep<T>| {
                 other.held.iter().any(|a| request.held.iter().any(|b| a.usage.excludes(b.usage)))
             };
             let Some(index) = request.held.iter().position(|held| held.usage.excludes(wanted)) else {
@@ -183,7 +183,7 @@ impl<'a, T> CycleSearch<'a, T> {
     }
 }
 
-impl<T> Graph<T> {
+impl<T> LockOrderGraph<T> {
     fn forget_oldest(&mut self, place: u64) {
         let Some(key) = self.by_place.get_mut(&place).and_then(VecDeque::pop_front) else { return };
         if let Some(StoredRequest { request, .. }) = self.requests.remove(&key) {
@@ -192,7 +192,7 @@ impl<T> Graph<T> {
         }
     }
 
-    fn store(&mut self, key: u64, request: Request<T>) {
+    fn store(&mut self, key: u64, request: LockOrderEdge<T>) {
         let place = request.held.last().map_or(0, |held| held.place);
         if self.by_place.get(&place).is_some_and(|keys| keys.len() >= MAX_PER_PLACE) {
             self.forget_oldest(place);
@@ -212,9 +212,9 @@ impl<T> Graph<T> {
     pub fn add(
         &mut self,
         key: u64,
-        clock: &Arc<Clock>,
-        request: impl FnOnce() -> Request<T>,
-        mut report: impl FnMut(&[Link<T>]),
+        clock: &Arc<SegmentClock>,
+        request: impl FnOnce() -> LockOrderEdge<T>,
+        mut report: impl FnMut(&[CycleStep<T>]),
     ) {
         if !self.requests.contains_key(&key) {
             self.store(key, request());

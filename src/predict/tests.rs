@@ -1,7 +1,7 @@
 //! Predictions for small random programs, against a search of all their schedules.
 
-use super::clock::Clock;
-use super::graph::{Graph, Held, Request, Use};
+use super::clock::SegmentClock;
+use super::graph::{EdgeSource, LockOrderEdge, LockOrderGraph, LockUse};
 use crate::sys::hash::mix;
 use proptest::prelude::*;
 use std::collections::BTreeSet;
@@ -11,7 +11,7 @@ const THREADS: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Step {
-    Take(Use),
+    Take(LockUse),
     Give(u64),
     Create(usize),
     Join(usize),
@@ -25,7 +25,7 @@ fn locking(choices: &[(u64, bool)]) -> Vec<Step> {
     let (mut steps, mut held) = (Vec::new(), BTreeSet::new());
     for &(lock, reads) in choices {
         steps.push(if held.insert(lock) {
-            Step::Take(Use { lock, is_shared: reads && lock < 2 })
+            Step::Take(LockUse { lock, is_shared: reads && lock < 2 })
         } else {
             Step::Give(lock)
         });
@@ -34,7 +34,7 @@ fn locking(choices: &[(u64, bool)]) -> Vec<Step> {
     steps.into_iter().chain(held.into_iter().map(Step::Give)).collect()
 }
 
-fn held(steps: &[Step], at: usize) -> impl Iterator<Item = (usize, Use)> {
+fn held(steps: &[Step], at: usize) -> impl Iterator<Item = (usize, LockUse)> {
     let taken = steps[..at]
         .iter()
         .enumerate()
@@ -42,7 +42,7 @@ fn held(steps: &[Step], at: usize) -> impl Iterator<Item = (usize, Use)> {
     taken.filter(move |(index, usage)| !steps[*index..at].contains(&Step::Give(usage.lock)))
 }
 
-fn conflict(a: Use, b: Use) -> bool {
+fn conflict(a: LockUse, b: LockUse) -> bool {
     a.lock == b.lock && !(a.is_shared && b.is_shared)
 }
 
@@ -94,12 +94,12 @@ fn exhaustive(program: &[Vec<Step>]) -> BTreeSet<Bug> {
 /// Runs each thread to its end as soon as it is created, so nothing ever waits.
 fn observe(
     program: &[Vec<Step>],
-    mut clock: Clock,
-    graph: &mut Graph<Vec<(usize, usize, usize)>>,
+    mut clock: SegmentClock,
+    graph: &mut LockOrderGraph<Vec<(usize, usize, usize)>>,
     bugs: &mut BTreeSet<Bug>,
-) -> Clock {
+) -> SegmentClock {
     let thread = clock.thread as usize;
-    let (steps, mut ended) = (&program[thread], vec![Clock::default(); THREADS]);
+    let (steps, mut ended) = (&program[thread], vec![SegmentClock::default(); THREADS]);
     for (at, step) in steps.iter().enumerate() {
         match *step {
             Step::Create(other) => ended[other] = observe(program, clock.create(other as u64), graph, bugs),
@@ -115,7 +115,7 @@ fn observe(
                 let (held, detail) = held(steps, at)
                     .map(|(index, usage)| {
                         (
-                            Held { usage, since: since(index), place: mix(key, index as u64) },
+                            EdgeSource { usage, since: since(index), place: mix(key, index as u64) },
                             (thread, index, at),
                         )
                     })
@@ -123,7 +123,7 @@ fn observe(
                 graph.add(
                     key,
                     &Arc::new(clock.clone()),
-                    || Request { held, wanted, detail },
+                    || LockOrderEdge { held, wanted, detail },
                     |cycle| {
                         bugs.insert(cycle.iter().map(|(request, index)| request.detail[*index]).collect());
                     },
@@ -157,7 +157,7 @@ fn agrees_with_an_exhaustive_search() {
     let (mut real, mut missed, mut invented, mut falsely_accused) = (0, 0, 0, 0);
     for _ in 0..1500 {
         let (program, mut predicted) = (program().new_tree(&mut runner).unwrap().current(), BTreeSet::new());
-        observe(&program, Clock::new(0), &mut Graph::default(), &mut predicted);
+        observe(&program, SegmentClock::new(0), &mut LockOrderGraph::default(), &mut predicted);
         let actual = exhaustive(&program);
         real += actual.len();
         missed += actual.difference(&predicted).count();
@@ -175,7 +175,7 @@ fn agrees_with_an_exhaustive_search() {
 
 #[test]
 fn many_joined_threads_leave_a_small_clock() {
-    let mut main = Clock::new(0);
+    let mut main = SegmentClock::new(0);
     let first = main.clone().create(1);
     for thread in 1..100_000 {
         let child = main.create(thread);

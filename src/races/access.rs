@@ -1,7 +1,7 @@
 //! A memory access by the program, as a report of a race needs it.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum How {
+pub enum AccessKind {
     Read,
     Write,
     Free,
@@ -13,6 +13,6 @@ pub struct Access {
     pub site: u32,
     pub thread: u32,
     pub event: Option<u32>,
-    pub how: How,
+    pub how: AccessKind,
     pub holds_lock: bool,
 }

@@ -1,18 +1,18 @@
 //! Races between the events of one loop, the filters for benign ones, and race coverage.
 
-use super::access::{Access, How};
+use super::access::{Access, AccessKind};
 use super::graph::HappensBefore;
 use super::memory::Location;
 use super::operations::Message;
 use super::progress::ProgressCallback;
-use super::verdict::{Judge, Race, Verdict};
+use super::verdict::{Race, SourceInfo, Verdict};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub struct EventAccess {
     pub location: u32,
     pub event: u32,
     pub site: u32,
-    pub how: How,
+    pub how: AccessKind,
     /// A bit for each byte.
     pub mask: u8,
     pub commutes: bool,
@@ -34,7 +34,7 @@ struct Conflict {
 struct RaceFinder<'a> {
     messages: &'a [Message],
     accesses: &'a [EventAccess],
-    judge: &'a dyn Judge,
+    source: &'a dyn SourceInfo,
     pairs: Vec<Conflict>,
 }
 
@@ -65,15 +65,16 @@ impl<'a> RaceFinder<'a> {
 
     fn describe(&self, indices: &'a [u32], byte: u8, location: &Location) -> ByteAccesses<'a> {
         let how = |position: usize| self.at(indices[position]).how;
-        let follows = |position: usize, kind: How| {
+        let follows = |position: usize, kind: AccessKind| {
             position > 0
                 && how(position - 1) == kind
                 && self.at(indices[position - 1]).event == self.at(indices[position]).event
         };
         let has_only_local_reads = !location.is_read_elsewhere
-            && (0..indices.len()).all(|position| how(position) != How::Read || follows(position, How::Write));
-        let writes = (0..indices.len()).filter(|&position| how(position) == How::Write);
-        let initializing_read = (writes.take(2).eq([1]) && follows(1, How::Read)).then(|| indices[0]);
+            && (0..indices.len())
+                .all(|position| how(position) != AccessKind::Read || follows(position, AccessKind::Write));
+        let writes = (0..indices.len()).filter(|&position| how(position) == AccessKind::Write);
+        let initializing_read = (writes.take(2).eq([1]) && follows(1, AccessKind::Read)).then(|| indices[0]);
         ByteAccesses { indices, byte, has_only_local_reads, initializing_read }
     }
 
@@ -95,33 +96,35 @@ impl<'a> RaceFinder<'a> {
         {
             return;
         }
-        let does = |side: usize, how: How| {
+        let does = |side: usize, how: AccessKind| {
             self.in_event_of(variable.indices, positions[side]).any(|access| access.how == how)
         };
-        let reader = [a, b].iter().position(|access| access.how == How::Read);
-        let (write, is_free) =
-            (if b.how == How::Read { a } else { b }, a.how == How::Free || b.how == How::Free);
+        let reader = [a, b].iter().position(|access| access.how == AccessKind::Read);
+        let (write, is_free) = (
+            if b.how == AccessKind::Read { a } else { b },
+            a.how == AccessKind::Free || b.how == AccessKind::Free,
+        );
         let changes_nothing = write.value.is_some()
             && before.is_some_and(|before| (before.value, before.mask) == (write.value, write.mask));
-        let verdict = match self.judge.excuse([a.site, b.site]) {
+        let verdict = match self.source.dismissal([a.site, b.site]) {
             _ if a.commutes || b.commutes => Verdict::Commutative,
-            Some(excuse) => excuse,
+            Some(dismissal) => dismissal,
             _ if is_free => Verdict::Race,
             _ if changes_nothing => Verdict::SameValue,
-            _ if b.how == How::Read
+            _ if b.how == AccessKind::Read
                 && variable
                     .initializing_read
-                    .is_some_and(|read| self.judge.is_same_line([self.at(read).site, b.site])) =>
+                    .is_some_and(|read| self.source.is_same_line([self.at(read).site, b.site])) =>
             {
                 Verdict::LazyInitialization
             }
-            _ if variable.has_only_local_reads && does(0, How::Read) && does(1, How::Read) => {
+            _ if variable.has_only_local_reads && does(0, AccessKind::Read) && does(1, AccessKind::Read) => {
                 Verdict::LocalReads
             }
             _ => Verdict::Race,
         };
-        let only_tests =
-            reader.is_some_and(|side| !does(side, How::Write) && self.judge.is_users([a, b][side].site));
+        let only_tests = reader
+            .is_some_and(|side| !does(side, AccessKind::Write) && self.source.is_users([a, b][side].site));
         let may_guard =
             verdict == Verdict::LazyInitialization || verdict == Verdict::Race && only_tests && !is_free;
         self.pairs.push(Conflict { first, second, byte: variable.byte, verdict, may_guard });
@@ -133,7 +136,7 @@ impl<'a> RaceFinder<'a> {
         for (position, &index) in variable.indices.iter().enumerate() {
             let [last, earlier] =
                 writes.map(|write| write.map(|position| self.at(variable.indices[position])));
-            let is_read = self.at(index).how == How::Read;
+            let is_read = self.at(index).how == AccessKind::Read;
             // A read of the event's own write is local.
             writes[0].inspect(|&write| {
                 self.consider(graph, variable, [write, position], if is_read { earlier } else { last })
@@ -145,7 +148,7 @@ impl<'a> RaceFinder<'a> {
             reads.iter().for_each(|&read| self.consider(graph, variable, [read, position], last));
             // An event that writes and then frees is in a race with the same reads twice.
             let frees_next = variable.indices.get(position + 1).is_some_and(|&next| {
-                (self.at(next).how, self.at(next).event) == (How::Free, self.at(index).event)
+                (self.at(next).how, self.at(next).event) == (AccessKind::Free, self.at(index).event)
             });
             if !frees_next {
                 reads.clear();
@@ -159,7 +162,7 @@ impl<'a> RaceFinder<'a> {
     fn cover(&mut self, graph: &mut HappensBefore, progress: ProgressCallback) {
         let accesses = self.accesses;
         let at = |index: u32| &accesses[index as usize];
-        let is_early = |pair: &Conflict| pair.may_guard && at(pair.first).how == How::Read;
+        let is_early = |pair: &Conflict| pair.may_guard && at(pair.first).how == AccessKind::Read;
         self.pairs.sort_unstable_by_key(|pair| {
             (at(pair.second).event, !is_early(pair), if is_early(pair) { pair.first } else { pair.second })
         });
@@ -194,7 +197,7 @@ impl<'a> RaceFinder<'a> {
             }
         });
         let read_and_write = |pair: &Conflict| {
-            if at(pair.first).how == How::Read {
+            if at(pair.first).how == AccessKind::Read {
                 (at(pair.first), at(pair.second))
             } else {
                 (at(pair.second), at(pair.first))
@@ -227,7 +230,7 @@ pub fn find(
     messages: &[Message],
     locations: &[Location],
     accesses: &[EventAccess],
-    judge: &dyn Judge,
+    source: &dyn SourceInfo,
     progress: ProgressCallback,
 ) -> Vec<Race> {
     let mut order: Vec<u64> =
@@ -243,12 +246,12 @@ pub fn find(
         for byte in (0..8).filter(|byte| group.len() > 1 && starts >> byte & 1 != 0) {
             let indices: Vec<u32> =
                 group.iter().filter(|key| mask(key) >> byte & 1 != 0).map(|&key| key as u32).collect();
-            let mut finder = RaceFinder { messages, accesses, judge, pairs };
+            let mut finder = RaceFinder { messages, accesses, source, pairs };
             finder.check(graph, &finder.describe(&indices, byte, &locations[(group[0] >> 32) as usize]));
             pairs = finder.pairs;
         }
     }
-    let mut finder = RaceFinder { messages, accesses, judge, pairs };
+    let mut finder = RaceFinder { messages, accesses, source, pairs };
     if finder.pairs.iter().any(|pair| pair.may_guard) {
         finder.cover(graph, progress);
     }

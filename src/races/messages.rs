@@ -97,13 +97,13 @@ impl OperationCollector {
         self.threads[thread as usize].locks_between.as_mut().map(|locks| locks.insert(lock));
     }
 
-    fn post(&mut self, thread: u32, timing: Timing, is_glibs: bool, site: u32) -> u32 {
+    fn post(&mut self, thread: u32, timing: Timing, is_from_glib: bool, site: u32) -> u32 {
         let (number, state) = (self.log.messages.len() as u32, &self.threads[thread as usize]);
         let (poster, batch) = ((thread, state.event), state.batch);
         let enqueue = self.push(thread, OperationKind::Enqueue(number));
         self.log.messages.push(Message {
             timing,
-            is_glibs,
+            is_from_glib,
             enqueue,
             site,
             poster,
@@ -166,9 +166,9 @@ impl OperationCollector {
     pub fn begin(&mut self, thread: u32, name: u64) -> Option<u32> {
         let event = self.messages.get(&name).copied().filter(|&event| self.message(event).begin.is_none());
         let rest = event.and(self.event(thread)).map(|outer| {
-            let Message { timing, is_glibs, site, .. } = *self.message(outer);
+            let Message { timing, is_from_glib, site, .. } = *self.message(outer);
             let kind = if timing.looper().is_some() { MessageKind::AtTime } else { MessageKind::Task };
-            self.post(thread, Timing { kind, ..timing }, is_glibs, site)
+            self.post(thread, Timing { kind, ..timing }, is_from_glib, site)
         });
         self.threads[thread as usize].open.push((name, event.is_some(), rest));
         self.switch(thread, event?);

@@ -3,7 +3,7 @@
 //! `scan` goes through the trace once. It checks threads against each other as it goes, and collects the
 //! operations that order events. `graph` then computes happens-before from those, and `events` finds the
 //! accesses that it leaves unordered. The analysis reads nothing but the trace: what needs debug information
-//! is asked of a [`Judge`].
+//! is asked of a [`SourceInfo`].
 
 mod access;
 mod clock;
@@ -20,11 +20,11 @@ mod tests;
 mod threads;
 mod verdict;
 
-pub use access::{Access, How};
+pub use access::{Access, AccessKind};
 pub use memory::Origin;
 pub use operations::{Message, MessageKind, Rules};
 pub use scan::{Sites, scan};
-pub use verdict::{Judge, Race, Verdict};
+pub use verdict::{Race, SourceInfo, Verdict};
 
 use crate::format::trace::Trace;
 use progress::ProgressCallback;
@@ -56,7 +56,7 @@ pub fn has_accesses(trace: &Trace) -> bool {
 pub fn analyze(
     scanned: scan::Scanned,
     rules: Rules,
-    judge: &dyn Judge,
+    source: &dyn SourceInfo,
     progress: ProgressCallback,
 ) -> Findings {
     let scan::Scanned { log, locations, accesses, mut races, creators, access_count } = scanned;
@@ -64,14 +64,14 @@ pub fn analyze(
     races.retain(|race| !matches!(race.accesses.map(|access| access.event), [Some(a), Some(b)] if a != b && graph.are_ordered(a, b)));
     for race in &mut races {
         // A data race is undefined behaviour, whatever its result would seem to be.
-        race.verdict = judge
-            .excuse(race.accesses.map(|access| access.site))
-            .filter(|&excuse| excuse == Verdict::InsideLibraries)
+        race.verdict = source
+            .dismissal(race.accesses.map(|access| access.site))
+            .filter(|&dismissal| dismissal == Verdict::InsideLibraries)
             .unwrap_or(Verdict::Race);
     }
     let (events, (nodes, chains)) =
         (log.messages.iter().filter(|message| message.begin.is_some()).count(), graph.size());
-    races.extend(events::find(&mut graph, &log.messages, &locations, &accesses, judge, progress));
+    races.extend(events::find(&mut graph, &log.messages, &locations, &accesses, source, progress));
     drop(graph);
     Findings {
         races,

@@ -70,7 +70,7 @@ pub struct Timing {
 #[derive(Clone, Debug, Default)]
 pub struct Message {
     pub timing: Timing,
-    pub is_glibs: bool,
+    pub is_from_glib: bool,
     pub enqueue: Node,
     pub begin: Option<Node>,
     pub end: Option<Node>,

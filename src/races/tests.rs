@@ -50,7 +50,7 @@ impl Builder {
         let (poster, batch) = ((thread, self.events.get(&thread).copied()), self.batches[&thread]);
         self.log.messages.push(Message {
             timing,
-            is_glibs: true,
+            is_from_glib: true,
             enqueue,
             poster,
             batch,

@@ -44,10 +44,10 @@ impl Default for Locksets {
 
 impl Locksets {
     /// Only a thread's latest locks count.
-    const MOST: usize = 64;
+    const MAX_ENTRIES: usize = 64;
 
     pub fn number(&mut self, holds: &[LocksetEntry]) -> u32 {
-        let holds = &holds[holds.len().saturating_sub(Self::MOST)..];
+        let holds = &holds[holds.len().saturating_sub(Self::MAX_ENTRIES)..];
         self.numbers.get(holds).copied().unwrap_or_else(|| {
             self.sets.push(holds.into());
             self.numbers.insert(holds.into(), self.sets.len() as u32 - 1);

@@ -27,9 +27,9 @@ pub struct Race {
 }
 
 /// Answers the questions about sites that need debug information.
-pub trait Judge {
+pub trait SourceInfo {
     /// Returns `Commutative` or `InsideLibraries` if that filter hides every race between these sites.
-    fn excuse(&self, sites: [u32; 2]) -> Option<Verdict>;
+    fn dismissal(&self, sites: [u32; 2]) -> Option<Verdict>;
     fn is_same_line(&self, sites: [u32; 2]) -> bool;
     /// Whether the access is made by a line of the user's own source.
     fn is_users(&self, site: u32) -> bool;

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 /// Whether an event of another thread has finished.
 #[derive(Debug, PartialEq)]
-pub enum Answer {
+pub enum EventStatus {
     Done,
     NotYet,
     /// The trace has lost that event, or one that it needs.
@@ -30,21 +30,21 @@ pub enum Answer {
 /// | `wanted` | a clock | the earliest clock that a waiter needs |
 /// | `is_over` | true | `done` will not grow again |
 #[repr(align(64))]
-pub struct Progress {
+pub struct ThreadProgress {
     done: AtomicU64,
     wanted: AtomicU64,
     is_over: AtomicBool,
     /// The futex word that waiters sleep on. It counts wake-ups.
-    pub bell: AtomicU32,
+    pub futex_word: AtomicU32,
 }
 
-impl Default for Progress {
+impl Default for ThreadProgress {
     fn default() -> Self {
-        Self { done: 0.into(), wanted: u64::MAX.into(), is_over: false.into(), bell: 0.into() }
+        Self { done: 0.into(), wanted: u64::MAX.into(), is_over: false.into(), futex_word: 0.into() }
     }
 }
 
-impl Progress {
+impl ThreadProgress {
     #[inline]
     pub fn clock(&self) -> u64 {
         self.done.load(Acquire)
@@ -55,20 +55,20 @@ impl Progress {
     }
 
     #[inline]
-    pub fn ask(&self, clock: u64) -> Answer {
+    pub fn ask(&self, clock: u64) -> EventStatus {
         match (self.is_over(), self.done.load(SeqCst) >= clock) {
-            (_, true) => Answer::Done,
-            (true, false) => Answer::Never,
-            (false, false) => Answer::NotYet,
+            (_, true) => EventStatus::Done,
+            (true, false) => EventStatus::Never,
+            (false, false) => EventStatus::NotYet,
         }
     }
 
     /// Asks to be woken at `clock`. Returns the value of the futex word to sleep on, or `None` if there is an
     /// answer by now.
     pub fn subscribe(&self, clock: u64) -> Option<u32> {
-        let bell = self.bell.load(SeqCst);
+        let futex_word = self.futex_word.load(SeqCst);
         self.wanted.fetch_min(clock, SeqCst);
-        (self.ask(clock) == Answer::NotYet).then_some(bell)
+        (self.ask(clock) == EventStatus::NotYet).then_some(futex_word)
     }
 
     /// Notes that the events up to `clock` have finished. Returns whether the caller must wake the waiters.
@@ -87,7 +87,7 @@ impl Progress {
     #[cold]
     fn prepare_wake(&self) -> bool {
         self.wanted.store(u64::MAX, SeqCst);
-        self.bell.fetch_add(1, SeqCst);
+        self.futex_word.fetch_add(1, SeqCst);
         true
     }
 
@@ -98,14 +98,14 @@ impl Progress {
 
 #[test]
 fn sleepers_are_woken_for_their_own_event_or_at_the_end() {
-    let progress = Progress::default();
-    let bell = progress.subscribe(5).unwrap();
+    let progress = ThreadProgress::default();
+    let futex_word = progress.subscribe(5).unwrap();
     assert!(progress.subscribe(9).is_some() && !progress.publish(4));
-    assert!(progress.publish(6) && progress.bell.load(SeqCst) != bell);
+    assert!(progress.publish(6) && progress.futex_word.load(SeqCst) != futex_word);
     assert_eq!(
         (progress.ask(5), progress.ask(9), progress.subscribe(6)),
-        (Answer::Done, Answer::NotYet, None)
+        (EventStatus::Done, EventStatus::NotYet, None)
     );
     assert!(progress.close() && !progress.close());
-    assert_eq!((progress.ask(5), progress.ask(9)), (Answer::Done, Answer::Never));
+    assert_eq!((progress.ask(5), progress.ask(9)), (EventStatus::Done, EventStatus::Never));
 }

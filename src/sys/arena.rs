@@ -21,7 +21,7 @@ const MAX_ALIGN: usize = 64;
 const RESERVE: usize = 64 << 10;
 /// The part of the reserve that only the out-of-memory warning may use.
 const WARNING_RESERVE: usize = 16 << 10;
-/// How much address space must remain for the program after a [`trial`] that has mapped anything.
+/// How much address space must remain for the program after a [`with_rollback`] that has mapped anything.
 const LEAST_HEADROOM: usize = 1 << 20;
 
 /// A block's address and a tag, in a word that one instruction can change.
@@ -86,13 +86,13 @@ pub fn give_up() -> ! {
 fn from_reserve(size: usize) -> usize {
     EXHAUSTED.store(true, Relaxed);
     let size = size.next_multiple_of(MAX_ALIGN);
-    let limit = if Flag::Warning.is_set() { RESERVE } else { RESERVE - WARNING_RESERVE };
+    let limit = if Flag::ReportingFault.is_set() { RESERVE } else { RESERVE - WARNING_RESERVE };
     let taken =
         RESERVE_USED.fetch_update(Relaxed, Relaxed, |used| used.checked_add(size).filter(|&n| n <= limit));
     taken.map_or_else(|_| give_up(), |offset| RESERVED.0.get() as usize + offset)
 }
 
-/// The address and length of each mapping that a [`trial`] has made and still has.
+/// The address and length of each mapping that a [`with_rollback`] has made and still has.
 static TRIAL_MAPPINGS: [[AtomicUsize; 2]; 256] = [const { [const { AtomicUsize::new(0) }; 2] }; _];
 static IS_TRIAL: AtomicBool = AtomicBool::new(false);
 
@@ -115,7 +115,7 @@ fn map(length: usize) -> Option<usize> {
 /// # Safety
 /// No other thread allocates meanwhile. If the allocator is exhausted afterwards, nothing that `body` has
 /// allocated is used again.
-pub unsafe fn trial(body: impl FnOnce()) {
+pub unsafe fn with_rollback(body: impl FnOnce()) {
     IS_TRIAL.store(true, Relaxed);
     let is_complete = fault::catch(body).is_some();
     IS_TRIAL.store(false, Relaxed);

@@ -12,7 +12,7 @@ pub enum Flag {
     /// The thread is creating its record, or has released it for good.
     Untracked = 4,
     /// The thread is printing that the library has switched itself off, and may use the last of the reserve.
-    Warning = 8,
+    ReportingFault = 8,
 }
 
 impl Flag {

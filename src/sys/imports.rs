@@ -2,7 +2,7 @@
 
 use super::elf::ElfFile;
 use super::internal_mutex::InternalMutex;
-use super::module::Loaded;
+use super::module::LoadedModule;
 use super::procfs;
 use std::ffi::CStr;
 use std::sync::atomic::AtomicUsize;
@@ -14,13 +14,13 @@ pub struct Import(usize);
 
 /// The slots through which `module` calls `name`. There are none for this library itself, or if the module's
 /// file cannot be read.
-pub fn find(module: &Loaded, name: &CStr) -> Vec<Import> {
+pub fn find(module: &LoadedModule, name: &CStr) -> Vec<Import> {
     let is_ours = module.range.contains(&(find as *const () as usize));
     if is_ours { Vec::new() } else { find_in_any(module, name) }
 }
 
 /// Like [`find`], but also for this library itself.
-pub fn find_in_any(module: &Loaded, name: &CStr) -> Vec<Import> {
+pub fn find_in_any(module: &LoadedModule, name: &CStr) -> Vec<Import> {
     let file = ElfFile::open(&module.path());
     let offsets = file
         .and_then(|file| file.imports_of(name.to_bytes()).filter(|_| file.identity() == module.identity()));

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 /// How much address space is reserved for a file. Less is reserved if a resource limit forbids this much.
 const LARGEST: usize = if cfg!(target_pointer_width = "64") { 1 << (usize::BITS / 2 + 4) } else { 256 << 20 };
 const PAGE: usize = 4096;
-const MOST_ZEROS: usize = 64 << 10;
+const MAX_ZEROS: usize = 64 << 10;
 
 /// A mapped file that several threads extend at once. It keeps no descriptor, since the program might close
 /// that.
@@ -46,7 +46,7 @@ pub fn write_at(file: &File, bytes: &[u8], offset: usize) -> io::Result<()> {
 impl GrowingFile {
     pub fn map(file: &File, path: &Path) -> io::Result<Self> {
         let (metadata, access) = (file.metadata()?, libc::PROT_READ | libc::PROT_WRITE);
-        let zeros = os::map_memory(MOST_ZEROS).ok_or(io::ErrorKind::OutOfMemory)?;
+        let zeros = os::map_memory(MAX_ZEROS).ok_or(io::ErrorKind::OutOfMemory)?;
         for span in (0..6).map(|step| LARGEST >> (2 * step)) {
             // SAFETY: a new mapping at an address of the kernel's choice.
             let base = unsafe {
@@ -76,7 +76,7 @@ impl GrowingFile {
     /// a store would get a signal. The caller has signals blocked.
     pub fn prepare(&self, offset: u64, length: usize) -> io::Result<usize> {
         const POPULATE_WRITE: i32 = 23;
-        if length > MOST_ZEROS || offset.saturating_add(length as u64) > self.span as u64 {
+        if length > MAX_ZEROS || offset.saturating_add(length as u64) > self.span as u64 {
             return Err(io::Error::other("it has reached its size limit"));
         }
         let file = open(&self.path)?;

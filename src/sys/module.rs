@@ -15,7 +15,7 @@ use std::path::PathBuf;
 const HEADER_PAGE: usize = 4096;
 
 /// A mapped module. Its methods read the module's memory, so it must not outlive an unload.
-pub struct Loaded {
+pub struct LoadedModule {
     pub range: Range<usize>,
     /// An address minus this is an offset, as the module's symbols and debug information count them.
     pub bias: usize,
@@ -35,7 +35,7 @@ fn mapping_from_proc(address: usize) -> Option<Mapping> {
         below.filter(|region| region.readable && !region.shared && region.path.is_absolute()).collect();
     let last = files.iter().rfind(|region| segments_at(region.range.start).is_some())?;
     let spans_address =
-        |start| Loaded::from_mapping(Mapping { start, path: PathBuf::new() }, address).is_some();
+        |start| LoadedModule::from_mapping(Mapping { start, path: PathBuf::new() }, address).is_some();
     let first = files.iter().find(|region| {
         (&region.path, region.offset) == (&last.path, last.offset) && spans_address(region.range.start)
     })?;
@@ -74,7 +74,7 @@ fn executable_start() -> usize {
     (unsafe { libc::getauxval(libc::AT_PHDR) }) as usize & !(HEADER_PAGE - 1)
 }
 
-impl Loaded {
+impl LoadedModule {
     pub fn containing(address: usize) -> Option<Self> {
         let mapping = clib::find_mapping(address).and_then(|found| match found {
             // The loader reports an executable with gaps between its segments one segment at a time.
@@ -94,19 +94,19 @@ impl Loaded {
     }
 
     /// The module that was found at `start` before. The caller knows that it is still mapped.
-    pub fn again(start: usize, path: PathBuf) -> Option<Self> {
+    pub fn at(start: usize, path: PathBuf) -> Option<Self> {
         Self::from_mapping(Mapping { start, path }, start)
     }
 
     /// The module in which `address` has this offset, if there is one. No system call but futex is made.
-    pub fn placed(address: usize, offset: usize) -> Option<Self> {
+    pub fn with_offset(address: usize, offset: usize) -> Option<Self> {
         /// How far above its bias a shared library can start. Few start above it at all.
-        const MOST_PAGES: usize = 64;
+        const MAX_PAGES: usize = 64;
         const MAGIC: u32 = u32::from_ne_bytes(*b"\x7fELF");
         let bias = address.checked_sub(offset)?;
         let at = |start| Self::from_mapping(Mapping { start, path: PathBuf::new() }, address);
         let nearby = || {
-            let pages = (bias..address).step_by(HEADER_PAGE).take(MOST_PAGES);
+            let pages = (bias..address).step_by(HEADER_PAGE).take(MAX_PAGES);
             pages.filter(|&page| futex::has_value(page, MAGIC)).find_map(at)
         };
         let module = at(executable_start()).or_else(|| match clib::find_mapping(address) {
@@ -118,7 +118,7 @@ impl Loaded {
 
     /// The main program. The kernel says where its program headers are, so this needs no search.
     pub fn executable() -> Option<Self> {
-        Self::again(executable_start(), PathBuf::new()).or_else(|| Self::containing(os::entry_point()))
+        Self::at(executable_start(), PathBuf::new()).or_else(|| Self::containing(os::entry_point()))
     }
 
     /// Every module, the executable first.
@@ -133,9 +133,8 @@ impl Loaded {
             start: region.range.start,
             path: archive::path_of(region.path, region.offset),
         });
-        for module in mapped
-            .chain(mappings_from_loader())
-            .filter_map(|Mapping { start, path }| Self::again(start, path))
+        for module in
+            mapped.chain(mappings_from_loader()).filter_map(|Mapping { start, path }| Self::at(start, path))
         {
             // A module can also be mapped as plain data.
             let runs = code.is_empty() || code.iter().any(|start| module.range.contains(start));
@@ -210,13 +209,13 @@ mod tests {
     fn loader_and_proc_and_disk_agree() {
         crate::sys::real::resolve();
         for address in [span as *const () as usize, crate::sys::real::MUTEX_LOCK.address()] {
-            let from_loader = Loaded::containing(address).unwrap();
-            let from_proc = Loaded::from_mapping(mapping_from_proc(address).unwrap(), address).unwrap();
+            let from_loader = LoadedModule::containing(address).unwrap();
+            let from_proc = LoadedModule::from_mapping(mapping_from_proc(address).unwrap(), address).unwrap();
             assert_eq!((&from_loader.range, from_loader.bias), (&from_proc.range, from_proc.bias));
             assert_eq!(ElfFile::open(&from_loader.path()).unwrap().identity(), from_proc.identity());
         }
         let on_stack = 0;
-        assert!(Loaded::containing(&raw const on_stack as usize).is_none());
+        assert!(LoadedModule::containing(&raw const on_stack as usize).is_none());
         assert!(mapping_from_proc(8).is_none());
     }
 }

@@ -4,7 +4,7 @@
 //! that order the library's accesses. It would report those as races of the program. So the library's imports of
 //! such functions are pointed straight at libc. The program's own calls still go through every interceptor.
 
-use super::module::Loaded;
+use super::module::LoadedModule;
 use super::{alt_stack, imports, libc_identity, real};
 use std::ffi::CStr;
 
@@ -59,8 +59,8 @@ pub fn bypass_interceptors() {
     // SAFETY: the name is terminated, and nothing is loaded.
     let libc = unsafe { open(name.as_ptr(), libc::RTLD_NOW | libc::RTLD_NOLOAD) };
     alt_stack::run(|| {
-        let ours =
-            Loaded::containing(bypass_interceptors as *const () as usize).filter(|_| !libc.is_null())?;
+        let ours = LoadedModule::containing(bypass_interceptors as *const () as usize)
+            .filter(|_| !libc.is_null())?;
         // SAFETY: the handle is open, and the name is terminated.
         let in_libc =
             |name: &CStr| Some(unsafe { libc::dlsym(libc, name.as_ptr()) }).filter(|at| !at.is_null());

@@ -8,22 +8,22 @@ use std::path::{Path, PathBuf};
 
 const WRAP: &str = include_str!("../../android/wrap.sh");
 
-fn script(lab: &Lab, name: &str, body: &str) -> PathBuf {
-    let path = lab.write(name, &format!("#!/bin/sh\n{body}\n"));
+fn script(dir: &TestDir, name: &str, body: &str) -> PathBuf {
+    let path = dir.write(name, &format!("#!/bin/sh\n{body}\n"));
     fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
     path
 }
 
-fn path_with(lab: &Lab) -> String {
-    format!("{}:{}", lab.path("").display(), std::env::var("PATH").unwrap())
+fn path_with(dir: &TestDir) -> String {
+    format!("{}:{}", dir.path("").display(), std::env::var("PATH").unwrap())
 }
 
 #[test]
 fn wrap_gives_each_api_level_its_debugger_flags_and_survives_a_missing_library() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     assert!(!WRAP.contains('\r'));
-    lab.write("wrap.sh", WRAP);
-    let app = script(&lab, "app", "printf '[%s]' \"$@\" \"$LD_PRELOAD\"");
+    dir.write("wrap.sh", WRAP);
+    let app = script(&dir, "app", "printf '[%s]' \"$@\" \"$LD_PRELOAD\"");
     let (jdwp, debuggable) = (
         "[-XjdwpProvider:adbconnection][-XjdwpOptions:suspend=n,server=y]",
         "[-Xcompiler-option][--debuggable]",
@@ -34,20 +34,20 @@ fn wrap_gives_each_api_level_its_debugger_flags_and_survives_a_missing_library()
         ("35", jdwp.into()),
         ("", String::new()),
     ] {
-        script(&lab, "getprop", &format!("echo {level}"));
+        script(&dir, "getprop", &format!("echo {level}"));
         let output =
-            lab.native("mksh").env("PATH", path_with(&lab)).arg("wrap.sh").arg(&app).args(["a b", "*"]).run();
+            dir.native("mksh").env("PATH", path_with(&dir)).arg("wrap.sh").arg(&app).args(["a b", "*"]).run();
         assert_eq!(output.exits(0).says(&["starts unprotected"]).stdout, format!("{flags}[a b][*][]"));
     }
 }
 
 #[test]
 fn wrap_reads_settings_without_running_them_and_children_start_unprotected() {
-    let lab = Lab::new();
-    lab.write("wrap.sh", WRAP);
-    fs::copy(&*LIBRARY, lab.path("libdimmunix.so")).unwrap();
-    lab.write("dimmunix.conf", "\u{feff}DIMMUNIX_ON_DEADLOCK = exit\r\n# DIMMUNIX_INHERIT=1\nDIMMUNIX_X=$(touch ran)\nPATH=/x\nDIMMUNIX_LOG=log");
-    let output = lab
+    let dir = TestDir::new();
+    dir.write("wrap.sh", WRAP);
+    fs::copy(&*LIBRARY, dir.path("libdimmunix.so")).unwrap();
+    dir.write("dimmunix.conf", "\u{feff}DIMMUNIX_ON_DEADLOCK = exit\r\n# DIMMUNIX_INHERIT=1\nDIMMUNIX_X=$(touch ran)\nPATH=/x\nDIMMUNIX_LOG=log");
+    let output = dir
         .native("mksh")
         .args(["./wrap.sh", "sh", "-c", "grep -c libdimmunix /proc/$$/maps /proc/self/maps; env"])
         .run();
@@ -59,15 +59,15 @@ fn wrap_reads_settings_without_running_them_and_children_start_unprotected() {
         "/files/log\n",
     ]);
     assert_eq!(output.stdout.matches("maps:0").count(), 1);
-    assert!(!lab.path("ran").exists() && !output.stdout.contains("PATH=/x"));
+    assert!(!dir.path("ran").exists() && !output.stdout.contains("PATH=/x"));
 }
 
 #[test]
 fn each_android_user_has_a_history_that_survives_an_update() {
-    let lab = Lab::new();
-    let Some(jail) = Jail::new(&lab) else { return };
-    let program = lab.build("hangs/status_bar.c");
-    lab.hangs_natively(&program, &[]);
+    let dir = TestDir::new();
+    let Some(jail) = Jail::new(&dir) else { return };
+    let program = dir.build("hangs/status_bar.c");
+    dir.hangs_natively(&program, &[]);
     jail.add(&program, "system/bin/app_process");
     jail.add(Path::new("/bin/mksh"), "system/bin/sh");
     jail.write("dev/null", "");
@@ -95,12 +95,12 @@ fn each_android_user_has_a_history_that_survives_an_update() {
 }
 
 /// Builds NAME.apk with aapt2, and stand-ins for the three libraries.
-fn apk(lab: &Lab, name: &str, attributes: &str, files: &[&str]) {
+fn apk(dir: &TestDir, name: &str, attributes: &str, files: &[&str]) {
     let manifest = format!(
         r#"<manifest xmlns:android="http://schemas.android.com/apk/res/android" package="com.example.app">
         <uses-sdk android:minSdkVersion="27"/><application android:label="App" android:allowBackup="false" {attributes}/></manifest>"#
     );
-    lab.write("AndroidManifest.xml", &manifest);
+    dir.write("AndroidManifest.xml", &manifest);
     let link = [
         "link",
         "-I",
@@ -110,72 +110,72 @@ fn apk(lab: &Lab, name: &str, attributes: &str, files: &[&str]) {
         "-o",
         name,
     ];
-    lab.native("aapt2").args(link).run().exits(0);
+    dir.native("aapt2").args(link).run().exits(0);
     let add = "import sys, zipfile\nwith zipfile.ZipFile(sys.argv[1], 'a') as apk:\n    for name in sys.argv[2:]: apk.writestr(name, name)";
-    lab.native("python3").args(["-c", add, name]).args(files).run().is_clean();
+    dir.native("python3").args(["-c", add, name]).args(files).run().is_clean();
     for abi in ["arm64-v8a", "x86_64", "armeabi-v7a"] {
-        fs::create_dir_all(lab.path(format!("android/out/{abi}"))).unwrap();
-        lab.write(&format!("android/out/{abi}/libdimmunix.so"), abi);
+        fs::create_dir_all(dir.path(format!("android/out/{abi}"))).unwrap();
+        dir.write(&format!("android/out/{abi}/libdimmunix.so"), abi);
     }
 }
 
-fn patch(lab: &Lab, arguments: &[&str]) -> Output {
-    lab.dimmunix(&["android", "patch"]).args(arguments).run()
+fn patch(dir: &TestDir, arguments: &[&str]) -> Output {
+    dir.dimmunix(&["android", "patch"]).args(arguments).run()
 }
 
 #[track_caller]
-fn verify(lab: &Lab, name: &str) -> Output {
-    lab.native("apksigner").args(["verify", "--print-certs", name]).run().exits(0).says(&["Android Debug"]);
-    lab.native("zipalign").args(["-c", "-p", "4", name]).run().exits(0);
-    lab.native("aapt2")
+fn verify(dir: &TestDir, name: &str) -> Output {
+    dir.native("apksigner").args(["verify", "--print-certs", name]).run().exits(0).says(&["Android Debug"]);
+    dir.native("zipalign").args(["-c", "-p", "4", name]).run().exits(0);
+    dir.native("aapt2")
         .args(["dump", "badging", name])
         .run()
         .says(&["application-debuggable", "label='App'"]);
-    lab.native("aapt2").args(["dump", "xmltree", "--file", "AndroidManifest.xml", name]).run()
+    dir.native("aapt2").args(["dump", "xmltree", "--file", "AndroidManifest.xml", name]).run()
 }
 
 #[test]
 fn patch_adds_both_files_for_the_abis_that_the_app_has() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     apk(
-        &lab,
+        &dir,
         "app.apk",
         r#"android:debuggable="true""#,
         &["lib/arm64-v8a/libapp.so", "lib/armeabi-v7a/libapp.so", "lib/x86/libapp.so"],
     );
-    let before = fs::read(lab.path("app.apk")).unwrap();
-    patch(&lab, &["app.apk", "-o", "once.apk"])
+    let before = fs::read(dir.path("app.apk")).unwrap();
+    patch(&dir, &["app.apk", "-o", "once.apk"])
         .exits(0)
         .says(&["arm64-v8a, armeabi-v7a", "no Dimmunix for x86"]);
-    patch(&lab, &["once.apk", "-o", "twice.apk"]).exits(0);
-    verify(&lab, "twice.apk");
-    let names = lab.native("unzip").args(["-Z1", "twice.apk"]).run().stdout;
+    patch(&dir, &["once.apk", "-o", "twice.apk"]).exits(0);
+    verify(&dir, "twice.apk");
+    let names = dir.native("unzip").args(["-Z1", "twice.apk"]).run().stdout;
     assert_eq!(
         (names.matches("wrap.sh").count(), names.matches("libapp.so").count(), names.contains("x86_64")),
         (2, 3, false)
     );
-    let files = lab
+    let files = dir
         .native("unzip")
         .args(["-p", "twice.apk", "lib/armeabi-v7a/libdimmunix.so", "lib/armeabi-v7a/wrap.sh"])
         .run();
     assert_eq!(files.stdout, format!("armeabi-v7a{WRAP}"));
-    patch(&lab, &["app.apk", "-o", "./app.apk"]).exits(1).says(&["the output is the input"]);
-    assert_eq!(fs::read(lab.path("app.apk")).unwrap(), before);
+    patch(&dir, &["app.apk", "-o", "./app.apk"]).exits(1).says(&["the output is the input"]);
+    assert_eq!(fs::read(dir.path("app.apk")).unwrap(), before);
 }
 
 #[test]
 fn patch_refuses_or_fixes_the_manifest() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for attributes in [
         r#"android:extractNativeLibs="false""#,
         r#"android:debuggable="false" android:extractNativeLibs="false""#,
     ] {
-        apk(&lab, "app.apk", attributes, &["lib/x86_64/libapp.so"]);
-        patch(&lab, &["app.apk", "-o", "refused.apk"])
+        apk(&dir, "app.apk", attributes, &["lib/x86_64/libapp.so"]);
+        patch(&dir, &["app.apk", "-o", "refused.apk"])
             .exits(1)
             .says(&[r#"android:debuggable="true" and android:extractNativeLibs="true""#, "--fix-manifest"]);
-        patch(&lab, &["app.apk", "-o", "fixed.apk", "--fix-manifest"]).exits(0);
-        verify(&lab, "fixed.apk").says(&[
+        patch(&dir, &["app.apk", "-o", "fixed.apk", "--fix-manifest"]).exits(0);
+        verify(&dir, "fixed.apk").says(&[
             "debuggable(0x0101000f)=true",
             "extractNativeLibs(0x010104ea)=true",
             "allowBackup(0x01010280)=false",
@@ -185,44 +185,44 @@ fn patch_refuses_or_fixes_the_manifest() {
         (&["classes.dex"][..], "no native library"),
         (&["lib/x86_64/libapp.so", "lib/x86_64/wrap.sh"], "wrap.sh of its own"),
     ] {
-        apk(&lab, "app.apk", r#"android:debuggable="true""#, files);
-        patch(&lab, &["app.apk", "-o", "refused.apk"]).exits(1).says(&[phrase]);
+        apk(&dir, "app.apk", r#"android:debuggable="true""#, files);
+        patch(&dir, &["app.apk", "-o", "refused.apk"]).exits(1).says(&[phrase]);
     }
-    apk(&lab, "app.apk", r#"android:debuggable="true""#, &["lib/x86_64/libapp.so"]);
-    patch(&lab, &["app.apk", "-o", "refused.apk", "--libraries", "none"])
+    apk(&dir, "app.apk", r#"android:debuggable="true""#, &["lib/x86_64/libapp.so"]);
+    patch(&dir, &["app.apk", "-o", "refused.apk", "--libraries", "none"])
         .exits(1)
         .says(&["run android/build.sh"]);
-    patch(&lab, &["AndroidManifest.xml", "-o", "refused.apk"]).exits(1).says(&["is not an APK"]);
-    assert!(!lab.path("refused.apk").exists());
+    patch(&dir, &["AndroidManifest.xml", "-o", "refused.apk"]).exits(1).says(&["is not an APK"]);
+    assert!(!dir.path("refused.apk").exists());
 }
 
 #[test]
 fn a_pulled_history_gets_source_lines_from_unstripped_libraries() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/status_bar.c");
-    fs::create_dir_all(lab.path("build/obj")).unwrap();
-    fs::copy(&program, lab.path("build/obj/libapp.so")).unwrap();
-    lab.native("strip").arg(&program).run().is_clean();
-    lab.learn(&program, &[]);
+    let dir = TestDir::new();
+    let program = dir.build("hangs/status_bar.c");
+    fs::create_dir_all(dir.path("build/obj")).unwrap();
+    fs::copy(&program, dir.path("build/obj/libapp.so")).unwrap();
+    dir.native("strip").arg(&program).run().is_clean();
+    dir.learn(&program, &[]);
     fs::remove_file(&program).unwrap();
     let pull = |package| {
-        lab.dimmunix(&["android", "pull", package, "--user", "10", "-o", "pulled"])
-            .env("PATH", path_with(&lab))
+        dir.dimmunix(&["android", "pull", package, "--user", "10", "-o", "pulled"])
+            .env("PATH", path_with(&dir))
             .run()
     };
     script(
-        &lab,
+        &dir,
         "adb",
         "[ \"$*\" = 'exec-out run-as com.example.app --user 10 cat files/dimmunix.history' ] && exec cat history\n\
          [ \"$7\" = files/.dimmunix-counts/dimmunix.counts ] && exec cat counts\necho run-as: unknown package",
     );
-    lab.write("counts", &format!("dimmunix-counts 1\n{} 0 41\n", lab.signature()["id"].as_str().unwrap()));
+    dir.write("counts", &format!("dimmunix-counts 1\n{} 0 41\n", dir.signature()["id"].as_str().unwrap()));
     pull("com.example.app").is_clean().says(&["added 1 of 1"]);
-    assert!(lab.read("pulled").contains("yields 41\n"));
-    lab.write("history", &(lab.history_text() + "signature torn"));
+    assert!(dir.read("pulled").contains("yields 41\n"));
+    dir.write("history", &(dir.history_text() + "signature torn"));
     pull("com.example.app").exits(1).says(&["added 0 of 1", "left out"]);
     pull("com.example.other").exits(1).says(&["unknown package"]);
     pull("a; reboot").exits(1).says(&["not a package name"]);
-    let shown = lab.dimmunix(&["history", "show", "--history", "pulled", "--symbols", "build"]).run();
+    let shown = dir.dimmunix(&["history", "show", "--history", "pulled", "--symbols", "build"]).run();
     shown.is_clean().says(&[&line_of("hangs/status_bar.c", "LOCK(&notifications.list)", 2)]);
 }

@@ -13,7 +13,7 @@ function audit {
 
 #[test]
 fn globals_arrays_classes_and_wrappers() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let nested = |function: &str, outer: &str, inner: &str| {
         format!("function {function} {{ lock {outer}; lock {inner}; unlock {inner}; unlock {outer} }}\n")
     };
@@ -31,30 +31,30 @@ fn globals_arrays_classes_and_wrappers() {
             format!("class account.lock\n{}", nested("transfer", "account.lock", "account.lock")),
         ),
     ] {
-        let program = lab.build_with(source, &[level]);
-        lab.hangs_natively(&program, &[]);
-        lab.write("effects", &format!("dimmunix-effects 1\n{effects}"));
-        lab.survives_first_runs(&program, &[], 3);
-        lab.dimmunix(&["run", "--effects", "effects", "--", "env"]).arg(&program).run().survived();
+        let program = dir.build_with(source, &[level]);
+        dir.hangs_natively(&program, &[]);
+        dir.write("effects", &format!("dimmunix-effects 1\n{effects}"));
+        dir.survives_first_runs(&program, &[], 3);
+        dir.dimmunix(&["run", "--effects", "effects", "--", "env"]).arg(&program).run().survived();
     }
 }
 
 #[test]
 fn a_library_that_is_loaded_late() {
-    let lab = Lab::new();
-    let (host, plugin) = (lab.build("hangs/plugin_host.c"), lab.path("plugin.so"));
-    std::fs::rename(lab.build_module("modules/plugin.c"), &plugin).unwrap();
+    let dir = TestDir::new();
+    let (host, plugin) = (dir.build("hangs/plugin_host.c"), dir.path("plugin.so"));
+    std::fs::rename(dir.build_module("modules/plugin.c"), &plugin).unwrap();
     let arguments = [plugin.to_str().unwrap()];
-    lab.hangs_natively(&host, &arguments);
-    lab.infer(&plugin, "modules/plugin.c", &[]);
-    lab.survives_first_runs(&host, &arguments, 3);
+    dir.hangs_natively(&host, &arguments);
+    dir.infer(&plugin, "modules/plugin.c", &[]);
+    dir.survives_first_runs(&host, &arguments, 3);
 }
 
 #[test]
 fn run_refuses_a_bad_file_and_the_library_goes_on_with_immunity() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/abba.c");
-    lab.learn(&program, &[]);
+    let dir = TestDir::new();
+    let program = dir.build("hangs/abba.c");
+    dir.learn(&program, &[]);
     for (text, phrases) in [
         (ABBA.replace("unlock journal\n", "unlok journal\n"), ["effects:7:5:", "did you mean `unlock`?"]),
         (ABBA.replace("ledger", "leger"), ["effects:3:28: unknown symbol `leger`", "did you mean `ledger`?"]),
@@ -65,21 +65,21 @@ fn run_refuses_a_bad_file_and_the_library_goes_on_with_immunity() {
         (ABBA.replace("1\n", "1\nbinary \"%1b[2Jserver\"\n"), ["another program", "\\u{1b}[2Jserver"]),
         (String::new(), ["effects:1:1:", "dimmunix-effects 1"]),
     ] {
-        lab.write("effects", &text);
-        lab.dimmunix(&["effects", "check", "effects", "--binary", "abba"]).run().exits(1).says(&phrases);
+        dir.write("effects", &text);
+        dir.dimmunix(&["effects", "check", "effects", "--binary", "abba"]).run().exits(1).says(&phrases);
         assert_eq!(
-            lab.dimmunix(&["run", "--effects", "effects", "--", "./abba"])
+            dir.dimmunix(&["run", "--effects", "effects", "--", "./abba"])
                 .run()
                 .exits(125)
                 .says(&phrases)
                 .stdout,
             ""
         );
-        let bare = lab.protected(&program).env("DIMMUNIX_EFFECTS", "effects").run();
+        let bare = dir.protected(&program).env("DIMMUNIX_EFFECTS", "effects").run();
         assert_eq!(bare.exits(0).says(&phrases).says(&["done", "with immunity"]).stderr.lines().count(), 1);
-        assert_eq!(lab.read("effects"), text);
+        assert_eq!(dir.read("effects"), text);
     }
-    lab.dimmunix(&["run", "--effects", "missing", "--", "./abba"])
+    dir.dimmunix(&["run", "--effects", "missing", "--", "./abba"])
         .run()
         .exits(125)
         .says(&["missing: cannot be read"]);
@@ -87,19 +87,19 @@ fn run_refuses_a_bad_file_and_the_library_goes_on_with_immunity() {
 
 #[test]
 fn immunity_covers_what_the_file_does_not() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/abba.c");
-    lab.hangs_natively(&program, &[]);
-    lab.write("effects", "dimmunix-effects 1\nfunction audit { lock journal; unlock journal }");
-    let mut command = lab.with_effects(&program);
-    deadlock(command.env("DIMMUNIX_HISTORY", lab.history()));
+    let dir = TestDir::new();
+    let program = dir.build("hangs/abba.c");
+    dir.hangs_natively(&program, &[]);
+    dir.write("effects", "dimmunix-effects 1\nfunction audit { lock journal; unlock journal }");
+    let mut command = dir.with_effects(&program);
+    deadlock(command.env("DIMMUNIX_HISTORY", dir.history()));
     command.run().survived();
 }
 
 #[test]
 fn the_fixture_of_version_1_opens() {
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1.effects");
-    let output = Lab::new().dimmunix(&["effects", "check", fixture]).run();
+    let output = TestDir::new().dimmunix(&["effects", "check", fixture]).run();
     output.is_clean().says(&[
         "accounts+104 -> {account.lock, bank.audit}",
         "fees+8 -> {session}",

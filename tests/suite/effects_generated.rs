@@ -127,18 +127,18 @@ fn source(seed: u64) -> String {
 
 #[test]
 fn never_deadlock_with_inferred_effects() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for seed in seeds(0..16) {
-        let file = lab.write(&format!("seed{seed}.c"), &source(seed));
+        let file = dir.write(&format!("seed{seed}.c"), &source(seed));
         let flags = [
             "-Wno-unused",
             "-Wno-misleading-indentation",
             ["-O0", "-O1", "-O2", "-O3"][seed as usize % 4],
             if seed % 5 == 4 { "-g0" } else { "-g" },
         ];
-        let program = lab.build_by(["cc", "clang"][seed as usize / 4 % 2], file.to_str().unwrap(), &flags);
-        lab.hangs_natively(&program, &[]);
-        lab.infer(&program, file.to_str().unwrap(), &[]);
-        lab.survives_first_runs(&program, &[], 4);
+        let program = dir.build_by(["cc", "clang"][seed as usize / 4 % 2], file.to_str().unwrap(), &flags);
+        dir.hangs_natively(&program, &[]);
+        dir.infer(&program, file.to_str().unwrap(), &[]);
+        dir.survives_first_runs(&program, &[], 4);
     }
 }

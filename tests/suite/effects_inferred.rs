@@ -3,43 +3,43 @@
 use crate::harness::*;
 use std::path::Path;
 
-fn survives_100_first_runs(lab: Lab, source: &str, arguments: &[&str]) {
+fn survives_100_first_runs(dir: TestDir, source: &str, arguments: &[&str]) {
     for level in ["-O0", "-O2"] {
-        let program = lab.build_with(source, &[level]);
-        lab.hangs_natively(&program, arguments);
-        lab.infer(&program, source, &[]).says(&["0 not covered"]);
-        lab.survives_first_runs(&program, arguments, 100);
+        let program = dir.build_with(source, &[level]);
+        dir.hangs_natively(&program, arguments);
+        dir.infer(&program, source, &[]).says(&["0 not covered"]);
+        dir.survives_first_runs(&program, arguments, 100);
     }
 }
 
 #[test]
 fn abba() {
-    survives_100_first_runs(Lab::new(), "hangs/abba.c", &[]);
+    survives_100_first_runs(TestDir::new(), "hangs/abba.c", &[]);
 }
 
 #[test]
 fn transfer() {
-    survives_100_first_runs(Lab::alone(), "hangs/transfer.c", &[]);
+    survives_100_first_runs(TestDir::alone(), "hangs/transfer.c", &[]);
 }
 
 #[test]
 fn wrapper() {
-    survives_100_first_runs(Lab::new(), "hangs/wrapper.c", &[]);
+    survives_100_first_runs(TestDir::new(), "hangs/wrapper.c", &[]);
 }
 
 #[test]
 fn cond_inversion() {
-    survives_100_first_runs(Lab::new(), "hangs/cond_inversion.c", &[]);
+    survives_100_first_runs(TestDir::new(), "hangs/cond_inversion.c", &[]);
 }
 
 #[test]
 fn philosophers() {
-    survives_100_first_runs(Lab::new(), "hangs/philosophers.c", &[]);
+    survives_100_first_runs(TestDir::new(), "hangs/philosophers.c", &[]);
 }
 
 #[test]
 fn every_kind_of_lock_and_build() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for (compiler, flags, source, arguments) in [
         ("clang", &["-O3"][..], "hangs/philosophers.c", &["pointers"][..]),
         ("clang", &["-O1", "-g0"], "hangs/rwlock_cycle.c", &["rw"]),
@@ -49,32 +49,32 @@ fn every_kind_of_lock_and_build() {
         ("cc", &["-O2"], "effects/folded.c", &[]),
         ("cc", &["-O2", "-g0"], "effects/folded.c", &[]),
     ] {
-        let program = lab.build_by(compiler, source, flags);
-        lab.hangs_natively(&program, arguments);
-        lab.infer(&program, source, &[]);
-        lab.native("strip").arg(&program).run().is_clean();
-        lab.survives_first_runs(&program, arguments, 2);
+        let program = dir.build_by(compiler, source, flags);
+        dir.hangs_natively(&program, arguments);
+        dir.infer(&program, source, &[]);
+        dir.native("strip").arg(&program).run().is_clean();
+        dir.survives_first_runs(&program, arguments, 2);
     }
 }
 
 #[test]
 fn figure_1_waits_for_y_and_z_and_nothing_else() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for (compiler, level) in [("cc", "-O0"), ("cc", "-O2"), ("clang", "-O2")] {
-        let program = lab.build_by(compiler, "effects/figure1.c", &[level]);
-        lab.infer(&program, "effects/figure1.c", &[]).says(&["0 conservative, 0 not covered"]);
-        lab.dimmunix(&["effects", "check", "effects"]).run().is_clean().says(&["x -> {y, z}"]);
+        let program = dir.build_by(compiler, "effects/figure1.c", &[level]);
+        dir.infer(&program, "effects/figure1.c", &[]).says(&["0 conservative, 0 not covered"]);
+        dir.dimmunix(&["effects", "check", "effects"]).run().is_clean().says(&["x -> {y, z}"]);
         for (kept, outcome) in [("y", "waited"), ("z", "waited"), ("later", "went on")] {
-            lab.with_effects(&program).arg(kept).run().survived().says(&[outcome]);
+            dir.with_effects(&program).arg(kept).run().survived().says(&[outcome]);
         }
     }
 }
 
 #[test]
 fn each_shape_of_code_has_its_future_lockset() {
-    let lab = Lab::new();
-    let program = lab.build("effects/shapes.c");
-    let summary = lab.infer(&program, "effects/shapes.c", &[]);
+    let dir = TestDir::new();
+    let program = dir.build("effects/shapes.c");
+    let summary = dir.infer(&program, "effects/shapes.c", &[]);
     summary.says(&[
         "no matching unlock",
         "whole array",
@@ -82,7 +82,7 @@ fn each_shape_of_code_has_its_future_lockset() {
         "unknown origin",
         "guarded (shapes.c:",
     ]);
-    let check = lab.dimmunix(&["effects", "check", "effects", "--binary", "shapes"]).run();
+    let check = dir.dimmunix(&["effects", "check", "effects", "--binary", "shapes"]).run();
     let source = std::fs::read_to_string(Path::new(SOURCES).join("effects/shapes.c")).unwrap();
     let expected: Vec<_> = (1..)
         .zip(source.lines())
@@ -104,32 +104,32 @@ fn each_shape_of_code_has_its_future_lockset() {
 
 #[test]
 fn threads_with_disjoint_locksets_stay_parallel() {
-    let lab = Lab::alone();
+    let dir = TestDir::alone();
     for level in ["-O0", "-O2"] {
-        let program = lab.build_with("effects/disjoint.c", &[level]);
-        lab.infer(&program, "effects/disjoint.c", &[]);
-        lab.survives_first_runs(&program, &[], 2);
+        let program = dir.build_with("effects/disjoint.c", &[level]);
+        dir.infer(&program, "effects/disjoint.c", &[]);
+        dir.survives_first_runs(&program, &[], 2);
     }
 }
 
 #[test]
 fn a_working_program_finishes() {
-    let lab = Lab::new();
-    let program = lab.build("effects/crowded.c");
-    lab.infer(&program, "effects/crowded.c", &[]);
+    let dir = TestDir::new();
+    let program = dir.build("effects/crowded.c");
+    dir.infer(&program, "effects/crowded.c", &[]);
     for how in ["kept", "stream", "condition", "join"] {
-        lab.with_effects(&program).arg(how).run().survived();
+        dir.with_effects(&program).arg(how).run().survived();
     }
 }
 
 #[test]
 fn a_hidden_wait_stalls_once_and_its_bug_stays_avoided() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/hidden_wait.c");
-    lab.hangs_natively(&program, &["bug"]);
-    lab.infer(&program, "hangs/hidden_wait.c", &[]);
+    let dir = TestDir::new();
+    let program = dir.build("hangs/hidden_wait.c");
+    dir.hangs_natively(&program, &["bug"]);
+    dir.infer(&program, "hangs/hidden_wait.c", &[]);
     let run = |arguments: &[&str]| {
-        lab.with_effects(&program).env("DIMMUNIX_HISTORY", lab.history()).args(arguments).run()
+        dir.with_effects(&program).env("DIMMUNIX_HISTORY", dir.history()).args(arguments).run()
     };
     // Either thread can be the one that waits, and each has its own stall.
     let stalled = (0..6)
@@ -137,19 +137,19 @@ fn a_hidden_wait_stalls_once_and_its_bug_stays_avoided() {
         .filter(|run| run.exits(0).stderr.contains("behind a future lockset"))
         .count();
     assert!((1..=2).contains(&stalled));
-    assert_eq!(lab.signatures()[0]["kind"], "effects-stall");
+    assert_eq!(dir.signatures()[0]["kind"], "effects-stall");
     run(&["bug"]).survived();
 }
 
 #[test]
 fn working_programs_are_unharmed() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for name in WORKING_PROGRAMS.into_iter().chain(["forks", "near_misses", "out_of_order", "writers_first"])
     {
         let source = format!("working/{name}.c");
-        let program = lab.build_with(&source, &["-Wl,-z,now"]);
-        lab.infer(&program, &source, &[]);
-        let output = lab.with_effects(&program).env("DIMMUNIX_MAX_YIELD_MS", "300").run();
+        let program = dir.build_with(&source, &["-Wl,-z,now"]);
+        dir.infer(&program, &source, &[]);
+        let output = dir.with_effects(&program).env("DIMMUNIX_MAX_YIELD_MS", "300").run();
         assert!(
             output
                 .exits(0)
@@ -164,18 +164,18 @@ fn working_programs_are_unharmed() {
 
 #[test]
 fn several_files_through_a_compilation_database() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let (client, store) = (format!("{SOURCES}/effects/client.c"), format!("{SOURCES}/modules/store.c"));
-    let program = lab.build_with("effects/client.c", &[&store]);
-    lab.hangs_natively(&program, &[]);
-    lab.infer(&program, "effects/client.c", &[]).says(&["1 not covered", "take"]);
+    let program = dir.build_with("effects/client.c", &[&store]);
+    dir.hangs_natively(&program, &[]);
+    dir.infer(&program, "effects/client.c", &[]).says(&["1 not covered", "take"]);
     let database = serde_json::json!([
         { "directory": SOURCES, "file": "effects/client.c", "command": format!("gcc -fipa-pta -I . -c -o x.o '{client}'") },
         { "directory": "/", "file": store, "arguments": ["gcc", format!("-I{SOURCES}"), "-c", store] },
         { "directory": "/", "file": "other.cpp", "command": "g++ -c other.cpp" },
     ]);
-    lab.write("compile_commands.json", &database.to_string());
-    let mut infer = lab.dimmunix(&[
+    dir.write("compile_commands.json", &database.to_string());
+    let mut infer = dir.dimmunix(&[
         "effects",
         "infer",
         "--binary",
@@ -186,42 +186,42 @@ fn several_files_through_a_compilation_database() {
         "compile_commands.json",
     ]);
     infer.run().exits(0).says(&["0 not covered", "not C", "other.cpp"]);
-    lab.survives_first_runs(&program, &[], 2);
+    dir.survives_first_runs(&program, &[], 2);
 }
 
 #[test]
 fn annotations_cover_a_library_without_source() {
-    let lab = Lab::new();
-    let program = lab.build_with("effects/client.c", &[&lab.build_module("modules/store.c")]);
-    lab.hangs_natively(&program, &[]);
+    let dir = TestDir::new();
+    let program = dir.build_with("effects/client.c", &[&dir.build_module("modules/store.c")]);
+    dir.hangs_natively(&program, &[]);
     let annotations = "dimmunix-effects 1
         function store_lock { lock store_mutex }
         function store_unlock { unlock store_mutex }
         function store_flush(callers) { lock callers; unlock callers }";
-    lab.write("store.effects", annotations);
-    lab.infer(&program, "effects/client.c", &["--annotations", "store.effects"]);
-    lab.dimmunix(&["effects", "check", "effects"])
+    dir.write("store.effects", annotations);
+    dir.infer(&program, "effects/client.c", &["--annotations", "store.effects"]);
+    dir.dimmunix(&["effects", "check", "effects"])
         .run()
         .says(&["store_mutex -> {session}", "session -> {store_mutex}"]);
-    lab.survives_first_runs(&program, &[], 4);
+    dir.survives_first_runs(&program, &[], 4);
 }
 
 #[test]
 fn bad_input_is_named_and_nothing_is_lost() {
-    let lab = Lab::new();
-    let (program, source) = (lab.build("hangs/abba.c"), format!("{SOURCES}/hangs/abba.c"));
+    let dir = TestDir::new();
+    let (program, source) = (dir.build("hangs/abba.c"), format!("{SOURCES}/hangs/abba.c"));
     let infer = |arguments: &[&str]| {
-        lab.dimmunix(&["effects", "infer", "--binary", "abba", "-o"]).args(arguments).run()
+        dir.dimmunix(&["effects", "infer", "--binary", "abba", "-o"]).args(arguments).run()
     };
-    lab.write("broken.c", "int main( {");
-    lab.write("other.c", "void unrelated(void) {}");
+    dir.write("broken.c", "int main( {");
+    dir.write("other.c", "void unrelated(void) {}");
     infer(&["out"]).exits(2);
     infer(&["out", "broken.c"]).exits(1).says(&["clang cannot compile broken.c", "error:"]);
     infer(&["out", "missing.c"]).exits(1).says(&["missing.c is not a file"]);
     infer(&["out", "other.c"]).exits(1).says(&["was it built from them?"]);
     infer(&["out", "app.cpp"]).exits(1).says(&["effects learn"]);
     infer(&["other.c", &source]).exits(1).says(&["is no effects file"]);
-    lab.native("strip").arg(&program).run().is_clean();
+    dir.native("strip").arg(&program).run().is_clean();
     infer(&["out", &source]).exits(1).says(&["is stripped"]);
-    assert!(!lab.path("out").exists() && lab.read("other.c").contains("unrelated"));
+    assert!(!dir.path("out").exists() && dir.read("other.c").contains("unrelated"));
 }

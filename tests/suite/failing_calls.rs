@@ -19,33 +19,33 @@ fn fails_and_stays_safe(protected: impl Fn() -> Command, call: &str, failure: &s
 
 #[test]
 fn with_a_signature() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/failing_calls.c");
+    let dir = TestDir::new();
+    let program = dir.build("hangs/failing_calls.c");
     for (call, failure) in CALLS {
-        lab.native(&program).args([call, "needed"]).run().survived().says(&["first: taken"]);
-        lab.learn(&program, &[call, "hang"]);
-        fails_and_stays_safe(|| lab.protected(&program), call, failure, &["hang", "fallback", "apart"]);
-        let mut repeated = lab.protected(&program);
+        dir.native(&program).args([call, "needed"]).run().survived().says(&["first: taken"]);
+        dir.learn(&program, &[call, "hang"]);
+        fails_and_stays_safe(|| dir.protected(&program), call, failure, &["hang", "fallback", "apart"]);
+        let mut repeated = dir.protected(&program);
         repeated.args([call, "needed"]).env("DIMMUNIX_MAX_YIELD_MS", "300");
         repeated.run().exits(0).says(&["done", failure, "this stall is remembered"]);
-        lab.forget();
+        dir.forget();
     }
 }
 
 #[test]
 fn with_effects() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/failing_calls.c");
-    lab.hangs_natively(&program, &["try", "hang"]);
-    lab.infer(&program, "hangs/failing_calls.c", &[]);
+    let dir = TestDir::new();
+    let program = dir.build("hangs/failing_calls.c");
+    dir.hangs_natively(&program, &["try", "hang"]);
+    dir.infer(&program, "hangs/failing_calls.c", &[]);
     for (call, failure) in CALLS {
-        fails_and_stays_safe(|| lab.with_effects(&program), call, failure, &["hang", "fallback"]);
-        lab.with_effects(&program)
+        fails_and_stays_safe(|| dir.with_effects(&program), call, failure, &["hang", "fallback"]);
+        dir.with_effects(&program)
             .args([call, "apart"])
             .env("DIMMUNIX_MAX_YIELD_MS", NO_YIELD_LIMIT)
             .run()
             .survived();
-        let mut repeated = lab.with_effects(&program);
+        let mut repeated = dir.with_effects(&program);
         repeated.args([call, "needed"]).env("DIMMUNIX_MAX_YIELD_MS", "300").run().exits(0).says(&["done"]);
     }
 }

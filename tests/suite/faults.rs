@@ -12,16 +12,16 @@ fn warned_once(output: &Output, cause: &str) {
 
 #[test]
 fn running_out_of_memory() {
-    let lab = Lab::new();
-    let program = lab.build("working/out_of_memory.c");
-    lab.native(&program).run().survived();
-    warned_once(&lab.protected(&program).run(), "out of memory");
+    let dir = TestDir::new();
+    let program = dir.build("working/out_of_memory.c");
+    dir.native(&program).run().survived();
+    warned_once(&dir.protected(&program).run(), "out of memory");
 }
 
 /// This build panics when a blocked thread is about to wait.
 #[test]
 fn a_panic() {
-    let lab = Lab::alone();
+    let dir = TestDir::alone();
     let target = Path::new(env!("CARGO_TARGET_TMPDIR")).join("faulty");
     let mut cargo = Command::new(env!("CARGO"));
     cargo
@@ -31,7 +31,7 @@ fn a_panic() {
     cargo.run().exits(0);
     for source in ["working/out_of_order.c", "working/cancellation.c"] {
         let output =
-            lab.protected(lab.build(source)).env("LD_PRELOAD", target.join("debug/libdimmunix.so")).run();
+            dir.protected(dir.build(source)).env("LD_PRELOAD", target.join("debug/libdimmunix.so")).run();
         warned_once(&output, "internal error");
     }
 }
@@ -39,16 +39,16 @@ fn a_panic() {
 /// Whatever part of loading a history runs out of memory, the program gets that memory back.
 #[test]
 fn running_out_of_memory_at_start_up() {
-    let lab = Lab::new();
-    let program = lab.build("working/footprint_in_libc.c");
+    let dir = TestDir::new();
+    let program = dir.build("working/footprint_in_libc.c");
     let signatures: String =
         (0..2560).map(|n| synthetic::signature("build-id:ab", [n * 2, n * 2 + 1], false)).collect();
-    lab.write("history", &format!("dimmunix-history 1\n{signatures}"));
+    dir.write("history", &format!("dimmunix-history 1\n{signatures}"));
     let descriptor = |output: &Output| output.stdout.split(", ").nth(1).unwrap().to_owned();
-    let native = lab.native(&program).run();
+    let native = dir.native(&program).run();
     let mut warnings = 0;
     for kib in (5500..20_000).step_by(250) {
-        let output = lab.protected("prlimit").arg(format!("--as={}", kib << 10)).arg(&program).run();
+        let output = dir.protected("prlimit").arg(format!("--as={}", kib << 10)).arg(&program).run();
         assert_eq!(descriptor(output.exits(0)), descriptor(&native));
         if !output.stderr.is_empty() {
             warned_once(&output, "out of memory");
@@ -61,9 +61,9 @@ fn running_out_of_memory_at_start_up() {
 /// A process may lock 8 MiB by default, and libc takes 2.5 MiB of that.
 #[test]
 fn little_memory_is_mapped() {
-    let lab = Lab::new();
-    let program = lab.build("working/mapped_size.c");
+    let dir = TestDir::new();
+    let program = dir.build("working/mapped_size.c");
     let kib = |mut command: Command| command.run().is_clean().stdout.parse::<u64>().unwrap();
-    let added = kib(lab.protected(&program)) - kib(lab.native(&program));
+    let added = kib(dir.protected(&program)) - kib(dir.native(&program));
     assert!(added <= 2300, "the library maps {added} KiB");
 }

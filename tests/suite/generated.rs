@@ -78,7 +78,7 @@ enum Discipline {
     None,
 }
 
-fn program(lab: &Lab, seed: u64, discipline: Discipline) -> PathBuf {
+fn program(dir: &TestDir, seed: u64, discipline: Discipline) -> PathBuf {
     let mut generator = Generator { rng: Rng(seed), ignores_lock_order: discipline != Discipline::Ordered };
     let ring = 2 + generator.rng.below(2);
     let mut source = String::from(PRELUDE);
@@ -100,21 +100,21 @@ fn program(lab: &Lab, seed: u64, discipline: Discipline) -> PathBuf {
     }
     source += "int main(void) { init_mutex(&m[3], PTHREAD_MUTEX_RECURSIVE, 0, 0, 0);
         pthread_t a = spawn(thread2, NULL), b = spawn(thread3, NULL); run_both(thread0, thread1); join(a); join(b); return done(); }";
-    let path = lab.path(format!("seed{seed}.c"));
+    let path = dir.path(format!("seed{seed}.c"));
     std::fs::write(&path, source).unwrap();
-    lab.build_with(path.to_str().unwrap(), &["-Wno-unused", ["-O0", "-O2"][seed as usize % 2]])
+    dir.build_with(path.to_str().unwrap(), &["-Wno-unused", ["-O0", "-O2"][seed as usize % 2]])
 }
 
 #[test]
 fn deadlock_free_programs_are_never_reported() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for seed in seeds(0..24) {
-        lab.survives(
-            &program(&lab, seed, if seed % 4 == 3 { Discipline::Gated } else { Discipline::Ordered }),
+        dir.survives(
+            &program(&dir, seed, if seed % 4 == 3 { Discipline::Gated } else { Discipline::Ordered }),
             &[],
             2,
         );
-        assert!(!lab.history().exists());
+        assert!(!dir.history().exists());
     }
 }
 
@@ -122,13 +122,13 @@ fn deadlock_free_programs_are_never_reported() {
 /// something new, and that they come to an end.
 #[test]
 fn deadlocking_programs_become_immune() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for seed in seeds(0..6) {
-        let program = program(&lab, seed, Discipline::None);
-        lab.learn(&program, &[]);
+        let program = program(&dir, seed, Discipline::None);
+        dir.learn(&program, &[]);
         let (mut runs, mut clean_in_a_row) = (0, 0);
         while clean_in_a_row < 3 {
-            let output = lab.protected(&program).run();
+            let output = dir.protected(&program).run();
             if output.status == DEADLOCK {
                 output.says(&["from now on"]);
                 clean_in_a_row = 0;
@@ -139,17 +139,17 @@ fn deadlocking_programs_become_immune() {
             runs += 1;
             assert!(runs < 100, "seed {seed} still hangs");
         }
-        lab.forget();
+        dir.forget();
     }
 }
 
 #[test]
 fn deadlocking_programs_never_do_with_inferred_effects() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     for seed in seeds(0..6) {
-        let program = program(&lab, seed, Discipline::None);
-        lab.hangs_natively(&program, &[]);
-        lab.infer(&program, program.with_extension("c").to_str().unwrap(), &[]);
-        lab.survives_first_runs(&program, &[], 4);
+        let program = program(&dir, seed, Discipline::None);
+        dir.hangs_natively(&program, &[]);
+        dir.infer(&program, program.with_extension("c").to_str().unwrap(), &[]);
+        dir.survives_first_runs(&program, &[], 4);
     }
 }

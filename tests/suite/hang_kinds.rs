@@ -6,37 +6,37 @@ use std::time::Duration;
 /// Asserts that the hang is reported in every run, and is saved as one signature.
 #[track_caller]
 fn cannot_be_avoided(source: &str, modes: &[&str], phrases: &[&str]) {
-    let lab = Lab::new();
-    let program = lab.build(source);
+    let dir = TestDir::new();
+    let program = dir.build(source);
     for mode in modes {
         let arguments: Vec<_> = mode.split_whitespace().collect();
-        lab.learn(&program, &arguments).says(phrases).says(&["it cannot be avoided"]);
-        deadlock(lab.protected(&program).args(arguments)).says(phrases);
-        let signature = lab.signature();
+        dir.learn(&program, &arguments).says(phrases).says(&["it cannot be avoided"]);
+        deadlock(dir.protected(&program).args(arguments)).says(phrases);
+        let signature = dir.signature();
         assert_eq!((&signature["status"], &signature["hangs"]), (&"unavoidable".into(), &2.into()));
-        lab.forget();
+        dir.forget();
     }
 }
 
 #[test]
 fn cycles_of_an_rwlock_and_a_mutex() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/rwlock_cycle.c");
+    let dir = TestDir::new();
+    let program = dir.build("hangs/rwlock_cycle.c");
     for (ways, held, wanted) in
         [("rw", "reading", "writing"), ("wr", "writing", "reading"), ("ww", "writing", "writing")]
     {
         let phrases =
             [format!("holds rwlock table for {held}"), format!("waits for rwlock table for {wanted}")];
-        lab.becomes_immune(&program, &[ways]).says(&[&phrases[0], &phrases[1]]);
-        lab.forget();
+        dir.becomes_immune(&program, &[ways]).says(&[&phrases[0], &phrases[1]]);
+        dir.forget();
     }
-    lab.survives(&program, &["rr"], 1);
+    dir.survives(&program, &["rr"], 1);
 }
 
 #[test]
 fn a_cycle_of_shared_mutexes() {
-    let lab = Lab::new();
-    lab.becomes_immune(&lab.build_with("hangs/shared_mutexes.cpp", &["-O0"]), &[]);
+    let dir = TestDir::new();
+    dir.becomes_immune(&dir.build_with("hangs/shared_mutexes.cpp", &["-O0"]), &[]);
 }
 
 #[test]
@@ -46,39 +46,39 @@ fn an_upgrade() {
 
 #[test]
 fn a_second_read_lock_behind_a_writer() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/reader_behind_writer.c");
-    lab.survives(&program, &["prefer-readers"], 1);
-    lab.becomes_immune(&program, &[])
+    let dir = TestDir::new();
+    let program = dir.build("hangs/reader_behind_writer.c");
+    dir.survives(&program, &["prefer-readers"], 1);
+    dir.becomes_immune(&program, &[])
         .says(&["a reader waits behind a writer", "keeps readers out of rwlock fair"]);
 }
 
 #[test]
 fn c11_threads() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/c11.c");
+    let dir = TestDir::new();
+    let program = dir.build("hangs/c11.c");
     for (mode, phrase) in
         [("cycle", "a cycle of 2"), ("condition", "condition wait"), ("join", "waits to join")]
     {
-        lab.becomes_immune(&program, &[mode]).says(&[phrase]);
-        lab.forget();
+        dir.becomes_immune(&program, &[mode]).says(&[phrase]);
+        dir.forget();
     }
 }
 
 #[test]
 fn spin_locks() {
-    let lab = Lab::alone();
-    let program = lab.build("hangs/spin_cycle.c");
+    let dir = TestDir::alone();
+    let program = dir.build("hangs/spin_cycle.c");
     for arguments in [&[][..], &["mixed"]] {
-        lab.becomes_immune(&program, arguments).says(&["holds spin lock first"]);
-        lab.forget();
+        dir.becomes_immune(&program, arguments).says(&["holds spin lock first"]);
+        dir.forget();
     }
 }
 
 #[test]
 fn a_join_under_a_lock_that_the_thread_needs() {
-    let lab = Lab::new();
-    lab.becomes_immune(&lab.build("hangs/join_under_lock.c"), &[])
+    let dir = TestDir::new();
+    dir.becomes_immune(&dir.build("hangs/join_under_lock.c"), &[])
         .says(&["holds mutex registry", "waits to join thread"]);
 }
 
@@ -101,8 +101,8 @@ fn an_owner_that_exited_or_was_cancelled() {
 
 #[test]
 fn an_owner_that_stayed_in_the_parent() {
-    let lab = Lab::new();
-    lab.becomes_immune(&lab.build("hangs/lost_in_fork.c"), &[]).says(&[
+    let dir = TestDir::new();
+    dir.becomes_immune(&dir.build("hangs/lost_in_fork.c"), &[]).says(&[
         "a forked child",
         "holds mutex logger",
         "write_log+0x",
@@ -127,21 +127,21 @@ fn a_relock_from_a_signal_handler() {
 
 #[test]
 fn a_relock_from_a_signal_that_arrives_inside_a_hook() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/relock.c");
-    lab.learn(&program, &["timer"]);
+    let dir = TestDir::new();
+    let program = dir.build("hangs/relock.c");
+    dir.learn(&program, &["timer"]);
     for _ in 0..20 {
-        lab.protected(&program).arg("timer").run().exits(DEADLOCK).says(&["a relock"]);
+        dir.protected(&program).arg("timer").run().exits(DEADLOCK).says(&["a relock"]);
     }
 }
 
 #[test]
 fn a_lock_that_somebody_could_still_release_is_only_suspected() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/late_release.c");
+    let dir = TestDir::new();
+    let program = dir.build("hangs/late_release.c");
     let cases = [("relock", "a relock"), ("exited", "owner exited"), ("process", "a relock")];
     for (mut running, phrase) in
-        cases.map(|(mode, phrase)| (lab.protected(&program).arg(mode).start(), phrase))
+        cases.map(|(mode, phrase)| (dir.protected(&program).arg(mode).start(), phrase))
     {
         running.await_output("suspected deadlock");
         assert!(!running.ends_within(Duration::from_millis(200)));
@@ -149,7 +149,7 @@ fn a_lock_that_somebody_could_still_release_is_only_suspected() {
         output.exits(0).says(&[phrase, "carries on", "done"]);
         assert_eq!(output.stderr.matches("dimmunix: ").count(), 1);
     }
-    assert!(!lab.history().exists());
+    assert!(!dir.history().exists());
 }
 
 #[test]
@@ -164,10 +164,10 @@ fn an_owner_that_exits_while_a_thread_waits() {
 
 #[test]
 fn an_owner_that_exits_in_a_busy_process_is_suspected() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/late_owner_exit.c");
-    lab.hangs_natively(&program, &["waits", "busy"]);
-    for mut running in ["waits", "joins"].map(|mode| lab.protected(&program).args([mode, "busy"]).start()) {
+    let dir = TestDir::new();
+    let program = dir.build("hangs/late_owner_exit.c");
+    dir.hangs_natively(&program, &["waits", "busy"]);
+    for mut running in ["waits", "joins"].map(|mode| dir.protected(&program).args([mode, "busy"]).start()) {
         running.await_output("carries on");
         assert!(running.stderr().contains("suspected deadlock") && running.is_running());
     }
@@ -175,14 +175,14 @@ fn an_owner_that_exits_in_a_busy_process_is_suspected() {
 
 #[test]
 fn cycles_are_deadlocks_in_a_server_too() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/in_a_server.c");
-    lab.learn(&program, &["cycle"]).says(&["a cycle of 2 threads"]);
-    lab.forget();
-    lab.learn(&program, &["upgrades"]).says(&["read-to-write upgrade"]);
+    let dir = TestDir::new();
+    let program = dir.build("hangs/in_a_server.c");
+    dir.learn(&program, &["cycle"]).says(&["a cycle of 2 threads"]);
+    dir.forget();
+    dir.learn(&program, &["upgrades"]).says(&["read-to-write upgrade"]);
     // Another thread could cancel the join, so it gets five seconds.
-    lab.hangs_natively(&program, &["join"]);
-    let mut running = lab.protected(&program).arg("join").start();
+    dir.hangs_natively(&program, &["join"]);
+    let mut running = dir.protected(&program).arg("join").start();
     assert!(!running.ends_within(Duration::from_secs(4)));
     running.finish().exits(DEADLOCK).says(&["a join waits for a thread"]);
 }

@@ -42,12 +42,12 @@ pub static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
 
 /// One test's directory, which holds its programs, its history and its home. Creating one waits for the
 /// test's turn.
-pub struct Lab {
+pub struct TestDir {
     directory: TempDir,
     _permits: Permits,
 }
 
-impl Lab {
+impl TestDir {
     pub fn new() -> Self {
         Self { directory: TempDir::new().unwrap(), _permits: Permits::one() }
     }

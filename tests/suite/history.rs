@@ -8,121 +8,121 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 /// A program that hangs without the library, and by more than timing.
-fn program(lab: &Lab) -> PathBuf {
-    let program = lab.build("hangs/three_sites.c");
-    lab.hangs_natively(&program, &[]);
+fn program(dir: &TestDir) -> PathBuf {
+    let program = dir.build("hangs/three_sites.c");
+    dir.hangs_natively(&program, &[]);
     program
 }
 
-fn seed(lab: &Lab, count: u64) {
+fn seed(dir: &TestDir, count: u64) {
     let signatures: String =
         (1..=count).map(|site| synthetic::signature("build-id:00", [site, 0], false)).collect();
-    fs::write(lab.history(), format!("dimmunix-history 1\n{signatures}")).unwrap();
+    fs::write(dir.history(), format!("dimmunix-history 1\n{signatures}")).unwrap();
 }
 
 #[test]
 fn it_is_private_and_is_created_only_by_a_deadlock() {
-    let lab = Lab::new();
-    let path = lab.path("new/folder/history");
-    lab.protected("true").env("DIMMUNIX_HISTORY", &path).run().is_clean();
-    assert!(!lab.path("new").exists());
+    let dir = TestDir::new();
+    let path = dir.path("new/folder/history");
+    dir.protected("true").env("DIMMUNIX_HISTORY", &path).run().is_clean();
+    assert!(!dir.path("new").exists());
     deadlock(
-        lab.protected("sh")
+        dir.protected("sh")
             .args(["-c", "umask 0; exec \"$0\""])
-            .arg(program(&lab))
+            .arg(program(&dir))
             .env("DIMMUNIX_HISTORY", &path),
     );
-    assert_eq!([&path, &lab.path("new")].map(|path| path.metadata().unwrap().mode() & 0o777), [0o600, 0o700]);
+    assert_eq!([&path, &dir.path("new")].map(|path| path.metadata().unwrap().mode() & 0o777), [0o600, 0o700]);
 }
 
 #[test]
 fn thirty_processes_write_at_once() {
-    let lab = Lab::alone();
+    let dir = TestDir::alone();
     let original =
-        fs::read(lab.build_with("hangs/second_pair.c", &["-Wl,--build-id=0xfeedfacecafebeef"])).unwrap();
+        fs::read(dir.build_with("hangs/second_pair.c", &["-Wl,--build-id=0xfeedfacecafebeef"])).unwrap();
     let at =
         original.windows(8).position(|window| window == 0xfeed_face_cafe_beef_u64.to_be_bytes()).unwrap();
     // Twenty builds, ten of which run twice.
-    let programs: Vec<_> = (0..20).map(|number| lab.path(format!("build{number}"))).collect();
+    let programs: Vec<_> = (0..20).map(|number| dir.path(format!("build{number}"))).collect();
     for (number, program) in (0..).zip(&programs) {
-        fs::copy(lab.path("second_pair"), program).unwrap();
+        fs::copy(dir.path("second_pair"), program).unwrap();
         fs::write(program, [&original[..at], &[number], &original[at + 1..]].concat()).unwrap();
     }
     // All have loaded the history before any can write to it.
-    let lock = File::create(lab.history()).unwrap();
+    let lock = File::create(dir.history()).unwrap();
     lock.lock().unwrap();
     let mut running: Vec<_> =
-        programs.iter().cycle().take(30).map(|program| lab.protected(program).start()).collect();
+        programs.iter().cycle().take(30).map(|program| dir.protected(program).start()).collect();
     running.iter_mut().for_each(|running| running.await_output("being saved"));
     lock.unlock().unwrap();
     running.iter_mut().for_each(|running| assert!(running.ends_within(Duration::from_secs(60))));
 
     let hangs: Vec<_> =
-        lab.signatures().iter().map(|signature| signature["hangs"].as_u64().unwrap()).collect();
+        dir.signatures().iter().map(|signature| signature["hangs"].as_u64().unwrap()).collect();
     assert_eq!((hangs.len(), hangs.iter().sum()), (20, 30));
-    lab.manage(&["list"]).is_clean();
+    dir.manage(&["list"]).is_clean();
 }
 
 #[test]
 fn a_kill_at_any_step_of_a_write_loses_nothing() {
-    let lab = Lab::new();
-    let program = program(&lab);
+    let dir = TestDir::new();
+    let program = program(&dir);
     for (call, nth) in [("flock", 1), ("write", 1), ("write", 3), ("fsync", 1), ("rename", 1), ("fsync", 2)] {
-        seed(&lab, 100);
-        let mut killer = lab.native("strace");
+        seed(&dir, 100);
+        let mut killer = dir.native("strace");
         killer.args(["-f", "-o", "/dev/null", "-e", &format!("inject={call}:signal=KILL:when={nth}")]);
         killer
             .args(["-E", &format!("LD_PRELOAD={}", LIBRARY.display())])
-            .env("DIMMUNIX_HISTORY", lab.history());
+            .env("DIMMUNIX_HISTORY", dir.history());
         failure(killer.arg(&program)).exits(128 + libc::SIGKILL);
-        lab.manage(&["list"]).is_clean();
-        assert_eq!(lab.signatures().len(), if (call, nth) == ("fsync", 2) { 101 } else { 100 });
+        dir.manage(&["list"]).is_clean();
+        assert_eq!(dir.signatures().len(), if (call, nth) == ("fsync", 2) { 101 } else { 100 });
     }
-    seed(&lab, 100);
-    deadlock(&mut lab.protected(&program));
-    assert_eq!(lab.signatures().len(), 101);
-    assert!(!lab.path(".history.new").exists());
+    seed(&dir, 100);
+    deadlock(&mut dir.protected(&program));
+    assert_eq!(dir.signatures().len(), 101);
+    assert!(!dir.path(".history.new").exists());
 }
 
 /// A limit on file size fails writes as a full disk does, and raises a signal as well.
 #[test]
 fn a_full_disk_costs_a_warning() {
-    let lab = Lab::new();
-    let program = program(&lab);
-    seed(&lab, 100);
-    let before = lab.history_text();
+    let dir = TestDir::new();
+    let program = program(&dir);
+    seed(&dir, 100);
+    let before = dir.history_text();
     for spare_bytes in [0, 100] {
         let limit = format!("--fsize={}", before.len() + spare_bytes);
-        let report = deadlock(lab.protected("prlimit").arg(limit).arg(&program));
+        let report = deadlock(dir.protected("prlimit").arg(limit).arg(&program));
         report.says(&["a cycle of 3 threads", "warning: cannot save to the history", "file too large"]);
-        assert_eq!(lab.history_text(), before);
-        assert!(!lab.path(".history.new").exists());
+        assert_eq!(dir.history_text(), before);
+        assert!(!dir.path(".history.new").exists());
     }
     // There is room for the signature, but not for the whole history as it would be rewritten.
-    deadlock(lab.protected("prlimit").arg(format!("--fsize={}", before.len() + 2000)).arg(&program))
+    deadlock(dir.protected("prlimit").arg(format!("--fsize={}", before.len() + 2000)).arg(&program))
         .says(&["saved as"]);
-    assert_eq!(lab.signatures().len(), 101);
-    lab.survives(&program, &[], 1);
+    assert_eq!(dir.signatures().len(), 101);
+    dir.survives(&program, &[], 1);
 }
 
 #[test]
 fn damage_is_kept_and_the_rest_applies() {
-    let lab = Lab::new();
-    let program = program(&lab);
-    deadlock(&mut lab.protected(&program));
-    let valid = lab.history_text();
+    let dir = TestDir::new();
+    let program = program(&dir);
+    deadlock(&mut dir.protected(&program));
+    let valid = dir.history_text();
     let torn = &valid[..valid.len() / 2];
     let altered = valid.replace("holds mutex", "holds spin-lock");
     let damaged =
         [b"\x00\xff junk\n", torn.as_bytes(), b"\n", valid.as_bytes(), altered.as_bytes(), b"signature tail"]
             .concat();
-    fs::write(lab.history(), damaged).unwrap();
+    fs::write(dir.history(), damaged).unwrap();
 
-    let output = lab.protected(&program).run();
+    let output = dir.protected(&program).run();
     assert_eq!(output.exits(0).says(&["done", "is damaged at line 1"]).stderr.lines().count(), 1);
-    deadlock(&mut lab.protected(lab.build("hangs/abba.c")));
-    assert_eq!(lab.signatures().len(), 2);
-    let kept = fs::read(lab.history()).unwrap();
+    deadlock(&mut dir.protected(dir.build("hangs/abba.c")));
+    assert_eq!(dir.signatures().len(), 2);
+    let kept = fs::read(dir.history()).unwrap();
     for piece in [&b"\x00\xff junk"[..], b"holds spin-lock red", b"signature tail"] {
         assert!(kept.windows(piece.len()).any(|window| window == piece));
     }
@@ -130,20 +130,20 @@ fn damage_is_kept_and_the_rest_applies() {
 
 #[test]
 fn a_newer_version_is_left_untouched() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let newer = "dimmunix-history 2\nsomething new\n";
-    fs::write(lab.history(), newer).unwrap();
-    deadlock(&mut lab.protected(program(&lab))).says(&["a cycle of 3 threads", "format version 2"]);
-    lab.manage(&["list"]).exits(1).says(&["format version 2", "upgrade"]);
-    assert_eq!(lab.history_text(), newer);
+    fs::write(dir.history(), newer).unwrap();
+    deadlock(&mut dir.protected(program(&dir))).says(&["a cycle of 3 threads", "format version 2"]);
+    dir.manage(&["list"]).exits(1).says(&["format version 2", "upgrade"]);
+    assert_eq!(dir.history_text(), newer);
 }
 
 #[test]
 fn a_history_that_cannot_be_written_costs_a_warning_and_not_the_report() {
-    let lab = Lab::new();
-    let program = program(&lab);
-    lab.native("mkfifo").arg("pipe").run().is_clean();
-    File::create(lab.path("huge")).unwrap().set_len(1 << 40).unwrap();
+    let dir = TestDir::new();
+    let program = program(&dir);
+    dir.native("mkfifo").arg("pipe").run().is_clean();
+    File::create(dir.path("huge")).unwrap().set_len(1 << 40).unwrap();
     let cases = [
         ("pipe", "not a regular file"),
         (".", "not a regular file"),
@@ -151,41 +151,41 @@ fn a_history_that_cannot_be_written_costs_a_warning_and_not_the_report() {
         ("huge", "64 MiB"),
     ];
     for (path, cause) in cases {
-        deadlock(lab.protected(&program).env("DIMMUNIX_HISTORY", path)).says(&[
+        deadlock(dir.protected(&program).env("DIMMUNIX_HISTORY", path)).says(&[
             "holds mutex red",
             "warning: cannot save",
             cause,
         ]);
     }
     assert!(
-        !deadlock(lab.protected(&program).env("DIMMUNIX_HISTORY", "/dev/null")).stderr.contains("warning")
+        !deadlock(dir.protected(&program).env("DIMMUNIX_HISTORY", "/dev/null")).stderr.contains("warning")
     );
 }
 
 #[test]
 fn a_link_stays_a_link_and_another_users_file_is_refused() {
-    let lab = Lab::new();
-    let program = program(&lab);
-    symlink("target", lab.history()).unwrap();
-    deadlock(&mut lab.protected(&program));
-    assert!(lab.history().is_symlink() && lab.path("target").is_file());
-    lab.survives(&program, &[], 1);
+    let dir = TestDir::new();
+    let program = program(&dir);
+    symlink("target", dir.history()).unwrap();
+    deadlock(&mut dir.protected(&program));
+    assert!(dir.history().is_symlink() && dir.path("target").is_file());
+    dir.survives(&program, &[], 1);
     if is_root() {
-        chown(lab.path("target"), Some(12345), None).unwrap();
-        deadlock(&mut lab.protected(&program)).says(&["belongs to another user"]);
-        lab.manage(&["disable", lab.signature()["id"].as_str().unwrap()]).is_clean();
-        assert_eq!(lab.path("target").metadata().unwrap().uid(), 12345);
+        chown(dir.path("target"), Some(12345), None).unwrap();
+        deadlock(&mut dir.protected(&program)).says(&["belongs to another user"]);
+        dir.manage(&["disable", dir.signature()["id"].as_str().unwrap()]).is_clean();
+        assert_eq!(dir.path("target").metadata().unwrap().uid(), 12345);
     }
 }
 
 #[test]
 fn a_version_1_history_opens_whole() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1.history");
-    lab.manage(&["merge", fixture]).is_clean();
-    assert_eq!(lab.history_text(), fs::read_to_string(fixture).unwrap());
+    dir.manage(&["merge", fixture]).is_clean();
+    assert_eq!(dir.history_text(), fs::read_to_string(fixture).unwrap());
     let kinds: Vec<_> =
-        lab.signatures().iter().map(|signature| signature["kind"].as_str().unwrap().to_owned()).collect();
+        dir.signatures().iter().map(|signature| signature["kind"].as_str().unwrap().to_owned()).collect();
     for kind in [
         "cycle",
         "upgrade",
@@ -199,5 +199,5 @@ fn a_version_1_history_opens_whole() {
     ] {
         assert!(kinds.contains(&kind.into()), "{kind}");
     }
-    lab.protected("true").run().is_clean();
+    dir.protected("true").run().is_clean();
 }

@@ -7,15 +7,15 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub struct Jail<'a> {
-    lab: &'a Lab,
+    dir: &'a TestDir,
     /// Shell commands that change its mounts before each start.
     pub mounts: String,
 }
 
 impl<'a> Jail<'a> {
     /// Other users and setuid programs need the real root.
-    pub fn new(lab: &'a Lab) -> Option<Self> {
-        let jail = Self { lab, mounts: String::new() };
+    pub fn new(dir: &'a TestDir) -> Option<Self> {
+        let jail = Self { dir, mounts: String::new() };
         if !needs_root() {
             return None;
         }
@@ -34,7 +34,7 @@ impl<'a> Jail<'a> {
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.lab.path("jail").join(name)
+        self.dir.path("jail").join(name)
     }
 
     pub fn own(&self, name: &str, user: u32, mode: u32) {
@@ -56,9 +56,9 @@ impl<'a> Jail<'a> {
     pub fn add(&self, program: &Path, name: &str) {
         self.write(name, fs::read(program).unwrap());
         self.own(name, 0, 0o755);
-        let needed = self.lab.native("ldd").arg(program).run().stdout;
+        let needed = self.dir.native("ldd").arg(program).run().stdout;
         let files = needed.split_whitespace().filter(|word| word.starts_with('/'));
-        self.lab.native("cp").arg("--parents").args(files).arg(self.path("")).run().is_clean();
+        self.dir.native("cp").arg("--parents").args(files).arg(self.path("")).run().is_clean();
     }
 
     /// A command inside, as `user` and with nothing but `variables` in its environment.
@@ -68,7 +68,7 @@ impl<'a> Jail<'a> {
             "mount --bind jail jail && mount -t proc proc jail/proc && {} exec chroot --userspec={user}:{user} jail \"$@\"",
             self.mounts
         );
-        let mut command = self.lab.native("unshare");
+        let mut command = self.dir.native("unshare");
         command
             .env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")
             .args(["--mount", "sh", "-c", &script, "sh", "/bin/env", "-i"])
@@ -80,7 +80,7 @@ impl<'a> Jail<'a> {
     /// Its histories, and whatever else has appeared in them.
     pub fn histories(&self) -> Vec<String> {
         let found = self
-            .lab
+            .dir
             .native("find")
             .current_dir(self.path(""))
             .args(["-name", "*.history*", "-o", "-name", "dimmunix-*"])

@@ -5,7 +5,7 @@
 //! the sample that it names, and a `cpp` block must be a quotation from bank.cpp. Every command runs under the
 //! suite's time limit.
 
-use crate::harness::{COMMAND, DEADLOCK, Lab, Run};
+use crate::harness::{COMMAND, DEADLOCK, Run, TestDir};
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
@@ -98,7 +98,7 @@ fn agrees(shown: &[String], printed: &[String]) -> bool {
 
 /// Somebody who types a page's commands.
 struct Reader {
-    lab: Lab,
+    dir: TestDir,
     /// The exit status of each command so far.
     statuses: Vec<i32>,
     /// The real id of each signature that the page has shown. Ids depend on the compiler.
@@ -107,10 +107,10 @@ struct Reader {
 
 impl Reader {
     fn new() -> Self {
-        let lab = Lab::new();
-        fs::create_dir_all(lab.path(SAMPLES)).unwrap();
-        files_in(SAMPLES).for_each(|sample| _ = lab.write(&sample, &read(&sample)));
-        Self { lab, statuses: Vec::new(), ids: BTreeMap::new() }
+        let dir = TestDir::new();
+        fs::create_dir_all(dir.path(SAMPLES)).unwrap();
+        files_in(SAMPLES).for_each(|sample| _ = dir.write(&sample, &read(&sample)));
+        Self { dir, statuses: Vec::new(), ids: BTreeMap::new() }
     }
 
     fn enter(&mut self, command: &str, shown: &str) -> Result<(), String> {
@@ -120,7 +120,7 @@ impl Reader {
         let previous = self.statuses.last().unwrap_or(&0);
         let script = format!("exec 2>&1; PATH=$1:$PATH; (exit {previous}); {command}");
         let directory = Path::new(COMMAND).parent().unwrap();
-        let output = self.lab.native("bash").args(["-c", &script, "bash"]).arg(directory).run();
+        let output = self.dir.native("bash").args(["-c", &script, "bash"]).arg(directory).run();
         self.statuses.push(output.status);
         let ids = signature_ids(shown).zip(signature_ids(&output.stdout));
         self.ids.extend(ids.map(|(shown, real)| (shown.into(), real.into())));
@@ -142,9 +142,9 @@ impl Reader {
             let lines = diff.lines().skip(3).filter(|line| !line.starts_with(mark));
             lines.map(|line| format!("{}\n", &line[1..])).collect()
         };
-        let (source, old, new) = (self.lab.read(path), without('+'), without('-'));
+        let (source, old, new) = (self.dir.read(path), without('+'), without('-'));
         assert!(source.contains(&old), "{path} does not have:\n{old}");
-        self.lab.write(path, &source.replace(&old, &new));
+        self.dir.write(path, &source.replace(&old, &new));
     }
 
     fn follow(mut self, page: &str) -> Result<Vec<i32>, String> {
@@ -255,8 +255,8 @@ fn every_relative_link_resolves() {
 #[test]
 fn every_page_that_the_code_names_exists() {
     let pattern = r"\bdocs/[a-z-]+\.md(#[a-z0-9-]+)?";
-    let lab = Lab::new();
-    let mut search = lab.native("grep");
+    let dir = TestDir::new();
+    let mut search = dir.native("grep");
     search.current_dir(ROOT).args(["-rIoE", pattern, "src", "include", "scripts", "tests", "c-tests"]);
     for line in search.run().is_clean().stdout.lines() {
         assert!(resolves("README.md", line.split_once(':').unwrap().1), "{line}");

@@ -11,31 +11,31 @@ const TRACE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version
 const HISTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1.history");
 
 /// The content of every file in the test's directory.
-fn snapshot(lab: &Lab) -> BTreeMap<PathBuf, Vec<u8>> {
-    let paths = fs::read_dir(lab.path("")).unwrap().map(|entry| entry.unwrap().path());
+fn snapshot(dir: &TestDir) -> BTreeMap<PathBuf, Vec<u8>> {
+    let paths = fs::read_dir(dir.path("")).unwrap().map(|entry| entry.unwrap().path());
     paths.filter_map(|path| Some((path.clone(), fs::read(path).ok()?))).collect()
 }
 
 /// Runs a line of a shell, in which the command and the test's own programs are on the `PATH`.
-fn shell(lab: &Lab, line: &str) -> Output {
+fn shell(dir: &TestDir, line: &str) -> Output {
     let line = format!("PATH=\"$PWD:${{0%/*}}:$PATH\"; {line}");
-    lab.native("sh").args(["-c", &line, COMMAND]).run()
+    dir.native("sh").args(["-c", &line, COMMAND]).run()
 }
 
 #[test]
 fn no_command_overwrites_its_input_or_a_file_of_another_kind() {
-    let lab = Lab::new();
-    fs::copy(format!("{SOURCES}/hangs/short_names.c"), lab.path("app.c")).unwrap();
-    fs::copy(HISTORY, lab.history()).unwrap();
-    shell(&lab, "dimmunix cc cc -pthread -o app app.c && dimmunix record -o trace -- app race").survived();
-    symlink("trace", lab.path("soft")).unwrap();
-    fs::hard_link(lab.path("trace"), lab.path("hard")).unwrap();
-    lab.write("notes", "mine\n");
-    lab.write("rules", "race:x\n");
-    lab.write("effects", "dimmunix-effects 1\n");
-    fs::set_permissions(lab.write("empty", ""), Permissions::from_mode(0o755)).unwrap();
-    File::create(lab.path("huge")).unwrap().set_len(65 << 20).unwrap();
-    let before = snapshot(&lab);
+    let dir = TestDir::new();
+    fs::copy(format!("{SOURCES}/hangs/short_names.c"), dir.path("app.c")).unwrap();
+    fs::copy(HISTORY, dir.history()).unwrap();
+    shell(&dir, "dimmunix cc cc -pthread -o app app.c && dimmunix record -o trace -- app race").survived();
+    symlink("trace", dir.path("soft")).unwrap();
+    fs::hard_link(dir.path("trace"), dir.path("hard")).unwrap();
+    dir.write("notes", "mine\n");
+    dir.write("rules", "race:x\n");
+    dir.write("effects", "dimmunix-effects 1\n");
+    fs::set_permissions(dir.write("empty", ""), Permissions::from_mode(0o755)).unwrap();
+    File::create(dir.path("huge")).unwrap().set_len(65 << 20).unwrap();
+    let before = snapshot(&dir);
 
     for (line, status, cause) in [
         ("record -o app -- ./app", 125, "overwrite the program"),
@@ -74,26 +74,26 @@ fn no_command_overwrites_its_input_or_a_file_of_another_kind() {
         ("history merge --history notes history", 1, "is not a history"),
         ("android patch notes -o app.c", 1, "it is a source file"),
     ] {
-        shell(&lab, &format!("dimmunix {line}")).exits(status).says(&[cause]);
-        assert!(snapshot(&lab) == before, "{line}");
+        shell(&dir, &format!("dimmunix {line}")).exits(status).says(&[cause]);
+        assert!(snapshot(&dir) == before, "{line}");
     }
 }
 
 #[test]
 fn the_library_writes_into_no_input_and_no_file_of_another_kind() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/three_sites.c");
-    fs::copy(&program, lab.path("copy")).unwrap();
-    fs::copy(TRACE, lab.path("trace")).unwrap();
-    lab.write("main.c", "int main() {}\n");
-    let before = snapshot(&lab);
+    let dir = TestDir::new();
+    let program = dir.build("hangs/three_sites.c");
+    fs::copy(&program, dir.path("copy")).unwrap();
+    fs::copy(TRACE, dir.path("trace")).unwrap();
+    dir.write("main.c", "int main() {}\n");
+    let before = snapshot(&dir);
     for (name, kind) in [("copy", "a program"), ("trace", "a trace"), ("main.c", "a source file")] {
-        deadlock(lab.protected(&program).env("DIMMUNIX_HISTORY", name)).says(&["cannot save", kind]);
+        deadlock(dir.protected(&program).env("DIMMUNIX_HISTORY", name)).says(&["cannot save", kind]);
     }
-    let mut reader = lab.protected("sh");
+    let mut reader = dir.protected("sh");
     reader.args(["-c", "cmp \"$0\" \"$1\"", "trace", TRACE]).env("DIMMUNIX_RECORD", "trace");
     assert_eq!(reader.run().exits(0).says(&["runs unrecorded", "is an input"]).stderr.lines().count(), 1);
-    let mut with_file_size_limit = lab.native("prlimit");
+    let mut with_file_size_limit = dir.native("prlimit");
     with_file_size_limit.args([
         "--fsize=10",
         "env",
@@ -101,22 +101,22 @@ fn the_library_writes_into_no_input_and_no_file_of_another_kind() {
         "DIMMUNIX_RECORD=trace",
     ]);
     with_file_size_limit.arg("true").run().exits(0);
-    assert!(snapshot(&lab) == before);
+    assert!(snapshot(&dir) == before);
 }
 
 #[test]
 fn a_trace_is_replaced_only_by_a_recording_of_a_program() {
-    let lab = Lab::new();
-    let program = lab.build(ENDINGS);
-    lab.native("cc")
+    let dir = TestDir::new();
+    let program = dir.build(ENDINGS);
+    dir.native("cc")
         .args(["-static", "-pthread", "-I", SOURCES, "-o", "static"])
         .arg(format!("{SOURCES}/{ENDINGS}"))
         .run()
         .exits(0);
-    lab.write("text", "");
-    symlink("target", lab.path("trace")).unwrap();
-    record(&lab, &[], &program, &[]).run().survived();
-    let before = snapshot(&lab);
+    dir.write("text", "");
+    symlink("target", dir.path("trace")).unwrap();
+    record(&dir, &[], &program, &[]).run().survived();
+    let before = snapshot(&dir);
     for options in [&[][..], &["--until-failure", "--runs", "1"]] {
         for (program, arguments, status) in [
             ("./typo", &[][..], 127),
@@ -126,25 +126,25 @@ fn a_trace_is_replaced_only_by_a_recording_of_a_program() {
             ("sh", &["-c", "/bin/true; ./typo"], 127),
             ("./static", &[], 0),
         ] {
-            record(&lab, options, program, arguments).run().exits(status);
-            assert!(snapshot(&lab) == before, "{options:?} {program}");
+            record(&dir, options, program, arguments).run().exits(status);
+            assert!(snapshot(&dir) == before, "{options:?} {program}");
         }
     }
     // A program that did run may exit with any status.
-    record(&lab, &[], "sh", &["-c", "./endings; exit 127"]).run().exits(127);
-    let after = snapshot(&lab);
-    assert!(after != before && after.keys().eq(before.keys()) && lab.path("trace").is_symlink());
+    record(&dir, &[], "sh", &["-c", "./endings; exit 127"]).run().exits(127);
+    let after = snapshot(&dir);
+    assert!(after != before && after.keys().eq(before.keys()) && dir.path("trace").is_symlink());
 }
 
 #[test]
 fn the_new_trace_outlives_a_kill_of_the_command_too() {
-    let lab = Lab::new();
-    let program = lab.build("hangs/short_names.c");
-    fs::copy(TRACE, lab.path("trace")).unwrap();
-    let mut running = record(&lab, &[], &program, &[]).env("DIMMUNIX_ON_DEADLOCK", "wait").start();
+    let dir = TestDir::new();
+    let program = dir.build("hangs/short_names.c");
+    fs::copy(TRACE, dir.path("trace")).unwrap();
+    let mut running = record(&dir, &[], &program, &[]).env("DIMMUNIX_ON_DEADLOCK", "wait").start();
     running.await_output("stay blocked");
     drop(running);
-    lab.dimmunix(&["trace", "show", "--summary", "trace"])
+    dir.dimmunix(&["trace", "show", "--summary", "trace"])
         .run()
         .is_clean()
         .says(&["short_names", "deadlock"]);
@@ -152,25 +152,25 @@ fn the_new_trace_outlives_a_kill_of_the_command_too() {
 
 #[test]
 fn an_output_is_replaced_whole_and_a_stream_is_written_to() {
-    let lab = Lab::new();
-    fs::copy(TRACE, lab.path("trace")).unwrap();
-    let expected = shell(&lab, "dimmunix trace export trace").stdout;
-    fs::set_permissions(lab.write("export", "old"), Permissions::from_mode(0o640)).unwrap();
-    symlink("export", lab.path("link")).unwrap();
-    let before = snapshot(&lab);
-    shell(&lab, "trap '' XFSZ; prlimit --fsize=1000 dimmunix trace export trace -o link")
+    let dir = TestDir::new();
+    fs::copy(TRACE, dir.path("trace")).unwrap();
+    let expected = shell(&dir, "dimmunix trace export trace").stdout;
+    fs::set_permissions(dir.write("export", "old"), Permissions::from_mode(0o640)).unwrap();
+    symlink("export", dir.path("link")).unwrap();
+    let before = snapshot(&dir);
+    shell(&dir, "trap '' XFSZ; prlimit --fsize=1000 dimmunix trace export trace -o link")
         .exits(1)
         .says(&["too large"]);
-    assert!(snapshot(&lab) == before);
-    shell(&lab, "dimmunix trace export trace -o link").is_clean();
-    assert!(lab.path("link").is_symlink() && lab.read("export") == expected);
-    assert_eq!(lab.path("export").metadata().unwrap().mode() & 0o777, 0o640);
+    assert!(snapshot(&dir) == before);
+    shell(&dir, "dimmunix trace export trace -o link").is_clean();
+    assert!(dir.path("link").is_symlink() && dir.read("export") == expected);
+    assert_eq!(dir.path("export").metadata().unwrap().mode() & 0o777, 0o640);
 
     for pipe in ["", "| cat"] {
         let line = format!("{{ echo a; dimmunix trace export trace -o /dev/stdout; echo z; }} {pipe}");
-        assert_eq!(shell(&lab, &line).is_clean().stdout, format!("a\n{expected}z\n"));
+        assert_eq!(shell(&dir, &line).is_clean().stdout, format!("a\n{expected}z\n"));
     }
-    shell(&lab, "dimmunix predict --json /dev/stdout --sarif /dev/null --dot /dev/null -- true")
+    shell(&dir, "dimmunix predict --json /dev/stdout --sarif /dev/null --dot /dev/null -- true")
         .is_clean()
         .says(&["[]"]);
 }

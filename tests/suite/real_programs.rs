@@ -3,10 +3,10 @@
 use crate::harness::*;
 
 fn gives_the_same_result(name: &str) {
-    let lab = Lab::alone();
-    let mut check = lab.native("python3");
+    let dir = TestDir::alone();
+    let mut check = dir.native("python3");
     check.args(["-B", concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/bench"), "--check", "--only", name]);
-    check.args(["--command", COMMAND, "--work"]).arg(lab.path("work"));
+    check.args(["--command", COMMAND, "--work"]).arg(dir.path("work"));
     check.run().is_clean().says(&[&format!("{name}: same result")]);
 }
 

@@ -1,6 +1,6 @@
 //! Histories written from docs/history.md alone, without the library.
 
-use crate::harness::{Lab, Run};
+use crate::harness::{Run, TestDir};
 use std::path::Path;
 
 fn fnv(bytes: &[u8]) -> u64 {
@@ -24,12 +24,12 @@ pub fn signature(module: &str, sites: [u64; 2], open: bool) -> String {
 
 /// Puts every lock call of a program in a signature whose other side never runs. All of them then
 /// take the slow path, and none has to yield.
-pub fn put_every_site_in_a_signature(lab: &Lab, program: &Path) {
-    let notes = lab.native("readelf").arg("-n").arg(program).run();
+pub fn put_every_site_in_a_signature(dir: &TestDir, program: &Path) {
+    let notes = dir.native("readelf").arg("-n").arg(program).run();
     notes.says(&["Build ID"]);
     let module =
         format!("build-id:{}", notes.stdout.split("Build ID: ").nth(1).unwrap().lines().next().unwrap());
-    let code = lab
+    let code = dir
         .native(if crate::target::is_emulated() { "aarch64-linux-gnu-objdump" } else { "objdump" })
         .args(["-d", "--no-show-raw-insn"])
         .arg(program)
@@ -45,5 +45,5 @@ pub fn put_every_site_in_a_signature(lab: &Lab, program: &Path) {
     let sites = calls.filter_map(|pair| u64::from_str_radix(pair[1].split(':').next()?.trim(), 16).ok());
     let signatures: String = sites.map(|site| signature(&module, [site, 1], site % 2 == 0)).collect();
     assert!(!signatures.is_empty(), "found no lock call in {program:?}");
-    std::fs::write(lab.history(), format!("dimmunix-history 1\n{signatures}")).unwrap();
+    std::fs::write(dir.history(), format!("dimmunix-history 1\n{signatures}")).unwrap();
 }

@@ -11,11 +11,11 @@ const EXIT: &str = "DIMMUNIX_ON_DEADLOCK=exit\n";
 const SETTINGS: &str = "etc/dimmunix/dimmunix.conf";
 
 /// It has /bin/bank and /bin/bar, which both deadlock.
-fn system(lab: &Lab) -> Option<Jail<'_>> {
-    let jail = Jail::new(lab)?;
+fn system(dir: &TestDir) -> Option<Jail<'_>> {
+    let jail = Jail::new(dir)?;
     for (source, name) in [("hangs/three_sites.c", "bin/bank"), ("hangs/status_bar.c", "bin/bar")] {
-        let program = lab.build(source);
-        lab.hangs_natively(&program, &[]);
+        let program = dir.build(source);
+        dir.hangs_natively(&program, &[]);
         jail.add(&program, name);
     }
     jail.write("etc/ld.so.preload", "/lib/libdimmunix.so\n");
@@ -38,9 +38,9 @@ fn only_history_is_in(jail: &Jail, directory: &str) -> String {
 
 #[test]
 fn every_program_and_user_has_a_history_and_only_after_a_deadlock() {
-    let lab = Lab::new();
-    let Some(jail) = system(&lab) else { return };
-    jail.add(&lab.build("working/out_of_order.c"), "bin/fine");
+    let dir = TestDir::new();
+    let Some(jail) = system(&dir) else { return };
+    jail.add(&dir.build("working/out_of_order.c"), "bin/fine");
     jail.command(0, &[], "/bin/fine").run().survived();
     assert!(jail.histories().is_empty());
     jail.directory("home/own", 1001, 0o700);
@@ -67,8 +67,8 @@ fn every_program_and_user_has_a_history_and_only_after_a_deadlock() {
 
 #[test]
 fn a_read_only_root() {
-    let lab = Lab::new();
-    let Some(mut jail) = system(&lab) else { return };
+    let dir = TestDir::new();
+    let Some(mut jail) = system(&dir) else { return };
     deadlock(&mut jail.command(0, &["HOME=/root"], "/bin/bar"));
     jail.mounts = "mount --bind jail/dev/shm jail/dev/shm && mount -o remount,bind,ro jail &&".into();
     jail.command(0, &["HOME=/root"], "/bin/bar").run().survived();
@@ -78,8 +78,8 @@ fn a_read_only_root() {
 
 #[test]
 fn setuid_and_setgid_programs_ignore_their_caller() {
-    let lab = Lab::new();
-    let Some(jail) = system(&lab) else { return };
+    let dir = TestDir::new();
+    let Some(jail) = system(&dir) else { return };
     jail.directory("home/caller", 1000, 0o755);
     let variables = [
         "HOME=/home/caller",
@@ -99,8 +99,8 @@ fn setuid_and_setgid_programs_ignore_their_caller() {
 
 #[test]
 fn another_users_files_and_links_are_not_used() {
-    let lab = Lab::new();
-    let Some(jail) = system(&lab) else { return };
+    let dir = TestDir::new();
+    let Some(jail) = system(&dir) else { return };
     deadlock(&mut jail.command(1001, &[], "/bin/bank"));
     fs::rename(jail.path("var/tmp/dimmunix-1001"), jail.path("var/tmp/dimmunix-1000")).unwrap();
     jail.own("var/tmp/dimmunix-1000", 1001, 0o777);
@@ -124,10 +124,10 @@ fn another_users_files_and_links_are_not_used() {
 
 #[test]
 fn a_daemon_that_drops_its_privileges() {
-    let lab = Lab::new();
-    let Some(jail) = system(&lab) else { return };
-    let drop = lab.write("drop.c", "#include <unistd.h>\n__attribute__((constructor)) static void drop(void) { if (setuid(1000)) _exit(1); }");
-    jail.add(&lab.build_with("hangs/status_bar.c", &[drop.to_str().unwrap()]), "bin/daemon");
+    let dir = TestDir::new();
+    let Some(jail) = system(&dir) else { return };
+    let drop = dir.write("drop.c", "#include <unistd.h>\n__attribute__((constructor)) static void drop(void) { if (setuid(1000)) _exit(1); }");
+    jail.add(&dir.build_with("hangs/status_bar.c", &[drop.to_str().unwrap()]), "bin/daemon");
     becomes_immune(&mut jail.command(0, &[], "/bin/daemon"));
     assert_eq!(
         jail.path(&only_history_is_in(&jail, "var/tmp/dimmunix-1000/")).metadata().unwrap().uid(),
@@ -137,8 +137,8 @@ fn a_daemon_that_drops_its_privileges() {
 
 #[test]
 fn lists_choose_the_programs() {
-    let lab = Lab::new();
-    let Some(jail) = system(&lab) else { return };
+    let dir = TestDir::new();
+    let Some(jail) = system(&dir) else { return };
     for lists in [
         "DIMMUNIX_EXCLUDE = other, b?nk",
         "DIMMUNIX_INCLUDE=/bin/*r",
@@ -157,53 +157,53 @@ fn lists_choose_the_programs() {
 
 #[test]
 fn a_vendor_ships_the_signatures_of_many_machines() {
-    let lab = Lab::new();
-    let Some(jail) = system(&lab) else { return };
+    let dir = TestDir::new();
+    let Some(jail) = system(&dir) else { return };
     for (user, program) in [(1000, "/bin/bank"), (1001, "/bin/bank"), (1001, "/bin/bar")] {
         deadlock(&mut jail.command(user, &[], program));
     }
     let machines: Vec<_> =
         jail.histories().iter().map(|path| jail.path(path).to_str().unwrap().to_owned()).collect();
-    lab.manage(&[&["merge"], &machines.iter().map(String::as_str).collect::<Vec<_>>()[..]].concat())
+    dir.manage(&[&["merge"], &machines.iter().map(String::as_str).collect::<Vec<_>>()[..]].concat())
         .says(&["added 2 of 3"]);
     machines.iter().for_each(|path| fs::remove_file(path).unwrap());
-    jail.write("usr/share/dimmunix/fleet.history", lab.history_text());
+    jail.write("usr/share/dimmunix/fleet.history", dir.history_text());
     jail.own("bin/bar", 0, 0o2755);
     ["/bin/bank", "/bin/bar"]
         .iter()
         .for_each(|program| _ = jail.command(1002, &[], program).run().survived());
     assert_eq!(
         fs::read_to_string(jail.path(&only_history_is_in(&jail, "usr/share"))).unwrap(),
-        lab.history_text()
+        dir.history_text()
     );
 
     // A local copy that is disabled wins.
-    jail.write("own.history", lab.history_text().replace("status enabled", "status disabled"));
+    jail.write("own.history", dir.history_text().replace("status enabled", "status disabled"));
     deadlock(&mut jail.command(0, &["DIMMUNIX_HISTORY=/own.history"], "/bin/bank")).says(&["is disabled"]);
 }
 
 /// No systemd runs here. It checks the unit, and this test then does what the unit asks of it.
 #[test]
 fn the_drop_in_of_the_manual() {
-    let lab = Lab::new();
+    let dir = TestDir::new();
     let manual = include_str!("../../docs/system.md");
     let drop_in = manual.split("```ini\n").nth(1).unwrap().split("```").next().unwrap();
-    let program = lab.build("hangs/status_bar.c");
-    lab.hangs_natively(&program, &[]);
-    fs::create_dir(lab.path("bar.service.d")).unwrap();
-    lab.write("bar.service.d/dimmunix.conf", drop_in);
-    let unit = lab.write(
+    let program = dir.build("hangs/status_bar.c");
+    dir.hangs_natively(&program, &[]);
+    fs::create_dir(dir.path("bar.service.d")).unwrap();
+    dir.write("bar.service.d/dimmunix.conf", drop_in);
+    let unit = dir.write(
         "bar.service",
         &format!("[Unit]\nDefaultDependencies=no\n[Service]\nExecStart={}\n", program.display()),
     );
-    let dump = lab.native("systemd-analyze").env("SYSTEMD_LOG_LEVEL", "debug").arg("verify").arg(unit).run();
+    let dump = dir.native("systemd-analyze").env("SYSTEMD_LOG_LEVEL", "debug").arg("verify").arg(unit).run();
     dump.exits(0).says(&["DropIn Path", "DIMMUNIX_ON_DEADLOCK=exit", "StateDirectory: dimmunix-bar"]);
     assert!(!dump.stderr.contains("dimmunix.conf:"), "{}", dump.stderr);
 
-    let mut service = lab.native(&program);
+    let mut service = dir.native(&program);
     for (name, value) in drop_in.lines().filter_map(|line| line.strip_prefix("Environment=")?.split_once('='))
     {
-        let value = value.replace("%S", lab.path("state").to_str().unwrap()).replace("%N", "bar");
+        let value = value.replace("%S", dir.path("state").to_str().unwrap()).replace("%N", "bar");
         service.env(name, value.replace("/usr/local/lib/libdimmunix.so", LIBRARY.to_str().unwrap()));
     }
     assert!(drop_in.contains(&format!("RestartForceExitStatus={}\n", deadlock(&mut service).status)));

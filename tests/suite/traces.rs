@@ -7,9 +7,9 @@ use std::collections::{BTreeSet, HashMap};
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1.trace");
 
-fn events(lab: &Lab, trace: &str, filters: &[&str]) -> Vec<Value> {
+fn events(dir: &TestDir, trace: &str, filters: &[&str]) -> Vec<Value> {
     serde_json::from_str(
-        &lab.dimmunix(&["trace", "show", "--json", trace]).args(filters).run().is_clean().stdout,
+        &dir.dimmunix(&["trace", "show", "--json", trace]).args(filters).run().is_clean().stdout,
     )
     .unwrap()
 }
@@ -20,29 +20,29 @@ fn values(events: &[Value], field: &str) -> BTreeSet<String> {
 
 #[test]
 fn events_have_lamport_clocks_and_names_that_no_run_changes() {
-    let lab = Lab::new();
-    let program = lab.build("replay/schedules.c");
+    let dir = TestDir::new();
+    let program = dir.build("replay/schedules.c");
     let threads = [(); 2].map(|()| {
-        record(&lab, &[], &program, &["family"]).run().survived();
-        values(&events(&lab, "trace", &[]), "thread")
+        record(&dir, &[], &program, &["family"]).run().survived();
+        values(&events(&dir, "trace", &[]), "thread")
     });
     assert!(threads[0] == threads[1] && threads[0].len() == 13 && threads[0].contains("T0.4.2"));
-    let (all, mut clocks) = (events(&lab, "trace", &[]), HashMap::new());
+    let (all, mut clocks) = (events(&dir, "trace", &[]), HashMap::new());
     assert!(!values(&all, "predecessor").is_empty());
     for event in &all {
         let clock = event["clock"].as_u64().unwrap();
         assert!(event["predecessor"].as_str().is_none_or(|name| clocks[name] < clock), "{event}");
         clocks.insert(event["event"].as_str().unwrap(), clock);
     }
-    let locks = values(&events(&lab, "trace", &["--kind", "lock"]), "object");
+    let locks = values(&events(&dir, "trace", &["--kind", "lock"]), "object");
     assert!(
         locks.len() == 13 && locks.contains("output"),
         "a freed lock's address is no identity: {locks:?}"
     );
     let filtered =
-        events(&lab, "trace", &["--thread", "T0.1", "--object", "output", "--kind", "lock,unlock"]);
+        events(&dir, "trace", &["--thread", "T0.1", "--object", "output", "--kind", "lock,unlock"]);
     assert_eq!(filtered.len(), 4);
-    lab.dimmunix(&["trace", "show", "trace", "--kind", "lokc"])
+    dir.dimmunix(&["trace", "show", "trace", "--kind", "lokc"])
         .run()
         .exits(1)
         .says(&["is not one of", "trylock"]);
@@ -50,10 +50,10 @@ fn events_have_lamport_clocks_and_names_that_no_run_changes() {
 
 #[test]
 fn the_export_has_holds_waits_and_arrows_that_point_forward() {
-    let lab = Lab::new();
-    record(&lab, &[], lab.build("replay/schedules.c"), &["queue"]).run().survived();
+    let dir = TestDir::new();
+    record(&dir, &[], dir.build("replay/schedules.c"), &["queue"]).run().survived();
     let export: Value =
-        serde_json::from_str(&lab.dimmunix(&["trace", "export", "trace"]).run().is_clean().stdout).unwrap();
+        serde_json::from_str(&dir.dimmunix(&["trace", "export", "trace"]).run().is_clean().stdout).unwrap();
     let all = export["traceEvents"].as_array().unwrap();
     let (mut depths, mut starts) = (HashMap::new(), HashMap::new());
     for event in all {
@@ -76,10 +76,10 @@ fn the_export_has_holds_waits_and_arrows_that_point_forward() {
 
 #[test]
 fn damage_is_named_and_what_comes_before_it_is_shown() {
-    let lab = Lab::new();
-    let program = lab.build(ENDINGS);
-    record(&lab, &[], &program, &["plain", "5000"]).run().survived();
-    let whole = std::fs::read(lab.path("trace")).unwrap();
+    let dir = TestDir::new();
+    let program = dir.build(ENDINGS);
+    record(&dir, &[], &program, &["plain", "5000"]).run().survived();
+    let whole = std::fs::read(dir.path("trace")).unwrap();
     let mut changed = whole.clone();
     changed[whole.len() / 3..][..200].fill(0x55);
     for (bytes, phrase) in [
@@ -89,27 +89,27 @@ fn damage_is_named_and_what_comes_before_it_is_shown() {
         (b"text", "is not a trace"),
         (b"", "is empty"),
     ] {
-        std::fs::write(lab.path("trace"), bytes).unwrap();
-        let shown = lab.dimmunix(&["trace", "show", "trace"]).run();
+        std::fs::write(dir.path("trace"), bytes).unwrap();
+        let shown = dir.dimmunix(&["trace", "show", "trace"]).run();
         assert_eq!(shown.exits(1).says(&[phrase]).stdout.contains("unlock"), bytes.len() > 20);
-        lab.dimmunix(&["trace", "export", "trace"]).run().exits(1).says(&[phrase]);
-        replay(&lab, &[], &program, &[]).run().exits(125).says(&[phrase]);
-        lab.protected(&program).env("DIMMUNIX_REPLAY", "trace").run().exits(125).says(&[phrase]);
+        dir.dimmunix(&["trace", "export", "trace"]).run().exits(1).says(&[phrase]);
+        replay(&dir, &[], &program, &[]).run().exits(125).says(&[phrase]);
+        dir.protected(&program).env("DIMMUNIX_REPLAY", "trace").run().exits(125).says(&[phrase]);
     }
 }
 
 /// The fixture is a recording of `schedules.c phases`.
 #[test]
 fn format_version_1_opens_whole_and_replays() {
-    let lab = Lab::new();
-    let all = events(&lab, FIXTURE, &[]);
+    let dir = TestDir::new();
+    let all = events(&dir, FIXTURE, &[]);
     assert_eq!(
         values(&all, "class"),
         ["barrier", "mutex", "once", "semaphore", "thread"].map(String::from).into()
     );
-    let output = lab
+    let output = dir
         .dimmunix(&["replay", "--force", FIXTURE, "--"])
-        .arg(lab.build("replay/schedules.c"))
+        .arg(dir.build("replay/schedules.c"))
         .arg("phases")
         .run();
     assert_eq!(output.survived().stdout, include_str!("../fixtures/version-1.trace.output"));

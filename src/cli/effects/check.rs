@@ -6,7 +6,7 @@ use crate::cli::message::print;
 use crate::format::effects::Effects;
 use crate::format::text::printable_path;
 use crate::infer::coverage::{self, Reason};
-use crate::lockset::program::Program;
+use crate::lockset::program::EffectsAnalysis;
 use crate::report;
 use anyhow::Result;
 use std::collections::BTreeSet;
@@ -16,7 +16,7 @@ pub fn check(path: &Path, binary: Option<&Path>) -> Result<()> {
     let file = EffectsFile::read(path)?;
     let binary = binary.or(file.own_binary());
     binary.iter().try_for_each(|binary| file.check_binary(binary))?;
-    let program = Program::new(Effects::parse(&file.text).unwrap_or_default());
+    let program = EffectsAnalysis::new(Effects::parse(&file.text).unwrap_or_default());
     let (sites, mut out) = (sites(&program, &file.text), String::new());
     for (label, places) in &sites {
         let all: Vec<_> = places.iter().map(|&place| program.futures_of(place)).collect();

@@ -11,7 +11,7 @@ use crate::format::effects::{self, Effects, Problem};
 use crate::format::text::{printable, printable_path, shell_word};
 use crate::infer::coverage::Reason;
 use crate::infer::{self, sources};
-use crate::lockset::program::Program;
+use crate::lockset::program::EffectsAnalysis;
 use crate::report;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueHint};
@@ -114,7 +114,7 @@ pub fn infer(options: &InferOptions) -> Result<()> {
         .context("inferred a file that is not valid")?;
     output.write_text(&inferred.text)?;
 
-    let (program, mut by_reason) = (Program::new(effects), BTreeMap::<_, Vec<_>>::new());
+    let (program, mut by_reason) = (EffectsAnalysis::new(effects), BTreeMap::<_, Vec<_>>::new());
     for (label, places) in sites(&program, &inferred.text) {
         let reason =
             places.iter().filter_map(|&place| Reason::of(&program.effects, &program.futures_of(place))).min();

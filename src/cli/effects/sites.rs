@@ -1,13 +1,13 @@
 //! The lock sites of an effects file, labelled for the user.
 
 use crate::format::text::printable;
-use crate::lockset::program::{Place, Program};
+use crate::lockset::program::{EffectsAnalysis, Place};
 use crate::report;
 use std::collections::BTreeMap;
 
 /// Returns a label for each lock site, with its function and source position, and the places in the effects that
 /// stand for it. One site can have several places, because inference may write a statement more than once.
-pub fn sites(program: &Program, text: &str) -> Vec<(String, Vec<Place>)> {
+pub fn sites(program: &EffectsAnalysis, text: &str) -> Vec<(String, Vec<Place>)> {
     let (lines, effects) = (Vec::from_iter(text.lines()), &program.effects);
     let (mut sites, mut positions) = (Vec::<(String, Vec<Place>)>::new(), BTreeMap::new());
     let mut places: Vec<_> = program.acquisitions().collect();

@@ -85,7 +85,7 @@ impl<'a, P: Process> Graph<'a, P> {
         edges: &mut dyn FnMut(P::Thread) -> Edges<P>,
     ) -> Option<Edges<P>> {
         let by_holder = |thread| edges(thread).into_iter().map(|edge| (edge.holder, edge)).collect();
-        search::shortest_path_to_any(from, is_goal, by_holder)
+        search::shortest_path(from, is_goal, by_holder)
     }
 
     /// A shortest path that stands, along the edges that `counts` accepts. From a thread to itself it is a cycle.

@@ -313,7 +313,7 @@ impl<'a> HappensBefore<'a> {
             }
             _ => {}
         }
-        if message.is_glibs && message.poster.0 == message.thread && self.rules.has(Rule::Priority) {
+        if message.is_from_glib && message.poster.0 == message.thread && self.rules.has(Rule::Priority) {
             let first = self.log.messages.partition_point(|other| other.enqueue <= message.enqueue);
             let own = self.log.messages[first..]
                 .iter()

@@ -4,7 +4,7 @@
 //! graph, so for those it is only saved.
 
 use super::state::Scan;
-use crate::races::access::{Access, How};
+use crate::races::access::{Access, AccessKind};
 use crate::races::events::EventAccess;
 use crate::races::memory::ShadowAccess;
 use crate::races::verdict::{Race, Verdict};
@@ -17,19 +17,19 @@ const MAX_SHADOW_ACCESSES: usize = 12;
 
 impl Scan {
     #[inline]
-    pub(super) fn access(&mut self, thread: u32, pc: u64, range: Range<u64>, how: How) {
+    pub(super) fn access(&mut self, thread: u32, pc: u64, range: Range<u64>, how: AccessKind) {
         let (site, event) = (self.site(thread, pc), self.collector.event(thread));
         let state = &mut self.threads[thread as usize];
         self.result.access_count += 1;
         if state.stack.contains(&range.start) {
             state.deepest = state.deepest.min(range.start);
         }
-        if how != How::Read && state.locks != 0 && state.section == 0 {
+        if how != AccessKind::Read && state.locks != 0 && state.section == 0 {
             state.section = self.sections.len() as u32;
             self.sections.push(None);
         }
         let access = Access { site, thread, event, how, holds_lock: state.locks != 0 };
-        let middle = if how == How::Free {
+        let middle = if how == AccessKind::Free {
             range.start
         } else {
             range.end.min(range.start.saturating_add(MAX_ACCESS_SIZE))
@@ -52,11 +52,11 @@ impl Scan {
         let conflicts = |earlier: &&ShadowAccess| {
             earlier.access.thread != access.thread
                 && earlier.mask & mask != 0
-                && (earlier.access.how != How::Read || access.how != How::Read)
+                && (earlier.access.how != AccessKind::Read || access.how != AccessKind::Read)
         };
         for earlier in recent.iter().filter(conflicts) {
             match self.locksets.common(earlier.locks, self.threads[thread].locks) {
-                Some(lock) if earlier.access.how == How::Read || access.how == How::Read => {
+                Some(lock) if earlier.access.how == AccessKind::Read || access.how == AccessKind::Read => {
                     self.order_after_section(access.thread, lock, earlier)
                 }
                 _ => {}
@@ -90,12 +90,14 @@ impl Scan {
         // Whatever would race with one of these will race with the new one.
         recent.retain(|earlier| {
             !(earlier.mask & !mask == 0
-                && (access.how != How::Read || earlier.access.how == How::Read)
+                && (access.how != AccessKind::Read || earlier.access.how == AccessKind::Read)
                 && is_before(earlier)
                 && self.locksets.is_within(state.locks, earlier.locks))
         });
         if recent.len() == MAX_SHADOW_ACCESSES {
-            recent.remove(recent.iter().position(|earlier| earlier.access.how == How::Read).unwrap_or(0));
+            recent.remove(
+                recent.iter().position(|earlier| earlier.access.how == AccessKind::Read).unwrap_or(0),
+            );
         }
         recent.reserve_exact(1);
         recent.push(ShadowAccess {
@@ -114,7 +116,7 @@ impl Scan {
         let Some(event) =
             access.event.filter(|&event| self.collector.message(event).timing.looper().is_some())
         else {
-            let location = self.memory.cells[cell].location.filter(|_| access.how == How::Read);
+            let location = self.memory.cells[cell].location.filter(|_| access.how == AccessKind::Read);
             return location
                 .into_iter()
                 .for_each(|location| self.result.locations[location as usize].is_read_elsewhere = true);
@@ -127,9 +129,9 @@ impl Scan {
         });
         let (cell, state) = (&mut self.memory.cells[cell], &mut self.threads[access.thread as usize]);
         let mut masks = cell.in_event.filter(|(last, _)| *last == event).map_or([0; 2], |(_, masks)| masks);
-        let known = &mut masks[usize::from(access.how != How::Read)];
-        if mask & !*known != 0 || access.how == How::Free {
-            if access.how == How::Write {
+        let known = &mut masks[usize::from(access.how != AccessKind::Read)];
+        if mask & !*known != 0 || access.how == AccessKind::Free {
+            if access.how == AccessKind::Write {
                 state.writes.insert(address + u64::from(mask.trailing_zeros()), self.result.accesses.len());
             }
             self.result.accesses.push(EventAccess {

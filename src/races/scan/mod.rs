@@ -9,7 +9,7 @@ mod synchronization;
 pub use sites::Sites;
 pub use state::Scanned;
 
-use super::access::How;
+use super::access::AccessKind;
 use super::memory::Origin;
 use super::merge::{self, TraceItem};
 use super::progress::ProgressCallback;
@@ -34,8 +34,8 @@ impl Scan {
         let (state, range) =
             (&mut self.threads[thread as usize], note.address..note.address.saturating_add(note.a));
         match note.tag {
-            Tag::Read => self.access(thread, note.pc, range, How::Read),
-            Tag::Write => self.access(thread, note.pc, range, How::Write),
+            Tag::Read => self.access(thread, note.pc, range, AccessKind::Read),
+            Tag::Write => self.access(thread, note.pc, range, AccessKind::Write),
             Tag::Push if state.contexts.len() < MAX_CONTEXT_DEPTH => {
                 let context = self.site(thread, note.pc);
                 self.threads[thread as usize].contexts.push(context);
@@ -64,7 +64,7 @@ impl Scan {
                     thread,
                     note.pc,
                     address..address + 1,
-                    if note.a == 0 { How::Read } else { How::Write },
+                    if note.a == 0 { AccessKind::Read } else { AccessKind::Write },
                 );
             }
             Tag::Commutative => {
@@ -88,7 +88,7 @@ impl Scan {
                 _ = self
                     .memory
                     .block_end(note.address)
-                    .map(|end| self.access(thread, note.pc, note.address..end, How::Free))
+                    .map(|end| self.access(thread, note.pc, note.address..end, AccessKind::Free))
             }
             Tag::Begin => {
                 state.events.push((state.contexts.len(), note.a));

@@ -4,7 +4,7 @@ use super::objects::{SyncClock, SyncKey};
 use super::state::Scan;
 use crate::format::trace::note::{ACQUIRES, IS_INCIDENTAL, LOADS, Note, RELEASES, STORES, Tag};
 use crate::format::trace::{Class, Event, Op};
-use crate::races::access::How;
+use crate::races::access::AccessKind;
 use crate::races::memory::ShadowAccess;
 use crate::races::operations::OperationKind;
 use std::rc::Rc;
@@ -73,7 +73,7 @@ impl Scan {
         if times.get(earlier.access.thread) < earlier.time {
             self.objects.locks.get(&lock).inspect(|lock| times.join(&lock.times));
         }
-        if earlier.access.how != How::Read {
+        if earlier.access.how != AccessKind::Read {
             self.collector.wait(thread, self.sections[earlier.section as usize], Some(lock));
         }
     }

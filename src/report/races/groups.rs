@@ -6,7 +6,7 @@ use super::resolver::SiteResolver;
 use super::variable::VariableNamer;
 use crate::format::suppressions::Subject;
 use crate::format::trace::Trace;
-use crate::races::{Access, Findings, How, Judge, MessageKind, Race, Verdict};
+use crate::races::{Access, AccessKind, Findings, MessageKind, Race, SourceInfo, Verdict};
 use std::collections::HashMap;
 
 /// How many posters and creators are followed back from an access.
@@ -49,7 +49,7 @@ pub fn verdict_word(verdict: Verdict) -> &'static str {
     }
 }
 
-pub fn verb(how: How) -> &'static str {
+pub fn verb(how: AccessKind) -> &'static str {
     ["reads", "writes", "frees"][how as usize]
 }
 
@@ -133,8 +133,8 @@ impl<'a> Report<'a> {
         access.event.map_or("thread", |event| {
             let message = &self.findings.messages[event as usize];
             match message.timing.kind {
-                MessageKind::Delayed if message.is_glibs && message.timing.value == 0 => "idle",
-                MessageKind::Delayed | MessageKind::AtTime if message.is_glibs => "timeout",
+                MessageKind::Delayed if message.is_from_glib && message.timing.value == 0 => "idle",
+                MessageKind::Delayed | MessageKind::AtTime if message.is_from_glib => "timeout",
                 kind => {
                     ["delayed", "at-time", "front", "idle", "input", "display", "IPC", "task"][kind as usize]
                 }
@@ -144,7 +144,8 @@ impl<'a> Report<'a> {
 
     pub fn actor_name(&self, (thread, event): Actor) -> String {
         let name = self.trace.thread_name(thread);
-        let source = self.source(&Access { site: 0, thread, event, how: How::Read, holds_lock: false });
+        let source =
+            self.source(&Access { site: 0, thread, event, how: AccessKind::Read, holds_lock: false });
         event.map_or(format!("thread {name}"), |event| format!("{source} event {} on {name}", event + 1))
     }
 

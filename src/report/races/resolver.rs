@@ -1,12 +1,12 @@
 //! Resolves the access sites of a trace to stacks of source lines, and tells the user's code from libraries.
 //!
-//! The race analysis knows only addresses, and asks its questions about source code through [`Judge`]. Each address
+//! The race analysis knows only addresses, and asks its questions about source code through [`SourceInfo`]. Each address
 //! and each site is resolved once.
 
 use crate::format::signature::{Frame, Module};
 use crate::format::suppressions::{Subject, Suppressions};
 use crate::format::trace::{Mapped, Trace};
-use crate::races::{Judge, Sites, Verdict};
+use crate::races::{Sites, SourceInfo, Verdict};
 use crate::report::symbols::{SourceLocation, Symbols};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -142,8 +142,8 @@ impl Call {
     }
 }
 
-impl Judge for SiteResolver<'_> {
-    fn excuse(&self, sites: [u32; 2]) -> Option<Verdict> {
+impl SourceInfo for SiteResolver<'_> {
+    fn dismissal(&self, sites: [u32; 2]) -> Option<Verdict> {
         let [a, b] = sites.map(|site| self.stack(site));
         (a.is_inside_libraries && b.is_inside_libraries)
             .then_some(Verdict::InsideLibraries)

@@ -10,7 +10,7 @@ use crate::sys::clib::InlineLocks;
 use std::cell::Cell;
 
 /// How many other locks the thread may ask for in between.
-const MOST_OTHER_CALLS: u8 = 8;
+const MAX_OTHER_CALLS: u8 = 8;
 
 #[derive(Clone, Copy)]
 pub struct FailedCall {
@@ -42,7 +42,7 @@ fn failed_call(me: &Thread) -> Option<FailedCall> {
 pub fn expect(me: &Thread, lock: usize, site: usize, matched: Option<MatchedPath>) {
     let Some(Expected(expected)) = me.avoidance.get_or_create() else { return };
     let inline_locks = expected.get().map_or(me.inline_locks.get(), |earlier| earlier.inline_locks);
-    expected.set(Some(FailedCall { lock, site, matched, calls_left: MOST_OTHER_CALLS, inline_locks }));
+    expected.set(Some(FailedCall { lock, site, matched, calls_left: MAX_OTHER_CALLS, inline_locks }));
     me.inline_locks.set(inline_locks.suspended());
 }
 
@@ -91,7 +91,7 @@ mod tests {
     fn a_thread_that_goes_on_to_other_locks_returns_to_the_fast_path() {
         let me = testing::unlisted_thread();
         expect(me, 8, 1, None);
-        (0..MOST_OTHER_CALLS).for_each(|_| after_call(me, 16, true));
+        (0..MAX_OTHER_CALLS).for_each(|_| after_call(me, 16, true));
         assert!(is_expected(me));
         after_call(me, 16, true);
         assert!(!is_expected(me));

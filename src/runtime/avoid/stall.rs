@@ -20,7 +20,7 @@ const KNOWN_STALL: Duration = Duration::from_millis(100);
 const SIMILAR_STALL: Duration = Duration::from_millis(500);
 const STALL_DEPTH: usize = 3;
 /// How many of the threads in the way are looked at.
-const MOST_SAMPLED: usize = 8;
+const MAX_SAMPLED: usize = 8;
 
 /// What a thread that is in the way is doing.
 fn sample(guarded: &Guarded, limit: &YieldLimit, edge: &Edge) -> Signature {
@@ -65,7 +65,7 @@ pub fn ends_yield<'a>(
     waited: Duration,
     obstacles: impl Iterator<Item = &'a Edge>,
 ) -> bool {
-    let mut samples = obstacles.take(MOST_SAMPLED).map(|edge| sample(guarded, limit, edge));
+    let mut samples = obstacles.take(MAX_SAMPLED).map(|edge| sample(guarded, limit, edge));
     let is_at_limit = waited >= limit.limit();
     let stall = if is_at_limit {
         samples.next()

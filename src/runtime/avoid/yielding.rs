@@ -31,7 +31,7 @@ const LONGEST_CROWDED_SLICE: Duration = Duration::from_secs(1);
 /// Most critical sections end sooner than a sleeping thread wakes. Where many threads yield, the ones
 /// in the way are probably not running.
 const SPIN: Duration = Duration::from_micros(25);
-const MOST_SPINNERS: u32 = 2;
+const MAX_SPINNERS: u32 = 2;
 
 /// How many threads sleep in a yield, and how many of those hold locks.
 static YIELDING: AtomicU32 = AtomicU32::new(0);
@@ -146,7 +146,7 @@ impl YieldState {
                 && me.wait.during(target, me.held.count(), || self.must_end(me, true));
             return if must_end { Next::Force } else { Next::GiveUp };
         }
-        let spins = time::now() - self.started < SPIN && YIELDING.load(Relaxed) < MOST_SPINNERS;
+        let spins = time::now() - self.started < SPIN && YIELDING.load(Relaxed) < MAX_SPINNERS;
         if spins && me.parker.spin(SPIN.min(time_left)) {
             return Next::Wait { reserve: false };
         }

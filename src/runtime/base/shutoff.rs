@@ -32,10 +32,10 @@ fn switch_off_after_fault() {
     if !OFF.swap(true, SeqCst) {
         filter::invalidate();
         let cause = if arena::is_exhausted() { "out of memory" } else { "internal error" };
-        Flag::Warning.set(true);
+        Flag::ReportingFault.set(true);
         let warn = || log::warn(&format!("{cause}; deadlock protection is off for this process"));
         fault::catch(|| alt_stack::with_signals_blocked(warn));
-        Flag::Warning.set(false);
+        Flag::ReportingFault.set(false);
     }
 }
 

@@ -14,7 +14,7 @@ use std::ffi::c_int;
 
 /// `rest` must do what [`acquire_rest`] does.
 #[inline(always)]
-pub fn acquire(lock: Lock, site: usize, call: Call, rest: impl FnOnce() -> c_int) -> c_int {
+pub fn acquire_fast(lock: Lock, site: usize, call: Call, rest: impl FnOnce() -> c_int) -> c_int {
     match Thread::current() {
         Some(me) if acquire::fast(me, lock, site, call) => 0,
         _ => rest(),
@@ -56,7 +56,7 @@ fn acquire_after_failure(me: &Thread, lock: Lock, site: usize, call: Call) -> c_
 
 /// `rest` must do what [`release_rest`] does.
 #[inline(always)]
-pub fn release(lock: Lock, rest: impl FnOnce() -> c_int) -> c_int {
+pub fn release_fast(lock: Lock, rest: impl FnOnce() -> c_int) -> c_int {
     match Thread::current() {
         _ if lock.is_null() => libc::EINVAL,
         Some(me) if me.held.pop(lock.address()) => me.release(lock),

@@ -12,7 +12,7 @@ use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
 use crate::runtime::threads::{exit_key, registry};
 use crate::sys::lock::verified_inline_locks;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::{alt_stack, arena, clib, real, tls};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -58,7 +58,7 @@ pub fn load(guarded: &Guarded) {
         };
         if registry::all().count() == 1 {
             // SAFETY: there is no other thread, and a library that has run out of memory is switched off.
-            unsafe { arena::trial(read_files) }
+            unsafe { arena::with_rollback(read_files) }
         } else {
             read_files()
         }
@@ -77,7 +77,7 @@ fn leave_alone() {
 /// A call may bypass the next definition only if that is libc's. Another library in between must see every call.
 fn choose_shortcuts(me: &Thread, settings: &Settings) {
     let next = real::inlined_symbols();
-    if let Some(libc) = Loaded::containing(next[0]).filter(Loaded::is_system_library)
+    if let Some(libc) = LoadedModule::containing(next[0]).filter(LoadedModule::is_system_library)
         && next.iter().all(|address| libc.range.contains(address))
     {
         FOLLOWS_C11.store(real::c11_symbols().all(|address| libc.range.contains(&address)), Relaxed);

@@ -5,7 +5,7 @@
 
 use super::yield_limit::YieldLimit;
 use crate::format::signature::{Id, Resource, Side, Signature};
-use crate::immunity::pattern::{MOST_SLOTS, Pattern};
+use crate::immunity::pattern::{MAX_SLOTS, Pattern};
 use crate::immunity::slot_table::SlotTable;
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
@@ -78,13 +78,13 @@ impl ActiveSignature {
 /// Sides that match alike share a slot, and a signature has at least two. So one hang of a cycle
 /// through one site covers cycles of every length.
 fn layout(sides: &[Side]) -> (Pattern, Vec<u64>) {
-    let tied = sides.len() <= MOST_SLOTS && sides.iter().any(|side| side.holds == Resource::Queue);
+    let tied = sides.len() <= MAX_SLOTS && sides.iter().any(|side| side.holds == Resource::Queue);
     let mut distinct: Vec<&Side> = Vec::new();
     let mut slots = Vec::new();
     for side in sides {
         let slot =
             distinct.iter().position(|other| !tied && other.matches_like(side)).unwrap_or(distinct.len());
-        if slot == distinct.len() && slot < MOST_SLOTS {
+        if slot == distinct.len() && slot < MAX_SLOTS {
             distinct.push(side);
         }
         slots.push(1u64.checked_shl(slot as u32).unwrap_or(0));
@@ -122,6 +122,6 @@ mod tests {
     #[test]
     fn a_long_cycle_is_avoided_through_its_first_sides() {
         let (count, _, side_slots) = slots(&Vec::from_iter((0..70).map(|site| side("m", site * 10))));
-        assert_eq!((count, side_slots[63], side_slots[64]), (MOST_SLOTS, 1 << 63, 0));
+        assert_eq!((count, side_slots[63], side_slots[64]), (MAX_SLOTS, 1 << 63, 0));
     }
 }

@@ -8,7 +8,7 @@ use crate::runtime::base::filter;
 use crate::runtime::base::lossy_set::LossySet;
 use crate::sys::append_list::AppendList;
 use crate::sys::hash::mix;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use std::path::PathBuf;
 
 const PAGE: usize = 4096;
@@ -42,7 +42,7 @@ pub fn add(frame: &Frame) {
 pub fn is_mentioned(address: usize, generation: u64) -> bool {
     let (key, mut identity) = (mix(generation, address as u64), None);
     let is_here = |mention: &Mention| {
-        Loaded::placed(address, mention.offset).is_some_and(|module| {
+        LoadedModule::with_offset(address, mention.offset).is_some_and(|module| {
             *identity.get_or_insert_with(|| Module::new(module.identity(), PathBuf::new()).key)
                 == mention.module
         })

@@ -3,7 +3,7 @@
 use crate::format::location;
 use crate::runtime::base::settings;
 use crate::sys::atomic_ref::AtomicRef;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::{os, trust};
 use std::path::{Path, PathBuf};
 
@@ -22,7 +22,7 @@ fn default_history(program: &Path, read_only: &mut Vec<PathBuf>) -> Option<PathB
     if os::is_secure_execution() && os::user_id() == os::real_user_id() {
         return None;
     }
-    let label = Loaded::executable().map(|executable| executable.label()).unwrap_or_default();
+    let label = LoadedModule::executable().map(|executable| executable.label()).unwrap_or_default();
     cfg!(target_os = "android").then(location::of_app).flatten().or_else(|| {
         location::directories(settings::from_environment).find_map(|directory| {
             let existing = location::all(&directory);

@@ -19,7 +19,7 @@ use crate::runtime::threads::guard::{Guarded, guard, guard_on_alt_stack};
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::{Call, Lock, is_acquired};
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::{clib, futex, time};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -32,7 +32,7 @@ const STANDSTILL: Duration = Duration::from_millis(30);
 /// After the first delay, the other threads are close.
 const LONGEST_SECOND_DELAY: Duration = Duration::from_secs(3);
 /// How many sides of a signature are steered.
-const MOST_SIDES: usize = 8;
+const MAX_SIDES: usize = 8;
 
 /// The stacks of one side, as the keys of their frames.
 struct SideStacks {
@@ -73,7 +73,7 @@ impl Steering {
     }
 
     fn sides_of(&self, goal: usize) -> u64 {
-        self.sides.load(SeqCst) >> (goal * MOST_SIDES) & ((1 << MOST_SIDES) - 1)
+        self.sides.load(SeqCst) >> (goal * MAX_SIDES) & ((1 << MAX_SIDES) - 1)
     }
 
     fn clear(&self) {
@@ -105,18 +105,18 @@ pub fn start(guarded: &Guarded, settings: &'static Settings) -> Option<&'static 
     let mut signatures: Vec<_> =
         table::with_table(guarded, |table| table.signatures().filter(is_chosen).cloned().collect())
             .unwrap_or_default();
-    let loaded: Vec<_> = Loaded::all().iter().map(Loaded::identity).collect();
+    let loaded: Vec<_> = LoadedModule::all().iter().map(LoadedModule::identity).collect();
     let is_here =
         |signature: &Signature| signature.modules().iter().all(|module| loaded.contains(&module.identity));
     // Those that are proven already get their turn only when no other is left.
     signatures.sort_by_key(|signature| (!is_here(signature), signature.evidence == Evidence::Confirmed));
     let first = signatures.first().map(|signature| signature.evidence);
     let goal = |signature: Signature| Goal {
-        sides: signature.sides.iter().take(MOST_SIDES).map(SideStacks::of).collect(),
+        sides: signature.sides.iter().take(MAX_SIDES).map(SideStacks::of).collect(),
         signature,
     };
     let goals =
-        signatures.into_iter().filter(|signature| Some(signature.evidence) == first).take(64 / MOST_SIDES);
+        signatures.into_iter().filter(|signature| Some(signature.evidence) == first).take(64 / MAX_SIDES);
     let budget = (budget.as_micros() as u64).into();
     Some(Box::leak(Box::new(Confirm { goals: goals.map(goal).collect(), budget, paid_until: 0.into() })))
 }
@@ -135,8 +135,8 @@ impl Confirm {
             };
             for (number, goal) in self.goals.iter().enumerate() {
                 for (index, side) in goal.sides.iter().enumerate() {
-                    found.0 |= u64::from(side.outers.iter().any(&mut fits)) << (number * MOST_SIDES + index);
-                    found.1 |= u64::from(fits(&side.inner)) << (number * MOST_SIDES + index);
+                    found.0 |= u64::from(side.outers.iter().any(&mut fits)) << (number * MAX_SIDES + index);
+                    found.1 |= u64::from(fits(&side.inner)) << (number * MAX_SIDES + index);
                 }
             }
             Some(found)

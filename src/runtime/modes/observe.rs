@@ -28,7 +28,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 /// How many acquisitions of one thread are followed at a time.
-const MOST_PENDING: usize = 64;
+const MAX_PENDING: usize = 64;
 const LOCKS: usize = 1 << 16;
 
 /// How a lock is named: by its place in a module, or by the first call path that took it.
@@ -145,7 +145,7 @@ impl Observe {
             |pending: &Pending| pending.lock != 0 && guarded.me.held.find_recent(pending.lock).is_some();
         let unfinished = all.iter().rposition(is_held).map_or(0, |last| last + 1);
         all.truncate(unfinished);
-        if all.len() == MOST_PENDING {
+        if all.len() == MAX_PENDING {
             let oldest = all.iter().position(|pending| pending.lock == 0).unwrap_or(0);
             all.drain(oldest..=oldest);
         }

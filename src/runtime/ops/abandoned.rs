@@ -22,7 +22,7 @@ use std::time::Duration;
 const SETTLING: Duration = Duration::from_millis(1);
 const LOOKS: u32 = 3;
 /// In a program that works, all threads can seem blocked again and again. That is paid for this often.
-const MOST_FALSE_ALARMS: u32 = 100;
+const MAX_FALSE_ALARMS: u32 = 100;
 
 /// One such waiter, and since when, in milliseconds. One is enough to notice that all threads are blocked.
 static WAITER: AtomicRef<Thread> = AtomicRef::none();
@@ -118,7 +118,7 @@ fn look_briefly(me: &'static Thread) {
     let Some(waiter) = waiter().filter(|_| LINGERING.get().is_none()) else { return };
     let since = Duration::from_millis(SINCE.load(Relaxed));
     let is_overdue = time::now() >= since + SUSPECT_AFTER && !IS_OVERDUE.swap(true, Relaxed);
-    if is_overdue || FALSE_ALARMS.load(Relaxed) < MOST_FALSE_ALARMS && is_last_to_run(me) {
+    if is_overdue || FALSE_ALARMS.load(Relaxed) < MAX_FALSE_ALARMS && is_last_to_run(me) {
         FALSE_ALARMS.fetch_add(1, Relaxed);
         let mut check = check::resumed(waiter, since);
         for _ in 0..LOOKS {

@@ -16,7 +16,7 @@ use crate::sys::lock::Lock;
 use std::ffi::c_int;
 
 /// A longer list is not searched each time that a lock is initialized.
-const MOST_SEARCHED: usize = 4096;
+const MAX_SEARCHED: usize = 4096;
 
 #[inline(never)]
 pub fn release(me: &'static Thread, lock: Lock) -> c_int {
@@ -40,7 +40,7 @@ fn finish(me: &'static Thread, holder: &Thread, entry: &Entry) {
 /// A lock is initialized. If the thread has it in its list, as after a fork, it no longer holds it.
 /// Where a lock names its owner, that shows by itself.
 pub fn forget(me: &'static Thread, address: usize) {
-    while let Some(entry) = (me.held.count() < MOST_SEARCHED).then(|| me.held.find(address)).flatten() {
+    while let Some(entry) = (me.held.count() < MAX_SEARCHED).then(|| me.held.find(address)).flatten() {
         me.held.remove(address);
         observer::notify(|mode| mode.after_unlisting(me, address));
         finish(me, me, &entry);

@@ -9,14 +9,14 @@ use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
 use crate::sys::arch::Registers;
 use crate::sys::hash::mix;
-use crate::sys::unwind::{self, Code};
+use crate::sys::unwind::{self, UnwindInfo};
 use crate::sys::{alt_stack, os, real};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 const BUCKETS: usize = 2048;
 /// Generated code can bring new return addresses forever. Later ones count as unknown.
-const MOST_CACHED: usize = 200_000;
+const MAX_CACHED: usize = 200_000;
 
 /// A return address.
 #[derive(Default)]
@@ -27,7 +27,7 @@ pub struct FrameInfo {
     /// As [`Frame::key`] and [`Frame::function_key`], or 0.
     pub key: u64,
     pub function_key: u64,
-    pub code: Code,
+    pub code: UnwindInfo,
 }
 
 static CACHE: [AppendList<FrameInfo>; BUCKETS] = [const { AppendList::new() }; BUCKETS];
@@ -81,7 +81,7 @@ pub fn info(_: &Guarded, address: usize) -> Option<&'static FrameInfo> {
 
 #[cold]
 fn describe(address: usize) -> Option<&'static FrameInfo> {
-    if CACHED.load(Relaxed) >= MOST_CACHED {
+    if CACHED.load(Relaxed) >= MAX_CACHED {
         return None;
     }
     alt_stack::run(|| {

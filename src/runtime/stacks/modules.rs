@@ -4,7 +4,7 @@
 
 use crate::format::signature::{Frame, Module};
 use crate::sys::append_list::AppendList;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::real;
 use std::ops::Range;
 use std::sync::Arc;
@@ -44,15 +44,15 @@ impl MappedModule {
 }
 
 /// The module that contains `address`. The caller is on the alternate stack.
-pub fn containing(address: usize) -> Option<(&'static MappedModule, Loaded)> {
+pub fn containing(address: usize) -> Option<(&'static MappedModule, LoadedModule)> {
     // Where the loader cannot be asked, finding a module means reading all of /proc/self/maps.
     let is_known = |mapped: &&MappedModule| {
         real::FIND_OBJECT.optional().is_none() && mapped.is_loaded() && mapped.range.contains(&address)
     };
     if let Some(mapped) = MODULES.iter().find(is_known) {
-        return Some((mapped, Loaded::again(mapped.range.start, mapped.module.path.clone())?));
+        return Some((mapped, LoadedModule::at(mapped.range.start, mapped.module.path.clone())?));
     }
-    let loaded = Loaded::containing(address)?;
+    let loaded = LoadedModule::containing(address)?;
     let here = || MODULES.iter().filter(|mapped| mapped.range == loaded.range);
     let mapped = here().find(|mapped| mapped.is_loaded()).unwrap_or_else(|| {
         let identity = loaded.identity();

@@ -8,7 +8,7 @@ use crate::sys::{os, trust};
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 
-const MOST_FRAMES_SHOWN: usize = 12;
+const MAX_FRAMES_SHOWN: usize = 12;
 
 /// A module's file. `None` if it has been replaced, or if the caller of a setuid program could have put it there.
 fn file_of(module: &Module) -> Option<ElfFile> {
@@ -38,7 +38,7 @@ impl Symbolizer {
 
     /// One indented line for each frame.
     pub fn write_stack(&mut self, out: &mut String, frames: &[Frame]) -> fmt::Result {
-        frames.iter().take(MOST_FRAMES_SHOWN).try_for_each(|frame| {
+        frames.iter().take(MAX_FRAMES_SHOWN).try_for_each(|frame| {
             let function = self.function(frame).map(|(name, at)| format!("{}+{at:#x} ", printable(&name)));
             let (function, file) = (function.unwrap_or_default(), printable_file_name(&frame.module.path));
             writeln!(out, "        {function}({file}+{:#x})", frame.offset)

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, compiler_fence};
 
 const INLINE: usize = 64;
 /// Past this many, the oldest half is forgotten. Only locks that are never released get there.
-const MOST: usize = 1 << 18;
+const MAX_ENTRIES: usize = 1 << 18;
 /// How far from the top an entry is removed by shifting, which keeps the order.
 const NEAR: usize = 16;
 
@@ -111,7 +111,7 @@ impl Entry {
 pub struct HeldList {
     count: AtomicUsize,
     inline: [Slot; INLINE],
-    /// The address of `MOST` further slots, mapped on demand and never freed.
+    /// The address of `MAX_ENTRIES` further slots, mapped on demand and never freed.
     overflow: AtomicUsize,
     /// Where the last deep entry was found. Programs release long runs of locks in order.
     cursor: Cell<usize>,
@@ -177,12 +177,14 @@ impl HeldList {
     fn push_deep(&self, lock: Lock, origin: Origin) -> bool {
         let count = self.count();
         if count.is_power_of_two() {
-            self.compact(if count == MOST { MOST / 2 } else { 0 });
+            self.compact(if count == MAX_ENTRIES { MAX_ENTRIES / 2 } else { 0 });
         }
         let position = self.count();
         if position >= INLINE && self.overflow.load(Relaxed) == 0 {
-            self.overflow
-                .store(errno::preserve(|| os::map_memory(MOST * size_of::<Slot>())).unwrap_or(0), Release);
+            self.overflow.store(
+                errno::preserve(|| os::map_memory(MAX_ENTRIES * size_of::<Slot>())).unwrap_or(0),
+                Release,
+            );
         }
         self.slot(position).map(|slot| self.fill(position, slot, lock, origin)).is_some()
     }
@@ -236,8 +238,8 @@ impl HeldList {
     fn slot(&self, position: usize) -> Option<&Slot> {
         self.inline.get(position).or_else(|| {
             let overflow = self.overflow.load(Acquire) as *const Slot;
-            // SAFETY: the mapping has `MOST` slots, and zeros are a valid slot.
-            (!overflow.is_null() && position < MOST).then(|| unsafe { &*overflow.add(position) })
+            // SAFETY: the mapping has `MAX_ENTRIES` slots, and zeros are a valid slot.
+            (!overflow.is_null() && position < MAX_ENTRIES).then(|| unsafe { &*overflow.add(position) })
         })
     }
 
@@ -408,7 +410,7 @@ mod tests {
         let list = HeldList::default();
         push(&list, 8, Origin::Site(1));
         list.mark_own(8);
-        (2..MOST + 10).for_each(|number| push(&list, number * 8, Origin::Site(1)));
-        assert!(list.count() < MOST && list.find(8).is_some() && list.find(16).is_none());
+        (2..MAX_ENTRIES + 10).for_each(|number| push(&list, number * 8, Origin::Site(1)));
+        assert!(list.count() < MAX_ENTRIES && list.find(8).is_some() && list.find(16).is_none());
     }
 }

@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 /// How many threads that ended with locks held are remembered.
-const MOST_EXITED: usize = 64;
+const MAX_EXITED: usize = 64;
 const ADDRESS_BITS: u32 = 48;
 
 static ALL: AppendList<Thread> = AppendList::new();
@@ -28,7 +28,7 @@ static TOTAL: AtomicUsize = AtomicUsize::new(0);
 /// | 48 to 63 | how often the word has changed, so that a pop fails if its record was taken and put back meanwhile |
 static FREE: AtomicU64 = AtomicU64::new(0);
 /// A ring of the ids of threads that ended with locks held. `EXITS` counts them.
-static EXITED: [AtomicUsize; MOST_EXITED] = [const { AtomicUsize::new(0) }; MOST_EXITED];
+static EXITED: [AtomicUsize; MAX_EXITED] = [const { AtomicUsize::new(0) }; MAX_EXITED];
 static ANY_EXITED: AtomicBool = AtomicBool::new(false);
 static EXITS: AtomicUsize = AtomicUsize::new(0);
 /// The record last found for a kernel id.
@@ -133,7 +133,7 @@ pub fn free(thread: &'static Thread) {
 
 /// Keeps the record of a thread that ended with locks held, in place of the oldest such record.
 pub fn keep_exited(thread: &'static Thread) {
-    let oldest = EXITED[EXITS.fetch_add(1, Relaxed) % MOST_EXITED].swap(thread.id(), AcqRel);
+    let oldest = EXITED[EXITS.fetch_add(1, Relaxed) % MAX_EXITED].swap(thread.id(), AcqRel);
     if oldest != 0 {
         // SAFETY: the table holds only ids.
         free(unsafe { Thread::from_id(oldest) });

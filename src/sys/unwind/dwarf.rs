@@ -3,7 +3,7 @@
 use super::info::UnwindInfo;
 use crate::sys::arch::{self, Registers};
 use crate::sys::elf::ElfFile;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::os;
 use gimli::{BaseAddresses, CfaRule, EhFrame, EhFrameHdr, NativeEndian, Operation, RegisterRule};
 use gimli::{UnwindContext, UnwindExpression, UnwindSection};
@@ -43,14 +43,14 @@ pub struct Rule {
 }
 
 /// Debian's musl-gcc links programs without an index, and then only the file says where the tables are.
-fn unindexed(module: &Loaded) -> Option<&[u8]> {
+fn unindexed(module: &LoadedModule) -> Option<&[u8]> {
     let file = (!os::is_secure_execution()).then(|| ElfFile::open(&module.path()))??;
     let (offset, size) = file.loaded_section(".eh_frame")?;
     let tables = module.bytes_from(module.bias.wrapping_add(offset as usize))?.get(..size as usize)?;
     (file.section(".eh_frame") == Some(tables)).then_some(tables)
 }
 
-pub fn decode(module: &Loaded, address: u64) -> Option<UnwindInfo<Rule>> {
+pub fn decode(module: &LoadedModule, address: u64) -> Option<UnwindInfo<Rule>> {
     let index = module.segment(object::elf::PT_GNU_EH_FRAME);
     let bases = BaseAddresses::default().set_eh_frame_hdr(index.map_or(0, |index| index.as_ptr() as u64));
     let index = index

@@ -4,7 +4,7 @@
 
 use super::info::UnwindInfo;
 use crate::sys::arch::{self, Registers};
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 
 const CANNOT_UNWIND: u32 = 1;
 const FINISH: u8 = 0xb0;
@@ -25,7 +25,7 @@ fn target(word: &[u8; 4]) -> usize {
 }
 
 /// The instructions of an entry, in order.
-fn instructions(module: &Loaded, entry: &[u8; 4]) -> Option<Vec<u8>> {
+fn instructions(module: &LoadedModule, entry: &[u8; 4]) -> Option<Vec<u8>> {
     let is_compact = |word: &[u8; 4]| word[3] & 0x80 != 0;
     let words = if is_compact(entry) {
         std::slice::from_ref(entry)
@@ -82,7 +82,7 @@ fn interpret(mut bytes: impl Iterator<Item = u8>) -> Option<Rule> {
     Some(rule)
 }
 
-pub fn decode(module: &Loaded, address: u64) -> Option<UnwindInfo<Rule>> {
+pub fn decode(module: &LoadedModule, address: u64) -> Option<UnwindInfo<Rule>> {
     let index: &[[[u8; 4]; 2]] = module.segment(object::elf::PT_ARM_EXIDX)?.as_chunks().0.as_chunks().0;
     let [start, entry] =
         index[..index.partition_point(|[start, _]| target(start) & !1 <= address as usize)].last()?;

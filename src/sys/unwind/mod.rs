@@ -9,15 +9,14 @@ mod stack_reader;
 #[cfg_attr(target_arch = "arm", path = "exidx.rs")]
 mod tables;
 
-#[cfg_attr(not(dimmunix_preload), allow(unused_imports))]
 pub use stack_reader::StackReader;
 
-use super::module::Loaded;
+use super::module::LoadedModule;
 use tables::{Rule, decode};
 
-pub type Code = info::UnwindInfo<Rule>;
+pub type UnwindInfo = info::UnwindInfo<Rule>;
 
-pub fn describe(module: &Loaded, return_address: usize) -> Code {
+pub fn describe(module: &LoadedModule, return_address: usize) -> UnwindInfo {
     decode(module, return_address as u64 - 1).unwrap_or_default()
 }
 
@@ -68,7 +67,7 @@ mod tests {
         }
         let reader = StackReader::default();
         let frames = std::iter::successors(Some(arch::registers()), |&at| {
-            describe(&Loaded::containing(at.ip)?, at.ip).rule?.step(at, |address| reader.read(address))
+            describe(&LoadedModule::containing(at.ip)?, at.ip).rule?.step(at, |address| reader.read(address))
         });
         (frames.skip(1).map(|at| at.ip).collect(), through_libgcc(500))
     }

@@ -28,7 +28,7 @@ impl StackReader {
     #[cold]
     fn check(&self, address: usize) -> bool {
         const PAGE: usize = 4096;
-        const MOST_AT_ONCE: usize = 64 * PAGE;
+        const MAX_AT_ONCE: usize = 64 * PAGE;
         let page = address & !(PAGE - 1);
         if !futex::is_readable(page) {
             return false;
@@ -36,7 +36,7 @@ impl StackReader {
         // Large frames skip pages. Checking those too keeps one range for the whole stack.
         let (start, length) = self.checked.get();
         let gap = if page < start { page + PAGE..start } else { start + length..page };
-        let joined = length != 0 && gap.len() <= MOST_AT_ONCE && gap.step_by(PAGE).all(futex::is_readable);
+        let joined = length != 0 && gap.len() <= MAX_AT_ONCE && gap.step_by(PAGE).all(futex::is_readable);
         let (low, high) =
             if joined { (start.min(page), (start + length).max(page + PAGE)) } else { (page, page + PAGE) };
         self.checked.set((low, high - low));

@@ -11,7 +11,7 @@ use crate::immunity::wait_graph::Wait;
 use crate::immunity::wait_graph::edges::Scope;
 use crate::immunity::wait_graph::kinds::WaitKind;
 use crate::immunity::wait_graph::kinds::future_lockset::FutureLocksetWait;
-use crate::lockset::grant::Hold;
+use crate::lockset::grant::GrantNode;
 use crate::runtime::avoid::stall;
 use crate::runtime::avoid::yielding::{FIRST_WINDOW, should_reserve};
 use crate::runtime::base::shutoff;
@@ -32,7 +32,7 @@ const SPIN: Duration = Duration::from_micros(10);
 const SHORTEST_SLICE: Duration = Duration::from_micros(500);
 const LONGEST_SLICE: Duration = Duration::from_millis(100);
 /// One acquisition waits for this many harmless holds, and this long.
-const MOST_HARMLESS: u32 = 4;
+const MAX_HARMLESS: u32 = 4;
 const LONGEST_HARMLESS: Duration = Duration::from_secs(1);
 /// All acquisitions together wait for harmless holds this long, plus a hundredth of the process's time.
 const HARMLESS_BUDGET: Duration = Duration::from_secs(2);
@@ -41,7 +41,7 @@ const CYCLE_GRACE: Duration = Duration::from_millis(50);
 /// The same where another thread of the cycle waits for its future lockset, perhaps with less reason.
 const SHARED_CYCLE_GRACE: Duration = Duration::from_secs(1);
 /// How many holds one acquisition can pass over. After that it passes over all.
-const MOST_IGNORED: usize = 6;
+const MAX_IGNORED: usize = 6;
 
 /// How many threads have reserved a lock.
 static RESERVATIONS: AtomicUsize = AtomicUsize::new(0);
@@ -79,7 +79,7 @@ pub struct Acquisition<'a> {
     collisions: u32,
     is_reserving: bool,
     /// Holds that it no longer waits for, as thread and lock.
-    ignored: [(usize, usize); MOST_IGNORED],
+    ignored: [(usize, usize); MAX_IGNORED],
     /// It is starving, and takes the lock whatever others hold.
     is_forced: bool,
 }
@@ -96,7 +96,7 @@ impl<'a> Acquisition<'a> {
             plan,
             started: None,
             // A call that can fail does so only to avoid a deadlock.
-            harmless_met: if call.is_blocking() { 0 } else { MOST_HARMLESS },
+            harmless_met: if call.is_blocking() { 0 } else { MAX_HARMLESS },
             harmless_time: Duration::ZERO,
             collisions: 0,
             is_reserving: false,
@@ -105,9 +105,14 @@ impl<'a> Acquisition<'a> {
         })
     }
 
-    fn hold(&self) -> Hold<'static> {
+    fn hold(&self) -> GrantNode<'static> {
         let (thread, lock) = (self.me.id(), self.lock.address());
-        Hold { thread, lock, admits_readers: holds::admits_readers(self.lock), plan: Some(&self.plan.plan) }
+        GrantNode {
+            thread,
+            lock,
+            admits_readers: holds::admits_readers(self.lock),
+            plan: Some(&self.plan.plan),
+        }
     }
 
     #[inline]
@@ -155,12 +160,12 @@ impl<'a> Acquisition<'a> {
     fn may_wait_for_harmless(&self) -> bool {
         let elapsed = || microseconds(time::now()).saturating_sub(HARMLESS_START.load(Relaxed));
         let spent = HARMLESS_SPENT.load(Relaxed).saturating_sub(microseconds(HARMLESS_BUDGET));
-        self.harmless_met < MOST_HARMLESS
+        self.harmless_met < MAX_HARMLESS
             && self.harmless_time < LONGEST_HARMLESS
             && (spent == 0 || spent < elapsed() / 100)
     }
 
-    fn holds(&self) -> impl Iterator<Item = (&'static Thread, Entry, Hold<'static>)> {
+    fn holds(&self) -> impl Iterator<Item = (&'static Thread, Entry, GrantNode<'static>)> {
         holds::all().filter(|(.., hold)| !self.ignored.contains(&(hold.thread, hold.lock)))
     }
 
@@ -263,7 +268,7 @@ impl<'a> Acquisition<'a> {
         let waited = time::now() - start;
         HARMLESS_SPENT.fetch_add(microseconds(waited), Relaxed);
         self.harmless_time += waited;
-        self.harmless_met += if gave_up { MOST_HARMLESS } else { 1 };
+        self.harmless_met += if gave_up { MAX_HARMLESS } else { 1 };
     }
 
     fn wait_for_dangerous(&mut self, holder: &'static Thread, entry: Entry) {

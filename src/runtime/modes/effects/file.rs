@@ -6,14 +6,14 @@
 use super::plan::{Cache, Counter};
 use crate::format::effects::link::Module;
 use crate::format::effects::{self, Action, Base, Effects, Problem};
-use crate::lockset::program::Program;
-use crate::lockset::stack::Image;
+use crate::lockset::program::EffectsAnalysis;
+use crate::lockset::stack::LoadedEffects;
 use crate::runtime::base::{filter, log, settings};
 use crate::runtime::stacks::frames::FrameInfo;
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::alt_stack;
 use crate::sys::atomic_ref::AtomicRef;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use once_cell::race::OnceBox;
 use std::ops::Range;
 use std::path::Path;
@@ -21,11 +21,11 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// How long the search for the classes that matter may take. After it, all of them do.
-const MOST_STEPS: usize = 1_000_000;
+const MAX_STEPS: usize = 1_000_000;
 
 pub struct File {
     path: &'static Path,
-    pub program: Program,
+    pub program: EffectsAnalysis,
     /// For each class, whether some future lockset has it.
     pub wanted: Vec<bool>,
     /// One for each class, and the last for locks of unknown class.
@@ -38,7 +38,7 @@ pub struct File {
 
 pub struct Linked {
     pub file: &'static File,
-    pub image: Image<'static>,
+    pub image: LoadedEffects<'static>,
     /// The globals in which the file names a lock, in order.
     pub named: Vec<Range<usize>>,
     /// The ends of the classes' members, in order.
@@ -56,19 +56,19 @@ fn warn(path: &Path, problem: &Problem) {
     log::warn(&format!("{}; going on with immunity alone", problem.describe(path)));
 }
 
-fn modules(loaded: &[Loaded]) -> Vec<Module> {
+fn modules(loaded: &[LoadedModule]) -> Vec<Module> {
     loaded
         .iter()
         .map(|module| Module { path: module.path(), identity: module.identity(), bias: module.bias })
         .collect()
 }
 
-fn wanted_classes(program: &Program) -> Vec<bool> {
+fn wanted_classes(program: &EffectsAnalysis) -> Vec<bool> {
     let (mut wanted, mut steps) = (vec![false; program.effects.classes.len()], 0);
     for place in program.acquisitions() {
         let futures = program.futures_of(place);
         steps += futures.steps;
-        if futures.is_cut_short || steps > MOST_STEPS {
+        if futures.is_cut_short || steps > MAX_STEPS {
             return vec![true; wanted.len()];
         }
         for future in &futures.all {
@@ -92,7 +92,7 @@ pub fn load(path: &'static Path) -> bool {
             return false;
         }
     };
-    let loaded = Loaded::all();
+    let loaded = LoadedModule::all();
     let modules = modules(&loaded);
     // Child processes inherit the variable. `dimmunix run` has checked the program that the file is for.
     let is_checked = settings::get().is_some_and(|settings| settings.launcher.is_some());
@@ -103,7 +103,7 @@ pub fn load(path: &'static Path) -> bool {
         }
         Err(problem) => Some(problem),
     };
-    let program = Program::new(if mismatch.is_some() { Effects::default() } else { effects });
+    let program = EffectsAnalysis::new(if mismatch.is_some() { Effects::default() } else { effects });
     let file = File {
         path,
         wanted: wanted_classes(&program),
@@ -117,7 +117,7 @@ pub fn load(path: &'static Path) -> bool {
     true
 }
 
-fn borders(image: &Image) -> Vec<usize> {
+fn borders(image: &LoadedEffects) -> Vec<usize> {
     let effects = &image.program.effects;
     let mut borders: Vec<_> = (0..effects.classes.len())
         .flat_map(|class| image.members(class))
@@ -129,7 +129,7 @@ fn borders(image: &Image) -> Vec<usize> {
 }
 
 /// An argument can have a field's offset added to it, so this has whole globals.
-fn named(image: &Image) -> Vec<Range<usize>> {
+fn named(image: &LoadedEffects) -> Vec<Range<usize>> {
     let locks =
         image.program.effects.functions.iter().flat_map(|function| &function.nodes).flat_map(|node| {
             match &node.action {
@@ -155,7 +155,7 @@ fn link(file: &'static File, modules: &[Module]) {
     };
     let is_late = |range: &Range<usize>| !file.permanent.iter().any(|module| module.contains(&range.start));
     let has_late_modules = layout.ranges.iter().flatten().any(is_late);
-    let image = Image::new(&file.program, layout);
+    let image = LoadedEffects::new(&file.program, layout);
     let linked = Linked {
         file,
         named: named(&image),
@@ -194,7 +194,7 @@ pub fn refresh(_: &Guarded, info: Option<&FrameInfo>) -> Option<&'static Linked>
             Some(problem) if NEEDS_REFRESH.swap(false, Relaxed) => warn(file.path, problem),
             // Until the new addresses are there, other threads must not use the old ones.
             None if NEEDS_REFRESH.load(Relaxed) || is_awaited => {
-                link(file, &modules(&Loaded::all()));
+                link(file, &modules(&LoadedModule::all()));
                 NEEDS_REFRESH.store(false, Relaxed);
             }
             _ => {}

@@ -4,7 +4,7 @@
 //! would close a cycle, at least one sees the other, and backs off.
 
 use super::plan::{FreeCheck, PreparedPlan};
-use crate::lockset::grant::{Hold, Plan};
+use crate::lockset::grant::{GrantNode, Plan};
 use crate::runtime::threads::extensions::Extension;
 use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::registry;
@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 use std::time::Duration;
 
 /// A thread's further locks are seen only as held.
-const MOST_PLANNED: usize = 12;
+const MAX_PLANNED: usize = 12;
 const PAGE: usize = 4096;
 
 #[derive(Default)]
@@ -36,10 +36,15 @@ impl PlannedHold {
         self.lock.store(lock.address(), Release);
     }
 
-    pub fn hold(&self, thread: &Thread) -> Option<Hold<'static>> {
+    pub fn hold(&self, thread: &Thread) -> Option<GrantNode<'static>> {
         let lock = Some(self.lock.load(Acquire)).filter(|&lock| lock != 0)?;
         let (admits_readers, plan) = (!self.excludes_readers.load(Relaxed), self.plan.get());
-        Some(Hold { thread: thread.id(), lock, admits_readers, plan: plan.map(|prepared| &prepared.plan) })
+        Some(GrantNode {
+            thread: thread.id(),
+            lock,
+            admits_readers,
+            plan: plan.map(|prepared| &prepared.plan),
+        })
     }
 
     /// Ends the hold, if it is of this lock. Of two threads that try, one succeeds.
@@ -68,7 +73,7 @@ pub struct SuspendedWait {
 pub struct PlannedHolds {
     /// None from here on is in use.
     end: AtomicUsize,
-    holds: [PlannedHold; MOST_PLANNED],
+    holds: [PlannedHold; MAX_PLANNED],
     /// The mutex that a condition wait has released, though it is still listed. Otherwise 0.
     pub released_by_wait: AtomicUsize,
     /// What the thread has long been waiting to get, and since when, in microseconds. Otherwise that is 0.
@@ -84,7 +89,7 @@ impl Extension for PlannedHolds {}
 impl PlannedHolds {
     #[inline]
     fn used(&self) -> &[PlannedHold] {
-        &self.holds[..self.end.load(Acquire).min(MOST_PLANNED)]
+        &self.holds[..self.end.load(Acquire).min(MAX_PLANNED)]
     }
 
     #[inline]
@@ -165,14 +170,14 @@ pub fn count_alike(me: &Thread, plan: &Plan) -> usize {
 }
 
 /// Newest first, since an entry only ever moves down.
-pub fn of(thread: &'static Thread) -> impl Iterator<Item = (Entry, Hold<'static>)> {
+pub fn of(thread: &'static Thread) -> impl Iterator<Item = (Entry, GrantNode<'static>)> {
     let planned = thread.mode.get::<PlannedHolds>();
     let released = planned.map_or(0, |planned| planned.released_by_wait.load(Relaxed));
     thread.held.entries().rev().filter(move |entry| entry.lock != released).map(move |entry| {
         // The thread may have got its first plan since the line above.
         let mut with_plans =
             thread.mode.get().map_or(&[][..], PlannedHolds::used).iter().filter_map(|hold| hold.hold(thread));
-        let plain = Hold {
+        let plain = GrantNode {
             thread: thread.id(),
             lock: entry.lock,
             admits_readers: entry.mode == Mode::Read,
@@ -182,6 +187,6 @@ pub fn of(thread: &'static Thread) -> impl Iterator<Item = (Entry, Hold<'static>
     })
 }
 
-pub fn all() -> impl Iterator<Item = (&'static Thread, Entry, Hold<'static>)> {
+pub fn all() -> impl Iterator<Item = (&'static Thread, Entry, GrantNode<'static>)> {
     registry::live().flat_map(|thread| of(thread).map(move |(entry, hold)| (thread, entry, hold)))
 }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicI32, AtomicU32, AtomicUsize};
 
 const BUCKETS: usize = 2048;
 /// Call paths beyond this many are not covered.
-const MOST_ANSWERS: usize = 1 << 20;
+const MAX_ANSWERS: usize = 1 << 20;
 
 /// How many locks of a class are held. It is a hint: what counts are the threads' own lists.
 #[derive(Default)]
@@ -83,7 +83,7 @@ impl Cache {
     }
 
     pub fn is_full(&self) -> bool {
-        self.count.load(Relaxed) >= MOST_ANSWERS
+        self.count.load(Relaxed) >= MAX_ANSWERS
     }
 
     pub fn put(&self, key: u64, answer: Answer) {

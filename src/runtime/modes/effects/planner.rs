@@ -6,9 +6,9 @@ use super::holds;
 use super::plan::{Answer, Counter, FreeCheck, PreparedPlan, Spinning};
 use crate::format::effects::Base;
 use crate::format::signature::Id;
-use crate::lockset::climb::Future;
+use crate::lockset::future::FutureLockset;
 use crate::lockset::grant::{Plan, Wanted};
-use crate::lockset::stack::{DEEPEST_STACK, Request};
+use crate::lockset::stack::{AcquisitionQuery, MAX_STACK_DEPTH};
 use crate::runtime::history::yield_limit::YieldLimit;
 use crate::runtime::stacks::frames;
 use crate::runtime::threads::guard::{Guarded, guard};
@@ -19,7 +19,7 @@ use crate::sys::{alt_stack, arch};
 use std::collections::BTreeSet;
 
 /// A thread that holds more locks of one class is treated as if it held this many.
-const MOST_OLDER: usize = 4;
+const MAX_OLDER: usize = 4;
 
 /// False once the site is known to need nothing, whatever the lock and the callers.
 #[inline]
@@ -31,16 +31,16 @@ pub fn wants_site(site: usize) -> bool {
 #[inline]
 pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static PreparedPlan> {
     let linked = file::current().or_else(|| guard(me, |guarded| file::refresh(guarded, None))?)?;
-    let request = Request { address: Some(lock), is_wait, older: 0 };
+    let request = AcquisitionQuery { address: Some(lock), is_wait, older: 0 };
     let first = lookup(me, linked, site, request)?;
-    match if first.depends_on_older { holds::count_alike(me, &first.plan).min(MOST_OLDER) } else { 0 } {
+    match if first.depends_on_older { holds::count_alike(me, &first.plan).min(MAX_OLDER) } else { 0 } {
         0 => Some(first),
-        older => lookup(me, linked, site, Request { older: older as u8, ..request }),
+        older => lookup(me, linked, site, AcquisitionQuery { older: older as u8, ..request }),
     }
 }
 
 #[inline]
-fn key(linked: &Linked, site: usize, request: Request) -> u64 {
+fn key(linked: &Linked, site: usize, request: AcquisitionQuery) -> u64 {
     let address = request.address.unwrap_or_default();
     // Between two borders the file says the same of every address that it does not name.
     let kind = if linked.has_named_lock(address) {
@@ -56,7 +56,7 @@ fn lookup(
     me: &'static Thread,
     linked: &'static Linked,
     site: usize,
-    request: Request,
+    request: AcquisitionQuery,
 ) -> Option<&'static PreparedPlan> {
     let key = key(linked, site, request);
     match linked.cache.get(key) {
@@ -88,11 +88,11 @@ fn by_stack(
 
 #[cold]
 #[inline(never)]
-fn solve(guarded: &Guarded, site: usize, request: Request) -> Option<&'static PreparedPlan> {
+fn solve(guarded: &Guarded, site: usize, request: AcquisitionQuery) -> Option<&'static PreparedPlan> {
     let registers = arch::registers();
     alt_stack::run(|| {
         let walk = frames::walk_own(guarded, registers);
-        let frames: Vec<_> = walk.take(DEEPEST_STACK).map(|(info, _)| info).collect();
+        let frames: Vec<_> = walk.take(MAX_STACK_DEPTH).map(|(info, _)| info).collect();
         let mut linked = file::refresh(guarded, frames::info(guarded, site))?;
         for info in frames.windows(2).filter(|pair| !pair[1].is_in_module_of(pair[0])).map(|pair| pair[1]) {
             linked = file::refresh(guarded, Some(info))?;
@@ -140,9 +140,9 @@ impl Linked {
     }
 
     /// Without an address, it has every class that the lock could be of.
-    fn plan(&self, futures: &BTreeSet<Future>, address: Option<usize>) -> Plan {
+    fn plan(&self, futures: &BTreeSet<FutureLockset>, address: Option<usize>) -> Plan {
         let (mut wants, mut classes, mut is_of_any_class) = (BTreeSet::new(), BTreeSet::new(), false);
-        for Future { taken, wants: locks, .. } in futures {
+        for FutureLockset { taken, wants: locks, .. } in futures {
             let own = match (address, taken.base, taken.class) {
                 (Some(address), ..) => Vec::from_iter(Some(address..address + 1)),
                 (_, Base::Global(symbol), _) => {
@@ -171,7 +171,8 @@ impl Linked {
     }
 
     fn is_idle(&self, site: usize) -> bool {
-        let futures = self.image.possible_futures(site, Request { address: None, is_wait: false, older: 0 });
+        let futures =
+            self.image.possible_futures(site, AcquisitionQuery { address: None, is_wait: false, older: 0 });
         futures.is_some_and(|futures| {
             let plan = self.plan(&futures, None);
             plan.wants.is_empty() && self.counters(&plan).is_empty()
@@ -198,7 +199,7 @@ impl Linked {
 
     fn prepare(
         &self,
-        futures: &BTreeSet<Future>,
+        futures: &BTreeSet<FutureLockset>,
         address: Option<usize>,
         site_key: u64,
     ) -> Option<&'static PreparedPlan> {

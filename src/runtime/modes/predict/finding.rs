@@ -7,8 +7,8 @@ use crate::format::suppressions::{Subject, Suppressions};
 use crate::format::text::printable_path;
 use crate::immunity::wait_graph::{capture, resource_of};
 use crate::immunity::wrapper::{self, LiveFrame};
-use crate::predict::clock::Clock;
-use crate::predict::graph::{Graph, Held, Link, Request};
+use crate::predict::clock::SegmentClock;
+use crate::predict::graph::{CycleStep, EdgeSource, LockOrderEdge, LockOrderGraph};
 use crate::runtime::base::{log, settings};
 use crate::runtime::detect::{process, report};
 use crate::runtime::history::file;
@@ -41,11 +41,11 @@ struct Detail {
     inner: Vec<&'static FrameInfo>,
 }
 
-static GRAPH: InternalMutex<Option<Graph<Detail>>> = InternalMutex::new(None);
+static GRAPH: InternalMutex<Option<LockOrderGraph<Detail>>> = InternalMutex::new(None);
 
 /// The outer stack ends at the holder: the deepest call that has lasted since the lock was taken. What lies
 /// in and below that call is the place, so a bug is one bug whoever calls the holder.
-fn describe(guarded: &Guarded, hold: &TrackedLock, inner: &[LiveFrame]) -> (Held, Outer) {
+fn describe(guarded: &Guarded, hold: &TrackedLock, inner: &[LiveFrame]) -> (EdgeSource, Outer) {
     let site = frames::info(guarded, hold.site);
     let functions: Vec<_> =
         inner.iter().map(|frame| Some(frame.function).filter(|&function| function != 0)).collect();
@@ -73,8 +73,11 @@ fn describe(guarded: &Guarded, hold: &TrackedLock, inner: &[LiveFrame]) -> (Held
         .iter()
         .map(|info: &&FrameInfo| info.key)
         .chain(inner.iter().take(shared.max(1)).map(|frame| frame.key));
-    let held =
-        Held { usage: hold.usage, since: hold.since[..hold.since_count].into(), place: keys.fold(0, mix) };
+    let held = EdgeSource {
+        usage: hold.usage,
+        since: hold.since[..hold.since_count].into(),
+        place: keys.fold(0, mix),
+    };
     (
         held,
         Outer {
@@ -92,7 +95,7 @@ fn describe(guarded: &Guarded, hold: &TrackedLock, inner: &[LiveFrame]) -> (Held
 pub fn add(
     guarded: &Guarded,
     key: u64,
-    clock: &Arc<Clock>,
+    clock: &Arc<SegmentClock>,
     holds: &mut dyn Iterator<Item = &TrackedLock>,
     wanted: &TrackedLock,
     resource: Resource,
@@ -105,7 +108,7 @@ pub fn add(
                 .map(|(info, sp)| (info, LiveFrame { key: info.key, function: info.function_key, sp }))
                 .unzip();
             let (held, outers) = holds.map(|hold| describe(guarded, hold, &live_frames)).unzip();
-            Request {
+            LockOrderEdge {
                 held,
                 wanted: wanted.usage,
                 detail: Detail {
@@ -130,8 +133,8 @@ pub fn add(
 }
 
 /// One for the history, and one with addresses for the report.
-fn signatures(cycle: &[Link<Detail>]) -> (Signature, Signature) {
-    let side = |&(request, index): &Link<Detail>| {
+fn signatures(cycle: &[CycleStep<Detail>]) -> (Signature, Signature) {
+    let side = |&(request, index): &CycleStep<Detail>| {
         let (detail, outer) = (&request.detail, &request.detail.outers[index]);
         let stack = frames::without_start_up(outer.stack.clone());
         Side {

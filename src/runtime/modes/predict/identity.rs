@@ -3,7 +3,7 @@
 //! Many locks are never destroyed by a call. But every way of making one clears it, so a number is kept in
 //! bytes of the lock that libc does not use. A lock without such bytes goes by its address alone.
 
-use super::tracked::MOST_TRACKED;
+use super::tracked::MAX_TRACKED;
 use crate::sys::hash::mix;
 use crate::sys::lock::Lock;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 /// | 0 | This and all later slots are unused |
 /// | 1 | The lock has been locked again, or was not held after all |
 /// | any other | The lock's address |
-static EARLY: [AtomicUsize; MOST_TRACKED] = [const { AtomicUsize::new(0) }; MOST_TRACKED];
+static EARLY: [AtomicUsize; MAX_TRACKED] = [const { AtomicUsize::new(0) }; MAX_TRACKED];
 const EARLY_NUMBER: u32 = u32::MAX;
 
 /// `None` if the lock has no number yet.

@@ -94,6 +94,6 @@ impl Observer for Prediction {
     }
 
     fn after_fork_in_child(&self, me: Option<&'static Thread>) {
-        me.map(threads::after_fork);
+        me.inspect(|me| threads::after_fork(me));
     }
 }

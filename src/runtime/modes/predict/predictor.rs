@@ -5,12 +5,12 @@
 
 use super::seen::Seen;
 use super::stacks::StackCache;
-use super::tracked::{MOST_TRACKED, TrackedLock};
+use super::tracked::{MAX_TRACKED, TrackedLock};
 use super::{finding, identity};
 use crate::format::signature::Resource;
 use crate::immunity::wait_graph::resource_of;
-use crate::predict::clock::Clock;
-use crate::predict::graph::Use;
+use crate::predict::clock::SegmentClock;
+use crate::predict::graph::LockUse;
 use crate::runtime::threads::extensions::Extension;
 use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
@@ -24,10 +24,10 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, compiler_fence};
 
 pub struct Predictor {
-    pub clock: Arc<Clock>,
+    pub clock: Arc<SegmentClock>,
     /// What it has asked for with this clock, and in this process.
     seen: Seen,
-    pub holds: [TrackedLock; MOST_TRACKED + 1],
+    pub holds: [TrackedLock; MAX_TRACKED + 1],
     stacks: StackCache,
 }
 
@@ -48,7 +48,10 @@ pub fn next_thread_id() -> u64 {
 pub fn with<T>(me: &'static Thread, body: impl FnOnce(&Guarded, &mut Predictor) -> T) -> Option<T> {
     let OwnPredictor(own) = me.mode.get_or_create()?;
     guard(me, |guarded| {
-        body(guarded, own.borrow_mut().get_or_insert_with(|| Predictor::new(Clock::new(next_thread_id()))))
+        body(
+            guarded,
+            own.borrow_mut().get_or_insert_with(|| Predictor::new(SegmentClock::new(next_thread_id()))),
+        )
     })
 }
 
@@ -72,14 +75,14 @@ pub fn track_repeated(me: &Thread, lock: Lock, site: usize, sp: usize, call: Cal
 impl Predictor {
     #[cold]
     #[inline(never)]
-    pub fn new(clock: Clock) -> Box<Self> {
+    pub fn new(clock: SegmentClock) -> Box<Self> {
         alt_stack::run(|| {
             let (holds, stacks) = ([TrackedLock::new(0, 0, Mode::Mutex, 0, None); _], StackCache::default());
             Box::new(Self { clock: clock.into(), seen: Seen::default(), holds, stacks })
         })
     }
 
-    pub fn set_clock(&mut self, clock: Clock) {
+    pub fn set_clock(&mut self, clock: SegmentClock) {
         (self.clock, self.seen) = (clock.into(), Seen::default());
     }
 
@@ -89,7 +92,7 @@ impl Predictor {
     fn match_list(&mut self, me: &Thread, address: usize) -> Option<(usize, bool)> {
         let (mut count, mut is_held) = (0, false);
         for held in me.held.addresses() {
-            if self.holds.get(count).filter(|_| count < MOST_TRACKED)?.address != held {
+            if self.holds.get(count).filter(|_| count < MAX_TRACKED)?.address != held {
                 let found = self.holds[count..].iter().position(|hold| hold.address == held)?;
                 self.holds[count..=count + found].rotate_right(1);
             }
@@ -103,7 +106,7 @@ impl Predictor {
     fn repeat(&mut self, me: &Thread, lock: Lock, site: usize, sp: usize, call: Call) -> Option<()> {
         let (holds, [hold, ..]) = self.holds.split_at_mut_checked(me.held.count())? else { return None };
         let (stack, id) = (self.stacks.known(site, sp)?, identity::known(lock)?);
-        let (usage, hash) = (Use { lock: id, is_shared: lock.mode == Mode::Read }, mix(id, stack.key));
+        let (usage, hash) = (LockUse { lock: id, is_shared: lock.mode == Mode::Read }, mix(id, stack.key));
         let mut key = hash;
         for (position, other) in holds.iter().enumerate() {
             if me.held.address_at(position) != other.address || other.address == lock.address() {

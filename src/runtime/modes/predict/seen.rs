@@ -3,7 +3,7 @@
 //! The table is only as large as the thread needs, so that it stays in the cache. When it is full it starts again.
 
 const FIRST_SLOTS: usize = 64;
-const MOST_SLOTS: usize = 1 << 17;
+const MAX_SLOTS: usize = 1 << 17;
 
 pub struct Seen {
     /// A power of two of them, at most half in use. 0 is a free one.
@@ -54,7 +54,7 @@ impl Seen {
 
     #[cold]
     fn make_room(&mut self) {
-        if self.slots.len() == MOST_SLOTS {
+        if self.slots.len() == MAX_SLOTS {
             self.slots.fill(0);
             self.count = 0;
         } else {
@@ -71,12 +71,12 @@ mod tests {
 
     #[test]
     fn it_forgets_only_when_it_is_full() {
-        let (mut seen, most) = (Seen::default(), MOST_SLOTS as u64 / 2);
+        let (mut seen, most) = (Seen::default(), MAX_SLOTS as u64 / 2);
         assert!((1..=most).all(|number| seen.insert(mix(0, number))));
         assert!((1..=most).all(|number| !seen.insert(mix(0, number))));
         assert!(!seen.contains(mix(0, most + 1)));
         assert!(seen.insert(mix(0, most + 1)));
         assert!(!seen.contains(mix(0, 1)));
-        assert_eq!(seen.slots.len(), MOST_SLOTS);
+        assert_eq!(seen.slots.len(), MAX_SLOTS);
     }
 }

@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering::Relaxed;
 const SETS: usize = 128;
 const WAYS: usize = 4;
 /// Further stacks are known by their site alone.
-const MOST_STACKS: usize = 100_000;
+const MAX_STACKS: usize = 100_000;
 
 #[derive(Clone, Copy, Default)]
 struct Level {
@@ -81,7 +81,7 @@ impl Stack {
         }
         let bucket = &ALL[stack.key as usize % ALL.len()];
         let add =
-            || (stack.length > 0 && COUNT.fetch_add(1, Relaxed) < MOST_STACKS).then(|| bucket.push(stack));
+            || (stack.length > 0 && COUNT.fetch_add(1, Relaxed) < MAX_STACKS).then(|| bucket.push(stack));
         bucket.iter().find(|other| other.key == stack.key).or_else(add)
     }
 }

@@ -4,8 +4,8 @@
 
 use super::identity;
 use super::predictor::{self, OwnPredictor, Predictor};
-use super::tracked::{MOST_TRACKED, TrackedLock};
-use crate::predict::clock::Clock;
+use super::tracked::{MAX_TRACKED, TrackedLock};
+use crate::predict::clock::SegmentClock;
 use crate::runtime::base::filter;
 use crate::runtime::threads::guard::guard;
 use crate::runtime::threads::registry;
@@ -25,7 +25,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 /// What the first thread does alone happens before everything else, so it needs no watching.
 static IS_MULTITHREADED: AtomicBool = AtomicBool::new(false);
 /// The last clocks of threads that have ended, by their `pthread_t`. libc uses those again.
-static ENDED: InternalMutex<BTreeMap<usize, Arc<Clock>>> = InternalMutex::new(BTreeMap::new());
+static ENDED: InternalMutex<BTreeMap<usize, Arc<SegmentClock>>> = InternalMutex::new(BTreeMap::new());
 
 #[inline]
 pub fn is_multithreaded() -> bool {
@@ -40,7 +40,7 @@ pub fn start() {
 pub fn on_create(me: &'static Thread, child: &Thread) {
     predictor::with(me, |_, predictor| {
         if !IS_MULTITHREADED.swap(true, Relaxed) {
-            for (position, entry) in me.held.entries().take(MOST_TRACKED).enumerate() {
+            for (position, entry) in me.held.entries().take(MAX_TRACKED).enumerate() {
                 // SAFETY: the memory is only read, and only while it is mapped.
                 let lock = unsafe { Lock::new(entry.lock, entry.mode) };
                 let is_mapped =

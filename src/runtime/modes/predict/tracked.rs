@@ -1,25 +1,25 @@
 //! A held lock, with all that the lock-order graph wants to know about it.
 
 use super::stacks::Stack;
-use crate::predict::graph::Use;
+use crate::predict::graph::LockUse;
 use crate::sys::hash::mix;
 use crate::sys::lock::Mode;
 
 /// A request under more locks than this is left out.
-pub const MOST_TRACKED: usize = 32;
+pub const MAX_TRACKED: usize = 32;
 /// How many of the locks taken under a held one are remembered.
-const MOST_SINCE: usize = 4;
+const MAX_SINCE: usize = 4;
 
 #[derive(Clone, Copy)]
 pub struct TrackedLock {
     pub address: usize,
-    pub usage: Use,
+    pub usage: LockUse,
     pub mode: Mode,
     pub site: usize,
     /// Its outer stack, and the stack pointer from which that counts.
     pub stack: Option<(&'static Stack, usize)>,
     /// The first `since_count` are locks that the thread has taken since.
-    pub since: [Use; MOST_SINCE],
+    pub since: [LockUse; MAX_SINCE],
     pub since_count: usize,
     /// Stands for all of the above.
     pub hash: u64,
@@ -35,14 +35,23 @@ impl TrackedLock {
         site: usize,
         stack: Option<(&'static Stack, usize)>,
     ) -> Self {
-        let usage = Use { lock, is_shared: mode == Mode::Read };
+        let usage = LockUse { lock, is_shared: mode == Mode::Read };
         let hash = mix(lock, stack.map_or(site as u64, |(stack, _)| stack.key));
-        Self { address, usage, mode, site, stack, since: [Use::default(); MOST_SINCE], since_count: 0, hash }
+        Self {
+            address,
+            usage,
+            mode,
+            site,
+            stack,
+            since: [LockUse::default(); MAX_SINCE],
+            since_count: 0,
+            hash,
+        }
     }
 
     #[inline(always)]
-    pub fn add_since(&mut self, taken: Use) {
-        if self.since_count < MOST_SINCE && !self.since[..self.since_count].contains(&taken) {
+    pub fn add_since(&mut self, taken: LockUse) {
+        if self.since_count < MAX_SINCE && !self.since[..self.since_count].contains(&taken) {
             self.since[self.since_count] = taken;
             self.since_count += 1;
             self.hash = self.hash.wrapping_add(taken.lock.rotate_left(taken.is_shared.into()));

@@ -6,7 +6,7 @@ use crate::format::trace::note::{self, Note, Tag};
 use crate::format::trace::{Block, MAX_PAYLOAD_SIZE, Mapped};
 use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::{arch, procfs};
 
 /// The first thread's stack has not grown yet.
@@ -35,7 +35,7 @@ extern "C" fn attach() -> *const u64 {
 
 extern "C" fn modules() {
     let write = || {
-        for module in Loaded::all() {
+        for module in LoadedModule::all() {
             let (range, bias) = (module.range.start as u64..module.range.end as u64, module.bias as u64);
             let payload = Mapped { range, bias, identity: module.identity(), path: module.path() }.encode();
             output::active()

@@ -12,7 +12,7 @@ use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::mix;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::time::{self, Expiry};
 use crate::sys::{futex, imports};
 use libc::{c_int, clockid_t, timespec};
@@ -54,12 +54,13 @@ pub fn cap_clock(me: &'static Thread, expiry: Expiry, site: usize) {
 
 /// Exporting `clock_gettime` would cost every program, so a replay changes the imports that matter.
 fn redirect_clock(site: usize) {
-    let is_cxx_library = |module: &Loaded| {
+    let is_cxx_library = |module: &LoadedModule| {
         let path = module.path();
         let name = path.file_name().unwrap_or_default().as_encoded_bytes();
         name.starts_with(b"libstdc++") || name.starts_with(b"libc++")
     };
-    for module in Loaded::all().iter().filter(|module| module.range.contains(&site) || is_cxx_library(module))
+    for module in
+        LoadedModule::all().iter().filter(|module| module.range.contains(&site) || is_cxx_library(module))
     {
         imports::find(module, c"clock_gettime")
             .iter()

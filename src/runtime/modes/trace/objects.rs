@@ -10,7 +10,7 @@ use crate::runtime::threads::thread::Thread;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::lazy_table::LazyTable;
 use crate::sys::lock::Lock;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::{fault, os};
 use once_cell::race::OnceBox;
 use std::ops::Range;
@@ -38,7 +38,7 @@ static FREE: AtomicUsize = AtomicUsize::new(0);
 /// The executable's addresses, and the one that offsets count from.
 static EXECUTABLE: OnceBox<(Range<usize>, usize)> = OnceBox::new();
 
-pub fn start(executable: &Loaded) {
+pub fn start(executable: &LoadedModule) {
     EXECUTABLE.get_or_init(|| Box::new((executable.range.clone(), executable.bias)));
 }
 

@@ -4,7 +4,7 @@ use super::objects::Object;
 use super::replay::Replay;
 use super::watchdog::{self, SLICE};
 use crate::format::trace::{Class, Cursor, Ending, Event, EventId, INITIALIZE, Kind, Op};
-use crate::replay::{Answer, Progress};
+use crate::replay::{EventStatus, ThreadProgress};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::Lock;
 use crate::sys::time::Expiry;
@@ -21,7 +21,7 @@ const READER_DELAY: Duration = Duration::from_millis(100);
 
 pub struct Player {
     replay: &'static Replay,
-    progress: &'static Progress,
+    progress: &'static ThreadProgress,
     thread: u32,
     cursor: Cursor<'static>,
     next: Option<Event>,
@@ -92,7 +92,7 @@ impl Player {
     pub fn complete(&mut self) {
         let Some(event) = &self.next else { return };
         if self.progress.publish(event.clock) {
-            futex::wake_all(&self.progress.bell);
+            futex::wake_all(&self.progress.futex_word);
         }
         self.next = self.cursor.next();
         if self.next.is_none() {
@@ -112,18 +112,18 @@ impl Player {
         let Some(progress) = self.replay.progress.get(moment.thread as usize) else { return false };
         for attempt in 0..SPINS + YIELDS {
             match progress.ask(moment.clock) {
-                Answer::NotYet if attempt < SPINS => std::hint::spin_loop(),
-                Answer::NotYet => std::thread::yield_now(),
+                EventStatus::NotYet if attempt < SPINS => std::hint::spin_loop(),
+                EventStatus::NotYet => std::thread::yield_now(),
                 _ => break,
             }
         }
-        while progress.ask(moment.clock) == Answer::NotYet {
-            if let Some(bell) = progress.subscribe(moment.clock) {
-                futex::wait(&progress.bell, bell, SLICE);
+        while progress.ask(moment.clock) == EventStatus::NotYet {
+            if let Some(futex_word) = progress.subscribe(moment.clock) {
+                futex::wait(&progress.futex_word, futex_word, SLICE);
                 watchdog::look(me);
             }
         }
-        progress.ask(moment.clock) == Answer::Done
+        progress.ask(moment.clock) == EventStatus::Done
     }
 
     fn wait_for_all(&self, me: &'static Thread) {

@@ -14,7 +14,7 @@ use crate::format::trace::{self, Block, Ending, Field, HEADER_SIZE, Input, MAGIC
 use crate::runtime::base::log;
 use crate::runtime::base::settings::{RecordOptions, Settings};
 use crate::runtime::threads::thread::Thread;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::{input, mapped, os, trust};
 use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
@@ -67,9 +67,9 @@ fn begin(file: &File, path: &Path) -> io::Result<Output> {
 /// An earlier trace stays until the new one has begun. It is replaced and not overwritten, since somebody may
 /// have it mapped. A link to it stays a link.
 fn replace(path: &Path) -> io::Result<Output> {
-    const MOST_LINKS: usize = 40;
+    const MAX_LINKS: usize = 40;
     let follow = |link: &PathBuf| Some(link.with_file_name(fs::read_link(link).ok()?));
-    let target = std::iter::successors(Some(path.into()), follow).take(MOST_LINKS).last().unwrap_or_default();
+    let target = std::iter::successors(Some(path.into()), follow).take(MAX_LINKS).last().unwrap_or_default();
     let temporary = target.with_file_name(format!(".dimmunix-{}.new", std::process::id()));
     // A process that was killed here leaves this behind.
     let _ = fs::remove_file(&temporary);
@@ -123,7 +123,7 @@ fn take_over(me: &'static Thread, settings: &Settings, options: &RecordOptions) 
     };
     let Some(file) = mapped::open(path).ok().filter(is_ours) else { return Ok(false) };
     let (output, executable) =
-        (Output::new(&file, path)?, Loaded::executable().ok_or(io::ErrorKind::NotFound)?);
+        (Output::new(&file, path)?, LoadedModule::executable().ok_or(io::ErrorKind::NotFound)?);
     let is_free = output.field(Field::IsKept).load(SeqCst) == 0;
     let written = is_free.then(|| {
         let recorded = output.field(Field::Input).load(SeqCst);

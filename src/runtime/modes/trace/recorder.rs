@@ -23,7 +23,7 @@ use std::time::Duration;
 /// Most threads have few events, so blocks start small and double.
 const FIRST_PAYLOAD: usize = 112;
 /// Reading the clock costs more than an event. While events come quickly, this many share a reading.
-const MOST_PER_READING: u32 = 64;
+const MAX_PER_READING: u32 = 64;
 const THREAD_BITS: u32 = MAX_THREADS.ilog2();
 
 static THREADS: AtomicU32 = AtomicU32::new(1);
@@ -127,7 +127,7 @@ impl Recorder {
     fn read_clock(&mut self, kind: Kind) -> u64 {
         let now = (time::now().saturating_sub(self.output.began).as_micros() as u64).max(self.position.time);
         let is_quick = now - self.position.time <= self.per_reading.into() && kind.op() != Op::Block;
-        self.per_reading = if is_quick { (self.per_reading * 2).min(MOST_PER_READING) } else { 1 };
+        self.per_reading = if is_quick { (self.per_reading * 2).min(MAX_PER_READING) } else { 1 };
         self.until_reading = self.per_reading - 1;
         now
     }

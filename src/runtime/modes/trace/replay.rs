@@ -2,7 +2,7 @@
 
 use crate::format::settings::OWN_FAILURE;
 use crate::format::trace::{Class, EventId, INITIALIZE, Kind, Op, Trace};
-use crate::replay::{Answer, Progress};
+use crate::replay::{EventStatus, ThreadProgress};
 use crate::runtime::base::log;
 use crate::runtime::base::settings::ReplayOptions;
 use crate::runtime::threads::guard::guard_on_alt_stack;
@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 pub struct Replay {
     pub trace: Trace<'static>,
     pub options: &'static ReplayOptions,
-    pub progress: Vec<Progress>,
+    pub progress: Vec<ThreadProgress>,
     /// How many threads have events left.
     pub unfinished: AtomicU32,
     pub stop_at: Option<EventId>,
@@ -48,7 +48,7 @@ impl Replay {
             guard_on_alt_stack(me, |_| _ = INITIALIZERS.get_or_init(|| self.initializers().into()));
         }
         INITIALIZERS.get().into_iter().flatten().any(|&(other, EventId { thread, clock })| {
-            other == key && thread != own && self.progress[thread as usize].ask(clock) == Answer::NotYet
+            other == key && thread != own && self.progress[thread as usize].ask(clock) == EventStatus::NotYet
         })
     }
 
@@ -68,7 +68,7 @@ impl Replay {
     pub fn close(&self, me: &'static Thread, thread: u32, is_early: bool) {
         let close = |thread: u32| {
             let is_new = self.progress.get(thread as usize).filter(|progress| progress.close());
-            is_new.inspect(|progress| futex::wake_all(&progress.bell));
+            is_new.inspect(|progress| futex::wake_all(&progress.futex_word));
             if is_new.is_some() && self.unfinished.fetch_sub(1, SeqCst) == 1 {
                 guard_on_alt_stack(me, |_| mark(self.options, "finished\n"));
                 futex::wake_all(&self.unfinished);

@@ -9,10 +9,10 @@ use super::tracer::{self, Role};
 use crate::format::settings::{REPLAY, REPLAY_LATER};
 use crate::format::text::{printable, printable_path};
 use crate::format::trace::{self, Input, Trace};
-use crate::replay::Progress;
+use crate::replay::ThreadProgress;
 use crate::runtime::base::settings::{ReplayOptions, Settings};
 use crate::runtime::threads::thread::Thread;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use crate::sys::{input, mapped, os};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -56,7 +56,7 @@ pub fn start(me: &'static Thread, settings: &Settings, options: &'static ReplayO
         Ok(Trace { damage: Some(problem), .. }) | Err(problem) => fail(options, &format!("{path} {problem}")),
         Ok(trace) => trace,
     };
-    let (Some(executable), Some(is_on)) = (Loaded::executable(), mapped::word_of_this_process()) else {
+    let (Some(executable), Some(is_on)) = (LoadedModule::executable(), mapped::word_of_this_process()) else {
         fail(options, "the program's own file cannot be identified")
     };
     let identity = executable.identity();
@@ -82,8 +82,8 @@ pub fn start(me: &'static Thread, settings: &Settings, options: &'static ReplayO
     if let Err(error) = fed {
         fail(options, &format!("cannot give the program its recorded input: {}", os::describe(&error)));
     }
-    let progress: Vec<_> = trace.threads.iter().map(|_| Progress::default()).collect();
-    let is_over = |(lane, progress): &(&trace::ThreadLog, &Progress)| {
+    let progress: Vec<_> = trace.threads.iter().map(|_| ThreadProgress::default()).collect();
+    let is_over = |(lane, progress): &(&trace::ThreadLog, &ThreadProgress)| {
         lane.events().next().is_none() && progress.close()
     };
     let unfinished =

@@ -12,7 +12,7 @@ use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::Fnv;
 use crate::sys::imports;
-use crate::sys::module::Loaded;
+use crate::sys::module::LoadedModule;
 use std::ffi::{CStr, c_int};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
@@ -28,7 +28,7 @@ pub fn redirect_guards(me: &'static Thread) {
         return;
     }
     guard_on_alt_stack(me, |_| {
-        let found = Vec::from_iter(Loaded::all().iter().flat_map(|module| imports::find(module, NAME)));
+        let found = Vec::from_iter(LoadedModule::all().iter().flat_map(|module| imports::find(module, NAME)));
         if !found.is_empty()
             && let real @ 1.. = imports::target(NAME)
         {
@@ -40,7 +40,7 @@ pub fn redirect_guards(me: &'static Thread) {
 
 /// Names a guard in every run. The top bit keeps it apart from the outcomes of other events.
 fn key_of(address: usize) -> Option<u32> {
-    let module = Loaded::containing(address)?;
+    let module = LoadedModule::containing(address)?;
     let offset = address.wrapping_sub(module.bias) as u64;
     Some(Fnv::new().bytes(module.label().as_bytes()).bytes(&offset.to_le_bytes()).finish() as u32 | 1 << 31)
 }

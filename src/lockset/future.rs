@@ -5,7 +5,7 @@
 //! which is safe.
 
 use super::flow::{Flow, FlowResult, Want, bind, relative_to, without_locals};
-use super::program::{Place, Program};
+use super::program::{EffectsAnalysis, Place};
 use super::state::LockCounts;
 use super::walk_cache::Walk;
 use crate::format::effects::{Action, Base, FunctionId, Lock};
@@ -27,7 +27,7 @@ pub struct PartialFuture {
 
 /// An acquisition and its complete future lockset. No lock in it is named by a variable.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Future {
+pub struct FutureLockset {
     pub taken: Lock,
     pub wants: BTreeSet<Want>,
     pub depends_on_older: bool,
@@ -38,15 +38,15 @@ pub struct Future {
 /// The future locksets that one acquisition has under different callers.
 #[derive(Default)]
 pub struct Futures {
-    pub all: BTreeSet<Future>,
+    pub all: BTreeSet<FutureLockset>,
     /// Callers with different sets were merged, so a set may be larger than any one caller needs.
-    pub is_blurred: bool,
+    pub is_merged: bool,
     /// There were too many callers, and the sets have every lock of the file.
     pub is_cut_short: bool,
     pub steps: usize,
 }
 
-impl Program {
+impl EffectsAnalysis {
     /// Follows the acquisition at `place` to its function's return. `older` is how many locks of its class
     /// the thread already holds.
     pub fn begin(&self, place: Place, older: u8) -> PartialFuture {
@@ -119,7 +119,7 @@ impl Program {
             }
             let key = (partial.function, partial.taken, partial.state.clone());
             if let Some(earlier) = seen.get(&key) {
-                futures.is_blurred |= *earlier != partial.found.wants;
+                futures.is_merged |= *earlier != partial.found.wants;
                 if partial.found.wants.is_subset(earlier) {
                     continue;
                 }
@@ -157,7 +157,7 @@ impl PartialFuture {
             && (!is_open(&self.taken) || self.taken.class.is_some())
     }
 
-    pub fn finish(self) -> Future {
+    pub fn finish(self) -> FutureLockset {
         let closed = |lock: Lock| match (lock.base, self.taken.base) {
             (Base::Variable(_), _) => lock.without_base(),
             (Base::Taken, global @ Base::Global(_)) => {
@@ -170,7 +170,7 @@ impl PartialFuture {
             base => base != Base::Unknown && lock == self.taken,
         };
         let wants = self.found.wants.iter().map(|&(lock, mode)| (closed(lock), mode));
-        Future {
+        FutureLockset {
             taken: closed(self.taken),
             wants: wants.filter(|&(lock, _)| !is_itself(lock)).collect(),
             depends_on_older: self.found.depends_on_older,
