@@ -12,6 +12,7 @@ mod keywords;
 pub mod location;
 pub mod observation;
 mod problem;
+pub mod records;
 pub mod settings;
 pub mod settings_file;
 pub mod signature;

@@ -5,6 +5,7 @@
 
 use super::keywords::keywords;
 use crate::sys::hash::{Fnv, mix};
+use std::collections::BTreeSet;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -46,6 +47,18 @@ keywords! {
         Stall = "starvation-stall",
         /// The same for a wait for a future lockset.
         EffectsStall = "effects-stall",
+        /// A cycle in which a thread repeats a try or a timed call.
+        Retry = "retry-cycle",
+        /// Threads wait on condition variables, and no thread is left to signal them.
+        LostWakeup = "lost-wakeup",
+        /// A thread waits for an event while it holds a lock that the event's sender needs.
+        WaitUnderLock = "wait-under-lock",
+        /// A hang through a lock whose holder was not known.
+        UntrackedLock = "untracked-lock",
+        /// A cycle of waits through several processes.
+        Processes = "between-processes",
+        /// Any other set of threads that only its own members could wake.
+        Stuck = "stuck",
     }
 }
 
@@ -78,6 +91,57 @@ keywords! {
         Fork = "fork",
         /// Permission to go on, for which a yielding thread waits.
         Turn = "turn",
+        /// The right to run an initializer that runs once: that of `pthread_once`, of a local static or of `g_once`.
+        Initialization = "initialization",
+        Semaphore = "semaphore",
+        /// A lock that the dynamic loader holds while it runs constructors and callbacks.
+        Loader = "loader-lock",
+        /// Python's global interpreter lock.
+        Gil = "gil",
+        /// A lock that a library implements itself, such as GLib's `GMutex`.
+        LibraryLock = "library-lock",
+        LibraryRead = "library-read-lock",
+        /// A signal on a condition variable.
+        Condition = "condition",
+        Barrier = "barrier",
+        Futex = "futex",
+        /// Data or room in a pipe, or an event on another descriptor.
+        Descriptor = "descriptor",
+        FileLock = "file-lock",
+        /// The end of a child process.
+        Process = "process",
+    }
+}
+
+/// What the library does about a hang that no yield can avoid.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cure {
+    /// A thread is not cancelled while it holds a lock that it took at the site.
+    DeferCancellation,
+    /// These signals are blocked while a thread holds a lock that it took at the site. Bit 0 is signal 1.
+    BlockSignals(u64),
+    /// A condition wait at the site ends if it has missed a signal. The sides' outer stacks are those of the waits.
+    KeepWakeups,
+    /// A thread that has Python's lock and waits at the site gives that up, if the deadlock would follow otherwise.
+    ReleaseGil,
+}
+
+impl Cure {
+    pub const KEYWORDS: &[&str] = &["defer-cancellation", "block-signals", "keep-wakeups", "release-gil"];
+
+    pub fn keyword(self) -> &'static str {
+        Self::KEYWORDS[match self {
+            Self::DeferCancellation => 0,
+            Self::BlockSignals(_) => 1,
+            Self::KeepWakeups => 2,
+            Self::ReleaseGil => 3,
+        }]
+    }
+
+    /// `block-signals` comes without its signals.
+    pub fn parse(word: &str) -> Option<Self> {
+        let all = [Self::DeferCancellation, Self::BlockSignals(0), Self::KeepWakeups, Self::ReleaseGil];
+        all.into_iter().find(|cure| word.eq_ignore_ascii_case(cure.keyword()))
     }
 }
 
@@ -207,6 +271,11 @@ pub struct Signature {
     /// A longer limit on yields, learned when the usual one let the deadlock happen.
     pub yield_limit_ms: u64,
     pub stall: Option<Stall>,
+    /// If there is one, it takes the place of yields.
+    pub cure: Option<Cure>,
+    /// The families of lock that the library has to track in this program, beyond libc's. Their names are those of
+    /// `immunity::lock_families`.
+    pub tracks: BTreeSet<String>,
     pub sides: Vec<Side>,
 }
 
@@ -217,7 +286,9 @@ impl Signature {
         sides.sort_unstable();
         sides.dedup();
         let stall = self.stall.iter().flat_map(|stall| [stall.of.0, stall.call.unwrap_or(-1) as u64]);
-        let hash = Fnv::new().bytes(self.kind.keyword().as_bytes());
+        let hash = Fnv::new()
+            .bytes(self.kind.keyword().as_bytes())
+            .bytes(self.cure.map_or("", Cure::keyword).as_bytes());
         Id(sides.into_iter().chain(stall).fold(hash, |hash, word| hash.bytes(&word.to_le_bytes())).finish())
     }
 
@@ -231,7 +302,10 @@ impl Signature {
             a.sides.iter().all(|side| b.sides.iter().any(|counterpart| side.matches_like(counterpart)))
         };
         self.id == other.id
-            || (self.kind, self.stall) == (other.kind, None) && covers(self, other) && covers(other, self)
+            || (self.kind, self.stall, self.cure.map(Cure::keyword))
+                == (other.kind, None, other.cure.map(Cure::keyword))
+                && covers(self, other)
+                && covers(other, self)
     }
 
     /// Merges in what another copy of this signature has learned. This is idempotent and commutative, so histories
@@ -245,7 +319,21 @@ impl Signature {
         self.hangs = self.hangs.max(other.hangs);
         self.yields = self.yields.max(other.yields);
         self.yield_limit_ms = self.yield_limit_ms.max(other.yield_limit_ms);
+        self.tracks.extend(other.tracks.iter().cloned());
+        if let (Some(Cure::BlockSignals(ours)), Some(Cure::BlockSignals(theirs))) =
+            (&mut self.cure, other.cure)
+        {
+            *ours |= theirs;
+        }
         self.absorb_outers(other);
+    }
+
+    /// The oldest version of the history format that can hold it.
+    pub fn format_version(&self) -> u32 {
+        let is_new = |resource: Resource| resource as u8 > Resource::Turn as u8;
+        let has_new_words = self.kind as u8 > Kind::EffectsStall as u8
+            || self.sides.iter().any(|side| is_new(side.holds) || is_new(side.wants));
+        if has_new_words || self.cure.is_some() || !self.tracks.is_empty() { 2 } else { 1 }
     }
 
     pub fn absorb_outers(&mut self, other: &Self) {

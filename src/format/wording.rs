@@ -1,7 +1,7 @@
 //! The sentences of a report, shared by the library and the command. All results are safe to print.
 
 use super::incident::{Incident, Verdict};
-use super::signature::{Kind, Resource, Side, Signature};
+use super::signature::{Cure, Kind, Resource, Side, Signature};
 use super::text::{printable, printable_file_name};
 
 pub fn summary(signature: &Signature) -> String {
@@ -21,7 +21,76 @@ pub fn summary(signature: &Signature) -> String {
         Kind::Starvation => "starvation: a yielding thread held what the others needed".into(),
         Kind::Stall => "starvation: a yield lasted until its time limit".into(),
         Kind::EffectsStall => "starvation: a wait for a future lockset lasted until its time limit".into(),
+        Kind::Retry => {
+            "a cycle of locks, in which a thread keeps one while it tries for another again and again".into()
+        }
+        Kind::LostWakeup => "a condition wait that no thread is left to signal".into(),
+        Kind::WaitUnderLock => {
+            "a thread waits for an event while it holds a lock that another thread needs".into()
+        }
+        Kind::UntrackedLock => "threads are stuck, and one waits for a lock whose holder is not known".into(),
+        Kind::Processes => "processes wait for each other".into(),
+        Kind::Stuck => "threads wait for each other, and nothing else could wake them".into(),
     }
+}
+
+/// The change to the program that would remove the hang.
+pub fn fix(signature: &Signature) -> Option<&'static str> {
+    let any = |resource| signature.sides.iter().any(|side| side.holds == resource || side.wants == resource);
+    Some(match (signature.kind, signature.cure) {
+        (_, Some(Cure::DeferCancellation)) => {
+            "release the lock in a cleanup handler or a destructor, so that cancellation does too"
+        }
+        (_, Some(Cure::BlockSignals(_))) => {
+            "take no lock in a signal handler: set a flag there, or block the signal while the lock is held"
+        }
+        (Kind::Cycle, _) if any(Resource::Gil) => {
+            "release the GIL before waiting for the lock, with Py_BEGIN_ALLOW_THREADS"
+        }
+        (Kind::Cycle, _) if any(Resource::Loader) => {
+            "do not take that lock in a constructor or callback that the loader runs"
+        }
+        (Kind::Cycle, _) if any(Resource::Initialization) => {
+            "do not take a lock in the initializer that a caller of it can hold"
+        }
+        (Kind::Cycle, _) => {
+            "take these locks in the same order everywhere, or together with std::scoped_lock"
+        }
+        (Kind::Retry, _) => "release the first lock after each failed try, as std::scoped_lock does",
+        (Kind::Upgrade, _) => {
+            "release the read lock before asking for the write lock, or take the write lock from the start"
+        }
+        (Kind::BehindWriter, _) => {
+            "do not ask for a read lock again, or wait for another reader, while holding it"
+        }
+        (Kind::Join, _) if signature.sides.iter().all(|side| side.holds == Resource::Thread) => {
+            "let only one of these threads join the other"
+        }
+        (Kind::Join, _) => "release the lock before the join",
+        (Kind::Relock, _) => {
+            "release the lock before the second call, or call a variant that expects it to be held"
+        }
+        (Kind::OwnerExited, _) => {
+            "release the lock on every way out of the thread, with a destructor or pthread_cleanup_push"
+        }
+        (Kind::LostInFork, _) => {
+            "take the lock around the fork with pthread_atfork, or call only exec in the child"
+        }
+        (Kind::LostWakeup, _) => {
+            "change the awaited state under the mutex and then signal, and wait in a loop that checks that state"
+        }
+        (Kind::WaitUnderLock, _) => "release the lock before waiting for the event",
+        (Kind::Processes, _) => {
+            "take the locks in the same order in every process, and do not wait for a process that waits for this one"
+        }
+        (Kind::UntrackedLock, _) => {
+            "take locks in the same order everywhere, and release them before waiting for another thread"
+        }
+        (Kind::Stuck, _) => {
+            "make sure that whatever a thread waits for is provided by a thread that does not wait for it in turn"
+        }
+        (Kind::Starvation | Kind::Stall | Kind::EffectsStall, _) => return None,
+    })
 }
 
 pub fn headline(incident: &Incident) -> String {
@@ -48,9 +117,21 @@ fn lock(resource: Resource, name: &str) -> String {
         Resource::Write => ("rwlock", " for writing"),
         Resource::Queue => ("rwlock", ""),
         Resource::Spin => ("spin lock", ""),
+        Resource::Loader => return "the loader's lock".into(),
+        Resource::Gil => return "Python's GIL".into(),
+        Resource::Initialization => ("initialization", ""),
+        Resource::Semaphore => ("semaphore", ""),
+        Resource::LibraryLock => ("lock", ""),
+        Resource::LibraryRead => ("lock", " for reading"),
+        Resource::Condition => ("condition variable", ""),
+        Resource::Barrier => ("barrier", ""),
+        Resource::Futex => ("futex", ""),
+        Resource::Descriptor => ("descriptor", ""),
+        Resource::FileLock => ("file lock", ""),
+        Resource::Process => ("process", ""),
         _ => ("mutex", ""),
     };
-    let article = if noun == "rwlock" { "an" } else { "a" };
+    let article = if ["rwlock", "initialization"].contains(&noun) { "an" } else { "a" };
     if name.is_empty() {
         format!("{article} {noun}{way}")
     } else {
@@ -64,6 +145,7 @@ pub fn holds(side: &Side) -> Option<String> {
         Resource::Nothing | Resource::Fork => None,
         Resource::Thread => Some("has not finished".into()),
         Resource::Queue => Some(format!("keeps readers out of {}", lock(side.holds, &side.held_name))),
+        Resource::Initialization => Some(format!("runs {}", lock(side.holds, &side.held_name))),
         _ => Some(format!("holds {}", lock(side.holds, &side.held_name))),
     }
 }

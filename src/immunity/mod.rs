@@ -4,9 +4,12 @@
 //! |---|---|
 //! | `wait_slot` | Publishing a wait, so that a cycle is seen without timers |
 //! | `search`, `wait_graph` | Finding a deadlock, and making its signature |
+//! | `lock_families`, `gil` | What is known about the locks of other libraries than libc |
 //! | `wrapper` | Learning how many frames an outer stack needs |
 //! | `pattern`, `slot_table`, `protocol` | Keeping a signature from being instantiated again |
 
+pub mod gil;
+pub mod lock_families;
 pub mod pattern;
 pub mod protocol;
 pub mod search;

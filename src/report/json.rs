@@ -3,7 +3,7 @@
 use super::demangle::resource_name;
 use super::status::{is_stale, status};
 use super::symbols::Symbols;
-use crate::format::signature::{Evidence, Frame, Module, Resource, Side, Signature};
+use crate::format::signature::{Cure, Evidence, Frame, Module, Resource, Side, Signature};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -50,6 +50,8 @@ pub fn signatures(found: &[StoredSignature], symbols: &Symbols, with_source: boo
             "status": status(signature, symbols),
             "enabled": !signature.disabled,
             "avoidable": signature.avoidable,
+            "cure": signature.cure.map(Cure::keyword),
+            "tracks": signature.tracks,
             "stale": is_stale(signature, symbols),
             "predicted": signature.evidence != Evidence::Hung,
             "confirmed": signature.evidence == Evidence::Confirmed,

@@ -1,7 +1,7 @@
 //! Whether a stored signature still applies, given the modules that are on disk now.
 
 use super::symbols::{State, Symbols};
-use crate::format::signature::{Evidence, Frame, Signature};
+use crate::format::signature::{Evidence, Frame, Kind, Signature};
 
 /// A signature cannot match once a module that it matches by has been rebuilt.
 pub fn is_stale(signature: &Signature, symbols: &Symbols) -> bool {
@@ -17,6 +17,9 @@ pub fn status(signature: &Signature, symbols: &Symbols) -> &'static str {
     match signature {
         Signature { disabled: true, .. } => "disabled",
         _ if is_stale(signature, symbols) => "stale",
+        Signature { avoidable: false, kind: Kind::UntrackedLock, tracks, .. } if !tracks.is_empty() => {
+            "tracking"
+        }
         Signature { avoidable: false, stall: None, .. } => "unavoidable",
         Signature { evidence: Evidence::Hung, .. } => "active",
         _ => signature.evidence.keyword(),

@@ -8,14 +8,19 @@ use std::ptr::null_mut;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+#[repr(C)]
 struct ListNode<T> {
     value: T,
     next: *mut ListNode<T>,
 }
 
+#[repr(transparent)]
 pub struct AppendList<T>(AtomicPtr<ListNode<T>>);
 
 impl<T: Sync + 'static> AppendList<T> {
+    /// For a reader in another process: the distance from a value to the word with the next one's address.
+    pub const NEXT_OFFSET: usize = std::mem::offset_of!(ListNode<T>, next);
+
     pub const fn new() -> Self {
         Self(AtomicPtr::new(null_mut()))
     }

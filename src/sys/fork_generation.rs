@@ -6,7 +6,7 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-static FORKS: AtomicU32 = AtomicU32::new(0);
+pub static FORKS: AtomicU32 = AtomicU32::new(0);
 
 #[inline]
 pub fn current() -> u32 {

@@ -13,4 +13,3 @@ mod words;
 mod writer;
 
 pub use model::{History, MAGIC, NewerVersion, VERSION, describe};
-pub use writer::header;

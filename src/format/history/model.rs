@@ -9,7 +9,8 @@ use std::fmt;
 use std::path::Path;
 
 pub const MAGIC: &str = "dimmunix-history";
-pub const VERSION: u32 = 1;
+/// The newest. A file states the oldest version that can hold its signatures, so that older releases can share it.
+pub const VERSION: u32 = 2;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Item {

@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 const MAX_MODULES: usize = 1024;
 const MAX_SIDES: usize = 10_000;
+const MAX_FAMILIES: usize = 64;
 const MAX_OUTERS: usize = 256;
 const MAX_DAMAGE_ENTRIES: usize = 1000;
 /// Each level of conflicts inside conflicts doubles the work.
@@ -29,6 +30,8 @@ const SIGNATURE_KEYS: &[&str] = &[
     "yields",
     "patience-ms",
     "stall-of",
+    "cure",
+    "track",
     "module",
     "thread",
     "end",
@@ -43,6 +46,7 @@ keywords! {
         Enabled = "enabled",
         Disabled = "disabled",
         Active = "active",
+        Tracking = "tracking",
         Stale = "stale",
         Unavoidable = "unavoidable",
         Predicted = "predicted",
@@ -58,7 +62,7 @@ impl Status {
     fn apply(self, signature: &mut Signature) {
         match self {
             // Whether it is stale depends on the files that are there now.
-            Self::Enabled | Self::Active | Self::Stale => {}
+            Self::Enabled | Self::Active | Self::Tracking | Self::Stale => {}
             Self::Disabled => signature.disabled = true,
             Self::Unavoidable => signature.avoidable = false,
             Self::Predicted => signature.evidence = Evidence::Predicted,
@@ -94,6 +98,11 @@ impl Block<'_> {
             "yields" => signature.yields = words.number()?,
             "patience-ms" => signature.yield_limit_ms = words.number()?,
             "stall-of" => signature.stall = Some(Stall { of: words.id()?, call: words.word()?.parse().ok() }),
+            "cure" => signature.cure = Some(words.cure()?),
+            "track" if signature.tracks.len() == MAX_FAMILIES => {
+                return Err("more than 64 families of lock".into());
+            }
+            "track" => _ = signature.tracks.insert(words.word()?.to_ascii_lowercase()),
             "module" if self.modules.len() == MAX_MODULES => return Err("more than 1024 modules".into()),
             "module" if words.number::<usize>()? != self.modules.len() + 1 => {
                 return Err("modules out of order".into());
@@ -190,8 +199,8 @@ impl<'a> Reader<'a> {
             (MAGIC, _) => {
                 self.boundary(offset);
                 let version = words.word()?;
-                if version.parse() != Ok(VERSION) {
-                    return Err(format!("{} is not a format version; write {VERSION}", quoted(version)));
+                if !version.parse().is_ok_and(|version| (1..=VERSION).contains(&version)) {
+                    return Err(format!("{} is not a format version; write 1 or {VERSION}", quoted(version)));
                 }
             }
             ("end", Some(block)) => {
@@ -223,7 +232,7 @@ fn newer_version(mut words: Words) -> Option<NewerVersion> {
         .next()
         .filter(|major| !major.is_empty() && major.bytes().all(|b| b.is_ascii_digit()))?;
     let newer =
-        major.parse().map_or(true, |major: u32| major > VERSION || major == VERSION && version.contains('.'));
+        major.parse().map_or(true, |major: u32| major > VERSION || major >= 1 && version.contains('.'));
     newer.then(|| NewerVersion(version.chars().take(40).collect()))
 }
 

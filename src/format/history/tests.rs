@@ -1,7 +1,7 @@
 //! Tests of reading and writing histories, with generators of signatures that other tests share.
 
 use super::*;
-use crate::format::signature::{Frame, Kind, Module, Resource, Side, Signature};
+use crate::format::signature::{Cure, Frame, Kind, Module, Resource, Side, Signature};
 use proptest::prelude::*;
 
 fn frame() -> impl Strategy<Value = Frame> {
@@ -173,8 +173,23 @@ fn markers_that_are_nested_or_left_over_lose_nothing() {
 }
 
 #[test]
+fn a_file_states_the_oldest_version_that_can_hold_it() {
+    let mut signature = read(SAMPLE.as_bytes()).remove(0);
+    assert!(history_of(&[signature.clone()]).to_bytes().starts_with(b"dimmunix-history 1\n"));
+    (signature.cure, signature.tracks) =
+        (Some(Cure::BlockSignals(1 << 9 | 1 << 63)), ["glib".into(), "qt".into()].into());
+    signature.id = signature.computed_id();
+    let text = String::from_utf8(history_of(&[signature.clone()]).to_bytes()).unwrap();
+    assert!(
+        text.starts_with("dimmunix-history 2\n")
+            && text.contains("  cure block-signals 10 64\n  track glib\n")
+    );
+    assert_eq!(read(text.as_bytes()), [signature]);
+}
+
+#[test]
 fn a_newer_version_is_refused() {
-    for version in ["2", "99999999999999999999999"] {
+    for version in ["3", "99999999999999999999999"] {
         let text = format!("\n {MAGIC}  {version} with more\r\n");
         assert_eq!(History::parse(text.as_bytes()).unwrap_err(), NewerVersion(version.into()));
     }

@@ -3,7 +3,7 @@
 //! A `#` starts a comment, except in a name or a path. Those are written with their `#` as it is, even at the
 //! start, so only the position of a word tells whether it is one.
 
-use crate::format::signature::{Frame, Id, Module, Resource};
+use crate::format::signature::{Cure, Frame, Id, Module, Resource};
 use crate::format::text::{self, not_one_of, quoted};
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -86,6 +86,20 @@ impl<'a> Words<'a> {
 
     pub fn resource(&mut self) -> ParseResult<(Resource, String)> {
         Ok((self.choice("a kind of lock", Resource::KEYWORDS, Resource::parse)?, self.name()?))
+    }
+
+    pub fn cure(&mut self) -> ParseResult<Cure> {
+        let mut cure = self.choice("a cure", Cure::KEYWORDS, Cure::parse)?;
+        while let Cure::BlockSignals(signals) = &mut cure
+            && let Some(word) = self.next_word()
+        {
+            let signal = word.parse::<u32>().ok().filter(|signal| (1..=64).contains(signal));
+            *signals |= 1
+                << (signal
+                    .ok_or_else(|| format!("{} is not a signal's number from 1 to 64", quoted(word)))?
+                    - 1);
+        }
+        Ok(cure)
     }
 
     pub fn frames(&mut self, modules: &[Arc<Module>]) -> ParseResult<Vec<Frame>> {

@@ -1,17 +1,21 @@
 //! Writes a history in its canonical layout. Optional fields are left out when they have their default values.
 
-use super::model::{History, Item, MAGIC, VERSION};
-use crate::format::signature::{Evidence, Frame, Signature};
+use super::model::{History, Item, MAGIC};
+use crate::format::signature::{Cure, Evidence, Frame, Signature};
 use crate::format::text::{path_to_word, to_word};
 use std::fmt::{self, Write};
 
-pub fn header() -> String {
-    format!("{MAGIC} {VERSION}\n")
-}
-
 impl History {
+    pub fn version(&self) -> u32 {
+        self.signatures().map(Signature::format_version).max().unwrap_or(1)
+    }
+
+    pub fn header(&self) -> String {
+        format!("{MAGIC} {}\n", self.version())
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = header().into_bytes();
+        let mut bytes = self.header().into_bytes();
         let mut after_comment = false;
         for item in &self.items {
             if matches!(item, Item::Verbatim(lines) if lines.is_empty()) {
@@ -62,6 +66,17 @@ impl Signature {
                 stall.call.map_or("-".into(), |call| call.to_string())
             )?;
         }
+        if let Some(cure) = self.cure {
+            let signals = if let Cure::BlockSignals(signals) = cure { signals } else { 0 };
+            let numbers = (1..=64).filter(|signal| signals >> (signal - 1) & 1 != 0);
+            writeln!(
+                out,
+                "  cure {}{}",
+                cure.keyword(),
+                String::from_iter(numbers.map(|signal| format!(" {signal}")))
+            )?;
+        }
+        self.tracks.iter().try_for_each(|family| writeln!(out, "  track {family}"))?;
         let modules = self.modules();
         for (number, module) in (1..).zip(&modules) {
             writeln!(out, "  module {number} {} {}", module.identity, path_to_word(&module.path))?;

@@ -11,7 +11,7 @@ mod file;
 pub use error::Error;
 
 use super::file_kind::FileKind;
-use super::history::{self, History};
+use super::history::History;
 use super::signature::{Id, Signature};
 use super::text;
 use count_files::CountFiles;
@@ -109,8 +109,12 @@ fn append_changes(file: &Locked, content: &[u8], history: &History) -> io::Resul
         return Err(io::Error::other("it is UTF-16 and cannot be rewritten"));
     }
     let mut before = History::parse(content).unwrap_or_default();
+    let start = match content {
+        [] => history.header(),
+        _ if history.version() > before.version() => format!("\n{}", history.header()),
+        _ => "\n".into(),
+    };
     let changed = history.signatures().filter(|&now| before.get_mut(now.id).is_none_or(|old| old != now));
-    let start = if content.is_empty() { history::header() } else { "\n".into() };
     file.append(&iter::once(start).chain(changed.map(Signature::to_text)).collect::<String>())?;
     file.sync()
 }

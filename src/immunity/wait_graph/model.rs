@@ -46,7 +46,14 @@ impl Model {
     pub fn take(&mut self, thread: usize, lock: LockInfo) -> &mut Self {
         let holds = &mut self.thread(thread).holds;
         let (position, site) = (holds.len(), lock.address * 100 + thread);
-        holds.push(HeldLock { position, lock: lock.address, mode: lock.mode, site, has_slots: false });
+        holds.push(HeldLock {
+            primitive: crate::format::records::Primitive::Libc,
+            position,
+            lock: lock.address,
+            mode: lock.mode,
+            site,
+            has_slots: false,
+        });
         self
     }
 

@@ -4,6 +4,7 @@
 //! things: a thread's list of locks does not change while it waits, and [`Process::is_still`] is exact.
 
 use super::wait::Wait;
+use crate::format::records::Primitive;
 use crate::format::signature::{Frame, Resource};
 use crate::sys::clib::LockState;
 use crate::sys::lock::{LockInfo, Mode};
@@ -25,6 +26,7 @@ pub struct HeldLock {
     /// The oldest entry has position 0.
     pub position: usize,
     pub lock: usize,
+    pub primitive: Primitive,
     pub mode: Mode,
     /// The return address of the call that took it.
     pub site: usize,
@@ -45,19 +47,14 @@ pub struct HeldResource {
     pub serial: u64,
 }
 
-/// How a signature names a lock that is taken in this mode.
+/// How a signature names a lock of libc's that is taken in this mode.
 pub fn resource_of(mode: Mode) -> Resource {
-    match mode {
-        Mode::Mutex => Resource::Mutex,
-        Mode::Read => Resource::Read,
-        Mode::Write => Resource::Write,
-        Mode::Spin => Resource::Spin,
-    }
+    Primitive::Libc.resource(mode)
 }
 
 impl From<HeldLock> for HeldResource {
-    fn from(HeldLock { position, lock, mode, site, .. }: HeldLock) -> Self {
-        Self { resource: resource_of(mode), lock, site, position, serial: 0 }
+    fn from(HeldLock { position, lock, primitive, mode, site, .. }: HeldLock) -> Self {
+        Self { resource: primitive.resource(mode), lock, site, position, serial: 0 }
     }
 }
 

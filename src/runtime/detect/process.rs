@@ -41,8 +41,8 @@ pub fn completed(signature: Signature) -> Signature {
 }
 
 fn held_lock(entry: Entry) -> HeldLock {
-    let Entry { position, lock, mode, .. } = entry;
-    HeldLock { position, lock, mode, site: entry.site(), has_slots: entry.matches().is_some() }
+    let Entry { position, lock, primitive, mode, .. } = entry;
+    HeldLock { position, lock, primitive, mode, site: entry.site(), has_slots: entry.matches().is_some() }
 }
 
 impl Process for ThisProcess<'_> {

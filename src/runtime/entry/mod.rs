@@ -10,6 +10,7 @@ pub mod lock;
 mod modes;
 pub mod other_calls;
 pub mod process;
+mod records;
 mod registration;
 mod settings;
 mod start;

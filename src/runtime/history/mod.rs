@@ -5,7 +5,7 @@ pub mod counts;
 pub mod file;
 pub mod match_set;
 pub mod mentions;
-mod paths;
+pub mod paths;
 pub mod reload;
 pub mod table;
 pub mod yield_limit;

@@ -6,6 +6,8 @@ use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::module::LoadedModule;
 use crate::sys::{os, trust};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub struct HistoryPaths {
     user: u32,
@@ -15,6 +17,8 @@ pub struct HistoryPaths {
     pub read_only: Vec<PathBuf>,
 }
 
+/// The address and the length of the history's path, for readers in other processes.
+pub static PUBLISHED: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; _];
 static CURRENT: AtomicRef<HistoryPaths> = AtomicRef::none();
 
 fn default_history(program: &Path, read_only: &mut Vec<PathBuf>) -> Option<PathBuf> {
@@ -48,7 +52,13 @@ pub fn get() -> Option<&'static HistoryPaths> {
         let mut read_only = location::of_vendors(settings.vendor_histories.as_deref());
         let history = settings.history.clone().or_else(|| default_history(&settings.program, &mut read_only));
         let history = history.filter(|path| path != Path::new("/dev/null"));
-        CURRENT.set(Some(Box::leak(Box::new(HistoryPaths { user: os::user_id(), history, read_only }))));
+        let paths = Box::leak(Box::new(HistoryPaths { user: os::user_id(), history, read_only }));
+        let bytes = paths.history.as_ref().map_or(&[][..], |path| path.as_os_str().as_encoded_bytes());
+        PUBLISHED
+            .iter()
+            .zip([bytes.as_ptr() as usize, bytes.len()])
+            .for_each(|(word, value)| word.store(value, Relaxed));
+        CURRENT.set(Some(paths));
     }
     CURRENT.get()
 }

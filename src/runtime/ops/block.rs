@@ -153,6 +153,7 @@ fn pause(lock: Option<Lock>, looks: u32) {
 #[cold]
 fn keep_looking(me: &'static Thread, is_costly: bool, wait_for: impl Fn(Duration) -> c_int) -> Option<c_int> {
     let (mut check, mut interval) = (DeadlockCheck::default(), FIRST_INTERVAL);
+    me.begin_polling();
     loop {
         match wait_for(interval) {
             libc::ETIMEDOUT => {}

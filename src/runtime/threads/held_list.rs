@@ -5,31 +5,24 @@
 //! unlock between any two instructions here. An entry can be stale, say for a mutex that was
 //! initialized again while held, so readers check entries against the lock's own memory.
 
+use crate::format::records::{
+    HeldWords, INLINE_ENTRIES as INLINE, IS_CLAIMED, MARKED, MODE_SHIFT, PRIMITIVE_SHIFT, Primitive,
+};
 use crate::sys::lock::{Lock, Mode};
 use crate::sys::{errno, os};
 use std::cell::Cell;
+use std::mem::offset_of;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize, compiler_fence};
 
-const INLINE: usize = 64;
 /// Past this many, the oldest half is forgotten. Only locks that are never released get there.
 const MAX_ENTRIES: usize = 1 << 18;
 /// How far from the top an entry is removed by shifting, which keeps the order.
 const NEAR: usize = 16;
 
-/// A bit that no user address has, even with a tag in its top byte.
-const MARKED: u64 = 1 << 55;
-const MODE_SHIFT: u32 = 62;
-/// This is in the same word as the reference, because another thread can read a slot's two words at different times.
-const IS_CLAIMED: u64 = 1 << 61;
-
-/// | Field | Value |
-/// |---|---|
-/// | `lock` | The lock's address, plus `MARKED` if its release must take the slow path. 0 once struck out. |
-/// | `origin`, bits 62 and 63 | The mode |
-/// | `origin`, bit 61 | `IS_CLAIMED` |
-/// | `origin`, bits 0 to 60 | The site, or with `IS_CLAIMED` a [`MatchRef`] |
+/// An entry, as [`HeldWords`] describes it.
 #[derive(Default)]
+#[repr(C)]
 struct Slot {
     lock: AtomicU64,
     origin: AtomicU64,
@@ -87,6 +80,7 @@ pub enum Origin {
 pub struct Entry {
     pub position: usize,
     pub lock: usize,
+    pub primitive: Primitive,
     pub mode: Mode,
     pub origin: Origin,
 }
@@ -128,16 +122,35 @@ impl Default for HeldList {
     }
 }
 
+/// What a list needs to know of a lock.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Listed {
+    pub address: usize,
+    pub primitive: Primitive,
+    pub mode: Mode,
+}
+
+impl From<Lock> for Listed {
+    #[inline(always)]
+    fn from(lock: Lock) -> Self {
+        Self { address: lock.address(), primitive: Primitive::Libc, mode: lock.mode }
+    }
+}
+
 #[inline(always)]
-fn encode(lock: Lock, origin: Origin) -> (u64, u64) {
-    let (address, mode) = (lock.address() as u64, (lock.mode as u64) << MODE_SHIFT);
+fn encode(lock: Listed, origin: Origin) -> (u64, u64) {
+    let kind = (lock.mode as u64) << MODE_SHIFT | (lock.primitive as u64) << PRIMITIVE_SHIFT;
     match origin {
-        Origin::Site(site) => (address, site as u64 | mode),
-        Origin::Claimed(matches) => (address | MARKED, matches.0 as u64 | IS_CLAIMED | mode),
+        Origin::Site(site) => (lock.address as u64, site as u64 | kind),
+        Origin::Claimed(matches) => (lock.address as u64 | MARKED, matches.0 as u64 | IS_CLAIMED | kind),
     }
 }
 
 impl HeldList {
+    /// Where the count, the inline entries and the address of the others are, for another process.
+    pub const OFFSETS: [usize; 3] =
+        [offset_of!(Self, count), offset_of!(Self, inline), offset_of!(Self, overflow)];
+
     #[inline(always)]
     pub fn count(&self) -> usize {
         self.count.load(Relaxed)
@@ -151,11 +164,11 @@ impl HeldList {
 
     #[inline(always)]
     pub fn push_at(&self, position: usize, lock: Lock, origin: Origin) {
-        self.fill(position, &self.inline[position % INLINE], lock, origin);
+        self.fill(position, &self.inline[position % INLINE], lock.into(), origin);
     }
 
     #[inline(always)]
-    fn fill(&self, position: usize, slot: &Slot, lock: Lock, origin: Origin) {
+    fn fill(&self, position: usize, slot: &Slot, lock: Listed, origin: Origin) {
         // The count goes first, or a signal handler would use the same slot.
         self.count.store(position + 1, Relaxed);
         compiler_fence(SeqCst);
@@ -165,16 +178,16 @@ impl HeldList {
 
     /// False if there is no memory for it.
     #[inline]
-    pub fn push(&self, lock: Lock, origin: Origin) -> bool {
+    pub fn push(&self, lock: impl Into<Listed>, origin: Origin) -> bool {
         match self.next_inline_position() {
-            Some(position) => self.push_at(position, lock, origin),
-            None => return self.push_deep(lock, origin),
+            Some(position) => self.fill(position, &self.inline[position], lock.into(), origin),
+            None => return self.push_deep(lock.into(), origin),
         }
         true
     }
 
     #[cold]
-    fn push_deep(&self, lock: Lock, origin: Origin) -> bool {
+    fn push_deep(&self, lock: Listed, origin: Origin) -> bool {
         let count = self.count();
         if count.is_power_of_two() {
             self.compact(if count == MAX_ENTRIES { MAX_ENTRIES / 2 } else { 0 });
@@ -246,12 +259,14 @@ impl HeldList {
     #[inline]
     fn entry(&self, position: usize) -> Option<Entry> {
         let slot = self.slot(position)?;
-        let word = slot.origin.load(Relaxed);
-        let value = (word & (IS_CLAIMED - 1)) as usize;
-        let origin =
-            if word & IS_CLAIMED != 0 { Origin::Claimed(MatchRef(value)) } else { Origin::Site(value) };
-        Some(Entry { position, lock: slot.address(), mode: Mode::from_bits(word >> MODE_SHIFT), origin })
-            .filter(|e| e.lock != 0)
+        let words = HeldWords([slot.lock.load(Relaxed), slot.origin.load(Relaxed)]);
+        let (lock, primitive, mode) = (words.lock(), words.primitive(), words.mode());
+        let origin = if words.is_claimed() {
+            Origin::Claimed(MatchRef(words.origin()))
+        } else {
+            Origin::Site(words.origin())
+        };
+        (lock != 0).then_some(Entry { position, lock, primitive, mode, origin })
     }
 
     #[inline(always)]

@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 const MAX_EXITED: usize = 64;
 const ADDRESS_BITS: u32 = 48;
 
-static ALL: AppendList<Thread> = AppendList::new();
+pub static ALL: AppendList<Thread> = AppendList::new();
 static TOTAL: AtomicUsize = AtomicUsize::new(0);
 /// The top of a stack of free records.
 ///

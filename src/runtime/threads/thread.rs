@@ -96,6 +96,10 @@ pub struct Thread {
     pub yields_with_locks: AtomicBool,
     /// The serial of a wait that is part of a reported deadlock.
     pub reported: AtomicU64,
+    /// The serial of a wait that it makes in timed slices, although the program has set no limit.
+    pub polled: AtomicU64,
+    /// The lock for which its tries or timed calls have kept failing, or 0.
+    pub retried: AtomicUsize,
     /// The serial of a wait for a lock whose owner has exited since it began.
     pub abandoned: AtomicU64,
     /// Its kernel id before a fork, which the mutexes that it held then still record.
@@ -144,6 +148,10 @@ impl PartialEq for Thread {
 impl Eq for Thread {}
 
 impl Thread {
+    /// Where the state and its generation are, for another process.
+    pub const STATE_OFFSETS: [usize; 2] =
+        [std::mem::offset_of!(Self, state), std::mem::offset_of!(Self, generation)];
+
     /// The calling thread's record, if it has one yet.
     #[inline(always)]
     pub fn current() -> Option<&'static Self> {
@@ -210,6 +218,11 @@ impl Thread {
 
     pub fn awaits_abandoned_lock(&self) -> bool {
         self.wait.serial() == Some(self.abandoned.load(Relaxed)) && self.is_live()
+    }
+
+    /// Tells readers in other processes that the published wait has no limit, whatever the kernel shows them.
+    pub fn begin_polling(&self) {
+        self.polled.store(self.wait.serial().unwrap_or(0), Relaxed);
     }
 
     pub fn is_in_reported_deadlock(&self) -> bool {

@@ -20,7 +20,9 @@ use std::time::Duration;
 /// A pin lasts for microseconds, unless a signal handler has stopped its thread or jumped out of it.
 const PIN_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// `slot` comes first, for readers in other processes.
 #[derive(Default)]
+#[repr(C)]
 pub struct WaitSlot {
     slot: Slot,
     pin: InternalMutex<()>,
