@@ -328,6 +328,16 @@ impl Signature {
         self.absorb_outers(other);
     }
 
+    /// Whether its cure does all that the other's does.
+    pub fn covers_cure_of(&self, other: &Self) -> bool {
+        match (self.cure, other.cure) {
+            (Some(Cure::BlockSignals(ours)), Some(Cure::BlockSignals(theirs))) => {
+                theirs & !ours == 0 || !self.is_avoided()
+            }
+            (ours, theirs) => ours == theirs,
+        }
+    }
+
     /// The oldest version of the history format that can hold it.
     pub fn format_version(&self) -> u32 {
         let is_new = |resource: Resource| resource as u8 > Resource::Turn as u8;

@@ -34,6 +34,37 @@ pub fn summary(signature: &Signature) -> String {
     }
 }
 
+/// What a signature that has just been found promises for the next run. It claims only what is known.
+pub fn prospect(signature: &Signature) -> String {
+    let sentence = match (signature.kind, signature.cure) {
+        _ if signature.disabled => {
+            return format!("it is not avoided, because signature {} is disabled", signature.id);
+        }
+        (Kind::Cycle | Kind::BehindWriter | Kind::Retry, _) if !signature.avoidable => {
+            "it cannot be avoided: a lock was taken by code outside every module"
+        }
+        _ if !signature.avoidable => "it cannot be avoided by yielding: the program needs a fix",
+        (_, Some(Cure::DeferCancellation)) => {
+            "it will be avoided from now on: the thread is cancelled only after it has released the lock"
+        }
+        (_, Some(Cure::BlockSignals(_))) => {
+            "it will be avoided from now on: the signal is blocked while a lock that was taken there is held"
+        }
+        (_, Some(Cure::KeepWakeups)) => {
+            "if the wait has missed a signal, it ends by itself from now on; if none was sent, it hangs again"
+        }
+        (_, Some(Cure::ReleaseGil)) => {
+            "it will be avoided from now on: where it would deadlock, the thread releases the GIL until its wait ends"
+        }
+        (Kind::Join, None) => {
+            "next time the thread that joins waits for the other to end before it takes the lock; that helps only if \
+             the other ends without being told to"
+        }
+        _ => "it will be avoided from now on",
+    };
+    sentence.into()
+}
+
 /// The change to the program that would remove the hang.
 pub fn fix(signature: &Signature) -> Option<&'static str> {
     let any = |resource| signature.sides.iter().any(|side| side.holds == resource || side.wants == resource);

@@ -1,4 +1,4 @@
-//! Creating, naming and joining threads.
+//! Creating, naming, cancelling and joining threads.
 
 use crate::runtime::entry::thread::{self as entry, JoinCall, Start};
 use crate::sys::lock::Call;
@@ -36,6 +36,12 @@ extern "C-unwind" fn pthread_setname_np(thread: pthread_t, name: *const c_char) 
         }
         status
     }
+}
+
+#[cfg(not(target_os = "android"))]
+#[unsafe(no_mangle)]
+extern "C-unwind" fn pthread_cancel(thread: pthread_t) -> c_int {
+    entry::cancel(thread as usize)
 }
 
 /// These can give up, so they close no deadlock. They do order two threads.

@@ -199,6 +199,7 @@ symbols! {
     TIMED_JOIN: TimedJoin = c"pthread_timedjoin_np", if !BIONIC;
     CLOCK_JOIN: ClockJoin = c"pthread_clockjoin_np", if glibc_at_least(31);
     TRY_JOIN: Join = c"pthread_tryjoin_np", if !BIONIC;
+    CANCEL: unsafe extern "C-unwind" fn(pthread_t) -> c_int = c"pthread_cancel", if !BIONIC;
     CPU_CLOCK: unsafe extern "C" fn(pthread_t, *mut clockid_t) -> c_int = c"pthread_getcpuclockid", if !BIONIC;
     SET_NAME: unsafe extern "C-unwind" fn(pthread_t, *const c_char) -> c_int = c"pthread_setname_np", if true;
     SET_USER: unsafe extern "C" fn(uid_t) -> c_int = c"setuid", if !BIONIC;

@@ -1,4 +1,4 @@
-//! Whether a signal handler could still run, in a process whose threads are all blocked.
+//! Signal masks and handlers: which handler a thread is in, and whether one could still run in a blocked process.
 
 use super::procfs;
 use std::mem::zeroed;
@@ -30,20 +30,67 @@ impl Signals {
 
     /// Those that the calling thread blocks.
     pub fn blocked() -> Self {
+        Self(0).change_mask(libc::SIG_BLOCK)
+    }
+
+    /// Returns the earlier mask.
+    fn change_mask(self, how: i32) -> Self {
         let mut mask = 0u64;
-        // SAFETY: the kernel fills 8 bytes. Bionic's own set is too short for them on 32-bit processors.
-        unsafe { libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_BLOCK, 0usize, &raw mut mask, 8usize) };
+        // SAFETY: the kernel reads and fills 8 bytes. Bionic's own set is too short for them on 32-bit processors.
+        unsafe { libc::syscall(libc::SYS_rt_sigprocmask, how, &raw const self.0, &raw mut mask, 8usize) };
         Self(mask)
+    }
+
+    /// Blocks them in the calling thread. Returns those that it had not blocked before.
+    pub fn block(self) -> Self {
+        Self(self.0 & !self.change_mask(libc::SIG_BLOCK).0)
+    }
+
+    pub fn unblock(self) {
+        if self.0 != 0 {
+            self.change_mask(libc::SIG_UNBLOCK);
+        }
+    }
+
+    /// Those that a program may block: no thread causes them itself, and libc does not need them.
+    pub fn asynchronous() -> Self {
+        let standard = (1..FIRST_REAL_TIME).filter(|signal| !SYNCHRONOUS.contains(signal));
+        standard.chain(libc::SIGRTMIN()..=LAST).collect()
     }
 }
 
-fn is_caught(signal: i32) -> bool {
+impl FromIterator<i32> for Signals {
+    fn from_iter<T: IntoIterator<Item = i32>>(signals: T) -> Self {
+        Self(signals.into_iter().fold(0, |bits, signal| bits | 1 << (signal - 1)))
+    }
+}
+
+/// The signal's action, if that is to run a handler.
+fn caught(signal: i32) -> Option<libc::sigaction> {
     // SAFETY: the structure is plain data, and the call only fills it.
     unsafe {
         let mut action: libc::sigaction = zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
-            && ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction)
+        let is_known = libc::sigaction(signal, std::ptr::null(), &mut action) == 0;
+        (is_known && ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction)).then_some(action)
     }
+}
+
+/// The signals whose handler a thread may be running. `mask` is what it blocks, and `is_outermost` says whether a
+/// handler is the function that the signal has called.
+pub fn in_progress(mask: Signals, is_outermost: impl Fn(usize) -> bool) -> Signals {
+    let by_function = |&signal: &i32| caught(signal).is_some_and(|action| is_outermost(action.sa_sigaction));
+    // A handler may have ended in a tail call. Its signal is blocked, unless the program has asked otherwise.
+    let guesses: [Signals; 3] = [
+        handled(Signals(0)).filter(by_function).collect(),
+        handled(Signals(!mask.0)).collect(),
+        handled(Signals(0)).collect(),
+    ];
+    guesses.into_iter().find(|guess| guess.0 != 0).unwrap_or_default()
+}
+
+/// Whether every handler has asked for interrupted calls to be restarted.
+pub fn do_all_handlers_restart() -> bool {
+    handled(Signals(0)).filter_map(caught).all(|action| action.sa_flags & libc::SA_RESTART != 0)
 }
 
 fn is_timer_set(timer: i32) -> bool {
@@ -73,11 +120,8 @@ fn is_timed(signal: i32) -> bool {
 
 /// The signals that run a handler of the program's, where `blocked` are those that all its threads block.
 fn handled(blocked: Signals) -> impl Iterator<Item = i32> {
-    // libc keeps the first real-time signals for itself.
-    let asynchronous = (1..FIRST_REAL_TIME).filter(|signal| !SYNCHRONOUS.contains(signal));
-    asynchronous
-        .chain(libc::SIGRTMIN()..=LAST)
-        .filter(move |&signal| !blocked.has(signal) && is_caught(signal))
+    let deliverable = Signals(Signals::asynchronous().0 & !blocked.0);
+    (1..=LAST).filter(move |&signal| deliverable.has(signal) && caught(signal).is_some())
 }
 
 /// Whether a timer is going to run a handler.

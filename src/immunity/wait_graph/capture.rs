@@ -2,10 +2,10 @@
 
 use super::edges::Edge;
 use super::kinds;
-use super::process::{HeldResource, Process, ThreadState};
+use super::process::{HeldResource, Process, Stack, ThreadState};
 use super::suspicion::Suspicion;
 use super::wait::Wait;
-use crate::format::signature::{Frame, Id, Kind, Resource, Side, Signature};
+use crate::format::signature::{Cure, Frame, Id, Kind, Resource, Side, Signature};
 use crate::format::text;
 use crate::format::wording::MAX_THREADS_SHOWN;
 use crate::immunity::wrapper;
@@ -25,6 +25,7 @@ struct Detail<Thread> {
     /// The kernel id of the thread that it joins.
     wanted_tid: i32,
     is_in_handler: bool,
+    signals: u64,
     interrupted: Vec<Frame>,
 }
 
@@ -62,6 +63,7 @@ impl<Thread: Copy> CapturedSide<Thread> {
             wanted: 0,
             wanted_tid: 0,
             is_in_handler: false,
+            signals: 0,
             interrupted: Vec::new(),
         };
         Self { side: Side { paths: 1, ..side }, detail }
@@ -69,31 +71,32 @@ impl<Thread: Copy> CapturedSide<Thread> {
 
     /// A side that has only its wait so far. `named` looks up the names of threads and locks, which is slow.
     fn waiting<P: Process<Thread = Thread>>(process: &P, thread: Thread, wait: Wait, named: bool) -> Self {
-        let (wanted, stack) =
-            (wait.target.lock().map_or(0, |lock| lock.address), process.stack(thread, wait));
+        let (wanted, Stack { frames, is_in_handler, signals, interrupted }) =
+            (wait.target.wanted_address(), process.stack(thread, wait));
         let side = Side {
             thread: if named { process.thread_name(thread) } else { String::new() },
             wants: kinds::wanted(wait.target),
             wanted_name: if named && wanted != 0 { process.lock_name(wanted) } else { String::new() },
-            inner: stack.frames,
+            inner: frames,
             ..Side::default()
         };
         let Self { side, detail } = Self::new(side, process.tid(thread));
-        let (is_in_handler, interrupted) = (stack.is_in_handler, stack.interrupted);
-        Self { side, detail: Detail { wanted, is_in_handler, interrupted, ..detail } }
+        Self { side, detail: Detail { wanted, is_in_handler, signals, interrupted, ..detail } }
     }
 
     /// Adds what the thread holds, as one of `count` locks.
     fn add_held(&mut self, process: &impl Process, held: &HeldResource, count: usize, named: bool) {
         let Self { side, detail } = self;
-        let is_lock = !matches!(held.resource, Resource::Thread | Resource::Fork);
+        let is_lock =
+            !matches!(held.resource, Resource::Thread | Resource::Fork | Resource::Loader | Resource::Gil);
         side.holds = held.resource;
         if is_lock {
             detail.held = held.lock;
             side.held_name = if named { process.lock_name(held.lock) } else { String::new() };
         }
         side.site = match held.resource {
-            Resource::Queue => side.inner.first().cloned(),
+            // The harm is done by waiting there.
+            Resource::Queue | Resource::Gil => side.inner.first().cloned(),
             _ => Some(held.site).filter(|&site| site != 0).and_then(|site| process.frame_at(site)),
         };
         let Some(site) = side.site.clone() else { return };
@@ -108,6 +111,19 @@ impl<Thread: Copy> CapturedSide<Thread> {
     }
 }
 
+/// What can be done about a hang that no yield avoids.
+fn cure_of<P: Process>(process: &P, kind: Kind, sides: &[CapturedSide<P::Thread>]) -> Option<Cure> {
+    let was_cancelled =
+        |(thread, held): (P::Thread, HeldResource)| process.was_cancelled_under(thread, held.lock);
+    let mut with_sites = sides.iter().filter(|captured| captured.side.site.is_some());
+    with_sites.find_map(|CapturedSide { side, detail }| match kind {
+        _ if side.holds == Resource::Gil => Some(Cure::ReleaseGil),
+        Kind::Relock | Kind::Upgrade if detail.signals != 0 => Some(Cure::BlockSignals(detail.signals)),
+        Kind::OwnerExited if detail.holder.is_some_and(was_cancelled) => Some(Cure::DeferCancellation),
+        _ => None,
+    })
+}
+
 impl<Thread: Copy + Ord> Capture<Thread> {
     pub fn of<P: Process<Thread = Thread>>(process: &P, suspicion: &Suspicion<Thread>) -> Self {
         match suspicion {
@@ -117,9 +133,22 @@ impl<Thread: Copy + Ord> Capture<Thread> {
         }
     }
 
-    fn new(process: &impl Process, kind: Kind, avoidable: bool, sides: Vec<CapturedSide<Thread>>) -> Self {
+    fn new<P: Process<Thread = Thread>>(
+        process: &P,
+        kind: Kind,
+        avoidable: bool,
+        sides: Vec<CapturedSide<Thread>>,
+    ) -> Self {
+        let cure = cure_of(process, kind, &sides);
         let (sides, details) = sides.into_iter().map(|captured| (captured.side, captured.detail)).unzip();
-        let signature = Signature { kind, avoidable, sides, ..Signature::default() };
+        let mut signature =
+            Signature { kind, avoidable: avoidable || cure.is_some(), cure, sides, ..Signature::default() };
+        // Learning an outer stack needs the holder's whole inner stack, which these hangs do not give.
+        if cure.is_some() || signature.sides.iter().any(|side| side.holds == Resource::Loader) {
+            for side in &mut signature.sides {
+                (side.outers, side.above) = (Vec::from_iter(side.site.clone().map(|site| vec![site])), 0);
+            }
+        }
         Self { signature: completed(signature, process.program()), details }
     }
 
@@ -141,10 +170,10 @@ impl<Thread: Copy + Ord> Capture<Thread> {
             // A join is avoided by letting the thread finish first. It cannot, if it was started under the
             // lock that it needs, or if it waits to be signalled.
             if side.holds == Resource::Thread {
-                avoidable &= side.wants != Resource::Reacquisition
+                avoidable &= !matches!(side.wants, Resource::Reacquisition | Resource::Loader)
                     && !process.was_spawned_under(edge.waiter, edge.holder, edge.held.lock);
             }
-            avoidable &= side.site.is_some() || side.holds == Resource::Fork;
+            avoidable &= side.site.is_some() || matches!(side.holds, Resource::Fork | Resource::Loader);
             sides.push(captured);
         }
         let any = |test: fn(&Side) -> bool| sides.iter().any(|captured| test(&captured.side));
@@ -185,7 +214,9 @@ impl<Thread: Copy + Ord> Capture<Thread> {
             _ => Kind::OwnerExited,
         };
         if kind == Kind::Relock {
-            first.add_held(process, &unlisted, 0, true);
+            let site =
+                process.unlisted_site(waiter, wait, unlisted.lock).filter(|_| is_in_handler).unwrap_or(0);
+            first.add_held(process, &HeldResource { site, ..unlisted }, 0, true);
             return Self::new(process, kind, false, vec![first]);
         }
         let (thread, tid) = match (edge, state) {
@@ -201,6 +232,12 @@ impl<Thread: Copy + Ord> Capture<Thread> {
             first.side.holds = Resource::Fork;
         }
         Self::new(process, kind, kind == Kind::LostInFork && owner.side.site.is_some(), vec![first, owner])
+    }
+
+    /// Changes what the hang alone does not show.
+    pub fn amend(&mut self, change: impl FnOnce(&mut Signature)) {
+        change(&mut self.signature);
+        self.signature.id = self.signature.computed_id();
     }
 
     pub fn id(&self) -> Id {

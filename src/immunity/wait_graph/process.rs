@@ -64,6 +64,8 @@ pub struct Stack {
     /// Inside a signal handler, these end at the handler.
     pub frames: Vec<Frame>,
     pub is_in_handler: bool,
+    /// The signals whose handler that may be, if they are known. Bit 0 is signal 1.
+    pub signals: u64,
     /// The frames that the signal interrupted, if they are known. They differ from one hang to the next.
     pub interrupted: Vec<Frame>,
 }
@@ -87,6 +89,11 @@ pub trait Process {
     fn start_routine(&self, thread: Self::Thread) -> usize;
     /// Whether `creator` may have held `lock` when it created `thread`.
     fn was_spawned_under(&self, thread: Self::Thread, creator: Self::Thread, lock: usize) -> bool;
+
+    /// Whether it ended by cancellation, at a point where it held `lock`. In a condition wait it did not.
+    fn was_cancelled_under(&self, _thread: Self::Thread, _lock: usize) -> bool {
+        false
+    }
 
     fn is_live(&self, thread: Self::Thread) -> bool {
         self.state(thread) == ThreadState::Live
@@ -122,6 +129,11 @@ pub trait Process {
     fn is_owner_gone(&self, lock: LockInfo, tid: i32) -> bool;
     /// Whether a lock that names no owner could be held by a thread that has ended.
     fn could_unnamed_owner_be_gone(&self) -> bool;
+
+    /// Where the waiting thread took a lock that it was just listing or unlisting when a signal came.
+    fn unlisted_site(&self, _thread: Self::Thread, _wait: Wait, _lock: usize) -> Option<usize> {
+        None
+    }
 
     /// The thread's newest entry for a lock among its first `count`.
     fn find_hold(&self, thread: Self::Thread, lock: usize, count: usize) -> Option<HeldLock> {

@@ -20,6 +20,8 @@ pub enum Property {
     Cancellable = 16,
     /// The library has chosen to wait, and not the program.
     Imposed = 32,
+    /// The object is a lock that is not libc's, so nothing can be read from it.
+    OtherLock = 64,
 }
 
 /// What a thread waits for. The files in `kinds/` make these, and say what the object and the argument mean.
@@ -69,7 +71,12 @@ impl Target {
         self.is(Property::Lock).then(|| LockInfo::from_bits(self.object, self.lock_bits))
     }
 
-    /// The same, if the thread has released it for the time of the wait.
+    /// The address of the lock that it waits for, whoever implements that. Otherwise 0.
+    pub fn wanted_address(self) -> usize {
+        if self.is(Property::Lock) || self.is(Property::OtherLock) { self.object } else { 0 }
+    }
+
+    /// The lock, if the thread has released it for the time of the wait.
     pub fn released_lock(self) -> Option<LockInfo> {
         self.lock().filter(|_| self.is(Property::ReleasesLock))
     }

@@ -1,9 +1,10 @@
 //! One acquisition's way through the signatures that it matches: `immunity::protocol` with real threads and locks.
 //!
-//! Whoever enters also leaves, exactly once. A try never waits in here, and a timed call keeps its deadline.
+//! Whoever enters also leaves, exactly once. The cures that cover a critical section begin and end with that.
+//! A try never waits in here, and a timed call keeps its deadline.
 
 use super::yielding::YieldState;
-use super::{open_side, retry};
+use super::{cancellation, open_side, retry, signal_mask};
 use crate::immunity::pattern::{Claim, Pattern};
 use crate::immunity::protocol::{self, Acquirer, Next, SlotTables};
 use crate::immunity::slot_table::SlotTable;
@@ -40,8 +41,11 @@ impl SlotTables for Admission {
 
     #[inline(always)]
     fn with<T>(&self, index: usize, body: impl FnOnce(&mut SlotTable, &Pattern, Claim) -> T) -> Option<T> {
+        let (matched, path) = (&self.matched.set.matches[index], self.matched.path);
+        if matched.signature.cure.is_some() {
+            return None;
+        }
         guard(self.me, |guarded| {
-            let (matched, path) = (&self.matched.set.matches[index], self.matched.path);
             let fitting = matched
                 .provisional
                 .iter()
@@ -79,6 +83,32 @@ impl Admission {
     #[inline]
     pub fn leave(&self) {
         protocol::leave(self);
+        if self.matched.set.cures.cover_critical_section() {
+            self.end_cures();
+        }
+    }
+
+    #[cold]
+    fn begin_cures(&self) {
+        let cures = &self.matched.set.cures;
+        if cures.defers_cancellation {
+            cancellation::begin(self.me);
+        }
+        if cures.blocked_signals.0 != 0 {
+            signal_mask::begin(self.me, cures.blocked_signals);
+        }
+    }
+
+    #[cold]
+    fn end_cures(&self) {
+        // SAFETY: it is an id.
+        let (cures, holder) = (&self.matched.set.cures, unsafe { Thread::from_id(self.thread) });
+        if cures.blocked_signals.0 != 0 {
+            signal_mask::end(self.me, holder);
+        }
+        if cures.defers_cancellation {
+            cancellation::end(self.me, holder);
+        }
     }
 
     /// Gives up every slot of a thread that will never release anything.
@@ -90,6 +120,9 @@ impl Admission {
     /// Claims the slots even if that instantiates a signature.
     pub fn force(&self) {
         let _ = protocol::try_enter(self, u64::MAX);
+        if self.matched.set.cures.cover_critical_section() && self.thread == self.me.id() {
+            self.begin_cures();
+        }
     }
 
     /// Claims the slots without a lock in hand. Returns 0, or the result of a call that has given up.
@@ -112,6 +145,9 @@ impl Admission {
                 self.yield_and_enter(refusing, Yielder { admission: self, lock, call, status, state: None })
             }
         };
+        if self.matched.set.cures.cover_critical_section() && is_acquired(status) {
+            self.begin_cures();
+        }
         if !call.is_blocking() && is_acquired(status) {
             self.matched
                 .set
@@ -198,6 +234,7 @@ mod tests {
             site: slots as usize,
             matches: vec![SignatureMatch { signature, slots, provisional: Vec::new() }],
             claims_early: false,
+            cures: Default::default(),
             is_provisional: false,
             selection: 0,
             unconditional_in: 0.into(),

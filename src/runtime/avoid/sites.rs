@@ -8,7 +8,7 @@ use super::outer_stacks;
 use crate::format::signature::{Frame, OUTER_DEPTH, Resource, Side};
 use crate::runtime::base::filter;
 use crate::runtime::history::active::ActiveSignature;
-use crate::runtime::history::match_set::{MatchSet, MatchedPath, SignatureMatch};
+use crate::runtime::history::match_set::{Cures, MatchSet, MatchedPath, SignatureMatch};
 use crate::runtime::history::mentions;
 use crate::runtime::history::table::{self, Mentions, SignatureTable};
 use crate::runtime::stacks::backtrace::Backtrace;
@@ -261,13 +261,16 @@ impl Site {
                     provisional: slots(Fit::Provisional).collect(),
                 }
             };
+            let cures: Cures = fitting.iter().filter_map(|(side, _)| side.signature.cure).collect();
             self.sets.push(MatchSet {
                 site: self.address,
                 matches: fitting
                     .chunk_by(|a, b| a.0.signature.id == b.0.signature.id)
                     .map(of_signature)
                     .collect(),
-                claims_early: fitting.iter().any(|(side, _)| side.claims_early),
+                claims_early: cures.cover_critical_section()
+                    || fitting.iter().any(|(side, _)| side.claims_early),
+                cures,
                 is_provisional: fitting.iter().any(|&(_, fit)| fit == Fit::Provisional),
                 selection,
                 unconditional_in: u64::MAX.into(),

@@ -4,6 +4,7 @@
 
 use crate::format::history::History;
 use crate::format::signature::{Evidence, Id, Kind, Resource, Signature};
+use crate::format::wording;
 use crate::immunity::wait_graph::HeldResource;
 use crate::immunity::wait_graph::capture::Capture;
 use crate::runtime::base::settings;
@@ -31,7 +32,8 @@ impl Conclusion {
     pub fn of(guarded: &Guarded, capture: &Capture<&'static Thread>) -> Self {
         let signature = capture.saved();
         let again = table::with_table(guarded, |table| {
-            let known = table.equivalent(&signature)?;
+            // The same handler may have been called for another signal.
+            let known = table.equivalent(&signature).filter(|known| known.covers_cure_of(&signature))?;
             let missed = capture.sides().filter(|&(_, holder)| !has_claimed(holder, known.id));
             Some(Self::of_recurrence(table, known, &Vec::from_iter(missed.map(|(side, _)| side.identity()))))
         });
@@ -52,16 +54,7 @@ impl Conclusion {
     }
 
     fn unchanged(signature: Signature) -> Self {
-        let prospect = match signature.kind {
-            _ if signature.disabled => {
-                format!("it is not avoided, because signature {} is disabled", signature.id)
-            }
-            _ if signature.avoidable => "it will be avoided from now on".into(),
-            Kind::Cycle | Kind::BehindWriter => {
-                "it cannot be avoided: a lock was taken by code outside every module".into()
-            }
-            _ => "it cannot be avoided by yielding: the program needs a fix".into(),
-        };
+        let prospect = wording::prospect(&signature);
         Self { signature, refuted: None, is_news: false, prospect }
     }
 
@@ -71,6 +64,12 @@ impl Conclusion {
         let mut conclusion = Self::unchanged(known.clone());
         if !known.is_avoided() {
             return conclusion;
+        }
+        if known.cure.is_some() {
+            return Self {
+                prospect: "its signature was known, but its cure could not prevent it this time".into(),
+                ..conclusion
+            };
         }
         let active = table.active(known.id);
         if let stall @ 1.. = active.map_or(0, |active| active.yield_limit.last_stall.swap(0, Relaxed)) {

@@ -14,6 +14,7 @@ use crate::runtime::threads::thread::{State, Thread};
 use crate::runtime::threads::{handoffs, registry};
 use crate::sys::clib::{self, LockState};
 use crate::sys::lock::LockInfo;
+use crate::sys::signals::{self, Signals};
 use crate::sys::{futex, procfs, unwind};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
@@ -80,6 +81,10 @@ impl Process for ThisProcess<'_> {
         thread.spawn.was_under(creator, lock)
     }
 
+    fn was_cancelled_under(&self, thread: Self::Thread, lock: usize) -> bool {
+        thread.is_cancelled.load(Relaxed) && thread.condition_mutex.load(Relaxed) != lock
+    }
+
     fn wait(&self, thread: Self::Thread) -> Option<Wait> {
         thread.current_wait()
     }
@@ -128,6 +133,10 @@ impl Process for ThisProcess<'_> {
         clib::TRAITS.names_owners || registry::any_exited_with_locks()
     }
 
+    fn unlisted_site(&self, thread: Self::Thread, wait: Wait, lock: usize) -> Option<usize> {
+        thread.held.former_site(wait.held, lock)
+    }
+
     fn find_hold(&self, thread: Self::Thread, lock: usize, count: usize) -> Option<HeldLock> {
         thread.held.find_below(lock, count).map(held_lock)
     }
@@ -148,11 +157,17 @@ impl Process for ThisProcess<'_> {
         let stack: Vec<_> =
             thread.wait.pinned(wait, |from| walk(from).take(INNER_DEPTH).collect()).unwrap_or_default();
         let is_in_handler = stack.last().is_some_and(|frame| frame.code.is_signal_return);
+        let is_handler =
+            |function| stack.iter().nth_back(1).is_some_and(|frame| frame.code.function == Some(function));
+        // The calling thread has blocked all signals by now, so its own mask tells nothing.
+        let mask = || Signals(procfs::blocked_signals(thread.tid()).unwrap_or(u64::MAX));
+        let signals = if is_in_handler { signals::in_progress(mask(), is_handler).0 } else { 0 };
         let interrupted =
             (is_in_handler && thread == guarded.me).then(|| frames::interrupted_by_signal(guarded));
         Stack {
             frames: frames::without_start_up(stack),
             is_in_handler,
+            signals,
             interrupted: interrupted.unwrap_or_default(),
         }
     }

@@ -8,9 +8,10 @@ use super::plain_report;
 use super::process::ThisProcess;
 use crate::format::incident::{Incident, Verdict};
 use crate::format::settings::{Action, DEADLOCK_STATUS};
-use crate::format::signature::{Id, Signature};
+use crate::format::signature::{Id, Kind, Signature};
 use crate::format::store::Error;
 use crate::format::text::printable_path;
+use crate::format::wording;
 use crate::immunity::wait_graph::Wait;
 use crate::immunity::wait_graph::capture::Capture;
 use crate::immunity::wait_graph::suspicion::Suspicion;
@@ -91,7 +92,15 @@ fn save_and_publish(capture: &Capture<&'static Thread>, conclusion: &Conclusion,
         (true, false) => (verdict, "it can be avoided, once it is saved"),
         (false, _) => (verdict, conclusion.prospect.as_str()),
     };
-    publish(verdict, capture.shown(), vec![saving, prospect.into(), next_step()], lasts.then_some(id));
+    // The report of a plain cycle shows its fix, which is to change the order.
+    let is_plain = conclusion.is_news
+        && conclusion.signature.kind == Kind::Cycle
+        && conclusion.signature.format_version() == 1;
+    let fix = wording::fix(&conclusion.signature)
+        .filter(|_| !is_plain && verdict != Verdict::Confirmed)
+        .map(|fix| format!("to fix it: {fix}"));
+    let notes = [Some(saving), Some(prospect.into()), fix, Some(next_step())];
+    publish(verdict, capture.shown(), notes.into_iter().flatten().collect(), lasts.then_some(id));
 
     match if matches!(saved, Some(Err(Error::Locked))) { save(AFTER_REPORT) } else { saved } {
         Some(Ok((id, false))) => counts::add_hang(id),

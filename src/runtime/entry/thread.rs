@@ -17,10 +17,15 @@ pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
     }
 }
 
+#[cfg(not(target_os = "android"))]
+pub fn cancel(handle: usize) -> c_int {
+    lifecycle::cancel(handle)
+}
+
 /// The program has given a thread a name.
 pub fn after_naming(handle: usize, name: &[u8]) {
     let Some(me) = registration::me() else { return };
-    let named = [me].into_iter().chain(registry::live()).find(|thread| thread.handle() == handle);
+    let named = Some(me).filter(|me| me.handle() == handle).or_else(|| registry::with_handle(handle));
     named.inspect(|thread| thread.set_last_name(name));
 }
 

@@ -4,7 +4,7 @@
 //! of those sites. A thread that would fill the last free slot would complete the pattern, so it yields.
 
 use super::yield_limit::YieldLimit;
-use crate::format::signature::{Id, Resource, Side, Signature};
+use crate::format::signature::{Cure, Id, Resource, Side, Signature};
 use crate::immunity::pattern::{MAX_SLOTS, Pattern};
 use crate::immunity::slot_table::SlotTable;
 use crate::runtime::threads::guard::Guarded;
@@ -22,6 +22,8 @@ pub struct ActiveSignature {
     slots: InternalMutex<SlotTable>,
     pattern: Pattern,
     pub id: Id,
+    /// If there is one, nobody claims the slots.
+    pub cure: Option<Cure>,
     /// Yields that the history does not count yet.
     pub unsaved_yields: AtomicU64,
     /// All of this process's yields.
@@ -46,6 +48,7 @@ impl ActiveSignature {
             slots: InternalMutex::default(),
             pattern,
             id: signature.id,
+            cure: signature.cure,
             unsaved_yields: 0.into(),
             all_yields: 0.into(),
             starved: false.into(),

@@ -4,7 +4,9 @@
 //! its own in one word, and its release gives up exactly what its acquisition claimed.
 
 use super::active::ActiveSignature;
+use crate::format::signature::Cure;
 use crate::runtime::threads::held_list::MatchRef;
+use crate::sys::signals::Signals;
 use std::sync::atomic::AtomicU64;
 
 pub struct SignatureMatch {
@@ -15,6 +17,38 @@ pub struct SignatureMatch {
     pub provisional: Vec<u64>,
 }
 
+/// The cures of a set's signatures, taken together.
+#[derive(Clone, Copy, Default)]
+pub struct Cures {
+    pub blocked_signals: Signals,
+    pub defers_cancellation: bool,
+    pub keeps_wakeups: bool,
+    pub releases_gil: bool,
+}
+
+impl FromIterator<Cure> for Cures {
+    fn from_iter<T: IntoIterator<Item = Cure>>(cures: T) -> Self {
+        let mut all = Self::default();
+        for cure in cures {
+            match cure {
+                Cure::BlockSignals(signals) => all.blocked_signals.0 |= signals & Signals::asynchronous().0,
+                Cure::DeferCancellation => all.defers_cancellation = true,
+                Cure::KeepWakeups => all.keeps_wakeups = true,
+                Cure::ReleaseGil => all.releases_gil = true,
+            }
+        }
+        all
+    }
+}
+
+impl Cures {
+    /// Whether one of them lasts from before the lock is taken until it is released.
+    #[inline]
+    pub fn cover_critical_section(&self) -> bool {
+        self.blocked_signals.0 != 0 || self.defers_cancellation
+    }
+}
+
 #[repr(C)]
 pub struct MatchSet {
     /// It comes first, for [`MatchRef`].
@@ -22,6 +56,7 @@ pub struct MatchSet {
     pub matches: Vec<SignatureMatch>,
     /// The slots must be claimed before the lock is asked for, since asking for it or having it does the harm.
     pub claims_early: bool,
+    pub cures: Cures,
     /// Some match has provisional slots.
     pub is_provisional: bool,
     /// A hash of which of the site's sides it stands for, or 0 for all of them.

@@ -107,7 +107,12 @@ impl SignatureTable {
                 known.absorb(&signature);
                 known.disabled = signature.disabled;
                 active.inspect(|active| active.yield_limit.learned_ms.store(known.yield_limit_ms, Relaxed));
-                before.sides != known.sides || before.is_avoided() != known.is_avoided()
+                // A cure is fixed once it is active, and has no slots that could be lost.
+                if before.cure != known.cure {
+                    *active = None;
+                }
+                (&before.sides, before.cure) != (&known.sides, known.cure)
+                    || before.is_avoided() != known.is_avoided()
             }
             None => {
                 if let Some(stall) = signature.stall {

@@ -12,6 +12,11 @@ use std::time::Duration;
 /// Longer than almost any time between two acquisitions, and short enough to sit through once.
 pub const DEFAULT_LIMIT: Duration = Duration::from_secs(5);
 
+/// The user's limit, if there is one.
+pub fn or_setting(limit: Duration) -> Duration {
+    settings::get().and_then(|settings| settings.max_yield).unwrap_or(limit)
+}
+
 pub struct YieldLimit {
     /// The signature, or the hash of the site.
     pub id: Id,
@@ -46,8 +51,7 @@ impl YieldLimit {
 
     /// How long the same threads may keep a thread out.
     pub fn limit(&self) -> Duration {
-        let learned = Duration::from_millis(self.learned_ms.load(Relaxed));
-        settings::get().and_then(|settings| settings.max_yield).unwrap_or(DEFAULT_LIMIT.max(learned))
+        or_setting(DEFAULT_LIMIT.max(Duration::from_millis(self.learned_ms.load(Relaxed))))
     }
 
     /// How long a yield may last in all, however the threads in its way change.

@@ -9,8 +9,9 @@ use crate::immunity::wait_graph::Target;
 use crate::immunity::wait_graph::check::{DeadlockCheck, FIRST_INTERVAL};
 use crate::immunity::wait_graph::kinds::join::Join;
 use crate::immunity::wait_graph::kinds::lock::LockWait;
-use crate::runtime::avoid::yielding;
+use crate::runtime::avoid::{cancellation, yielding};
 use crate::runtime::detect::precheck::{self, Precheck};
+use crate::runtime::history::yield_limit;
 use crate::runtime::threads::joiners;
 use crate::runtime::threads::thread::Thread;
 use crate::runtime::threads::wait::WaitSlot;
@@ -76,6 +77,12 @@ pub fn join(me: &'static Thread, call: JoinCall) -> c_int {
     joiners::counted(me, || {
         waiting(me, Join::of(call.handle(), false), || {
             abandoned::on_join(call.handle());
+            if cancellation::is_held_back(call.handle()) {
+                match join_within(yield_limit::or_setting(yield_limit::DEFAULT_LIMIT)) {
+                    libc::ETIMEDOUT => cancellation::stop_holding_back(call.handle()),
+                    status => return status,
+                }
+            }
             let early = is_suspect(me, None).then(|| keep_looking(me, false, join_within));
             early.flatten().unwrap_or_else(|| call.without_limit())
         })

@@ -11,6 +11,7 @@ use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::{Call, is_acquired};
 use std::ffi::c_int;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// `wait` makes libc's call.
 #[inline(always)]
@@ -24,10 +25,12 @@ pub fn wait(me: &'static Thread, call: ConditionCall, wait: impl FnOnce() -> c_i
 
     // This wait closes no cycle: whoever takes the mutex next sees it, and is the one to block later.
     let target = ConditionWait::with_mutex(mutex.info(), call.deadline.is_some());
+    me.condition_mutex.store(mutex.address(), Relaxed);
     let status = me.wait.during(target, me.held.count(), || {
         abandoned::review(me);
         registry::untracked(me, wait)
     });
+    me.condition_mutex.store(0, Relaxed);
 
     let relocked = match (status, admission) {
         (libc::ENOTRECOVERABLE, _) => status,

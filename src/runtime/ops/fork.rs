@@ -5,7 +5,7 @@
 
 use super::{abandoned, observer};
 use crate::runtime::avoid::admission::Admission;
-use crate::runtime::avoid::{sites, yielding};
+use crate::runtime::avoid::{signal_mask, sites, yielding};
 use crate::runtime::history::match_set::MatchSet;
 use crate::runtime::history::{counts, reload};
 use crate::runtime::threads::extensions::Extension;
@@ -59,6 +59,8 @@ fn renew_record(me: &Thread) {
     me.former_tid.store(me.tid.swap(os::thread_id(), Relaxed), Relaxed);
     me.set_state(State::Live);
     take_claimed(me);
+    // The child may go on to run another program, which would keep the mask.
+    signal_mask::added(me).unblock();
     // A read lock names no owner, so only this tells the child that a shared one is the parent's.
     for entry in me.held.entries().filter(|entry| entry.mode == Mode::Read) {
         // SAFETY: it was a lock when it was taken, and its memory is still there.

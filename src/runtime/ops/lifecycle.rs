@@ -5,20 +5,24 @@
 
 use super::{abandoned, acquire, observer};
 use crate::runtime::avoid::admission::Admission;
+use crate::runtime::avoid::{cancellation, signal_mask};
 use crate::runtime::base::filter;
 use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::{State, Thread};
 use crate::runtime::threads::{exit_key, registry};
 use crate::sys::flags::Flag;
+use crate::sys::signals::Signals;
 use crate::sys::{clib, errno, tls};
 use std::ffi::c_int;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// By record number, a copy of the argument of each thread that has not started yet. LeakSanitizer and
 /// conservative garbage collectors look for pointers in a library's variables, but not in memory that it maps.
 #[used]
 static ARGUMENTS: [AtomicUsize; 4096] = [const { AtomicUsize::new(0) }; _];
+/// How many threads have been created and have not adopted their record yet.
+static STARTING: AtomicUsize = AtomicUsize::new(0);
 
 fn show_argument(record: &Thread, argument: usize) {
     ARGUMENTS.get(record.number.load(Relaxed)).inspect(|copy| copy.store(argument, Relaxed));
@@ -40,8 +44,10 @@ pub fn create(me: &'static Thread, start: Start, create: impl FnOnce(Start) -> c
     observer::notify(|mode| mode.before_create(me, child));
     // The thread cannot yield before it exists, and whoever holds the lock now may be about to join it.
     Admission::of_life(me, child).inspect(Admission::force);
+    STARTING.fetch_add(1, SeqCst);
     let status = create(Start { routine: trampoline as *const () as usize, argument: child.id() });
     if status != 0 {
+        STARTING.fetch_sub(1, SeqCst);
         discard(me, child);
     }
     status
@@ -57,6 +63,7 @@ fn prepare(guarded: &Guarded, start: &Start) -> &'static Thread {
     child.spawn.routine.store(start.routine, Relaxed);
     child.spawn.argument.store(start.argument, Relaxed);
     child.spawn.set_creator(guarded.me);
+    child.spawn.inherited_mask.store(signal_mask::added(guarded.me).0, Relaxed);
     show_argument(child, start.argument);
     child
 }
@@ -74,6 +81,7 @@ extern "C" fn begin(id: usize) -> Start {
     let record = unsafe { Thread::from_id(id) };
     let start =
         Start { routine: record.spawn.routine.load(Relaxed), argument: record.spawn.argument.load(Relaxed) };
+    let inherited_mask = Signals(record.spawn.inherited_mask.load(Relaxed));
     show_argument(record, 0);
     // A signal handler that locks meanwhile is forwarded, and does not get the thread a second record.
     Flag::Untracked.set(true);
@@ -83,7 +91,14 @@ extern "C" fn begin(id: usize) -> Start {
         None => registry::adopt(record),
     });
     Flag::Untracked.set(false);
+    Thread::current().inspect(|me| cancellation::on_thread_start(me));
+    STARTING.fetch_sub(1, SeqCst);
+    inherited_mask.unblock();
     start
+}
+
+pub fn cancel(handle: usize) -> c_int {
+    cancellation::request(handle, STARTING.load(SeqCst) != 0)
 }
 
 /// The exit key's destructor. The program's own destructors may lock, so the record lasts until libc's last round.

@@ -269,6 +269,15 @@ impl HeldList {
         (lock != 0).then_some(Entry { position, lock, primitive, mode, origin })
     }
 
+    /// The site of an entry that was at `position` until just now. Removing an entry does not erase it.
+    pub fn former_site(&self, position: usize, address: usize) -> Option<usize> {
+        self.entry(position).filter(|entry| entry.lock == address).map(|entry| entry.site())
+    }
+
+    pub fn is_marked(&self, entry: &Entry) -> bool {
+        self.slot(entry.position).is_some_and(|slot| slot.lock.load(Relaxed) == entry.lock as u64 | MARKED)
+    }
+
     #[inline(always)]
     pub fn address_at(&self, position: usize) -> usize {
         self.inline[position % INLINE].address()

@@ -123,6 +123,9 @@ pub fn free(thread: &'static Thread) {
     thread.stack.forget();
     thread.destructor_rounds.set(0);
     thread.former_tid.store(0, Relaxed);
+    thread.is_cancelled.store(false, Relaxed);
+    thread.condition_mutex.store(0, Relaxed);
+    thread.retried.store(0, Relaxed);
     thread.spawn.clear();
     thread.set_last_name(b"");
     update_free(|top| {
@@ -151,6 +154,11 @@ pub fn any_exited_with_locks() -> bool {
 /// Whether some record may be that of a thread that stayed in a parent process.
 pub fn any_lost() -> bool {
     fork_generation::current() != 0
+}
+
+/// The live thread with this `pthread_t`.
+pub fn with_handle(handle: usize) -> Option<&'static Thread> {
+    live().find(|thread| thread.handle() == handle)
 }
 
 /// The live thread with this kernel id.

@@ -38,6 +38,8 @@ pub struct SpawnInfo {
     creator_locks: AtomicU64,
     /// The address of a [`MatchRef`]: the slots that the thread has for as long as it lives.
     matches: AtomicUsize,
+    /// Signals that it inherits blocked only because of a cure.
+    pub inherited_mask: AtomicU64,
 }
 
 fn bloom_bit(lock: usize) -> u64 {
@@ -102,6 +104,10 @@ pub struct Thread {
     pub retried: AtomicUsize,
     /// The serial of a wait for a lock whose owner has exited since it began.
     pub abandoned: AtomicU64,
+    /// The program has called `pthread_cancel` for it.
+    pub is_cancelled: AtomicBool,
+    /// The mutex of the condition wait that it is in, or was cancelled in. Otherwise 0.
+    pub condition_mutex: AtomicUsize,
     /// Its kernel id before a fork, which the mutexes that it held then still record.
     pub former_tid: AtomicI32,
     /// Its `pthread_t`.

@@ -139,6 +139,12 @@ pub fn with_cleanup<T, F: Fn()>(_is_cancellation_point: bool, _abandoned: &F, bo
 
 pub fn test_cancellation() {}
 
+pub const CANCEL_DISABLE: i32 = 1;
+
+pub fn set_cancel_state(state: i32) -> i32 {
+    state
+}
+
 #[inline(always)]
 pub fn without_cancellation<T>(body: impl FnOnce() -> T) -> T {
     body()

@@ -3,6 +3,8 @@
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 
+pub const CANCEL_DISABLE: c_int = 1;
+
 /// Runs `body`. If the thread is cancelled inside it, or a signal handler jumps out of it, runs
 /// `abandoned` instead of returning. A destructor would miss the jump.
 ///
@@ -37,17 +39,21 @@ pub fn test_cancellation() {
     unsafe { pthread_testcancel() }
 }
 
-/// Runs `body` with cancellation off: file operations are cancellation points, and a lock call is not.
-pub fn without_cancellation<T>(body: impl FnOnce() -> T) -> T {
+/// Sets the calling thread's cancellation state, and returns the one that it had.
+pub fn set_cancel_state(state: c_int) -> c_int {
     unsafe extern "C-unwind" {
         fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
     }
-    const DISABLE: c_int = 1;
     let mut old = 0;
     // SAFETY: changes only this thread's state.
-    unsafe { pthread_setcancelstate(DISABLE, &mut old) };
+    unsafe { pthread_setcancelstate(state, &mut old) };
+    old
+}
+
+/// Runs `body` with cancellation off: file operations are cancellation points, and a lock call is not.
+pub fn without_cancellation<T>(body: impl FnOnce() -> T) -> T {
+    let old = set_cancel_state(CANCEL_DISABLE);
     let result = body();
-    // SAFETY: restores it.
-    unsafe { pthread_setcancelstate(old, &mut old) };
+    set_cancel_state(old);
     result
 }

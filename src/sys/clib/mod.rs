@@ -19,7 +19,9 @@ mod types;
 
 pub use super::libc_identity::is_foreign;
 #[cfg(not(target_os = "android"))]
-pub use cancellation::{test_cancellation, with_cleanup, without_cancellation};
+pub use cancellation::{
+    CANCEL_DISABLE, set_cancel_state, test_cancellation, with_cleanup, without_cancellation,
+};
 pub use libc_of_target::*;
 #[cfg(not(target_env = "gnu"))]
 pub use not_glibc::{InlineLocks, find_mapping, spin_lock_state};
