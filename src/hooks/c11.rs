@@ -68,9 +68,11 @@ fn join(thread: pthread_t, result: *mut c_int, site: usize) -> c_int {
     }
 }
 
-fn once(control: usize, routine: usize) -> c_int {
-    // SAFETY: the program passes a function.
-    other_calls::pthread_once(control as _, unsafe { std::mem::transmute::<usize, Routine>(routine) })
+fn once(control: usize, routine: usize, site: usize) -> c_int {
+    // SAFETY: the program passes a flag and a function.
+    unsafe {
+        other_calls::once(&*(control as *const _), std::mem::transmute::<usize, Routine>(routine), site)
+    }
 }
 
 c11_hook!(mtx_lock, dimmunix_mtx_lock, C11_LOCK, 1, |mutex; site| lock(mutex, site, Call::Blocking));
@@ -87,7 +89,7 @@ c11_hook!(cnd_timedwait, dimmunix_cnd_timedwait, C11_TIMEDWAIT, 3, |object, mute
 });
 c11_hook!(cnd_signal, dimmunix_cnd_signal, C11_SIGNAL, 1, |object; _| c11_status(other_calls::signal(object)));
 c11_hook!(cnd_broadcast, dimmunix_cnd_broadcast, C11_BROADCAST, 1, |object; _| c11_status(other_calls::broadcast(object)));
-c11_hook!(call_once, dimmunix_call_once, C11_ONCE, 2, |control, routine; _| once(control, routine));
+c11_hook!(call_once, dimmunix_call_once, C11_ONCE, 2, |control, routine; site| once(control, routine, site));
 c11_hook!(thrd_create, dimmunix_thrd_create, C11_CREATE, 3, |thread, routine, argument; _| {
     create(thread, routine, argument)
 });

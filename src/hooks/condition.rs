@@ -1,6 +1,6 @@
 //! Condition waits. Signals and broadcasts are in `other_calls`.
 
-use crate::runtime::entry::condition;
+use crate::runtime::entry::condition::{self, ConditionCall};
 use crate::sys::lock::{Deadline, Lock, Mode};
 use crate::sys::real;
 use libc::{c_int, timespec};
@@ -14,8 +14,14 @@ pub fn waiting(
     deadline: Option<Deadline>,
     wait: impl Fn() -> c_int + Copy,
 ) -> c_int {
+    condition::wait(call(condition, mutex, site, deadline), wait)
+}
+
+#[inline(always)]
+fn call(condition: usize, mutex: usize, site: usize, deadline: Option<Deadline>) -> ConditionCall {
     // SAFETY: the program passes a mutex.
-    condition::wait(condition, unsafe { Lock::new(mutex, Mode::Mutex) }, site, deadline, wait)
+    let mutex = unsafe { Lock::new(mutex, Mode::Mutex) };
+    ConditionCall { condition, mutex, site, deadline, is_current: true }
 }
 
 pub extern "C-unwind" fn wait(condition: usize, mutex: usize, site: usize) -> c_int {
@@ -77,8 +83,9 @@ mod two_generations {
     use super::*;
 
     extern "C-unwind" fn old_wait(condition: usize, mutex: usize, site: usize) -> c_int {
+        let call = ConditionCall { is_current: false, ..call(condition, mutex, site, None) };
         // SAFETY: the program's own arguments.
-        waiting(condition, mutex, site, None, || unsafe { real::OLD_COND_WAIT.get()(condition, mutex) })
+        condition::wait(call, || unsafe { real::OLD_COND_WAIT.get()(condition, mutex) })
     }
 
     extern "C-unwind" fn old_timed_wait(

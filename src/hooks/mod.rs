@@ -17,6 +17,8 @@ mod mutex;
 mod other_calls;
 mod rwlock;
 mod spin;
+#[cfg(target_env = "gnu")]
+mod statics;
 mod thread;
 // An app cannot change its user.
 #[cfg(not(target_os = "android"))]

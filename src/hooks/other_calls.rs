@@ -5,6 +5,8 @@ use crate::runtime::entry::other_calls::{self as entry, Notification, Routine};
 use crate::sys::lock::{Call, Deadline};
 use crate::sys::real::{self, Plain, Symbol};
 use libc::{c_int, timespec};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// libc's call, for a function whose only argument is the object.
 #[inline(always)]
@@ -56,34 +58,62 @@ extern "C-unwind" fn sem_post(semaphore: usize) -> c_int {
     entry::notify(Notification::SemaphorePost, semaphore, move || forward(&real::SEM_POST, semaphore))
 }
 
-#[unsafe(no_mangle)]
-extern "C-unwind" fn sem_wait(semaphore: usize) -> c_int {
-    entry::semaphore_wait(semaphore, Call::Blocking, move || forward(&real::SEM_WAIT, semaphore))
+/// Exports a semaphore's blocking or try call.
+macro_rules! semaphore_hook {
+    ($name:ident, $real:ident, $call:expr) => {
+        const _: () = {
+            #[inline(never)]
+            extern "C-unwind" fn rest(semaphore: usize, site: usize) -> c_int {
+                // SAFETY: the program passes a semaphore.
+                unsafe { entry::semaphore_wait(semaphore, site, $call, &|| forward(&real::$real, semaphore)) }
+            }
+
+            extern "C-unwind" fn body(semaphore: usize, site: usize) -> c_int {
+                if entry::wants_semaphore_waits() {
+                    rest(semaphore, site)
+                } else {
+                    forward(&real::$real, semaphore)
+                }
+            }
+
+            export_with_site!($name, 1, body);
+        };
+    };
 }
 
-#[unsafe(no_mangle)]
-extern "C-unwind" fn sem_trywait(semaphore: usize) -> c_int {
-    entry::semaphore_wait(semaphore, Call::Try, move || forward(&real::SEM_TRYWAIT, semaphore))
-}
+semaphore_hook!(sem_wait, SEM_WAIT, Call::Blocking);
+semaphore_hook!(sem_trywait, SEM_TRYWAIT, Call::Try);
 
-#[unsafe(no_mangle)]
-extern "C-unwind" fn sem_timedwait(semaphore: usize, time: *const timespec) -> c_int {
-    // SAFETY: the program's own arguments.
-    unsafe {
-        entry::semaphore_wait(semaphore, Call::Timed(&Deadline::new(None, time)), move || {
-            real::SEM_TIMEDWAIT.resolved().map_or(0, |real| real(semaphore, time))
-        })
+#[inline(always)]
+fn wait_until(
+    semaphore: usize,
+    clock: Option<c_int>,
+    time: *const timespec,
+    site: usize,
+    wait: impl Fn() -> c_int,
+) -> c_int {
+    if !entry::wants_semaphore_waits() {
+        return wait();
     }
+    // SAFETY: the program's own arguments.
+    unsafe { entry::semaphore_wait(semaphore, site, Call::Timed(&Deadline::new(clock, time)), &wait) }
 }
+
+extern "C-unwind" fn timed_wait(semaphore: usize, time: *const timespec, site: usize) -> c_int {
+    wait_until(semaphore, None, time, site, move || {
+        // SAFETY: the program's own arguments.
+        real::SEM_TIMEDWAIT.resolved().map_or(0, |real| unsafe { real(semaphore, time) })
+    })
+}
+
+export_with_site!(sem_timedwait, 2, timed_wait);
 
 #[cfg(target_env = "gnu")]
-extern "C-unwind" fn clock_wait(semaphore: usize, clock: c_int, time: *const timespec) -> c_int {
-    // SAFETY: the program's own arguments.
-    unsafe {
-        entry::semaphore_wait(semaphore, Call::Timed(&Deadline::new(Some(clock), time)), move || {
-            real::SEM_CLOCKWAIT.resolved().map_or(0, |real| real(semaphore, clock, time))
-        })
-    }
+extern "C-unwind" fn clock_wait(semaphore: usize, clock: c_int, time: *const timespec, site: usize) -> c_int {
+    wait_until(semaphore, Some(clock), time, site, move || {
+        // SAFETY: the program's own arguments.
+        real::SEM_CLOCKWAIT.resolved().map_or(0, |real| unsafe { real(semaphore, clock, time) })
+    })
 }
 
 #[cfg(target_env = "gnu")]
@@ -94,24 +124,31 @@ extern "C-unwind" fn pthread_barrier_wait(barrier: usize) -> c_int {
     entry::barrier_wait(barrier, move || forward(&real::BARRIER_WAIT, barrier))
 }
 
-#[unsafe(no_mangle)]
-pub extern "C-unwind" fn pthread_once(control: *mut c_int, routine: Routine) -> c_int {
-    /// In every supported libc.
-    const DONE: c_int = 2;
-    // SAFETY: the program's own arguments, or a routine that goes on to the program's.
-    unsafe {
-        if real::ONCE.resolved().is_some() {
-            return entry::once(control as usize, routine, move |routine| {
-                real::ONCE.get()(control, routine as usize)
-            });
+pub extern "C-unwind" fn once(control: &AtomicI32, routine: Routine, site: usize) -> c_int {
+    #[inline(never)]
+    extern "C-unwind" fn rest(control: &AtomicI32, routine: Routine, site: usize) -> c_int {
+        // SAFETY: the program's own arguments, or a routine that goes on to the program's.
+        unsafe {
+            if let Some(real) = real::ONCE.resolved() {
+                return entry::once(control, routine, site, &|routine| {
+                    real(control.as_ptr(), routine as usize)
+                });
+            }
+            // The look-up itself has led here, through the program's allocator. There is one thread.
+            if control.swap(entry::ONCE_DONE, Relaxed) != entry::ONCE_DONE {
+                routine();
+            }
+            0
         }
-        // The look-up itself has led here, through the program's allocator. There is one thread.
-        if control.replace(DONE) != DONE {
-            routine();
-        }
-        0
+    }
+    match real::ONCE.optional() {
+        // SAFETY: the program's own arguments.
+        Some(real) if !entry::wants_once(control) => unsafe { real(control.as_ptr(), routine as usize) },
+        _ => rest(control, routine, site),
     }
 }
+
+export_with_site!(pthread_once, 2, once);
 
 /// For the companion library.
 #[cfg(target_env = "gnu")]

@@ -27,6 +27,12 @@ pub enum Action {
     RunInitializer,
 }
 
+impl Action {
+    pub fn releases(self) -> bool {
+        matches!(self, Self::Unlock | Self::Wait)
+    }
+}
+
 pub struct Function {
     /// A symbol, in which `*` stands for any text.
     pub pattern: &'static str,
@@ -126,6 +132,25 @@ pub fn find(symbol: &[u8]) -> Option<(&'static Family, &'static Function)> {
     FAMILIES.iter().find_map(|family| Some((family, family.function(symbol)?)))
 }
 
+/// What [`parse_list`] takes, for a message.
+pub const EXPECTED: &str = "all, or a list of semaphore, c++, glib, openmp, qt and abseil";
+
+/// The families that a value of `DIMMUNIX_LOCKS` names. `None` if one is unknown.
+pub fn parse_list(list: &str) -> Option<Vec<&'static str>> {
+    let known = || FAMILIES.iter().map(|family| family.name).chain([SEMAPHORES]);
+    let named = |word: &str| {
+        let names: Vec<_> = known()
+            .filter(|name| word.eq_ignore_ascii_case(name) || word.eq_ignore_ascii_case("all"))
+            .collect();
+        Some(names).filter(|names| !names.is_empty())
+    };
+    list.split([',', ':', ' '])
+        .filter(|word| !word.is_empty())
+        .map(named)
+        .collect::<Option<Vec<_>>>()
+        .map(|all| all.concat())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -138,5 +163,12 @@ mod tests {
         let others =
             ["_ZN4absl7debian35Mutex8LockSlowEPKNS0_6MuHowSE", "omp_set_num_threads", "g_rec_mutex_lock"];
         assert_eq!(others.map(action), [None; 3]);
+    }
+
+    #[test]
+    fn a_list_names_known_families() {
+        assert_eq!(parse_list("GLib, semaphore"), Some(vec!["glib", SEMAPHORES]));
+        assert_eq!(parse_list("glib,gtk"), None);
+        assert!(parse_list("all").unwrap().iter().all(|name| EXPECTED.contains(name)));
     }
 }

@@ -160,20 +160,29 @@ impl ElfFile {
         })
     }
 
-    /// The offsets at which the loader puts the address of a function from another module. `None` also if a
-    /// stub in this one stands for the function, since other modules' calls then pass through it.
+    /// The places at which the loader puts the address of a symbol from another module, for the names that
+    /// `is_wanted` accepts.
     #[allow(clippy::useless_conversion)]
-    pub fn imports_of(&self, name: &[u8]) -> Option<Vec<u64>> {
+    pub fn imports(&self, is_wanted: &dyn Fn(&[u8]) -> bool) -> Option<Vec<ImportedSymbol<'_>>> {
         let bytes = self.bytes();
         let sections = Header::parse(bytes).ok()?.sections(NativeEndian, bytes).ok()?;
         let table = sections.symbols(NativeEndian, bytes, elf::SHT_DYNSYM).ok()?;
-        let (wanted, _) = table.enumerate().find(|(_, symbol)| {
-            symbol.is_undefined(NativeEndian)
-                && symbol.st_value(NativeEndian) == 0
-                && table.symbol_name(NativeEndian, symbol).ok() == Some(name)
-        })?;
-        let mut offsets = Vec::new();
-        for section in sections.iter().filter(|section| section.link(NativeEndian) == table.section()) {
+        let undefined = table.enumerate().filter(|(_, symbol)| symbol.is_undefined(NativeEndian));
+        let named = undefined.filter_map(|(index, symbol)| {
+            Some((index, symbol, table.symbol_name(NativeEndian, symbol).ok()?))
+        });
+        let wanted: Vec<_> = named.filter(|&(.., name)| is_wanted(name)).collect();
+        let versions = (!wanted.is_empty()).then(|| sections.versions(NativeEndian, bytes).ok()?).flatten();
+        let version = |index| {
+            versions.as_ref().and_then(|versions| {
+                versions.version(versions.version_index(NativeEndian, index).index()).ok()?
+            })
+        };
+        let mut imports = Vec::new();
+        for section in sections
+            .iter()
+            .filter(|section| !wanted.is_empty() && section.link(NativeEndian) == table.section())
+        {
             let plain = section.rel(NativeEndian, bytes).ok()?.map_or(&[][..], |(entries, _)| entries);
             let with_addend = section.rela(NativeEndian, bytes).ok()?.map_or(&[][..], |(entries, _)| entries);
             let entries =
@@ -182,11 +191,14 @@ impl ElfFile {
                         .iter()
                         .map(|entry| (entry.symbol(NativeEndian, false), entry.r_offset(NativeEndian))),
                 );
-            offsets.extend(
-                entries.filter(|&(symbol, _)| symbol == Some(wanted)).map(|(_, offset)| u64::from(offset)),
-            );
+            imports.extend(entries.filter_map(|(index, offset)| {
+                let &(index, symbol, name) = wanted.iter().find(|&&(other, ..)| Some(other) == index)?;
+                let (version, has_stub) =
+                    (version(index).map(|version| version.name()), symbol.st_value(NativeEndian) != 0);
+                Some(ImportedSymbol { name, version, offset: offset.into(), has_stub })
+            }));
         }
-        Some(offsets)
+        Some(imports)
     }
 
     /// The functions and variables that it defines. Some come twice.
@@ -208,4 +220,12 @@ pub struct Symbol<'a> {
     pub is_function: bool,
     /// The source file of a static one, where that is known.
     pub file: &'a [u8],
+}
+
+pub struct ImportedSymbol<'a> {
+    pub name: &'a [u8],
+    pub version: Option<&'a [u8]>,
+    pub offset: u64,
+    /// A stub in this module stands for the function, so other modules' calls pass through it.
+    pub has_stub: bool,
 }

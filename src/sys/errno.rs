@@ -21,3 +21,7 @@ pub fn preserve<T>(body: impl FnOnce() -> T) -> T {
     unsafe { *errno = saved };
     result
 }
+
+pub fn get() -> i32 {
+    std::io::Error::last_os_error().raw_os_error().unwrap_or(0)
+}

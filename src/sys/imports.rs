@@ -9,8 +9,14 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
-/// The address of a slot in a module's global offset table.
-pub struct Import(usize);
+/// A slot in a module's global offset table.
+pub struct Import {
+    slot: usize,
+    pub name: Vec<u8>,
+    pub version: Option<Vec<u8>>,
+    /// Other modules' calls may pass through this slot too.
+    pub is_shared: bool,
+}
 
 /// The slots through which `module` calls `name`. There are none for this library itself, or if the module's
 /// file cannot be read.
@@ -21,18 +27,27 @@ pub fn find(module: &LoadedModule, name: &CStr) -> Vec<Import> {
 
 /// Like [`find`], but also for this library itself.
 pub fn find_in_any(module: &LoadedModule, name: &CStr) -> Vec<Import> {
-    let file = ElfFile::open(&module.path());
-    let offsets = file
-        .and_then(|file| file.imports_of(name.to_bytes()).filter(|_| file.identity() == module.identity()));
-    let slots = offsets.into_iter().flatten().map(|offset| module.bias.wrapping_add(offset as usize));
-    slots
-        .filter(|slot| module.range.contains(slot) && slot.is_multiple_of(align_of::<usize>()))
-        // While another thread is still loading the module, a slot holds an offset.
-        .filter(|&slot| {
-            // SAFETY: the slot is aligned, and the loader has mapped it.
-            module.bias == 0 || unsafe { (slot as *const usize).read_volatile() } >= module.range.len()
+    let all = find_matching(module, &|other| other == name.to_bytes());
+    all.into_iter().filter(|import| !import.is_shared).collect()
+}
+
+/// The slots of all functions whose names `is_wanted` accepts.
+pub fn find_matching(module: &LoadedModule, is_wanted: &dyn Fn(&[u8]) -> bool) -> Vec<Import> {
+    let Some(file) = ElfFile::open(&module.path()) else { return Vec::new() };
+    let symbols =
+        file.imports(is_wanted).filter(|symbols| !symbols.is_empty() && file.identity() == module.identity());
+    let imports = symbols.into_iter().flatten().map(|symbol| Import {
+        slot: module.bias.wrapping_add(symbol.offset as usize),
+        name: symbol.name.into(),
+        version: symbol.version.map(Vec::from),
+        is_shared: symbol.has_stub,
+    });
+    imports
+        .filter(|import| {
+            module.range.contains(&import.slot) && import.slot.is_multiple_of(align_of::<usize>())
         })
-        .map(Import)
+        // While another thread is still loading the module, a slot holds an offset.
+        .filter(|import| module.bias == 0 || import.current() >= module.range.len())
         .collect()
 }
 
@@ -48,18 +63,34 @@ pub fn target(name: &CStr) -> usize {
 }
 
 impl Import {
-    /// Makes the calls through this slot go to `function`. It does nothing if /proc is missing.
+    /// Where its calls go now. Before the first call that may be a stub in its own module.
+    pub fn current(&self) -> usize {
+        // SAFETY: the slot is aligned, and the loader has mapped it.
+        unsafe { (self.slot as *const usize).read_volatile() }
+    }
+
+    /// Makes the calls through this slot go to `function`.
     pub fn redirect(&self, function: usize) {
-        /// Two threads must not change one page's protection at once.
-        static WRITING: InternalMutex<()> = InternalMutex::new(());
-        let Some(_writing) = WRITING.lock(Duration::from_secs(1)) else { return };
-        let Some(region) = procfs::region_at(self.0).filter(|region| !region.executable) else { return };
+        redirect_all(&[(self, function)]);
+    }
+}
+
+/// Redirects imports in the given order. It does nothing if /proc is missing.
+pub fn redirect_all(changes: &[(&Import, usize)]) {
+    /// Two threads must not change one page's protection at once.
+    static WRITING: InternalMutex<()> = InternalMutex::new(());
+    let Some(_writing) = WRITING.lock(Duration::from_secs(1)).filter(|_| !changes.is_empty()) else { return };
+    let regions: Vec<_> = procfs::regions().filter(|region| !region.executable).collect();
+    for &(import, function) in changes {
+        let Some(region) = regions.iter().find(|region| region.range.contains(&import.slot)) else {
+            continue;
+        };
         // SAFETY: the region is a module's data, and ends up with the protection that it had.
         let protect =
             |access| unsafe { libc::mprotect(region.range.start as *mut _, region.range.len(), access) == 0 };
         if region.writable || protect(libc::PROT_READ | libc::PROT_WRITE) {
             // SAFETY: the slot is aligned and writable, and holds a function's address.
-            unsafe { AtomicUsize::from_ptr(self.0 as *mut usize) }.store(function, Release);
+            unsafe { AtomicUsize::from_ptr(import.slot as *mut usize) }.store(function, Release);
             _ = region.writable || protect(libc::PROT_READ);
         }
     }

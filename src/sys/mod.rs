@@ -24,6 +24,8 @@ pub mod arena;
 pub mod atomic_ref;
 pub mod elf;
 pub mod errno;
+#[cfg(target_pointer_width = "64")]
+pub mod exports;
 pub mod fault;
 pub mod flags;
 pub mod fork_generation;
@@ -36,6 +38,7 @@ pub mod internal_mutex;
 pub mod launch;
 pub mod lazy_table;
 mod libc_identity;
+pub mod loader_locks;
 pub mod lock;
 pub mod mapped;
 pub mod module;
@@ -44,6 +47,7 @@ pub mod procfs;
 pub mod real;
 #[cfg(not(target_os = "android"))]
 pub mod sanitizer;
+pub mod semaphore;
 pub mod signals;
 pub mod time;
 pub mod tls;

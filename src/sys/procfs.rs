@@ -106,14 +106,50 @@ pub fn thread_state(tid: i32) -> Option<u8> {
     stat.get(stat.iter().rposition(|&byte| byte == b')')? + 2).copied()
 }
 
-/// The system call that a thread sleeps in. The frame pointer is not known.
-pub fn system_call(tid: i32) -> Option<(i64, Registers)> {
+/// A system call that a thread sleeps in.
+#[derive(Clone, Copy)]
+pub struct SystemCall {
+    pub number: i64,
+    pub arguments: [usize; 6],
+    /// The frame pointer is not known.
+    pub registers: Registers,
+}
+
+impl SystemCall {
+    /// The address of the futex, if it waits for one with no time limit.
+    pub fn untimed_futex(&self) -> Option<usize> {
+        (matches!(self.number as _, libc::SYS_futex) && self.arguments[3] == 0).then_some(self.arguments[0])
+    }
+
+    /// Whether it waits with no time limit for a descriptor, a file lock or a child.
+    pub fn is_untimed_input(&self) -> bool {
+        let has_no_limit = |index: usize| (self.arguments[index] as i32) < 0;
+        match self.number as _ {
+            libc::SYS_read | libc::SYS_readv | libc::SYS_write | libc::SYS_writev | libc::SYS_recvfrom => {
+                true
+            }
+            libc::SYS_wait4 | libc::SYS_waitid | libc::SYS_flock => true,
+            libc::SYS_ppoll => self.arguments[2] == 0,
+            libc::SYS_pselect6 => self.arguments[4] == 0,
+            libc::SYS_epoll_pwait => has_no_limit(3),
+            #[cfg(not(target_arch = "aarch64"))]
+            libc::SYS_poll => has_no_limit(2),
+            #[cfg(not(target_arch = "aarch64"))]
+            libc::SYS_epoll_wait => has_no_limit(3),
+            _ => false,
+        }
+    }
+}
+
+/// `None` if the thread is running.
+pub fn system_call(tid: i32) -> Option<SystemCall> {
     let line = thread_file(tid, "syscall")?;
     let mut fields = line.trim_ascii().split(|&byte| byte == b' ');
     let number = str::from_utf8(fields.next()?).ok()?.parse().ok().filter(|&number| number >= 0)?;
     // Under an emulator these are the host's, and may not fit.
     let [ip, sp] = [(); 2].map(|()| fields.next_back().and_then(hex).unwrap_or(0));
-    Some((number, Registers::without_frame(ip, sp)))
+    let arguments = [(); 6].map(|()| fields.next().and_then(hex).unwrap_or(0));
+    Some(SystemCall { number, arguments, registers: Registers::without_frame(ip, sp) })
 }
 
 /// Whether a system call ends by itself after a time.

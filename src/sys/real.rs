@@ -222,6 +222,7 @@ symbols! {
     // Asking for the version passes over libraries that fake the time.
     CLOCK_GETTIME: unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int = c"clock_gettime" @ (true, c"GLIBC_2.17"), if glibc_at_least(17);
     FIND_OBJECT: unsafe extern "C" fn(usize, *mut usize) -> c_int = c"_dl_find_object", if glibc_at_least(35);
+    LOADER_GLOBALS: usize = c"_rtld_global", if glibc_at_least(17);
     SINGLE_THREADED: usize = c"__libc_single_threaded", if glibc_at_least(32);
     // What libc tells debuggers about its record of a thread's id.
     TID_FIELD: usize = c"_thread_db_pthread_tid", if glibc_at_least(34);

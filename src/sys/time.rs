@@ -71,3 +71,11 @@ impl Expiry {
 pub fn until(clock: clockid_t, deadline: &timespec) -> Duration {
     duration(deadline).saturating_sub(read(clock))
 }
+
+/// The processor time that a thread of this process has used.
+pub fn used_by(tid: i32) -> Option<Duration> {
+    // The id of a thread's clock is the complement of its own, above three bits for the kind.
+    let (clock, mut time) = (!tid << 3 | 6, to_timespec(Duration::ZERO));
+    // SAFETY: `time` is writable.
+    super::errno::preserve(|| unsafe { libc::clock_gettime(clock, &mut time) } == 0).then(|| duration(&time))
+}

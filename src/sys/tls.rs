@@ -14,6 +14,8 @@ pub const RECORD: usize = 0;
 pub const FLAGS: usize = 1;
 pub const ESCAPE: usize = 2;
 pub const DESCRIPTOR: usize = 3;
+/// While the thread is in `pthread_once`: the address of what that is to run.
+pub const PENDING_ONCE: usize = 4;
 
 pub use words::{get, set};
 
@@ -28,8 +30,8 @@ mod words {
         ".globl dimmunix_tls",
         ".hidden dimmunix_tls",
         ".type dimmunix_tls,@object",
-        ".size dimmunix_tls,32",
-        "dimmunix_tls: .zero 32",
+        ".size dimmunix_tls,40",
+        "dimmunix_tls: .zero 40",
         ".popsection",
     );
 }
@@ -41,7 +43,7 @@ mod words {
     use std::sync::atomic::Ordering::Relaxed;
 
     /// 0 is no key on Bionic, and reads as null.
-    static KEYS: [AtomicI32; 4] = [const { AtomicI32::new(0) }; _];
+    static KEYS: [AtomicI32; 5] = [const { AtomicI32::new(0) }; _];
 
     #[inline(always)]
     pub fn get<const WORD: usize>() -> usize {

@@ -18,6 +18,11 @@ pub struct Edge<Thread> {
     pub held: HeldResource,
 }
 
+/// The threads of a path, each with its wait.
+pub fn waits_of<Thread: Copy>(path: &[Edge<Thread>]) -> Vec<(Thread, Wait)> {
+    path.iter().map(|edge| (edge.waiter, edge.wait)).collect()
+}
+
 /// Which edges count.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scope {

@@ -1,6 +1,6 @@
 //! A hang, or something that looks like one: what it is, and what could still end it.
 
-use super::edges::{Edge, Graph, Scope};
+use super::edges::{Edge, Graph, Scope, waits_of};
 use super::process::{Process, ThreadState};
 use super::wait::Wait;
 use crate::format::signature::Resource;
@@ -37,7 +37,9 @@ impl<Thread: Copy + Ord> Suspicion<Thread> {
             return Self::abandoned_lock(process, subject);
         };
         let is_for_good = |edge: &Edge<Thread>| {
-            edge.waiter != edge.holder && !is_join(edge) && !was_handed_off(process, edge)
+            // Any thread may post a semaphore, even if none but its holders ever has.
+            let is_semaphore = edge.held.resource == Resource::Semaphore;
+            edge.waiter != edge.holder && !is_join(edge) && !is_semaphore && !was_handed_off(process, edge)
         };
         if shortest.iter().all(is_for_good) {
             return Some(Self::Deadlock(shortest));
@@ -76,9 +78,7 @@ impl<Thread: Copy + Ord> Suspicion<Thread> {
     /// The threads that are stuck, each with its wait.
     pub fn waits(&self) -> Vec<(Thread, Wait)> {
         match self {
-            Self::Deadlock(edges) | Self::Cycle(edges) => {
-                edges.iter().map(|edge| (edge.waiter, edge.wait)).collect()
-            }
+            Self::Deadlock(edges) | Self::Cycle(edges) => waits_of(edges),
             Self::OwnerGone(edge) => vec![(edge.waiter, edge.wait)],
             Self::Unlisted(waiter, wait, _) => vec![(*waiter, *wait)],
         }
@@ -100,7 +100,7 @@ impl<Thread: Copy + Ord> Suspicion<Thread> {
     /// Whether it is a cycle that only cancellation or a jump out of a join could end.
     pub fn is_join_cycle<P: Process<Thread = Thread>>(&self, process: &P) -> bool {
         matches!(self, Self::Cycle(edges)
-            if edges.iter().any(is_join) && !edges.iter().any(|edge| was_handed_off(process, edge)))
+            if edges.iter().any(is_join) && !edges.iter().any(|edge| was_handed_off(process, edge) || edge.held.resource == Resource::Semaphore))
     }
 
     /// Whether the wait is odd enough to report while somebody could still end it.

@@ -4,13 +4,16 @@
 //! A try never waits in here, and a timed call keeps its deadline.
 
 use super::yielding::YieldState;
-use super::{cancellation, open_side, retry, signal_mask};
+use super::{cancellation, loader, open_side, retry, signal_mask};
 use crate::immunity::pattern::{Claim, Pattern};
 use crate::immunity::protocol::{self, Acquirer, Next, SlotTables};
 use crate::immunity::slot_table::SlotTable;
-use crate::runtime::history::match_set::MatchedPath;
-use crate::runtime::threads::guard::guard;
+use crate::immunity::wait_graph::kinds::signature_yield::LOADER_CLAIM;
+use crate::runtime::base::features::{self, Feature};
+use crate::runtime::history::match_set::{MatchSet, MatchedPath};
+use crate::runtime::threads::guard::{guard, guard_on_alt_stack};
 use crate::runtime::threads::held_list::Entry;
+use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::clib;
 use crate::sys::lock::{Call, Lock, is_acquired};
@@ -80,6 +83,23 @@ impl Admission {
         Some(Self { thread: thread.id(), ..Self::new(me, thread.id(), thread.spawn.matches()?) })
     }
 
+    /// For the slots that a thread has while it calls the loader.
+    pub fn of_loader_call(me: &'static Thread, thread: &Thread, set: &'static MatchSet) -> Self {
+        Self { thread: thread.id(), ..Self::new(me, LOADER_CLAIM, set) }
+    }
+
+    /// Gives up the slots of the loader calls that are over. True if there were any.
+    fn end_loader_calls(me: &'static Thread) -> bool {
+        let over = |_: &_| {
+            Vec::from_iter(
+                registry::live().filter_map(|thread| Some((thread, loader::take_if_over(thread)?))),
+            )
+        };
+        let over = guard_on_alt_stack(me, over).unwrap_or_default();
+        over.iter().for_each(|&(thread, set)| Self::of_loader_call(me, thread, set).leave());
+        !over.is_empty()
+    }
+
     #[inline]
     pub fn leave(&self) {
         protocol::leave(self);
@@ -114,7 +134,8 @@ impl Admission {
     /// Gives up every slot of a thread that will never release anything.
     pub fn leave_all(me: &'static Thread, holder: &Thread) {
         let of_locks = holder.held.entries().filter_map(|entry| Self::of_entry(me, holder, &entry));
-        of_locks.chain(Self::of_life(me, holder)).for_each(|admission| admission.leave());
+        let of_loader = loader::take(holder).map(|set| Self::of_loader_call(me, holder, set));
+        of_locks.chain(Self::of_life(me, holder)).chain(of_loader).for_each(|admission| admission.leave());
     }
 
     /// Claims the slots even if that instantiates a signature.
@@ -208,6 +229,9 @@ impl Acquirer for Yielder<'_> {
         let (me, signature, call) =
             (self.admission.me, self.admission.matched.set.matches[index].signature, self.call);
         let next = clib::without_cancellation(|| {
+            if features::any([Feature::Dlopen, Feature::ModuleIteration]) && Admission::end_loader_calls(me) {
+                return Next::Wait { reserve: true };
+            }
             let resumed = || YieldState::resume(me, signature).filter(|_| !call.is_blocking());
             let state = self.state.filter(|state| state.is_for(signature)).or_else(resumed);
             self.state

@@ -4,17 +4,20 @@
 //! refuses, `yielding` has the thread wait, and `stall` ends a wait that nothing else would. Where a site lies in a
 //! wrapper, `learn` finds out which of its callers lead to the deadlock.
 //!
-//! Some hangs have a cure instead of yields: `cancellation`, `signal_mask` and `wakeups`.
+//! Some hangs have a cure instead of yields: `cancellation`, `gil`, `signal_mask` and `wakeups`.
 //!
 //! None of this runs in a process whose signatures mention none of its code.
 
 pub mod admission;
 pub mod cancellation;
+pub mod gil;
 pub mod learn;
+pub mod loader;
 mod open_side;
 mod outer_stacks;
 pub mod retry;
 pub mod signal_mask;
 pub mod sites;
 pub mod stall;
+pub mod wakeups;
 pub mod yielding;

@@ -116,16 +116,30 @@ fn revise(guarded: &Guarded, mentioned: &Mentioned, generation: u64) -> Option<&
 /// The set of a thread that forks.
 pub fn fork_set(guarded: &Guarded) -> Option<&'static MatchSet> {
     static SITE: AtomicRef<Site> = AtomicRef::none();
-    if !table::has_fork_signatures() {
-        return None;
-    }
+    table::has_fork_signatures()
+        .then(|| set_without_site(guarded, &SITE, Resource::Fork, |table| &table.forks))?
+}
+
+/// The set of a thread that calls the loader.
+pub fn loader_set(guarded: &Guarded) -> Option<&'static MatchSet> {
+    static SITE: AtomicRef<Site> = AtomicRef::none();
+    set_without_site(guarded, &SITE, Resource::Loader, |table| &table.loads)
+}
+
+/// The set of all sides that hold `resource`, wherever the call is made.
+fn set_without_site(
+    guarded: &Guarded,
+    cache: &AtomicRef<Site>,
+    resource: Resource,
+    mentions: fn(&SignatureTable) -> &Mentions,
+) -> Option<&'static MatchSet> {
     table::with_table(guarded, |table| {
-        if SITE.get().is_none_or(|site| site.version != table.forks.version) {
-            let forks = table.forks.clone();
-            SITE.set(Site::build(table, &forks, 0, |side| side.holds == Resource::Fork, |_| false));
+        if cache.get().is_none_or(|site| site.version != mentions(table).version) {
+            let mentions = mentions(table).clone();
+            cache.set(Site::build(table, &mentions, 0, |side| side.holds == resource, |_| false));
         }
     });
-    SITE.get()?.whole_set()
+    cache.get()?.whole_set()
 }
 
 /// Whether an acquisition fits a side.

@@ -27,7 +27,7 @@ fn sample(guarded: &Guarded, limit: &YieldLimit, edge: &Edge) -> Signature {
     // A thread that polls is caught running now and then.
     let call = (0..3).find_map(|_| procfs::system_call(edge.holder.tid()));
     let stack =
-        call.into_iter().flat_map(|(_, registers)| frames::walk(guarded, registers, procfs::memory_reader()));
+        call.into_iter().flat_map(|call| frames::walk(guarded, call.registers, procfs::memory_reader()));
     let own = stack
         .map(|(frame, _)| frame)
         .skip_while(|frame| frame.is_system())
@@ -39,7 +39,7 @@ fn sample(guarded: &Guarded, limit: &YieldLimit, edge: &Edge) -> Signature {
         inner: own.take(STALL_DEPTH).map_while(FrameInfo::frame).collect(),
         ..Side::default()
     };
-    let stall = Some(Stall { of: limit.id, call: call.map(|(number, _)| number) });
+    let stall = Some(Stall { of: limit.id, call: call.map(|call| call.number) });
     process::completed(Signature { kind: limit.stall_kind, stall, sides: vec![side], ..Signature::default() })
 }
 

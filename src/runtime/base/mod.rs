@@ -1,5 +1,6 @@
 //! Facts of the process that every other layer may use. Nothing here knows about threads' records.
 
+pub mod features;
 pub mod filter;
 pub mod log;
 pub mod lossy_set;

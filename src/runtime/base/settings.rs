@@ -14,6 +14,7 @@ use crate::format::settings::{
 };
 use crate::format::settings_file::SettingsFile;
 use crate::format::text;
+use crate::immunity::lock_families;
 use crate::sys::{os, trust};
 use once_cell::race::OnceBox;
 use std::ffi::{OsStr, OsString};
@@ -72,6 +73,8 @@ pub struct Settings {
     /// The name of the socket on which the command takes reports.
     pub launcher: Option<OsString>,
     pub max_yield: Option<Duration>,
+    /// The families of lock to track from the start.
+    pub locks: Vec<&'static str>,
     pub forward_all: bool,
     pub inherit: bool,
     /// The include and exclude lists leave this program out.
@@ -233,6 +236,9 @@ fn parse(source: &mut Source, program: PathBuf) -> Settings {
         replay: source.replay(),
         launcher: source.variable(LAUNCHER),
         max_yield: source.parsed("DIMMUNIX_MAX_YIELD_MS", "a number from 1 to 3600000", milliseconds),
+        locks: source
+            .parsed("DIMMUNIX_LOCKS", lock_families::EXPECTED, lock_families::parse_list)
+            .unwrap_or_default(),
         forward_all: source.switch("DIMMUNIX_FORWARD_ALL").unwrap_or(false),
         inherit: source.switch("DIMMUNIX_INHERIT").unwrap_or(true),
         is_excluded: source.lists("DIMMUNIX_INCLUDE", &program) == Some(false)

@@ -5,8 +5,11 @@
 
 pub mod check;
 pub mod conclusion;
+pub mod gil;
+pub mod loader;
 mod plain_report;
 pub mod precheck;
 pub mod process;
 pub mod report;
+pub mod retries;
 pub mod standstill;

@@ -4,7 +4,7 @@
 
 use crate::format::signature::{Frame, INNER_DEPTH, Signature};
 use crate::immunity::wait_graph::edges::{self, Graph, Scope};
-use crate::immunity::wait_graph::{HeldLock, Process, Stack, ThreadState, Wait, capture};
+use crate::immunity::wait_graph::{HeldLock, Process, Stack, Target, ThreadState, Wait, capture};
 use crate::runtime::base::settings;
 use crate::runtime::history::active::ActiveSignature;
 use crate::runtime::stacks::{frames, symbols};
@@ -21,14 +21,46 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub type Edge = edges::Edge<&'static Thread>;
 
+/// A wait that a thread has not published, and that has been worked out from something else.
+pub struct InferredWait {
+    pub thread: &'static Thread,
+    pub wait: Wait,
+    /// It is needed only for a signature.
+    pub stack: Vec<Frame>,
+}
+
+impl InferredWait {
+    /// `key` tells this wait from the thread's others. The thread's list is taken as it is now.
+    pub fn new(thread: &'static Thread, target: Target, key: u64) -> Self {
+        // The top bit keeps it apart from the serials of published waits.
+        Self {
+            thread,
+            wait: Wait { target, serial: key | 1 << 63, held: thread.held.count() },
+            stack: Vec::new(),
+        }
+    }
+}
+
 /// Without a guard it knows no stacks and no claims.
-pub struct ThisProcess<'a>(Option<&'a Guarded>);
+pub struct ThisProcess<'a> {
+    guarded: Option<&'a Guarded>,
+    inferred: &'a [InferredWait],
+}
 
 impl<'a> ThisProcess<'a> {
-    pub const UNGUARDED: Self = Self(None);
+    pub const UNGUARDED: Self = Self { guarded: None, inferred: &[] };
 
     pub fn new(guarded: &'a Guarded) -> Self {
-        Self(Some(guarded))
+        Self::with_inferred(guarded, &[])
+    }
+
+    /// These take the place of what their threads have published. The caller answers for it that they last.
+    pub fn with_inferred(guarded: &'a Guarded, inferred: &'a [InferredWait]) -> Self {
+        Self { guarded: Some(guarded), inferred }
+    }
+
+    fn inferred(&self, thread: &Thread) -> Option<&InferredWait> {
+        self.inferred.iter().find(|inferred| inferred.thread == thread)
     }
 
     pub fn graph(&self, scope: Scope) -> Graph<'_, Self> {
@@ -86,11 +118,11 @@ impl Process for ThisProcess<'_> {
     }
 
     fn wait(&self, thread: Self::Thread) -> Option<Wait> {
-        thread.current_wait()
+        self.inferred(thread).map(|inferred| inferred.wait).or_else(|| thread.current_wait())
     }
 
     fn is_still(&self, thread: Self::Thread, wait: Wait) -> bool {
-        thread.wait.is_still(wait)
+        self.inferred(thread).is_some() || thread.wait.is_still(wait)
     }
 
     fn awaited_lock(&self, thread: Self::Thread, wait: Wait) -> Option<LockState> {
@@ -106,7 +138,7 @@ impl Process for ThisProcess<'_> {
         let signature = unsafe { &*(signature as *const ActiveSignature) };
         let obstacles =
             |guarded| signature.with_slots(guarded, |slots, pattern| slots.obstacles(pattern, thread.id()));
-        let claims = self.0.and_then(obstacles).unwrap_or_default().into_iter();
+        let claims = self.guarded.and_then(obstacles).unwrap_or_default().into_iter();
         // SAFETY: claims are made with ids.
         claims.map(|(claim, serial)| (unsafe { Thread::from_id(claim.thread) }, claim.lock, serial)).collect()
     }
@@ -150,7 +182,10 @@ impl Process for ThisProcess<'_> {
     }
 
     fn stack(&self, thread: Self::Thread, wait: Wait) -> Stack {
-        let (Some(guarded), reader) = (self.0, unwind::StackReader::default()) else {
+        if let Some(inferred) = self.inferred(thread) {
+            return Stack { frames: inferred.stack.clone(), ..Stack::default() };
+        }
+        let (Some(guarded), reader) = (self.guarded, unwind::StackReader::default()) else {
             return Stack::default();
         };
         let walk = |from| frames::walk(guarded, from, |address| reader.read(address)).map(|(frame, _)| frame);
@@ -173,7 +208,7 @@ impl Process for ThisProcess<'_> {
     }
 
     fn frame_at(&self, address: usize) -> Option<Frame> {
-        frames::info(self.0?, address)?.frame()
+        frames::info(self.guarded?, address)?.frame()
     }
 
     fn thread_name(&self, thread: Self::Thread) -> String {

@@ -5,18 +5,17 @@
 
 use super::conclusion::Conclusion;
 use super::plain_report;
-use super::process::ThisProcess;
 use crate::format::incident::{Incident, Verdict};
 use crate::format::settings::{Action, DEADLOCK_STATUS};
-use crate::format::signature::{Id, Kind, Signature};
+use crate::format::signature::{Id, Kind, Resource, Signature};
 use crate::format::store::Error;
 use crate::format::text::printable_path;
 use crate::format::wording;
+use crate::immunity::lock_families::SEMAPHORES;
 use crate::immunity::wait_graph::Wait;
 use crate::immunity::wait_graph::capture::Capture;
-use crate::immunity::wait_graph::suspicion::Suspicion;
 use crate::runtime::base::lossy_set::LossySet;
-use crate::runtime::base::{log, settings};
+use crate::runtime::base::{features, log, settings};
 use crate::runtime::history::{counts, file};
 use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
@@ -56,14 +55,12 @@ fn is_new(waits: &[(&Thread, Wait)]) -> bool {
 /// Does nothing if another of its threads has reported it. `treatment` is given those threads.
 pub fn deadlock(
     guarded: &Guarded,
-    deadlock: &Suspicion<&'static Thread>,
+    waits: &[(&'static Thread, Wait)],
+    capture: impl FnOnce() -> Capture<&'static Thread>,
     treatment: impl FnOnce(&[&'static Thread]) -> Treatment,
 ) {
-    let (_reporting, waits) = (REPORTING.lock(REPORTING_TIMEOUT), deadlock.waits());
-    if !is_new(&waits) {
-        return;
-    }
-    let capture = Capture::of(&ThisProcess::new(guarded), deadlock);
+    let _reporting = REPORTING.lock(REPORTING_TIMEOUT);
+    let Some(capture) = is_new(waits).then(capture).map(with_tracked_families) else { return };
     match treatment(&Vec::from_iter(waits.iter().map(|&(thread, _)| thread))) {
         Treatment::Learn => save_and_publish(&capture, &Conclusion::of(guarded, &capture), Verdict::Certain),
         Treatment::Confirm(proven) => {
@@ -75,7 +72,31 @@ pub fn deadlock(
     }
 }
 
-/// `verdict` holds unless something new has been saved.
+/// Saves and reports a cycle that lasts only for as long as a thread keeps trying.
+pub fn retry_cycle(
+    guarded: &Guarded,
+    waits: &[(&'static Thread, Wait)],
+    capture: impl FnOnce() -> Capture<&'static Thread>,
+) {
+    let _reporting = REPORTING.lock(REPORTING_TIMEOUT);
+    if let Some(capture) = is_new(waits).then(capture).map(with_tracked_families) {
+        save_and_publish(&capture, &Conclusion::of(guarded, &capture), Verdict::Suspected);
+    }
+}
+
+/// A signature names the families of lock that it cannot be avoided without, so that it works in any history.
+fn with_tracked_families(mut capture: Capture<&'static Thread>) -> Capture<&'static Thread> {
+    capture.amend(|Signature { sides, tracks, .. }| {
+        let holds = |resource| sides.iter().any(|side| side.holds == resource);
+        let needs_table =
+            [Resource::LibraryLock, Resource::LibraryRead, Resource::Initialization].into_iter().any(holds);
+        let families = features::tracked_families().filter(|_| needs_table).map(|family| family.name);
+        tracks.extend(families.chain(holds(Resource::Semaphore).then_some(SEMAPHORES)).map(String::from));
+    });
+    capture
+}
+
+/// A certain verdict becomes `Learned` if something new has been saved.
 fn save_and_publish(capture: &Capture<&'static Thread>, conclusion: &Conclusion, verdict: Verdict) {
     let save = |timeout| file::update(timeout, |history| conclusion.add_to(history));
     let (saved, path) = (save(BEFORE_REPORT), file::path().map(printable_path).unwrap_or_default());
@@ -88,9 +109,9 @@ fn save_and_publish(capture: &Capture<&'static Thread>, conclusion: &Conclusion,
     };
     let lasts = matches!(saved, Some(Ok(_) | Err(Error::Locked)));
     let (verdict, prospect) = match (conclusion.is_news, lasts) {
-        (true, true) => (Verdict::Learned, conclusion.prospect.as_str()),
+        (true, true) if verdict == Verdict::Certain => (Verdict::Learned, conclusion.prospect.as_str()),
         (true, false) => (verdict, "it can be avoided, once it is saved"),
-        (false, _) => (verdict, conclusion.prospect.as_str()),
+        _ => (verdict, conclusion.prospect.as_str()),
     };
     // The report of a plain cycle shows its fix, which is to change the order.
     let is_plain = conclusion.is_news
@@ -99,7 +120,12 @@ fn save_and_publish(capture: &Capture<&'static Thread>, conclusion: &Conclusion,
     let fix = wording::fix(&conclusion.signature)
         .filter(|_| !is_plain && verdict != Verdict::Confirmed)
         .map(|fix| format!("to fix it: {fix}"));
-    let notes = [Some(saving), Some(prospect.into()), fix, Some(next_step())];
+    let next = if verdict == Verdict::Suspected {
+        "the thread could still give up, so the program carries on".into()
+    } else {
+        next_step()
+    };
+    let notes = [Some(saving), Some(prospect.into()), fix, Some(next)];
     publish(verdict, capture.shown(), notes.into_iter().flatten().collect(), lasts.then_some(id));
 
     match if matches!(saved, Some(Err(Error::Locked))) { save(AFTER_REPORT) } else { saved } {

@@ -45,6 +45,26 @@ pub fn confirm(Standstill(mut all): Standstill<&Thread>, me: &Thread, mask: Sign
     stands.then_some(Signals(blocked_by_all))
 }
 
+/// How the other threads of the process are blocked, if all are with no time limit.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Others {
+    /// Only a thread of this process could wake any of them.
+    WaitForThreads,
+    /// Some wait for a descriptor or a child.
+    WaitForInput,
+}
+
+/// Unlike [`of_others`], this also covers threads that have no record, and waits that are not published.
+pub fn of_all_others(me: &Thread) -> Option<Others> {
+    let others = procfs::threads()?.into_iter().filter(|&tid| tid != me.tid());
+    others.into_iter().try_fold(Others::WaitForThreads, |so_far, tid| match procfs::system_call(tid) {
+        Some(call) if call.untimed_futex().is_some() => Some(so_far),
+        Some(call) if call.is_untimed_input() => Some(Others::WaitForInput),
+        Some(_) if registry::with_tid(tid).is_some_and(Thread::is_polling) => Some(so_far),
+        _ => has_ended(tid).then_some(so_far),
+    })
+}
+
 /// A hash of the other threads' waits, if all of them sleep in waits that have no deadline. While it stays the
 /// same, only `me` can change anything.
 pub fn of_others(me: &Thread) -> Option<u64> {

@@ -2,21 +2,14 @@
 
 use super::start;
 use crate::runtime::ops::condition;
-use crate::runtime::ops::observer::{self, ConditionCall};
-use crate::sys::lock::{Deadline, Lock};
+use crate::runtime::ops::observer;
+pub use crate::runtime::ops::observer::ConditionCall;
 use std::ffi::c_int;
 
 /// `wait` makes libc's call.
 #[inline(always)]
-pub fn wait(
-    condition: usize,
-    mutex: Lock,
-    site: usize,
-    deadline: Option<Deadline>,
-    wait: impl Fn() -> c_int + Copy,
-) -> c_int {
+pub fn wait(call: ConditionCall, wait: impl Fn() -> c_int + Copy) -> c_int {
     let Some(me) = start::me() else { return wait() };
-    let call = ConditionCall { condition, mutex, site, deadline };
     let with_immunity: &mut dyn FnMut() -> c_int = &mut || condition::wait(me, call, wait);
     match observer::current() {
         Some(mode) => mode.condition_wait(me, call, with_immunity),

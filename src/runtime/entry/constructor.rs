@@ -1,6 +1,6 @@
 //! The library's constructor, and the handlers that it installs for `fork` and `exit`.
 
-use super::{foreign_libc, registration, start};
+use super::{foreign_libc, redirect, registration, start};
 use crate::runtime::base::shutoff;
 use crate::runtime::history::counts;
 use crate::runtime::ops::{fork, observer};
@@ -24,13 +24,20 @@ ctor::declarative::ctor! {
         }
         #[cfg(not(target_os = "android"))]
         guard(me, |_| crate::sys::sanitizer::bypass_interceptors());
+        #[cfg(target_env = "gnu")]
+        super::statics::resolve_at_start();
+        redirect::update(me);
         os::at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
         os::at_exit(at_exit);
     }
 }
 
 extern "C" fn before_fork() {
-    registration::me().inspect(|me| fork::before(me));
+    if let Some(me) = registration::me() {
+        fork::before(me);
+        // The history may have been read again, and now ask for more.
+        redirect::update(me);
+    }
 }
 
 extern "C" fn after_fork_in_parent() {

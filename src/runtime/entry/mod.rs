@@ -6,14 +6,20 @@
 pub mod condition;
 mod constructor;
 mod foreign_libc;
+#[cfg(target_pointer_width = "64")]
+mod library_calls;
 pub mod lock;
 mod modes;
 pub mod other_calls;
 pub mod process;
 mod records;
+#[cfg_attr(not(target_pointer_width = "64"), path = "no_redirect.rs")]
+mod redirect;
 mod registration;
 mod settings;
 mod start;
+#[cfg(target_env = "gnu")]
+pub mod statics;
 pub mod thread;
 
 #[cfg(not(target_os = "android"))]

@@ -1,6 +1,7 @@
 //! Gives a thread its record, at its first hooked call. The process's first such call also looks up libc's functions.
 
 use super::foreign_libc;
+use crate::runtime::base::features::{self, Feature};
 use crate::runtime::base::shutoff;
 use crate::runtime::ops::lifecycle;
 use crate::runtime::threads::thread::Thread;
@@ -16,6 +17,13 @@ static IS_LIBC_READY: AtomicBool = AtomicBool::new(!clib::TRAITS.locks_through_h
 /// Bionic locks a hundred times while it starts itself and its allocator. Calls are only forwarded until this.
 pub fn note_libc_ready() {
     IS_LIBC_READY.store(true, Relaxed);
+}
+
+/// The calling thread's record, if it has one and its calls of other locks than libc's are to be tracked.
+#[inline]
+pub fn tracked() -> Option<&'static Thread> {
+    Thread::current()
+        .filter(|me| !me.busy.get() && !shutoff::is_off() && !features::any([Feature::ObservedCalls]))
 }
 
 /// The calling thread's record. `None` tells a hook to do no more than forward.

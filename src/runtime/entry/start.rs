@@ -6,7 +6,7 @@
 use super::settings::read_settings;
 use super::{modes, registration};
 use crate::runtime::base::settings::Settings;
-use crate::runtime::base::{filter, shutoff};
+use crate::runtime::base::{features, filter, shutoff};
 use crate::runtime::history::reload;
 use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
@@ -53,6 +53,7 @@ pub fn load(guarded: &Guarded) {
         }
         choose_shortcuts(guarded.me, settings);
         let read_files = || {
+            settings.locks.iter().for_each(|name| features::track(name));
             reload::read(guarded);
             modes::start(guarded, settings);
         };

@@ -1,9 +1,9 @@
 //! Creating, naming and joining threads.
 
-use super::{registration, start};
+use super::{redirect, registration, start};
 pub use crate::runtime::ops::lifecycle::Start;
 pub use crate::runtime::ops::observer::JoinCall;
-use crate::runtime::ops::{acquire, block, lifecycle, observer};
+use crate::runtime::ops::{block, lifecycle, observer};
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use std::ffi::c_int;
@@ -12,7 +12,10 @@ use std::ffi::c_int;
 #[inline]
 pub fn create(start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
     match start::me() {
-        Some(me) => lifecycle::create(me, start, create),
+        Some(me) => {
+            redirect::update(me);
+            lifecycle::create(me, start, create)
+        }
         None => create(start),
     }
 }
@@ -32,10 +35,7 @@ pub fn after_naming(handle: usize, name: &[u8]) {
 /// For a join without a time limit.
 pub fn join(call: JoinCall, site: usize) -> c_int {
     let Some(me) = start::me() else { return call.without_limit() };
-    through_mode(me, call, &mut || {
-        acquire::learn_at(me, site);
-        block::join(me, call)
-    })
+    through_mode(me, call, &mut || lifecycle::join(me, call, site))
 }
 
 /// For a join that can give up. `join` makes libc's call.

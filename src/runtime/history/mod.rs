@@ -5,6 +5,7 @@ pub mod counts;
 pub mod file;
 pub mod match_set;
 pub mod mentions;
+mod needs;
 pub mod paths;
 pub mod reload;
 pub mod table;

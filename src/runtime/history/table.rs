@@ -4,7 +4,7 @@
 //! filter, and when something is learned.
 
 use super::active::ActiveSignature;
-use super::{file, mentions};
+use super::{file, mentions, needs};
 use crate::format::signature::{Id, Resource, Side, Signature};
 use crate::format::store::Stamp;
 use crate::runtime::base::filter;
@@ -49,6 +49,8 @@ pub struct SignatureTable {
     stalls: BTreeMap<Id, Vec<Id>>,
     /// Signatures with a side that forks.
     pub forks: Mentions,
+    /// Signatures with a side that holds a lock of the loader.
+    pub loads: Mentions,
     /// `None` until the history has been read, and then the state that its file had.
     pub read_at: Option<Option<Stamp>>,
 }
@@ -101,6 +103,7 @@ impl SignatureTable {
     /// Adds a signature or takes in a newer copy of it. It takes effect at the next [`filter::invalidate`].
     pub fn put(&mut self, signature: Box<Signature>) {
         let id = signature.id;
+        needs::switch_on(&signature);
         let affects_sites = match self.entries.get_mut(&id) {
             Some(Entry { signature: known, active }) => {
                 let before = known.clone();
@@ -135,6 +138,9 @@ impl SignatureTable {
             if side.holds == Resource::Fork {
                 HAS_FORK_SIGNATURES.store(true, Relaxed);
                 self.forks.add(id);
+            }
+            if side.holds == Resource::Loader {
+                self.loads.add(id);
             }
             // Where the site may lie in a wrapper, the inner site is needed to learn the outer stack.
             for frame in side.site.iter().chain(side.inner.first().filter(|_| !side.matches_by_site())) {

@@ -7,17 +7,18 @@
 //! | [`with_immunity`] | yes | yes | yes |
 
 use super::{block, observer};
+use crate::immunity::wait_graph::kinds::lock::LockWait;
 use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::sites::{self, Site};
-use crate::runtime::avoid::{learn, retry};
+use crate::runtime::avoid::{gil, learn, retry};
 use crate::runtime::base::filter;
-use crate::runtime::history::match_set::MatchedPath;
+use crate::runtime::history::match_set::{MatchSet, MatchedPath};
 use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::held_list::Origin;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::arch;
 use crate::sys::clib::{self, LockState};
-use crate::sys::lock::{Call, Lock, is_acquired};
+use crate::sys::lock::{Call, Deadline, Lock, is_acquired};
+use crate::sys::{arch, time};
 use std::ffi::c_int;
 
 /// Takes a free lock without libc. A timed call is left to libc, which judges its deadline.
@@ -73,8 +74,12 @@ pub fn tracked(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_in
 /// Yields first, if the acquisition would instantiate a signature.
 #[inline(always)]
 pub fn with_immunity(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-    let own = if clear_if_unwatched(me, site) { None } else { matches(me, lock, site) };
+    let is_new = || me.held.find_recent(lock.address()).is_none() || is_entry_stale(me, lock);
+    let own = matches(me, lock.address(), site, &is_new);
     match retry::of(me, lock.address(), site).and_then(|failed| failed.matched).or(own) {
+        Some(matched) if matched.set.cures.releases_gil && call.is_blocking() => {
+            with_gil_cure(me, lock, matched)
+        }
         Some(matched) => with_slots(me, lock, call, matched),
         None if take_inline(me, lock, call) => {
             me.held.push(lock, Origin::Site(site));
@@ -115,10 +120,18 @@ pub fn site_at(guarded: &Guarded, address: usize) -> Option<&'static Site> {
     site
 }
 
+/// What an acquisition of `lock` at `address` matches. Taking a lock once more adds nothing to a cycle, so it
+/// matches nothing unless it `is_new`.
 #[inline(always)]
-fn matches(me: &'static Thread, lock: Lock, address: usize) -> Option<MatchedPath> {
-    // Taking a lock once more adds nothing to a cycle.
-    let is_new = || me.held.find_recent(lock.address()).is_none() || is_entry_stale(me, lock);
+pub fn matches(
+    me: &'static Thread,
+    lock: usize,
+    address: usize,
+    is_new: &impl Fn() -> bool,
+) -> Option<MatchedPath> {
+    if clear_if_unwatched(me, address) {
+        return None;
+    }
     if let Some(set) = sites::unconditional_set(address) {
         return is_new().then(|| set.into());
     }
@@ -129,7 +142,7 @@ fn matches(me: &'static Thread, lock: Lock, address: usize) -> Option<MatchedPat
             learn::on_inner_call(guarded);
             site = site_at(guarded, address)?;
         }
-        is_new().then(|| site.matches(guarded, lock.address()))?
+        is_new().then(|| site.matches(guarded, lock))?
     })?
 }
 
@@ -163,6 +176,20 @@ fn with_slots(me: &'static Thread, lock: Lock, call: Call, matched: MatchedPath)
     status
 }
 
+#[cold]
+fn with_gil_cure(me: &'static Thread, lock: Lock, matched: MatchedPath) -> c_int {
+    let within = |span| {
+        let end = time::after(libc::CLOCK_REALTIME, span);
+        // SAFETY: `end` outlives the call.
+        let deadline = unsafe { Deadline::new(None, &end) };
+        Some(with_slots(me, lock, Call::Timed(&deadline), matched))
+            .filter(|&status| status != libc::ETIMEDOUT)
+    };
+    gil::wait(me, matched.set, LockWait::untimed(lock.info()), &within, &|| {
+        with_slots(me, lock, Call::Blocking, matched)
+    })
+}
+
 #[inline(never)]
 fn claim_and_take(me: &'static Thread, admission: &Admission, lock: Lock, call: Call) -> c_int {
     if let failure @ 1.. = admission.enter_early(call) {
@@ -175,12 +202,9 @@ fn claim_and_take(me: &'static Thread, admission: &Admission, lock: Lock, call: 
     status
 }
 
-/// For a call that can wait but takes no lock of its own. An open side may have waited here.
+/// For a call that can wait but takes no lock of its own. An open side may have waited here. Returns the set of the
+/// signatures that have a cure for this call.
 #[inline]
-pub fn learn_at(me: &'static Thread, site: usize) {
-    if !filter::is_clear(site) && !clear_if_unwatched(me, site) {
-        guard(me, |guarded| {
-            site_at(guarded, site).filter(|site| site.is_inner).map(|_| learn::on_inner_call(guarded))
-        });
-    }
+pub fn at_wait(me: &'static Thread, site: usize) -> Option<&'static MatchSet> {
+    if filter::is_clear(site) { None } else { matches(me, 0, site, &|| true).map(|matched| matched.set) }
 }

@@ -11,13 +11,14 @@ use crate::immunity::wait_graph::kinds::join::Join;
 use crate::immunity::wait_graph::kinds::lock::LockWait;
 use crate::runtime::avoid::{cancellation, yielding};
 use crate::runtime::detect::precheck::{self, Precheck};
+use crate::runtime::detect::retries;
 use crate::runtime::history::yield_limit;
 use crate::runtime::threads::joiners;
 use crate::runtime::threads::thread::Thread;
 use crate::runtime::threads::wait::WaitSlot;
 use crate::sys::clib::{self, LockState};
 use crate::sys::lock::{Call, Deadline, Lock, Mode};
-use crate::sys::{futex, time};
+use crate::sys::{futex, loader_locks, time};
 use std::ffi::c_int;
 use std::time::Duration;
 
@@ -30,15 +31,21 @@ const PAUSES: std::ops::Range<Duration> = Duration::from_micros(20)..Duration::f
 /// A lock that names no owner costs a search of the records, so it is worth seeing whether it is released at once.
 const SPINS_BEFORE_SEARCH: u32 = 20;
 const SPINS_FOR_PAUSE: u32 = 20_000;
+/// Such a look can read /proc, so a wait in a constructor gets this long to end by itself.
+const LOADER_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Makes the program's call. The lock is not listed yet.
 #[inline(always)]
 pub fn acquire(me: &'static Thread, lock: Lock, call: Call) -> c_int {
-    match call {
-        Call::Blocking => acquire_untimed(me, lock),
+    let status = match call {
+        Call::Blocking => return acquire_untimed(me, lock),
         Call::Try => lock.try_acquire(),
         Call::Timed(deadline) => acquire_timed(me, lock, deadline),
+    };
+    if status == call.failure() {
+        retries::on_failure(me, lock.into());
     }
+    status
 }
 
 #[inline(never)]
@@ -50,9 +57,8 @@ fn acquire_untimed(me: &'static Thread, lock: Lock) -> c_int {
     waiting(me, LockWait::untimed(info), || {
         yielding::wake_yielding_holder(lock);
         // A writer whose wait times out lets in the readers behind it, which changes the lock's policy.
-        let early = is_suspect(me, Some(lock))
-            .then(|| keep_looking(me, info.wait_blocks_readers(), |span| lock.acquire_within(span)));
-        early.flatten().unwrap_or_else(|| lock.acquire())
+        let within = |span| unless_timed_out(lock.acquire_within(span));
+        watch(me, Some(lock), info.wait_blocks_readers(), &within).unwrap_or_else(|| lock.acquire())
     })
 }
 
@@ -83,8 +89,8 @@ pub fn join(me: &'static Thread, call: JoinCall) -> c_int {
                     status => return status,
                 }
             }
-            let early = is_suspect(me, None).then(|| keep_looking(me, false, join_within));
-            early.flatten().unwrap_or_else(|| call.without_limit())
+            watch(me, None, false, &|span| unless_timed_out(join_within(span)))
+                .unwrap_or_else(|| call.without_limit())
         })
     })
 }
@@ -99,7 +105,7 @@ pub fn join_briefly(me: &'static Thread, handle: usize, join: impl FnOnce() -> c
 
 /// Runs `body` with the wait published and fenced.
 #[inline(always)]
-fn waiting(me: &'static Thread, target: Target, body: impl FnOnce() -> c_int) -> c_int {
+pub fn waiting(me: &'static Thread, target: Target, body: impl FnOnce() -> c_int) -> c_int {
     let status = me.wait.during(target, me.held.count(), || {
         WaitSlot::fence();
         body()
@@ -122,7 +128,25 @@ fn resume_interrupted_wait(me: &'static Thread) {
     }
 }
 
-/// Whether the thread's published wait may be part of a hang. `lock` is `None` for a join.
+fn unless_timed_out(status: c_int) -> Option<c_int> {
+    (status != libc::ETIMEDOUT).then_some(status)
+}
+
+/// Takes the one look at the thread's published wait, and more if it may be part of a hang. Between those it calls
+/// `within`, which waits for a time and returns `None` if that has passed. `None` if the program's own call is still
+/// to be made. `is_costly` says that each look disturbs the program.
+#[inline(always)]
+pub fn watch<T>(
+    me: &'static Thread,
+    lock: Option<Lock>,
+    is_costly: bool,
+    within: &dyn Fn(Duration) -> Option<T>,
+) -> Option<T> {
+    let early = is_suspect(me, lock).then(|| keep_looking(me, is_costly, within)).flatten();
+    early.or_else(|| loader_locks::is_held_by(me.tid()).then(|| keep_looking_for_loader(me, within))?)
+}
+
+/// Whether the thread's published wait may be part of a hang. `lock` is `None` unless it is for one of libc's.
 #[inline]
 fn is_suspect(me: &'static Thread, lock: Option<Lock>) -> bool {
     let Some(wait) = me.wait.read() else { return false };
@@ -156,16 +180,30 @@ fn pause(lock: Option<Lock>, looks: u32) {
     }
 }
 
-/// Waits with `wait_for`, and looks in between. `None` if the program's own call is still to be made.
 #[cold]
-fn keep_looking(me: &'static Thread, is_costly: bool, wait_for: impl Fn(Duration) -> c_int) -> Option<c_int> {
+fn keep_looking<T>(
+    me: &'static Thread,
+    is_costly: bool,
+    within: &dyn Fn(Duration) -> Option<T>,
+) -> Option<T> {
     let (mut check, mut interval) = (DeadlockCheck::default(), FIRST_INTERVAL);
     me.begin_polling();
     loop {
-        match wait_for(interval) {
-            libc::ETIMEDOUT => {}
-            status => return Some(status),
+        if let Some(result) = within(interval) {
+            return Some(result);
         }
         interval = deadlock::look(&mut check, me, me).then(|| check.interval(time::now(), is_costly))??;
+    }
+}
+
+/// A thread that goes on to wait for the loader's lock closes the cycle without a hook, so this one has to look.
+#[cold]
+fn keep_looking_for_loader<T>(me: &'static Thread, within: &dyn Fn(Duration) -> Option<T>) -> Option<T> {
+    me.begin_polling();
+    loop {
+        if let Some(result) = within(LOADER_INTERVAL) {
+            return Some(result);
+        }
+        deadlock::look_through_loader(me).then_some(())?;
     }
 }

@@ -4,12 +4,17 @@
 //! wait and claimed again after it, which may mean releasing the mutex to yield.
 
 use super::observer::ConditionCall;
-use super::{abandoned, acquire, block};
+use super::{abandoned, acquire, block, deadlock};
 use crate::immunity::wait_graph::kinds::condition::ConditionWait;
 use crate::runtime::avoid::admission::Admission;
+use crate::runtime::avoid::wakeups;
+use crate::runtime::base::features::{self, Feature};
+use crate::runtime::detect::gil;
+use crate::runtime::history::match_set::MatchSet;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::{Call, is_acquired};
+use crate::sys::{clib, real, time};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -17,7 +22,8 @@ use std::sync::atomic::Ordering::Relaxed;
 #[inline(always)]
 pub fn wait(me: &'static Thread, call: ConditionCall, wait: impl FnOnce() -> c_int) -> c_int {
     let mutex = call.mutex;
-    acquire::learn_at(me, call.site);
+    let cured = acquire::at_wait(me, call.site)
+        .filter(|set| set.cures.keeps_wakeups && call.deadline.is_none() && call.is_current);
     // Of a recursive mutex only the first entry has slots, and the wait releases only the last.
     let admission =
         me.held.find_recent(mutex.address()).and_then(|entry| Admission::of_entry(me, me, &entry));
@@ -28,9 +34,17 @@ pub fn wait(me: &'static Thread, call: ConditionCall, wait: impl FnOnce() -> c_i
     me.condition_mutex.store(mutex.address(), Relaxed);
     let status = me.wait.during(target, me.held.count(), || {
         abandoned::review(me);
-        registry::untracked(me, wait)
+        match cured {
+            Some(set) => wait_in_slices(me, call, set),
+            None => registry::untracked(me, wait),
+        }
     });
     me.condition_mutex.store(0, Relaxed);
+    if status == 0 && features::any([Feature::Wakeups]) {
+        wakeups::after_wake(call.condition);
+    } else if status == libc::ETIMEDOUT && gil::may_be_awaited(me, call.condition, mutex.address()) {
+        deadlock::look_through_gil(me, call.condition, call.site);
+    }
 
     let relocked = match (status, admission) {
         (libc::ENOTRECOVERABLE, _) => status,
@@ -46,4 +60,21 @@ pub fn wait(me: &'static Thread, call: ConditionCall, wait: impl FnOnce() -> c_i
         me.held.remove(mutex.address());
     }
     if relocked == 0 { status } else { relocked }
+}
+
+#[cold]
+fn wait_in_slices(me: &'static Thread, call: ConditionCall, set: &MatchSet) -> c_int {
+    let (condition, mutex) = (call.condition, call.mutex.address());
+    // A signature that was not known to concern this program has now proved to.
+    features::set(Feature::Wakeups, true);
+    wakeups::wait(me, set, condition, mutex, &|span| {
+        // SAFETY: the program's own arguments.
+        registry::untracked(me, || unsafe {
+            real::COND_TIMEDWAIT.get()(
+                condition,
+                mutex,
+                &time::after(clib::clock_of_condition(condition), span),
+            )
+        })
+    })
 }

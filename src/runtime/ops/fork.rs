@@ -4,6 +4,7 @@
 //! forking thread then yields until no thread has that lock.
 
 use super::{abandoned, observer};
+use crate::immunity::wait_graph::kinds::signature_yield::FORK_CLAIM;
 use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::{signal_mask, sites, yielding};
 use crate::runtime::history::match_set::MatchSet;
@@ -35,14 +36,14 @@ pub fn before(me: &'static Thread) {
     if let Some(set) = set.flatten()
         && let Some(Claimed(claimed)) = me.avoidance.get_or_create()
     {
-        Admission::new(me, 0, set).enter_early(Call::Blocking);
+        Admission::new(me, FORK_CLAIM, set).enter_early(Call::Blocking);
         claimed.set(Some(set));
     }
 }
 
 pub fn after_in_parent(me: &'static Thread) {
     observer::notify(|mode| mode.after_fork_in_parent(me));
-    take_claimed(me).inspect(|&set| Admission::new(me, 0, set).leave());
+    take_claimed(me).inspect(|&set| Admission::new(me, FORK_CLAIM, set).leave());
 }
 
 /// `me` is `None` if the thread that forked has no record.
@@ -62,7 +63,7 @@ fn renew_record(me: &Thread) {
     // The child may go on to run another program, which would keep the mask.
     signal_mask::added(me).unblock();
     // A read lock names no owner, so only this tells the child that a shared one is the parent's.
-    for entry in me.held.entries().filter(|entry| entry.mode == Mode::Read) {
+    for entry in me.held.libc_entries().filter(|entry| entry.mode == Mode::Read) {
         // SAFETY: it was a lock when it was taken, and its memory is still there.
         if futex::is_readable(entry.lock) && unsafe { Lock::new(entry.lock, entry.mode) }.is_marked_shared() {
             me.held.strike_out(&entry);

@@ -3,16 +3,18 @@
 //! The creator gets the new thread's record, so a thread that starts has no allocation to make. A thread holds its
 //! own life like a lock, which a joiner waits for, and so it can have slots in a signature for as long as it lives.
 
-use super::{abandoned, acquire, observer};
+use super::observer::{self, JoinCall};
+use super::{abandoned, acquire, block};
+use crate::immunity::wait_graph::kinds::join::Join;
 use crate::runtime::avoid::admission::Admission;
-use crate::runtime::avoid::{cancellation, signal_mask};
+use crate::runtime::avoid::{cancellation, gil, signal_mask};
 use crate::runtime::base::filter;
 use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::{State, Thread};
 use crate::runtime::threads::{exit_key, registry};
 use crate::sys::flags::Flag;
 use crate::sys::signals::Signals;
-use crate::sys::{clib, errno, tls};
+use crate::sys::{clib, errno, time, tls};
 use std::ffi::c_int;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -97,6 +99,19 @@ extern "C" fn begin(id: usize) -> Start {
     start
 }
 
+/// For a join without a time limit.
+pub fn join(me: &'static Thread, call: JoinCall, site: usize) -> c_int {
+    let Some(set) = acquire::at_wait(me, site).filter(|set| set.cures.releases_gil) else {
+        return block::join(me, call);
+    };
+    let within = |span| {
+        let join =
+            || call.until(&time::after(libc::CLOCK_REALTIME, span)).unwrap_or_else(|| call.without_limit());
+        Some(block::join_briefly(me, call.handle(), join)).filter(|&status| status != libc::ETIMEDOUT)
+    };
+    gil::wait(me, set, Join::of(call.handle(), false), &within, &|| block::join(me, call))
+}
+
 pub fn cancel(handle: usize) -> c_int {
     cancellation::request(handle, STARTING.load(SeqCst) != 0)
 }
@@ -110,7 +125,7 @@ pub fn on_destructor(me: &'static Thread) {
     Admission::leave_all(me, me);
     observer::notify(|mode| mode.on_thread_exit(me));
     me.spawn.set_matches(None);
-    let holds_locks = me.held.entries().next().is_some();
+    let holds_locks = me.held.libc_entries().next().is_some();
     me.set_state(State::Exited);
     if holds_locks {
         registry::note_exit_with_locks();

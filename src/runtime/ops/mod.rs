@@ -10,5 +10,8 @@ pub mod condition;
 mod deadlock;
 pub mod fork;
 pub mod lifecycle;
+pub mod loader;
 pub mod observer;
+pub mod other_locks;
 pub mod release;
+pub mod semaphore;

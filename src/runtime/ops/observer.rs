@@ -3,6 +3,7 @@
 //! At most one mode runs in a process. The sites that it wants are never cleared for the fast path, so that path
 //! does not know that modes exist. A mode keeps its state for a thread in `Thread::mode`, in a type of its own.
 
+use crate::runtime::base::features::{self, Feature};
 use crate::runtime::detect::report::Treatment;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::atomic_ref::AtomicRef;
@@ -32,6 +33,8 @@ pub struct ConditionCall {
     pub mutex: Lock,
     pub site: usize,
     pub deadline: Option<Deadline>,
+    /// The condition variable has the layout that libc's timed wait expects.
+    pub is_current: bool,
 }
 
 /// The arguments of a join.
@@ -191,11 +194,13 @@ pub fn current() -> Option<&'static dyn Observer> {
 
 /// To be called once, at start-up, before the filter is invalidated.
 pub fn start(observer: &'static dyn Observer) {
+    features::set(Feature::ObservedCalls, observer.wants_other_calls());
     CURRENT.set(Some(Box::leak(Box::new(observer))));
 }
 
 /// The process goes on with immunity alone.
 pub fn stop() {
+    features::set(Feature::ObservedCalls, false);
     CURRENT.set(None);
 }
 

@@ -6,6 +6,7 @@
 use super::observer;
 use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::learn;
+use crate::runtime::detect::retries;
 use crate::runtime::history::match_set::MatchSet;
 use crate::runtime::threads::guard::guard;
 use crate::runtime::threads::held_list::Entry;
@@ -24,17 +25,25 @@ pub fn release(me: &'static Thread, lock: Lock) -> c_int {
     let Some(entry) = me.held.remove(lock.address()) else { return release_for_another(me, lock) };
     observer::notify(|mode| mode.after_unlisting(me, entry.lock));
     let status = me.release(lock);
-    if entry.matches().is_some_and(|set| MatchSet::of(set).is_provisional) {
-        guard(me, |guarded| learn::on_release(guarded, entry.lock, entry.site()));
-    }
-    finish(me, me, &entry);
+    finish_own(me, &entry);
     status
 }
 
+/// The calling thread has taken its own entry off its list, and released the lock.
 #[inline(always)]
-fn finish(me: &'static Thread, holder: &Thread, entry: &Entry) {
-    Admission::of_entry(me, holder, entry).inspect(Admission::leave);
+pub fn finish_own(me: &'static Thread, entry: &Entry) {
+    retries::on_release(me, entry.position);
+    if entry.matches().is_some_and(|set| MatchSet::of(set).is_provisional) {
+        guard(me, |guarded| learn::on_release(guarded, entry.lock, entry.site()));
+    }
+    finish(me, me, entry);
+}
+
+/// Giving up the slots comes last, since a cancellation that was held back may end the thread there.
+#[inline(always)]
+pub fn finish(me: &'static Thread, holder: &Thread, entry: &Entry) {
     observer::notify(|mode| mode.after_unlock(me, holder, entry.lock));
+    Admission::of_entry(me, holder, entry).inspect(Admission::leave);
 }
 
 /// A lock is initialized. If the thread has it in its list, as after a fork, it no longer holds it.

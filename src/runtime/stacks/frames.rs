@@ -7,7 +7,7 @@ use super::modules::{self, MappedModule};
 use crate::format::signature::{Frame, INNER_DEPTH};
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
-use crate::sys::arch::Registers;
+use crate::sys::arch::{self, Registers};
 use crate::sys::hash::mix;
 use crate::sys::unwind::{self, UnwindInfo};
 use crate::sys::{alt_stack, os, real};
@@ -136,6 +136,18 @@ pub fn without_start_up(mut stack: Vec<&FrameInfo>) -> Vec<Frame> {
         stack.pop();
     }
     stack.into_iter().map_while(FrameInfo::frame).collect()
+}
+
+/// The calling thread's stack, as a signature keeps an inner stack.
+#[inline(never)]
+pub fn own_inner_stack(guarded: &Guarded, from: Registers) -> Vec<Frame> {
+    without_start_up(walk_own(guarded, from).map(|(frame, _)| frame).take(INNER_DEPTH).collect())
+}
+
+/// Whether the calling thread is running a signal handler.
+#[inline(never)]
+pub fn is_in_signal_handler(guarded: &Guarded) -> bool {
+    walk_own(guarded, arch::registers()).take(4 * INNER_DEPTH).any(|(frame, _)| frame.code.is_signal_return)
 }
 
 /// The calling thread's frames beyond the signal handler that it is in.

@@ -283,9 +283,9 @@ impl HeldList {
         self.inline[position % INLINE].address()
     }
 
-    #[inline]
-    pub fn addresses(&self) -> impl Iterator<Item = usize> {
-        self.inline.iter().take(self.count()).map(Slot::address).filter(|&address| address != 0)
+    /// The entries whose locks can be read as a `Lock`.
+    pub fn libc_entries(&self) -> impl DoubleEndedIterator<Item = Entry> {
+        self.entries().filter(|entry| entry.primitive == Primitive::Libc)
     }
 
     pub fn entries(&self) -> impl DoubleEndedIterator<Item = Entry> {

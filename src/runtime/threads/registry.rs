@@ -64,17 +64,25 @@ pub fn register() -> &'static Thread {
     me
 }
 
-/// Runs a call of libc's that locks through the hooks, which then only forward.
+/// Makes the hooks only forward the calling thread's calls, or track them again.
+#[inline]
+pub fn set_untracked(me: &Thread, is_untracked: bool) {
+    if is_untracked {
+        Flag::Untracked.set(true);
+    }
+    tls::set::<{ tls::RECORD }>(if is_untracked { 0 } else { me.id() });
+    Flag::Untracked.set(is_untracked);
+}
+
+/// Runs a call of libc's that may lock through the hooks, which then only forward.
 #[inline(always)]
 pub fn untracked<T>(me: &Thread, call: impl FnOnce() -> T) -> T {
     if !clib::TRAITS.locks_through_hooks {
         return call();
     }
-    Flag::Untracked.set(true);
-    tls::set::<{ tls::RECORD }>(0);
+    set_untracked(me, true);
     let result = call();
-    tls::set::<{ tls::RECORD }>(me.id());
-    Flag::Untracked.set(false);
+    set_untracked(me, false);
     result
 }
 

@@ -231,6 +231,10 @@ impl Thread {
         self.polled.store(self.wait.serial().unwrap_or(0), Relaxed);
     }
 
+    pub fn is_polling(&self) -> bool {
+        self.wait.serial() == Some(self.polled.load(Relaxed))
+    }
+
     pub fn is_in_reported_deadlock(&self) -> bool {
         self.wait.serial() == Some(self.reported.load(Relaxed))
     }

@@ -54,6 +54,14 @@ impl WaitSlot {
         result
     }
 
+    /// Publishes a wait until [`Self::retract`], for a call that an exception may leave. The thread is not in a wait
+    /// yet, and the calling function does not return before that.
+    #[inline(always)]
+    pub fn begin(&self, target: Target, held: usize) {
+        self.registers.set(arch::registers());
+        self.slot.publish(target.encode(held));
+    }
+
     /// To be called between publishing something and reading what other threads have published.
     #[inline(always)]
     pub fn fence() {

@@ -194,3 +194,40 @@ macro_rules! thread_trampoline {
         }
     };
 }
+
+#[cfg(dimmunix_preload)]
+macro_rules! indexed_stubs {
+    ($name:ident, $count:expr, $body:path) => {
+        indexed_stubs!(@ $name, $count, $body, "mov x4, x30\n b {body}", "");
+    };
+    (@ $name:ident, $count:expr, $body:path, $each:literal, $shared:literal) => {
+        #[unsafe(naked)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                ".set .Lindex, 0",
+                ".rept {count}",
+                "bti c",
+                "mov w5, #.Lindex",
+                $each,
+                ".set .Lindex, .Lindex + 1",
+                ".endr",
+                $shared,
+                ".cfi_endproc",
+                count = const $count,
+                body = sym $body,
+            )
+        }
+    };
+}
+
+#[cfg(dimmunix_preload)]
+macro_rules! transparent_stubs {
+    ($name:ident, $count:expr, $before:path) => {
+        indexed_stubs!(@ $name, $count, $before, "b 2f\n nop",
+            "2: stp x0, x1, [sp, #-32]!\n .cfi_def_cfa_offset 32\n stp x2, x30, [sp, #16]\n .cfi_offset x30, -8
+            mov w0, w5\n bl {body}\n mov x16, x0
+            ldp x2, x30, [sp, #16]\n ldp x0, x1, [sp], #32\n .cfi_def_cfa_offset 0\n .cfi_restore x30
+            br x16");
+    };
+}

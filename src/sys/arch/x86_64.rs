@@ -223,3 +223,44 @@ macro_rules! thread_trampoline {
         }
     };
 }
+
+/// Defines `$name`, a table of `$count` functions that lie 16 bytes apart. Each jumps to `$body` with its four
+/// arguments, its caller's return address and its index.
+#[cfg(dimmunix_preload)]
+macro_rules! indexed_stubs {
+    ($name:ident, $count:expr, $body:path) => {
+        indexed_stubs!(@ $name, $count, $body, "mov r8, [rsp]\n jmp {body}", "");
+    };
+    (@ $name:ident, $count:expr, $body:path, $each:literal, $shared:literal) => {
+        #[unsafe(naked)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                ".set .Lindex, 0",
+                ".rept {count}",
+                "3: mov r9d, offset .Lindex",
+                $each,
+                ".org 3b + 16, 0xcc",
+                ".set .Lindex, .Lindex + 1",
+                ".endr",
+                $shared,
+                ".cfi_endproc",
+                count = const $count,
+                body = sym $body,
+            )
+        }
+    };
+}
+
+/// The same, but each function calls `$before(index)`, and then jumps to the function that this returns. That gets
+/// the first three arguments, and sees its caller's own return address.
+#[cfg(dimmunix_preload)]
+macro_rules! transparent_stubs {
+    ($name:ident, $count:expr, $before:path) => {
+        indexed_stubs!(@ $name, $count, $before, "jmp 2f",
+            "2: push rdi\n .cfi_def_cfa_offset 16\n push rsi\n .cfi_def_cfa_offset 24\n push rdx\n .cfi_def_cfa_offset 32
+            mov edi, r9d\n call {body}
+            pop rdx\n .cfi_def_cfa_offset 24\n pop rsi\n .cfi_def_cfa_offset 16\n pop rdi\n .cfi_def_cfa_offset 8
+            jmp rax");
+    };
+}

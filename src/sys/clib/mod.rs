@@ -55,14 +55,18 @@ pub fn is_single_threaded() -> bool {
 ///
 /// # Safety
 /// `condition` holds a condition variable.
-#[cfg(not(target_env = "musl"))]
 pub unsafe fn clock_of_condition(condition: usize) -> libc::clockid_t {
-    /// The word with the flags: Bionic's `state`, and glibc's `__wrefs`.
-    const OFFSET: usize = if cfg!(target_os = "android") { 0 } else { 32 };
-    const MONOTONIC: i32 = 2;
+    /// A word, and its bit for the monotonic clock: Bionic's `state`, musl's `_c_clock` and glibc's `__wrefs`.
+    const FLAG: (usize, i32) = if cfg!(target_os = "android") {
+        (0, 2)
+    } else if cfg!(target_env = "musl") {
+        (16, 1)
+    } else {
+        (32, 2)
+    };
     // SAFETY: the caller's promise.
-    let flags = unsafe { &*((condition + OFFSET) as *const std::sync::atomic::AtomicI32) }.load(Relaxed);
-    if flags & MONOTONIC != 0 { libc::CLOCK_MONOTONIC } else { libc::CLOCK_REALTIME }
+    let flags = unsafe { &*((condition + FLAG.0) as *const std::sync::atomic::AtomicI32) }.load(Relaxed);
+    if flags & FLAG.1 != 0 { libc::CLOCK_MONOTONIC } else { libc::CLOCK_REALTIME }
 }
 
 /// False while the loader runs code before libc's own start-up.

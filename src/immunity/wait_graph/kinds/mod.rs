@@ -3,8 +3,10 @@
 pub mod condition;
 pub mod delay;
 pub mod future_lockset;
+pub mod global_lock;
 pub mod join;
 mod kind;
+pub mod listed_lock;
 pub mod lock;
 pub mod signature_yield;
 
@@ -54,4 +56,6 @@ register! {
     signature_yield::SignatureYield,
     future_lockset::FutureLocksetWait,
     delay::Delay,
+    listed_lock::ListedLockWait,
+    global_lock::GlobalLockWait,
 }

@@ -173,7 +173,7 @@ pub fn count_alike(me: &Thread, plan: &Plan) -> usize {
 pub fn of(thread: &'static Thread) -> impl Iterator<Item = (Entry, GrantNode<'static>)> {
     let planned = thread.mode.get::<PlannedHolds>();
     let released = planned.map_or(0, |planned| planned.released_by_wait.load(Relaxed));
-    thread.held.entries().rev().filter(move |entry| entry.lock != released).map(move |entry| {
+    thread.held.libc_entries().rev().filter(move |entry| entry.lock != released).map(move |entry| {
         // The thread may have got its first plan since the line above.
         let mut with_plans =
             thread.mode.get().map_or(&[][..], PlannedHolds::used).iter().filter_map(|hold| hold.hold(thread));

@@ -91,7 +91,7 @@ impl Predictor {
     #[inline]
     fn match_list(&mut self, me: &Thread, address: usize) -> Option<(usize, bool)> {
         let (mut count, mut is_held) = (0, false);
-        for held in me.held.addresses() {
+        for held in me.held.libc_entries().map(|entry| entry.lock) {
             if self.holds.get(count).filter(|_| count < MAX_TRACKED)?.address != held {
                 let found = self.holds[count..].iter().position(|hold| hold.address == held)?;
                 self.holds[count..=count + found].rotate_right(1);

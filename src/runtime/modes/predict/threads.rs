@@ -40,7 +40,7 @@ pub fn start() {
 pub fn on_create(me: &'static Thread, child: &Thread) {
     predictor::with(me, |_, predictor| {
         if !IS_MULTITHREADED.swap(true, Relaxed) {
-            for (position, entry) in me.held.entries().take(MAX_TRACKED).enumerate() {
+            for (position, entry) in me.held.libc_entries().take(MAX_TRACKED).enumerate() {
                 // SAFETY: the memory is only read, and only while it is mapped.
                 let lock = unsafe { Lock::new(entry.lock, entry.mode) };
                 let is_mapped =

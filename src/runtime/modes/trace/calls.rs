@@ -138,7 +138,7 @@ fn await_cancellation(me: &'static Thread) -> c_int {
 /// `wait` is the real wait.
 #[inline(never)]
 pub fn condition_wait(me: &'static Thread, call: ConditionCall, wait: &mut dyn FnMut() -> c_int) -> c_int {
-    let ConditionCall { condition, mutex, site, deadline } = call;
+    let ConditionCall { condition, mutex, site, deadline, .. } = call;
     let (object, entry) = (Object::new(Class::Condition, condition), me.held.find(mutex.address()));
     let (expiry, wait_site) = (deadline.and_then(Deadline::expiry_of_condition), site);
     let (wake, relock) = (

@@ -3,7 +3,6 @@
 use super::objects::Object;
 use super::replay::{self, Replay};
 use crate::format::settings::OWN_FAILURE;
-use crate::format::signature::INNER_DEPTH;
 use crate::format::text::printable;
 use crate::format::trace::{Class, Event, EventId, Kind, Op, ThreadLog};
 use crate::runtime::base::log;
@@ -147,10 +146,7 @@ pub fn diverge(
     if REPORTING.swap(true, SeqCst) {
         futex::sleep(Duration::from_secs(3600));
     }
-    let frames = guard(me, |guarded| {
-        let walk = frames::walk_own(guarded, arch::registers());
-        frames::without_start_up(walk.map(|(info, _)| info).take(INNER_DEPTH).collect())
-    });
+    let frames = guard(me, |guarded| frames::own_inner_stack(guarded, arch::registers()));
     guard_on_alt_stack(me, |_| {
         let mut place = String::new();
         if let Some(frames @ [_, ..]) = frames.as_deref() {

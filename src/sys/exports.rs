@@ -1,0 +1,161 @@
+//! Finds a function among the exports of the loaded modules, by reading their symbol tables in memory.
+//!
+//! Unlike `dlsym` this sees modules that were loaded with `RTLD_LOCAL`, allocates nothing, and leaves `dlerror`
+//! alone. It makes no system call. The only lock that it takes is that of `dl_iterate_phdr`.
+
+use object::elf;
+use std::ffi::{CStr, c_int, c_void};
+use std::ops::ControlFlow;
+
+const HIDDEN_VERSION: u16 = 0x8000;
+
+/// The dynamic section of a module. It is valid only while [`each_module`] is showing it.
+pub struct Exports {
+    pub bias: usize,
+    /// This library's.
+    pub is_ours: bool,
+    dynamic: *const [usize; 2],
+}
+
+/// Shows the modules in the order in which the loader searches them.
+pub fn each_module(mut visit: &mut dyn FnMut(&Exports) -> ControlFlow<()>) {
+    unsafe extern "C" fn show(info: *mut libc::dl_phdr_info, _: usize, visit: *mut c_void) -> c_int {
+        // SAFETY: the loader's own description, and the closure that is passed below.
+        let (bias, segments, visit) = unsafe {
+            let segments = std::slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
+            (
+                (*info).dlpi_addr as usize,
+                segments,
+                &mut *visit.cast::<&mut dyn FnMut(&Exports) -> ControlFlow<()>>(),
+            )
+        };
+        let start = |segment: &libc::Elf64_Phdr| bias.wrapping_add(segment.p_vaddr as usize);
+        let is_ours = segments.iter().any(|segment| {
+            (show as *const () as usize).wrapping_sub(start(segment)) < segment.p_memsz as usize
+        });
+        let dynamic = segments.iter().find(|segment| segment.p_type == libc::PT_DYNAMIC);
+        dynamic
+            .is_some_and(|segment| visit(&Exports { bias, is_ours, dynamic: start(segment) as _ }).is_break())
+            .into()
+    }
+    // SAFETY: the closure outlives the call.
+    unsafe { libc::dl_iterate_phdr(Some(show), (&raw mut visit).cast()) };
+}
+
+/// The functions of the first module that has them all. With `after_ours`, earlier modules than this library do
+/// not count.
+pub fn find_all<const COUNT: usize>(names: [&[u8]; COUNT], after_ours: bool) -> Option<[usize; COUNT]> {
+    let (mut counts, mut found) = (!after_ours, None);
+    each_module(&mut |module| {
+        if counts && !module.is_ours {
+            found = Some(names.map(|name| module.function(name, None).unwrap_or(0)))
+                .filter(|all| !all.contains(&0));
+        }
+        counts |= module.is_ours;
+        if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    });
+    found
+}
+
+/// # Safety
+/// `table` has an element with this index.
+unsafe fn element<T>(table: usize, index: usize) -> T {
+    // SAFETY: the caller's promise.
+    unsafe { (table as *const T).add(index).read() }
+}
+
+impl Exports {
+    fn table(&self, wanted: elf::DynamicTag) -> Option<usize> {
+        // SAFETY: the section ends with a null entry.
+        let entries =
+            (0..).map(|index| unsafe { self.dynamic.add(index).read() }).take_while(|&[tag, _]| tag != 0);
+        let [_, value] = entries.into_iter().find(|&[tag, _]| tag as i64 == wanted.0)?;
+        // glibc has added the bias to most entries, and the other loaders have not.
+        Some(if value < self.bias { value + self.bias } else { value })
+    }
+
+    /// Calls `test` with the index of each symbol that may have this name, until it returns an answer.
+    fn search<T>(&self, name: &[u8], test: impl Fn(usize) -> Option<T>) -> Option<T> {
+        // SAFETY: the loader uses the same tables in the same way.
+        let word = |table, index| unsafe { element::<u32>(table, index) } as usize;
+        let Some(table) = self.table(elf::DT_GNU_HASH) else {
+            let table = self.table(elf::DT_HASH)?;
+            let buckets = word(table, 0);
+            let first = word(table, 2 + (elf::hash(name) as usize).checked_rem(buckets)?);
+            return std::iter::successors(Some(first), |&index| Some(word(table, 2 + buckets + index)))
+                .take_while(|&index| index != 0)
+                .find_map(test);
+        };
+        let (count, first_hashed, buckets) = (word(table, 0), word(table, 1), 4 + 2 * word(table, 2));
+        let first = Some(word(table, buckets + (elf::gnu_hash(name) as usize).checked_rem(count)?))
+            .filter(|&index| index >= first_hashed.max(1));
+        let is_last = |index: usize| word(table, buckets + count + index - first_hashed) & 1 != 0;
+        std::iter::successors(first, |&index| (!is_last(index)).then_some(index + 1)).find_map(test)
+    }
+
+    /// The hash of the name of the version that has this index.
+    fn version_hash(&self, index: u16) -> Option<u32> {
+        let mut definition = self.table(elf::DT_VERDEF)?;
+        loop {
+            // SAFETY: this is an `Elf_Verdef`, with its index, its hash and the distance to the next one.
+            let (own, hash, next) = unsafe {
+                (element::<u16>(definition, 2), element(definition, 2), element::<u32>(definition, 4))
+            };
+            if own == index {
+                return Some(hash);
+            }
+            definition += Some(next as usize).filter(|&next| next != 0)?;
+        }
+    }
+
+    /// The address of a function that the module defines. Without a version, it is the default one.
+    pub fn function(&self, name: &[u8], version: Option<&[u8]>) -> Option<usize> {
+        let (symbols, strings, versions) =
+            (self.table(elf::DT_SYMTAB)?, self.table(elf::DT_STRTAB)?, self.table(elf::DT_VERSYM));
+        self.search(name, |index| {
+            // SAFETY: the index is from the hash table, and names are terminated.
+            let (symbol, own_name, own_version) = unsafe {
+                let symbol = element::<libc::Elf64_Sym>(symbols, index);
+                let own_name = CStr::from_ptr((strings + symbol.st_name as usize) as *const _);
+                (symbol, own_name.to_bytes(), versions.map_or(1, |versions| element::<u16>(versions, index)))
+            };
+            let fits = match version {
+                Some(version) if own_version > 1 => {
+                    self.version_hash(own_version & !HIDDEN_VERSION) == Some(elf::hash(version))
+                }
+                _ => own_version & HIDDEN_VERSION == 0,
+            };
+            let is_function = symbol.st_shndx != 0 && symbol.st_info & 0xf == elf::STT_FUNC.0;
+            (is_function && own_name == name && fits)
+                .then(|| self.bias.wrapping_add(symbol.st_value as usize))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn agrees_with_dlsym() {
+        // SAFETY: the names are terminated.
+        let expected = [c"qsort", c"pthread_cond_wait"]
+            .map(|name| unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) } as usize);
+        assert_eq!(find_all([b"qsort", b"pthread_cond_wait"], true), Some(expected));
+        assert_eq!(find_all([b"qsort", b"no_such_function"], false), None);
+    }
+
+    #[test]
+    #[cfg(all(target_env = "gnu", target_arch = "x86_64"))]
+    fn tells_versions_apart() {
+        let mut found = Vec::new();
+        each_module(&mut |module| {
+            let versions = [&b"GLIBC_2.2.5"[..], b"GLIBC_2.3.2", b"GLIBC_9"];
+            found.extend(
+                versions.iter().filter_map(|version| module.function(b"pthread_cond_wait", Some(version))),
+            );
+            ControlFlow::Continue(())
+        });
+        assert!(found.len() == 2 && found[0] != found[1], "{found:x?}");
+    }
+}
