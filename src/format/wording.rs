@@ -150,7 +150,8 @@ fn lock(resource: Resource, name: &str) -> String {
         Resource::Spin => ("spin lock", ""),
         Resource::Loader => return "the loader's lock".into(),
         Resource::Gil => return "Python's GIL".into(),
-        Resource::Initialization => ("initialization", ""),
+        Resource::Initialization if name.is_empty() => return "an initializer".into(),
+        Resource::Initialization => ("the initializer of", ""),
         Resource::Semaphore => ("semaphore", ""),
         Resource::LibraryLock => ("lock", ""),
         Resource::LibraryRead => ("lock", " for reading"),
@@ -162,7 +163,7 @@ fn lock(resource: Resource, name: &str) -> String {
         Resource::Process => ("process", ""),
         _ => ("mutex", ""),
     };
-    let article = if ["rwlock", "initialization"].contains(&noun) { "an" } else { "a" };
+    let article = if noun == "rwlock" { "an" } else { "a" };
     if name.is_empty() {
         format!("{article} {noun}{way}")
     } else {

@@ -4,7 +4,6 @@
 //! pointers can be, `steps` finds the calls that matter, `naming` names their locks, `sites` finds them in
 //! the binary, `shape` turns each control-flow graph into an effect, and `emit` puts the file together.
 
-mod calls;
 pub mod coverage;
 mod emit;
 mod ir;

@@ -1,6 +1,5 @@
 //! Finds the source's functions, variables and calls in the binary.
 
-use super::calls::MachineCode;
 use super::ir::{Global, GlobalId, Program};
 use super::steps::{Callee, Primitive, Step, Steps};
 use crate::format::effects::link::origin;
@@ -8,6 +7,7 @@ use crate::format::signature::{Frame, Module};
 use crate::format::text::printable_path;
 use crate::report::{self, SourceLocation, Symbols};
 use crate::sys::elf::ElfFile;
+use crate::sys::machine_code::MachineCode;
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;

@@ -1,6 +1,7 @@
 //! Renders a deadlock or a stored signature like a compiler's diagnostic: a headline, then for each thread what it
 //! holds and waits for with source lines, then the interleaving and the notes. The result is safe to print.
 
+use super::holder::{self, Acquisition};
 use super::status::status;
 use super::symbols::{State, Symbols};
 use super::{interleaving, stack};
@@ -16,7 +17,7 @@ fn shown_sides(signature: &Signature, symbols: &Symbols) -> Vec<Side> {
     let modules: Vec<_> = signature.modules().into_iter().map(|module| &**module).collect();
     let name = |resource, name: &str| match resource {
         Resource::Thread => name.into(),
-        _ => symbols.lock_name(name, &modules),
+        _ => symbols.lock_name(name, &modules).trim_start_matches("guard variable for ").into(),
     };
     let shown = signature.sides.iter().take(wording::MAX_THREADS_SHOWN).map(|side| Side {
         held_name: name(side.holds, &side.held_name),
@@ -35,21 +36,23 @@ fn thread(kind: Kind, side: &Side, symbols: &Symbols) -> Group<'static> {
     );
     let mut group = Group::with_title(Level::NOTE.no_name().secondary_title(title));
     if let Some(holds) = holds {
-        let label =
-            if side.holds == Resource::Thread { "started here".into() } else { format!("{holds} from here") };
-        let site = [Vec::from_iter(side.site.clone())];
-        for outer in if side.outers.is_empty() { &site[..] } else { &side.outers } {
-            group = group.elements(stack::elements(outer, &label, symbols));
-        }
-        if side.is_open()
-            && side
-                .site
-                .as_ref()
-                .is_some_and(|site| side.inner.first() == Some(site) || symbols.is_library_code(site))
-        {
-            let note = "if that is a lock wrapper, the next run finds its caller, and `dimmunix history show` has it";
-            group = group.element(Level::NOTE.message(note));
-        }
+        let (stacks, label) = match holder::acquisition(side, symbols) {
+            Acquisition::Known(stacks) if side.holds == Resource::Thread => (stacks, "started here".into()),
+            Acquisition::Known(stacks) => (stacks, format!("{holds} from here")),
+            Acquisition::Probable(stack) => (vec![stack], format!("{holds}, probably from here")),
+            Acquisition::Unknown => Default::default(),
+        };
+        group = group.elements(stacks.iter().flat_map(|stack| stack::elements(stack, &label, symbols)));
+        let note = match side.site.as_ref().filter(|_| side.is_open()) {
+            Some(site) if symbols.is_library_code(site) => {
+                stacks.is_empty().then(|| format!("it took that through {};", stack::brief(site, symbols)))
+            }
+            Some(site) => (side.inner.first() == Some(site)).then(|| "if that is a lock wrapper,".into()),
+            None => None,
+        };
+        group = group.elements(note.map(|start| {
+            Level::NOTE.message(start + " the next run finds its caller, and `dimmunix history show` has it")
+        }));
     }
     group.elements(stack::elements(&side.inner, &wants, symbols))
 }

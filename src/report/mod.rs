@@ -8,6 +8,7 @@ mod debug_file;
 mod demangle;
 pub mod events;
 pub mod graphviz;
+mod holder;
 mod interleaving;
 pub mod json;
 pub mod perfetto;

@@ -1,5 +1,6 @@
 //! The two frames that stand for a side of a deadlock where there is no room for its stacks.
 
+use super::holder::{self, Acquisition};
 use super::stack::brief;
 use super::symbols::Symbols;
 use crate::format::signature::{Frame, Side, Signature};
@@ -15,13 +16,26 @@ pub fn waiting_frame(side: &Side) -> Option<&Frame> {
     side.inner.iter().find(|frame| holder.is_some() && frame.function_key() == holder).or(side.inner.first())
 }
 
+fn users_frame(side: &Side, symbols: &Symbols) -> Option<Frame> {
+    let stack = match holder::acquisition(side, symbols) {
+        Acquisition::Known(stacks) => stacks.into_iter().next()?,
+        Acquisition::Probable(stack) => stack,
+        Acquisition::Unknown => return None,
+    };
+    stack.into_iter().find(|frame| !symbols.is_library_code(frame))
+}
+
 /// Where the sides took their locks, in a few words.
 pub fn places(signature: &Signature, symbols: &Symbols) -> String {
     let mut places = Vec::new();
     for side in signature.sides.iter().take(4) {
-        places.extend(
-            holding_frame(side).map(|frame| brief(frame, symbols)).filter(|place| !places.contains(place)),
-        );
+        let frame = match holding_frame(side) {
+            Some(frame) if symbols.is_library_code(frame) => {
+                users_frame(side, symbols).or(Some(frame.clone()))
+            }
+            frame => frame.cloned(),
+        };
+        places.extend(frame.map(|frame| brief(&frame, symbols)).filter(|place| !places.contains(place)));
     }
     places.join(", ")
 }

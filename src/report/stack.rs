@@ -19,9 +19,11 @@ fn file_name(file: &str) -> String {
     printable(&relative.map_or(file.into(), Path::to_string_lossy))
 }
 
+/// A system header's line says nothing about the program, so code from there is given by its function alone.
 fn describe(frame: &Frame, place: &SourceLocation) -> String {
-    let position = match (&place.file, place.line) {
-        (Some(file), Some(line)) => format!("{}:{line}", file_name(file)),
+    let position = match (&place.file, place.line, &place.function) {
+        (.., Some(function)) if place.is_library_code() => return shortened(function),
+        (Some(file), Some(line), _) if !place.is_library_code() => format!("{}:{line}", file_name(file)),
         _ => format!("{}+{:#x}", printable_file_name(&frame.module.path), frame.offset),
     };
     place
@@ -30,14 +32,14 @@ fn describe(frame: &Frame, place: &SourceLocation) -> String {
         .map_or(position.clone(), |function| format!("{} ({position})", shortened(function)))
 }
 
-/// Describes a frame by its file and line, or else by its module and offset.
+/// Describes a frame by its file and line, or else by its function or its module and offset.
 pub fn brief(frame: &Frame, symbols: &Symbols) -> String {
     let places = symbols.places(frame);
-    match places.iter().rfind(|place| !place.is_library_code()).unwrap_or(&places[0]) {
-        SourceLocation { file: Some(file), line: Some(line), .. } => {
+    match places.iter().rfind(|place| !place.is_library_code()) {
+        Some(SourceLocation { file: Some(file), line: Some(line), .. }) => {
             format!("{}:{line}", printable_file_name(Path::new(file)))
         }
-        place => describe(frame, place),
+        place => describe(frame, place.unwrap_or(&places[places.len() - 1])),
     }
 }
 
@@ -47,7 +49,9 @@ fn note(text: String) -> Element<'static> {
 
 /// Quotes a source line with a label. If the source cannot be read, only its position is given.
 fn quoted(frame: &Frame, place: &SourceLocation, label: &str) -> Element<'static> {
-    let (Some(text), Some(file), Some(line)) = (source_line(place), &place.file, place.line) else {
+    let (Some(text), Some(file), Some(line)) =
+        (source_line(place).filter(|_| !place.is_library_code()), &place.file, place.line)
+    else {
         return note(format!("{label}: {}", describe(frame, place)));
     };
     let label = place

@@ -9,7 +9,7 @@
 //! | The program's locks, and libc's own functions | `lock`, `real` |
 //! | The library's own memory and synchronization | `arena`, `append_list`, `atomic_ref`, `lazy_table`, `futex`, `internal_mutex`, `fork_generation` |
 //! | Working unnoticed on the program's threads | `alt_stack`, `errno`, `fault`, `flags`, `sanitizer` |
-//! | Modules and stacks | `archive`, `elf`, `imports`, `module`, `unwind` |
+//! | Modules and stacks | `archive`, `elf`, `exports`, `imports`, `machine_code`, `module`, `unwind` |
 //! | The kernel | `input`, `launch`, `mapped`, `os`, `procfs`, `signals`, `time`, `trust` |
 
 #[macro_use]
@@ -40,6 +40,8 @@ pub mod lazy_table;
 mod libc_identity;
 pub mod loader_locks;
 pub mod lock;
+#[cfg(feature = "cli")]
+pub mod machine_code;
 pub mod mapped;
 pub mod module;
 pub mod os;

@@ -23,8 +23,10 @@ fn write(out: &mut String, incident: &Incident, saved: Option<(Id, &Path)>) -> f
         writeln!(out, "  {}", wording::thread(&side.thread))?;
         if let Some(holds) = wording::holds(side) {
             let origin = if side.holds == Resource::Thread { ", and started at" } else { ", since" };
-            writeln!(out, "    {holds}{}", if side.site.is_some() { origin } else { "" })?;
-            symbolizer.write_stack(out, side.site.as_slice())?;
+            // The site of a side that has Python's lock is where it waits.
+            let site = if side.holds == Resource::Gil { &[] } else { side.site.as_slice() };
+            writeln!(out, "    {holds}{}", if site.is_empty() { "" } else { origin })?;
+            symbolizer.write_stack(out, site)?;
         }
         writeln!(
             out,
