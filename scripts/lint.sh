@@ -14,8 +14,8 @@ cargo clippy --quiet --locked --all-targets -- -D warnings
 # The second pass sees the hooks, and is the one that can find dead code.
 DIMMUNIX_BUILD_PRELOAD=1 cargo clippy --quiet --locked --lib -- -D warnings --cfg dimmunix_inject_fault
 
-read -ra glib < <(pkg-config --cflags gio-2.0)
-flags=(-Wall -Werror -fsyntax-only -Ic-tests -Iinclude "${glib[@]}")
+read -ra libraries < <(pkg-config --cflags gio-2.0 Qt5Core python3)
+flags=(-Wall -Werror -fsyntax-only -fopenmp -fPIC -Ic-tests -Iinclude "${libraries[@]}")
 cc "${flags[@]}" c-tests/*/*.c android/tests/app_process.c scripts/cross/*.c include/*.h
 c++ "${flags[@]}" c-tests/*/*.cpp
 shellcheck .ci/run scripts/*.sh scripts/cross/*.sh android/*.sh

@@ -42,6 +42,9 @@ if [[ ${1:-} == all ]]; then
     need make make
     [[ -e /usr/include/glib-2.0/glib.h ]] || missing+=(libglib2.0-dev)
     need pkg-config pkgconf
+    compgen -G '/usr/include/*/qt5/QtCore/QMutex' >/dev/null || missing+=(qtbase5-dev)
+    [[ -e /usr/include/absl/synchronization/mutex.h ]] || missing+=(libabsl-dev)
+    compgen -G '/usr/include/python3*/Python.h' >/dev/null || missing+=(python3-dev)
     need valgrind valgrind
     need systemd-analyze systemd
     for tool in apksigner mksh zipalign; do need "$tool" "$tool"; done

@@ -5,9 +5,11 @@
 MUTEX(state);
 static MUTEX(idle);
 static pthread_cond_t never = PTHREAD_COND_INITIALIZER;
+static int handled;
 
 static void on_signal(int signal) {
     LOCK(&state);
+    bump(&handled);
     UNLOCK(&state);
 }
 
@@ -33,12 +35,13 @@ int main(int argc, char **argv) {
     pthread_spinlock_t spin;
     struct itimerval often = {{0, 200}, {0, 200}};
     signal(SIGALRM, on_signal);
-    if (MODE("signal")) interrupted();
+    if (MODE("signal")) return interrupted(), CHECK(handled == 1), done();
     if (MODE("spin")) OK(pthread_spin_init(&spin, 0) || pthread_spin_lock(&spin) || pthread_spin_lock(&spin));
     if (MODE("idle-pool")) spawn(pool_worker, NULL), join(spawn(twice, NULL));
     if (MODE("timer")) {
         OK(setitimer(ITIMER_REAL, &often, NULL));
-        for (;;) LOCK(&state), UNLOCK(&state);
+        while (peek(&handled) < 2000) LOCK(&state), UNLOCK(&state);
+        return signal(SIGALRM, SIG_IGN), done();
     }
     twice(NULL);
     return done();

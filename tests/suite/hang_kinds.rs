@@ -60,7 +60,8 @@ fn c11_threads() {
     for (mode, phrase) in
         [("cycle", "a cycle of 2"), ("condition", "condition wait"), ("join", "waits to join")]
     {
-        dir.becomes_immune(&program, &[mode]).says(&[phrase]);
+        dir.learn(&program, &[mode]).says(&[phrase]);
+        dir.survives(&program, &[mode], 3);
         dir.forget();
     }
 }
@@ -78,8 +79,23 @@ fn spin_locks() {
 #[test]
 fn a_join_under_a_lock_that_the_thread_needs() {
     let dir = TestDir::new();
-    dir.becomes_immune(&dir.build("hangs/join_under_lock.c"), &[])
-        .says(&["holds mutex registry", "waits to join thread"]);
+    let program = dir.build("hangs/join_under_lock.c");
+    dir.learn(&program, &[]).says(&["holds mutex registry", "waits to join thread", "that helps only if"]);
+    dir.survives(&program, &[], 3);
+}
+
+#[test]
+fn a_join_of_a_thread_that_must_be_told_to_stop_gets_no_promise() {
+    let dir = TestDir::new();
+    let program = dir.build("hangs/stop_and_join.c");
+    let first = dir.learn(&program, &[]);
+    let second = deadlock(dir.protected(&program).env("DIMMUNIX_MAX_YIELD_MS", "200"));
+    second.says(&["it cannot be avoided"]);
+    for report in [first, second] {
+        assert!(
+            !report.says(&["to fix it: release the lock before the join"]).stderr.contains("will be avoided")
+        );
+    }
 }
 
 #[test]
@@ -116,22 +132,52 @@ fn a_relock() {
 
 #[test]
 fn a_relock_from_a_signal_handler() {
-    cannot_be_avoided(
-        "hangs/relock.c",
-        &["signal"],
-        // Only on glibc 2.35 or later does a stack go on past a handler.
-        &["a relock", "on_signal+0x", "interrupted+0x", "main+0x"]
-            [..if crate::target::has_glibc(35) { 4 } else { 3 }],
-    );
+    let dir = TestDir::new();
+    // Only on glibc 2.35 or later does a stack go on past a handler.
+    let phrases = ["a relock", "the signal is blocked", "on_signal+0x", "interrupted+0x", "main+0x"];
+    dir.becomes_immune(&dir.build("hangs/relock.c"), &["signal"])
+        .says(&phrases[..if crate::target::has_glibc(35) { 5 } else { 4 }]);
+    assert_eq!(dir.signature()["cure"], "block-signals");
 }
 
 #[test]
 fn a_relock_from_a_signal_that_arrives_inside_a_hook() {
     let dir = TestDir::new();
     let program = dir.build("hangs/relock.c");
-    dir.learn(&program, &["timer"]);
-    for _ in 0..20 {
-        dir.protected(&program).arg("timer").run().exits(DEADLOCK).says(&["a relock"]);
+    dir.hangs_natively(&program, &["timer"]);
+    for _ in 0..10 {
+        deadlock(dir.protected(&program).arg("timer")).says(&["a relock", "it will be avoided from now on"]);
+        dir.survives(&program, &["timer"], 1);
+        dir.forget();
+    }
+}
+
+#[test]
+fn a_holder_that_meets_cancellation() {
+    let dir = TestDir::new();
+    let program = dir.build("hangs/cancelled_holder.c");
+    for mode in ["deferred", "asynchronous"] {
+        dir.becomes_immune(&program, &[mode]).says(&["cancelled only after", "to fix it: release the lock"]);
+        assert_eq!(dir.signature()["cure"], "defer-cancellation");
+        dir.forget();
+    }
+}
+
+#[test]
+fn a_cycle_of_retries() {
+    let dir = TestDir::new();
+    let program = dir.build("hangs/retries.c");
+    for mode in ["backs-off", "gives-up"] {
+        dir.survives(&program, &[mode], 1);
+    }
+    for mode in ["try", "timed", "both"] {
+        dir.hangs_natively(&program, &[mode]);
+        let mut running = dir.protected(&program).arg(mode).start();
+        running.await_output("carries on");
+        assert!(running.stderr().contains("again and again") && running.is_running());
+        assert_eq!(dir.signature()["kind"], "retry-cycle");
+        dir.survives(&program, &[mode], 2);
+        dir.forget();
     }
 }
 

@@ -19,6 +19,7 @@ mod machine;
 mod manual;
 mod names;
 mod other_libcs;
+mod other_locks;
 mod outputs;
 mod platforms;
 mod predict;
