@@ -5,7 +5,7 @@ use super::message::say;
 use crate::format::history::History;
 use crate::format::store::Store;
 use crate::format::store::counts::{Count, Counts};
-use crate::format::text::printable_path;
+use crate::format::text::{printable_path, timestamp};
 use anyhow::{Context, Result};
 use std::path::Path;
 use std::time::Duration;
@@ -28,10 +28,14 @@ pub fn load_with_counts(path: &Path) -> Result<History> {
 
 /// Changes the counts of each signature by `apply`, which takes its own count and the one from `counts`.
 pub fn adjust_counts(history: &mut History, counts: &Counts, apply: fn(u64, u64) -> u64) {
-    for (id, Count { hangs, yields }) in counts.totals() {
+    for (id, Count { hangs, yields, yield_ms, latest }) in counts.totals() {
         if let Some(signature) = history.get_mut(id) {
             (signature.hangs, signature.yields) =
                 (apply(signature.hangs, hangs), apply(signature.yields, yields));
+            signature.yield_ms = apply(signature.yield_ms, yield_ms);
+            if latest != 0 {
+                signature.last_met = timestamp(latest).max(std::mem::take(&mut signature.last_met));
+            }
         }
     }
 }

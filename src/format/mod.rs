@@ -13,6 +13,7 @@ pub mod location;
 pub mod observation;
 mod problem;
 pub mod records;
+pub mod relation;
 pub mod settings;
 pub mod settings_file;
 pub mod signature;

@@ -4,6 +4,7 @@
 //! changes. What is learned later, such as outer stacks and counts, can be merged from any copy with that id.
 
 use super::keywords::keywords;
+use super::relation::Relations;
 use crate::sys::hash::{Fnv, mix};
 use std::collections::BTreeSet;
 use std::fmt;
@@ -208,6 +209,9 @@ pub struct Side {
     pub paths: usize,
     /// Where it waited.
     pub inner: Vec<Frame>,
+    /// The place of the lock that it holds, if that is a global. It is data, and not a return address.
+    pub global: Option<Frame>,
+    pub relations: Relations,
 }
 
 impl Side {
@@ -268,6 +272,12 @@ pub struct Signature {
     pub avoidable: bool,
     pub hangs: u64,
     pub yields: u64,
+    /// How long threads have waited in those yields.
+    pub yield_ms: u64,
+    /// When it last hung again or made a thread yield, in the form of `found`. Empty if it never has.
+    pub last_met: String,
+    /// Its sides match every acquisition of their global locks, wherever that is made.
+    pub covers_all_sites: bool,
     /// A longer limit on yields, learned when the usual one let the deadlock happen.
     pub yield_limit_ms: u64,
     pub stall: Option<Stall>,
@@ -318,6 +328,11 @@ impl Signature {
         self.avoidable &= other.avoidable;
         self.hangs = self.hangs.max(other.hangs);
         self.yields = self.yields.max(other.yields);
+        self.yield_ms = self.yield_ms.max(other.yield_ms);
+        if other.last_met > self.last_met {
+            self.last_met.clone_from(&other.last_met);
+        }
+        self.covers_all_sites |= other.covers_all_sites;
         self.yield_limit_ms = self.yield_limit_ms.max(other.yield_limit_ms);
         self.tracks.extend(other.tracks.iter().cloned());
         if let (Some(Cure::BlockSignals(ours)), Some(Cure::BlockSignals(theirs))) =
@@ -325,7 +340,7 @@ impl Signature {
         {
             *ours |= theirs;
         }
-        self.absorb_outers(other);
+        self.absorb_sides(other);
     }
 
     /// Whether its cure does all that the other's does.
@@ -343,15 +358,30 @@ impl Signature {
         let is_new = |resource: Resource| resource as u8 > Resource::Turn as u8;
         let has_new_words = self.kind as u8 > Kind::EffectsStall as u8
             || self.sides.iter().any(|side| is_new(side.holds) || is_new(side.wants));
-        if has_new_words || self.cure.is_some() || !self.tracks.is_empty() { 2 } else { 1 }
+        let has_new_lines = self.cure.is_some()
+            || !self.tracks.is_empty()
+            || self.yield_ms != 0
+            || !self.last_met.is_empty()
+            || self.covers_all_sites
+            || self.sides.iter().any(|side| side.global.is_some() || side.relations != Relations::Unknown);
+        if has_new_words || has_new_lines { 2 } else { 1 }
     }
 
-    pub fn absorb_outers(&mut self, other: &Self) {
+    /// Merges in what has been learned about each side.
+    pub fn absorb_sides(&mut self, other: &Self) {
         let theirs: Vec<_> = other.sides.iter().map(|side| (side.identity(), side)).collect();
-        for side in &mut self.sides {
+        for (index, side) in self.sides.iter_mut().enumerate() {
             let identity = side.identity();
+            // Sides with one identity can hold different globals.
+            if let Some((_, same)) = theirs
+                .get(index)
+                .filter(|(other, same)| *other == identity && same.held_name == side.held_name)
+            {
+                side.global = side.global.take().or_else(|| same.global.clone());
+            }
             for (_, counterpart) in theirs.iter().filter(|(other, _)| *other == identity) {
                 side.paths = side.paths.max(counterpart.paths);
+                side.relations.absorb(&counterpart.relations);
                 counterpart.outers.iter().for_each(|outer| side.add_outer(outer));
             }
         }
@@ -374,7 +404,7 @@ impl Signature {
     /// The modules of all frames, each once.
     pub fn modules(&self) -> Vec<&Arc<Module>> {
         let mut modules: Vec<&Arc<Module>> = Vec::new();
-        for frame in self.sides.iter().flat_map(Side::frames) {
+        for frame in self.sides.iter().flat_map(|side| side.frames().chain(&side.global)) {
             if !modules.iter().any(|module| module.key == frame.module.key) {
                 modules.push(&frame.module);
             }

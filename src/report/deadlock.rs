@@ -4,7 +4,7 @@
 use super::holder::{self, Acquisition};
 use super::status::status;
 use super::symbols::{State, Symbols};
-use super::{interleaving, stack};
+use super::{interleaving, stack, yielding};
 use crate::format::incident::{Incident, Verdict};
 use crate::format::signature::{Evidence, Kind, Resource, Side, Signature};
 use crate::format::text::{printable, printable_file_name, printable_path};
@@ -81,7 +81,6 @@ pub fn incident(incident: &Incident, symbols: &Symbols) -> String {
 pub fn signature(signature: &Signature, file: &Path, symbols: &Symbols) -> String {
     let name = format!("signature {}", signature.id);
     let title = Group::with_title(Level::INFO.with_name(name).primary_title(wording::summary(signature)));
-    let times = |count: u64| if count == 1 { "1 time".into() } else { format!("{count} times") };
     let mut notes = vec![
         format!("status: {}", status(signature, symbols)),
         format!("found in {} on {}", printable_path(&signature.program), signature.found),
@@ -90,14 +89,17 @@ pub fn signature(signature: &Signature, file: &Path, symbols: &Symbols) -> Strin
                 "such a wait ends early when it meets this".into()
             }
             Some(stall) => format!("a yield for signature {} ends early when it meets this", stall.of),
-            None => format!(
-                "hung {}, and made a thread yield {}",
-                times(signature.hangs),
-                times(signature.yields)
-            ),
+            None => yielding::counts(signature),
         },
-        format!("kept in {}", printable_path(file)),
     ];
+    notes.extend(signature.stall.is_none().then(|| yielding::last_met(signature)));
+    notes.extend(yielding::learned(signature));
+    notes.extend(
+        wording::fix(signature)
+            .filter(|_| !signature.avoidable || signature.cure.is_some())
+            .map(|fix| format!("to fix it: {fix}")),
+    );
+    notes.push(format!("kept in {}", printable_path(file)));
     for module in signature.modules() {
         let name = printable_file_name(&module.path);
         match symbols.state(module) {

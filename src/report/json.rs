@@ -40,6 +40,7 @@ pub fn signatures(found: &[StoredSignature], symbols: &Symbols, with_source: boo
             "site": side.site.as_ref().map(frame),
             "outer": side.outers.iter().map(stack).collect::<Value>(),
             "inner": stack(&side.inner),
+            "relations": side.relations.to_words(),
         })
     };
     let element = |StoredSignature { file, signature }: &StoredSignature| {
@@ -57,6 +58,9 @@ pub fn signatures(found: &[StoredSignature], symbols: &Symbols, with_source: boo
             "confirmed": signature.evidence == Evidence::Confirmed,
             "hangs": signature.hangs,
             "yields": signature.yields,
+            "yield_ms": signature.yield_ms,
+            "last_met": name(&signature.last_met),
+            "all_sites": signature.covers_all_sites,
             "program": signature.program.to_string_lossy(),
             "found": signature.found,
             "history": name(&file.to_string_lossy()),

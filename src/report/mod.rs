@@ -21,6 +21,7 @@ mod status;
 mod symbols;
 mod table;
 mod types;
+mod yielding;
 
 pub use deadlock::{incident, signature};
 pub use debug_file::debug_file;

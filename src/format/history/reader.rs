@@ -28,6 +28,9 @@ const SIGNATURE_KEYS: &[&str] = &[
     "avoidable",
     "hangs",
     "yields",
+    "yield-ms",
+    "last-met",
+    "all-sites",
     "patience-ms",
     "stall-of",
     "cure",
@@ -36,7 +39,8 @@ const SIGNATURE_KEYS: &[&str] = &[
     "thread",
     "end",
 ];
-const SIDE_KEYS: &[&str] = &["holds", "wants", "site", "above", "paths", "outer", "inner"];
+const SIDE_KEYS: &[&str] =
+    &["holds", "wants", "site", "above", "paths", "outer", "inner", "global", "relation"];
 const MAX_KEY_LENGTH: usize = MAGIC.len();
 
 keywords! {
@@ -96,6 +100,11 @@ impl Block<'_> {
             "avoidable" => signature.avoidable = words.choice("an answer", &["yes", "no"], parse_switch)?,
             "hangs" => signature.hangs = words.number()?,
             "yields" => signature.yields = words.number()?,
+            "yield-ms" => signature.yield_ms = words.number()?,
+            "last-met" => signature.last_met = words.word()?.to_ascii_uppercase(),
+            "all-sites" => {
+                signature.covers_all_sites = words.choice("an answer", &["yes", "no"], parse_switch)?
+            }
             "patience-ms" => signature.yield_limit_ms = words.number()?,
             "stall-of" => signature.stall = Some(Stall { of: words.id()?, call: words.word()?.parse().ok() }),
             "cure" => signature.cure = Some(words.cure()?),
@@ -122,6 +131,14 @@ impl Block<'_> {
             "holds" => (side.holds, side.held_name) = words.resource()?,
             "wants" => (side.wants, side.wanted_name) = words.resource()?,
             "site" => side.site = words.frames(&self.modules)?.pop(),
+            "global" => side.global = words.frames(&self.modules)?.pop(),
+            "relation" => {
+                let word = words.word()?;
+                let problem = || {
+                    format!("{} is not dropped or one of at most 6 relations like [held+8]+0", quoted(word))
+                };
+                side.relations.add_word(word).ok_or_else(problem)?;
+            }
             "above" => side.above = words.number()?,
             "paths" => side.paths = words.number()?,
             "inner" => side.inner = words.frames(&self.modules)?,

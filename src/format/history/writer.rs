@@ -55,6 +55,15 @@ impl Signature {
         writeln!(out, "  status {}", if self.disabled { "disabled" } else { "enabled" })?;
         writeln!(out, "  avoidable {}", if self.avoidable { "yes" } else { "no" })?;
         writeln!(out, "  hangs {}\n  yields {}", self.hangs, self.yields)?;
+        if self.yield_ms != 0 {
+            writeln!(out, "  yield-ms {}", self.yield_ms)?;
+        }
+        if !self.last_met.is_empty() {
+            writeln!(out, "  last-met {}", self.last_met)?;
+        }
+        if self.covers_all_sites {
+            writeln!(out, "  all-sites yes")?;
+        }
         if self.yield_limit_ms != 0 {
             writeln!(out, "  patience-ms {}", self.yield_limit_ms)?;
         }
@@ -97,6 +106,7 @@ impl Signature {
             writeln!(out, "  thread {}", name(&side.thread))?;
             writeln!(out, "    holds {} {}", side.holds.keyword(), name(&side.held_name))?;
             writeln!(out, "    wants {} {}", side.wants.keyword(), name(&side.wanted_name))?;
+            stack(out, "global", side.global.as_slice())?;
             stack(out, "site", side.site.as_slice())?;
             if side.above != 0 {
                 writeln!(out, "    above {}", side.above)?;
@@ -106,6 +116,7 @@ impl Signature {
             }
             side.outers.iter().try_for_each(|outer| stack(out, "outer", outer))?;
             stack(out, "inner", &side.inner)?;
+            side.relations.to_words().iter().try_for_each(|word| writeln!(out, "    relation {word}"))?;
         }
         writeln!(out, "end")
     }

@@ -157,7 +157,7 @@ mod tests {
         let files = CountFiles {
             history: SharedFile { path: &path, unattended: true, lock_timeout: Duration::from_secs(60) },
         };
-        let one = Count { hangs: 1, yields: 2 };
+        let one = Count { hangs: 1, yields: 2, yield_ms: 3, latest: 7 };
         std::thread::scope(|scope| {
             for _ in 0..4 {
                 scope.spawn(|| {
@@ -167,6 +167,6 @@ mod tests {
         });
         assert!(beside(&path).metadata().unwrap().size() <= COMPACTION_STEP);
         files.retain(&|id| id == Id(2));
-        assert_eq!(files.read().0, [(Id(2), Count { hangs: 2000, yields: 4000 })]);
+        assert_eq!(files.read().0, [(Id(2), Count { hangs: 2000, yields: 4000, yield_ms: 6000, latest: 7 })]);
     }
 }

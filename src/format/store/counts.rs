@@ -15,11 +15,17 @@ const OTHER_EXTENSION: &str = "file-counts";
 pub(super) const HEADER: &str = "dimmunix-counts 1\n";
 /// Compaction keeps the counts of this many signatures, those that were counted last.
 const MAX_SIGNATURES: usize = 10_000;
+/// The end of the year 9999.
+const LATEST_TIME: u64 = 253_402_300_799;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Count {
     pub hangs: u64,
     pub yields: u64,
+    /// How long the yields took.
+    pub yield_ms: u64,
+    /// When the latest of these was counted, in seconds since 1970, or 0.
+    pub latest: u64,
 }
 
 /// Counts in the order in which they were made. A signature may have several.
@@ -32,13 +38,21 @@ impl Counts {
         let entry = |line: &str| {
             let mut words = line.split_whitespace();
             let id = Id::parse(words.next()?)?;
-            Some((id, Count { hangs: words.next()?.parse().ok()?, yields: words.next()?.parse().ok()? }))
+            let mut number = || words.next()?.parse().ok();
+            let (hangs, yields) = (number()?, number()?);
+            Some((
+                id,
+                Count { hangs, yields, yield_ms: number().unwrap_or(0), latest: number().unwrap_or(0) },
+            ))
         };
         Self(String::from_utf8_lossy(content).lines().filter_map(entry).collect())
     }
 
     pub(super) fn to_lines(&self) -> String {
-        self.0.iter().map(|(id, count)| format!("{id} {} {}\n", count.hangs, count.yields)).collect()
+        let line = |(id, Count { hangs, yields, yield_ms, latest }): &(Id, Count)| {
+            format!("{id} {hangs} {yields} {yield_ms} {latest}\n")
+        };
+        self.0.iter().map(line).collect()
     }
 
     pub fn totals(&self) -> BTreeMap<Id, Count> {
@@ -47,6 +61,8 @@ impl Counts {
             let total = totals.entry(*id).or_default();
             total.hangs = total.hangs.saturating_add(count.hangs);
             total.yields = total.yields.saturating_add(count.yields);
+            total.yield_ms = total.yield_ms.saturating_add(count.yield_ms);
+            total.latest = total.latest.max(count.latest.min(LATEST_TIME));
         }
         totals
     }

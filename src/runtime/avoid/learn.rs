@@ -92,7 +92,7 @@ fn add_outer_stack(guarded: &Guarded, open: &SideAtSite, backtrace: &Backtrace, 
         // A vendor's signature is no reason to start a history.
         if file::stamp().is_some() {
             file::update_quietly(|history| {
-                _ = history.get_mut(signature.id).map(|saved| saved.absorb_outers(&signature))
+                _ = history.get_mut(signature.id).map(|saved| saved.absorb_sides(&signature))
             });
         }
     });

@@ -10,6 +10,7 @@
 
 pub mod admission;
 pub mod cancellation;
+mod cost;
 pub mod gil;
 pub mod learn;
 pub mod loader;

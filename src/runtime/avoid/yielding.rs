@@ -3,7 +3,7 @@
 //! Every yield ends. One that closes a cycle of waits is a starvation: it ends at once, and the cycle is saved as a
 //! signature to avoid. Any other ends when the slots are free, or at a time limit; see `stall`.
 
-use super::stall;
+use super::{cost, stall};
 use crate::immunity::protocol::Next;
 use crate::immunity::wait_graph::capture::Capture;
 use crate::immunity::wait_graph::edges::Scope;
@@ -140,6 +140,13 @@ impl YieldState {
 
     /// Waits until the thread is woken or its next check is due, but no longer than `time_left`.
     pub fn pause(&mut self, me: &'static Thread, time_left: Duration) -> Next {
+        let start = time::now();
+        let next = self.wait(me, time_left);
+        cost::add(me, self.signature, time::now() - start);
+        next
+    }
+
+    fn wait(&mut self, me: &'static Thread, time_left: Duration) -> Next {
         let target = SignatureYield::of(self.signature.address(), self.signature.id);
         if time_left.is_zero() {
             let must_end = time::now() >= self.next_check

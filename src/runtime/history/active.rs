@@ -10,6 +10,7 @@ use crate::immunity::slot_table::SlotTable;
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
 use crate::sys::internal_mutex::InternalMutex;
+use crate::sys::time;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
@@ -26,8 +27,13 @@ pub struct ActiveSignature {
     pub cure: Option<Cure>,
     /// Yields that the history does not count yet.
     pub unsaved_yields: AtomicU64,
-    /// All of this process's yields.
+    pub unsaved_yield_us: AtomicU64,
+    /// All of this process's yields, and how long they took.
     pub all_yields: AtomicU64,
+    pub all_yield_us: AtomicU64,
+    pub created: Duration,
+    /// The program has been warned of that.
+    pub is_costly: AtomicBool,
     /// A thread was let through to end a starvation that was new.
     pub starved: AtomicBool,
     pub yield_limit: YieldLimit,
@@ -50,7 +56,11 @@ impl ActiveSignature {
             id: signature.id,
             cure: signature.cure,
             unsaved_yields: 0.into(),
+            unsaved_yield_us: 0.into(),
             all_yields: 0.into(),
+            all_yield_us: 0.into(),
+            created: time::now(),
+            is_costly: false.into(),
             starved: false.into(),
             yield_limit: YieldLimit::for_signature(signature, has_stalls),
             side_slots,

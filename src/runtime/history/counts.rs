@@ -1,7 +1,7 @@
 //! Saves how often each signature has hung and made threads yield. The counts are kept beside the history, so that
 //! its file changes only when something is learned.
 
-use super::active;
+use super::active::{self, ActiveSignature};
 use super::file::{self, SHORT_TIMEOUT};
 use crate::format::signature::Id;
 use crate::format::store::counts::{Count, Counts};
@@ -15,22 +15,35 @@ use std::time::Duration;
 /// How often this process has saved its yields. While that is 0 it has not yielded.
 static FLUSHES: AtomicU32 = AtomicU32::new(0);
 
+fn counted_now() -> Count {
+    Count { latest: time::since_epoch().as_secs(), ..Count::default() }
+}
+
 /// Counts a hang that taught the history nothing. The caller is on the alternate stack.
 pub fn add_hang(id: Id) {
     // Unlike a count of yields, this one gets no second try.
-    let counts = Counts(vec![(id, Count { hangs: 1, yields: 0 })]);
+    let counts = Counts(vec![(id, Count { hangs: 1, ..counted_now() })]);
     file::store(5 * SHORT_TIMEOUT).inspect(|store| _ = store.add_counts(&counts));
 }
 
 fn flush_yields(timeout: Duration) {
     // Without a history there is nothing that the counts could belong to.
     let Some(store) = file::store(timeout).filter(|store| store.stamp().is_some()) else { return };
-    let taken = active::all().map(|signature| (signature, signature.unsaved_yields.swap(0, Relaxed)));
-    let taken: Vec<_> = taken.filter(|&(_, yields)| yields != 0).collect();
-    let counts =
-        Counts(taken.iter().map(|&(signature, yields)| (signature.id, Count { hangs: 0, yields })).collect());
+    let take = |signature: &ActiveSignature| {
+        let whole_ms = signature.unsaved_yield_us.load(Relaxed) / 1000;
+        let taken =
+            signature.unsaved_yield_us.fetch_update(Relaxed, Relaxed, |us| us.checked_sub(whole_ms * 1000));
+        let yields = signature.unsaved_yields.swap(0, Relaxed);
+        Count { yields, yield_ms: taken.map_or(0, |_| whole_ms), ..counted_now() }
+    };
+    let taken = active::all().map(|signature| (signature, take(signature)));
+    let taken: Vec<_> = taken.filter(|(_, count)| count.yields + count.yield_ms != 0).collect();
+    let counts = Counts(taken.iter().map(|&(signature, count)| (signature.id, count)).collect());
     if !taken.is_empty() && store.add_counts(&counts).is_err() {
-        taken.iter().for_each(|(signature, yields)| _ = signature.unsaved_yields.fetch_add(*yields, Relaxed));
+        for (signature, count) in taken {
+            signature.unsaved_yields.fetch_add(count.yields, Relaxed);
+            signature.unsaved_yield_us.fetch_add(count.yield_ms * 1000, Relaxed);
+        }
     }
 }
 
@@ -56,6 +69,6 @@ pub fn flush_yields_at_exit(_: &Guarded) {
 pub fn after_fork() {
     FLUSHES.store(0, Relaxed);
     // Reading first keeps the child from copying pages.
-    let counts = active::all().map(|signature| &signature.unsaved_yields);
+    let counts = active::all().flat_map(|signature| [&signature.unsaved_yields, &signature.unsaved_yield_us]);
     counts.filter(|yields| yields.load(Relaxed) != 0).for_each(|yields| yields.store(0, Relaxed));
 }

@@ -151,6 +151,7 @@ fn signatures(cycle: &[CycleStep<Detail>]) -> (Signature, Signature) {
             outers: Vec::from_iter(Some(stack).filter(|stack| outer.is_whole && !stack.is_empty())),
             paths: 1,
             inner: frames::without_start_up(detail.inner.clone()),
+            ..Side::default()
         }
     };
     let sides: Vec<_> = cycle.iter().map(side).collect();
@@ -207,7 +208,7 @@ fn save_and_report(saved: Signature, shown: Signature) {
     let outcome = file::update(TIMEOUT, |history| {
         let twin = history.signatures().find(|other| other.is_equivalent(&saved)).map(|other| other.id);
         match twin.and_then(|id| history.get_mut(id)) {
-            Some(known) => known.absorb_outers(&saved),
+            Some(known) => known.absorb_sides(&saved),
             None => _ = history.add(saved.clone()),
         }
         twin.unwrap_or(saved.id)
