@@ -30,6 +30,6 @@ skipped=(other_allocators _sanitizer a_later_interposer a_million other_libcs::c
 [[ $target == x86_64* ]] || skipped+=(transparency::robust five_hundred many_held many_threads)
 
 if ((!$#)); then
-    set -- detection:: immunity:: transparency:: hang_kinds:: other_locks:: starvation:: failing_calls:: platforms:: other_libcs::
+    set -- detection:: immunity:: transparency:: hang_kinds:: other_locks:: relations:: starvation:: failing_calls:: platforms:: other_libcs::
 fi
 RUST_TEST_THREADS=${RUST_TEST_THREADS:-64} cargo test --locked --test suite -- "$@" "${skipped[@]/#/--skip=}"

@@ -1,5 +1,8 @@
 //! The matcher: whether some acquisitions together instantiate a signature.
 
+use super::wanted_locks;
+use std::num::NonZeroUsize;
+
 /// The most slots in a pattern. A signature with more is avoided through its first ones.
 pub const MAX_SLOTS: usize = 64;
 
@@ -13,10 +16,12 @@ pub struct Claim {
     pub lock: usize,
     /// One bit for each slot that the acquisition fits.
     pub slots: u64,
+    /// The lock that it is going to want next, if that is known.
+    pub wants: Option<NonZeroUsize>,
 }
 
 /// A signature's shape. It is instantiated when every slot is filled by a different thread, and
-/// with a different lock.
+/// with a different lock, and those threads could come to wait for each other.
 #[derive(Clone, Copy, Debug)]
 pub struct Pattern {
     pub slots: usize,
@@ -34,7 +39,11 @@ impl Pattern {
 
     /// Whether `new` and some of `others` instantiate the pattern.
     #[inline]
-    pub fn is_completed_by<'a>(&self, new: &Claim, others: impl Iterator<Item = &'a Claim> + Clone) -> bool {
+    pub fn is_completed_by<'a>(
+        &self,
+        new: &'a Claim,
+        others: impl Iterator<Item = &'a Claim> + Clone,
+    ) -> bool {
         let all = u64::MAX >> (MAX_SLOTS - self.slots);
         let covered = others
             .clone()
@@ -43,6 +52,12 @@ impl Pattern {
         // `new` can fill one slot, so the others must be able to fill the rest.
         let missing = all & !covered;
         if missing.count_ones() > 1 || missing & !new.slots != 0 {
+            return false;
+        }
+        let (claims, thread) = (others.clone().chain([new]), new.thread);
+        if claims.clone().any(|claim| claim.wants.is_some())
+            && !wanted_locks::leads_to(thread, thread, claims)
+        {
             return false;
         }
         let mut steps = MAX_STEPS;
@@ -121,7 +136,7 @@ mod tests {
             tie in prop::option::weighted(0.3, 0..2usize),
             claims in prop::collection::vec((0..5usize, 0..5usize, 0..16u64), 1..7),
         ) {
-            let claims: Vec<_> = claims.into_iter().map(|(thread, lock, bits)| Claim { thread, lock, slots: bits % (1 << slots) }).collect();
+            let claims: Vec<_> = claims.into_iter().map(|(thread, lock, bits)| Claim { thread, lock, slots: bits % (1 << slots), wants: None }).collect();
             let pattern = Pattern { slots, tied_to_next: tie.map_or(0, |slot| 1 << slot) };
             prop_assert_eq!(pattern.is_completed_by(&claims[0], claims[1..].iter()), naive(slots, tie, &claims));
         }
@@ -129,7 +144,8 @@ mod tests {
 
     #[test]
     fn a_hopeless_search_ends() {
-        let claims: Vec<_> = (0..63).map(|n| Claim { thread: n, lock: n, slots: u64::MAX }).collect();
+        let claims: Vec<_> =
+            (0..63).map(|n| Claim { thread: n, lock: n, slots: u64::MAX, wants: None }).collect();
         let pattern = Pattern { slots: MAX_SLOTS, tied_to_next: 0 };
         assert!(pattern.is_completed_by(&claims[0], claims[1..].iter()));
     }

@@ -170,7 +170,7 @@ mod tests {
             body: impl FnOnce(&mut SlotTable, &Pattern, Claim) -> T,
         ) -> Option<T> {
             let (table, slots) = self.script.matches[matched];
-            let claim = Claim { thread: self.thread, lock: self.script.outer, slots };
+            let claim = Claim { thread: self.thread, lock: self.script.outer, slots, wants: None };
             Some(body(&mut self.world.tables[table].lock().unwrap(), &self.pattern, claim))
         }
 
@@ -242,7 +242,7 @@ mod tests {
             let threads: Vec<_> = scripts.iter().enumerate().map(start).collect();
             threads.into_iter().for_each(|thread| thread.join().unwrap());
             assert!(world.tables.iter().all(|table| {
-                let whole = |thread| Claim { thread, lock: thread, slots: 1 };
+                let whole = |thread| Claim { thread, lock: thread, slots: 1, wants: None };
                 let mut table = table.lock().unwrap();
                 (10..10 + slots - 1)
                     .all(|thread| table.enter(&pattern, Claim { slots: u64::MAX, ..whole(thread) }, false))

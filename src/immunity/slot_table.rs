@@ -10,6 +10,7 @@
 //! - One waiter is woken at a time, and it wakes the next.
 
 use super::pattern::{Claim, Pattern};
+use super::wanted_locks::leads_to;
 
 struct SlotHolder {
     claim: Claim,
@@ -101,6 +102,11 @@ impl SlotTable {
         admitted
     }
 
+    /// A prediction has been wrong, so the others are not to be relied on either.
+    pub fn forget_wanted_locks(&mut self) {
+        self.first.iter_mut().chain(&mut self.others).for_each(|holder| holder.claim.wants = None);
+    }
+
     pub fn withdraw(&mut self, claim: &Claim) {
         self.queue.retain(|waiter| !same_acquisition(&waiter.claim, claim));
     }
@@ -147,11 +153,19 @@ impl SlotTable {
         let Some(own) = self.waiting(waiter).filter(|_| self.keeps_out(pattern, waiter, |_, _| true)) else {
             return Vec::new();
         };
+        let (by_site, claims) =
+            (|claim: &Claim| Claim { wants: None, ..*claim }, self.inside().map(|o| &o.claim).chain([own]));
+        let is_on_cycle = |claim: &Claim| {
+            leads_to(waiter, claim.thread, claims.clone()) && leads_to(claim.thread, waiter, claims.clone())
+        };
         let in_the_way = |claim: &Claim| match pattern.slots {
-            2 => pattern.is_completed_by(own, [claim].into_iter()),
+            2 => pattern.is_completed_by(&by_site(own), [by_site(claim)].iter()),
             _ => claim.thread != waiter && (claim.slots | own.slots).count_ones() > 1,
         };
-        self.inside().filter(|o| in_the_way(&o.claim)).map(|holder| (holder.claim, holder.serial)).collect()
+        self.inside()
+            .filter(|o| in_the_way(&o.claim) && is_on_cycle(&o.claim))
+            .map(|holder| (holder.claim, holder.serial))
+            .collect()
     }
 
     fn waiting(&self, thread: usize) -> Option<&Claim> {
@@ -166,7 +180,26 @@ mod tests {
     const PAIR: Pattern = Pattern { slots: 2, tied_to_next: 0 };
 
     fn claim(thread: usize, slots: u64) -> Claim {
-        Claim { thread, lock: 100 + thread, slots }
+        Claim { thread, lock: 100 + thread, slots, wants: None }
+    }
+
+    #[test]
+    fn only_the_claims_on_a_cycle_of_wanted_locks_keep_a_thread_out() {
+        let wanting =
+            |thread, other: usize| Claim { wants: (100 + other).try_into().ok(), ..claim(thread, 3) };
+        let mut table = SlotTable::default();
+        assert!([(1, 2), (2, 3), (4, 3), (5, 6)].iter().all(|&(thread, other)| table.enter(
+            &PAIR,
+            wanting(thread, other),
+            false
+        )));
+        assert!(!table.poll(&PAIR, wanting(3, 1), false));
+        let mut obstacles = Vec::from_iter(table.obstacles(&PAIR, 3).iter().map(|(claim, _)| claim.thread));
+        obstacles.sort_unstable();
+        assert_eq!(obstacles, [1, 2]);
+        assert!(table.poll(&PAIR, wanting(7, 1), false));
+        table.forget_wanted_locks();
+        assert!(!table.poll(&PAIR, wanting(7, 1), false));
     }
 
     #[test]

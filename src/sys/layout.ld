@@ -9,7 +9,7 @@ SECTIONS {
     *(.text.*7capture* .text.*10conclusion* .text.*6report* .text.*12plain_report* .text.*7symbols*)
     *(.text.*8yielding10YieldState* .text.*5stall* .text.*5learn* .text.*6frames8describe*)
     *(.text.*5words* .text.*8conflict* .text.*9file_kind* .text.*6counts* .text.*6reader* .text.*6writer*)
-    *(.text.*8redirect* .text.*13library_calls* .text.*7wakeups* .text.*3gil* .text.*6loader* .text.*3ops9semaphore*)
+    *(.text.*15relation_search* .text.*8relation* .text.*9relations* .text.*9predictor* .text.*8redirect* .text.*13library_calls* .text.*7wakeups* .text.*3gil* .text.*6loader* .text.*3ops9semaphore*)
     *(.text.*9signature* .text.*8incident* .text.*7wording*)
     *(.text.*5gimli* .text.*9addr2line* .text.*11miniz_oxide* .text.*14rustc_demangle* .text.*6strsim*)
     *(.text.*9symbolize* .text.*5btree* .text.*4sort*)

@@ -1,6 +1,6 @@
 //! What /proc says about this process. Every answer is optional: /proc may be missing or closed.
 
-use super::arch::Registers;
+use super::arch::{self, Registers};
 use super::os;
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -164,5 +164,20 @@ pub fn memory_reader() -> impl FnMut(usize) -> Option<usize> {
         let mut word = [0; size_of::<usize>()];
         memory.as_ref()?.read_exact_at(&mut word, address as u64).ok()?;
         Some(usize::from_ne_bytes(word))
+    }
+}
+
+/// The same for many aligned words that lie close together. It reads at most 2 MiB, and each byte once.
+pub fn cached_memory_reader() -> impl FnMut(usize) -> Option<usize> {
+    const BLOCK: usize = 512;
+    const MAX_BLOCKS: usize = 4096;
+    let (memory, mut blocks) = (File::open("/proc/thread-self/mem").ok(), std::collections::BTreeMap::new());
+    move |address| {
+        let (start, has_room) = (arch::untagged(address) / BLOCK * BLOCK, blocks.len() < MAX_BLOCKS);
+        let block = blocks.entry(start).or_insert_with(|| {
+            let (memory, mut block) = (memory.as_ref().filter(|_| has_room)?, vec![0; BLOCK]);
+            memory.read_exact_at(&mut block, start as u64).ok().map(|()| block)
+        });
+        Some(usize::from_ne_bytes(*block.as_ref()?[address % BLOCK..].first_chunk()?))
     }
 }

@@ -3,6 +3,7 @@
 //! Whoever enters also leaves, exactly once. The cures that cover a critical section begin and end with that.
 //! A try never waits in here, and a timed call keeps its deadline.
 
+use super::relations::{self, Wants};
 use super::yielding::YieldState;
 use super::{cancellation, loader, open_side, retry, signal_mask};
 use crate::immunity::pattern::{Claim, Pattern};
@@ -17,6 +18,7 @@ use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::clib;
 use crate::sys::lock::{Call, Lock, is_acquired};
+use std::cell::Cell;
 use std::ffi::c_int;
 use std::time::Duration;
 
@@ -34,6 +36,8 @@ pub struct Admission {
     /// What it claims with: a lock, its own id for its life, or 0 for a fork.
     lock: usize,
     matched: MatchedPath,
+    /// `None` unless it is for an acquisition that is being made, and can tell.
+    wants: Option<Cell<Wants>>,
 }
 
 impl SlotTables for Admission {
@@ -54,7 +58,8 @@ impl SlotTables for Admission {
                 .iter()
                 .filter(|&&slots| !open_side::is_bystander(path, matched.signature, slots));
             let slots = fitting.fold(matched.slots, |all, more| all | more);
-            let claim = Claim { thread: self.thread, lock: self.lock, slots };
+            let wants = self.wants.as_ref().and_then(|wants| *wants.get().get(index)?);
+            let claim = Claim { thread: self.thread, lock: self.lock, slots, wants };
             matched.signature.with_slots(guarded, |table, pattern| body(table, pattern, claim))
         })?
     }
@@ -66,10 +71,34 @@ impl SlotTables for Admission {
 }
 
 impl Admission {
-    /// For the calling thread's own acquisition.
+    /// For the calling thread's own claims, which do not say what it will want.
     #[inline]
     pub fn new(me: &'static Thread, lock: usize, matched: impl Into<MatchedPath>) -> Self {
-        Self { me, thread: me.id(), lock, matched: matched.into() }
+        Self { me, thread: me.id(), lock, matched: matched.into(), wants: None }
+    }
+
+    /// For the acquisition that the calling thread is making.
+    #[inline]
+    pub fn of_acquisition(me: &'static Thread, lock: usize, matched: MatchedPath) -> Self {
+        Self { wants: matched.set.has_predictors.then(Cell::default), ..Self::new(me, lock, matched) }
+    }
+
+    /// To be called each time that the lock has been taken, since it may guard the pointer to the next one.
+    #[inline]
+    fn predict(&self) {
+        if let Some(wants) = &self.wants {
+            let predicted =
+                guard(self.me, |guarded| relations::predict(guarded, self.matched.set, self.lock));
+            wants.set(predicted.flatten().unwrap_or_default());
+        }
+    }
+
+    /// Gives up the slots for a wait that releases the lock.
+    pub fn leave_for_wait(&self) {
+        if self.matched.set.has_predictors {
+            guard(self.me, |guarded| relations::forget(guarded, self.lock));
+        }
+        self.leave();
     }
 
     /// For the slots that an entry in the list of `holder` has.
@@ -140,6 +169,7 @@ impl Admission {
 
     /// Claims the slots even if that instantiates a signature.
     pub fn force(&self) {
+        self.predict();
         let _ = protocol::try_enter(self, u64::MAX);
         if self.matched.set.cures.cover_critical_section() && self.thread == self.me.id() {
             self.begin_cures();
@@ -160,6 +190,7 @@ impl Admission {
 
     #[inline]
     fn enter_with(&self, lock: Option<(Lock, Reacquire)>, call: Call, status: c_int) -> c_int {
+        self.predict();
         let status = match protocol::try_enter(self, 0) {
             Ok(()) => status,
             Err(refusing) => {
@@ -200,6 +231,12 @@ struct Yielder<'a> {
     state: Option<YieldState>,
 }
 
+impl Yielder<'_> {
+    fn has_lock(&self) -> bool {
+        is_acquired(self.status).then(|| self.admission.predict()).is_some()
+    }
+}
+
 impl Acquirer for Yielder<'_> {
     fn release(&mut self) {
         self.lock.inspect(|(lock, _)| _ = lock.release());
@@ -212,12 +249,12 @@ impl Acquirer for Yielder<'_> {
             Call::Try => lock.try_acquire(),
             call => lock.acquire_within(RESERVATION.min(call.time_left())),
         };
-        is_acquired(self.status)
+        self.has_lock()
     }
 
     fn reacquire(&mut self) -> bool {
         self.lock.inspect(|&(lock, reacquire)| self.status = reacquire(self.admission.me, lock, self.call));
-        is_acquired(self.status)
+        self.has_lock()
     }
 
     /// Releasing a robust mutex whose owner died would make it unusable for good.
@@ -256,9 +293,15 @@ mod tests {
     fn set_for(signature: &'static ActiveSignature, slots: u64) -> &'static MatchSet {
         Box::leak(Box::new(MatchSet {
             site: slots as usize,
-            matches: vec![SignatureMatch { signature, slots, provisional: Vec::new() }],
+            matches: vec![SignatureMatch {
+                signature,
+                slots,
+                provisional: Vec::new(),
+                predictors: Vec::new(),
+            }],
             claims_early: false,
             cures: Default::default(),
+            has_predictors: false,
             is_provisional: false,
             selection: 0,
             unconditional_in: 0.into(),

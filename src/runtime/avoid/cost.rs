@@ -1,4 +1,6 @@
 //! Counts the time that threads lose to a signature's yields, and warns once when that is much of the program's.
+//!
+//! There is no warning while threads yield by lock, since each such yield takes the place of a deadlock.
 
 use crate::format::text::shell_word;
 use crate::runtime::base::log;
@@ -18,7 +20,7 @@ pub fn add(me: &'static Thread, signature: &ActiveSignature, waited: Duration) {
     let micros = waited.as_micros() as u64;
     signature.unsaved_yield_us.fetch_add(micros, Relaxed);
     let lost = Duration::from_micros(signature.all_yield_us.fetch_add(micros, Relaxed) + micros);
-    if lost < LEAST_LOSS || signature.is_costly.load(Relaxed) {
+    if lost < LEAST_LOSS || signature.is_costly.load(Relaxed) || signature.yields_by_lock() {
         return;
     }
     let span = time::now() - signature.created;

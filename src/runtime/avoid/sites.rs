@@ -7,9 +7,10 @@ use super::open_side::{self, OpenSide};
 use super::outer_stacks;
 use crate::format::signature::{Frame, OUTER_DEPTH, Resource, Side};
 use crate::runtime::base::filter;
-use crate::runtime::history::active::ActiveSignature;
+use crate::runtime::history::active::{self, ActiveSignature};
 use crate::runtime::history::match_set::{Cures, MatchSet, MatchedPath, SignatureMatch};
 use crate::runtime::history::mentions;
+use crate::runtime::history::predictor::Predictor;
 use crate::runtime::history::table::{self, Mentions, SignatureTable};
 use crate::runtime::stacks::backtrace::Backtrace;
 use crate::runtime::stacks::frames::{self, FrameInfo};
@@ -31,6 +32,23 @@ pub struct SideAtSite {
     pub outers: Vec<Vec<u64>>,
     pub open: Option<OpenSide>,
     claims_early: bool,
+    predictor: Option<&'static Predictor>,
+}
+
+impl SideAtSite {
+    /// One that every acquisition fits.
+    fn new(signature: &'static ActiveSignature, slots: u64, side: &Side) -> Self {
+        let identity = side.identity();
+        Self {
+            signature,
+            slots,
+            identity,
+            outers: Vec::new(),
+            open: None,
+            claims_early: false,
+            predictor: None,
+        }
+    }
 }
 
 pub struct Site {
@@ -41,6 +59,8 @@ pub struct Site {
     pub sides: Vec<SideAtSite>,
     /// An open side waited here, or may try its inner lock here.
     pub is_inner: bool,
+    /// The predictors of the sides that waited here.
+    pub checked: Vec<&'static Predictor>,
     /// How many frames the longest outer stack has.
     depth: usize,
     has_open_side: bool,
@@ -160,21 +180,30 @@ impl Site {
         starts_here: impl Fn(&Side) -> bool,
         is_here: impl Fn(Option<&Frame>) -> bool,
     ) -> Option<&'static Self> {
-        let (mut sides, mut is_inner) = (Vec::new(), false);
+        let (mut sides, mut is_inner, mut checked) = (Vec::new(), false, Vec::<&Predictor>::new());
         for &id in &mentions.ids {
-            let Some((signature, all)) = table.activate(id) else { continue };
+            let Some((signature, saved, all)) = table.activate(id) else { continue };
+            if active::is_by_lock(saved) {
+                let own = all.into_iter().filter(|(side, _)| is_here(side.global.as_ref()));
+                sides.extend(own.map(|(side, slots)| SideAtSite::new(signature, slots, side)));
+                continue;
+            }
+            for (side, _) in all.iter().filter(|(side, _)| is_here(side.inner.first())) {
+                let is_new =
+                    |predictor: &&Predictor| !checked.iter().any(|other| std::ptr::eq(*other, *predictor));
+                checked.extend(signature.predictor(saved, side).filter(is_new));
+            }
             let forks = all.iter().any(|(side, _)| side.holds == Resource::Fork);
             is_inner |= all
                 .iter()
                 .any(|(side, _)| side.is_open() && (is_here(side.inner.first()) || starts_here(side)));
             sides.extend(all.into_iter().filter(|(side, _)| starts_here(side)).map(|(side, slots)| {
                 SideAtSite {
-                    signature,
-                    slots,
-                    identity: side.identity(),
                     outers: side.outers.iter().map(|outer| outer.iter().map(Frame::key).collect()).collect(),
                     open: side.is_open().then(|| OpenSide::of(side)),
                     claims_early: forks || side.holds == Resource::Queue,
+                    predictor: signature.predictor(saved, side),
+                    ..SideAtSite::new(signature, slots, side)
                 }
             }));
         }
@@ -186,11 +215,12 @@ impl Site {
             version: mentions.version,
             sides,
             is_inner,
+            checked,
             depth,
             has_open_side,
             sets: AppendList::new(),
         };
-        (is_inner || !site.sides.is_empty()).then(|| &*Box::leak(Box::new(site)))
+        (is_inner || !site.sides.is_empty() || !site.checked.is_empty()).then(|| &*Box::leak(Box::new(site)))
     }
 
     #[inline]
@@ -210,6 +240,7 @@ impl Site {
         let slot = bucket(&UNCONDITIONAL, self.address);
         if !self.needs_stack()
             && !self.is_inner
+            && self.checked.is_empty()
             && slot.get().is_none_or(|other| other.unconditional_in.load(Relaxed) != generation)
             && let Some(set) = self.whole_set()
         {
@@ -269,7 +300,12 @@ impl Site {
             let of_signature = |sides: &[(&SideAtSite, Fit)]| {
                 let slots =
                     |wanted| sides.iter().filter(move |&&(_, fit)| fit == wanted).map(|(side, _)| side.slots);
+                let mut predictors: Vec<_> = sides.iter().map(|(side, _)| side.predictor).collect();
+                let address = |predictor: &Option<&Predictor>| predictor.map(std::ptr::from_ref);
+                predictors.sort_by_key(address);
+                predictors.dedup_by_key(|predictor| address(predictor));
                 SignatureMatch {
+                    predictors,
                     signature: sides[0].0.signature,
                     slots: slots(Fit::Yes).fold(0, |all, more| all | more),
                     provisional: slots(Fit::Provisional).collect(),
@@ -285,6 +321,7 @@ impl Site {
                 claims_early: cures.cover_critical_section()
                     || fitting.iter().any(|(side, _)| side.claims_early),
                 cures,
+                has_predictors: fitting.iter().any(|(side, _)| side.predictor.is_some()),
                 is_provisional: fitting.iter().any(|&(_, fit)| fit == Fit::Provisional),
                 selection,
                 unconditional_in: u64::MAX.into(),

@@ -21,6 +21,8 @@ pub enum Feature {
     Gil = 32,
     /// Some module's imports are redirected.
     Redirection = 64,
+    /// A signature matches acquisitions by their lock, so no site may take the fast path.
+    AllSites = 128,
 }
 
 /// The names in histories of the two features for the loader's locks.

@@ -3,11 +3,14 @@
 //! A conclusion promises avoidance only if something has changed. Callers are on the alternate stack.
 
 use crate::format::history::History;
-use crate::format::signature::{Evidence, Id, Kind, Resource, Signature};
+use crate::format::relation::Relations;
+use crate::format::signature::{Evidence, Id, Kind, Resource, Side, Signature};
 use crate::format::wording;
+use crate::immunity::pattern::MAX_SLOTS;
 use crate::immunity::wait_graph::HeldResource;
 use crate::immunity::wait_graph::capture::Capture;
 use crate::runtime::base::settings;
+use crate::runtime::history::active;
 use crate::runtime::history::match_set::MatchSet;
 use crate::runtime::history::table::{self, SignatureTable};
 use crate::runtime::history::yield_limit::DEFAULT_LIMIT;
@@ -32,10 +35,20 @@ impl Conclusion {
     pub fn of(guarded: &Guarded, capture: &Capture<&'static Thread>) -> Self {
         let signature = capture.saved();
         let again = table::with_table(guarded, |table| {
+            let with_same_locks = || table.signatures().filter(|other| has_same_globals(other, &signature));
             // The same handler may have been called for another signal.
-            let known = table.equivalent(&signature).filter(|known| known.covers_cure_of(&signature))?;
-            let missed = capture.sides().filter(|&(_, holder)| !has_claimed(holder, known.id));
-            Some(Self::of_recurrence(table, known, &Vec::from_iter(missed.map(|(side, _)| side.identity()))))
+            let known = with_same_locks()
+                .find(|other| active::is_by_lock(other))
+                .or_else(|| table.equivalent(&signature).filter(|known| known.covers_cure_of(&signature)));
+            let missed = capture
+                .sides()
+                .filter(|&(_, holder)| known.is_none_or(|known| !has_claimed(holder, known.id)));
+            let missed = Vec::from_iter(missed.map(|(side, _)| side.identity()));
+            let can_widen = known.is_none_or(|known| known.is_avoided() && !active::is_by_lock(known));
+            if can_widen && !missed.is_empty() && with_same_locks().next().is_some() {
+                return Some(Self::covering_all_sites(&signature));
+            }
+            Some(Self::of_recurrence(table, known?, &missed))
         });
         let conclusion = again
             .flatten()
@@ -51,6 +64,14 @@ impl Conclusion {
     /// The program was steered into a predicted deadlock.
     pub fn confirmed(signature: Signature) -> Self {
         Self { prospect: "it is marked as confirmed, and is avoided".into(), ..Self::unchanged(signature) }
+    }
+
+    /// The same global locks have deadlocked before, at other sites.
+    fn covering_all_sites(signature: &Signature) -> Self {
+        let prospect =
+            "these locks have deadlocked before: it will be avoided from now on, wherever they are taken";
+        let signature = Signature { covers_all_sites: true, ..signature.clone() };
+        Self { signature, refuted: None, is_news: true, prospect: prospect.into() }
     }
 
     fn unchanged(signature: Signature) -> Self {
@@ -76,6 +97,13 @@ impl Conclusion {
             conclusion.refuted =
                 table.get(Id(stall)).map(|stall| Signature { disabled: true, ..stall.clone() });
             return conclusion.after_short_yield();
+        }
+        if missed.is_empty() && active.is_some_and(|active| active.has_predicted.swap(false, Relaxed)) {
+            // A thread may have wanted its lock at another place than the one where predictions are checked.
+            conclusion.signature.sides.iter_mut().for_each(|side| side.relations = Relations::Dropped);
+            let prospect =
+                "a learned relation between its locks was wrong: it will be avoided from now on, by site";
+            return Self { is_news: true, prospect: prospect.into(), ..conclusion };
         }
         let closed =
             conclusion.signature.sides.iter_mut().filter(|side| !side.is_open() && !side.matches_by_site());
@@ -116,8 +144,12 @@ impl Conclusion {
     /// not if the hang teaches the signature nothing, so that the file stays as it is.
     pub fn add_to(&self, history: &mut History) -> (Id, bool) {
         self.refuted.iter().for_each(|stall| _ = history.add(stall.clone()));
-        let twin =
-            history.signatures().find(|other| other.is_equivalent(&self.signature)).map(|other| other.id);
+        // Only the signature itself is sure to have its globals.
+        let is_twin = |other: &&Signature| match self.signature.covers_all_sites {
+            true => other.id == self.signature.id,
+            false => other.is_equivalent(&self.signature),
+        };
+        let twin = history.signatures().find(is_twin).map(|other| other.id);
         let Some(saved) = twin.and_then(|id| history.get_mut(id)) else {
             history.add(Signature { hangs: 1, ..self.signature.clone() });
             return (self.signature.id, true);
@@ -131,6 +163,31 @@ impl Conclusion {
         saved.hangs = saved.hangs.saturating_add(has_learned.into());
         (saved.id, has_learned)
     }
+}
+
+/// Whether `known` is avoided, and has hung on just the global locks that `new` has. A history of version 1 has only
+/// their names.
+fn has_same_globals(known: &Signature, new: &Signature) -> bool {
+    let module = |side: &Side| side.site.as_ref().map(|site| site.module.key);
+    let is_same = |old: &Side, side: &Side| match (&old.global, &side.global) {
+        (Some(old), Some(global)) => old == global,
+        (None, Some(_)) => {
+            !old.held_name.is_empty() && (&old.held_name, module(old)) == (&side.held_name, module(side))
+        }
+        _ => false,
+    };
+    let is_plain = |signature: &Signature| {
+        matches!(signature.kind, Kind::Cycle | Kind::Retry)
+            && signature.is_avoided()
+            && signature.cure.is_none()
+    };
+    let is_distinct = |side: &Side| new.sides.iter().filter(|other| other.global == side.global).count() == 1;
+    known.sides.len() == new.sides.len()
+        && new.sides.len() <= MAX_SLOTS
+        && known.evidence != Evidence::Predicted
+        && is_plain(known)
+        && is_plain(new)
+        && new.sides.iter().all(|side| is_distinct(side) && known.sides.iter().any(|old| is_same(old, side)))
 }
 
 /// Whether a thread of a deadlock has claimed a slot in the signature with what it holds. It is blocked or gone, so

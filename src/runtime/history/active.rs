@@ -3,7 +3,9 @@
 //! A signature lists the sites where the deadlocked threads took their first locks. Here it has one slot for each
 //! of those sites. A thread that would fill the last free slot would complete the pattern, so it yields.
 
+use super::predictor::{self, Predictor, Stage};
 use super::yield_limit::YieldLimit;
+use crate::format::relation::Relations;
 use crate::format::signature::{Cure, Id, Resource, Side, Signature};
 use crate::immunity::pattern::{MAX_SLOTS, Pattern};
 use crate::immunity::slot_table::SlotTable;
@@ -11,6 +13,7 @@ use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
 use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::time;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
@@ -39,6 +42,9 @@ pub struct ActiveSignature {
     pub yield_limit: YieldLimit,
     /// For each side, a bit for each slot that it stands for.
     pub side_slots: Vec<u64>,
+    predictors: AppendList<Predictor>,
+    /// Some claim has named the lock that it wanted.
+    pub has_predicted: AtomicBool,
 }
 
 static ALL: AppendList<ActiveSignature> = AppendList::new();
@@ -49,7 +55,7 @@ pub fn all() -> impl Iterator<Item = &'static ActiveSignature> {
 
 impl ActiveSignature {
     pub fn create(signature: &Signature, has_stalls: bool) -> &'static Self {
-        let (pattern, side_slots) = layout(&signature.sides);
+        let (pattern, side_slots) = layout(&signature.sides, is_by_lock(signature));
         ALL.push(Self {
             slots: InternalMutex::default(),
             pattern,
@@ -64,7 +70,29 @@ impl ActiveSignature {
             starved: false.into(),
             yield_limit: YieldLimit::for_signature(signature, has_stalls),
             side_slots,
+            predictors: AppendList::new(),
+            has_predicted: false.into(),
         })
+    }
+
+    /// Whether threads yield only where their locks would deadlock.
+    pub fn yields_by_lock(&self) -> bool {
+        self.has_predicted.load(Relaxed)
+            && self.predictors.iter().all(|predictor| predictor.stage() == Stage::Trusted)
+    }
+
+    /// The predictor of one of its sides, if that can have one. The caller has the signature table.
+    pub fn predictor(&self, signature: &Signature, side: &Side) -> Option<&'static Predictor> {
+        let paths = predictor::call_paths(side);
+        let known = self.predictors.iter().find(|predictor| predictor.paths == paths);
+        if side.relations == Relations::Dropped {
+            known.inspect(|predictor| _ = predictor.advance(Stage::Off));
+        }
+        (predictor::is_predictable(signature, side)
+            && !side.is_open()
+            && !paths.is_empty()
+            && !is_by_lock(signature))
+        .then(|| known.unwrap_or_else(|| self.predictors.push(Predictor::new(signature, side))))
     }
 
     /// How a wait names it.
@@ -88,15 +116,22 @@ impl ActiveSignature {
     }
 }
 
+/// Whether its sides match their global locks at any site, and not their own sites.
+pub fn is_by_lock(signature: &Signature) -> bool {
+    signature.covers_all_sites && signature.sides.iter().all(|side| side.global.is_some())
+}
+
 /// Sides that match alike share a slot, and a signature has at least two. So one hang of a cycle
 /// through one site covers cycles of every length.
-fn layout(sides: &[Side]) -> (Pattern, Vec<u64>) {
+fn layout(sides: &[Side], is_by_lock: bool) -> (Pattern, Vec<u64>) {
     let tied = sides.len() <= MAX_SLOTS && sides.iter().any(|side| side.holds == Resource::Queue);
     let mut distinct: Vec<&Side> = Vec::new();
     let mut slots = Vec::new();
     for side in sides {
-        let slot =
-            distinct.iter().position(|other| !tied && other.matches_like(side)).unwrap_or(distinct.len());
+        let slot = distinct
+            .iter()
+            .position(|other| !tied && !is_by_lock && other.matches_like(side))
+            .unwrap_or(distinct.len());
         if slot == distinct.len() && slot < MAX_SLOTS {
             distinct.push(side);
         }
@@ -115,7 +150,7 @@ mod tests {
     use crate::runtime::testing::side;
 
     fn slots(sides: &[Side]) -> (usize, u64, Vec<u64>) {
-        let (pattern, side_slots) = layout(sides);
+        let (pattern, side_slots) = layout(sides, false);
         (pattern.slots, pattern.tied_to_next, side_slots)
     }
 

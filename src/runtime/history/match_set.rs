@@ -4,17 +4,21 @@
 //! its own in one word, and its release gives up exactly what its acquisition claimed.
 
 use super::active::ActiveSignature;
+use super::predictor::Predictor;
 use crate::format::signature::Cure;
 use crate::runtime::threads::held_list::MatchRef;
 use crate::sys::signals::Signals;
 use std::sync::atomic::AtomicU64;
 
+#[derive(Clone)]
 pub struct SignatureMatch {
     pub signature: &'static ActiveSignature,
     /// A bit for each slot.
     pub slots: u64,
     /// Slots that the acquisition fits only until its path proves to have no part in the deadlock.
     pub provisional: Vec<u64>,
+    /// The distinct predictors of the sides that it fits. `None` stands for sides that have none.
+    pub predictors: Vec<Option<&'static Predictor>>,
 }
 
 /// The cures of a set's signatures, taken together.
@@ -57,6 +61,7 @@ pub struct MatchSet {
     /// The slots must be claimed before the lock is asked for, since asking for it or having it does the harm.
     pub claims_early: bool,
     pub cures: Cures,
+    pub has_predictors: bool,
     /// Some match has provisional slots.
     pub is_provisional: bool,
     /// A hash of which of the site's sides it stands for, or 0 for all of them.

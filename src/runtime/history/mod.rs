@@ -7,6 +7,7 @@ pub mod match_set;
 pub mod mentions;
 mod needs;
 pub mod paths;
+pub mod predictor;
 pub mod reload;
 pub mod table;
 pub mod yield_limit;

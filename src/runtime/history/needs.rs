@@ -3,6 +3,7 @@
 //! That has to be decided before any of its sites is met: a lock must be tracked when it is taken, and a signal counted
 //! before the wait that misses it. A history may be shared with other programs, which are not to pay for this one.
 
+use super::active;
 use crate::format::signature::{Cure, Signature};
 use crate::runtime::base::features::{self, Feature};
 use crate::runtime::base::settings;
@@ -32,7 +33,7 @@ pub fn switch_on(signature: &Signature) {
     let feature = match signature.cure.filter(|_| signature.avoidable) {
         Some(Cure::KeepWakeups) => Some(Feature::Wakeups),
         Some(Cure::ReleaseGil) => Some(Feature::Gil),
-        _ => None,
+        _ => (signature.avoidable && active::is_by_lock(signature)).then_some(Feature::AllSites),
     };
     if !signature.disabled
         && (feature.is_some() || !signature.tracks.is_empty())

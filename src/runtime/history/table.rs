@@ -3,8 +3,8 @@
 //! One mutex protects the table. It is needed only when a site is met for the first time in a generation of the
 //! filter, and when something is learned.
 
-use super::active::ActiveSignature;
-use super::{file, mentions, needs};
+use super::active::{self, ActiveSignature};
+use super::{file, mentions, needs, predictor};
 use crate::format::signature::{Id, Resource, Side, Signature};
 use crate::format::store::Stamp;
 use crate::runtime::base::filter;
@@ -17,6 +17,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 const TABLE_TIMEOUT: Duration = Duration::from_secs(5);
+
+type SidesWithSlots<'a> = Vec<(&'a Side, u64)>;
 
 struct Entry {
     signature: Box<Signature>,
@@ -91,13 +93,13 @@ impl SignatureTable {
     }
 
     /// Makes a signature active, if it is avoided. Returns it with the sides that have slots, and those slots.
-    pub fn activate(&mut self, id: Id) -> Option<(&'static ActiveSignature, Vec<(&Side, u64)>)> {
+    pub fn activate(&mut self, id: Id) -> Option<(&'static ActiveSignature, &Signature, SidesWithSlots<'_>)> {
         let Entry { signature, active } =
             self.entries.get_mut(&id).filter(|entry| entry.signature.is_avoided())?;
         let active =
             *active.get_or_insert_with(|| ActiveSignature::create(signature, self.stalls.contains_key(&id)));
         let sides = signature.sides.iter().zip(active.side_slots.iter().copied());
-        Some((active, sides.filter(|&(_, slots)| slots != 0).collect()))
+        Some((active, signature, sides.filter(|&(_, slots)| slots != 0).collect()))
     }
 
     /// Adds a signature or takes in a newer copy of it. It takes effect at the next [`filter::invalidate`].
@@ -111,11 +113,13 @@ impl SignatureTable {
                 known.disabled = signature.disabled;
                 active.inspect(|active| active.yield_limit.learned_ms.store(known.yield_limit_ms, Relaxed));
                 // A cure is fixed once it is active, and has no slots that could be lost.
-                if before.cure != known.cure {
+                // So is the choice between sites and locks. The old claims are given up where they were made.
+                let [was, is] =
+                    [&before, &*known].map(|signature| (signature.cure, active::is_by_lock(signature)));
+                if was != is {
                     *active = None;
                 }
-                (&before.sides, before.cure) != (&known.sides, known.cure)
-                    || before.is_avoided() != known.is_avoided()
+                (&before.sides, was) != (&known.sides, is) || before.is_avoided() != known.is_avoided()
             }
             None => {
                 if let Some(stall) = signature.stall {
@@ -134,7 +138,8 @@ impl SignatureTable {
     }
 
     fn index(&mut self, id: Id) {
-        for side in &self.entries[&id].signature.sides {
+        let signature = &self.entries[&id].signature;
+        for side in &signature.sides {
             if side.holds == Resource::Fork {
                 HAS_FORK_SIGNATURES.store(true, Relaxed);
                 self.forks.add(id);
@@ -142,8 +147,13 @@ impl SignatureTable {
             if side.holds == Resource::Loader {
                 self.loads.add(id);
             }
-            // Where the site may lie in a wrapper, the inner site is needed to learn the outer stack.
-            for frame in side.site.iter().chain(side.inner.first().filter(|_| !side.matches_by_site())) {
+            // The inner site is needed to learn an outer stack, and to learn and check relations.
+            let inner = side
+                .inner
+                .first()
+                .filter(|_| !side.matches_by_site() || predictor::is_predictable(signature, side));
+            let global = side.global.as_ref().filter(|_| active::is_by_lock(signature));
+            for frame in side.site.iter().chain(inner).chain(global) {
                 mentions::add(frame);
                 self.by_frame.entry(frame.key()).or_default().add(id);
             }

@@ -10,7 +10,8 @@ use super::{block, observer};
 use crate::immunity::wait_graph::kinds::lock::LockWait;
 use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::sites::{self, Site};
-use crate::runtime::avoid::{gil, learn, retry};
+use crate::runtime::avoid::{gil, global_locks, learn, relations, retry};
+use crate::runtime::base::features::{self, Feature};
 use crate::runtime::base::filter;
 use crate::runtime::history::match_set::{MatchSet, MatchedPath};
 use crate::runtime::threads::guard::{Guarded, guard};
@@ -51,7 +52,7 @@ pub fn fast(me: &Thread, lock: Lock, site: usize, call: Call) -> bool {
 #[inline(always)]
 pub fn fast_for_mode(me: &Thread, lock: Lock, site: usize, call: Call, is_marked: bool) -> bool {
     let Some(position) = me.held.next_inline_position() else { return false };
-    if filter::may_be_watched(site) || !take_inline(me, lock, call) {
+    if filter::may_be_watched(site) || features::any([Feature::AllSites]) || !take_inline(me, lock, call) {
         return false;
     }
     me.held.push_at(position, lock, Origin::Site(site));
@@ -92,7 +93,10 @@ pub fn with_immunity(me: &'static Thread, lock: Lock, site: usize, call: Call) -
 /// Lets the fast path have a site that no signature needed as of `generation`, unless the mode wants it.
 #[inline]
 fn clear(me: &Thread, site: usize, generation: u64) {
-    if generation != 0 && !observer::current().is_some_and(|observer| observer.wants_site(site)) {
+    if generation != 0
+        && !features::any([Feature::AllSites])
+        && !observer::current().is_some_and(|observer| observer.wants_site(site))
+    {
         filter::clear(site, generation, &me.filter_misses);
     }
 }
@@ -129,6 +133,21 @@ pub fn matches(
     address: usize,
     is_new: &impl Fn() -> bool,
 ) -> Option<MatchedPath> {
+    let own = matches_at_site(me, lock, address, is_new);
+    if features::any([Feature::AllSites]) {
+        global_locks::add_matches(me, lock, address, own, is_new)
+    } else {
+        own
+    }
+}
+
+#[inline(always)]
+fn matches_at_site(
+    me: &'static Thread,
+    lock: usize,
+    address: usize,
+    is_new: &impl Fn() -> bool,
+) -> Option<MatchedPath> {
     if clear_if_unwatched(me, address) {
         return None;
     }
@@ -141,6 +160,9 @@ pub fn matches(
             // That may close a side, which replaces the site.
             learn::on_inner_call(guarded);
             site = site_at(guarded, address)?;
+        }
+        if !site.checked.is_empty() && lock != 0 && me.held.count() != 0 {
+            relations::check(guarded, &site.checked, lock);
         }
         is_new().then(|| site.matches(guarded, lock))?
     })?
@@ -161,7 +183,7 @@ fn is_entry_stale(me: &Thread, lock: Lock) -> bool {
 fn with_slots(me: &'static Thread, lock: Lock, call: Call, matched: MatchedPath) -> c_int {
     // Another processor probably had the slots last. They can be on their way while the lock is taken.
     matched.set.matches.first().inspect(|first| arch::prefetch(first.signature));
-    let admission = Admission::new(me, lock.address(), matched);
+    let admission = Admission::of_acquisition(me, lock.address(), matched);
     let status = if matched.set.claims_early {
         claim_and_take(me, &admission, lock, call)
     } else {

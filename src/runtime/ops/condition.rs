@@ -27,7 +27,7 @@ pub fn wait(me: &'static Thread, call: ConditionCall, wait: impl FnOnce() -> c_i
     // Of a recursive mutex only the first entry has slots, and the wait releases only the last.
     let admission =
         me.held.find_recent(mutex.address()).and_then(|entry| Admission::of_entry(me, me, &entry));
-    admission.iter().for_each(Admission::leave);
+    admission.iter().for_each(Admission::leave_for_wait);
 
     // This wait closes no cycle: whoever takes the mutex next sees it, and is the one to block later.
     let target = ConditionWait::with_mutex(mutex.info(), call.deadline.is_some());

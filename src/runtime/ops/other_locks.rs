@@ -55,7 +55,7 @@ impl Attempt {
     }
 
     fn admission(&self) -> Option<Admission> {
-        Some(Admission::new(self.me, self.lock.address, self.matched?))
+        Some(Admission::of_acquisition(self.me, self.lock.address, self.matched?))
     }
 
     /// Claims the slots. Returns 0, or the result of a call that has given up.
@@ -270,7 +270,7 @@ pub fn release<T>(me: &'static Thread, address: usize, call: impl FnOnce() -> T)
 pub fn while_released<T>(me: &'static Thread, address: usize, call: impl FnOnce() -> T) -> T {
     let Some(entry) = me.held.remove(address) else { return call() };
     let admission = Admission::of_entry(me, me, &entry);
-    admission.iter().for_each(Admission::leave);
+    admission.iter().for_each(Admission::leave_for_wait);
     let result = call();
     admission.iter().for_each(Admission::force);
     me.held.push(Listed { address, primitive: entry.primitive, mode: entry.mode }, entry.origin);

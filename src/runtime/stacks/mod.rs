@@ -4,5 +4,6 @@
 
 pub mod backtrace;
 pub mod frames;
+pub mod holder_frame;
 pub mod modules;
 pub mod symbols;

@@ -11,6 +11,8 @@ pub const DWARF_VENDOR: gimli::Vendor = gimli::Vendor::AArch64;
 pub const DWARF_SP: gimli::Register = gimli::AArch64::SP;
 pub const DWARF_FP: gimli::Register = gimli::AArch64::X29;
 pub const DWARF_RA: gimli::Register = gimli::AArch64::X30;
+pub const FRAME_POINTER: u8 = 29;
+pub const PRESERVED: [u8; 10] = [19, 20, 21, 22, 23, 24, 25, 26, 27, 28];
 pub const ENTRY_FRAME_SIZE: i64 = 0;
 
 #[cfg(dimmunix_preload)]
@@ -142,6 +144,28 @@ pub fn registers() -> Registers {
         );
     }
     Registers { ip, sp, fp }
+}
+
+#[inline(always)]
+pub fn registers_and_preserved() -> (Registers, [usize; PRESERVED.len()]) {
+    let (ip, sp, fp);
+    let mut preserved = [0; PRESERVED.len()];
+    // SAFETY: as above, and the array has room for them.
+    unsafe {
+        asm!(
+            "stp x19, x20, [x0]",
+            "stp x21, x22, [x0, #16]",
+            "stp x23, x24, [x0, #32]",
+            "stp x25, x26, [x0, #48]",
+            "stp x27, x28, [x0, #64]",
+            "adr x1, 2f",
+            "2: mov x2, sp",
+            "mov x3, x29",
+            in("x0") preserved.as_mut_ptr(), out("x1") ip, out("x2") sp, out("x3") fp, out("x30") _,
+            options(preserves_flags),
+        );
+    }
+    (Registers { ip, sp, fp }, preserved)
 }
 
 /// # Safety

@@ -83,6 +83,15 @@ pub fn registers() -> Registers {
     Registers { ip, sp, fp, r11 }
 }
 
+pub const FRAME_POINTER: u8 = 7;
+/// The other registers are not followed through frames here.
+pub const PRESERVED: [u8; 0] = [];
+
+#[inline(always)]
+pub fn registers_and_preserved() -> (Registers, [usize; 0]) {
+    (registers(), [])
+}
+
 /// # Safety
 /// `top` is the 16-byte aligned end of an unused stack that is large enough for `body`.
 #[unsafe(naked)]

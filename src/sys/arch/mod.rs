@@ -19,6 +19,9 @@ pub use types::{EscapePoint, Registers};
 )))]
 compile_error!("dimmunix does not support this processor");
 
+/// The values of the registers in [`PRESERVED`].
+pub type Preserved = [usize; PRESERVED.len()];
+
 /// A data address without the tag that AArch64 allows in its top byte.
 pub fn untagged(address: usize) -> usize {
     if cfg!(target_arch = "aarch64") { address << 8 >> 8 } else { address }

@@ -11,6 +11,9 @@ pub const DWARF_VENDOR: gimli::Vendor = gimli::Vendor::Default;
 pub const DWARF_SP: gimli::Register = gimli::X86_64::RSP;
 pub const DWARF_FP: gimli::Register = gimli::X86_64::RBP;
 pub const DWARF_RA: gimli::Register = gimli::X86_64::RA;
+/// The DWARF numbers of the frame pointer, and of the other registers that calls preserve.
+pub const FRAME_POINTER: u8 = 6;
+pub const PRESERVED: [u8; 5] = [3, 12, 13, 14, 15];
 /// The distance from the stack pointer to the frame's base at a function's first instruction.
 pub const ENTRY_FRAME_SIZE: i64 = 8;
 
@@ -176,6 +179,32 @@ pub fn registers() -> Registers {
         );
     }
     Registers { ip, sp, fp }
+}
+
+/// The same, with the values of [`PRESERVED`] at that instruction.
+#[inline(always)]
+pub fn registers_and_preserved() -> (Registers, [usize; PRESERVED.len()]) {
+    let (ip, sp, fp);
+    let mut preserved = [0; PRESERVED.len()];
+    // SAFETY: only copies registers, into an array that has room for them.
+    unsafe {
+        asm!(
+            "mov [rdi], rbx",
+            "mov [rdi + 8], r12",
+            "mov [rdi + 16], r13",
+            "mov [rdi + 24], r14",
+            "mov [rdi + 32], r15",
+            "lea rax, [rip]",
+            "mov rcx, rsp",
+            "mov rdx, rbp",
+            in("rdi") preserved.as_mut_ptr(),
+            out("rax") ip,
+            out("rcx") sp,
+            out("rdx") fp,
+            options(preserves_flags),
+        );
+    }
+    (Registers { ip, sp, fp }, preserved)
 }
 
 /// Calls `body(argument)` on the stack that ends at `top`. Unwinders can follow back across it.

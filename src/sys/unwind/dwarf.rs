@@ -40,6 +40,8 @@ pub struct Rule {
     base: FrameBase,
     return_address: i32,
     fp: SavedFp,
+    /// How many words from the base each of `arch::PRESERVED` is saved, or 0.
+    preserved: [i16; arch::PRESERVED.len()],
 }
 
 /// Debian's musl-gcc links programs without an index, and then only the file says where the tables are.
@@ -96,7 +98,11 @@ fn compact(row: &gimli::UnwindTableRow<usize, OnStack>, section: &Section) -> Op
         _ => SavedFp::Unchanged,
     };
     let RegisterRule::Offset(offset) = row.register(arch::DWARF_RA)? else { return None };
-    Some(Rule { base, return_address: small(offset)?, fp })
+    let preserved = arch::PRESERVED.map(|number| match row.register(gimli::Register(number.into())) {
+        Some(RegisterRule::Offset(offset)) => (offset / size_of::<usize>() as i64).try_into().unwrap_or(0),
+        _ => 0,
+    });
+    Some(Rule { base, return_address: small(offset)?, fp, preserved })
 }
 
 /// The offset in an expression that is "frame pointer plus offset", followed by a load or not.
@@ -115,6 +121,20 @@ fn fp_offset(expression: UnwindExpression<usize>, section: &Section, loaded: boo
 }
 
 impl Rule {
+    /// Turns the frame's preserved registers into its caller's, whose stack pointer is `base`.
+    #[inline(always)]
+    pub fn restore(
+        &self,
+        base: usize,
+        values: &mut arch::Preserved,
+        read: impl Fn(usize) -> Option<usize>,
+    ) -> Option<()> {
+        for (value, &words) in values.iter_mut().zip(&self.preserved).filter(|(_, words)| **words != 0) {
+            *value = read(base.wrapping_add_signed(isize::from(words) * size_of::<usize>() as isize))?;
+        }
+        Some(())
+    }
+
     /// The caller's registers.
     #[inline(always)]
     pub fn step(&self, at: Registers, mut read: impl FnMut(usize) -> Option<usize>) -> Option<Registers> {

@@ -92,6 +92,15 @@ pub fn decode(module: &LoadedModule, address: u64) -> Option<UnwindInfo<Rule>> {
 }
 
 impl Rule {
+    pub fn restore(
+        &self,
+        _: usize,
+        _: &mut arch::Preserved,
+        _: impl Fn(usize) -> Option<usize>,
+    ) -> Option<()> {
+        Some(())
+    }
+
     /// The caller's registers.
     #[inline(always)]
     pub fn step(&self, at: Registers, mut read: impl FnMut(usize) -> Option<usize>) -> Option<Registers> {

@@ -1,0 +1,132 @@
+//! What a process knows about the lock that a side of a signature will want. `avoid::relations` keeps it up to date.
+//!
+//! Sides that take both their locks along the same paths share one predictor.
+
+use crate::format::relation::{Relation, Relations};
+use crate::format::signature::{Frame, Id, Kind, OUTER_DEPTH, Resource, Side, Signature};
+use crate::immunity::relation_search::{self, RelationSearch};
+use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::internal_mutex::InternalMutex;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+
+/// A predictor only moves down this list.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stage {
+    /// It collects samples.
+    Searching,
+    /// It has relations, and makes predictions that nobody relies on.
+    OnTrial,
+    Trusted,
+    /// No relation fits, or one has been wrong.
+    Off,
+}
+
+/// The way from the holder to each of its two acquisitions, as the keys of frames, innermost first.
+#[derive(PartialEq)]
+pub struct CallPaths {
+    pub outer: Vec<u64>,
+    pub inner: Vec<u64>,
+}
+
+pub struct Candidate {
+    pub relation: Relation,
+    /// What has to be added in this process, if the relation needs that. 0 until it has been seen.
+    pub anchor: AtomicUsize,
+}
+
+pub struct Predictor {
+    pub signature: Id,
+    pub paths: Vec<CallPaths>,
+    /// It stands for all sides of the signature.
+    pub is_symmetric: bool,
+    stage: AtomicU8,
+    candidates: AtomicRef<Vec<Candidate>>,
+    /// A bit for each candidate that has always been right.
+    pub alive: AtomicU64,
+    /// While it is searching, how many samples in a row were of no use. On trial, how many predictions were right.
+    pub streak: AtomicU32,
+    pub search: InternalMutex<RelationSearch>,
+}
+
+fn has_address(resource: Resource) -> bool {
+    use Resource::*;
+    matches!(resource, Mutex | Read | Write | Spin | Initialization | Semaphore | LibraryLock | LibraryRead)
+}
+
+/// Whether the side could yield by lock, now or once its outer stack is known.
+pub fn is_predictable(signature: &Signature, side: &Side) -> bool {
+    matches!(signature.kind, Kind::Cycle | Kind::Retry)
+        && signature.cure.is_none()
+        && has_address(side.holds)
+        && has_address(side.wants)
+        && !side.inner.is_empty()
+        && side.relations != Relations::Dropped
+}
+
+pub fn call_paths(side: &Side) -> Vec<CallPaths> {
+    let keys = |frames: &[Frame]| frames.iter().take(OUTER_DEPTH).map(Frame::key).collect();
+    let paths = |outer: &Vec<Frame>| {
+        let holder = outer.last().and_then(Frame::function_key);
+        // After a tail call the holder is not on the inner stack.
+        let depth = side.inner.iter().position(|frame| holder.is_some() && frame.function_key() == holder);
+        let depth = depth.map_or(outer.len(), |index| index + 1).min(side.inner.len());
+        CallPaths { outer: keys(outer), inner: keys(&side.inner[..depth]) }
+    };
+    side.outers.iter().map(paths).collect()
+}
+
+impl Predictor {
+    pub fn new(signature: &Signature, side: &Side) -> Self {
+        let paths = call_paths(side);
+        let predictor = Self {
+            signature: signature.id,
+            is_symmetric: signature.sides.iter().all(|other| call_paths(other) == paths),
+            paths,
+            stage: (Stage::Searching as u8).into(),
+            candidates: AtomicRef::none(),
+            alive: 0.into(),
+            streak: 0.into(),
+            search: InternalMutex::default(),
+        };
+        if let Relations::Known(relations) = &side.relations {
+            predictor.start(relations.clone(), Stage::Trusted);
+        }
+        predictor
+    }
+
+    #[inline]
+    pub fn stage(&self) -> Stage {
+        [Stage::Searching, Stage::OnTrial, Stage::Trusted, Stage::Off]
+            [usize::from(self.stage.load(SeqCst) % 4)]
+    }
+
+    /// False if it was there already, or beyond.
+    pub fn advance(&self, stage: Stage) -> bool {
+        self.stage.fetch_max(stage as u8, SeqCst) < stage as u8
+    }
+
+    /// Ends the search. There are at most 64 relations.
+    pub fn start(&self, relations: Vec<Relation>, stage: Stage) {
+        const _: () = assert!(relation_search::MAX_FOUND <= 64);
+        let count = relations.len() as u32;
+        let candidates = relations.into_iter().map(|relation| Candidate { relation, anchor: 0.into() });
+        self.candidates.set(Some(Box::leak(Box::new(candidates.collect()))));
+        self.alive.store(u64::MAX.checked_shr(64 - count).unwrap_or(0), SeqCst);
+        self.streak.store(0, SeqCst);
+        self.advance(if count == 0 { Stage::Off } else { stage });
+    }
+
+    /// The candidates that are alive, each with its bit.
+    #[inline]
+    pub fn candidates(&self) -> impl Iterator<Item = (u64, &'static Candidate)> + use<> {
+        let (alive, all) = (self.alive.load(SeqCst), self.candidates.get().into_iter().flatten());
+        all.enumerate()
+            .map(|(index, candidate)| (1 << index, candidate))
+            .filter(move |(bit, _)| alive & bit != 0)
+    }
+
+    pub fn relations(&self) -> Vec<Relation> {
+        self.candidates().map(|(_, candidate)| candidate.relation.clone()).collect()
+    }
+}
