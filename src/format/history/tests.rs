@@ -26,6 +26,7 @@ fn side() -> impl Strategy<Value = Side> {
             above,
             paths: 1,
             inner,
+            ..Side::default()
         },
     )
 }
