@@ -34,7 +34,7 @@ fn bloom_bit(side: &SideAtSite) -> u64 {
 pub fn on_inner_call(guarded: &Guarded) {
     let held = &guarded.me.held;
     let Some(mut outers) = outer_stacks::all(guarded).filter(|_| held.count() != 0) else { return };
-    let mut current = Backtrace::<INNER_DEPTH>::new();
+    let Some(mut current) = outer_stacks::later_stack(guarded) else { return };
     for outer in outers.iter_mut() {
         let Some(entry) = held.find_first_recent(outer.lock).filter(|entry| entry.site() == outer.site)
         else {
@@ -57,7 +57,7 @@ pub fn on_inner_call(guarded: &Guarded) {
 pub fn on_release(guarded: &Guarded, lock: usize, site: usize) {
     let Some(outers) = outer_stacks::all(guarded) else { return };
     let Some(outer) = outers.iter().find(|outer| (outer.lock, outer.site) == (lock, site)) else { return };
-    let mut current = Backtrace::<INNER_DEPTH>::new();
+    let Some(mut current) = outer_stacks::later_stack(guarded) else { return };
     current.fill(guarded, INNER_DEPTH);
     for (side, open) in open_sides(guarded, site) {
         let is_awaited = outer.awaited_by & bloom_bit(side) != 0;

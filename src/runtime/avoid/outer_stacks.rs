@@ -2,7 +2,7 @@
 //!
 //! Which part of such a stack is the outer stack shows only later, at the inner acquisition or at the release.
 
-use crate::format::signature::OUTER_DEPTH;
+use crate::format::signature::{INNER_DEPTH, OUTER_DEPTH};
 use crate::runtime::stacks::backtrace::Backtrace;
 use crate::runtime::threads::extensions::Extension;
 use crate::runtime::threads::guard::Guarded;
@@ -23,28 +23,51 @@ pub struct OuterStack {
     pub backtrace: Backtrace,
 }
 
-/// By position in the thread's list of held locks. One whose lock has been released is just left there.
 #[derive(Default)]
-struct OuterStacks(RefCell<Vec<OuterStack>>);
+struct OuterStacks {
+    /// By position in the thread's list of held locks. One whose lock has been released is just left there.
+    stacks: RefCell<Vec<OuterStack>>,
+    later: RefCell<Option<Box<Backtrace<INNER_DEPTH>>>>,
+}
 
 impl Extension for OuterStacks {}
 
 /// The calling thread's.
 pub fn all(guarded: &Guarded) -> Option<RefMut<'static, Vec<OuterStack>>> {
-    guarded.me.avoidance.get().map(|OuterStacks(stacks)| stacks.borrow_mut())
+    guarded.me.avoidance.get().map(|OuterStacks { stacks, .. }| stacks.borrow_mut())
+}
+
+/// An empty backtrace, for the stack that they are compared with. It is too large for the program's own stack.
+#[inline(never)]
+pub fn later_stack(guarded: &Guarded) -> Option<RefMut<'static, Backtrace<INNER_DEPTH>>> {
+    let OuterStacks { later, .. } = guarded.me.avoidance.get()?;
+    let mut later = RefMut::map(later.borrow_mut(), |later| {
+        &mut **later.get_or_insert_with(|| Box::new(Backtrace::new()))
+    });
+    later.clear();
+    Some(later)
+}
+
+#[cold]
+#[inline(never)]
+fn add_unused(stacks: &mut Vec<OuterStack>) {
+    let unused = || OuterStack { lock: 0, site: 0, path: 0, awaited_by: 0, backtrace: Backtrace::new() };
+    stacks.resize_with(KEPT, unused);
 }
 
 /// Remembers where the calling thread takes `lock`, and returns the hash of that path.
 #[inline]
 pub fn remember(guarded: &Guarded, lock: usize, site: usize, backtrace: &Backtrace) -> u64 {
     let path = backtrace.live_frames().iter().take(OUTER_DEPTH).fold(0, |hash, frame| mix(hash, frame.key));
-    let Some(OuterStacks(stacks)) = guarded.me.avoidance.get_or_create() else { return path };
+    let Some(OuterStacks { stacks, .. }) = guarded.me.avoidance.get_or_create() else { return path };
     let mut stacks = stacks.borrow_mut();
     if stacks.is_empty() {
-        stacks.resize(KEPT, OuterStack { lock: 0, site, path, awaited_by: 0, backtrace: Backtrace::new() });
+        add_unused(&mut stacks);
     }
     stacks.iter_mut().filter(|old| old.lock == lock).for_each(|old| old.lock = 0);
-    stacks[guarded.me.held.count() % KEPT] =
-        OuterStack { lock, site, path, awaited_by: 0, backtrace: backtrace.clone() };
+    // It is written in place, since every temporary copy would lie on the program's stack.
+    let new = &mut stacks[guarded.me.held.count() % KEPT];
+    (new.lock, new.site, new.path, new.awaited_by) = (lock, site, path, 0);
+    new.backtrace = *backtrace;
     path
 }

@@ -7,7 +7,7 @@ use crate::runtime::threads::guard::Guarded;
 use crate::sys::arch;
 
 /// By default it has room for an outer stack, and for enough callers to tell which call holds the lock.
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 pub struct Backtrace<const DEPTH: usize = { OUTER_DEPTH + 4 }> {
     live: [LiveFrame; DEPTH],
     infos: [Option<&'static FrameInfo>; DEPTH],
@@ -18,6 +18,10 @@ impl<const DEPTH: usize> Backtrace<DEPTH> {
     #[inline(always)]
     pub fn new() -> Self {
         Self { live: [LiveFrame::default(); DEPTH], infos: [None; DEPTH], length: 0 }
+    }
+
+    pub fn clear(&mut self) {
+        self.length = 0;
     }
 
     /// Takes at most `limit` frames, unless it has some already.
