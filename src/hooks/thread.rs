@@ -2,7 +2,7 @@
 
 use crate::runtime::entry::thread::{self as entry, JoinCall, Start};
 use crate::sys::lock::Call;
-use crate::sys::real;
+use crate::sys::{clib, real};
 use libc::{c_char, c_int, c_void, pthread_t};
 use std::ffi::CStr;
 
@@ -15,7 +15,14 @@ extern "C-unwind" fn pthread_create(
 ) -> c_int {
     entry::create(Start { routine, argument }, |start| {
         // SAFETY: the program's own arguments, or a routine that goes on to the program's.
-        unsafe { real::CREATE.get()(thread, attributes, start.routine, start.argument) }
+        let create =
+            |attributes| unsafe { real::CREATE.get()(thread, attributes, start.routine, start.argument) };
+        // A thread that the library does not track is created exactly as the program asks.
+        if start.routine == routine {
+            return create(attributes);
+        }
+        // SAFETY: the program passes attributes or null, and libc is the library's own.
+        unsafe { clib::with_stack_reserve(attributes, create) }
     })
 }
 

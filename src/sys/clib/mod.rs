@@ -28,7 +28,7 @@ pub use types::{LockState, Mapping, Mode, Probe};
 #[cfg(not(any(target_env = "gnu", target_env = "musl", target_os = "android")))]
 compile_error!("dimmunix does not support this libc");
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -61,6 +61,30 @@ pub unsafe fn clock_of_condition(condition: usize) -> libc::clockid_t {
     // SAFETY: the caller's promise.
     let flags = unsafe { &*((condition + OFFSET) as *const std::sync::atomic::AtomicI32) }.load(Relaxed);
     if flags & MONOTONIC != 0 { libc::CLOCK_MONOTONIC } else { libc::CLOCK_REALTIME }
+}
+
+/// Calls `create` with thread attributes that leave room on the stack for the library's frames.
+///
+/// musl grants a stack as small as 2 KiB, which is less than a hook can need. The other libcs' smallest stacks have
+/// that room. A stack that the program supplies stays as it is.
+///
+/// # Safety
+/// `attributes` is null, or points to this libc's `pthread_attr_t`.
+pub unsafe fn with_stack_reserve<T>(attributes: *const c_void, create: impl FnOnce(*const c_void) -> T) -> T {
+    const RESERVE: usize = 8 << 10;
+    /// The indices of musl's `_a_stacksize` and `_a_stackaddr`.
+    const SIZE: usize = 0;
+    const ADDRESS: usize = 2;
+    type Words = [usize; size_of::<libc::pthread_attr_t>() / size_of::<usize>()];
+    if cfg!(not(target_env = "musl")) || attributes.is_null() {
+        return create(attributes);
+    }
+    // SAFETY: the caller's promise. musl's attributes are plain data.
+    let mut words = unsafe { attributes.cast::<Words>().read() };
+    if words[ADDRESS] == 0 {
+        words[SIZE] = words[SIZE].saturating_add(RESERVE);
+    }
+    create(words.as_ptr().cast())
 }
 
 /// False while the loader runs code before libc's own start-up.
