@@ -10,4 +10,7 @@ int mtx_lock(struct own_mutex *mutex) { return pthread_mutex_lock(&mutex->inner)
 int mtx_trylock(struct own_mutex *mutex) { return pthread_mutex_trylock(&mutex->inner) ? 3 : 1; }
 int mtx_unlock(struct own_mutex *mutex) { return pthread_mutex_unlock(&mutex->inner) == 0; }
 int cnd_signal(int *count) { return ++*count; }
+long cnd_wait(long a, long b, long c, long d, long e, long f, long g, long h, long i, double scale) {
+    return (a + 2 * b + 3 * c + 4 * d + 5 * e + 6 * f + 7 * g + 8 * h + 9 * i) * scale;
+}
 int call_once(int first, int second, int third) { return first + second + third; }

@@ -30,7 +30,30 @@ macro_rules! c11_hook {
                 real::$real.resolved().map_or(0, |real| unsafe { real(first, second, third) })
             }
 
+            #[cfg(not(all(target_env = "musl", target_arch = "x86_64")))]
             export_recent!($name, $ours, $count, body, "2.28");
+
+            /// musl has no symbol versions, so the calls of another library's function of this name come here too.
+            /// They can have any signature.
+            #[cfg(all(target_env = "musl", target_arch = "x86_64"))]
+            mod unversioned {
+                use super::*;
+                use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+                static IS_FOLLOWED: AtomicBool = AtomicBool::new(false);
+
+                extern "C" fn choose() -> usize {
+                    let is_followed = entry::follows_c11();
+                    if is_followed {
+                        IS_FOLLOWED.store(true, Relaxed);
+                    }
+                    let next = real::$real.resolved().filter(|_| !is_followed);
+                    next.map_or(ours as *const () as usize, |next| next as usize)
+                }
+
+                with_site!(ours, $count, body);
+                export_switch!($name, IS_FOLLOWED, ours, choose);
+            }
         }
     };
 }

@@ -9,6 +9,7 @@ use std::ffi::c_int;
 /// With glibc it has only the given versions, and none of them is the default. So just the callers that were
 /// linked against glibc's own function reach it. `dlsym`, weak references and calls of another library's function
 /// of that name pass it over. `$ours` is a second name, which the assembler needs.
+#[cfg(not(all(target_env = "musl", target_arch = "x86_64")))]
 macro_rules! export_recent {
     ($name:ident, $ours:ident, $count:tt, $body:path, $since:literal) => {
         #[cfg(not(target_env = "gnu"))]

@@ -141,7 +141,7 @@ type Wait = unsafe extern "C-unwind" fn(usize, usize) -> c_int;
 type TimedWait = unsafe extern "C-unwind" fn(usize, usize, *const timespec) -> c_int;
 type ClockedWait = unsafe extern "C-unwind" fn(usize, usize, clockid_t, *const timespec) -> c_int;
 type Create = unsafe extern "C-unwind" fn(*mut pthread_t, *const c_void, usize, usize) -> c_int;
-/// Another library's function of that name may take other arguments than libc's, but no more than three.
+/// None of libc's C11 functions has more than three arguments.
 type C11 = unsafe extern "C-unwind" fn(usize, usize, usize) -> c_int;
 type Join = unsafe extern "C-unwind" fn(pthread_t, *mut usize) -> c_int;
 #[cfg(panic = "unwind")]

@@ -18,13 +18,26 @@ pub const ENTRY_FRAME_SIZE: i64 = 8;
 /// The number is how many arguments the caller passes.
 #[cfg(dimmunix_preload)]
 macro_rules! export_with_site {
-    ($name:ident, 1, $body:path) => { export_with_site!(@ $name, "rsi", $body); };
-    ($name:ident, 2, $body:path) => { export_with_site!(@ $name, "rdx", $body); };
-    ($name:ident, 3, $body:path) => { export_with_site!(@ $name, "rcx", $body); };
-    ($name:ident, 4, $body:path) => { export_with_site!(@ $name, "r8", $body); };
-    (@ $name:ident, $register:literal, $body:path) => {
+    ($name:ident, $count:tt, $body:path) => {
+        with_site!(
+            #[unsafe(no_mangle)]
+            $name,
+            $count,
+            $body
+        );
+    };
+}
+
+/// The same without the export.
+#[cfg(dimmunix_preload)]
+macro_rules! with_site {
+    ($(#[$more:meta])* $name:ident, 1, $body:path) => { with_site!(@ $(#[$more])* $name, "rsi", $body); };
+    ($(#[$more:meta])* $name:ident, 2, $body:path) => { with_site!(@ $(#[$more])* $name, "rdx", $body); };
+    ($(#[$more:meta])* $name:ident, 3, $body:path) => { with_site!(@ $(#[$more])* $name, "rcx", $body); };
+    ($(#[$more:meta])* $name:ident, 4, $body:path) => { with_site!(@ $(#[$more])* $name, "r8", $body); };
+    (@ $(#[$more:meta])* $name:ident, $register:literal, $body:path) => {
         #[unsafe(naked)]
-        #[unsafe(no_mangle)]
+        $(#[$more])*
         unsafe extern "C" fn $name() {
             std::arch::naked_asm!(
                 ".cfi_startproc",
@@ -35,6 +48,65 @@ macro_rules! export_with_site {
             )
         }
     };
+}
+
+/// Exports `$name`, which jumps to `$ours` if the byte `$is_ours` is set. Otherwise it jumps to the address that
+/// `$choose()` returns. Either gets the call as it was made, whatever its arguments and its result are.
+#[cfg(all(dimmunix_preload, target_env = "musl"))]
+macro_rules! export_switch {
+    ($name:ident, $is_ours:path, $ours:path, $choose:path) => {
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "cmp byte ptr [rip + {is_ours}], 0",
+                "jne {ours}",
+                "lea r11, [rip + {choose}]",
+                "jmp {jump}",
+                ".cfi_endproc",
+                is_ours = sym $is_ours,
+                ours = sym $ours,
+                choose = sym $choose,
+                jump = sym $crate::sys::arch::jump_to_chosen,
+            )
+        }
+    };
+}
+
+/// Calls the function in r11, and jumps to the address that it returns, with every argument register restored.
+///
+/// # Safety
+/// Only for `export_switch`.
+#[cfg(all(dimmunix_preload, target_env = "musl"))]
+#[unsafe(naked)]
+pub unsafe extern "C" fn jump_to_chosen() {
+    naked_asm!(
+        ".cfi_startproc",
+        // A variadic call has the number of its vector arguments in rax.
+        ".irp register, rdi, rsi, rdx, rcx, r8, r9, rax",
+        "push \\register",
+        ".cfi_adjust_cfa_offset 8",
+        ".endr",
+        "sub rsp, 128",
+        ".cfi_adjust_cfa_offset 128",
+        ".irp index, 0, 1, 2, 3, 4, 5, 6, 7",
+        "movups [rsp + 16 * \\index], xmm\\index",
+        ".endr",
+        "call r11",
+        "mov r11, rax",
+        ".irp index, 0, 1, 2, 3, 4, 5, 6, 7",
+        "movups xmm\\index, [rsp + 16 * \\index]",
+        ".endr",
+        "add rsp, 128",
+        ".cfi_adjust_cfa_offset -128",
+        ".irp register, rax, r9, r8, rcx, rdx, rsi, rdi",
+        "pop \\register",
+        ".cfi_adjust_cfa_offset -8",
+        ".endr",
+        "jmp r11",
+        ".cfi_endproc",
+    )
 }
 
 #[cfg(not(target_os = "android"))]
