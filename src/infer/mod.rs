@@ -35,7 +35,7 @@ pub struct Inferred {
 pub fn infer(binary: &Path, units: &[sources::Unit], annotations: (&Effects, &str)) -> Result<Inferred> {
     let binary = sites::BinaryFile::open(binary)?;
     let mut program = ir::Program::default();
-    sources::compile(units, |unit, text| program.add_unit(&unit.file, text))?;
+    sources::compile(units, binary.foreign_target(), |unit, text| program.add_unit(&unit.file, text))?;
     binary.check_sources(&program)?;
     let pointers = points_to::PointsTo::solve(&program);
     let steps = steps::Steps::find(&program, &pointers, annotations.0);

@@ -9,6 +9,8 @@ use crate::format::text::printable_path;
 use crate::report::{self, SourceLocation, Symbols};
 use crate::sys::elf::ElfFile;
 use anyhow::{Context, Result, ensure};
+use object::read::elf::ElfFile64;
+use object::{Architecture, Endianness, Object};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::path::Path;
@@ -95,6 +97,17 @@ impl BinaryFile {
             }
         }
         Ok(Self { module, file, symbols })
+    }
+
+    /// clang's name for the binary's platform, if that has another processor than this machine. The sizes of types
+    /// depend on it, and that of `pthread_mutex_t` does too.
+    pub fn foreign_target(&self) -> Option<&'static str> {
+        let target = match ElfFile64::<Endianness>::parse(self.file.bytes()).ok()?.architecture() {
+            Architecture::X86_64 => "x86_64-linux-gnu",
+            Architecture::Aarch64 => "aarch64-linux-gnu",
+            _ => return None,
+        };
+        (!target.starts_with(std::env::consts::ARCH)).then_some(target)
     }
 
     pub fn check_sources(&self, program: &Program) -> Result<()> {

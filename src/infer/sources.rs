@@ -82,13 +82,14 @@ pub fn from_database(path: &Path) -> Result<Vec<Unit>> {
     read().with_context(|| format!("cannot use the compilation database {}", printable_path(path)))
 }
 
-fn translate(unit: &Unit) -> Result<String> {
+fn translate(unit: &Unit, target: Option<&str>) -> Result<String> {
     let name = printable_path(&unit.file);
     ensure!(unit.directory.join(&unit.file).is_file(), "the source {name} is not a file");
     let clang = std::env::var_os("CLANG").filter(|name| !name.is_empty()).unwrap_or("clang".into());
     let mut command = Command::new(clang);
     command
         .current_dir(&unit.directory)
+        .args(target.map(|target| format!("--target={target}")))
         .args(&unit.flags)
         .args(FLAGS.split_whitespace())
         .stdin(Stdio::null());
@@ -108,11 +109,12 @@ fn translate(unit: &Unit) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into())
 }
 
-/// Gives `take` each unit's translation, in order.
-pub fn compile(units: &[Unit], mut take: impl FnMut(&Unit, &str)) -> Result<()> {
+/// Gives `take` each unit's translation, in order. `target` applies to the units whose flags name none.
+pub fn compile(units: &[Unit], target: Option<&str>, mut take: impl FnMut(&Unit, &str)) -> Result<()> {
     for batch in units.chunks(std::thread::available_parallelism().map_or(1, usize::from)) {
         std::thread::scope(|scope| {
-            let jobs: Vec<_> = batch.iter().map(|unit| (unit, scope.spawn(|| translate(unit)))).collect();
+            let jobs: Vec<_> =
+                batch.iter().map(|unit| (unit, scope.spawn(|| translate(unit, target)))).collect();
             jobs.into_iter().try_for_each(|(unit, job)| {
                 job.join()
                     .unwrap_or_else(|fault| std::panic::resume_unwind(fault))
