@@ -52,7 +52,7 @@ int main(void) {
         SYS_clone, CLONE3, RSEQ, SYS_set_robust_list, SYS_set_tid_address, SYS_rt_sigprocmask, SYS_rt_sigaction,
         SYS_mprotect, SYS_madvise, SYS_brk, SYS_exit, SYS_wait4, SYS_seccomp,
 #if !defined __GLIBC__ && defined SYS_fork
-        SYS_fork, SYS_gettid,
+        SYS_fork, SYS_gettid, SYS_membarrier,
 #endif
     };
     prepare_locks();
