@@ -38,6 +38,7 @@ macro_rules! c11_hook {
             #[cfg(all(target_env = "musl", target_arch = "x86_64"))]
             mod unversioned {
                 use super::*;
+                use crate::sys::arch::jump_to_chosen;
                 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
                 static IS_FOLLOWED: AtomicBool = AtomicBool::new(false);

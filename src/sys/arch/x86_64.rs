@@ -52,6 +52,7 @@ macro_rules! with_site {
 
 /// Exports `$name`, which jumps to `$ours` if the byte `$is_ours` is set. Otherwise it jumps to the address that
 /// `$choose()` returns. Either gets the call as it was made, whatever its arguments and its result are.
+/// The user imports [`jump_to_chosen`].
 #[cfg(all(dimmunix_preload, target_env = "musl"))]
 macro_rules! export_switch {
     ($name:ident, $is_ours:path, $ours:path, $choose:path) => {
@@ -68,7 +69,7 @@ macro_rules! export_switch {
                 is_ours = sym $is_ours,
                 ours = sym $ours,
                 choose = sym $choose,
-                jump = sym $crate::sys::arch::jump_to_chosen,
+                jump = sym jump_to_chosen,
             )
         }
     };
