@@ -48,6 +48,8 @@ int main(int argc, char **argv) {
     static gsize type;
     static GOnce once = G_ONCE_INIT;
     is_ordered = argc > 2;
+    // A debug build of Abseil would abort at the inversion.
+    absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
     for (auto &lock : omp_locks) omp_init_lock(&lock);
     KIND("GMutex", g_mutex_lock(&g_mutexes[i]), g_mutex_unlock(&g_mutexes[i]));
     KIND("omp_lock", omp_set_lock(&omp_locks[i]), omp_unset_lock(&omp_locks[i]));

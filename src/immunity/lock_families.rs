@@ -40,6 +40,8 @@ pub struct Function {
     /// Which of its first four arguments is the lock. `None` if there is just one lock of its kind.
     pub argument: Option<usize>,
     pub primitive: Primitive,
+    /// The lock's first four bytes are not 0 while it is held.
+    pub shows_state: bool,
 }
 
 pub struct Family {
@@ -51,19 +53,23 @@ pub struct Family {
 }
 
 const fn on(argument: usize, action: Action, pattern: &'static str) -> Function {
-    Function { pattern, action, argument: Some(argument), primitive: Primitive::Library }
+    Function { pattern, action, argument: Some(argument), primitive: Primitive::Library, shows_state: true }
 }
 
 const fn lock(action: Action, pattern: &'static str) -> Function {
     on(0, action, pattern)
 }
 
+const fn opaque(argument: usize, action: Action, pattern: &'static str) -> Function {
+    Function { shows_state: false, ..on(argument, action, pattern) }
+}
+
 const fn global(action: Action, pattern: &'static str) -> Function {
-    Function { argument: None, ..on(0, action, pattern) }
+    Function { argument: None, ..opaque(0, action, pattern) }
 }
 
 const fn once(action: Action, pattern: &'static str) -> Function {
-    Function { primitive: Primitive::Initialization, ..on(0, action, pattern) }
+    Function { primitive: Primitive::Initialization, ..opaque(0, action, pattern) }
 }
 
 use Action::{BeginInitialization, Lock, RunInitializer, Try, Unlock, Wait};
@@ -86,15 +92,16 @@ pub const FAMILIES: &[Family] = &[
         once(Unlock, "g_once_init_leave*"),
         once(RunInitializer, "g_once_impl"),
     ] },
+    // LLVM's runtime keeps only an index or a pointer in the program's lock.
     Family { name: "openmp", title: "OpenMP", functions: &[
-        lock(Lock(Mutex), "omp_set_*lock*"),
+        opaque(0, Lock(Mutex), "omp_set_*lock*"),
         lock(Try(Mutex), "omp_test_*lock*"),
         lock(Unlock, "omp_unset_*lock*"),
         global(Lock(Mutex), "GOMP_critical_start"),
         global(Unlock, "GOMP_critical_end"),
-        lock(Lock(Mutex), "GOMP_critical_name_start"),
+        opaque(0, Lock(Mutex), "GOMP_critical_name_start"),
         lock(Unlock, "GOMP_critical_name_end"),
-        on(2, Lock(Mutex), "__kmpc_critical*"),
+        opaque(2, Lock(Mutex), "__kmpc_critical*"),
         on(2, Unlock, "__kmpc_end_critical"),
     ] },
     Family { name: "qt", title: "Qt", functions: &[

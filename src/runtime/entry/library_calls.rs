@@ -4,7 +4,6 @@
 //! every function in `immunity::lock_families`.
 
 use super::registration;
-use crate::format::records::Primitive;
 use crate::immunity::lock_families::{Action, Function};
 use crate::runtime::ops::other_locks::{self, Initializer};
 use crate::runtime::threads::held_list::Listed;
@@ -78,11 +77,10 @@ extern "C-unwind" fn dispatch(a: usize, b: usize, c: usize, d: usize, site: usiz
     let object = function.argument.map(|index| [a, b, c, d][index]);
     let (call, primitive) = (|| real(a, b, c, d), function.primitive);
     let lock = |mode| Listed { address: object.unwrap_or(BINDINGS.as_ptr() as usize), primitive, mode };
-    // The first word of every such lock is not 0 while it is held.
     let may_be_held = || {
         object.is_none_or(|object| {
             // SAFETY: the program passes a lock.
-            primitive != Primitive::Library || unsafe { &*(object as *const AtomicU32) }.load(Acquire) != 0
+            !function.shows_state || unsafe { &*(object as *const AtomicU32) }.load(Acquire) != 0
         })
     };
     match function.action {
