@@ -6,6 +6,8 @@
 mod conflict;
 pub mod effects;
 pub mod file_kind;
+pub mod fingerprint;
+mod frame;
 pub mod history;
 pub mod incident;
 mod keywords;

@@ -3,9 +3,11 @@
 //! Code is located by module identity and offset, so a signature holds across runs. Its id covers only what never
 //! changes. What is learned later, such as outer stacks and counts, can be merged from any copy with that id.
 
+use super::fingerprint::Fingerprints;
+pub use super::frame::{Frame, Module};
 use super::keywords::keywords;
 use super::relation::Relations;
-use crate::sys::hash::{Fnv, mix};
+use crate::sys::hash::Fnv;
 use std::collections::BTreeSet;
 use std::fmt;
 use std::path::PathBuf;
@@ -146,51 +148,6 @@ impl Cure {
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub struct Module {
-    pub identity: String,
-    /// The path from which it was loaded. Only reports use this.
-    pub path: PathBuf,
-    /// A hash of `identity`.
-    pub key: u64,
-}
-
-impl Module {
-    pub fn new(identity: String, path: PathBuf) -> Arc<Self> {
-        Arc::new(Self { key: Fnv::new().bytes(identity.as_bytes()).finish(), identity, path })
-    }
-
-    /// A number that stands for a place in this module, wherever the module is loaded.
-    pub fn key_of(&self, offset: u64) -> u64 {
-        mix(self.key, offset)
-    }
-}
-
-/// A return address.
-#[derive(Clone, Debug)]
-pub struct Frame {
-    pub module: Arc<Module>,
-    pub offset: u64,
-    /// The offset of its function.
-    pub function: Option<u64>,
-}
-
-impl Frame {
-    pub fn key(&self) -> u64 {
-        self.module.key_of(self.offset)
-    }
-
-    pub fn function_key(&self) -> Option<u64> {
-        self.function.map(|offset| self.module.key_of(offset))
-    }
-}
-
-impl PartialEq for Frame {
-    fn eq(&self, other: &Self) -> bool {
-        (self.module.key, self.offset) == (other.module.key, other.offset)
-    }
-}
-
 /// One thread's part in a hang. It waits for what the next side holds.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Side {
@@ -241,7 +198,7 @@ impl Side {
     }
 
     /// Returns the site, and the frames of all outer stacks and of the inner stack.
-    fn frames(&self) -> impl Iterator<Item = &Frame> {
+    pub fn frames(&self) -> impl Iterator<Item = &Frame> {
         self.site.iter().chain(self.outers.iter().flatten()).chain(&self.inner)
     }
 
@@ -259,6 +216,22 @@ pub struct Stall {
     pub of: Id,
     /// The system call that the thread slept in.
     pub call: Option<i64>,
+}
+
+/// Names one build of a signature's modules. The default is the build in which the signature was found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BuildTag {
+    /// It is higher for a build that the signature was carried to later.
+    pub serial: u32,
+    /// A hash of the modules' identities.
+    pub key: u64,
+}
+
+/// A signature's sides as they lie in one build.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Build {
+    pub tag: BuildTag,
+    pub sides: Vec<Side>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -286,10 +259,54 @@ pub struct Signature {
     /// The families of lock that the library has to track in this program, beyond libc's. Their names are those of
     /// `immunity::lock_families`.
     pub tracks: BTreeSet<String>,
+    /// In the selected build. The id is that of the sides in the first build, whichever is selected.
     pub sides: Vec<Side>,
+    pub selected: BuildTag,
+    /// Ordered by tag.
+    pub other_builds: Vec<Build>,
+    pub fingerprints: Fingerprints,
 }
 
 impl Signature {
+    /// Every build, the selected one first.
+    pub fn builds(&self) -> impl Iterator<Item = (BuildTag, &[Side])> {
+        let others = self.other_builds.iter().map(|build| (build.tag, &build.sides[..]));
+        [(self.selected, &self.sides[..])].into_iter().chain(others)
+    }
+
+    /// Whether a module is the program in which the signature was found, or took its place in a later build.
+    pub fn is_executable(&self, module: &Module) -> bool {
+        let has_name = |module: &Module| module.path.file_name() == self.program.file_name();
+        let is_successor = |(old, new): (&Side, &Side)| {
+            let mut pairs = old.site.iter().zip(&new.site).chain(old.inner.iter().zip(&new.inner));
+            pairs.any(|(old, new)| new.module.key == module.key && has_name(&old.module))
+        };
+        let first = self.builds().find(|(tag, _)| tag.key == 0).map_or(&[][..], |(_, sides)| sides);
+        has_name(module) || self.builds().any(|(_, sides)| first.iter().zip(sides).any(is_successor))
+    }
+
+    /// Makes `sides` those of the build with this key, if there is one.
+    pub fn select(&mut self, key: u64) {
+        if let Some(build) = self.other_builds.iter_mut().find(|build| build.tag.key == key) {
+            std::mem::swap(&mut build.tag, &mut self.selected);
+            std::mem::swap(&mut build.sides, &mut self.sides);
+            self.other_builds.sort_by_key(|build| build.tag);
+        }
+    }
+
+    /// Adds a build, or merges in what it has learned. True if it was new.
+    pub fn add_build(&mut self, tag: BuildTag, sides: &[Side]) -> bool {
+        let others = self.other_builds.iter_mut().map(|build| (&mut build.tag, &mut build.sides));
+        let mut all = std::iter::once((&mut self.selected, &mut self.sides)).chain(others);
+        let known = all.find(|(known, _)| known.key == tag.key).map(|(known, ours)| {
+            known.serial = known.serial.max(tag.serial);
+            absorb_sides(ours, sides);
+        });
+        self.other_builds.extend(known.is_none().then(|| Build { tag, sides: sides.into() }));
+        self.other_builds.sort_by_key(|build| build.tag);
+        known.is_none()
+    }
+
     /// Computes the id from the content. The order of the sides and repeats of a side do not affect it.
     pub fn computed_id(&self) -> Id {
         let mut sides: Vec<u64> = self.sides.iter().map(Side::identity).collect();
@@ -340,7 +357,12 @@ impl Signature {
         {
             *ours |= theirs;
         }
-        self.absorb_sides(other);
+        if self.id == other.id {
+            other.builds().for_each(|(tag, sides)| _ = self.add_build(tag, sides));
+            other.fingerprints.iter().for_each(|fingerprint| self.fingerprints.add(fingerprint.clone()));
+        } else {
+            self.absorb_sides(other);
+        }
     }
 
     /// Whether its cure does all that the other's does.
@@ -363,28 +385,15 @@ impl Signature {
             || self.yield_ms != 0
             || !self.last_met.is_empty()
             || self.covers_all_sites
+            || !self.fingerprints.is_empty()
+            || !self.other_builds.is_empty()
             || self.sides.iter().any(|side| side.global.is_some() || side.relations != Relations::Unknown);
         if has_new_words || has_new_lines { 2 } else { 1 }
     }
 
     /// Merges in what has been learned about each side.
     pub fn absorb_sides(&mut self, other: &Self) {
-        let theirs: Vec<_> = other.sides.iter().map(|side| (side.identity(), side)).collect();
-        for (index, side) in self.sides.iter_mut().enumerate() {
-            let identity = side.identity();
-            // Sides with one identity can hold different globals.
-            if let Some((_, same)) = theirs
-                .get(index)
-                .filter(|(other, same)| *other == identity && same.held_name == side.held_name)
-            {
-                side.global = side.global.take().or_else(|| same.global.clone());
-            }
-            for (_, counterpart) in theirs.iter().filter(|(other, _)| *other == identity) {
-                side.paths = side.paths.max(counterpart.paths);
-                side.relations.absorb(&counterpart.relations);
-                counterpart.outers.iter().for_each(|outer| side.add_outer(outer));
-            }
-        }
+        absorb_sides(&mut self.sides, &other.sides);
     }
 
     /// What a suppression can name: its id, its locks, and each frame's module and `source` names.
@@ -403,12 +412,35 @@ impl Signature {
 
     /// The modules of all frames, each once.
     pub fn modules(&self) -> Vec<&Arc<Module>> {
-        let mut modules: Vec<&Arc<Module>> = Vec::new();
-        for frame in self.sides.iter().flat_map(|side| side.frames().chain(&side.global)) {
-            if !modules.iter().any(|module| module.key == frame.module.key) {
-                modules.push(&frame.module);
-            }
-        }
-        modules
+        modules_of(&self.sides)
     }
+}
+
+fn absorb_sides(ours: &mut [Side], theirs: &[Side]) {
+    let theirs: Vec<_> = theirs.iter().map(|side| (side.identity(), side)).collect();
+    for (index, side) in ours.iter_mut().enumerate() {
+        let identity = side.identity();
+        // Sides with one identity can hold different globals.
+        if let Some((_, same)) =
+            theirs.get(index).filter(|(other, same)| *other == identity && same.held_name == side.held_name)
+        {
+            side.global = side.global.take().or_else(|| same.global.clone());
+        }
+        for (_, counterpart) in theirs.iter().filter(|(other, _)| *other == identity) {
+            side.paths = side.paths.max(counterpart.paths);
+            side.relations.absorb(&counterpart.relations);
+            counterpart.outers.iter().for_each(|outer| side.add_outer(outer));
+        }
+    }
+}
+
+/// The modules of the sides' frames, each once.
+pub fn modules_of<'a>(sides: impl IntoIterator<Item = &'a Side>) -> Vec<&'a Arc<Module>> {
+    let mut modules: Vec<&Arc<Module>> = Vec::new();
+    for frame in sides.into_iter().flat_map(|side| side.frames().chain(&side.global)) {
+        if !modules.iter().any(|module| module.key == frame.module.key) {
+            modules.push(&frame.module);
+        }
+    }
+    modules
 }

@@ -5,6 +5,7 @@
 // The library and the command each use only some of these.
 #![cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(unused_imports))]
 
+mod fingerprint_lines;
 mod model;
 mod reader;
 #[cfg(test)]

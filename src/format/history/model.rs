@@ -57,6 +57,13 @@ impl History {
         })
     }
 
+    pub fn signatures_mut(&mut self) -> impl Iterator<Item = &mut Signature> {
+        self.items.iter_mut().filter_map(|item| match item {
+            Item::Signature(signature) => Some(&mut **signature),
+            Item::Verbatim(_) => None,
+        })
+    }
+
     pub fn into_signatures(self) -> impl Iterator<Item = Box<Signature>> {
         self.items.into_iter().filter_map(|item| match item {
             Item::Signature(signature) => Some(signature),

@@ -1,12 +1,14 @@
 //! Parses a history. Damage costs only the signature that it is in: the lines are kept verbatim, and parsing resumes
 //! at the next signature. Of a file with a git conflict, both sides are read and merged.
 
+use super::fingerprint_lines;
 use super::model::{Damage, History, Item, MAGIC, NewerVersion, VERSION};
 use super::words::{ParseResult, Words};
 use crate::format::conflict::{self, Marker};
+use crate::format::fingerprint::Fingerprint;
 use crate::format::keywords::keywords;
 use crate::format::settings::parse_switch;
-use crate::format::signature::{Evidence, Kind, Module, Side, Signature, Stall};
+use crate::format::signature::{Build, BuildTag, Evidence, Kind, Module, Side, Signature, Stall};
 use crate::format::text::{self, not_one_of, quoted};
 use std::sync::Arc;
 
@@ -14,6 +16,8 @@ const MAX_MODULES: usize = 1024;
 const MAX_SIDES: usize = 10_000;
 const MAX_FAMILIES: usize = 64;
 const MAX_OUTERS: usize = 256;
+const MAX_BUILDS: usize = 64;
+const MAX_FUNCTIONS: usize = 10_000;
 const MAX_DAMAGE_ENTRIES: usize = 1000;
 /// Each level of conflicts inside conflicts doubles the work.
 const MAX_CONFLICT_NESTING: u32 = 4;
@@ -37,6 +41,9 @@ const SIGNATURE_KEYS: &[&str] = &[
     "track",
     "module",
     "thread",
+    "build",
+    "function",
+    "source",
     "end",
 ];
 const SIDE_KEYS: &[&str] =
@@ -81,6 +88,7 @@ struct Block<'a> {
     signature: Signature,
     status: Status,
     modules: Vec<Arc<Module>>,
+    functions: Vec<Fingerprint>,
     comments: Vec<&'a [u8]>,
     /// Its first line's number, and that line's offset in the file.
     start: (usize, usize),
@@ -119,8 +127,43 @@ impl Block<'_> {
             "module" => self.modules.push(Module::new(words.word()?.to_ascii_lowercase(), words.path()?)),
             "thread" if signature.sides.len() == MAX_SIDES => return Err("more than 10000 threads".into()),
             "thread" => signature.sides.push(Side { thread: words.name()?, paths: 1, ..Side::default() }),
+            "build" if signature.other_builds.len() == MAX_BUILDS => return Err("more than 64 builds".into()),
+            "build" => {
+                let tag = BuildTag { serial: words.number()?, key: words.id()?.0 };
+                if tag.serial == 0 || signature.builds().any(|(other, _)| other.key == tag.key) {
+                    return Err("a build needs a number above 0 and a key of its own".into());
+                }
+                let sides = std::mem::take(&mut signature.sides);
+                signature
+                    .other_builds
+                    .push(Build { tag: std::mem::replace(&mut signature.selected, tag), sides });
+            }
+            "function" if self.functions.len() == MAX_FUNCTIONS => {
+                return Err("more than 10000 functions".into());
+            }
+            "function" => self.functions.push(fingerprint_lines::function(words, &self.modules)?),
+            "source" => {
+                let function =
+                    self.functions.last_mut().ok_or("a source line must follow a function line")?;
+                function.source = Some(fingerprint_lines::source(words)?);
+            }
             _ => return self.side_field(key, words),
         }
+        Ok(())
+    }
+
+    /// Checks the signature at its `end`, and selects its first build.
+    fn finish(&mut self) -> ParseResult {
+        let signature = &mut self.signature;
+        signature.select(0);
+        if signature.sides.is_empty() {
+            return Err("the signature has no thread".into());
+        } else if signature.computed_id() != signature.id {
+            return Err("the signature does not match its id".into());
+        } else if signature.builds().any(|(_, sides)| sides.len() != signature.sides.len()) {
+            return Err("the signature's builds differ in their number of threads".into());
+        }
+        self.functions.drain(..).for_each(|function| signature.fingerprints.add(function));
         Ok(())
     }
 
@@ -221,11 +264,7 @@ impl<'a> Reader<'a> {
                 }
             }
             ("end", Some(block)) => {
-                if block.signature.sides.is_empty() {
-                    return Err("the signature has no thread".into());
-                } else if block.signature.computed_id() != block.signature.id {
-                    return Err("the signature does not match its id".into());
-                }
+                block.finish()?;
                 block.comments.extend(words.end()?);
                 if let Some(mut block) = self.block.take() {
                     block.comments.iter().for_each(|comment| self.keep(comment));

@@ -103,24 +103,12 @@ impl<'a> Words<'a> {
     }
 
     pub fn frames(&mut self, modules: &[Arc<Module>]) -> ParseResult<Vec<Frame>> {
-        let hex =
-            |word: &str| u64::from_str_radix(word.strip_prefix("0x").or(word.strip_prefix("0X"))?, 16).ok();
-        let frame = |word: &str| {
-            let (module, place) = word.split_once('+')?;
-            let (offset, function) = match place.split_once('/') {
-                Some((offset, function)) => (offset, Some(hex(function)?)),
-                None => (place, None),
-            };
-            let module = modules.get(module.parse::<usize>().ok()?.checked_sub(1)?)?.clone();
-            Some(Frame { module, offset: hex(offset)?, function })
-        };
         let mut frames = Vec::new();
         while let Some(word) = self.next_word() {
             if frames.len() == MAX_FRAMES {
                 return Err("more than 256 frames".into());
             }
-            let problem = || format!("{} is not a frame like 1+0x1224, in one of the modules", quoted(word));
-            frames.push(frame(word).ok_or_else(problem)?);
+            frames.push(frame(word, modules)?);
         }
         Ok(frames)
     }
@@ -132,4 +120,18 @@ impl<'a> Words<'a> {
             None => Ok(Some(&self.line[self.end - self.rest.len()..]).filter(|comment| !comment.is_empty())),
         }
     }
+}
+
+pub fn frame(word: &str, modules: &[Arc<Module>]) -> ParseResult<Frame> {
+    let hex = |word: &str| u64::from_str_radix(word.strip_prefix("0x").or(word.strip_prefix("0X"))?, 16).ok();
+    let frame = || {
+        let (module, place) = word.split_once('+')?;
+        let (offset, function) = match place.split_once('/') {
+            Some((offset, function)) => (offset, Some(hex(function)?)),
+            None => (place, None),
+        };
+        let module = modules.get(module.parse::<usize>().ok()?.checked_sub(1)?)?.clone();
+        Some(Frame { module, offset: hex(offset)?, function })
+    };
+    frame().ok_or_else(|| format!("{} is not a frame like 1+0x1224, in one of the modules", quoted(word)))
 }

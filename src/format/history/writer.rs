@@ -1,9 +1,15 @@
 //! Writes a history in its canonical layout. Optional fields are left out when they have their default values.
 
+use super::fingerprint_lines;
 use super::model::{History, Item, MAGIC};
-use crate::format::signature::{Cure, Evidence, Frame, Signature};
+use crate::format::signature::{BuildTag, Cure, Evidence, Frame, Side, Signature, modules_of};
 use crate::format::text::{path_to_word, to_word};
 use std::fmt::{self, Write};
+
+/// How many builds a signature keeps beside the one in which it was found.
+const MAX_CARRIED_BUILDS: usize = 4;
+/// How many of those may have the same functions. A search finds any other such build again.
+const MAX_ALIKE_BUILDS: usize = 2;
 
 impl History {
     pub fn version(&self) -> u32 {
@@ -41,6 +47,26 @@ impl Signature {
         let mut text = String::new();
         let _ = self.write(&mut text);
         text
+    }
+
+    /// The first build, and then the latest ones in their order.
+    fn builds_to_keep(&self) -> Vec<(BuildTag, &[Side])> {
+        let shapes = |sides: &[Side]| -> Vec<_> {
+            let frames = sides.iter().flat_map(Side::frames);
+            frames.map(|frame| self.fingerprints.of(frame).map(|function| function.shape)).collect()
+        };
+        let mut builds = Vec::from_iter(self.builds());
+        builds.sort_by_key(|&(tag, _)| tag);
+        let mut kept: Vec<(BuildTag, &[Side])> = Vec::new();
+        for &(tag, sides) in builds[1..].iter().rev() {
+            let alike = kept.iter().filter(|(_, later)| shapes(later) == shapes(sides)).count();
+            if kept.len() < MAX_CARRIED_BUILDS && alike < MAX_ALIKE_BUILDS {
+                kept.push((tag, sides));
+            }
+        }
+        kept.push(builds[0]);
+        kept.reverse();
+        kept
     }
 
     fn write(&self, out: &mut String) -> fmt::Result {
@@ -86,7 +112,9 @@ impl Signature {
             )?;
         }
         self.tracks.iter().try_for_each(|family| writeln!(out, "  track {family}"))?;
-        let modules = self.modules();
+        let builds = self.builds_to_keep();
+        let all_sides = || builds.iter().flat_map(|&(_, sides)| sides);
+        let modules = modules_of(all_sides());
         for (number, module) in (1..).zip(&modules) {
             writeln!(out, "  module {number} {} {}", module.identity, path_to_word(&module.path))?;
         }
@@ -102,7 +130,7 @@ impl Signature {
             }
             writeln!(out)
         };
-        for side in &self.sides {
+        let thread = |out: &mut String, side: &Side| {
             writeln!(out, "  thread {}", name(&side.thread))?;
             writeln!(out, "    holds {} {}", side.holds.keyword(), name(&side.held_name))?;
             writeln!(out, "    wants {} {}", side.wants.keyword(), name(&side.wanted_name))?;
@@ -116,7 +144,20 @@ impl Signature {
             }
             side.outers.iter().try_for_each(|outer| stack(out, "outer", outer))?;
             stack(out, "inner", &side.inner)?;
-            side.relations.to_words().iter().try_for_each(|word| writeln!(out, "    relation {word}"))?;
+            side.relations.to_words().iter().try_for_each(|word| writeln!(out, "    relation {word}"))
+        };
+        for (BuildTag { serial, key }, sides) in &builds {
+            if *key != 0 {
+                writeln!(out, "  build {serial} {key:016x}")?;
+            }
+            sides.iter().try_for_each(|side| thread(out, side))?;
+        }
+        for (number, module) in (1..).zip(&modules) {
+            for function in self.fingerprints.iter().filter(|function| function.module.key == module.key) {
+                if all_sides().flat_map(Side::frames).any(|frame| function.contains(frame)) {
+                    fingerprint_lines::write(out, number, function)?;
+                }
+            }
         }
         writeln!(out, "end")
     }

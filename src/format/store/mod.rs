@@ -7,6 +7,7 @@ mod count_files;
 pub mod counts;
 mod error;
 mod file;
+pub mod searches;
 
 pub use error::Error;
 

@@ -1,0 +1,50 @@
+//! A place in code, as a module and an offset. It means the same wherever the module is loaded.
+
+use crate::sys::hash::{Fnv, mix};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Module {
+    pub identity: String,
+    /// The path from which it was loaded. Only reports use this.
+    pub path: PathBuf,
+    /// A hash of `identity`.
+    pub key: u64,
+}
+
+impl Module {
+    pub fn new(identity: String, path: PathBuf) -> Arc<Self> {
+        Arc::new(Self { key: Fnv::new().bytes(identity.as_bytes()).finish(), identity, path })
+    }
+
+    /// A number that stands for a place in this module, wherever the module is loaded.
+    pub fn key_of(&self, offset: u64) -> u64 {
+        mix(self.key, offset)
+    }
+}
+
+/// A return address.
+#[derive(Clone, Debug)]
+pub struct Frame {
+    pub module: Arc<Module>,
+    pub offset: u64,
+    /// The offset of its function.
+    pub function: Option<u64>,
+}
+
+impl Frame {
+    pub fn key(&self) -> u64 {
+        self.module.key_of(self.offset)
+    }
+
+    pub fn function_key(&self) -> Option<u64> {
+        self.function.map(|offset| self.module.key_of(offset))
+    }
+}
+
+impl PartialEq for Frame {
+    fn eq(&self, other: &Self) -> bool {
+        (self.module.key, self.offset) == (other.module.key, other.offset)
+    }
+}
