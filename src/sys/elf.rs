@@ -152,7 +152,6 @@ impl ElfFile {
 
     /// Where a section lies once it is loaded, as an offset and a size.
     #[allow(clippy::useless_conversion)]
-    #[cfg(not(target_arch = "arm"))]
     pub fn loaded_section(&self, name: &str) -> Option<(u64, u64)> {
         with_header!(self, header => {
             let (_, section) = header.sections(NativeEndian, self.bytes()).ok()?.section_by_name(NativeEndian, name.as_bytes())?;

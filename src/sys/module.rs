@@ -183,9 +183,13 @@ impl LoadedModule {
         elf::identity(self.segments, |segment| self.content(segment))
     }
 
+    pub fn build_id(&self) -> Option<String> {
+        elf::build_id(self.segments, |segment| self.content(segment))
+    }
+
     /// Hexadecimal digits that tell most modules apart, without reading all the code.
     pub fn label(&self) -> String {
-        elf::build_id(self.segments, |segment| self.content(segment)).unwrap_or_else(|| {
+        self.build_id().unwrap_or_else(|| {
             format!("{:016x}", Fnv::new().bytes(object::pod::bytes_of_slice(self.segments)).finish())
         })
     }
