@@ -29,6 +29,8 @@ mod predict;
 #[forbid(unsafe_code)]
 mod races;
 #[forbid(unsafe_code)]
+mod rebuild;
+#[forbid(unsafe_code)]
 mod replay;
 #[cfg(feature = "cli")]
 #[forbid(unsafe_code)]

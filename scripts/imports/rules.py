@@ -20,7 +20,7 @@ LAYERS = {
     "src": [
         "sys",
         "format",
-        "immunity lockset predict replay",
+        "immunity lockset predict rebuild replay",
         "runtime",
         "hooks",
         "companion",
