@@ -2,9 +2,8 @@
 //!
 //! Every change is made under the file's lock and to its latest content, so processes can share one history.
 
-use super::paths;
+use super::{builds, paths};
 use crate::format::history::History;
-use crate::format::signature::Signature;
 use crate::format::store::{Error, Stamp, Store};
 use crate::format::text::printable_path;
 use crate::runtime::base::log;
@@ -46,14 +45,14 @@ pub fn stamp() -> Option<Stamp> {
     store(Duration::ZERO)?.stamp()
 }
 
-/// The process's own history comes last, so that it can disable a vendor's signature.
-pub fn load(with_warnings: bool) -> impl Iterator<Item = Box<Signature>> {
+/// Returns the read-only histories, and the process's own.
+pub fn load(with_warnings: bool) -> (Vec<History>, Option<History>) {
     let read_only = paths::get().into_iter().flat_map(|found| &found.read_only);
     // The user of a setgid program is its caller.
     let is_safe = |path: &&PathBuf| !os::is_secure_execution() || trust::is_roots(path);
     let stores =
         read_only.filter(is_safe).map(|path| Store { path, unattended: true, lock_timeout: Duration::ZERO });
-    let histories = stores.chain(store(Duration::ZERO)).filter_map(|store| {
+    let load = |store: Store| {
         let loaded = store.load();
         match &loaded {
             _ if !with_warnings => {}
@@ -64,15 +63,15 @@ pub fn load(with_warnings: bool) -> impl Iterator<Item = Box<Signature>> {
             }
         }
         loaded.ok()
-    });
-    histories.collect::<Vec<_>>().into_iter().flat_map(History::into_signatures)
+    };
+    (stores.filter_map(load).collect(), store(Duration::ZERO).and_then(load))
 }
 
-/// `None` if there is no history.
+/// `change` sees the signatures as they lie in this process. `None` if there is no history.
 pub fn update<T>(timeout: Duration, change: impl FnOnce(&mut History) -> T) -> Option<Result<T, Error>> {
     Some(
         store(timeout)?
-            .update(change)
+            .update(|history| builds::change_in_this_build(history, change))
             .inspect(|_| _ = WRITES.get().map(|writes| writes.fetch_add(1, Relaxed))),
     )
 }

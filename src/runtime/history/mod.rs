@@ -1,13 +1,17 @@
 //! The signatures that this process has loaded or learned, and the files that they come from and go to.
 
 pub mod active;
+pub mod builds;
+mod carry;
 pub mod counts;
 pub mod file;
+pub mod later_modules;
 pub mod match_set;
 pub mod mentions;
 mod needs;
 pub mod paths;
 pub mod predictor;
+mod present;
 pub mod reload;
 pub mod table;
 pub mod yield_limit;

@@ -3,8 +3,8 @@
 //! Asking the kernel whether the file or the user has changed would be a system call that a seccomp filter may
 //! punish. So the process has to be told: by a relative that has saved something, or by its own call to `setuid`.
 
-use super::file;
 use super::table::with_table;
+use super::{carry, file};
 use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::base::{filter, settings};
 use crate::runtime::threads::guard::Guarded;
@@ -24,8 +24,9 @@ pub fn read(guarded: &Guarded) -> bool {
         HAS_HISTORY.store(stamp.is_some(), Relaxed);
         let before = with_table(guarded, |table| table.read_at.replace(stamp));
         let Some(before) = before.filter(|&before| before != Some(stamp)) else { return false };
-        let signatures = file::load(before.is_none());
-        with_table(guarded, |table| signatures.for_each(|signature| table.put(signature))).is_some()
+        let signatures = carry::load(before.is_none());
+        with_table(guarded, |table| signatures.into_iter().for_each(|signature| table.put(signature)))
+            .is_some()
     })
 }
 

@@ -1,0 +1,99 @@
+//! The build of each signature that this process uses, where that is not the one in which it was found.
+//!
+//! A signature keeps its id in every build, so its counts and its status are shared. A build that a search has found is
+//! written to the history only once something has been learned in it. So a rebuild alone changes no file.
+
+use super::present::PresentModules;
+use crate::format::history::History;
+use crate::format::signature::{Id, Signature, modules_of};
+use crate::rebuild::fingerprint;
+use crate::sys::internal_mutex::InternalMutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+struct Builds {
+    /// As they were before this process learned anything.
+    selected: BTreeMap<Id, Signature>,
+    /// For the id that the sides of another build would have on their own, the id in the history.
+    stored_ids: BTreeMap<Id, Id>,
+}
+
+static BUILDS: InternalMutex<Option<Builds>> = InternalMutex::new(None);
+
+fn with_builds<T>(body: impl FnOnce(&mut Builds) -> T) -> Option<T> {
+    BUILDS.lock(TIMEOUT).map(|mut builds| body(builds.get_or_insert_default()))
+}
+
+/// Notes which build of a signature is in force.
+pub fn set_selected(signature: &Signature) {
+    with_builds(|builds| {
+        if signature.selected.key == 0 {
+            builds.selected.remove(&signature.id);
+        } else {
+            builds.selected.insert(signature.id, signature.clone());
+            builds.stored_ids.insert(signature.computed_id(), signature.id);
+        }
+    });
+}
+
+/// Notes that a signature is in force beside the `stored` one, and stands for it.
+pub fn add_detached(detached: Id, stored: Id) {
+    with_builds(|builds| builds.stored_ids.insert(detached, stored));
+}
+
+/// The id under which the history knows a signature of this process. The caller is on the alternate stack.
+pub fn stored_id(id: Id) -> Id {
+    with_builds(|builds| builds.stored_ids.get(&id).copied()).flatten().unwrap_or(id)
+}
+
+/// Gives a signature the fingerprints that it lacks, as far as its modules are present.
+pub fn add_fingerprints(signature: &mut Signature, present: &PresentModules) {
+    let modules = modules_of(signature.builds().flat_map(|(_, sides)| sides));
+    for module in Vec::from_iter(modules.into_iter().map(Arc::clone)) {
+        if fingerprint::is_lacking(signature, &module)
+            && let Some(image) = present.image(signature, &module)
+        {
+            fingerprint::add(signature, &image);
+        }
+    }
+}
+
+/// Lets `change` see each signature with the sides that it has in this process. Whatever it adds or changes gets its
+/// fingerprints, since the modules may be gone by the next run.
+pub fn change_in_this_build<T>(history: &mut History, change: impl FnOnce(&mut History) -> T) -> T {
+    let (mut before, selected) =
+        (history.clone(), with_builds(|builds| builds.selected.clone()).unwrap_or_default());
+    let mut added = BTreeMap::new();
+    for (id, ours) in &selected {
+        let Some(saved) = history.get_mut(*id) else { continue };
+        if saved.builds().all(|(tag, _)| tag.key != ours.selected.key) {
+            saved.add_build(ours.selected, &ours.sides);
+            added.insert(*id, &ours.sides);
+        }
+        ours.fingerprints.iter().for_each(|function| saved.fingerprints.add(function.clone()));
+        saved.select(ours.selected.key);
+    }
+    let result = change(history);
+    let (present, mut invalid) = (PresentModules::default(), Vec::new());
+    for saved in history.signatures_mut() {
+        let (tag, is_unused) = (saved.selected, added.get(&saved.id) == Some(&&saved.sides));
+        saved.select(0);
+        let old = before.get_mut(saved.id);
+        if let Some(old) = old.as_deref().filter(|_| is_unused) {
+            saved.other_builds.retain(|build| build.tag != tag);
+            saved.fingerprints.clone_from(&old.fingerprints);
+        }
+        if old.is_none() && saved.computed_id() != saved.id {
+            invalid.push(saved.id);
+        } else if old.is_none_or(|old| old != saved) {
+            add_fingerprints(saved, &present);
+        }
+    }
+    // A detached signature can have an id that is not its content's. The history has its sides already.
+    invalid.into_iter().for_each(|id| history.remove(id));
+    result
+}
