@@ -6,8 +6,8 @@
 use crate::format::signature::{Kind, Side, Signature, Stall};
 use crate::runtime::base::log;
 use crate::runtime::detect::process::{self, Edge};
-use crate::runtime::history::table;
 use crate::runtime::history::yield_limit::YieldLimit;
+use crate::runtime::history::{builds, table};
 use crate::runtime::stacks::frames::{self, FrameInfo};
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::procfs;
@@ -40,7 +40,14 @@ fn sample(guarded: &Guarded, limit: &YieldLimit, edge: &Edge) -> Signature {
         ..Side::default()
     };
     let stall = Some(Stall { of: limit.id, call: call.map(|call| call.number) });
-    process::completed(Signature { kind: limit.stall_kind, stall, sides: vec![side], ..Signature::default() })
+    let sample = process::completed(Signature {
+        kind: limit.stall_kind,
+        stall,
+        sides: vec![side],
+        ..Signature::default()
+    });
+    // In a later build, a stall that was carried over has kept its first id.
+    Signature { id: builds::stored_id(sample.id), ..sample }
 }
 
 /// Whether the history says that waiting longer for this is of no use.

@@ -2,6 +2,7 @@
 //! its file changes only when something is learned.
 
 use super::active::{self, ActiveSignature};
+use super::builds;
 use super::file::{self, SHORT_TIMEOUT};
 use crate::format::signature::Id;
 use crate::format::store::counts::{Count, Counts};
@@ -38,7 +39,8 @@ fn flush_yields(timeout: Duration) {
     };
     let taken = active::all().map(|signature| (signature, take(signature)));
     let taken: Vec<_> = taken.filter(|(_, count)| count.yields + count.yield_ms != 0).collect();
-    let counts = Counts(taken.iter().map(|&(signature, count)| (signature.id, count)).collect());
+    let counts =
+        Counts(taken.iter().map(|&(signature, count)| (builds::stored_id(signature.id), count)).collect());
     if !taken.is_empty() && store.add_counts(&counts).is_err() {
         for (signature, count) in taken {
             signature.unsaved_yields.fetch_add(count.yields, Relaxed);

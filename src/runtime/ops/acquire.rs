@@ -13,6 +13,7 @@ use crate::runtime::avoid::sites::{self, Site};
 use crate::runtime::avoid::{gil, global_locks, learn, relations, retry};
 use crate::runtime::base::features::{self, Feature};
 use crate::runtime::base::filter;
+use crate::runtime::history::later_modules;
 use crate::runtime::history::match_set::{MatchSet, MatchedPath};
 use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::held_list::Origin;
@@ -105,7 +106,7 @@ fn clear(me: &Thread, site: usize, generation: u64) {
 #[inline]
 fn clear_if_unwatched(me: &Thread, site: usize) -> bool {
     let generation = filter::generation();
-    let is_unwatched = !filter::may_be_watched(site);
+    let is_unwatched = !filter::may_be_watched(site) && !later_modules::may_be_awaited(site, generation);
     if is_unwatched {
         clear(me, site, generation);
     }
@@ -115,6 +116,7 @@ fn clear_if_unwatched(me: &Thread, site: usize) -> bool {
 /// What the signatures have at `address`. If that is nothing, the site is cleared.
 #[inline]
 pub fn site_at(guarded: &Guarded, address: usize) -> Option<&'static Site> {
+    later_modules::notice(guarded, address);
     let generation = filter::generation();
     let site = sites::find(guarded, address, generation);
     match site {
