@@ -1,7 +1,10 @@
-//! `dimmunix history`: lists, shows, edits and merges signatures, in one history or in all of the user's.
+//! `dimmunix history`: lists, shows, edits, merges and carries over signatures, in one history or in all of the user's.
 //!
 //! Edits take the same file lock as the library does, so they are safe while protected programs run.
 
+use super::carry;
+use super::carry::files::Files;
+use super::carry::resolve::{Fit, resolve};
 use super::history_file::{load, load_with_counts, store};
 use super::merge::{self, Merged, Source};
 use super::message::{say, usage_error};
@@ -57,6 +60,12 @@ pub enum HistoryCommand {
         #[arg(required = true, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
         sources: Vec<PathBuf>,
     },
+    /// Carry signatures over to a new build, also where their functions were edited
+    Carry {
+        /// The new programs and libraries, with debug information [default: the files at the signatures' paths]
+        #[arg(value_name = "BINARY", value_hint = ValueHint::FilePath)]
+        binaries: Vec<PathBuf>,
+    },
 }
 
 #[derive(Args)]
@@ -92,11 +101,8 @@ fn load_signatures(options: &HistoryOptions) -> Result<Vec<StoredSignature>> {
             continue;
         }
         match load_with_counts(file) {
-            Ok(history) => found.extend(
-                history
-                    .into_signatures()
-                    .map(|signature| StoredSignature { file: file.clone(), signature: *signature }),
-            ),
+            Ok(history) => found
+                .extend(history.into_signatures().map(|signature| StoredSignature::new(file, *signature))),
             Err(error) if options.history.is_none() => say(format_args!("warning: {error:#}")),
             Err(error) => return Err(error),
         }
@@ -126,6 +132,25 @@ fn select(mut found: Vec<StoredSignature>, prefixes: &[String]) -> Result<Vec<St
     Ok(found)
 }
 
+/// Shows each signature as it lies in the files that are there now.
+fn in_current_builds(mut found: Vec<StoredSignature>, symbols: &Symbols) -> Vec<StoredSignature> {
+    let files = Files::default();
+    for StoredSignature { signature, stale_reason, .. } in &mut found {
+        let stored = signature.clone();
+        match resolve(signature, &files, symbols) {
+            Fit::Stale(reason) => *stale_reason = Some(reason),
+            Fit::Edited { was_stale: true } => {
+                *stale_reason = Some(
+                    "its code was edited; `dimmunix run` or `dimmunix history carry` carries it over".into(),
+                );
+                *signature = stored;
+            }
+            _ => {}
+        }
+    }
+    found
+}
+
 pub fn run(options: &HistoryOptions) -> Result<()> {
     if let Some(missing) = options.symbols.iter().find(|place| !place.exists()) {
         bail!("there is no {} to take symbols from", printable_path(missing));
@@ -134,26 +159,32 @@ pub fn run(options: &HistoryOptions) -> Result<()> {
     let mut completeness = Ok(());
     let (found, text) = match &options.subcommand {
         HistoryCommand::List => {
-            let found = load_signatures(options)?;
+            let found = in_current_builds(load_signatures(options)?, &symbols);
             let text = (!options.json).then(|| report::table(&found, &symbols));
             (found, text)
         }
         HistoryCommand::Show { ids } => {
-            let found = select(load_signatures(options)?, ids)?;
-            let show =
-                |found: &StoredSignature| report::signature(&found.signature, &found.file, &symbols) + "\n";
+            let found = in_current_builds(select(load_signatures(options)?, ids)?, &symbols);
+            let show = |found: &StoredSignature| report::signature(found, &symbols) + "\n";
             let text = (!options.json).then(|| found.iter().map(show).collect::<Vec<_>>().join("\n"));
             (found, text)
         }
         HistoryCommand::Disable(selection) => edit(options, &selection.ids, "disabled", Some(true))?,
         HistoryCommand::Enable(selection) => edit(options, &selection.ids, "enabled", Some(false))?,
         HistoryCommand::Remove(selection) => edit(options, &selection.ids, "removed", None)?,
+        HistoryCommand::Carry { binaries } => {
+            if let Some(file) = &options.history {
+                load(file)?;
+            }
+            let mut found = load_signatures(options)?;
+            let text = carry::command::carry(&mut found, binaries, &symbols)?;
+            (found, Some(text))
+        }
         HistoryCommand::Merge { sources } => {
             let (file, merged) = merge_files(options, sources)?;
             completeness = merged.check_complete();
             let (added, offered, name) = (merged.added.len(), merged.offered, printable_path(&file));
-            let found =
-                merged.added.into_iter().map(|signature| StoredSignature { file: file.clone(), signature });
+            let found = merged.added.into_iter().map(|signature| StoredSignature::new(&file, signature));
             let rest = if added < offered { "; it had the others" } else { "" };
             (found.collect(), Some(format!("added {added} of {offered} signatures to {name}{rest}\n")))
         }

@@ -5,6 +5,7 @@
 
 mod android;
 mod arguments;
+mod carry;
 mod cc;
 mod confirm;
 mod effects;

@@ -2,6 +2,7 @@
 //!
 //! Equivalent findings are reported once. Suppressions are matched here, because only the command has source names.
 
+use super::carry::run::Rebuilds;
 use super::handler::{self, IncidentHandler};
 use super::inputs::Inputs;
 use super::launch::Launch;
@@ -106,12 +107,13 @@ pub fn predict(options: &PredictOptions) -> Result<u8> {
         variables.push((SUPPRESSIONS, std::path::absolute(path)?.into()));
     }
     let outputs = outputs(options)?;
-    let launch = Launch {
+    let mut launch = Launch {
         command: &options.command,
         history: options.history.as_deref(),
         variables,
         ..Launch::default()
     };
+    let _rebuilds = Rebuilds::before(&mut launch);
     let status = supervise(&launch, &mut collector)?.status;
 
     let Collector { found, suppressed, symbols, is_quiet, .. } = collector;
@@ -120,7 +122,7 @@ pub fn predict(options: &PredictOptions) -> Result<u8> {
         json::signatures(
             &found
                 .iter()
-                .map(|signature| StoredSignature { file: history.clone(), signature: signature.clone() })
+                .map(|signature| StoredSignature::new(&history, signature.clone()))
                 .collect::<Vec<_>>(),
             &symbols,
             true,

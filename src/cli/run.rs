@@ -1,5 +1,6 @@
 //! `dimmunix run`: runs a program under the library, and prints its reports with source lines.
 
+use super::carry::run::Rebuilds;
 use super::effects::EffectsFile;
 use super::handler::Printer;
 use super::launch::Launch;
@@ -34,6 +35,7 @@ fn action() -> impl TypedValueParser<Value = Action> {
 pub fn run(options: &RunOptions) -> Result<u8> {
     let mut launch =
         Launch { on_deadlock: options.on_deadlock, restart: options.restart, ..options.program.launch() };
+    let _rebuilds = Rebuilds::before(&mut launch);
     if let Some(path) = option_or_variable(options.effects.as_deref(), EFFECTS) {
         EffectsFile::read(&path)?.check_command(launch.command)?;
         launch.variables.push((EFFECTS, std::path::absolute(path)?.into()));

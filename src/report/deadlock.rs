@@ -2,7 +2,7 @@
 //! holds and waits for with source lines, then the interleaving and the notes. The result is safe to print.
 
 use super::holder::{self, Acquisition};
-use super::status::status;
+use super::status::StoredSignature;
 use super::symbols::{State, Symbols};
 use super::{interleaving, stack, yielding};
 use crate::format::incident::{Incident, Verdict};
@@ -10,7 +10,6 @@ use crate::format::signature::{Evidence, Kind, Resource, Side, Signature};
 use crate::format::text::{printable, printable_file_name, printable_path};
 use crate::format::wording;
 use annotate_snippets::{Group, Level, Renderer};
-use std::path::Path;
 
 /// Returns the sides that the report has room for, with their locks named as in the source.
 fn shown_sides(signature: &Signature, symbols: &Symbols) -> Vec<Side> {
@@ -77,12 +76,13 @@ pub fn incident(incident: &Incident, symbols: &Symbols) -> String {
     render(title, &incident.signature, incident.notes.clone(), symbols)
 }
 
-/// Renders a signature of the history `file`, with its status and counts.
-pub fn signature(signature: &Signature, file: &Path, symbols: &Symbols) -> String {
+/// Renders a signature of a history, with its status and counts.
+pub fn signature(stored: &StoredSignature, symbols: &Symbols) -> String {
+    let StoredSignature { file, signature, .. } = stored;
     let name = format!("signature {}", signature.id);
     let title = Group::with_title(Level::INFO.with_name(name).primary_title(wording::summary(signature)));
     let mut notes = vec![
-        format!("status: {}", status(signature, symbols)),
+        format!("status: {}", stored.status(symbols)),
         format!("found in {} on {}", printable_path(&signature.program), signature.found),
         match signature.stall {
             Some(_) if signature.kind == Kind::EffectsStall => {
@@ -99,6 +99,7 @@ pub fn signature(signature: &Signature, file: &Path, symbols: &Symbols) -> Strin
             .filter(|_| !signature.avoidable || signature.cure.is_some())
             .map(|fix| format!("to fix it: {fix}")),
     );
+    notes.extend(stored.why_stale(symbols).map(|why| format!("it was not carried over: {why}")));
     notes.push(format!("kept in {}", printable_path(file)));
     for module in signature.modules() {
         let name = printable_file_name(&module.path);

@@ -1,18 +1,11 @@
 //! Signatures as JSON. docs/usage.md lists the fields, which are kept for good.
 
 use super::demangle::resource_name;
-use super::status::{is_stale, status};
+pub use super::status::StoredSignature;
 use super::symbols::Symbols;
-use crate::format::signature::{Cure, Evidence, Frame, Module, Resource, Side, Signature};
+use crate::format::signature::{Cure, Evidence, Frame, Module, Resource, Side};
 use serde_json::{Value, json};
-use std::path::PathBuf;
 use std::sync::Arc;
-
-/// A signature and the file that it is in.
-pub struct StoredSignature {
-    pub file: PathBuf,
-    pub signature: Signature,
-}
 
 fn name(name: &str) -> Option<&str> {
     Some(name).filter(|name| !name.is_empty())
@@ -43,17 +36,19 @@ pub fn signatures(found: &[StoredSignature], symbols: &Symbols, with_source: boo
             "relations": side.relations.to_words(),
         })
     };
-    let element = |StoredSignature { file, signature }: &StoredSignature| {
+    let element = |stored: &StoredSignature| {
+        let StoredSignature { file, signature, .. } = stored;
         let module = |module: &&Arc<Module>| json!({ "identity": module.identity, "path": module.path.to_string_lossy(), "state": symbols.state(module).keyword() });
         json!({
             "id": signature.id.to_string(),
             "kind": signature.kind.keyword(),
-            "status": status(signature, symbols),
+            "status": stored.status(symbols),
             "enabled": !signature.disabled,
             "avoidable": signature.avoidable,
             "cure": signature.cure.map(Cure::keyword),
             "tracks": signature.tracks,
-            "stale": is_stale(signature, symbols),
+            "stale": stored.why_stale(symbols).is_some(),
+            "stale_reason": stored.why_stale(symbols),
             "predicted": signature.evidence != Evidence::Hung,
             "confirmed": signature.evidence == Evidence::Confirmed,
             "hangs": signature.hangs,

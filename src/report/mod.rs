@@ -26,7 +26,7 @@ mod yielding;
 pub use deadlock::{incident, signature};
 pub use debug_file::debug_file;
 pub use demangle::{demangle, demangle_words};
-pub use source::excerpt;
+pub use source::{excerpt, source_line};
 pub use stack::brief;
 pub use symbols::{SourceLocation, Symbols};
 pub use table::table;

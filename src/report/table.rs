@@ -1,8 +1,7 @@
 //! The table that `dimmunix history list` prints, with one line for each signature.
 
-use super::json::StoredSignature;
 use super::side::places;
-use super::status::status;
+use super::status::StoredSignature;
 use super::symbols::Symbols;
 use crate::format::text::printable_file_name;
 
@@ -11,15 +10,17 @@ pub fn table(found: &[StoredSignature], symbols: &Symbols) -> String {
     if found.is_empty() {
         return String::new();
     }
-    let row = |StoredSignature { signature, .. }: &StoredSignature| {
+    let row = |stored: &StoredSignature| {
+        let signature = &stored.signature;
         [
             signature.id.to_string(),
             signature.kind.keyword().into(),
-            status(signature, symbols).into(),
+            stored.status(symbols).into(),
             signature.hangs.to_string(),
             signature.yields.to_string(),
             printable_file_name(&signature.program),
-            places(signature, symbols),
+            places(signature, symbols)
+                + &stored.why_stale(symbols).map_or(String::new(), |why| format!(" ({why})")),
         ]
     };
     let heading = ["ID", "KIND", "STATUS", "HANGS", "YIELDS", "PROGRAM", "WHERE"].map(String::from);
