@@ -1,9 +1,10 @@
-//! `dimmunix confirm`: runs a program so that the library steers it into a predicted deadlock.
+//! `dimmunix confirm`: runs a program so that the library steers it into the deadlock of a signature.
 //!
 //! The run has a time limit. A run that ends without the deadlock proves nothing, and the message says so.
 
+use super::carry::resolve::Fit;
+use super::carry::run::Rebuilds;
 use super::handler::{self, IncidentHandler};
-use super::history_file::store;
 use super::launch::Launch;
 use super::message::say;
 use super::paths::option_or_variable;
@@ -17,14 +18,13 @@ use crate::format::text::{printable, printable_path};
 use crate::report::Symbols;
 use anyhow::{Result, ensure};
 use clap::Args;
-use std::path::Path;
 use std::time::Duration;
 
 #[derive(Args)]
 pub struct ConfirmOptions {
     #[command(flatten)]
     program: ProgramOptions,
-    /// The signature to confirm, by the start of its id [default: any that is predicted]
+    /// The signature to confirm, by the start of its id [default: the predicted ones, or else all that are enabled]
     #[arg(long, value_name = "ID")]
     pub signature: Option<String>,
     /// When to give up and end the program
@@ -48,16 +48,6 @@ impl IncidentHandler for Confirmation {
     }
 }
 
-/// Whether the history has an enabled prediction whose id starts with `prefix`.
-fn has_prediction(history: &Path, prefix: &str) -> bool {
-    let is_selected = |signature: &Signature| {
-        signature.evidence != Evidence::Hung
-            && !signature.disabled
-            && signature.id.to_string().starts_with(prefix)
-    };
-    store(history).load().is_ok_and(|history| history.signatures().any(is_selected))
-}
-
 pub fn confirm(options: &ConfirmOptions) -> Result<u8> {
     let prefix = options.signature.as_deref().unwrap_or_default().to_ascii_lowercase();
     ensure!(
@@ -65,24 +55,49 @@ pub fn confirm(options: &ConfirmOptions) -> Result<u8> {
         "'{}' is not a signature's id",
         printable(&prefix)
     );
+    let limit = Duration::from_secs(options.timeout);
+    let variables = vec![(CONFIRM, format!("{}:{prefix}", limit.as_millis() / 3).into())];
+    let mut launch = Launch { variables, time_limit: Some(limit), ..options.program.launch() };
+    let rebuilds = Rebuilds::before(&mut launch);
+    let is_chosen = |(signature, _): &&(Signature, Fit)| {
+        signature.stall.is_none()
+            && (!signature.disabled || !prefix.is_empty())
+            && signature.id.to_string().starts_with(&prefix)
+    };
+    let chosen = Vec::from_iter(rebuilds.signatures.iter().filter(is_chosen));
     let history = option_or_variable(options.program.history.as_deref(), HISTORY);
-    if let Some(history) = history.filter(|history| !has_prediction(history, &prefix)) {
+    if let Some(history) = history.filter(|_| chosen.is_empty()) {
         say(format_args!(
-            "warning: {} has no such predicted signature; `dimmunix predict` finds them",
+            "warning: {} has no such signature; `dimmunix history list` shows them, and `dimmunix predict` finds new ones",
             printable_path(&history)
         ));
     }
-    let limit = Duration::from_secs(options.timeout);
-    let variables = vec![(CONFIRM, format!("{}:{prefix}", limit.as_millis() / 3).into())];
-    let launch = Launch { variables, time_limit: Some(limit), ..options.program.launch() };
+    let mut evidence = Vec::new();
+    for (signature, fit) in chosen {
+        match fit {
+            Fit::Stale(reason) => {
+                say(format_args!("signature {} is stale in this build: {reason}", signature.id))
+            }
+            _ => evidence.push(signature.evidence),
+        }
+    }
+    let is_prediction = evidence.contains(&Evidence::Predicted)
+        || !evidence.is_empty() && !evidence.contains(&Evidence::Hung);
     let mut confirmation = Confirmation::default();
     let status = supervise(&launch, &mut confirmation)?.status;
     match confirmation {
-        Confirmation { is_confirmed: true, .. } => say("confirmed: the predicted deadlock is real"),
+        Confirmation { is_confirmed: true, .. } if is_prediction => {
+            say("confirmed: the predicted deadlock is real")
+        }
+        Confirmation { is_confirmed: true, .. } => say("confirmed: this build still has the deadlock"),
         Confirmation { has_deadlocked: true, .. } => {
             say("not confirmed: the program ran into another deadlock first")
         }
         _ if could_not_start(status) => {}
+        _ if !is_prediction => say(
+            "not confirmed: this run could not be steered into the deadlock; if it ran the code in question, the \
+             bug is probably gone, and `dimmunix history remove` retires the signature",
+        ),
         _ => say(
             "not confirmed: this run could not be steered into a predicted deadlock, which is no proof of safety",
         ),

@@ -7,7 +7,7 @@ use super::conclusion::Conclusion;
 use super::plain_report;
 use crate::format::incident::{Incident, Verdict};
 use crate::format::settings::{Action, DEADLOCK_STATUS};
-use crate::format::signature::{Id, Kind, Resource, Signature};
+use crate::format::signature::{Evidence, Id, Kind, Resource, Signature};
 use crate::format::store::Error;
 use crate::format::text::printable_path;
 use crate::format::wording;
@@ -36,8 +36,10 @@ static REPORTING: InternalMutex<()> = InternalMutex::new(());
 /// What a deadlock means for the history. The running mode decides.
 pub enum Treatment {
     Learn,
-    /// It proves this predicted signature.
-    Confirm(Signature),
+    /// It proves this signature.
+    Confirm(Box<Signature>),
+    /// It proves the one of these that it is equivalent to, and is learned if there is none.
+    ConfirmAnyOf(Vec<Signature>),
     /// Nothing is saved. The report gives this reason.
     Ignore(&'static str),
 }
@@ -61,10 +63,20 @@ pub fn deadlock(
 ) {
     let _reporting = REPORTING.lock(REPORTING_TIMEOUT);
     let Some(capture) = is_new(waits).then(capture).map(with_tracked_families) else { return };
+    let learn = || save_and_publish(&capture, &Conclusion::of(guarded, &capture), Verdict::Certain);
+    let confirm = |proven: Signature| {
+        let mut conclusion = Conclusion::confirmed(proven);
+        if conclusion.signature.evidence == Evidence::Hung {
+            conclusion.prospect = "this build still has the bug".into();
+        }
+        save_and_publish(&capture, &conclusion, Verdict::Confirmed)
+    };
     match treatment(&Vec::from_iter(waits.iter().map(|&(thread, _)| thread))) {
-        Treatment::Learn => save_and_publish(&capture, &Conclusion::of(guarded, &capture), Verdict::Certain),
-        Treatment::Confirm(proven) => {
-            save_and_publish(&capture, &Conclusion::confirmed(proven), Verdict::Confirmed)
+        Treatment::Learn => learn(),
+        Treatment::Confirm(proven) => confirm(*proven),
+        Treatment::ConfirmAnyOf(goals) => {
+            let found = capture.saved();
+            goals.into_iter().find(|goal| goal.is_equivalent(&found)).map_or_else(learn, confirm)
         }
         Treatment::Ignore(reason) => {
             publish(Verdict::Certain, capture.shown(), vec![reason.into(), next_step()], None)

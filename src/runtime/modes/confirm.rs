@@ -1,4 +1,4 @@
-//! Steers the program into a predicted deadlock. No signature is avoided meanwhile.
+//! Steers the program into the deadlock of a signature, to see whether it is there. No signature is avoided meanwhile.
 //!
 //! A thread is delayed twice. First before its outer lock, until every side has a thread there, so that none is in
 //! another's way. Then before its inner lock, until that lock's holder has come as far. All delays together keep to
@@ -6,10 +6,11 @@
 
 use crate::format::signature::{Evidence, Frame, INNER_DEPTH, Side, Signature};
 use crate::immunity::wait_graph::kinds::delay::Delay;
+use crate::rebuild::frames::holder_depth;
 use crate::runtime::base::settings::Settings;
 use crate::runtime::detect::report::Treatment;
 use crate::runtime::detect::standstill;
-use crate::runtime::history::table;
+use crate::runtime::history::{builds, table};
 use crate::runtime::ops::acquire;
 use crate::runtime::ops::observer::{ConditionCall, Observer};
 use crate::runtime::stacks::backtrace::Backtrace;
@@ -43,6 +44,7 @@ struct SideStacks {
 
 /// A signature to confirm.
 struct Goal {
+    /// With the evidence that it has once it is confirmed.
     signature: Signature,
     sides: Vec<SideStacks>,
 }
@@ -83,14 +85,11 @@ impl Steering {
 }
 
 impl SideStacks {
-    fn of(side: &Side) -> Self {
+    fn of(signature: &Signature, side: &Side) -> Self {
         let keys = |frames: &[Frame]| frames.iter().map(Frame::key).collect::<Vec<_>>();
         let outers =
             if side.outers.is_empty() { &vec![Vec::from_iter(side.site.clone())] } else { &side.outers };
-        let holder = outers[0].last().and_then(Frame::function_key);
-        let in_holder =
-            side.inner.iter().position(|frame| holder.is_some() && frame.function_key() == holder);
-        let depth = in_holder.map_or(1, |index| index + 1).min(side.inner.len());
+        let depth = holder_depth(signature, side);
         Self { outers: outers.iter().map(|outer| keys(outer)).collect(), inner: keys(&side.inner[..depth]) }
     }
 }
@@ -98,9 +97,9 @@ impl SideStacks {
 pub fn start(guarded: &Guarded, settings: &'static Settings) -> Option<&'static dyn Observer> {
     let (budget, chosen) = settings.confirm.as_ref()?;
     let is_chosen = |signature: &&Signature| {
-        signature.evidence != Evidence::Hung
-            && !signature.disabled
-            && signature.id.to_string().starts_with(chosen)
+        signature.stall.is_none()
+            && (!signature.disabled || !chosen.is_empty())
+            && builds::stored_id(signature.id).to_string().starts_with(chosen)
     };
     let mut signatures: Vec<_> =
         table::with_table(guarded, |table| table.signatures().filter(is_chosen).cloned().collect())
@@ -109,14 +108,18 @@ pub fn start(guarded: &Guarded, settings: &'static Settings) -> Option<&'static 
     let is_here =
         |signature: &Signature| signature.modules().iter().all(|module| loaded.contains(&module.identity));
     // Those that are proven already get their turn only when no other is left.
-    signatures.sort_by_key(|signature| (!is_here(signature), signature.evidence == Evidence::Confirmed));
-    let first = signatures.first().map(|signature| signature.evidence);
+    let is_proven = |signature: &Signature| signature.evidence != Evidence::Predicted;
+    signatures.sort_by_key(|signature| (!is_here(signature), is_proven(signature)));
+    let first = signatures.first().map(is_proven);
     let goal = |signature: Signature| Goal {
-        sides: signature.sides.iter().take(MAX_SIDES).map(SideStacks::of).collect(),
-        signature,
+        sides: signature.sides.iter().take(MAX_SIDES).map(|side| SideStacks::of(&signature, side)).collect(),
+        signature: match signature.evidence {
+            Evidence::Hung => signature,
+            _ => Signature { evidence: Evidence::Confirmed, ..signature },
+        },
     };
     let goals =
-        signatures.into_iter().filter(|signature| Some(signature.evidence) == first).take(64 / MAX_SIDES);
+        signatures.into_iter().filter(|signature| Some(is_proven(signature)) == first).take(64 / MAX_SIDES);
     let budget = (budget.as_micros() as u64).into();
     Some(Box::leak(Box::new(Confirm { goals: goals.map(goal).collect(), budget, paid_until: 0.into() })))
 }
@@ -245,8 +248,10 @@ impl Observer for Confirm {
             });
             sides.is_some_and(|sides| sides.count_ones() as usize == goal.sides.len())
         };
-        self.goals.iter().enumerate().find(is_proven).map_or(Treatment::Learn, |(_, goal)| {
-            Treatment::Confirm(Signature { evidence: Evidence::Confirmed, ..goal.signature.clone() })
-        })
+        match self.goals.iter().enumerate().find(is_proven) {
+            Some((_, goal)) => Treatment::Confirm(goal.signature.clone().into()),
+            // A hang that is not a cycle of locks cannot be steered, but it may happen by itself.
+            None => Treatment::ConfirmAnyOf(self.goals.iter().map(|goal| goal.signature.clone()).collect()),
+        }
     }
 }
