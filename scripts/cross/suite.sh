@@ -5,7 +5,7 @@ cd "$(dirname "$(readlink -f "$0")")/../.."
 target=$DIMMUNIX_TEST_TARGET
 
 # These need the host's own packages, or the host's own library.
-skipped=(other_allocators _sanitizer a_later_interposer a_million other_libcs::commands other_locks::host_)
+skipped=(other_allocators _sanitizer a_later_interposer a_million other_libcs::commands other_locks::host_ rebuilds::command_)
 # Only x86-64 glibc has two generations of condition variables.
 [[ $target == x86_64*-gnu ]] || skipped+=(condition_versions)
 # There is a compiler for a second libc only on x86-64, and Android has no second libc.
@@ -30,6 +30,6 @@ skipped=(other_allocators _sanitizer a_later_interposer a_million other_libcs::c
 [[ $target == x86_64* ]] || skipped+=(transparency::robust five_hundred many_held many_threads)
 
 if ((!$#)); then
-    set -- detection:: immunity:: transparency:: hang_kinds:: other_locks:: relations:: starvation:: failing_calls:: platforms:: other_libcs::
+    set -- detection:: immunity:: transparency:: hang_kinds:: other_locks:: rebuilds:: relations:: starvation:: failing_calls:: platforms:: other_libcs::
 fi
 RUST_TEST_THREADS=${RUST_TEST_THREADS:-64} cargo test --locked --test suite -- "$@" "${skipped[@]/#/--skip=}"

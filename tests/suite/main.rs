@@ -26,6 +26,7 @@ mod predict;
 mod process;
 mod races;
 mod real_programs;
+mod rebuilds;
 mod relations;
 mod replay;
 mod settings;

@@ -1,4 +1,4 @@
-//! Signatures name code by module and offset, so they outlive everything but a rebuild.
+//! Signatures name code by module and offset, so they outlive stripping and moving. `rebuilds` has the rest.
 
 use crate::harness::*;
 use std::fs;
@@ -40,12 +40,11 @@ fn a_library_loaded_late_and_again_at_another_address() {
 }
 
 #[test]
-fn a_rebuilt_programs_signature_is_kept_stale_and_not_applied() {
+fn the_signature_of_code_that_has_changed_is_kept_stale_and_not_applied() {
     let dir = TestDir::new();
-    // The code is the same in both builds, so only the identity keeps the signature from applying.
-    let build = |id| dir.build_with("hangs/abba.c", &[id]);
-    dir.learn(&build("-Wl,--build-id=0x01020304"), &[]);
-    let rebuilt = build("-Wl,--build-id=0x05060708");
+    let build = |level| dir.build_with("hangs/abba.c", &[level, "-s"]);
+    dir.learn(&build("-O2"), &[]);
+    let rebuilt = build("-O0");
     assert_eq!(dir.signature()["stale"], true);
     dir.manage(&["show"]).says(&["status: stale", "abba has been rebuilt"]);
 
@@ -59,9 +58,9 @@ fn a_rebuilt_programs_signature_is_kept_stale_and_not_applied() {
 fn an_unchanged_wrapper_library_does_not_carry_a_stale_signature_over() {
     let dir = TestDir::new();
     let module = dir.build_module("modules/plugin.c");
-    let build = |id| dir.build_with("hangs/library_wrapper.c", &[&module, id]);
-    dir.learn(&build("-Wl,--build-id=0x01020304"), &[]);
-    let rebuilt = build("-Wl,--build-id=0x05060708");
+    let build = |level| dir.build_with("hangs/library_wrapper.c", &[&module, level, "-s"]);
+    dir.learn(&build("-O2"), &[]);
+    let rebuilt = build("-O0");
     assert_eq!(dir.signature()["stale"], true);
     deadlock(&mut dir.protected(&rebuilt));
     dir.survives(&rebuilt, &[], 2);
