@@ -1,7 +1,8 @@
 /* usage: two_paths first|second. The same inner stack follows two different calls of a wrapper. */
 #include "common.h"
 
-static pthread_mutex_t locks[2];
+/* Globals would be covered at every site after the second hang. */
+static pthread_mutex_t *locks;
 static int arrived;
 static volatile int first_path;
 
@@ -19,6 +20,7 @@ static void *invert(void *number) {
 
 int main(int argc, char **argv) {
     first_path = MODE("first");
+    locks = calloc(2, sizeof *locks);
     run_many(invert, 2, NULL);
     return done();
 }

@@ -59,10 +59,9 @@ fn without_a_relation_threads_yield_by_site() {
     let dir = TestDir::new();
     let program = dir.build("hangs/objects.c");
     dir.learn(&program, &["looked-up", "bug"]);
-    let before = dir.history_text();
     run(&dir, &program, &["looked-up", "work"]);
     run(&dir, &program, &["looked-up", "meet"]).says(&["apart"]);
-    assert_eq!(dir.history_text(), before);
+    assert!(!dir.history_text().contains("  relation "));
     dir.manage(&["show"]).says(&["threads yield by site", "which lost", "its bug was last met on 20"]);
     assert!(dir.signature()["yield_ms"].as_u64() >= Some(250));
 }

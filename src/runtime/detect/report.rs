@@ -114,9 +114,11 @@ fn save_and_publish(capture: &Capture<&'static Thread>, conclusion: &Conclusion,
         _ => (verdict, conclusion.prospect.as_str()),
     };
     // The report of a plain cycle shows its fix, which is to change the order.
+    const SPECIAL_LOCKS: [Resource; 3] = [Resource::Initialization, Resource::Loader, Resource::Gil];
     let is_plain = conclusion.is_news
         && conclusion.signature.kind == Kind::Cycle
-        && conclusion.signature.format_version() == 1;
+        && !conclusion.signature.covers_all_sites
+        && conclusion.signature.sides.iter().all(|side| !SPECIAL_LOCKS.contains(&side.holds));
     let fix = wording::fix(&conclusion.signature)
         .filter(|_| !is_plain && verdict != Verdict::Confirmed)
         .map(|fix| format!("to fix it: {fix}"));
