@@ -36,7 +36,7 @@ fn run_shows_the_users_line_before_the_standard_librarys() {
     dir.hangs_natively(&dir.build("hangs/guards.cpp"), &[]);
     let report = deadlock(&mut run(&dir, &["./guards"]));
     report.says(&["first(shop::stock);", "second(shop::stock);", "holds mutex shop::orders"]);
-    assert!(report.stderr.find("guards.cpp:").unwrap() < report.stderr.find("std_mutex.h").unwrap());
+    assert!(report.stderr.find("guards.cpp:").unwrap() < report.stderr.find("through std::").unwrap());
 }
 
 #[test]
