@@ -11,6 +11,7 @@
 //! | Working unnoticed on the program's threads | `alt_stack`, `errno`, `fault`, `flags`, `sanitizer` |
 //! | Modules and stacks | `archive`, `elf`, `exports`, `imports`, `machine_code`, `module`, `unwind` |
 //! | The kernel | `input`, `launch`, `mapped`, `os`, `procfs`, `signals`, `time`, `trust` |
+//! | Other processes, for the command | `other_process`, `ptrace` |
 
 #[macro_use]
 pub mod arch;
@@ -45,7 +46,11 @@ pub mod machine_code;
 pub mod mapped;
 pub mod module;
 pub mod os;
+#[cfg(feature = "cli")]
+pub mod other_process;
 pub mod procfs;
+#[cfg(feature = "cli")]
+pub mod ptrace;
 pub mod real;
 #[cfg(not(target_os = "android"))]
 pub mod sanitizer;
