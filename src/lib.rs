@@ -21,6 +21,9 @@ mod immunity;
 #[cfg(feature = "cli")]
 #[forbid(unsafe_code)]
 mod infer;
+#[cfg(feature = "cli")]
+#[forbid(unsafe_code)]
+mod inspect;
 #[forbid(unsafe_code)]
 mod lockset;
 #[forbid(unsafe_code)]

@@ -24,7 +24,7 @@ LAYERS = {
         "runtime",
         "hooks",
         "companion",
-        "races",
+        "inspect races",
         "report",
         "infer",
         "cli",
