@@ -13,5 +13,6 @@
 //! | `recorded`, `lesson` | What is its signature? |
 //! | `snapshot`, `watcher` | When to look: once, or for as long as a program runs? |
 
+mod code;
 mod memory;
 mod processor;

@@ -1,0 +1,7 @@
+//! The code of another process: its modules, their symbols and unwind tables, and the stacks that those give.
+
+mod image;
+mod modules;
+mod rules;
+
+pub use modules::{Images, Modules, build_id_in_memory};
