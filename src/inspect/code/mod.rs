@@ -3,5 +3,9 @@
 mod image;
 mod modules;
 mod rules;
+mod stack;
+mod unwind;
 
 pub use modules::{Images, Modules, build_id_in_memory};
+pub use stack::{Stack, StackFrame};
+pub use unwind::unwind;
