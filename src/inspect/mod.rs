@@ -16,3 +16,6 @@
 mod code;
 mod memory;
 mod processor;
+mod target;
+
+pub use target::Process;
