@@ -3,6 +3,7 @@
 //! Nothing here writes to a process or sends it a signal. Only `running` stops a thread, for a moment.
 
 mod call;
+mod core_file;
 mod polling;
 mod proc_dir;
 mod process;
@@ -12,6 +13,7 @@ mod sampler;
 mod tree;
 
 pub use call::{Awaited, Blocked, Call, Futex, LockRequest};
+pub use core_file::read_core;
 pub use polling::condition_of;
 pub use proc_dir::{Descriptor, ProcDir};
 pub use process::{Activity, Process, Progress, Thread};
