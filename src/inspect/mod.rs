@@ -17,5 +17,7 @@ mod code;
 mod memory;
 mod processor;
 mod target;
+mod waits;
 
 pub use target::Process;
+pub use waits::{Enders, Holder, Wait, WaitKind};
