@@ -14,11 +14,18 @@
 //! | `file_lock` | `flock` and `fcntl` |
 //! | `names` | The function that the program has called |
 
+mod classify;
+mod descriptors;
+mod file_lock;
 mod futex;
 mod glibc;
+mod names;
+mod published;
 mod scope;
 mod wait;
 
+pub use classify::wait_of;
 pub use glibc::lock_state;
+pub use names::{could_be_lock, with_names};
 pub use scope::{Effort, Scope};
 pub use wait::{Enders, Holder, Wait, WaitKind};
