@@ -13,11 +13,14 @@
 //! | `recorded`, `lesson` | What is its signature? |
 //! | `snapshot`, `watcher` | When to look: once, or for as long as a program runs? |
 
+mod analysis;
 mod code;
+mod graph;
 mod memory;
 mod processor;
 mod target;
 mod waits;
 
+pub use analysis::{Analysis, Hold, deliverable_signals};
 pub use target::Process;
 pub use waits::{Enders, Holder, Wait, WaitKind};
