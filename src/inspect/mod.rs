@@ -16,11 +16,17 @@
 mod analysis;
 mod code;
 mod graph;
+mod hangs;
+mod lesson;
 mod memory;
 mod processor;
+mod recorded;
+mod suspicions;
 mod target;
 mod waits;
 
 pub use analysis::{Analysis, Hold, deliverable_signals};
+pub use hangs::Hang;
+pub use lesson::{Lesson, Novelty};
 pub use target::Process;
 pub use waits::{Enders, Holder, Wait, WaitKind};
