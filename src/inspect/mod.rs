@@ -21,12 +21,16 @@ mod lesson;
 mod memory;
 mod processor;
 mod recorded;
+mod snapshot;
 mod suspicions;
 mod target;
 mod waits;
+mod watcher;
 
 pub use analysis::{Analysis, Hold, deliverable_signals};
 pub use hangs::Hang;
 pub use lesson::{Lesson, Novelty};
+pub use snapshot::{Inspection, Snapshot};
 pub use target::Process;
 pub use waits::{Enders, Holder, Wait, WaitKind};
+pub use watcher::Watcher;
