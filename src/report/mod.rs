@@ -1,4 +1,4 @@
-//! Turns signatures, traces and races into output for people and for other tools.
+//! Turns signatures, inspections, traces and races into output for people and for other tools.
 //!
 //! Only the command has this layer, so debug information is never read inside the protected process. A missing or
 //! damaged module costs a report its names and lines, and is not an error.
@@ -9,6 +9,7 @@ mod demangle;
 pub mod events;
 pub mod graphviz;
 mod holder;
+pub mod inspection;
 mod interleaving;
 pub mod json;
 pub mod perfetto;

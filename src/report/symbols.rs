@@ -19,6 +19,9 @@ const MAX_DEBUG_INFO_FOR_RACES: u64 = 256 << 20;
 /// The limit is lower for a deadlock's report, because the program waits until that is printed.
 const MAX_DEBUG_INFO_FOR_LOCKS: u64 = 8 << 20;
 
+/// The members inside the locks of Rust, Qt and TBB. They add nothing to a lock's name.
+const LOCK_MEMBERS: [&str; 4] = [".inner.futex", ".inner.state", ".d_ptr._q_value", ".my_flag"];
+
 /// What is now at the path where a module was.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {
@@ -47,12 +50,14 @@ pub struct SourceLocation {
 }
 
 impl SourceLocation {
-    /// Whether it lies in a header that came with the compiler or the system.
+    /// Whether it lies in a header that came with the compiler or the system, or in Rust's standard library.
     pub fn is_library_code(&self) -> bool {
         self.file.as_ref().is_some_and(|file| {
             file.starts_with("/usr/include/")
                 || file.contains("/include/c++/")
                 || file.contains("/lib/gcc/")
+                || file.starts_with("/rustc/")
+                || file.contains("/rustlib/src/")
                 || file.ends_with("/dimmunix.h")
         })
     }
@@ -193,7 +198,10 @@ impl Symbols {
                 .part_of_global(start, u64::from_str_radix(offset, 16).ok()?)
         });
         match part {
-            Some((part, 0)) => demangle(symbol) + &part,
+            Some((part, 0)) => {
+                let inside = LOCK_MEMBERS.iter().filter_map(|member| part.rfind(member)).min();
+                demangle(symbol) + &part[..inside.unwrap_or(part.len())]
+            }
             _ => demangle(name),
         }
     }

@@ -12,7 +12,8 @@ mod word;
 
 pub use date::timestamp;
 pub use display::{
-    alternatives, not_one_of, printable, printable_file_name, printable_path, quoted, shell_word,
+    alternatives, is_deceptive, not_one_of, printable, printable_file_name, printable_path, quoted,
+    shell_word,
 };
 pub use encoding::normalized;
 pub use pattern::fits_pattern;
