@@ -6,6 +6,7 @@ use super::confirm::ConfirmOptions;
 use super::effects::EffectsCommand;
 use super::help;
 use super::history::HistoryOptions;
+use super::inspect::InspectOptions;
 use super::predict::PredictOptions;
 use super::races::RacesOptions;
 use super::record::RecordOptions;
@@ -29,6 +30,9 @@ pub enum Command {
     /// Run a program protected, and report a deadlock with source lines
     #[command(before_help = help::RUN_EXAMPLES, after_help = help::STATUSES)]
     Run(RunOptions),
+    /// Explain what the threads of a process or a core file wait for. Exits 86 if some are stuck for good
+    #[command(before_help = help::INSPECT_EXAMPLES, after_help = help::INSPECT_STATUSES)]
+    Inspect(InspectOptions),
     /// Print the path of libdimmunix.so, for LD_PRELOAD
     Library,
     /// Install the command, library, header, man pages and completions

@@ -4,12 +4,25 @@ pub const EXAMPLES: &str = "\
 Examples:
   dimmunix run -- ./server                   Run protected
   LD_PRELOAD=$(dimmunix library) ./server    The same without the command
+  dimmunix inspect 4242                      Explain why a process hangs
   dimmunix history list                      See what has been learned";
 
 pub const RUN_EXAMPLES: &str = "\
 Examples:
   dimmunix run -- ./server --port 8080
-  dimmunix run --restart --history team.history -- make check";
+  dimmunix run --restart --history team.history -- make check
+  dimmunix run --timeout 600 -- ctest";
+
+pub const INSPECT_EXAMPLES: &str = "\
+Examples:
+  dimmunix inspect $(pidof server)
+  dimmunix inspect --core core.4242 --binary build/server --json";
+
+pub const INSPECT_STATUSES: &str = "\
+Exit status:
+  0   no thread is stuck for good
+  86  some threads are stuck for good
+  1   the process or the core file cannot be read";
 
 pub const HISTORY_EXAMPLES: &str = "\
 Examples:
@@ -52,6 +65,7 @@ Examples:
 pub const STATUSES: &str = "\
 Exit status:
   86   a deadlock happened, or was predicted
+  124  run --timeout ended a program in which it found no deadlock
   125  dimmunix itself failed, or a replay diverged
   126  the program cannot run
   127  the program was not found

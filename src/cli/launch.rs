@@ -27,12 +27,15 @@ pub struct Launch<'a> {
     pub variables: Vec<(&'static str, OsString)>,
     /// After this time the program gets SIGTERM, and 3 seconds later SIGKILL.
     pub time_limit: Option<Duration>,
+    /// Whether the command watches the program and its descendants from outside. The time limit then covers all
+    /// restarts together, and ends the whole tree with a report.
+    pub is_watched: bool,
     /// The program's standard input, if it is not to inherit the command's.
     pub input: Option<&'a std::fs::File>,
 }
 
 /// Chooses what follows a deadlock: the option, or else the variable, or else `exit`.
-fn action(options: &Launch) -> Action {
+pub fn action(options: &Launch) -> Action {
     if options.restart && options.on_deadlock == Some(Action::Wait) {
         usage_error("--restart needs the program to end, so it cannot be used with --on-deadlock wait");
     }
@@ -60,12 +63,9 @@ fn check_history(history: &Path, command: &[OsString]) -> Result<()> {
     }
 }
 
-pub fn build_command(options: &Launch) -> Result<Command> {
+pub fn build_command(options: &Launch, action: Action) -> Result<Command> {
     let mut command = Command::new(&options.command[0]);
-    command
-        .args(&options.command[1..])
-        .env(ON_DEADLOCK, action(options).keyword())
-        .envs(options.variables.clone());
+    command.args(&options.command[1..]).env(ON_DEADLOCK, action.keyword()).envs(options.variables.clone());
 
     if let Some(input) = options.input {
         command.stdin(input.try_clone()?);

@@ -14,8 +14,10 @@ mod help;
 mod history;
 mod history_file;
 mod inputs;
+mod inspect;
 mod install;
 mod launch;
+mod learning;
 mod merge;
 mod message;
 mod output;
@@ -31,6 +33,7 @@ mod status;
 mod supervisor;
 mod trace;
 mod trace_file;
+mod watching;
 
 use crate::format::settings::OWN_FAILURE;
 use anyhow::Result;
@@ -54,6 +57,9 @@ pub fn main() -> ExitCode {
         Command::Effects(EffectsCommand::Infer(options)) => tool_status(effects::infer(&options)),
         Command::Effects(EffectsCommand::Check { file, binary }) => {
             tool_status(effects::check(&file, binary.as_deref()))
+        }
+        Command::Inspect(options) => {
+            inspect::inspect(&options).unwrap_or_else(|error| tool_status(Err(error)))
         }
         Command::Library => tool_status(print_library_path()),
         Command::Install { prefix } => tool_status(install::install(prefix)),

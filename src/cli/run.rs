@@ -1,4 +1,5 @@
-//! `dimmunix run`: runs a program under the library, and prints its reports with source lines.
+//! `dimmunix run`: runs a program under the library, and prints its reports with source lines. It also
+//! watches the program from outside, for the hangs that the library cannot see.
 
 use super::effects::EffectsFile;
 use super::handler::Printer;
@@ -11,6 +12,7 @@ use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueHint};
 use std::path::PathBuf;
+use std::time::Duration;
 
 #[derive(Args)]
 pub struct RunOptions {
@@ -25,6 +27,17 @@ pub struct RunOptions {
     /// Run the program again after a newly learned deadlock, at most 10 times
     #[arg(long)]
     pub restart: bool,
+    /// After this time, explain what every thread is doing, and end the program and its children
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
+}
+
+const TIMEOUT_STATUS: u8 = 124;
+const MAX_SECONDS: f64 = 1e8;
+
+fn seconds(word: &str) -> Result<Duration, String> {
+    let seconds = word.parse().ok().filter(|&seconds| seconds > 0.0 && seconds <= MAX_SECONDS);
+    seconds.map(Duration::from_secs_f64).ok_or(format!("write a number above 0 and up to {MAX_SECONDS}"))
 }
 
 fn action() -> impl TypedValueParser<Value = Action> {
@@ -32,11 +45,17 @@ fn action() -> impl TypedValueParser<Value = Action> {
 }
 
 pub fn run(options: &RunOptions) -> Result<u8> {
-    let mut launch =
-        Launch { on_deadlock: options.on_deadlock, restart: options.restart, ..options.program.launch() };
+    let mut launch = Launch {
+        on_deadlock: options.on_deadlock,
+        restart: options.restart,
+        time_limit: options.timeout,
+        is_watched: true,
+        ..options.program.launch()
+    };
     if let Some(path) = option_or_variable(options.effects.as_deref(), EFFECTS) {
         EffectsFile::read(&path)?.check_command(launch.command)?;
         launch.variables.push((EFFECTS, std::path::absolute(path)?.into()));
     }
-    Ok(supervise(&launch, &mut Printer)?.status)
+    let outcome = supervise(&launch, &mut Printer)?;
+    Ok(if outcome.timed_out && !outcome.deadlocked { TIMEOUT_STATUS } else { outcome.status })
 }
