@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import inspector
 import micro
 import modes
 import races
@@ -112,6 +113,8 @@ def main() -> None:
     if re.search(options.only, "races"):
         text += f"\n\n### Recording memory accesses\n\n{races.recording(shop, protected, options.rounds)}"
         text += f"\n\n### Race analysis\n\n{races.analysis(shop, protected)}"
+    if re.search(options.only, "inspector"):
+        text += f"\n\n### Inspecting and watching\n\n{inspector.costs(shop, options.rounds)}"
     print(text)
     if options.write:
         page = ROOT / "docs/performance.md"
