@@ -13,6 +13,7 @@ import micro
 import modes
 import races
 import results
+import yields
 from model import PEER, ROOT, BenchError, Environment, Workshop, execute
 from results import DIMMUNIX, NATIVE, NOISE, Row
 
@@ -23,6 +24,7 @@ TITLES = {
     "predict": "Prediction",
     "record": "Recording",
     "paper": "Signatures on the sites that run",
+    "yields": "After a hang",
     "added": "Added cost",
 }
 START, END = "<!-- scripts/bench writes from here -->", "<!-- to here -->"
@@ -90,7 +92,7 @@ def main() -> None:
     peers: dict[str, Environment] = {
         name: {"LD_PRELOAD": preload, PEER: "1"} for name, preload in (peer.split("=", 1) for peer in options.peer)
     }
-    groups = [micro.pairs, modes.whole_programs, micro.paper, micro.process]
+    groups = [micro.pairs, modes.whole_programs, micro.paper, yields.cases, micro.process]
     cases = [case for group in groups for case in group(shop)]
     rows = []
     for case in (case for case in cases if re.search(options.only, f"{case.group} {case.name}")):
