@@ -13,6 +13,7 @@ use crate::format::wording;
 use crate::immunity::lock_families::FAMILIES;
 use crate::inspect::{Analysis, Hang, Lesson, Novelty, Process};
 use crate::report::{Symbols, inspection};
+use crate::sys::time;
 use crate::sys::{os, trust};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -91,7 +92,10 @@ pub fn learn(
     match store.update(|history| lesson.add_to(history)) {
         Ok((signature, novelty, is_counted)) => {
             if !is_counted {
-                _ = store.add_counts(&Counts(vec![(signature.id, Count { hangs: 1, yields: 0 })]));
+                _ = store.add_counts(&Counts(vec![(
+                    signature.id,
+                    Count { hangs: 1, latest: time::since_epoch().as_secs(), ..Count::default() },
+                )]));
             }
             let saved = format!("saved as signature {} in {}", signature.id, printable_path(&path));
             (
