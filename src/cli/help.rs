@@ -28,7 +28,8 @@ pub const HISTORY_EXAMPLES: &str = "\
 Examples:
   dimmunix history list
   dimmunix history show 3f2a
-  dimmunix history merge --history team.history laptop.history";
+  dimmunix history merge --history team.history laptop.history
+  dimmunix history carry --history team.history build/server";
 
 pub const EFFECTS_EXAMPLES: &str = "\
 Examples:

@@ -3,6 +3,7 @@
 //! The history is the one that the process itself reads. Its path comes from that process's memory, so it is used only
 //! if the process runs as the command's own user, and under the library's rules for files.
 
+use super::carry::run::change_in_build_of;
 use crate::format::history::History;
 use crate::format::location;
 use crate::format::signature::{Cure, Signature};
@@ -89,7 +90,9 @@ pub fn learn(
         return unsaved("not saved, because there is no history: set DIMMUNIX_HISTORY".into());
     };
     let store = Store { path: &path, unattended: true, lock_timeout: LOCK_TIMEOUT };
-    match store.update(|history| lesson.add_to(history)) {
+    match store
+        .update(|history| change_in_build_of(&process.program, history, |history| lesson.add_to(history)))
+    {
         Ok((signature, novelty, is_counted)) => {
             if !is_counted {
                 _ = store.add_counts(&Counts(vec![(

@@ -9,3 +9,4 @@ pub mod code;
 pub mod fingerprint;
 pub mod frames;
 pub mod search;
+pub mod selection;

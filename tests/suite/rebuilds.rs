@@ -221,6 +221,19 @@ fn command_carries_a_vendors_signature_that_the_library_saved() {
 }
 
 #[test]
+fn command_follows_a_renamed_program_but_not_another_with_the_same_functions() {
+    let dir = TestDir::new();
+    learn_by_command(&dir, &build(&dir, LEDGER, &[], &[]));
+    let (before, other) = (dir.history_text(), dir.path("other"));
+    fs::rename(build(&dir, LEDGER, &[STATEMENT, ("ledger", "cache"), ("journal", "queue")], &[]), &other)
+        .unwrap();
+    run(&dir, &["run"], &other).env("LUCKY", "1").run().survived();
+    assert_eq!(dir.history_text(), before);
+    fs::rename(build(&dir, LEDGER, &[STATEMENT], &[]), &other).unwrap();
+    run(&dir, &["run"], &other).run().exits(0).says(&["is carried over to the edited code"]);
+}
+
+#[test]
 fn command_says_why_a_signature_stays_stale() {
     let dir = TestDir::new();
     learn_by_command(&dir, &build(&dir, LEDGER, &[], &[]));

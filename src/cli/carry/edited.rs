@@ -2,17 +2,16 @@
 //!
 //! A frame is found only if its function is unambiguous, and `lines::counterpart` is sure of its call.
 
-use super::files::Files;
+use super::files::{Files, functions_named, has_debug_information};
 use super::lines;
 use crate::format::fingerprint::{Fingerprint, SourceCall};
 use crate::format::signature::{Frame, Side, Signature};
 use crate::format::text::{printable, printable_file_name};
 use crate::rebuild::carry::{Modules, Presence};
-use crate::rebuild::code::image::{Function, Image, Region};
-use crate::rebuild::code::summary::{Summary, base_name};
+use crate::rebuild::code::image::{Function, Image};
+use crate::rebuild::code::summary::Summary;
 use crate::rebuild::{fingerprint, frames};
-use crate::report::{Symbols, debug_file, demangle};
-use crate::sys::elf::ElfFile;
+use crate::report::{Symbols, demangle};
 use std::collections::HashMap;
 use std::rc::Rc;
 
@@ -45,26 +44,15 @@ struct Finder<'a> {
 }
 
 impl Finder<'_> {
-    /// The functions with the old one's name. `called` is the one that its caller calls now.
+    /// The function that has taken the old one's place. `called` is the one that its caller calls now.
     fn function(&self, old: &Fingerprint, image: &Image, called: Option<u64>) -> Result<Function, String> {
-        let mut symbols = image.symbols(&|extent| image.region(extent.start) != Some(Region::Variables));
-        let is_cold = |name: &[u8]| name.windows(5).any(|part| part == b".cold");
-        let name = old.name.as_bytes();
-        symbols.retain(|&(_, other)| {
-            !name.is_empty() && base_name(other) == base_name(name) && is_cold(other) == is_cold(name)
-        });
-        let mut named =
-            Vec::from_iter(symbols.iter().filter_map(|(extent, _)| image.function_at(extent.start)));
-        named.dedup();
+        let mut named = functions_named(image, &old.name);
         let mut narrow = |fits: &dyn Fn(&Function) -> bool| {
             if named.len() > 1 && named.iter().any(fits) {
                 named.retain(fits);
             }
         };
         narrow(&|function| Some(function.start) == called);
-        narrow(&|function| {
-            symbols.iter().any(|(extent, other)| extent.start == function.start && *other == name)
-        });
         narrow(&|&function| {
             let new = lines::source_of(image, function, &[], self.symbols);
             new.zip(old.source.as_ref()).is_some_and(|(new, old)| new.file == old.file)
@@ -74,7 +62,7 @@ impl Finder<'_> {
         match named[..] {
             [only] => Ok(only),
             [] if let Some([only]) = unchanged().as_deref() => Ok(only.function),
-            [] if name.is_empty() => Err("has changed, and the old build had no symbol for it".into()),
+            [] if old.name.is_empty() => Err("has changed, and the old build had no symbol for it".into()),
             [] if !has_debug_information(image) => Err(NO_DEBUG_INFORMATION.into()),
             [] => Err("is gone: it was removed, renamed or inlined".into()),
             _ => Err("has changed, and several functions have its name".into()),
@@ -150,11 +138,6 @@ impl Finder<'_> {
 
 const NO_DEBUG_INFORMATION: &str = "has changed, and the new build has no debug information";
 const UNSURE: &str = "was edited, and it is not certain which of its calls is the signature's";
-
-pub fn has_debug_information(image: &Image) -> bool {
-    let file = ElfFile::open(&image.module.path);
-    debug_file(&image.module, file.as_ref()).is_some()
-}
 
 /// The sides in the new build, or why they cannot be found.
 fn carry_sides(

@@ -63,6 +63,15 @@ pub fn add(signature: &mut Signature, image: &Image, symbols: &Symbols) {
     }
 }
 
+/// Whether a function still has a line with the text of each of the old one's calls.
+pub fn has_lines_of(old: &Fingerprint, image: &Image, function: Function, symbols: &Symbols) -> bool {
+    let Some(Source { calls, .. }) = &old.source else { return false };
+    let callees = Vec::from_iter(calls.iter().map(|call| call.callee));
+    source_of(image, function, &callees, symbols).is_some_and(|new| {
+        calls.iter().all(|call| call.text != 0 && new.calls.iter().any(|other| other.text == call.text))
+    })
+}
+
 /// The only position at which `new` has a run of calls that `fits` the old ones.
 fn only_run(old: &[SourceCall], new: &[SourceCall], fits: impl Fn(&[SourceCall]) -> bool) -> Option<usize> {
     let mut runs = new.windows(old.len()).enumerate().filter(|(_, run)| fits(run));

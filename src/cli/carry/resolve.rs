@@ -1,10 +1,10 @@
 //! Fits one signature to the files that are there now, first as the library would and then by its source lines.
 
 use super::edited::{self, function_name};
-use super::files::Files;
-use crate::format::signature::{Signature, modules_of};
+use super::files::{Files, has_debug_information};
+use crate::format::signature::Signature;
 use crate::format::text::printable_file_name;
-use crate::rebuild::carry::{self, Modules, Presence, Resolution, Stale};
+use crate::rebuild::carry::{self, Resolution, Stale};
 use crate::rebuild::frames;
 use crate::rebuild::search::Problem;
 use crate::report::Symbols;
@@ -52,7 +52,9 @@ pub fn resolve(signature: &mut Signature, files: &Files, symbols: &Symbols) -> F
     let old = signature.clone();
     let by_source = |signature: &mut Signature| {
         let mut carried = old.clone();
-        edited::carry(&mut carried, files, symbols).map(|()| *signature = carried)
+        files
+            .attempt_once(&old, || edited::carry(&mut carried, files, symbols))
+            .map(|()| *signature = carried)
     };
     match carry::resolve(signature, files) {
         Resolution::Stored => Fit::Known,
@@ -78,19 +80,11 @@ pub fn resolve(signature: &mut Signature, files: &Files, symbols: &Symbols) -> F
             // Without source lines, locks that have changed places would go unnoticed.
             let is_hopeless = function.is_none_or(|function| function.name.is_empty())
                 || stale.problem == Some(Problem::OtherReferences)
-                    && !(has_lines && has_new_lines(&old, files));
+                    && !(has_lines && files.rebuilt(&old).iter().any(|image| has_debug_information(image)));
             if is_hopeless {
                 return Fit::Stale(reason(signature, &stale));
             }
             by_source(signature).map_or_else(Fit::Stale, |()| Fit::Edited { was_stale: true })
         }
     }
-}
-
-/// Whether the new modules have debug information.
-fn has_new_lines(signature: &Signature, files: &Files) -> bool {
-    let sides = signature.builds().flat_map(|(_, sides)| sides);
-    modules_of(sides).into_iter().any(|module| {
-        matches!(files.find(signature, module), Presence::Rebuilt(image) if edited::has_debug_information(&image))
-    })
 }

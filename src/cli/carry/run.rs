@@ -18,6 +18,7 @@ use crate::format::settings::{HISTORY, VENDOR_HISTORY};
 use crate::format::signature::Signature;
 use crate::format::store::{Stamp, Store};
 use crate::rebuild::carry;
+use crate::rebuild::selection::change_selected;
 use crate::report::Symbols;
 use crate::sys::elf::ElfFile;
 use crate::sys::trust;
@@ -70,6 +71,19 @@ pub fn save(history: &mut History, signatures: &[Signature]) {
     }
 }
 
+/// Lets `change` see each signature as it lies in the present build of `program`.
+pub fn change_in_build_of<T>(
+    program: &Path,
+    history: &mut History,
+    change: impl FnOnce(&mut History) -> T,
+) -> T {
+    let (files, symbols) = (Files::of_run(Some(program.into())), Symbols::default());
+    let mut selected = Vec::from_iter(history.signatures().cloned());
+    selected.iter_mut().for_each(|signature| _ = carry::resolve(signature, &files));
+    let selected = selected.into_iter().filter(|it| it.selected.key != 0).map(|it| (it.id, it)).collect();
+    change_selected(history, &selected, change, &|saved| edited::describe(saved, &files, &symbols))
+}
+
 fn temporary_history(signatures: Vec<Signature>) -> Option<NamedTempFile> {
     let mut history = History::default();
     signatures.into_iter().for_each(|signature| _ = history.add(signature));
@@ -83,8 +97,7 @@ impl Rebuilds {
             (option_or_variable(launch.history, HISTORY), program::locate(&launch.command[0]));
         let own = named.clone().or_else(|| default_history(program.as_ref()?));
         let vendor_list = std::env::var_os(VENDOR_HISTORY);
-        let (mut files, symbols) = (Files::named(program), Symbols::default());
-        files.keeps_searches = true;
+        let (files, symbols) = (Files::of_run(program), Symbols::default());
         let (mut signatures, mut unsaved) = (Vec::new(), Vec::new());
         for path in location::of_vendors(vendor_list.as_deref()).iter().chain(&own) {
             let mut edited = Vec::new();

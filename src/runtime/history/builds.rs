@@ -1,12 +1,12 @@
 //! The build of each signature that this process uses, where that is not the one in which it was found.
 //!
-//! A signature keeps its id in every build, so its counts and its status are shared. A build that a search has found is
-//! written to the history only once something has been learned in it. So a rebuild alone changes no file.
+//! A signature keeps its id in every build, so its counts and its status are shared.
 
 use super::present::PresentModules;
 use crate::format::history::History;
 use crate::format::signature::{Id, Signature, modules_of};
 use crate::rebuild::fingerprint;
+use crate::rebuild::selection::change_selected;
 use crate::sys::internal_mutex::InternalMutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -62,38 +62,10 @@ pub fn add_fingerprints(signature: &mut Signature, present: &PresentModules) {
     }
 }
 
-/// Lets `change` see each signature with the sides that it has in this process. Whatever it adds or changes gets its
-/// fingerprints, since the modules may be gone by the next run.
+/// Lets `change` see each signature with the sides that it has in this process.
 pub fn change_in_this_build<T>(history: &mut History, change: impl FnOnce(&mut History) -> T) -> T {
-    let (mut before, selected) =
-        (history.clone(), with_builds(|builds| builds.selected.clone()).unwrap_or_default());
-    let mut added = BTreeMap::new();
-    for (id, ours) in &selected {
-        let Some(saved) = history.get_mut(*id) else { continue };
-        if saved.builds().all(|(tag, _)| tag.key != ours.selected.key) {
-            saved.add_build(ours.selected, &ours.sides);
-            added.insert(*id, &ours.sides);
-        }
-        ours.fingerprints.iter().for_each(|function| saved.fingerprints.add(function.clone()));
-        saved.select(ours.selected.key);
-    }
-    let result = change(history);
-    let (present, mut invalid) = (PresentModules::default(), Vec::new());
-    for saved in history.signatures_mut() {
-        let (tag, is_unused) = (saved.selected, added.get(&saved.id) == Some(&&saved.sides));
-        saved.select(0);
-        let old = before.get_mut(saved.id);
-        if let Some(old) = old.as_deref().filter(|_| is_unused) {
-            saved.other_builds.retain(|build| build.tag != tag);
-            saved.fingerprints.clone_from(&old.fingerprints);
-        }
-        if old.is_none() && saved.computed_id() != saved.id {
-            invalid.push(saved.id);
-        } else if old.is_none_or(|old| old != saved) {
-            add_fingerprints(saved, &present);
-        }
-    }
-    // A detached signature can have an id that is not its content's. The history has its sides already.
-    invalid.into_iter().for_each(|id| history.remove(id));
-    result
+    let (selected, present) = (with_builds(|builds| builds.selected.clone()), PresentModules::default());
+    change_selected(history, &selected.unwrap_or_default(), change, &|saved| {
+        add_fingerprints(saved, &present)
+    })
 }
