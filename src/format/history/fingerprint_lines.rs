@@ -32,9 +32,12 @@ fn numbers<T: TryFrom<u64> + Copy + Default, const COUNT: usize>(
     word: &str,
     separator: char,
 ) -> ParseResult<[T; COUNT]> {
-    let (mut parts, mut numbers) = (word.split(separator), [T::default(); COUNT]);
+    let mut parts = word.as_bytes().split(|&byte| char::from(byte) == separator);
+    let mut numbers = [T::default(); COUNT];
     let read = numbers.iter_mut().try_for_each(|number| {
-        *number = u64::from_str_radix(parts.next()?, 16).ok()?.try_into().ok()?;
+        let digits = parts.next().filter(|digits| (1..=16).contains(&digits.len()))?;
+        let add = |value: u64, &digit| Some(value << 4 | u64::from(char::from(digit).to_digit(16)?));
+        *number = digits.iter().try_fold(0, add)?.try_into().ok()?;
         Some(())
     });
     let problem =
@@ -55,7 +58,7 @@ pub fn function(words: &mut Words, modules: &[Arc<Module>]) -> ParseResult<Finge
     let [size, shape, context, same_shape, same_context] = numbers(words.word()?, ':')?;
     let (mut calls, mut references) = (Vec::new(), Vec::new());
     while let Some(word) = words.next_word() {
-        if word.contains('=') {
+        if word.bytes().any(|byte| byte == b'=') {
             let [position, target] = numbers(word, '=')?;
             push(&mut references, Reference { position: narrow(position)?, target })?;
         } else {

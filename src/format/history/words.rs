@@ -27,17 +27,23 @@ pub struct Words<'a> {
 impl<'a> Words<'a> {
     /// A comment may have any bytes, and the rest must be UTF-8.
     pub fn new(line: &'a [u8]) -> ParseResult<Self> {
-        let mut text = line.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+        let valid_start = |_| line.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+        let mut text = str::from_utf8(line).unwrap_or_else(valid_start);
         if text.len() != line.len() {
             text = &text[..text.rfind('#').ok_or("not UTF-8")?];
         }
         Ok(Self { rest: text.trim_start_matches('\u{feff}'), line, end: text.len() })
     }
 
+    /// Every process reads its history when it starts, so plain ASCII is skipped without decoding it.
     fn take(&mut self, is_end: impl Fn(char) -> bool) -> Option<&'a str> {
-        let rest = self.rest.trim_start();
+        let mut rest = self.rest.trim_ascii_start();
+        if rest.bytes().next().is_some_and(|byte| !byte.is_ascii_graphic()) {
+            rest = rest.trim_start();
+        }
+        let plain = rest.bytes().position(|byte| !(b'$'..=b'~').contains(&byte)).unwrap_or(rest.len());
         let word;
-        (word, self.rest) = rest.split_at(rest.find(is_end).unwrap_or(rest.len()));
+        (word, self.rest) = rest.split_at(rest[plain..].find(is_end).map_or(rest.len(), |more| plain + more));
         Some(word).filter(|word| !word.is_empty())
     }
 

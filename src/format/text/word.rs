@@ -35,6 +35,9 @@ pub fn to_word(bytes: &[u8]) -> String {
 }
 
 pub fn from_word(word: &str) -> Vec<u8> {
+    if word != "-" && !word.as_bytes().contains(&b'%') {
+        return word.into();
+    }
     let (mut bytes, mut rest) = (Vec::new(), if word == "-" { &[] } else { word.as_bytes() });
     let digit = |byte: &u8| char::from(*byte).to_digit(16);
     while let [first, tail @ ..] = rest {
