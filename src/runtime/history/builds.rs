@@ -2,13 +2,15 @@
 //!
 //! A signature keeps its id in every build, so its counts and its status are shared.
 
-use super::present::PresentModules;
+use super::present;
 use crate::format::history::History;
-use crate::format::signature::{Id, Signature, modules_of};
+use crate::format::signature::{Id, Module, Signature, modules_of};
+use crate::rebuild::code::image::Image;
 use crate::rebuild::fingerprint;
 use crate::rebuild::selection::change_selected;
 use crate::sys::internal_mutex::InternalMutex;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -50,12 +52,15 @@ pub fn stored_id(id: Id) -> Id {
     with_builds(|builds| builds.stored_ids.get(&id).copied()).flatten().unwrap_or(id)
 }
 
-/// Gives a signature the fingerprints that it lacks, as far as its modules are present.
-pub fn add_fingerprints(signature: &mut Signature, present: &PresentModules) {
+/// Gives a signature the fingerprints that it lacks, in the modules that `image_of` has.
+pub fn add_fingerprints(
+    signature: &mut Signature,
+    image_of: &dyn Fn(&Signature, &Module) -> Option<Rc<Image>>,
+) {
     let modules = modules_of(signature.builds().flat_map(|(_, sides)| sides));
     for module in Vec::from_iter(modules.into_iter().map(Arc::clone)) {
         if fingerprint::is_lacking(signature, &module)
-            && let Some(image) = present.image(signature, &module)
+            && let Some(image) = image_of(signature, &module)
         {
             fingerprint::add(signature, &image);
         }
@@ -64,8 +69,7 @@ pub fn add_fingerprints(signature: &mut Signature, present: &PresentModules) {
 
 /// Lets `change` see each signature with the sides that it has in this process.
 pub fn change_in_this_build<T>(history: &mut History, change: impl FnOnce(&mut History) -> T) -> T {
-    let (selected, present) = (with_builds(|builds| builds.selected.clone()), PresentModules::default());
-    change_selected(history, &selected.unwrap_or_default(), change, &|saved| {
-        add_fingerprints(saved, &present)
-    })
+    let selected = with_builds(|builds| builds.selected.clone()).unwrap_or_default();
+    let describe = |saved: &mut Signature| add_fingerprints(saved, &|_, module| present::known_image(module));
+    change_selected(history, &selected, change, &describe)
 }

@@ -24,7 +24,7 @@ fn upgrade(own: &mut History, present: &PresentModules) {
     }
     let mut upgraded = Vec::new();
     for signature in due {
-        builds::add_fingerprints(signature, present);
+        builds::add_fingerprints(signature, &|signature, module| present.image(signature, module));
         upgraded.extend(signature.fingerprints.iter().map(|function| (signature.id, function.clone())));
     }
     if let Some(store) = file::store(file::SHORT_TIMEOUT).filter(|_| !upgraded.is_empty()) {

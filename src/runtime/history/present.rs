@@ -9,6 +9,7 @@ use crate::rebuild::carry::{Modules, Presence, name_key};
 use crate::rebuild::code::image::Image;
 use crate::rebuild::search::{self, Outcome, Query};
 use crate::runtime::base::settings;
+use crate::runtime::stacks::modules;
 use crate::sys::elf::ElfFile;
 use crate::sys::module::LoadedModule;
 use crate::sys::{os, trust};
@@ -152,6 +153,13 @@ impl PresentModules {
     pub fn save_searches(&self) {
         self.searches.borrow().values().for_each(Searches::save);
     }
+}
+
+/// A module that a stack has shown, or else the file at its path. Unlike [`PresentModules`], this never asks the loader.
+pub fn known_image(module: &Module) -> Option<Rc<Image>> {
+    Some(Candidate::new(module.path.clone(), modules::start_of(module)))
+        .filter(|found| found.is(module))?
+        .image()
 }
 
 impl Modules for PresentModules {

@@ -72,6 +72,11 @@ pub fn containing(address: usize) -> Option<(&'static MappedModule, LoadedModule
     Some((mapped, loaded))
 }
 
+/// Where a module starts, if an address has been found in it and it is still loaded.
+pub fn start_of(module: &Module) -> Option<usize> {
+    MODULES.iter().find(|it| it.is_loaded() && it.module.key == module.key).map(|it| it.range.start)
+}
+
 /// To be called after `dlclose`. Which modules went is hard to tell, and another may be at the same address by
 /// now. So each is identified again when it is next met.
 pub fn forget_unloadable() {
