@@ -72,7 +72,7 @@ pub fn confirm(options: &ConfirmOptions) -> Result<u8> {
             printable_path(&history)
         ));
     }
-    let mut evidence = Vec::new();
+    let (mut evidence, has_chosen) = (Vec::new(), !chosen.is_empty());
     for (signature, fit) in chosen {
         match fit {
             Fit::Stale(reason) => {
@@ -94,7 +94,10 @@ pub fn confirm(options: &ConfirmOptions) -> Result<u8> {
             say("not confirmed: the program ran into another deadlock first")
         }
         _ if could_not_start(status) => {}
-        _ if !is_prediction => say(
+        _ if has_chosen && evidence.is_empty() => {
+            say("not confirmed: a stale signature cannot be steered, and this run did not deadlock by itself")
+        }
+        _ if has_chosen && !is_prediction => say(
             "not confirmed: this run could not be steered into the deadlock; if it ran the code in question, the \
              bug is probably gone, and `dimmunix history remove` retires the signature",
         ),

@@ -98,11 +98,11 @@ fn a_rebuild_alone_leaves_the_history_as_it_is_and_is_searched_once() {
         let files = fs::read_dir(&searches).unwrap().map(|entry| entry.unwrap().metadata().unwrap());
         Vec::from_iter(files.map(|file| file.modified().unwrap()))
     };
-    for (edit, status, count) in [(MOVE, 0, 1), (STATEMENT, 0, 2)] {
+    for (edit, count) in [(MOVE, 1), (STATEMENT, 2)] {
         let rebuilt = build(&dir, LEDGER, &[edit], &[]);
-        dir.protected(&rebuilt).env("LUCKY", "1").run().exits(status);
+        dir.protected(&rebuilt).env("LUCKY", "1").run().survived();
         let first = outcomes();
-        dir.protected(&rebuilt).env("LUCKY", "1").run().exits(status);
+        dir.protected(&rebuilt).env("LUCKY", "1").run().survived();
         assert_eq!((first.len(), outcomes(), dir.history_text()), (count, first, before.clone()));
     }
 }
@@ -215,7 +215,7 @@ fn command_carries_a_vendors_signature_that_the_library_saved() {
     let dir = TestDir::new();
     dir.learn(&build(&dir, LEDGER, &[], &[]), &[]);
     fs::rename(dir.history(), dir.path("vendor")).unwrap();
-    let (before, edited) = (dir.read("vendor"), build(&dir, LEDGER, &[STATEMENT], &[]));
+    let (before, edited) = (dir.read("vendor"), build(&dir, LEDGER, &[OTHER_LOCK], &[]));
     run(&dir, &["run"], &edited).env("DIMMUNIX_VENDOR_HISTORY", dir.path("vendor")).run().exits(0);
     assert!(dir.read("vendor") == before && !dir.history().exists());
 }

@@ -69,7 +69,14 @@ impl Finder<'_> {
         }
     }
 
-    fn frame(&mut self, frame: &Frame, image: &Image, called: Option<u64>) -> Result<Found, String> {
+    /// `lock` is the symbol of the lock that the frame asks for, or empty.
+    fn frame(
+        &mut self,
+        frame: &Frame,
+        image: &Image,
+        called: Option<u64>,
+        lock: &str,
+    ) -> Result<Found, String> {
         let old = self.signature.fingerprints.of(frame).ok_or("has no fingerprint")?;
         let (call, key) = (old.call_of(frame).ok_or("has no fingerprint")?, old.module.key_of(old.start));
         let function =
@@ -88,11 +95,13 @@ impl Finder<'_> {
                 (new.calls[found].end, index, found)
             }
             _ if is_unchanged => (call.end, 0, 0),
-            // Only the order of the old calls is known.
-            (Some(new), None) if new.calls.len() == call.count as usize => {
-                (new.calls.get(call.index as usize).ok_or(UNSURE)?.end, 0, 0)
+            // Of the old calls, only their order and the lock's name are known.
+            (Some(new), None) => {
+                let (index, is_as_many) = (call.index as usize, new.calls.len() == call.count as usize);
+                let by_name = lines::only_call_naming(lock, image, function, &new.calls, self.symbols);
+                let found = by_name.or(is_as_many.then_some(index)).ok_or(UNSURE)?;
+                (new.calls.get(found).ok_or(UNSURE)?.end, index, found)
             }
-            (Some(_), None) => return Err(UNSURE.into()),
             (None, _) => return Err(NO_DEBUG_INFORMATION.into()),
         };
         let (offset, start) = (function.start + u64::from(end), frame.function.map(|_| function.start));
@@ -104,12 +113,12 @@ impl Finder<'_> {
     }
 
     /// Goes from the outermost frame inward, since a call shows which of several static functions is meant.
-    fn stack(&mut self, stack: &[Frame]) {
+    fn stack(&mut self, stack: &[Frame], lock: &str) {
         let mut called = None;
         for frame in stack.iter().rev() {
             let Presence::Rebuilt(image) = self.files.find(self.signature, &frame.module) else { continue };
             if !self.found.contains_key(&frame.key()) {
-                let found = self.frame(frame, &image, called);
+                let found = self.frame(frame, &image, called, lock);
                 self.found.insert(frame.key(), found);
             }
             called = self.found[&frame.key()].as_ref().ok().and_then(|found| found.target);
@@ -148,9 +157,9 @@ fn carry_sides(
 ) -> Result<Vec<Side>, String> {
     let mut finder = Finder { signature, files, symbols, found: HashMap::new(), functions: HashMap::new() };
     for side in sides {
-        finder.stack(&side.inner);
-        side.outers.iter().for_each(|outer| finder.stack(outer));
-        finder.stack(side.site.as_slice());
+        finder.stack(&side.inner, &side.wanted_name);
+        side.outers.iter().for_each(|outer| finder.stack(outer, &side.held_name));
+        finder.stack(side.site.as_slice(), &side.held_name);
     }
     let problem = |path| {
         frames::required(signature, sides, path).into_iter().find_map(|frame| {

@@ -5,7 +5,7 @@ use crate::format::fingerprint::{Call, Fingerprint, MAX_ENTRIES, Source, SourceC
 use crate::format::signature::{Frame, Signature};
 use crate::rebuild::code::image::{Function, Image};
 use crate::rebuild::code::summary::{Names, Summary, short_hash};
-use crate::report::{SourceLocation, Symbols, source_line};
+use crate::report::{SourceLocation, Symbols, demangle, source_line};
 use crate::sys::hash::Fnv;
 use std::path::Path;
 
@@ -70,6 +70,37 @@ pub fn has_lines_of(old: &Fingerprint, image: &Image, function: Function, symbol
     source_of(image, function, &callees, symbols).is_some_and(|new| {
         calls.iter().all(|call| call.text != 0 && new.calls.iter().any(|other| other.text == call.text))
     })
+}
+
+/// The only one of a function's calls whose line names the global lock with the symbol `lock`.
+pub fn only_call_naming(
+    lock: &str,
+    image: &Image,
+    function: Function,
+    calls: &[SourceCall],
+    symbols: &Symbols,
+) -> Option<usize> {
+    let is_separator = |c: char| !c.is_alphanumeric() && c != '_';
+    let name = demangle(base_symbol(lock)?);
+    let name = name.rsplit(is_separator).next().filter(|name| !name.is_empty())?;
+    let names_it = |call: &SourceCall| {
+        let frame = Frame {
+            module: image.module.clone(),
+            offset: function.start + u64::from(call.end),
+            function: None,
+        };
+        let places = symbols.places(&frame);
+        let mut lines =
+            places.iter().filter(|place| call.text != 0 && !place.is_library_code()).filter_map(source_line);
+        lines.any(|line| line.split(is_separator).any(|word| word == name))
+    };
+    let mut found = calls.iter().enumerate().filter(|(_, call)| names_it(call));
+    found.next().filter(|_| found.next().is_none()).map(|(index, _)| index)
+}
+
+/// `None` for a member or an element, since other locks have the same name in the source.
+fn base_symbol(lock: &str) -> Option<&str> {
+    lock.split('.').next().filter(|_| !lock.contains('+'))
 }
 
 /// The only position at which `new` has a run of calls that `fits` the old ones.
