@@ -195,3 +195,30 @@ fn a_newer_version_is_refused() {
         assert_eq!(History::parse(text.as_bytes()).unwrap_err(), NewerVersion(version.into()));
     }
 }
+
+const CARRIED: &str = include_str!("../../../tests/fixtures/version-2.history");
+
+#[test]
+fn builds_and_fingerprints_are_written_back_whichever_build_is_selected() {
+    let mut history = History::parse(CARRIED.as_bytes()).unwrap();
+    assert_eq!(history.merge(history.clone()), []);
+    for signature in history.signatures_mut() {
+        signature.select(signature.other_builds[0].tag.key);
+        assert_ne!(signature.computed_id(), signature.id);
+    }
+    assert_eq!(String::from_utf8(history.to_bytes()).unwrap(), CARRIED);
+}
+
+#[test]
+fn a_damaged_build_or_fingerprint_is_named() {
+    let cases = [
+        ("  build 1 ", "  build 0 ", "a number above 0"),
+        ("  build 1 ", "  build 2 0000000000000002\n  build 1 ", "number of threads"),
+        (":0:2 ", ":0 ", "is not 4 hexadecimal numbers"),
+        ("  function 1+", "  function 9+", "is not a frame"),
+    ];
+    for (old, new, problem) in cases {
+        let damage = History::parse(CARRIED.replacen(old, new, 1).as_bytes()).unwrap().damage;
+        assert!(damage[0].problem.contains(problem), "{damage:?}");
+    }
+}

@@ -183,3 +183,43 @@ pub fn stub_slot(code: &[u8], start: u64) -> Option<u64> {
         _ => None,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Default)]
+    struct Parts(Vec<u8>, Vec<Operand>);
+
+    impl Visitor for Parts {
+        fn fixed(&mut self, bytes: &[u8]) {
+            self.0.extend(bytes);
+        }
+
+        fn operand(&mut self, operand: Operand) {
+            self.1.push(operand);
+        }
+    }
+
+    fn parts(words: [u32; 4], start: u64) -> Parts {
+        let mut parts = Parts::default();
+        visit(words.map(u32::to_le_bytes).as_flattened(), start, &mut parts);
+        parts
+    }
+
+    #[test]
+    fn a_variable_may_move_away_from_its_anchor() {
+        // adrp x19, +1 page; add x19, x19, #0x10; mov x0, x19; bl +0x40
+        let old = parts([0xb000_0013, 0x9100_4273, 0xaa13_03e0, 0x9400_0010], 0x800);
+        // adrp x19, +2 pages; add x19, x19, #0x20; add x0, x19, #0x30; bl +0x80
+        let new = parts([0xd000_0013, 0x9100_8273, 0x9100_c260, 0x9400_0020], 0x900);
+        assert_eq!(old.0, new.0);
+        let operands = |target, callee| {
+            [
+                Operand::Address { position: 0x1000_000c, target },
+                Operand::Call { end: 16, target: Some(callee) },
+            ]
+        };
+        assert_eq!((old.1, new.1), (operands(0x1010, 0x84c).into(), operands(0x2050, 0x98c).into()));
+    }
+}
