@@ -9,8 +9,10 @@ static volatile int first_path;
 NOINLINE static void enter(pthread_mutex_t *m) { LOCK(m); }
 
 static void *invert(void *number) {
-    if (first_path) enter(&locks[number != NULL]);
-    if (!first_path) enter(&locks[number != NULL]);
+    /* Otherwise the compiler makes a call for each thread, and so further paths. */
+    pthread_mutex_t *volatile own = &locks[number != NULL];
+    if (first_path) enter(own);
+    if (!first_path) enter(own);
     meet(&arrived, 2);
     enter(&locks[number == NULL]);
     UNLOCK(&locks[0]);
