@@ -2,6 +2,8 @@
    only for a hang, a history or an optional mode is kept apart. The patterns need Rust's v0 names, in
    which generic code also has its types. */
 SECTIONS {
+  /* Optimizing for size aligns no function, and the fast paths are the ones that need it. */
+  .text.hooks : SUBALIGN(32) { *(.text.*5hooks*4body* .text.pthread_*) }
   .text.optional : {
     *(.text.*7runtime5modes* .text.*7effects* .text.*7lockset* .text.*7predict* .text.*6replay*)
     *(.text.*6format5trace* .text.*6mapped* .text.*3sys5input* .text.*7imports* .text.*9sanitizer*)
