@@ -20,7 +20,8 @@ struct Search<'a> {
 impl Search<'_> {
     fn is_long_blocked(&self, index: usize) -> bool {
         let member = &self.analysis.members[index];
-        !member.is_active() && !member.is_stuck && member.thread.since.elapsed() >= self.min_age
+        let age = member.process.last_look.saturating_duration_since(member.thread.since);
+        !member.is_active() && !member.is_stuck && age >= self.min_age
     }
 
     fn awaits_lock(&self, index: usize) -> bool {

@@ -114,6 +114,8 @@ pub struct Process {
     pub threads: Vec<Thread>,
     /// False if threads came or went while they were listed.
     pub has_all_threads: bool,
+    /// When the last look began. What a thread has done since is not known.
+    pub last_look: Instant,
     pub(super) space: AddressSpace,
     pub(super) contents: Contents,
     images: Images,
@@ -131,6 +133,7 @@ impl Process {
             memory,
             threads: Vec::new(),
             has_all_threads: true,
+            last_look: Instant::now(),
             space: AddressSpace::default(),
             contents: Contents::default(),
             images,

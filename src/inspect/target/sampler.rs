@@ -17,6 +17,7 @@ use procfs::process::{Stat, Syscall};
 use rustc_hash::FxHashMap;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
+use std::time::Instant;
 
 /// With more busy threads than this, every look reads all threads.
 const MAX_BUSY: usize = 64;
@@ -87,6 +88,7 @@ impl Sampler {
     /// Reads the threads that have run, and returns whether any has. It can miss a thread that has been woken and
     /// still waits for a processor, so it is no basis for a verdict.
     pub fn look_quickly(&mut self) -> Result<bool, Unreadable> {
+        self.process.last_look = Instant::now();
         match self.baseline.take() {
             Some((busy, time)) if self.time_of_others(&busy) == Some(time) => {
                 let directory = ProcDir::new(self.process.pid);
@@ -120,6 +122,7 @@ impl Sampler {
     }
 
     fn look_at_all(&mut self, is_thorough: bool) -> Result<(), Unreadable> {
+        self.process.last_look = Instant::now();
         self.baseline = self.time_of_others(&self.busy).map(|time| (self.busy.clone(), time));
         let stat = self.read_process(is_thorough)?;
         self.read_threads(&stat, None, is_thorough);
