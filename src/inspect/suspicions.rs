@@ -3,7 +3,7 @@
 //! There are two kinds. In the first, the chain of holders from a lock ends in a thread that is blocked too, or comes
 //! back to its start. In the second, threads wait for two or more different locks, and a holder is not known.
 
-use super::analysis::Analysis;
+use super::analysis::{Analysis, Member};
 use super::graph;
 use super::hangs::{self, Hang};
 use super::waits::{Enders, WaitKind};
@@ -71,6 +71,29 @@ impl Search<'_> {
         end
     }
 
+    /// Whether it is an idle worker of a pool in which one thread waits for work under a lock, and the others wait for
+    /// that lock. The two stacks then part within one function.
+    fn awaits_its_turn(&self, index: usize) -> bool {
+        let Member { process, .. } = &self.analysis.members[index];
+        let outermost_first = |index: usize| self.analysis.members[index].stack().frames.iter().rev();
+        let is_leader = |&other: &usize| {
+            let parting = || {
+                outermost_first(index)
+                    .zip(outermost_first(other))
+                    .find(|(own, its)| own.address != its.address)
+            };
+            !self.analysis.awaits_lock(other)
+                && parting().is_some_and(|(own, its)| {
+                    own.frame().function_key().is_some_and(|key| Some(key) == its.frame().function_key())
+                })
+        };
+        process
+            .threads
+            .iter()
+            .filter_map(|thread| self.analysis.position(thread.tid))
+            .any(|other| is_leader(&other))
+    }
+
     fn suspicion(&self, threads: Vec<usize>) -> Hang {
         let mut seen = FxHashSet::default();
         let cause = Vec::from_iter(threads.into_iter().filter(|&thread| seen.insert(thread)));
@@ -87,6 +110,13 @@ pub fn find(analysis: &Analysis, min_age: Duration) -> Vec<Hang> {
         search.end_of_chain(waiter, &mut known).inspect(|&end| waiters.entry(end).or_default().push(waiter));
     }
     let (mut found, mut unheld) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+    let mut idle = FxHashMap::default();
+    let mut is_idle = |index: usize| {
+        let member = &analysis.members[index];
+        *idle
+            .entry((member.process.pid, member.stack().key()))
+            .or_insert_with(|| search.awaits_its_turn(index))
+    };
     for (end, waiters) in waiters {
         let chain = |start| {
             let mut seen = FxHashSet::default();
@@ -95,6 +125,7 @@ pub fn find(analysis: &Analysis, min_age: Duration) -> Vec<Hang> {
         };
         match search.holder(end) {
             Some(_) => found.push(search.suspicion(chain(end).collect())),
+            None if search.awaits_lock(end) && waiters == [end] && is_idle(end) => {}
             None if search.awaits_lock(end) => {
                 unheld.entry(analysis.members[end].process.pid).or_default().extend(waiters)
             }

@@ -106,6 +106,19 @@ fn a_rust_program_is_explained() {
 }
 
 #[test]
+fn idle_pools_that_queue_on_mutexes_are_not_suspected() {
+    let dir = TestDir::new();
+    let running = dir.native(build_rust(&dir, "stuck/idle_pools.rs")).start();
+    eventually("the workers are idle", || {
+        let report = parsed(&inspect(&dir, &running, &["--json"]));
+        let threads = report["threads"].as_array().unwrap().iter();
+        (threads.filter(|thread| thread["wait"]["kind"] == "mutex").count() == 4).then_some(())
+    });
+    assert_eq!(parsed(&inspect(&dir, &running, &["--json"]))["hangs"], serde_json::json!([]));
+    running.finish().survived();
+}
+
+#[test]
 fn the_cause_comes_first_and_idle_threads_are_grouped() {
     let dir = TestDir::new();
     let report = inspect_hang(&dir, &mut dir.native(dir.build(WAITS)).arg("lost_wakeup").start());
