@@ -185,7 +185,10 @@ impl<'a> Analysis<'a> {
             return;
         };
         let signals = deliverable_signals(process);
-        if signals.0 & !(1 << (libc::SIGCHLD - 1)) != 0 || process.has_asynchronous_io() {
+        if signals.0 & !(1 << (libc::SIGCHLD - 1)) != 0
+            || process.has_asynchronous_io()
+            || self.is_idle_python(process)
+        {
             self.needs[node] = Needs::Nothing;
             return;
         }
@@ -198,6 +201,14 @@ impl<'a> Analysis<'a> {
             (Some(nodes), Needs::Any(own)) => own.extend(nodes),
             (_, needs) => *needs = Needs::Nothing,
         }
+    }
+
+    /// A Python program stays until it is told to end by waiting for a lock or an event, which are semaphores inside.
+    /// Its handler for SIGINT shows that, but is missing if a shell has started it in the background.
+    fn is_idle_python(&self, process: &Process) -> bool {
+        process.directory.is_some()
+            && self.position(process.pid).is_some_and(|main| self.wait(main).kind == WaitKind::Semaphore)
+            && process.modules().iter().any(|module| module.is_python())
     }
 
     /// One thread that waits for input usually settles it for a whole process, so no other needs a closer look.

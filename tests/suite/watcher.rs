@@ -263,6 +263,17 @@ fn python_is_not_accused() {
 }
 
 #[test]
+fn python_in_the_background_may_wait_until_it_is_told_to_end() {
+    let dir = TestDir::new();
+    let script = "import threading; print('ready', flush=True); threading.Event().wait()";
+    let ignoring_interrupts = "trap '' INT; exec /usr/bin/python3 -c \"$0\"";
+    let mut running = run(&dir, &[], "sh", &["-c", ignoring_interrupts, script]).start();
+    stays_quiet(&mut running);
+    running.signal(libc::SIGTERM);
+    assert_eq!(running.finish().exits(128 + libc::SIGTERM).stderr, "");
+}
+
+#[test]
 fn a_timeout_explains_the_whole_tree_and_ends_it() {
     let dir = TestDir::new();
     dir.build(LOOKS_STUCK);
