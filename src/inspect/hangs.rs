@@ -54,7 +54,7 @@ pub fn stuck_sets(analysis: &Analysis) -> Vec<(Vec<usize>, Vec<usize>)> {
     sets.filter(|(members, _)| !members.is_empty()).collect()
 }
 
-/// How long a set of threads must stay as it is, for the library to have had its chance to report or to cure it.
+/// How long a set of threads must stay as it is, for the library to have had its chance to report it.
 pub fn time_for_library(analysis: &Analysis, members: &[usize]) -> Duration {
     let is_checking = |&index: &usize| {
         let member = &analysis.members[index];
@@ -65,6 +65,20 @@ pub fn time_for_library(analysis: &Analysis, members: &[usize]) -> Duration {
         })
     };
     if members.iter().any(is_checking) { Duration::from_millis(1400) } else { Duration::ZERO }
+}
+
+/// The same for ending them. On a busy machine, the cure for a lost wake-up may end a wait only at the limit for yields,
+/// which is 5 seconds.
+pub fn time_before_ending(analysis: &Analysis, members: &[usize]) -> Duration {
+    let is_under_cure = |&index: &usize| {
+        let record = analysis.members[index].record();
+        record.is_some_and(|record| record.is_polled && record.released_lock().is_some())
+    };
+    if members.iter().any(is_under_cure) {
+        Duration::from_secs(6)
+    } else {
+        time_for_library(analysis, members)
+    }
 }
 
 /// Some threads of which each waits for the next, and the last for the first.

@@ -133,7 +133,7 @@ impl Watcher {
             self.candidates
                 .extend(waits.iter().map(|wait| (*wait, earlier.get(wait).copied().unwrap_or(now))));
             let stuck_since = waits.iter().map(|wait| self.candidates[wait]).max().unwrap_or(now);
-            let due = stuck_since + hangs::time_for_library(&analysis, &members).max(CONFIRMATION);
+            let due = stuck_since + hangs::time_before_ending(&analysis, &members).max(CONFIRMATION);
             if !is_thorough || now < due {
                 self.confirmation = Some(self.confirmation.map_or(due, |other| other.min(due)));
                 continue;
