@@ -125,6 +125,12 @@ int main(int argc, char **argv) {
         signal(SIGUSR1, on_signal);
         raise(SIGUSR1); /* is interrupted */
     }
+    if (is("forked")) {
+        spawn(be_idle, NULL);
+        pid_t child = fork();
+        if (child) return status_of(child);
+        OK(sem_wait(&reply));
+    }
     if (is("owner_exited")) join(spawn(leave_locked, NULL));
 
     LOCK(&table); /* takes table */

@@ -99,6 +99,19 @@ fn futures_and_rust_programs_are_stopped() {
 }
 
 #[test]
+fn the_advice_fits_the_hang() {
+    let dir = TestDir::new();
+    let [waits, processes, standard] = [WAITS, PROCESSES, STANDARD].map(|source| dir.build(source));
+    let cases = [
+        (&waits, "handler", "call nothing in a signal handler"),
+        (&waits, "forked", "call only exec or _exit in the child"),
+        (&processes, "unread", "keep reading the pipe"),
+        (&standard, "promises", "do not wait in a task"),
+    ];
+    for_all(&cases, |(program, mode, advice)| _ = stopped(&dir, program, &[mode]).says(&[advice]));
+}
+
+#[test]
 fn a_static_program_is_stopped_even_beside_a_busy_thread() {
     let dir = TestDir::new();
     let program = dir.build_with(WAITS, &["-static"]);

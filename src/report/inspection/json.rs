@@ -1,5 +1,6 @@
 //! An inspection as JSON. docs/inspect.md lists the fields, which are kept for good.
 
+use super::advice;
 use super::groups::{bystanders, grouped, remaining};
 use super::phrases::{Phrases, signal_name, words};
 use super::text::outline;
@@ -107,7 +108,7 @@ pub fn render(inspection: &Inspection, symbols: &Symbols) -> String {
             "kind": signature.kind.keyword(),
             "certain": hang.is_certain,
             "summary": wording::summary(&signature),
-            "fix": wording::fix(&signature),
+            "fix": advice::fix(analysis, hang, &signature),
             "cause": tids(&hang.cause),
             "others": tids(&bystanders(hang)),
         })

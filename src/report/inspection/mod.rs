@@ -1,5 +1,6 @@
 //! The reports of the inspector and the watcher: what threads wait for, as text and as JSON.
 
+mod advice;
 mod groups;
 mod json;
 mod phrases;

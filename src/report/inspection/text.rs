@@ -1,6 +1,7 @@
 //! Renders what threads wait for like a compiler's diagnostic: a headline, the threads that cause it with their
 //! source lines, and then the others. The result is safe to print.
 
+use super::advice;
 use super::groups::{Group, bystanders, grouped, is_users_code, remaining};
 use super::phrases::{Phrases, some_of};
 use crate::format::signature::{Side, Signature};
@@ -166,7 +167,7 @@ pub fn hang(analysis: &Analysis, hang: &Hang, notes: &[String], symbols: &Symbol
             format!("\n\nBecause of that, {} cannot go on either:\n", count(others.len(), "other thread"));
         text += &(title + &rendered(&sections(&phrases, others, names_process)));
     }
-    let fix = wording::fix(&signature).map(|fix| format!("to fix it: {fix}"));
+    let fix = advice::fix(analysis, hang, &signature).map(|fix| format!("to fix it: {fix}"));
     fix.iter().chain(notes).fold(text + "\n", |text, note| text + "\n  = " + &printable(note))
 }
 
