@@ -287,6 +287,16 @@ fn python_in_the_background_may_wait_until_it_is_told_to_end() {
 }
 
 #[test]
+fn a_cycle_of_retries_stays_a_suspicion_after_the_library_has_reported_it() {
+    let dir = TestDir::new();
+    let program = dir.build("hangs/retries.c");
+    dir.hangs_natively(&program, &["try"]);
+    let mut running = dir.protected(&program).arg("try").start();
+    running.await_output("carries on");
+    inspect(&dir, &running, &[]).is_clean().says(&["suspected deadlock", "again and again"]);
+}
+
+#[test]
 fn a_timeout_explains_the_whole_tree_and_ends_it() {
     let dir = TestDir::new();
     dir.build(LOOKS_STUCK);

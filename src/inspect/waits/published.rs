@@ -6,7 +6,9 @@
 use super::wait::{Enders, Holder, Wait, WaitKind};
 use crate::immunity::wait_graph::kinds::{self, join::Join};
 use crate::immunity::wait_graph::{Property, Target, ThreadState};
-use crate::inspect::target::{Activity, Blocked, Process, Records, Thread};
+use crate::inspect::target::{Activity, Blocked, Process, Record, Records, Thread};
+
+const MAX_FOLLOWED_HOLDERS: usize = 64;
 
 fn listed_holder(process: &Process, records: &Records, lock: usize) -> Holder {
     let (mut live, mut gone) = (Vec::new(), Holder::Unknown);
@@ -43,6 +45,17 @@ fn is_current(wait: &Wait, process: &Process, thread: &Thread, target: Target) -
     }
 }
 
+/// Whether the holders from a reported wait lead to a thread that keeps trying for a lock. The library marks the
+/// waits of such a cycle too, although that thread could give up.
+fn leads_to_retries<'a>(records: &'a Records, record: &'a Record) -> bool {
+    let holder = |record: &&Record| {
+        records.holders_of(record.wait.filter(|_| record.is_reported)?.target.wanted_address()).next()
+    };
+    let is_blocked = |record: &Record| record.wait.is_some_and(|wait| !wait.target.can_give_up());
+    let mut chain = std::iter::successors(Some(record), holder).take(MAX_FOLLOWED_HOLDERS);
+    chain.any(|record| record.retried.is_some() && !is_blocked(record))
+}
+
 pub fn with_record(mut wait: Wait, process: &Process, thread: &Thread) -> Wait {
     let Some((records, record)) = process.records().zip(process.record(thread)) else { return wait };
     let target = record
@@ -75,7 +88,7 @@ pub fn with_record(mut wait: Wait, process: &Process, thread: &Thread) -> Wait {
         None => {}
     }
     wait.is_published = target.is_some();
-    if record.is_reported && wait.is_published {
+    if record.is_reported && wait.is_published && !leads_to_retries(records, record) {
         wait.enders = Enders::Nobody;
     }
     wait
