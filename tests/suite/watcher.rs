@@ -99,6 +99,19 @@ fn futures_and_rust_programs_are_stopped() {
 }
 
 #[test]
+fn the_advice_fits_the_hang() {
+    let dir = TestDir::new();
+    let [waits, processes, standard] = [WAITS, PROCESSES, STANDARD].map(|source| dir.build(source));
+    let cases = [
+        (&waits, "handler", "call nothing in a signal handler"),
+        (&waits, "forked", "call only exec or _exit in the child"),
+        (&processes, "unread", "keep reading the pipe"),
+        (&standard, "promises", "do not wait in a task"),
+    ];
+    for_all(&cases, |(program, mode, advice)| _ = stopped(&dir, program, &[mode]).says(&[advice]));
+}
+
+#[test]
 fn a_static_program_is_stopped_even_beside_a_busy_thread() {
     let dir = TestDir::new();
     let program = dir.build_with(WAITS, &["-static"]);
@@ -260,6 +273,27 @@ fn python_is_not_accused() {
         inspect(&dir, &running, &[]).is_clean().says(&["none is stuck for good"]);
         running.finish().survived();
     }
+}
+
+#[test]
+fn python_in_the_background_may_wait_until_it_is_told_to_end() {
+    let dir = TestDir::new();
+    let script = "import threading; print('ready', flush=True); threading.Event().wait()";
+    let ignoring_interrupts = "trap '' INT; exec /usr/bin/python3 -c \"$0\"";
+    let mut running = run(&dir, &[], "sh", &["-c", ignoring_interrupts, script]).start();
+    stays_quiet(&mut running);
+    running.signal(libc::SIGTERM);
+    assert_eq!(running.finish().exits(128 + libc::SIGTERM).stderr, "");
+}
+
+#[test]
+fn a_cycle_of_retries_stays_a_suspicion_after_the_library_has_reported_it() {
+    let dir = TestDir::new();
+    let program = dir.build("hangs/retries.c");
+    dir.hangs_natively(&program, &["try"]);
+    let mut running = dir.protected(&program).arg("try").start();
+    running.await_output("carries on");
+    inspect(&dir, &running, &[]).is_clean().says(&["suspected deadlock", "again and again"]);
 }
 
 #[test]
