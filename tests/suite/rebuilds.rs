@@ -149,8 +149,10 @@ fn an_upgraded_library_under_an_unchanged_program() {
 
     dir.forget();
     dir.learn(&host, &[library.to_str().unwrap()]);
+    fs::copy(&library, dir.path("rolled-back")).unwrap();
     build(&dir, LEDGER, &[], &MODULE);
     dir.survives(&host, &[library.to_str().unwrap()], 1);
+    dir.survives(&host, &["./rolled-back"], 1);
     if target::has_glibc(35) {
         fs::create_dir(dir.path("elsewhere")).unwrap();
         fs::rename(&library, dir.path("elsewhere/ledger-2")).unwrap();

@@ -3,7 +3,7 @@
 use super::present::PresentModules;
 use super::{builds, file, later_modules};
 use crate::format::history::History;
-use crate::format::signature::Signature;
+use crate::format::signature::{Build, Frame, Signature};
 use crate::rebuild::carry::{self, Modules, Presence, Resolution};
 use crate::rebuild::{fingerprint, frames};
 use std::collections::BTreeMap;
@@ -39,6 +39,24 @@ fn upgrade(own: &mut History, present: &PresentModules) {
     }
 }
 
+/// The signature's other builds, if the selected one needs a library that is not loaded. `dlopen` may load any of them.
+fn builds_that_may_be_loaded(signature: &Signature, present: &PresentModules) -> Vec<Signature> {
+    let is_open = |frame: &&Frame| {
+        !signature.is_executable(&frame.module) && !present.is_loaded(signature, &frame.module)
+    };
+    if signature.other_builds.is_empty()
+        || !frames::required(signature, &signature.sides, 0).iter().any(is_open)
+    {
+        return Vec::new();
+    }
+    let detached = |build: &Build| {
+        let mut other = signature.clone();
+        other.select(build.tag.key);
+        carry::detached(&other)
+    };
+    signature.other_builds.iter().map(detached).collect()
+}
+
 /// Reads the histories, and returns the signatures that are to be in force.
 #[allow(clippy::vec_box)]
 pub fn load(with_warnings: bool) -> Vec<Box<Signature>> {
@@ -58,10 +76,12 @@ pub fn load(with_warnings: bool) -> Vec<Box<Signature>> {
     let mut in_force = Vec::with_capacity(merged.len());
     for mut signature in merged.into_values() {
         if !signature.fingerprints.is_empty() {
-            if let Resolution::Several(found) = carry::resolve(&mut signature, &present) {
-                found.iter().for_each(|detached| builds::add_detached(detached.id, signature.id));
-                in_force.extend(found.into_iter().map(Box::new));
-            }
+            let beside = match carry::resolve(&mut signature, &present) {
+                Resolution::Several(found) => found,
+                _ => builds_that_may_be_loaded(&signature, &present),
+            };
+            beside.iter().for_each(|detached| builds::add_detached(detached.id, signature.id));
+            in_force.extend(beside.into_iter().map(Box::new));
             builds::set_selected(&signature);
             later_modules::await_modules(&signature, &present);
         }
