@@ -1,4 +1,4 @@
-/* usage: semaphore_locks both|mixed|handler. Semaphores of count one, used as locks. */
+/* usage: semaphore_locks both|mixed|handler [busy]. Semaphores of count one, used as locks. */
 #include "common.h"
 #include <semaphore.h>
 
@@ -27,6 +27,7 @@ static void *backwards(void *unused) {
 int main(int argc, char **argv) {
     OK(sem_init(&queue, 0, 1) || sem_init(&pool, 0, 1));
     is_mixed = MODE("mixed");
+    if (argc > 2) spawn(stay_busy, NULL);
     if (MODE("handler")) {
         signal(SIGUSR1, on_signal);
         OK(sem_wait(&queue) || raise(SIGUSR1) || sem_post(&queue));

@@ -31,7 +31,7 @@ fn search() -> usize {
     // SAFETY: the range is readable. The fifth word of a mutex is its kind, and the words after it are unused here.
     let is_recursive = |mutex: usize| unsafe {
         word(mutex + 16) == libc::PTHREAD_MUTEX_RECURSIVE
-            && (20..SIZE).step_by(4).all(|at| word(mutex + at) == 0)
+            && (0..SIZE).step_by(4).skip(5).all(|at| word(mutex + at) == 0)
     };
     let end = if is_whole(start) { start + SEARCHED } else { start.next_multiple_of(PAGE) };
     let found = (start..end.saturating_sub(2 * SIZE))

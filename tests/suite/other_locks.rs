@@ -82,6 +82,18 @@ fn semaphores_that_are_used_as_locks() {
 }
 
 #[test]
+fn a_cycle_of_semaphores_in_a_server_is_saved_but_not_stopped() {
+    let dir = TestDir::new();
+    let program = dir.build("hangs/semaphore_locks.c");
+    dir.hangs_natively(&program, &["both", "busy"]);
+    let mut running =
+        dir.protected(&program).args(["both", "busy"]).env("DIMMUNIX_LOCKS", "semaphore").start();
+    running.await_output("carries on");
+    assert!(running.stderr().contains("suspected deadlock") && running.is_running());
+    dir.survives(&program, &["both", "busy"], 2);
+}
+
+#[test]
 fn working_programs_are_unharmed_when_everything_is_tracked() {
     let dir = TestDir::new();
     for name in ["semaphores", "signal_handlers", "small_stacks"] {

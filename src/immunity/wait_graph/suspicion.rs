@@ -103,6 +103,11 @@ impl<Thread: Copy + Ord> Suspicion<Thread> {
             if edges.iter().any(is_join) && !edges.iter().any(|edge| was_handed_off(process, edge) || edge.held.resource == Resource::Semaphore))
     }
 
+    /// Whether it is a cycle of several threads, of which one holds a semaphore.
+    pub fn is_semaphore_cycle(&self) -> bool {
+        matches!(self, Self::Cycle(edges) if edges.len() > 1 && edges.iter().any(|edge| edge.held.resource == Resource::Semaphore))
+    }
+
     /// Whether the wait is odd enough to report while somebody could still end it.
     pub fn is_worth_reporting<P: Process<Thread = Thread>>(&self, process: &P) -> bool {
         match *self {

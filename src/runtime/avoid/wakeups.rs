@@ -116,6 +116,7 @@ fn has_stood_still(me: &'static Thread, since: Duration) -> bool {
         .fetch_update(Relaxed, Relaxed, |next| (micros(now) >= next).then(|| micros(now + SLICES.end)))
         .is_ok()
     {
+        let used_before = time::used_by(me.tid());
         // A thread can be woken behind the first pass, by one that has gone to sleep when that gets there.
         let look = |_: &_| {
             standstill::of_all_others(me).filter(|&first| standstill::of_all_others(me) == Some(first))
@@ -123,7 +124,10 @@ fn has_stood_still(me: &'static Thread, since: Duration) -> bool {
         guard_on_alt_stack(me, look)
             .flatten()
             .inspect(|&others| SEEN_AT[others as usize].store(micros(now), Relaxed));
-        NEXT_LOOK.store(micros(now + (time::now() - now) * 20), Relaxed);
+        let cost = time::used_by(me.tid())
+            .zip(used_before)
+            .map_or(time::now() - now, |(after, before)| after - before);
+        NEXT_LOOK.store(micros(now + cost * 20), Relaxed);
     }
     let has_seen = |others: Others, from: Duration| SEEN_AT[others as usize].load(Relaxed) >= micros(from);
     has_seen(Others::WaitForThreads, since) || has_seen(Others::WaitForInput, since + INPUT_GRACE)

@@ -40,7 +40,7 @@ pub fn look(
     let process = ThisProcess::new(guarded);
     match check.look(&process, subject, time::now(), |suspicion, all| is_hopeless(guarded, suspicion, all)) {
         Finding::Deadlock(deadlock) => return Some(deadlock),
-        Finding::Overdue(suspicion) => report_once(&process, &suspicion),
+        Finding::Overdue(suspicion) => report_once(guarded, &process, &suspicion),
         Finding::Undecided => {}
     }
     None
@@ -62,7 +62,7 @@ fn is_hopeless(
     })
 }
 
-fn report_once(process: &ThisProcess, suspicion: &Suspicion<&'static Thread>) {
+fn report_once(guarded: &Guarded, process: &ThisProcess, suspicion: &Suspicion<&'static Thread>) {
     static REPORTED: LossySet<256> = LossySet::new();
     // For a lock that a thread lists, the records decide, so a sandboxed program that works makes no system call.
     let is_listed = !matches!(suspicion, Suspicion::Unlisted(..));
@@ -72,6 +72,10 @@ fn report_once(process: &ThisProcess, suspicion: &Suspicion<&'static Thread>) {
     alt_stack::run(|| {
         let capture =
             (is_listed || suspicion.is_worth_reporting(process)).then(|| Capture::of(process, suspicion));
-        capture.filter(|capture| REPORTED.insert(capture.id().0)).inspect(report::suspicion);
+        match capture.filter(|capture| REPORTED.insert(capture.id().0)) {
+            Some(capture) if suspicion.is_semaphore_cycle() => report::semaphore_cycle(guarded, capture),
+            Some(capture) => report::suspicion(&capture),
+            None => {}
+        }
     });
 }

@@ -84,6 +84,13 @@ pub fn retry_cycle(
     }
 }
 
+/// The same for a cycle that would end if some other thread posted a semaphore. In a server that is never certain not
+/// to happen, and a signature that is not needed only costs yields.
+pub fn semaphore_cycle(guarded: &Guarded, capture: Capture<&'static Thread>) {
+    let (_reporting, capture) = (REPORTING.lock(REPORTING_TIMEOUT), with_tracked_families(capture));
+    save_and_publish(&capture, &Conclusion::of(guarded, &capture), Verdict::Suspected);
+}
+
 /// A signature names the families of lock that it cannot be avoided without, so that it works in any history.
 fn with_tracked_families(mut capture: Capture<&'static Thread>) -> Capture<&'static Thread> {
     capture.amend(|Signature { sides, tracks, .. }| {
@@ -120,10 +127,12 @@ fn save_and_publish(capture: &Capture<&'static Thread>, conclusion: &Conclusion,
     let fix = wording::fix(&conclusion.signature)
         .filter(|_| !is_plain && verdict != Verdict::Confirmed)
         .map(|fix| format!("to fix it: {fix}"));
-    let next = if verdict == Verdict::Suspected {
-        "the thread could still give up, so the program carries on".into()
-    } else {
-        next_step()
+    let next = match (verdict, conclusion.signature.kind) {
+        (Verdict::Suspected, Kind::Retry) => {
+            "the thread could still give up, so the program carries on".into()
+        }
+        (Verdict::Suspected, _) => "a thread could still end this wait, so the program carries on".into(),
+        _ => next_step(),
     };
     let notes = [Some(saving), Some(prospect.into()), fix, Some(next)];
     publish(verdict, capture.shown(), notes.into_iter().flatten().collect(), lasts.then_some(id));
