@@ -1,6 +1,7 @@
 //! `dimmunix run`: runs a program under the library, and prints its reports with source lines. It also
 //! watches the program from outside, for the hangs that the library cannot see.
 
+use super::carry::run::Rebuilds;
 use super::effects::EffectsFile;
 use super::handler::Printer;
 use super::launch::Launch;
@@ -52,6 +53,7 @@ pub fn run(options: &RunOptions) -> Result<u8> {
         is_watched: true,
         ..options.program.launch()
     };
+    let _rebuilds = Rebuilds::before(&mut launch);
     if let Some(path) = option_or_variable(options.effects.as_deref(), EFFECTS) {
         EffectsFile::read(&path)?.check_command(launch.command)?;
         launch.variables.push((EFFECTS, std::path::absolute(path)?.into()));
