@@ -36,7 +36,12 @@ impl StoredSignature {
     pub fn status(&self, symbols: &Symbols) -> &'static str {
         match &self.signature {
             Signature { disabled: true, .. } => "disabled",
-            Signature { avoidable: false, kind: Kind::UntrackedLock, tracks, .. } if !tracks.is_empty() => {
+            Signature {
+                avoidable: false,
+                kind: Kind::UntrackedLock | Kind::WaitUnderLock | Kind::Stuck,
+                tracks,
+                ..
+            } if !tracks.is_empty() => {
                 "tracking"
             }
             _ if self.why_stale(symbols).is_some() => "stale",
