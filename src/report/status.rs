@@ -41,9 +41,7 @@ impl StoredSignature {
                 kind: Kind::UntrackedLock | Kind::WaitUnderLock | Kind::Stuck,
                 tracks,
                 ..
-            } if !tracks.is_empty() => {
-                "tracking"
-            }
+            } if !tracks.is_empty() => "tracking",
             _ if self.why_stale(symbols).is_some() => "stale",
             Signature { avoidable: false, stall: None, .. } => "unavoidable",
             Signature { evidence: Evidence::Hung, .. } => "active",
