@@ -2,6 +2,7 @@
 //! docs/history.md specifies their lines, and `rebuild` computes and compares them.
 
 use super::frame::{Frame, Module};
+use crate::sys::sort::SortRarely;
 use std::sync::Arc;
 
 /// The most references, and the most source calls, that one fingerprint keeps.
@@ -94,7 +95,7 @@ impl Fingerprint {
 
 fn extend_sorted<T: Copy>(ours: &mut Vec<T>, theirs: &[T], key: impl Fn(&T) -> u32) {
     ours.extend(theirs);
-    ours.sort_by_key(&key);
+    ours.sort_rarely(&key);
     ours.dedup_by_key(|entry| key(entry));
     ours.truncate(MAX_ENTRIES);
 }

@@ -8,6 +8,7 @@ pub use super::frame::{Frame, Module};
 use super::keywords::keywords;
 use super::relation::Relations;
 use crate::sys::hash::Fnv;
+use crate::sys::sort::SortRarely;
 use std::collections::BTreeSet;
 use std::fmt;
 use std::path::PathBuf;
@@ -290,7 +291,7 @@ impl Signature {
         if let Some(build) = self.other_builds.iter_mut().find(|build| build.tag.key == key) {
             std::mem::swap(&mut build.tag, &mut self.selected);
             std::mem::swap(&mut build.sides, &mut self.sides);
-            self.other_builds.sort_by_key(|build| build.tag);
+            self.other_builds.sort_rarely(|build| build.tag);
         }
     }
 
@@ -303,7 +304,7 @@ impl Signature {
             absorb_sides(ours, sides);
         });
         self.other_builds.extend(known.is_none().then(|| Build { tag, sides: sides.into() }));
-        self.other_builds.sort_by_key(|build| build.tag);
+        self.other_builds.sort_rarely(|build| build.tag);
         known.is_none()
     }
 

@@ -5,6 +5,7 @@
 //! kept, and a prediction counts only while they agree.
 
 use crate::format::relation::{MAX_LOADS, MAX_RELATIONS, Relation, Source};
+use crate::sys::sort::SortRarely;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -107,7 +108,7 @@ impl PathSearch<'_> {
             let further = next.map(|next| self.from(next, loads_left - 1, false)).unwrap_or_default();
             paths.extend(further.into_iter().map(|(loads, offset)| ([vec![load], loads].concat(), offset)));
         }
-        paths.sort_by_key(|(loads, offset)| (loads.len(), offset.unsigned_abs()));
+        paths.sort_rarely(|(loads, offset)| (loads.len(), offset.unsigned_abs()));
         paths.truncate(MAX_FOUND * 2);
         self.known.insert((pointer, loads_left), paths.clone());
         paths
@@ -151,7 +152,7 @@ fn form(relation: &Relation) -> usize {
 /// Orders relations so that any first few have the likeliest one of each form.
 fn by_turns(mut relations: Vec<Relation>) -> Vec<Relation> {
     // A program adds a member's offset to a pointer, so the smallest that is not negative is the likeliest.
-    relations.sort_by_key(|relation| match relation {
+    relations.sort_rarely(|relation| match relation {
         Relation::Path { loads, offset, .. } => {
             (*offset as u32, loads.iter().map(|load| load.unsigned_abs()).sum())
         }
@@ -162,7 +163,9 @@ fn by_turns(mut relations: Vec<Relation>) -> Vec<Relation> {
         taken[form(&relation)] += 1;
         ((taken[form(&relation)], form(&relation)), relation)
     };
-    relations.into_iter().map(turn).collect::<BTreeMap<_, _>>().into_values().collect()
+    let mut turns: Vec<_> = relations.into_iter().map(turn).collect();
+    turns.sort_rarely(|&(turn, _)| turn);
+    turns.into_iter().map(|(_, relation)| relation).collect()
 }
 
 /// The relations to keep, of those that have always been right.

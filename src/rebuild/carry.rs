@@ -6,6 +6,7 @@ use super::search::{Outcome, Placement, Problem, Query};
 use crate::format::fingerprint::{Fingerprint, Reference};
 use crate::format::signature::{Frame, Id, Kind, Module, Side, Signature, modules_of};
 use crate::sys::hash::{Fnv, mix};
+use crate::sys::sort::SortRarely;
 use std::cmp::Reverse;
 use std::path::Path;
 use std::rc::Rc;
@@ -208,7 +209,7 @@ enum Choice {
 
 fn choose(signature: &Signature, modules: &dyn Modules) -> Choice {
     let mut builds = Vec::from_iter(signature.builds());
-    builds.sort_by_key(|&(tag, _)| Reverse(tag));
+    builds.sort_rarely(|&(tag, _)| Reverse(tag));
     let origins = Vec::from_iter(builds.into_iter().map(|(tag, sides)| {
         let found = modules_of(sides).into_iter().map(|module| (module.key, modules.find(signature, module)));
         Origin { signature, key: tag.key, sides, modules: found.collect() }

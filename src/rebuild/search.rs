@@ -11,6 +11,7 @@ use super::fingerprint::with_shape;
 use crate::format::fingerprint::Fingerprint;
 use crate::format::store::searches::Searches;
 use crate::sys::hash::{Fnv, mix};
+use crate::sys::sort::SortRarely;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The most placements that are returned.
@@ -102,7 +103,7 @@ impl Solver {
     /// `None` if there are too many.
     fn solve(mut functions: Vec<&Candidates>) -> Option<Vec<Placement>> {
         let mut solver = Self::default();
-        functions.sort_by_key(|function| function.options.len());
+        functions.sort_rarely(|function| function.options.len());
         // A function with one option takes no recursion, so a long cycle cannot overflow the stack.
         let (settled, open) =
             functions.split_at(functions.partition_point(|function| function.options.len() == 1));

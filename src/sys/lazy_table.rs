@@ -15,6 +15,11 @@ impl<T: Sync + 'static> LazyTable<T> {
         Self(AtomicRef::none())
     }
 
+    #[inline]
+    pub fn if_mapped(&self) -> Option<&'static T> {
+        self.0.get()
+    }
+
     /// `None` if there is no memory for it.
     #[inline]
     pub fn get(&self) -> Option<&'static T> {

@@ -56,6 +56,7 @@ pub mod real;
 pub mod sanitizer;
 pub mod semaphore;
 pub mod signals;
+pub mod sort;
 pub mod time;
 pub mod tls;
 pub mod trust;

@@ -10,6 +10,7 @@ use crate::format::keywords::keywords;
 use crate::format::settings::parse_switch;
 use crate::format::signature::{Build, BuildTag, Evidence, Kind, Module, Side, Signature, Stall};
 use crate::format::text::{self, not_one_of, quoted};
+use crate::sys::sort::SortRarely;
 use std::sync::Arc;
 
 const MAX_MODULES: usize = 1024;
@@ -337,7 +338,7 @@ fn read_versions(content: &[u8], depth: u32) -> Result<History, NewerVersion> {
     let Some([ours, theirs]) = versions else { return Ok(as_written) };
     let (mut history, mut theirs) = (read_versions(&ours, depth + 1)?, read_versions(&theirs, depth + 1)?);
     history.damage.append(&mut theirs.damage);
-    history.damage.sort_by_key(|damage| damage.line);
+    history.damage.sort_rarely(|damage| damage.line);
     history.damage.dedup();
     history.merge(theirs);
     history.conflict = conflict;

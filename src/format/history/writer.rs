@@ -4,6 +4,7 @@ use super::fingerprint_lines;
 use super::model::{History, Item, MAGIC};
 use crate::format::signature::{BuildTag, Cure, Evidence, Frame, Side, Signature, modules_of};
 use crate::format::text::{path_to_word, to_word};
+use crate::sys::sort::SortRarely;
 use std::fmt::{self, Write};
 
 /// How many builds a signature keeps beside the one in which it was found.
@@ -56,7 +57,7 @@ impl Signature {
             frames.map(|frame| self.fingerprints.of(frame).map(|function| function.shape)).collect()
         };
         let mut builds = Vec::from_iter(self.builds());
-        builds.sort_by_key(|&(tag, _)| tag);
+        builds.sort_rarely(|&(tag, _)| tag);
         let mut kept: Vec<(BuildTag, &[Side])> = Vec::new();
         for &(tag, sides) in builds[1..].iter().rev() {
             let alike = kept.iter().filter(|(_, later)| shapes(later) == shapes(sides)).count();

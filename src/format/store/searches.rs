@@ -5,6 +5,7 @@
 
 use super::file::{SharedFile, directory_of};
 use crate::format::location;
+use crate::sys::sort::SortRarely;
 use crate::sys::{os, trust};
 use std::collections::BTreeMap;
 use std::fs;
@@ -66,7 +67,7 @@ impl Searches {
         if names.len() > MAX_FILES {
             let dated = |path: PathBuf| (fs::metadata(&path).and_then(|file| file.modified()).ok(), path);
             let mut files = Vec::from_iter(names.iter().map(|name| dated(path.with_file_name(name))));
-            files.sort_unstable();
+            files.sort_rarely(|&(time, _)| time);
             files[..names.len() - MAX_FILES * 3 / 4].iter().for_each(|(_, path)| _ = fs::remove_file(path));
         }
     }

@@ -5,7 +5,7 @@
 
 use crate::format::signature::{Frame, INNER_DEPTH, Side};
 use crate::immunity::wrapper::InnerStack;
-use crate::runtime::base::lossy_set::LossySet;
+use crate::runtime::base::lossy_set::LargeLossySet;
 use crate::runtime::history::active::ActiveSignature;
 use crate::runtime::stacks::backtrace::Backtrace;
 use crate::sys::hash::mix;
@@ -57,7 +57,7 @@ impl OpenSide {
 }
 
 /// One that is forgotten only yields again.
-static BYSTANDERS: LossySet<4096> = LossySet::new();
+static BYSTANDERS: LargeLossySet = LargeLossySet::new();
 
 #[inline]
 fn bystander(path: u64, signature: &ActiveSignature, slots: u64) -> u64 {

@@ -19,6 +19,7 @@ use crate::sys::alt_stack;
 use crate::sys::append_list::AppendList;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::hash::mix;
+use crate::sys::sort::SortRarely;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -302,7 +303,7 @@ impl Site {
                     |wanted| sides.iter().filter(move |&&(_, fit)| fit == wanted).map(|(side, _)| side.slots);
                 let mut predictors: Vec<_> = sides.iter().map(|(side, _)| side.predictor).collect();
                 let address = |predictor: &Option<&Predictor>| predictor.map(std::ptr::from_ref);
-                predictors.sort_by_key(address);
+                predictors.sort_rarely(address);
                 predictors.dedup_by_key(|predictor| address(predictor));
                 SignatureMatch {
                     predictors,

@@ -2,6 +2,7 @@
 //!
 //! Each slot is one word: 0 if it is free, and otherwise a hash with its lowest bit set.
 
+use crate::sys::lazy_table::LazyTable;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -28,6 +29,25 @@ impl<const SLOTS: usize> LossySet<SLOTS> {
         let [first, second] = self.slots(hash);
         let slot = if first.load(Relaxed) == 0 { first } else { second };
         !self.contains(hash) && slot.swap(hash | 1, Relaxed) != hash | 1
+    }
+}
+
+/// One that is mapped when it gets its first member.
+pub struct LargeLossySet(LazyTable<LossySet<4096>>);
+
+impl LargeLossySet {
+    pub const fn new() -> Self {
+        // SAFETY: zeros are free slots.
+        Self(unsafe { LazyTable::zeroed() })
+    }
+
+    #[inline]
+    pub fn contains(&self, hash: u64) -> bool {
+        self.0.if_mapped().is_some_and(|set| set.contains(hash))
+    }
+
+    pub fn insert(&self, hash: u64) {
+        self.0.get().map(|set| set.insert(hash));
     }
 }
 

@@ -18,6 +18,7 @@ use crate::sys::hash::mix;
 use crate::sys::imports::{self, Import};
 use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::module::LoadedModule;
+use crate::sys::sort::SortRarely;
 use crate::sys::{alt_stack, errno, exports, loader_locks};
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
@@ -146,7 +147,7 @@ fn changes_for<'a>(
     let mut wanted: Vec<_> =
         wanted.filter_map(|import| Some((import, family.function(&import.name)?))).collect();
     // Other threads may be running, so what releases a lock is redirected before what takes one.
-    wanted.sort_by_key(|(_, function)| !function.action.releases());
+    wanted.sort_rarely(|(_, function)| !function.action.releases());
     let stub =
         |(import, function)| Some((import, library_calls::stub_for(function, definition(module, import)?)?));
     wanted.into_iter().map(stub).collect()

@@ -17,6 +17,7 @@ use crate::sys::append_list::AppendList;
 use crate::sys::clib;
 use crate::sys::hash::mix;
 use crate::sys::module::LoadedModule;
+use crate::sys::sort::SortRarely;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -42,7 +43,7 @@ pub fn await_modules(signature: &Signature, present: &PresentModules) {
     for (_, sides) in signature.builds().filter(|_| signature.is_avoided()) {
         let mut frames = frames::required(signature, sides, 0);
         frames.retain(|frame| !signature.is_executable(&frame.module));
-        frames.sort_by_key(|frame| frame.module.key);
+        frames.sort_rarely(|frame| frame.module.key);
         frames.dedup_by_key(|frame| frame.module.key);
         for function in frames.into_iter().filter_map(|frame| signature.fingerprints.of(frame)) {
             let (module, name) = (&*function.module, name_key(&function.module.path));

@@ -21,6 +21,7 @@ use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::{Call, Lock, is_acquired};
 use crate::sys::module::LoadedModule;
+use crate::sys::sort::SortRarely;
 use crate::sys::{clib, futex, time};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -109,7 +110,7 @@ pub fn start(guarded: &Guarded, settings: &'static Settings) -> Option<&'static 
         |signature: &Signature| signature.modules().iter().all(|module| loaded.contains(&module.identity));
     // Those that are proven already get their turn only when no other is left.
     let is_proven = |signature: &Signature| signature.evidence != Evidence::Predicted;
-    signatures.sort_by_key(|signature| (!is_here(signature), is_proven(signature)));
+    signatures.sort_rarely(|signature| (!is_here(signature), is_proven(signature)));
     let first = signatures.first().map(is_proven);
     let goal = |signature: Signature| Goal {
         sides: signature.sides.iter().take(MAX_SIDES).map(|side| SideStacks::of(&signature, side)).collect(),

@@ -9,7 +9,7 @@ use super::other_locks::{self, Attempt};
 use crate::format::records::Primitive;
 use crate::immunity::wait_graph::kinds::listed_lock::ListedLockWait;
 use crate::runtime::avoid::signal_mask;
-use crate::runtime::base::lossy_set::LossySet;
+use crate::runtime::base::lossy_set::LargeLossySet;
 use crate::runtime::detect::retries;
 use crate::runtime::stacks::frames;
 use crate::runtime::threads::guard::guard;
@@ -20,7 +20,7 @@ use crate::sys::lock::{Call, Mode};
 use crate::sys::{clib, errno, semaphore};
 use std::ffi::c_int;
 
-static FOR_SIGNALLING: LossySet<4096> = LossySet::new();
+static FOR_SIGNALLING: LargeLossySet = LargeLossySet::new();
 
 fn is_for_signalling(semaphore: usize) -> bool {
     FOR_SIGNALLING.contains(mix(0, semaphore as u64))

@@ -8,6 +8,7 @@ use crate::format::relation::Source;
 use crate::format::signature::OUTER_DEPTH;
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::arch::{self, Preserved, Registers};
+use crate::sys::sort::SortRarely;
 
 const WORD: usize = size_of::<usize>();
 /// Of a large frame, these many words at each end are taken.
@@ -73,7 +74,7 @@ impl HolderFrame {
             source == Source::Register(arch::FRAME_POINTER) && value.wrapping_sub(self.at.sp) < self.size
         };
         let mut values: Vec<_> = self.registers().filter(|register| !is_frame_pointer(register)).collect();
-        values.sort_unstable();
+        values.sort_rarely(|&(source, _)| source);
         values.extend(stack);
         values
     }

@@ -11,6 +11,7 @@ use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
 use crate::sys::arch::{self, Registers};
 use crate::sys::hash::mix;
+use crate::sys::lazy_table::LazyTable;
 use std::cell::Cell;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -36,7 +37,8 @@ pub struct Stack {
     levels: [Level; OUTER_DEPTH],
 }
 
-static ALL: [AppendList<Stack>; 4096] = [const { AppendList::new() }; 4096];
+// SAFETY: zeros are empty lists.
+static ALL: LazyTable<[AppendList<Stack>; 4096]> = unsafe { LazyTable::zeroed() };
 static COUNT: AtomicUsize = AtomicUsize::new(0);
 
 impl Stack {
@@ -79,7 +81,8 @@ impl Stack {
                 mix(mix(stack.key, info.key ^ info.address as u64), u64::from(slot) << 32 | u64::from(sp));
             stack.length += 1;
         }
-        let bucket = &ALL[stack.key as usize % ALL.len()];
+        let all = ALL.get()?;
+        let bucket = &all[stack.key as usize % all.len()];
         let add =
             || (stack.length > 0 && COUNT.fetch_add(1, Relaxed) < MAX_STACKS).then(|| bucket.push(stack));
         bucket.iter().find(|other| other.key == stack.key).or_else(add)
