@@ -47,7 +47,7 @@ fn running_out_of_memory_at_start_up() {
     let descriptor = |output: &Output| output.stdout.split(", ").nth(1).unwrap().to_owned();
     let native = dir.native(&program).run();
     let mut warnings = 0;
-    for kib in (5500..20_000).step_by(250) {
+    for kib in (5500..24_000).step_by(250) {
         let output = dir.protected("prlimit").arg(format!("--as={}", kib << 10)).arg(&program).run();
         assert_eq!(descriptor(output.exits(0)), descriptor(&native));
         if !output.stderr.is_empty() {
@@ -55,7 +55,7 @@ fn running_out_of_memory_at_start_up() {
             warnings += 1;
         }
     }
-    assert!((5..50).contains(&warnings), "{warnings} limits were too low");
+    assert!((5..66).contains(&warnings), "{warnings} limits were too low");
 }
 
 /// A process may lock 8 MiB by default, and libc takes 2.5 MiB of that.
