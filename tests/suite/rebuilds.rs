@@ -174,7 +174,7 @@ fn a_read_only_history_from_another_machine() {
 }
 
 #[test]
-fn a_cure_is_carried_over() {
+fn the_cure_for_cancellation_of_an_owner_that_holds_a_lock_is_carried_over() {
     let dir = TestDir::new();
     let build = |id| dir.build_with("hangs/cancelled_holder.c", &[id]);
     dir.learn(&build("-Wl,--build-id=0x01020304"), &[]);
