@@ -201,3 +201,26 @@ fn a_version_1_history_opens_whole() {
     }
     dir.protected("true").run().is_clean();
 }
+
+#[test]
+fn a_version_2_history_opens_whole() {
+    let dir = TestDir::new();
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-2-kinds.history");
+    dir.manage(&["merge", fixture]).is_clean();
+    assert_eq!(dir.history_text(), fs::read_to_string(fixture).unwrap());
+    dir.manage(&["list", "--json"]).says(&[
+        "retry-cycle",
+        "lost-wakeup",
+        "wait-under-lock",
+        "defer-cancellation",
+        "block-signals",
+        "keep-wakeups",
+        "release-gil",
+        "loader-lock",
+        "\"semaphore\"",
+        "\"dropped\"",
+        "\"held-40\"",
+        "\"all_sites\": true",
+    ]);
+    dir.protected("true").run().is_clean();
+}
