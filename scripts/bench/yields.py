@@ -37,7 +37,9 @@ def cases(shop: Workshop) -> Iterator[Case]:
 
     def covering_all_sites() -> str:
         text = histories.elsewhere(shop.program("bench/pair_cost.c"), 1).replace("history 1", "history 2")
-        return re.sub(r"^site (.*)", r"site \1\nglobal \1", text, flags=re.MULTILINE).replace("end\n", "all-sites yes\nend\n")
+        return re.sub(r"^site (.*)", r"site \1\nglobal \1", text, flags=re.MULTILINE).replace(
+            "end\n", "all-sites yes\nend\n"
+        )
 
     def pair(extra: Environment) -> Sample:
         return printed_number([shop.program("bench/pair_cost.c"), "mutex", "1"], extra)

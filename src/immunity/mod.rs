@@ -7,8 +7,9 @@
 //! | `lock_families`, `gil` | What is known about the locks of other libraries than libc |
 //! | `wrapper` | Learning how many frames an outer stack needs |
 //! | `relation_search`, `wanted_locks` | Learning which lock a side will want, and whether those can form a cycle |
-//! | `pattern`, `slot_table`, `protocol` | Keeping a signature from being instantiated again |
+//! | `claim`, `pattern`, `slot_table`, `protocol` | Keeping a signature from being instantiated again |
 
+pub mod claim;
 pub mod gil;
 pub mod lock_families;
 pub mod pattern;

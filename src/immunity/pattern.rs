@@ -1,24 +1,13 @@
 //! The matcher: whether some acquisitions together instantiate a signature.
 
+use super::claim::Claim;
 use super::wanted_locks;
-use std::num::NonZeroUsize;
 
 /// The most slots in a pattern. A signature with more is avoided through its first ones.
 pub const MAX_SLOTS: usize = 64;
 
 /// The search is exponential at worst. Past this many steps the answer is "yes", which only yields.
 const MAX_STEPS: usize = 20_000;
-
-/// A thread holds, or is about to hold, a lock that it took where a signature's sides took theirs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Claim {
-    pub thread: usize,
-    pub lock: usize,
-    /// One bit for each slot that the acquisition fits.
-    pub slots: u64,
-    /// The lock that it is going to want next, if that is known.
-    pub wants: Option<NonZeroUsize>,
-}
 
 /// A signature's shape. It is instantiated when every slot is filled by a different thread, and
 /// with a different lock, and those threads could come to wait for each other.

@@ -4,7 +4,8 @@
 //! for a lock therefore keeps nobody out. When a table refuses, the thread gives back the lock and the
 //! slots that it got so far, and yields until that table would admit it.
 
-use super::pattern::{Claim, Pattern};
+use super::claim::Claim;
+use super::pattern::Pattern;
 use super::slot_table::SlotTable;
 
 /// What a yielding thread does after a pause.

@@ -9,7 +9,8 @@
 //!   as if it were inside. Threads that are inside ignore reservations, since the waiter waits for them.
 //! - One waiter is woken at a time, and it wakes the next.
 
-use super::pattern::{Claim, Pattern};
+use super::claim::Claim;
+use super::pattern::Pattern;
 use super::wanted_locks::leads_to;
 
 struct SlotHolder {

@@ -3,7 +3,7 @@
 //! A thread points to each thread that has claimed with a lock which it wants. A claim that does not know its lock
 //! points to all. A deadlock of a signature is a cycle here, of any length, and its last thread to claim closes it.
 
-use super::pattern::Claim;
+use super::claim::Claim;
 
 /// Past either of these the answer is "yes", which only yields. They also end a walk round a cycle that was forced.
 const MAX_DEPTH: usize = 32;

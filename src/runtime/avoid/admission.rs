@@ -6,7 +6,8 @@
 use super::relations::{self, Wants};
 use super::yielding::YieldState;
 use super::{cancellation, loader, open_side, retry, signal_mask};
-use crate::immunity::pattern::{Claim, Pattern};
+use crate::immunity::claim::Claim;
+use crate::immunity::pattern::Pattern;
 use crate::immunity::protocol::{self, Acquirer, Next, SlotTables};
 use crate::immunity::slot_table::SlotTable;
 use crate::immunity::wait_graph::kinds::signature_yield::LOADER_CLAIM;
