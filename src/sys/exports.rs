@@ -3,7 +3,8 @@
 //! Unlike `dlsym` this sees modules that were loaded with `RTLD_LOCAL`, allocates nothing, and leaves `dlerror`
 //! alone. It makes no system call. The only lock that it takes is that of `dl_iterate_phdr`.
 
-use object::elf;
+use object::read::elf::Sym;
+use object::{NativeEndian, elf};
 use std::ffi::{CStr, c_int, c_void};
 use std::ops::ControlFlow;
 
@@ -115,8 +116,8 @@ impl Exports {
         self.search(name, |index| {
             // SAFETY: the index is from the hash table, and names are terminated.
             let (symbol, own_name, own_version) = unsafe {
-                let symbol = element::<libc::Elf64_Sym>(symbols, index);
-                let own_name = CStr::from_ptr((strings + symbol.st_name as usize) as *const _);
+                let symbol = element::<elf::Sym64<NativeEndian>>(symbols, index);
+                let own_name = CStr::from_ptr((strings + symbol.st_name(NativeEndian) as usize) as *const _);
                 (symbol, own_name.to_bytes(), versions.map_or(1, |versions| element::<u16>(versions, index)))
             };
             let fits = match version {
@@ -125,9 +126,9 @@ impl Exports {
                 }
                 _ => own_version & HIDDEN_VERSION == 0,
             };
-            let is_function = symbol.st_shndx != 0 && symbol.st_info & 0xf == elf::STT_FUNC.0;
+            let is_function = !symbol.is_undefined(NativeEndian) && symbol.st_type() == elf::STT_FUNC;
             (is_function && own_name == name && fits)
-                .then(|| self.bias.wrapping_add(symbol.st_value as usize))
+                .then(|| self.bias.wrapping_add(symbol.st_value(NativeEndian) as usize))
         })
     }
 }

@@ -30,7 +30,7 @@ extern "C" fn attach() -> *const u64 {
         }
         Some(clock)
     });
-    attached.unwrap_or(std::ptr::null())
+    attached.unwrap_or_default()
 }
 
 extern "C" fn modules() {
