@@ -55,6 +55,7 @@ pub mod real;
 #[cfg(not(target_os = "android"))]
 pub mod sanitizer;
 pub mod semaphore;
+pub mod signal_return;
 pub mod signals;
 pub mod sort;
 pub mod time;

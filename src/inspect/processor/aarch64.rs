@@ -14,7 +14,7 @@ static FACTS: Facts = Facts {
     return_address: gimli::AArch64::X30,
     call_size: 0,
     code_mask: (1 << 48) - 1,
-    signal_return: b"\x68\x11\x80\xd2\x01\0\0\xd4",
+    signal_return: crate::sys::signal_return::AARCH64,
     // A `siginfo_t`, the start of a `ucontext_t`, and the fault address.
     signal_context: 128 + 176 + 8,
     glibc_tid: 208,

@@ -14,7 +14,7 @@ static FACTS: Facts = Facts {
     return_address: gimli::X86_64::RA,
     call_size: 8,
     code_mask: usize::MAX,
-    signal_return: b"\x48\xc7\xc0\x0f\0\0\0\x0f\x05",
+    signal_return: crate::sys::signal_return::X86_64,
     signal_context: 40,
     glibc_tid: 720,
     system_calls: &[

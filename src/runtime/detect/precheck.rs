@@ -100,6 +100,7 @@ fn of_unlisted(thread: &Thread, lock: LockInfo, state: LockState) -> Precheck {
 }
 
 /// `first` are the thread's own edges.
+#[inline(never)]
 fn search(graph: &Graph<ThisProcess>, thread: &'static Thread, first: Vec<Edge>) -> Precheck {
     let is_goal = |other: &'static Thread| other == thread || other.awaits_abandoned_lock();
     let mut first = Some(first);

@@ -12,11 +12,15 @@ mod tables;
 pub use stack_reader::StackReader;
 
 use super::module::LoadedModule;
+use super::signal_return;
 use tables::{Rule, decode};
 
 pub type UnwindInfo = info::UnwindInfo<Rule>;
 
 pub fn describe(module: &LoadedModule, return_address: usize) -> UnwindInfo {
+    if module.bytes_from(return_address).is_some_and(signal_return::starts) {
+        return UnwindInfo { is_signal_return: true, ..UnwindInfo::default() };
+    }
     decode(module, return_address as u64 - 1).unwrap_or_default()
 }
 

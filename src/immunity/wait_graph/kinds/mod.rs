@@ -17,6 +17,17 @@ use super::wait::{Target, Wait};
 use crate::format::signature::Resource;
 use crate::sys::clib::LockState;
 
+/// This runs on the program's stack, where a frame with room for every kind would be too large.
+#[inline(never)]
+fn blockers_of<Kind: WaitKind, P: Process>(
+    process: &P,
+    waiter: P::Thread,
+    target: Target,
+    lock: Option<LockState>,
+) -> Blockers<P::Thread> {
+    Kind::blockers(process, waiter, target, lock)
+}
+
 /// Defines a function for each method of [`WaitKind`], which calls that of the wait's kind. Two kinds with one
 /// number give a warning about an unreachable pattern. Nothing is known about a kind that is not listed.
 macro_rules! register {
@@ -35,7 +46,7 @@ macro_rules! register {
             lock: Option<LockState>,
         ) -> Blockers<P::Thread> {
             match target.kind {
-                $(<$kind>::NUMBER => <$kind>::blockers(process, waiter, target, lock),)+
+                $(<$kind>::NUMBER => blockers_of::<$kind, P>(process, waiter, target, lock),)+
                 _ => Blockers::Unknown,
             }
         }
