@@ -68,6 +68,9 @@ fn configure_library() {
             arguments.push(SHADOW_STACK_MARK);
         }
     }
+    if processor == "x86_64" {
+        arguments.push("-Wl,--optimize-bb-jumps");
+    }
     if variable("CARGO_CFG_TARGET_OS") == "android" {
         arguments.push("-Wl,-z,max-page-size=16384,--build-id,--hash-style=gnu");
     }

@@ -6,7 +6,8 @@
 use super::export::acquire_timed;
 use super::{condition, other_calls};
 use crate::runtime::entry;
-use crate::runtime::entry::lock::{acquire_fast, acquire_rest, release_fast, release_rest};
+use crate::runtime::entry::fast_path;
+use crate::runtime::entry::lock::{acquire_rest, release_rest};
 use crate::runtime::entry::other_calls::Routine;
 use crate::runtime::entry::thread::{JoinCall, Start};
 use crate::sys::clib::c11_status;
@@ -63,14 +64,20 @@ macro_rules! c11_hook {
 fn lock(mutex: usize, site: usize, call: Call) -> c_int {
     // SAFETY: the program passes a mutex.
     let mutex = unsafe { Lock::new(mutex, Mode::Mutex) };
-    acquire_fast(mutex, site, call, || c11_status(acquire_rest(mutex, site, call)))
+    let rest = || c11_status(acquire_rest(mutex, site, call));
+    let unusual =
+        |me, position| match fast_path::acquire_unusual(me, mutex, site, position, !call.is_blocking()) {
+            true => 0,
+            false => rest(),
+        };
+    fast_path::acquire(mutex, site, unusual, rest)
 }
 
 #[inline(always)]
 fn unlock(mutex: usize) -> c_int {
     // SAFETY: the program passes a mutex.
     let mutex = unsafe { Lock::new(mutex, Mode::Mutex) };
-    c11_status(release_fast(mutex, || release_rest(mutex)))
+    c11_status(fast_path::release(mutex, |me| fast_path::release_unusual(me, mutex), || release_rest(mutex)))
 }
 
 fn create(thread: usize, routine: usize, argument: usize) -> c_int {

@@ -29,19 +29,39 @@ macro_rules! export_recent {
 macro_rules! acquire_hook {
     ($name:ident, $mode:expr, $call:expr) => {
         const _: () = {
-            use $crate::runtime::entry::lock::{acquire_fast, acquire_rest};
+            use std::ffi::c_int;
+            use $crate::runtime::entry::{fast_path, lock::acquire_rest};
+            use $crate::sys::lock::Lock;
 
-            #[inline(never)]
-            extern "C-unwind" fn rest(address: usize, site: usize) -> std::ffi::c_int {
+            #[inline(always)]
+            fn lock(address: usize) -> Lock {
                 // SAFETY: the program passes a lock of this type.
-                acquire_rest(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call)
+                unsafe { Lock::new(address, $mode) }
             }
 
-            extern "C-unwind" fn body(address: usize, site: usize) -> std::ffi::c_int {
-                // SAFETY: as above.
-                acquire_fast(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, site, $call, || {
-                    rest(address, site)
-                })
+            #[inline(never)]
+            extern "C-unwind" fn rest(address: usize, site: usize) -> c_int {
+                acquire_rest(lock(address), site, $call)
+            }
+
+            #[inline(never)]
+            extern "C-unwind" fn unusual(
+                address: usize,
+                site: usize,
+                position: usize,
+                me: fast_path::Caller,
+            ) -> c_int {
+                match fast_path::acquire_unusual(me, lock(address), site, position, !$call.is_blocking()) {
+                    true => 0,
+                    false => rest(address, site),
+                }
+            }
+
+            // The name of the section puts it right behind the export; see layout.ld.
+            #[unsafe(link_section = concat!(".text.", stringify!($name), ".body"))]
+            extern "C-unwind" fn body(address: usize, site: usize) -> c_int {
+                let unusual = |me, position| unusual(address, site, position, me);
+                fast_path::acquire(lock(address), site, unusual, || rest(address, site))
             }
 
             export_with_site!($name, 1, body);
@@ -81,16 +101,27 @@ macro_rules! release_hook {
     ($name:ident, $mode:expr) => {
         #[unsafe(no_mangle)]
         extern "C-unwind" fn $name(address: usize) -> std::ffi::c_int {
-            use $crate::runtime::entry::lock::{release_fast, release_rest};
+            use std::ffi::c_int;
+            use $crate::runtime::entry::{fast_path, lock::release_rest};
+            use $crate::sys::lock::Lock;
 
-            #[inline(never)]
-            extern "C-unwind" fn rest(address: usize) -> std::ffi::c_int {
+            #[inline(always)]
+            fn lock(address: usize) -> Lock {
                 // SAFETY: the program passes a lock of this type.
-                release_rest(unsafe { $crate::sys::lock::Lock::new(address, $mode) })
+                unsafe { Lock::new(address, $mode) }
             }
 
-            // SAFETY: as above.
-            release_fast(unsafe { $crate::sys::lock::Lock::new(address, $mode) }, || rest(address))
+            #[inline(never)]
+            extern "C-unwind" fn rest(address: usize) -> c_int {
+                release_rest(lock(address))
+            }
+
+            #[inline(never)]
+            extern "C-unwind" fn unusual(address: usize, me: fast_path::Caller) -> c_int {
+                fast_path::release_unusual(me, lock(address))
+            }
+
+            fast_path::release(lock(address), |me| unusual(address, me), || rest(address))
         }
     };
 }

@@ -34,6 +34,7 @@ pub struct SlotTable {
     queue: Vec<Waiter>,
 }
 
+#[inline(always)]
 fn same_acquisition(a: &Claim, b: &Claim) -> bool {
     (a.thread, a.lock) == (b.thread, b.lock)
 }
@@ -89,6 +90,28 @@ impl SlotTable {
         } else if let Some(position) = self.others.iter().rposition(is_leaving) {
             self.others.swap_remove(position);
         }
+    }
+
+    /// Does what [`Self::enter`] would, if the table is empty. Otherwise it does nothing, and returns false.
+    #[inline(always)]
+    pub fn enter_alone(&mut self, claim: Claim) -> bool {
+        let is_empty = self.first.is_none() && self.queue.is_empty();
+        if is_empty {
+            self.entries += 1;
+            self.first = Some(SlotHolder { claim, serial: self.entries });
+        }
+        is_empty
+    }
+
+    /// Does what [`Self::leave`] would, if the table has only this claim and nobody to wake.
+    #[inline(always)]
+    pub fn leave_alone(&mut self, claim: &Claim) -> bool {
+        let is_own = matches!(&self.first, Some(holder) if same_acquisition(&holder.claim, claim));
+        let is_alone = is_own && self.others.is_empty() && self.queue.is_empty();
+        if is_alone {
+            self.first = None;
+        }
+        is_alone
     }
 
     /// Joins the queue or stays in it. True if the claim could enter now; it is then reserved.
@@ -201,6 +224,17 @@ mod tests {
         assert!(table.poll(&PAIR, wanting(7, 1), false));
         table.forget_wanted_locks();
         assert!(!table.poll(&PAIR, wanting(7, 1), false));
+    }
+
+    #[test]
+    fn only_a_thread_that_is_alone_takes_the_shortcuts() {
+        let mut table = SlotTable::default();
+        assert!(table.enter_alone(claim(1, 1)) && !table.enter_alone(claim(2, 1)));
+        assert!(!table.leave_alone(&claim(2, 1)) && table.leave_alone(&claim(1, 1)));
+        assert!(table.enter_alone(claim(1, 1)) && !table.poll(&PAIR, claim(2, 2), false));
+        assert!(!table.leave_alone(&claim(1, 1)), "the waiter has to be woken");
+        table.leave(&claim(1, 1));
+        assert!(!table.enter_alone(claim(1, 1)), "the waiter may have reserved");
     }
 
     #[test]

@@ -68,11 +68,16 @@ impl<T: Default> InternalMutex<T> {
     /// Like [`Self::lock`], for a caller that already knows its kernel id.
     #[inline]
     pub fn lock_as(&self, tid: i32, timeout: Duration) -> Option<Guard<'_, T>> {
-        let held = unlocked_word() | tid as u64;
-        match self.word.compare_exchange(unlocked_word(), held, Acquire, Relaxed) {
-            Ok(_) => Some(Guard { mutex: self, held, inherited: false }),
-            Err(_) => self.lock_slow(held, timeout),
-        }
+        self.lock_if_free(tid).or_else(|| self.lock_slow(unlocked_word() | tid as u64, timeout))
+    }
+
+    /// `None` if it is held, or has not been used since a fork.
+    #[inline(always)]
+    pub fn lock_if_free(&self, tid: i32) -> Option<Guard<'_, T>> {
+        let free = unlocked_word();
+        let held = free | u64::from(tid as u32);
+        self.word.compare_exchange(free, held, Acquire, Relaxed).ok()?;
+        Some(Guard { mutex: self, held, inherited: false })
     }
 
     fn try_lock(&self, held: u64) -> Option<Guard<'_, T>> {
@@ -115,13 +120,17 @@ impl<T: Default> InternalMutex<T> {
 }
 
 impl<T> Drop for Guard<'_, T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        let word = &self.mutex.word;
-        if word.compare_exchange(self.held, unlocked_word(), Release, Relaxed).is_err()
-            && !futex::unlock_inheriting(word.as_ptr().cast())
-        {
-            word.store(unlocked_word(), Release);
+        #[cold]
+        #[inline(never)]
+        fn hand_over(word: &AtomicU64) {
+            if !futex::unlock_inheriting(word.as_ptr().cast()) {
+                word.store(unlocked_word(), Release);
+            }
+        }
+        if self.mutex.word.compare_exchange(self.held, unlocked_word(), Release, Relaxed).is_err() {
+            hand_over(&self.mutex.word);
         }
     }
 }

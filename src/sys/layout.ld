@@ -2,8 +2,10 @@
    only for a hang, a history or an optional mode is kept apart. The patterns need Rust's v0 names, in
    which generic code also has its types. */
 SECTIONS {
-  /* Optimizing for size aligns no function, and the fast paths are the ones that need it. */
-  .text.hooks : SUBALIGN(32) { *(.text.*5hooks*4body* .text.pthread_*) }
+  /* Each fast path starts at a cache line, although optimizing for size aligns no function. */
+  .text.releases : SUBALIGN(64) { *(.text.pthread_*_unlock .text.*5hooks*7unusual) }
+  /* An acquisition's export has aligned itself. Its body follows it, so on x86-64 the linker drops the jump between them. */
+  .text.hooks : { *(SORT_BY_NAME(.text.pthread_*)) }
   /* Every process runs these, although their names would put them below. */
   .text.start : {
     *(.text.*13drop_in_place* .text.*10dying_next* .text.*3sys7exports* .text.*7Signals7unblock)

@@ -84,6 +84,11 @@ impl Admission {
         Self { wants: matched.set.has_predictors.then(Cell::default), ..Self::new(me, lock, matched) }
     }
 
+    #[inline(always)]
+    pub fn set(&self) -> &'static MatchSet {
+        self.matched.set
+    }
+
     /// To be called each time that the lock has been taken, since it may guard the pointer to the next one.
     #[inline]
     fn predict(&self) {
@@ -305,7 +310,6 @@ mod tests {
             has_predictors: false,
             is_provisional: false,
             selection: 0,
-            unconditional_in: 0.into(),
         }))
     }
 

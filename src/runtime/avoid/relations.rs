@@ -25,9 +25,10 @@ use std::time::Duration;
 
 /// The search sees pointers as they are at the second lock. A trial shows that they were so at the first.
 const TRIAL_PREDICTIONS: u32 = 4;
-/// After this many samples that brought no new pair of locks, a thread takes only one in so many.
+/// After this many samples that brought no new pair of locks, a thread takes only one in so many. That
+/// number is a prime, so that it does not always fall to the same predictor.
 const IDLE_SAMPLES: u32 = 64;
-const SAMPLE_SPACING: u32 = 512;
+const SAMPLE_SPACING: u32 = 509;
 /// A thread predicts for this many locks at a time, and for this many of the signatures at a site.
 const MAX_PREDICTIONS: usize = 16;
 const MAX_SIGNATURES: usize = 8;
@@ -53,6 +54,9 @@ struct Prediction {
 #[derive(Default)]
 struct Predictions {
     list: RefCell<Vec<Prediction>>,
+    /// False if all of the list is unused.
+    has_any: Cell<bool>,
+    /// Since the last sample that was taken.
     skipped_samples: Cell<u32>,
 }
 
@@ -70,10 +74,10 @@ impl Prediction {
         &mut self,
         guarded: &Guarded,
         predictor: &Predictor,
-        holder: &HolderFrame,
+        holder: Option<&HolderFrame>,
     ) -> Option<NonZeroUsize> {
         let (lock, mut checked_page) = (self.lock, self.lock / PAGE);
-        let value = |source| if source == Source::Held { Some(lock) } else { holder.value(guarded, source) };
+        let value = |source| if source == Source::Held { Some(lock) } else { holder?.value(guarded, source) };
         let mut read = |address: usize| {
             (address / PAGE == checked_page || futex::is_readable(address)).then(|| {
                 checked_page = address / PAGE;
@@ -124,8 +128,8 @@ impl Predictions {
             predictor.streak.fetch_add(1, Relaxed);
             return true;
         }
-        self.skipped_samples.set(self.skipped_samples.get().wrapping_add(1));
-        self.skipped_samples.get().is_multiple_of(SAMPLE_SPACING)
+        self.skipped_samples.set((self.skipped_samples.get() + 1) % SAMPLE_SPACING);
+        self.skipped_samples.get() == 0
     }
 
     fn add(
@@ -138,25 +142,30 @@ impl Predictions {
         if stage == Stage::Off || stage == Stage::Searching && !self.takes_sample(predictor) {
             return None;
         }
-        let holder =
-            HolderFrame::find(guarded, &|keys| predictor.paths.iter().any(|paths| paths.outer == keys))?;
+        let holder = match stage == Stage::Searching || predictor.reads_holder() {
+            true => Some(HolderFrame::find(guarded, &|keys| {
+                predictor.paths.iter().any(|paths| paths.outer == keys)
+            })?),
+            false => None,
+        };
         let mut list = self.list.try_borrow_mut().ok()?;
         let unused =
             list.iter().position(|prediction| prediction.origin.is_none()).map(|index| list.remove(index));
         let mut prediction = unused.or_else(|| (list.len() < MAX_PREDICTIONS).then(Prediction::default))?;
         (prediction.lock, prediction.origin, prediction.relied_on) = (lock, Some(origin), None);
         prediction.results.clear();
-        if stage == Stage::Searching {
+        if let (Stage::Searching, Some(holder)) = (stage, &holder) {
             prediction.values = holder.values(guarded);
         } else {
             prediction.relied_on =
-                prediction.evaluate(guarded, predictor, &holder).filter(|_| stage == Stage::Trusted);
+                prediction.evaluate(guarded, predictor, holder.as_ref()).filter(|_| stage == Stage::Trusted);
         }
         let wanted = prediction.relied_on;
         if wanted.is_some() && !signature.has_predicted.load(Relaxed) {
             signature.has_predicted.store(true, SeqCst);
         }
         list.push(prediction);
+        self.has_any.set(true);
         wanted
     }
 }
@@ -165,22 +174,46 @@ impl Predictions {
 #[inline(never)]
 pub fn predict(guarded: &Guarded, set: &'static MatchSet, lock: usize) -> Option<Wants> {
     let predictions = guarded.me.avoidance.get_or_create::<Predictions>()?;
-    for old in predictions
-        .list
-        .try_borrow_mut()
-        .ok()?
-        .iter_mut()
-        .filter(|old| old.lock == lock || !old.is_current(guarded.me))
-    {
-        old.origin = None;
+    let mut has_any = false;
+    for old in predictions.list.try_borrow_mut().ok()?.iter_mut() {
+        if old.lock == lock || !old.is_current(guarded.me) {
+            old.origin = None;
+        }
+        has_any |= old.origin.is_some();
     }
+    predictions.has_any.set(has_any);
     let of_signature = |SignatureMatch { signature, predictors, .. }: &'static SignatureMatch| {
         // Each predictor has to see the acquisition, even once one has given no answer.
         let locks =
             predictors.iter().map(|&predictor| predictions.add(guarded, lock, (set, signature, predictor?)));
         locks.reduce(|one, other| one.filter(|_| one == other)).flatten()
     };
-    Some(std::array::from_fn(|index| of_signature(set.matches.get(index)?)))
+    let mut wants = Wants::default();
+    wants.iter_mut().zip(&set.matches).for_each(|(wanted, matched)| *wanted = of_signature(matched));
+    Some(wants)
+}
+
+/// Takes the place of [`predict`] if that would predict nothing and take no sample. Otherwise false.
+#[inline(always)]
+pub fn skip(me: &Thread, matched: &SignatureMatch) -> bool {
+    let Some(predictions) = me.avoidance.get::<Predictions>().filter(|it| !it.has_any.get()) else {
+        return false;
+    };
+    let mut skipped = predictions.skipped_samples.get();
+    for predictor in &matched.predictors {
+        match predictor.map(|predictor| (predictor.stage(), predictor.streak.load(Relaxed))) {
+            None | Some((Stage::Off, _)) => {}
+            Some((Stage::Searching, IDLE_SAMPLES..)) => skipped += 1,
+            Some(_) => return false,
+        }
+    }
+    (skipped < SAMPLE_SPACING).then(|| predictions.skipped_samples.set(skipped)).is_some()
+}
+
+/// False if [`check`] would have nothing to do.
+#[inline(always)]
+pub fn has_predictions(me: &Thread) -> bool {
+    me.avoidance.get::<Predictions>().is_some_and(|predictions| predictions.has_any.get())
 }
 
 fn list_of(guarded: &Guarded) -> Option<RefMut<'static, Vec<Prediction>>> {

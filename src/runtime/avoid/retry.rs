@@ -43,12 +43,13 @@ pub fn expect(me: &Thread, lock: usize, site: usize, matched: Option<MatchedPath
     let Some(Expected(expected)) = me.avoidance.get_or_create() else { return };
     let inline_locks = expected.get().map_or(me.inline_locks.get(), |earlier| earlier.inline_locks);
     expected.set(Some(FailedCall { lock, site, matched, calls_left: MAX_OTHER_CALLS, inline_locks }));
+    me.may_retry.set(true);
     me.inline_locks.set(inline_locks.suspended());
 }
 
 #[inline(always)]
 pub fn is_expected(me: &Thread) -> bool {
-    failed_call(me).is_some()
+    me.may_retry.get() && failed_call(me).is_some()
 }
 
 /// The failed call that a call for `lock` at `site` stands in for.
@@ -67,6 +68,7 @@ pub fn after_call(me: &Thread, lock: usize, is_acquired: bool) {
     };
     expected.set(calls_left.map(|calls_left| FailedCall { calls_left, ..failed }));
     if calls_left.is_none() {
+        me.may_retry.set(false);
         me.inline_locks.set(failed.inline_locks);
     }
 }

@@ -14,9 +14,11 @@ use crate::runtime::history::predictor::Predictor;
 use crate::runtime::history::table::{self, Mentions, SignatureTable};
 use crate::runtime::stacks::backtrace::Backtrace;
 use crate::runtime::stacks::frames::{self, FrameInfo};
-use crate::runtime::threads::guard::Guarded;
+use crate::runtime::threads::guard::{Guarded, guard};
+use crate::runtime::threads::thread::Thread;
 use crate::sys::alt_stack;
 use crate::sys::append_list::AppendList;
+use crate::sys::arch::Registers;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::hash::mix;
 use crate::sys::sort::SortRarely;
@@ -66,6 +68,8 @@ pub struct Site {
     depth: usize,
     has_open_side: bool,
     sets: AppendList<MatchSet>,
+    /// The last filter generation in which it was found settled.
+    settled_in: AtomicU64,
 }
 
 /// A return address that a signature mentions, or once did.
@@ -77,20 +81,19 @@ struct Mentioned {
 }
 
 static MENTIONED: [AppendList<Mentioned>; 512] = [const { AppendList::new() }; _];
-/// By their site, the sets that every acquisition there has. Finding one takes no guard.
-static UNCONDITIONAL: [AtomicRef<MatchSet>; 4096] = [const { AtomicRef::none() }; _];
+/// By their address, the sites at which no outer stack is still to be learned.
+static SETTLED: [AtomicRef<Site>; 4096] = [const { AtomicRef::none() }; _];
 
-#[inline]
+#[inline(always)]
 fn bucket<T, const COUNT: usize>(table: &'static [T; COUNT], address: usize) -> &'static T {
     &table[mix(0, address as u64) as usize % COUNT]
 }
 
-/// The set of a site at which the stack makes no difference and nothing is to be learned, if it is cached.
-#[inline]
-pub fn unconditional_set(address: usize) -> Option<&'static MatchSet> {
-    let is_valid =
-        |set: &&MatchSet| set.site == address && set.unconditional_in.load(Relaxed) == filter::generation();
-    bucket(&UNCONDITIONAL, address).get().filter(is_valid)
+/// A site at which no outer stack is still to be learned, if it is cached. Finding it takes no guard.
+#[inline(always)]
+pub fn settled(address: usize) -> Option<&'static Site> {
+    let site = bucket(&SETTLED, address).get()?;
+    (site.address == address && site.settled_in.load(Relaxed) == filter::generation()).then_some(site)
 }
 
 /// `None` if no signature has anything to do at `address`, as of the filter's `generation`.
@@ -172,6 +175,12 @@ enum Fit {
     Yes,
 }
 
+/// Adds the side with this index to a [`MatchSet::selection`].
+#[inline(always)]
+fn select(selection: u64, index: usize, fit: Fit) -> u64 {
+    if fit == Fit::No { selection } else { mix(selection, (index * 4 + fit as usize) as u64) | 1 }
+}
+
 impl Site {
     /// `None` if none of the signatures is avoided, or has anything to do here.
     fn build(
@@ -220,6 +229,7 @@ impl Site {
             depth,
             has_open_side,
             sets: AppendList::new(),
+            settled_in: u64::MAX.into(),
         };
         (is_inner || !site.sides.is_empty() || !site.checked.is_empty()).then(|| &*Box::leak(Box::new(site)))
     }
@@ -235,35 +245,68 @@ impl Site {
         (!self.sides.is_empty()).then(|| self.set(0, |_| Fit::Yes))
     }
 
-    /// Lets [`unconditional_set`] answer for the site, if it qualifies. It was found in `generation`.
+    /// Lets [`settled`] find the site, if it qualifies. It was found in `generation`.
     #[inline]
-    pub fn cache_if_unconditional(&self, generation: u64) {
-        let slot = bucket(&UNCONDITIONAL, self.address);
-        if !self.needs_stack()
+    pub fn cache_if_settled(&'static self, generation: u64) {
+        let slot = bucket(&SETTLED, self.address);
+        if !self.has_open_side
             && !self.is_inner
-            && self.checked.is_empty()
-            && slot.get().is_none_or(|other| other.unconditional_in.load(Relaxed) != generation)
-            && let Some(set) = self.whole_set()
+            && slot.get().is_none_or(|other| other.settled_in.load(Relaxed) != generation)
         {
-            set.unconditional_in.store(generation, Relaxed);
-            slot.set(Some(set));
+            self.settled_in.store(generation, Relaxed);
+            slot.set(Some(self));
         }
     }
 
-    /// What the calling thread's acquisition of `lock` here matches.
+    /// For a settled site: what [`Self::matches`] would give, or `None` if that is not cached. It takes no guard.
+    #[inline(always)]
+    pub fn known_set(&self, me: &'static Thread, from: Registers) -> Option<Option<&'static MatchSet>> {
+        let selection = if self.depth > 1 { self.known_selection(me, from)? } else { 0 };
+        if self.sides.is_empty() || self.depth > 1 && selection == 0 {
+            return Some(None);
+        }
+        for set in self.sets.iter() {
+            if set.selection == selection {
+                return Some(Some(set));
+            }
+        }
+        None
+    }
+
+    #[inline(never)]
+    fn known_selection(&self, me: &'static Thread, from: Registers) -> Option<u64> {
+        let mut keys = [0; OUTER_DEPTH];
+        let Some(keys) = frames::known_keys(me, from, keys.get_mut(..self.depth)?) else {
+            // The slow path learns the program's frames, but it starts from another one of the library's.
+            guard(me, |guarded| frames::info(guarded, from.ip));
+            return None;
+        };
+        let mut selection = 0;
+        for (index, side) in self.sides.iter().enumerate() {
+            for outer in &side.outers {
+                if outer.len().min(OUTER_DEPTH) <= keys.len() && outer.iter().zip(keys).all(|(a, b)| a == b) {
+                    selection = select(selection, index, Fit::Yes);
+                    break;
+                }
+            }
+        }
+        Some(selection)
+    }
+
+    /// What the calling thread's acquisition of `lock` here matches. `from` are the registers of a caller.
     #[inline]
-    pub fn matches(&self, guarded: &Guarded, lock: usize) -> Option<MatchedPath> {
+    pub fn matches(&self, guarded: &Guarded, lock: usize, from: Registers) -> Option<MatchedPath> {
         if self.needs_stack() {
-            self.matches_by_stack(guarded, lock)
+            self.matches_by_stack(guarded, lock, from)
         } else {
             self.whole_set().map(Into::into)
         }
     }
 
     #[inline(never)]
-    fn matches_by_stack(&self, guarded: &Guarded, lock: usize) -> Option<MatchedPath> {
+    fn matches_by_stack(&self, guarded: &Guarded, lock: usize, from: Registers) -> Option<MatchedPath> {
         let mut backtrace = Backtrace::new();
-        backtrace.fill(guarded, if self.has_open_side { usize::MAX } else { self.depth });
+        backtrace.fill_from(guarded, from, if self.has_open_side { usize::MAX } else { self.depth });
         let path = if self.has_open_side {
             outer_stacks::remember(guarded, lock, self.address, &backtrace)
         } else {
@@ -278,10 +321,8 @@ impl Site {
             }
             _ => Fit::No,
         };
-        let selection = self.sides.iter().enumerate().fold(0, |hash, (index, side)| match fit(side) {
-            Fit::No => hash,
-            fit => mix(hash, (index * 4 + fit as usize) as u64) | 1,
-        });
+        let selection =
+            self.sides.iter().enumerate().fold(0, |hash, (index, side)| select(hash, index, fit(side)));
         (selection != 0).then(|| MatchedPath { set: self.set(selection, fit), path })
     }
 
@@ -295,7 +336,7 @@ impl Site {
 
     #[cold]
     fn new_set(&self, selection: u64, fit: &dyn Fn(&SideAtSite) -> Fit) -> &'static MatchSet {
-        alt_stack::with_signals_blocked(|| {
+        alt_stack::run(|| {
             let fitting: Vec<_> =
                 self.sides.iter().map(|side| (side, fit(side))).filter(|&(_, fit)| fit != Fit::No).collect();
             let of_signature = |sides: &[(&SideAtSite, Fit)]| {
@@ -325,7 +366,6 @@ impl Site {
                 has_predictors: fitting.iter().any(|(side, _)| side.predictor.is_some()),
                 is_provisional: fitting.iter().any(|&(_, fit)| fit == Fit::Provisional),
                 selection,
-                unconditional_in: u64::MAX.into(),
             })
         })
     }

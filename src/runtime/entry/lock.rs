@@ -1,40 +1,41 @@
-//! Lock and unlock calls.
+//! The lock and unlock calls that the fast path has left.
 //!
-//! Each comes in two halves. The first is the fast path, and is inlined into the hook. The hook passes the second
-//! half as `rest`, in a function of its own with the hook's signature. That is then reached by a jump, so the hook
-//! needs no stack frame.
+//! Each hook has its own copy of the first step, which only chooses where to jump.
 
 use super::{registration, start};
 use crate::runtime::avoid::retry;
 use crate::runtime::base::{filter, shutoff};
-use crate::runtime::ops::{acquire, observer, release};
+use crate::runtime::ops::{acquire, observer, release, uncontended};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::{Call, Lock, MutexLock, is_acquired};
 use std::ffi::c_int;
 
-/// `rest` must do what [`acquire_rest`] does.
 #[inline(always)]
-pub fn acquire_fast(lock: Lock, site: usize, call: Call, rest: impl FnOnce() -> c_int) -> c_int {
-    match Thread::current() {
-        Some(me) if acquire::fast(me, lock, site, call) => 0,
-        _ => rest(),
+pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
+    let me = match Thread::current() {
+        _ if lock.is_null() => return libc::EINVAL,
+        None => return acquire_slow(lock, site, call),
+        Some(me) if retry::is_expected(me) => return acquire_after_failure(me, lock, site, call),
+        Some(me) if filter::is_clear(site) => return acquire_tracked(me, lock, site, call),
+        Some(me) => me,
+    };
+    match (call, MutexLock::of(lock), observer::current()) {
+        (Call::Blocking, Some(mutex), Some(mode)) if !shutoff::is_off() => mode.lock_mutex(me, mutex, site),
+        (Call::Blocking, Some(mutex), None) => lock_mutex_at_signature(me, mutex, site),
+        _ => acquire_slow(lock, site, call),
     }
 }
 
-#[inline(always)]
-pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
-    match Thread::current() {
-        _ if lock.is_null() => libc::EINVAL,
-        Some(me) if retry::is_expected(me) => acquire_after_failure(me, lock, site, call),
-        Some(me) if filter::is_clear(site) => acquire::tracked(me, lock, site, call),
-        Some(me)
-            if let (Call::Blocking, Some(mutex)) = (call, MutexLock::of(lock))
-                && let Some(mode) = observer::current()
-                && !shutoff::is_off() =>
-        {
-            mode.lock_mutex(me, mutex, site)
-        }
-        _ => acquire_slow(lock, site, call),
+#[inline(never)]
+fn acquire_tracked(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+    acquire::tracked(me, lock, site, call)
+}
+
+#[inline(never)]
+fn lock_mutex_at_signature(me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
+    match uncontended::acquire(me, mutex.lock(), site) {
+        Some(status) => status,
+        None => acquire_slow(mutex.lock(), site, Call::Blocking),
     }
 }
 
@@ -48,20 +49,11 @@ fn acquire_slow(lock: Lock, site: usize, call: Call) -> c_int {
 }
 
 #[cold]
+#[inline(never)]
 fn acquire_after_failure(me: &Thread, lock: Lock, site: usize, call: Call) -> c_int {
     let status = acquire_slow(lock, site, call);
     retry::after_call(me, lock.address(), is_acquired(status));
     status
-}
-
-/// `rest` must do what [`release_rest`] does.
-#[inline(always)]
-pub fn release_fast(lock: Lock, rest: impl FnOnce() -> c_int) -> c_int {
-    match Thread::current() {
-        _ if lock.is_null() => libc::EINVAL,
-        Some(me) if me.held.pop(lock.address()) => me.release(lock),
-        _ => rest(),
-    }
 }
 
 /// The record of a thread that releases a lock. Even when the library is off, it takes its entries off its list.
@@ -72,9 +64,24 @@ fn releasing_thread() -> Option<&'static Thread> {
 
 #[inline(always)]
 pub fn release_rest(lock: Lock) -> c_int {
-    let Some(me) = releasing_thread() else { return lock.release() };
-    let by_mode = MutexLock::of(lock).and_then(|mutex| observer::current()?.unlock_mutex(me, mutex));
-    by_mode.unwrap_or_else(|| release::release(me, lock))
+    match (Thread::current(), MutexLock::of(lock), observer::current()) {
+        (Some(me), Some(mutex), Some(mode)) => mode.unlock_mutex(me, mutex, release::release),
+        (Some(me), Some(mutex), None) => unlock_mutex_at_signature(me, mutex),
+        _ => release_slow(lock),
+    }
+}
+
+#[inline(never)]
+fn unlock_mutex_at_signature(me: &'static Thread, mutex: MutexLock) -> c_int {
+    match uncontended::release(me, mutex.lock()) {
+        Some(status) => status,
+        None => release::release(me, mutex.lock()),
+    }
+}
+
+#[inline(never)]
+fn release_slow(lock: Lock) -> c_int {
+    releasing_thread().map_or_else(|| lock.release(), |me| release::release(me, lock))
 }
 
 /// The program is about to initialize a lock.

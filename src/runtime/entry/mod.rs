@@ -5,6 +5,7 @@
 
 pub mod condition;
 mod constructor;
+pub mod fast_path;
 mod foreign_libc;
 #[cfg(target_pointer_width = "64")]
 mod library_calls;

@@ -10,6 +10,7 @@ use crate::format::signature::{Cure, Id, Resource, Side, Signature};
 use crate::immunity::pattern::{MAX_SLOTS, Pattern};
 use crate::immunity::slot_table::SlotTable;
 use crate::runtime::threads::guard::Guarded;
+use crate::runtime::threads::thread::Thread;
 use crate::sys::append_list::AppendList;
 use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::time;
@@ -113,6 +114,15 @@ impl ActiveSignature {
             *slots = SlotTable::default();
         }
         Some(body(&mut slots, &self.pattern))
+    }
+
+    /// The same without waiting, for a thread that is busy. False if the slots are in use.
+    #[inline(always)]
+    pub fn try_with_slots(&self, me: &Thread, body: impl FnOnce(&mut SlotTable) -> bool) -> bool {
+        match self.slots.lock_if_free(me.tid()) {
+            Some(mut slots) => body(&mut slots),
+            None => false,
+        }
     }
 }
 

@@ -8,7 +8,6 @@ use super::predictor::Predictor;
 use crate::format::signature::Cure;
 use crate::runtime::threads::held_list::MatchRef;
 use crate::sys::signals::Signals;
-use std::sync::atomic::AtomicU64;
 
 #[derive(Clone)]
 pub struct SignatureMatch {
@@ -66,8 +65,6 @@ pub struct MatchSet {
     pub is_provisional: bool,
     /// A hash of which of the site's sides it stands for, or 0 for all of them.
     pub selection: u64,
-    /// The filter generation in which every acquisition at the site has this set, whatever its stack.
-    pub unconditional_in: AtomicU64,
 }
 
 impl From<&'static MatchSet> for MatchRef {
@@ -79,6 +76,17 @@ impl From<&'static MatchSet> for MatchRef {
 }
 
 impl MatchSet {
+    /// Its match, if it has just one, and that needs nothing but a claim.
+    #[inline(always)]
+    pub fn only_plain_match(&self) -> Option<&SignatureMatch> {
+        match &self.matches[..] {
+            [only] if !self.claims_early && !self.is_provisional && only.signature.cure.is_none() => {
+                Some(only)
+            }
+            _ => None,
+        }
+    }
+
     #[inline(always)]
     pub fn of(reference: MatchRef) -> &'static Self {
         // SAFETY: see `MatchRef::new`.

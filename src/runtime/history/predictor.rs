@@ -2,7 +2,7 @@
 //!
 //! Sides that take both their locks along the same paths share one predictor.
 
-use crate::format::relation::{Relation, Relations};
+use crate::format::relation::{Relation, Relations, Source};
 use crate::format::signature::{Frame, Id, Kind, OUTER_DEPTH, Resource, Side, Signature};
 use crate::immunity::relation_search::{self, RelationSearch};
 use crate::sys::atomic_ref::AtomicRef;
@@ -99,6 +99,13 @@ impl Predictor {
     pub fn stage(&self) -> Stage {
         [Stage::Searching, Stage::OnTrial, Stage::Trusted, Stage::Off]
             [usize::from(self.stage.load(SeqCst) % 4)]
+    }
+
+    /// Whether some relation starts from a register or the stack.
+    pub fn reads_holder(&self) -> bool {
+        self.candidates().any(|(_, candidate)| {
+            !matches!(candidate.relation, Relation::Fixed | Relation::Path { source: Source::Held, .. })
+        })
     }
 
     /// False if it was there already, or beyond.

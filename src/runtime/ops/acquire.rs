@@ -2,8 +2,9 @@
 //!
 //! | Function | Lists the lock | Waits visibly | Avoids signatures |
 //! |---|---|---|---|
-//! | [`fast`], [`fast_for_mode`] | yes | never waits | only for sites that have none |
+//! | `entry::fast_path`, [`fast_for_mode`] | yes | never waits | only for sites that have none |
 //! | [`tracked`] | yes | yes | no |
+//! | `uncontended::acquire` | yes | never waits for the lock | yes |
 //! | [`with_immunity`] | yes | yes | yes |
 
 use super::{block, observer};
@@ -35,25 +36,12 @@ fn take(me: &'static Thread, lock: Lock, call: Call) -> c_int {
     if take_inline(me, lock, call) { 0 } else { block::acquire(me, lock, call) }
 }
 
-/// The fast path. It makes no call, no allocation and no shared write but to the lock. False if more is needed.
-#[inline(always)]
-pub fn fast(me: &Thread, lock: Lock, site: usize, call: Call) -> bool {
-    if filter::is_clear(site)
-        && !lock.is_null()
-        && let Some(position) = me.held.next_inline_position()
-        && take_inline(me, lock, call)
-    {
-        me.held.push_at(position, lock, Origin::Site(site));
-        return true;
-    }
-    false
-}
-
-/// The same, for a mode that keeps sites from being cleared. With `is_marked`, the mode hears of the release.
+/// The fast path, for a mode that keeps sites from being cleared. False if more is needed. With `is_marked`, the mode hears of the release.
 #[inline(always)]
 pub fn fast_for_mode(me: &Thread, lock: Lock, site: usize, call: Call, is_marked: bool) -> bool {
     let Some(position) = me.held.next_inline_position() else { return false };
     if filter::may_be_watched(site) || features::any([Feature::AllSites]) || !take_inline(me, lock, call) {
+        std::hint::cold_path();
         return false;
     }
     me.held.push_at(position, lock, Origin::Site(site));
@@ -120,7 +108,7 @@ pub fn site_at(guarded: &Guarded, address: usize) -> Option<&'static Site> {
     let generation = filter::generation();
     let site = sites::find(guarded, address, generation);
     match site {
-        Some(site) => site.cache_if_unconditional(generation),
+        Some(site) => site.cache_if_settled(generation),
         None => clear(guarded.me, address, generation),
     }
     site
@@ -153,8 +141,12 @@ fn matches_at_site(
     if clear_if_unwatched(me, address) {
         return None;
     }
-    if let Some(set) = sites::unconditional_set(address) {
-        return is_new().then(|| set.into());
+    let from = arch::registers();
+    if let Some(site) = sites::settled(address)
+        && (site.checked.is_empty() || !relations::has_predictions(me))
+        && let Some(set) = site.known_set(me, from)
+    {
+        return set.filter(|_| is_new()).map(Into::into);
     }
     guard(me, |guarded| {
         let mut site = site_at(guarded, address)?;
@@ -166,7 +158,7 @@ fn matches_at_site(
         if !site.checked.is_empty() && lock != 0 && me.held.count() != 0 {
             relations::check(guarded, &site.checked, lock);
         }
-        is_new().then(|| site.matches(guarded, lock))?
+        is_new().then(|| site.matches(guarded, lock, from))?
     })?
 }
 
@@ -194,7 +186,19 @@ fn with_slots(me: &'static Thread, lock: Lock, call: Call, matched: MatchedPath)
             status => status,
         }
     };
-    if is_acquired(status) && !me.held.push(lock, Origin::Claimed(matched.set.into())) {
+    list_claimed(me, lock, &admission, status)
+}
+
+/// The rest of that, for a blocking call that has its lock already.
+#[inline(never)]
+pub fn claim_with_lock(me: &'static Thread, lock: Lock, set: &'static MatchSet) -> c_int {
+    let admission = Admission::of_acquisition(me, lock.address(), set.into());
+    list_claimed(me, lock, &admission, admission.enter(lock, Call::Blocking, 0, block::acquire))
+}
+
+#[inline(always)]
+fn list_claimed(me: &Thread, lock: Lock, admission: &Admission, status: c_int) -> c_int {
+    if is_acquired(status) && !me.held.push(lock, Origin::Claimed(admission.set().into())) {
         admission.leave();
     }
     status

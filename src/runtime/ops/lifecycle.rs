@@ -52,6 +52,7 @@ pub fn create(me: &'static Thread, start: Start, create: impl FnOnce(Start) -> c
         STARTING.fetch_sub(1, SeqCst);
         discard(me, child);
     }
+    me.inline_locks.set(me.inline_locks.get().with_threads_as_now());
     status
 }
 

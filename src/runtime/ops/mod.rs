@@ -15,3 +15,4 @@ pub mod observer;
 pub mod other_locks;
 pub mod release;
 pub mod semaphore;
+pub mod uncontended;

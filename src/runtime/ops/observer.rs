@@ -18,6 +18,8 @@ pub type Routine = unsafe extern "C-unwind" fn();
 #[cfg(panic = "abort")]
 pub type Routine = unsafe extern "C" fn();
 
+pub type Release = fn(&'static Thread, Lock) -> c_int;
+
 /// A call that lets waiting threads go on.
 #[derive(Clone, Copy)]
 pub enum Notification {
@@ -96,9 +98,10 @@ pub trait Observer: Sync {
         self.acquire(me, mutex.lock(), site, Call::Blocking)
     }
 
-    /// The same for a release that the fast path could not do. `None` leaves it to the slow path and its events.
-    fn unlock_mutex(&self, me: &'static Thread, mutex: MutexLock) -> Option<c_int> {
-        None
+    /// The same for a release that the fast path could not do. `release` must be `ops::release::release`, which has
+    /// the events below.
+    fn unlock_mutex(&self, me: &'static Thread, mutex: MutexLock, release: Release) -> c_int {
+        release(me, mutex.lock())
     }
 
     fn condition_wait(

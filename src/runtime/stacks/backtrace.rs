@@ -4,7 +4,7 @@ use super::frames::{self, FrameInfo};
 use crate::format::signature::{Frame, OUTER_DEPTH};
 use crate::immunity::wrapper::{self, LiveFrame};
 use crate::runtime::threads::guard::Guarded;
-use crate::sys::arch;
+use crate::sys::arch::{self, Registers};
 
 /// By default it has room for an outer stack, and for enough callers to tell which call holds the lock.
 #[derive(Clone, Copy)]
@@ -27,8 +27,14 @@ impl<const DEPTH: usize> Backtrace<DEPTH> {
     /// Takes at most `limit` frames, unless it has some already.
     #[inline(always)]
     pub fn fill(&mut self, guarded: &Guarded, limit: usize) {
+        self.fill_from(guarded, arch::registers(), limit);
+    }
+
+    /// The same, but it starts at the caller that has these registers.
+    #[inline(always)]
+    pub fn fill_from(&mut self, guarded: &Guarded, from: Registers, limit: usize) {
         let wanted = if self.length == 0 { limit.min(DEPTH) } else { 0 };
-        for (info, sp) in frames::walk_own(guarded, arch::registers()).take(wanted) {
+        for (info, sp) in frames::walk_own(guarded, from).take(wanted) {
             self.live[self.length] = LiveFrame { key: info.key, function: info.function_key, sp };
             self.infos[self.length] = Some(info);
             self.length += 1;

@@ -6,6 +6,7 @@
 use super::modules::{self, MappedModule};
 use crate::format::signature::{Frame, INNER_DEPTH};
 use crate::runtime::threads::guard::Guarded;
+use crate::runtime::threads::thread::Thread;
 use crate::sys::append_list::AppendList;
 use crate::sys::arch::{self, Registers};
 use crate::sys::hash::mix;
@@ -39,7 +40,7 @@ impl FrameInfo {
     }
 
     /// Whether this describes the code that is at `address` now.
-    #[inline]
+    #[inline(always)]
     pub fn is_at(&self, address: usize) -> bool {
         self.address == address && self.mapped.is_none_or(MappedModule::is_loaded)
     }
@@ -68,9 +69,15 @@ fn bucket(address: usize) -> &'static AppendList<FrameInfo> {
     &CACHE[mix(0, address as u64) as usize % BUCKETS]
 }
 
-#[inline]
+#[inline(always)]
 fn cached(address: usize) -> Option<&'static FrameInfo> {
-    bucket(address).iter().find(|info| info.is_at(address))
+    let mut infos = bucket(address).iter();
+    loop {
+        let info = infos.next()?;
+        if info.is_at(address) {
+            return Some(info);
+        }
+    }
 }
 
 /// `None` if the address is new and the cache is full.
@@ -127,7 +134,37 @@ pub fn walk(
 /// The same for the calling thread's own stack.
 #[inline(always)]
 pub fn walk_own(guarded: &Guarded, from: Registers) -> impl Iterator<Item = (&'static FrameInfo, usize)> {
-    walk(guarded, from, |address| guarded.me.stack.read(address))
+    walk(
+        guarded,
+        from,
+        #[inline(always)]
+        |address| guarded.me.stack.read(address),
+    )
+}
+
+/// Fills `keys` with those of the calling thread's innermost frames, as far as the stack goes. `None` if a frame is
+/// not cached. It takes no guard.
+#[inline(always)]
+pub fn known_keys<'a>(me: &Thread, from: Registers, keys: &'a mut [u64]) -> Option<&'a [u64]> {
+    let (mut at, mut length) = (from, 0);
+    loop {
+        let frame = cached(at.ip)?;
+        if !frame.is_ours() {
+            *keys.get_mut(length)? = frame.key;
+            length += 1;
+        }
+        let rule = frame.code.rule.as_ref().filter(|_| length < keys.len());
+        match rule.and_then(|rule| {
+            rule.step(
+                at,
+                #[inline(always)]
+                |address| me.stack.read(address),
+            )
+        }) {
+            Some(caller) => at = caller,
+            None => return keys.get(..length),
+        }
+    }
 }
 
 /// A stack as a signature keeps it: without the frames that start a thread, which differ between builds of libc.

@@ -33,7 +33,12 @@ impl Default for Extensions {
 impl Extensions {
     #[inline(always)]
     pub fn get<T: Extension>(&self) -> Option<&'static T> {
-        let entry = self.0.iter().find(|entry| entry.type_id == TypeId::of::<T>())?;
+        let mut entries = self.0.iter();
+        let mut entry = entries.next()?;
+        while entry.type_id != TypeId::of::<T>() {
+            std::hint::cold_path();
+            entry = entries.next()?;
+        }
         // SAFETY: the id says that the value has this type.
         Some(unsafe { &*std::ptr::from_ref(entry.value).cast::<T>() })
     }

@@ -32,7 +32,21 @@ pub fn guard<T>(me: &'static Thread, body: impl FnOnce(&Guarded) -> T) -> Option
     result
 }
 
-/// The same on the alternate stack, with signals and cancellation held off. That takes system calls.
+/// For a few instructions that cannot fault, wait or change `errno`. It only keeps them from being entered again.
+#[inline(always)]
+pub fn guard_briefly<T>(me: &Thread, body: impl FnOnce() -> T) -> Option<T> {
+    if me.busy.get() {
+        return None;
+    }
+    me.busy.set(true);
+    compiler_fence(SeqCst);
+    let result = body();
+    compiler_fence(SeqCst);
+    me.busy.set(false);
+    Some(result)
+}
+
+/// Like [`guard`], but on the alternate stack, with signals and cancellation held off. That takes system calls.
 #[inline]
 pub fn guard_on_alt_stack<T>(me: &'static Thread, body: impl FnOnce(&Guarded) -> T) -> Option<T> {
     guard(me, |guarded| alt_stack::run(|| body(guarded)))

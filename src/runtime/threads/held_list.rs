@@ -241,6 +241,21 @@ impl HeldList {
         found
     }
 
+    /// The position and the set of the top entry, if it is this lock and has claimed slots.
+    #[inline(always)]
+    pub fn claimed_top(&self, address: usize) -> Option<(usize, MatchRef)> {
+        let top = self.count().wrapping_sub(1);
+        let slot = self.inline.get(top)?;
+        let words = HeldWords([slot.lock.load(Relaxed), slot.origin.load(Relaxed)]);
+        (words.lock() == address && words.is_claimed()).then(|| (top, MatchRef(words.origin())))
+    }
+
+    /// Removes the entries from `position` on.
+    #[inline(always)]
+    pub fn truncate(&self, position: usize) {
+        self.count.store(position, Relaxed);
+    }
+
     /// Marks the entry that [`Self::push_at`] has just made.
     #[inline(always)]
     pub fn mark_at(&self, position: usize, lock: Lock) {

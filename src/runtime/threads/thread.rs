@@ -86,6 +86,8 @@ pub struct Thread {
     pub wait: WaitSlot,
     /// It is running the library's own logic; see `guard`.
     pub busy: Cell<bool>,
+    /// False unless `avoid::retry` expects a call.
+    pub may_retry: Cell<bool>,
     /// For `filter::clear`.
     pub filter_misses: Cell<u32>,
     pub stack: StackReader,
@@ -196,13 +198,65 @@ impl Thread {
     /// Takes a lock if that needs no call to libc. It is not listed yet.
     #[inline(always)]
     pub fn acquire_inline(&self, lock: Lock, is_try: bool) -> bool {
+        if self.is_usual(lock) {
+            return self.acquire_usual(lock);
+        }
+        std::hint::cold_path();
+        self.acquire_unusual(lock, is_try)
+    }
+
+    /// The same for any lock, by a longer way.
+    #[inline(always)]
+    pub fn acquire_unusual(&self, lock: Lock, is_try: bool) -> bool {
         lock.acquire_inline(self.inline_locks(), self.tid(), is_try)
+    }
+
+    /// False for the kinds of mutex that have the fast path's longer variant.
+    #[inline(always)]
+    pub fn is_usual(&self, lock: Lock) -> bool {
+        lock.as_mutex().is_none_or(|mutex| self.inline_locks().is_usual(mutex))
+    }
+
+    /// As [`Self::acquire_inline`], for a lock that [`Self::is_usual`].
+    #[inline(always)]
+    pub fn acquire_usual(&self, lock: Lock) -> bool {
+        match lock.as_mutex() {
+            Some(mutex) => self.inline_locks().lock_usual(mutex, self.tid()),
+            None => lock.acquire_inline(self.inline_locks(), 0, false),
+        }
+    }
+
+    /// Releases a lock that [`Self::is_usual`] and is no longer listed, if that needs no call to libc.
+    #[inline(always)]
+    pub fn release_usual(&self, lock: Lock) -> bool {
+        match lock.as_mutex() {
+            Some(mutex) => self.inline_locks().unlock_usual(mutex),
+            None => lock.release_inline(self.inline_locks()),
+        }
     }
 
     /// Releases a lock that is no longer listed.
     #[inline(always)]
     pub fn release(&self, lock: Lock) -> c_int {
-        if lock.release_inline(self.inline_locks()) { 0 } else { lock.release() }
+        if !self.is_usual(lock) {
+            std::hint::cold_path();
+            return self.release_unusual(lock);
+        }
+        if self.release_usual(lock) {
+            return 0;
+        }
+        std::hint::cold_path();
+        lock.release()
+    }
+
+    /// The same by a longer way.
+    #[inline(always)]
+    pub fn release_unusual(&self, lock: Lock) -> c_int {
+        if lock.release_inline(self.inline_locks()) {
+            return 0;
+        }
+        std::hint::cold_path();
+        lock.release()
     }
 
     /// A fork makes every other record `Lost` without touching it, so the child copies no page.

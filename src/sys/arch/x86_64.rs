@@ -43,6 +43,7 @@ macro_rules! with_site {
         $(#[$more])*
         unsafe extern "C" fn $name() {
             std::arch::naked_asm!(
+                ".p2align 6",
                 ".cfi_startproc",
                 concat!("mov ", $register, ", [rsp]"),
                 "jmp {body}",

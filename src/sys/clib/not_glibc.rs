@@ -28,8 +28,27 @@ impl InlineLocks {
         self
     }
 
+    pub fn with_threads_as_now(self) -> Self {
+        self
+    }
+
     pub fn suspended(self) -> Self {
         Self(false)
+    }
+
+    #[inline(always)]
+    pub fn is_usual(&self, _: &Mutex) -> bool {
+        true
+    }
+
+    #[inline(always)]
+    pub fn lock_usual(&self, mutex: &Mutex, tid: i32) -> bool {
+        self.lock(mutex, tid, false)
+    }
+
+    #[inline(always)]
+    pub fn unlock_usual(&self, mutex: &Mutex) -> bool {
+        self.unlock(mutex)
     }
 
     #[inline(always)]
@@ -46,7 +65,7 @@ impl InlineLocks {
         false
     }
 
-    pub fn read_unlock(&self, _: &RwLock) -> bool {
+    pub fn rwlock_unlock(&self, _: &RwLock) -> bool {
         false
     }
 

@@ -39,8 +39,11 @@ impl Lock {
     /// `T` is the layout for the mode.
     #[inline(always)]
     fn memory<T>(&self) -> &T {
-        // SAFETY: see `new`.
-        unsafe { &*(self.address as *const T) }
+        // SAFETY: see `new`. The hint spares each `Option` of the result a test.
+        unsafe {
+            std::hint::assert_unchecked(self.address != 0);
+            &*(self.address as *const T)
+        }
     }
 
     #[inline(always)]
@@ -89,7 +92,7 @@ impl Lock {
     pub fn release_inline(self, inline_locks: &clib::InlineLocks) -> bool {
         match self.mode {
             Mode::Mutex => inline_locks.unlock(self.memory()),
-            Mode::Read | Mode::Write => inline_locks.read_unlock(self.memory()),
+            Mode::Read | Mode::Write => inline_locks.rwlock_unlock(self.memory()),
             Mode::Spin => inline_locks.spin_unlock(self.memory()),
         }
     }
@@ -205,7 +208,7 @@ impl Lock {
             clib::SPARE_WORDS[self.mode as usize]?
         };
         // SAFETY: the word lies in the lock; see `new`.
-        Some(unsafe { &*((self.address + offset) as *const AtomicU32) })
+        Some(unsafe { &*std::ptr::from_ref(self.memory::<u8>()).add(offset).cast() })
     }
 
     /// [`Self::spare_word`] and eight more such bytes, which a private mutex may have.
@@ -213,10 +216,9 @@ impl Lock {
     pub fn spare_words(&self) -> Option<(&AtomicU32, &AtomicU64)> {
         let (mutex, offsets) = (self.as_mutex()?, clib::SPARE_WORDS[0].zip(clib::SPARE_LONG_WORD)?);
         let has_them = !mutex.is_robust() && !mutex.is_shared() && self.address.is_multiple_of(8);
+        let start = std::ptr::from_ref(mutex).cast::<u8>();
         // SAFETY: the words lie in the lock, and are aligned.
-        has_them.then(|| unsafe {
-            (&*((self.address + offsets.0) as *const _), &*((self.address + offsets.1) as *const _))
-        })
+        has_them.then(|| unsafe { (&*start.add(offsets.0).cast(), &*start.add(offsets.1).cast()) })
     }
 
     pub fn prefers_writers(self) -> bool {

@@ -4,7 +4,7 @@
 //! left to libc, so an unknown version of libc costs speed and nothing else.
 
 use super::handle::Lock;
-use crate::sys::clib::{InlineLocks, Mode, Probe};
+use crate::sys::clib::{InlineLocks, Probe};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -23,9 +23,6 @@ fn agrees_with_libc(inline_locks: &InlineLocks, tid: i32, Probe { mode, words, t
     let [ours, theirs] =
         memory.each_ref().map(|memory| unsafe { Lock::new(memory.0.as_ptr() as usize, mode) });
     let same = || memory[0].0.iter().zip(&memory[1].0).all(|(a, b)| a.load(Relaxed) == b.load(Relaxed));
-    // A write lock is always released by libc.
-    let release =
-        || if mode == Mode::Write { ours.release() == 0 } else { ours.release_inline(inline_locks) };
     (0..times).all(|_| ours.acquire_inline(inline_locks, tid, false) && theirs.acquire() == 0 && same())
-        && (0..times).all(|_| release() && theirs.release() == 0 && same())
+        && (0..times).all(|_| ours.release_inline(inline_locks) && theirs.release() == 0 && same())
 }

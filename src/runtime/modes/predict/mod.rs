@@ -30,6 +30,7 @@ fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     if is_tracked && acquire::fast_for_mode(me, lock, site, call, false) {
         return 0;
     }
+    std::hint::cold_path();
     if !is_tracked {
         track(me, lock, site, call.is_blocking(), registers);
     }

@@ -12,7 +12,7 @@ use crate::immunity::wait_graph::resource_of;
 use crate::predict::clock::SegmentClock;
 use crate::predict::graph::LockUse;
 use crate::runtime::threads::extensions::Extension;
-use crate::runtime::threads::guard::{Guarded, guard};
+use crate::runtime::threads::guard::{Guarded, guard, guard_briefly};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::alt_stack;
 use crate::sys::arch::{self, Registers};
@@ -20,8 +20,8 @@ use crate::sys::hash::mix;
 use crate::sys::lock::{Call, Lock, Mode};
 use std::cell::RefCell;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, compiler_fence};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub struct Predictor {
     pub clock: Arc<SegmentClock>,
@@ -59,17 +59,14 @@ pub fn with<T>(me: &'static Thread, body: impl FnOnce(&Guarded, &mut Predictor) 
 /// pointer of a caller.
 #[inline(always)]
 pub fn track_repeated(me: &Thread, lock: Lock, site: usize, sp: usize, call: Call) -> bool {
-    let Some(OwnPredictor(own)) = me.mode.get().filter(|_| !me.busy.get()) else { return false };
-    me.busy.set(true);
-    compiler_fence(SeqCst);
-    // SAFETY: while the thread is busy nothing else borrows its predictor.
-    let is_tracked = match unsafe { &mut *own.as_ptr() } {
-        Some(predictor) => predictor.repeat(me, lock, site, sp, call).is_some(),
-        None => false,
-    };
-    compiler_fence(SeqCst);
-    me.busy.set(false);
-    is_tracked
+    let Some(OwnPredictor(own)) = me.mode.get() else { return false };
+    let repeated = guard_briefly(
+        me,
+        #[inline(always)]
+        // SAFETY: while the thread is busy nothing else borrows its predictor.
+        || unsafe { &mut *own.as_ptr() }.as_mut()?.repeat(me, lock, site, sp, call),
+    );
+    repeated.flatten().is_some()
 }
 
 impl Predictor {

@@ -31,7 +31,10 @@ impl Seen {
             match self.slots.get(at) {
                 Some(&slot) if slot == hash | 1 => return Ok(at),
                 None | Some(0) => return Err(at),
-                Some(_) => at += 1,
+                Some(_) => {
+                    std::hint::cold_path();
+                    at += 1
+                }
             }
         }
     }

@@ -59,8 +59,20 @@ impl Stack {
     pub fn is_current(&self, base: usize) -> bool {
         // SAFETY: these words were read before, above the same stack pointer of the same thread.
         let saved = |level: &Level| unsafe { ((base + level.slot as usize) as *const usize).read_volatile() };
-        let mut callers = self.levels[1..].iter().take_while(|level| level.address != 0);
-        callers.all(|level| arch::code_address(saved(level)) == level.address)
+        // Written out for each level, this needs no counter.
+        macro_rules! levels_match {
+            ($($index:literal)*) => {$(
+                if self.length <= $index {
+                    return true;
+                }
+                if arch::code_address(saved(&self.levels[$index])) != self.levels[$index].address {
+                    return false;
+                }
+            )*};
+        }
+        const _: () = assert!(OUTER_DEPTH == 12);
+        levels_match!(1 2 3 4 5 6 7 8 9 10 11);
+        true
     }
 
     #[inline(never)]
@@ -124,6 +136,7 @@ impl StackCache {
             if way.site == site && way.sp == sp && way.stack.is_current(sp) {
                 return Some(way.stack).filter(|_| self.generation == filter::generation());
             }
+            std::hint::cold_path();
         }
         None
     }

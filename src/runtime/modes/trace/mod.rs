@@ -22,7 +22,9 @@ mod watchdog;
 use crate::format::trace::{Class, Op};
 use crate::runtime::base::settings::Settings;
 use crate::runtime::detect::report::Treatment;
-use crate::runtime::ops::observer::{self, ConditionCall, JoinCall, Notification, Observer, Routine};
+use crate::runtime::ops::observer::{
+    self, ConditionCall, JoinCall, Notification, Observer, Release, Routine,
+};
 use crate::runtime::threads::guard::Guarded;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::{Call, Lock, MutexLock};
@@ -61,8 +63,11 @@ impl<const IS_REPLAY: bool> Observer for Tracing<IS_REPLAY> {
         }
     }
 
-    fn unlock_mutex(&self, me: &'static Thread, mutex: MutexLock) -> Option<c_int> {
-        if IS_REPLAY { mutex_calls::replay_unlock(me, mutex) } else { mutex_calls::record_unlock(me, mutex) }
+    fn unlock_mutex(&self, me: &'static Thread, mutex: MutexLock, release: Release) -> c_int {
+        match IS_REPLAY {
+            true => mutex_calls::replay_unlock(me, mutex, release),
+            false => mutex_calls::record_unlock(me, mutex, release),
+        }
     }
 
     fn condition_wait(

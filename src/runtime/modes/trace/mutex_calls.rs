@@ -8,6 +8,7 @@ use super::recorder::{self, Order};
 use super::tracer::{Role, log_other, with_role_inline};
 use crate::format::trace::{Class, Kind, Op};
 use crate::runtime::ops::acquire;
+use crate::runtime::ops::observer::Release;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::{Call, Lock, MutexLock};
 use std::ffi::c_int;
@@ -28,6 +29,10 @@ fn log_inline<const MAY_FOLLOW: bool>(me: &Thread, kind: Kind, lock: Lock) -> bo
             }
         },
     )
+    .or_else(|| {
+        std::hint::cold_path();
+        None
+    })
     .is_some()
 }
 
@@ -49,22 +54,20 @@ fn record_lock_slow(me: &'static Thread, mutex: MutexLock, site: usize) -> c_int
 #[inline(always)]
 pub fn record_lock(me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
     if recorder::has_delays() || !acquire::fast_for_mode(me, mutex.lock(), site, Call::Blocking, true) {
+        std::hint::cold_path();
         return record_lock_slow(me, mutex, site);
     }
     if log_inline::<false>(me, LOCK, mutex.lock()) { 0 } else { log_in_full(me, mutex, LOCK) }
 }
 
 #[inline(always)]
-pub fn record_unlock(me: &'static Thread, mutex: MutexLock) -> Option<c_int> {
+pub fn record_unlock(me: &'static Thread, mutex: MutexLock, release: Release) -> c_int {
     let lock = mutex.lock();
     if recorder::has_delays() || !me.held.pop_marked(lock.address()) {
-        return None;
+        std::hint::cold_path();
+        return release(me, lock);
     }
-    Some(if log_inline::<false>(me, UNLOCK, lock) {
-        me.release(lock)
-    } else {
-        log_in_full(me, mutex, UNLOCK)
-    })
+    if log_inline::<false>(me, UNLOCK, lock) { me.release(lock) } else { log_in_full(me, mutex, UNLOCK) }
 }
 
 /// Does `act` and completes the event, if that is the thread's next and needs no wait.
@@ -92,7 +95,11 @@ pub fn replay_lock(me: &'static Thread, mutex: MutexLock, site: usize) -> c_int 
 }
 
 #[inline(always)]
-pub fn replay_unlock(me: &'static Thread, mutex: MutexLock) -> Option<c_int> {
+pub fn replay_unlock(me: &'static Thread, mutex: MutexLock, release: Release) -> c_int {
     let lock = mutex.lock();
-    replay(me, UNLOCK, lock, || me.held.pop_marked(lock.address())).then(|| me.release(lock))
+    if replay(me, UNLOCK, lock, || me.held.pop_marked(lock.address())) {
+        me.release(lock)
+    } else {
+        release(me, lock)
+    }
 }

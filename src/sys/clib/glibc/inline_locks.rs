@@ -2,8 +2,8 @@
 //!
 //! A forwarded call alone costs about 1.2 times a native pair where atomics are cheap, which leaves
 //! nothing for tracking. This covers private mutexes that are neither robust nor priority-aware, read locks,
-//! spin locks, and taking a write lock that a writer had last. Every other kind, and every lock that somebody
-//! waits for, goes to libc.
+//! spin locks, and a write lock that a writer had last. Every other kind, and every lock that somebody waits for,
+//! goes to libc.
 //!
 //! Threads that lock through libc see no difference, because each change of a lock word here is one that glibc
 //! makes too, with the same ordering. When a compare-and-swap fails, libc is called to do the whole operation.
@@ -32,6 +32,8 @@ pub struct InlineLocks {
     /// The values of a mutex's `kind` to compare with. Each has `NO_ELISION` set, so 0 equals no kind.
     plain: i32,
     recursive: i32,
+    /// `plain` once the process is known to have several threads, and 0 before. It saves asking libc each time.
+    atomic: i32,
     /// `__libc_single_threaded`. While it is set, glibc 2.34 and later lock and unlock a default mutex
     /// with no atomic operation, and so do we. A try is always atomic.
     single_threaded: &'static AtomicU8,
@@ -44,7 +46,7 @@ pub struct InlineLocks {
 impl Default for InlineLocks {
     fn default() -> Self {
         static NEVER: AtomicU8 = AtomicU8::new(0);
-        Self { plain: 0, recursive: 0, single_threaded: &NEVER, libc_tid: 0 }
+        Self { plain: 0, recursive: 0, atomic: 0, single_threaded: &NEVER, libc_tid: 0 }
     }
 }
 
@@ -80,12 +82,17 @@ impl InlineLocks {
 
     /// Turns the process's copy into the calling thread's.
     pub fn for_this_thread(self) -> Self {
-        Self { libc_tid: os::thread_handle() + self.libc_tid, ..self }
+        Self { libc_tid: os::thread_handle() + self.libc_tid, ..self }.with_threads_as_now()
+    }
+
+    /// To be called when the process may have got its second thread. Without that, locking is only slower.
+    pub fn with_threads_as_now(self) -> Self {
+        Self { atomic: if self.is_single_threaded() { 0 } else { self.plain }, ..self }
     }
 
     /// A copy that covers nothing.
     pub fn suspended(self) -> Self {
-        Self { plain: 0, recursive: 0, ..self }
+        Self { plain: 0, recursive: 0, atomic: 0, ..self }
     }
 
     #[inline(always)]
@@ -94,14 +101,29 @@ impl InlineLocks {
         unsafe { (*(self.libc_tid as *const AtomicI32)).load(Relaxed) }
     }
 
-    /// Like the other methods, returns false if libc must do it.
+    /// Whether it is a default mutex in a process with threads. Those have the two shortest methods.
+    #[inline(always)]
+    pub fn is_usual(&self, mutex: &Mutex) -> bool {
+        mutex.kind() | NO_ELISION == self.atomic
+    }
+
+    /// Like the methods below, returns false if libc must do it.
+    #[inline(always)]
+    pub fn lock_usual(&self, mutex: &Mutex, tid: i32) -> bool {
+        acquire_mutex(mutex, tid, false)
+    }
+
+    #[inline(always)]
+    pub fn unlock_usual(&self, mutex: &Mutex) -> bool {
+        release_mutex(mutex, || false)
+    }
+
     #[inline(always)]
     pub fn lock(&self, mutex: &Mutex, tid: i32, is_try: bool) -> bool {
         let kind = mutex.kind() | NO_ELISION;
         if kind == self.plain {
             return acquire_mutex(mutex, tid, !is_try && self.is_single_threaded());
         }
-        std::hint::cold_path();
         // The other kinds share one path. The compiler would otherwise join their end with that of the path above.
         let is_recursive = kind == self.recursive;
         if !is_recursive && (self.recursive == 0 || !matches!(kind, ERROR_CHECKING | ADAPTIVE)) {
@@ -122,7 +144,6 @@ impl InlineLocks {
         if kind == self.plain {
             return release_mutex(mutex, || self.is_single_threaded());
         }
-        std::hint::cold_path();
         let (owner, count) = (mutex.owner.load(Relaxed), mutex.count.load(Relaxed));
         if self.recursive == 0 || owner != self.libc_tid() {
             return false;
@@ -144,7 +165,12 @@ impl InlineLocks {
 
     #[inline(always)]
     fn is_single_threaded(&self) -> bool {
-        self.single_threaded.load(Relaxed) != 0
+        let is_single_threaded = self.single_threaded.load(Relaxed) != 0;
+        if !is_single_threaded {
+            // With threads, a default mutex does not come here.
+            std::hint::cold_path();
+        }
+        is_single_threaded
     }
 
     #[inline(always)]
@@ -156,8 +182,11 @@ impl InlineLocks {
     }
 
     #[inline(always)]
-    pub fn read_unlock(&self, rwlock: &RwLock) -> bool {
+    pub fn rwlock_unlock(&self, rwlock: &RwLock) -> bool {
         let state = rwlock.readers.load(Relaxed);
+        if state == WRITERS_TURN | WRITER_PRESENT {
+            return self.write_unlock(rwlock);
+        }
         state & NOT_JUST_READERS == 0
             && state != 0
             && self.plain != 0
@@ -177,6 +206,27 @@ impl InlineLocks {
         is_taken
     }
 
+    /// Other writers do not go to sleep while `writers_futex` is 0. So if a reader arrives halfway, everything can be
+    /// put back for libc.
+    #[inline(always)]
+    fn write_unlock(&self, rwlock: &RwLock) -> bool {
+        let writer = rwlock.writer.load(Relaxed);
+        if self.recursive == 0 || writer != self.libc_tid() || rwlock.queued_writers.load(Relaxed) != 0 {
+            return false;
+        }
+        rwlock.writer.store(0, Relaxed);
+        if rwlock.writers_futex.compare_exchange(1, 0, Relaxed, Relaxed).is_ok() {
+            let held = WRITERS_TURN | WRITER_PRESENT;
+            if rwlock.readers.compare_exchange(held, WRITERS_TURN, Release, Relaxed).is_ok() {
+                return true;
+            }
+            rwlock.writers_futex.store(1, Relaxed);
+        }
+        std::hint::cold_path();
+        rwlock.writer.store(writer, Relaxed);
+        false
+    }
+
     #[inline(always)]
     pub fn spin_lock(&self, word: &AtomicI32) -> bool {
         self.plain != 0 && word.compare_exchange(SPIN_FREE, 1 - SPIN_FREE, Acquire, Relaxed).is_ok()
@@ -193,6 +243,7 @@ fn acquire_mutex(mutex: &Mutex, tid: i32, is_single_threaded: bool) -> bool {
     if is_single_threaded && mutex.word.load(Relaxed) == 0 {
         mutex.word.store(1, Relaxed);
     } else if mutex.word.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
+        std::hint::cold_path();
         return false;
     }
     mutex.owner.store(tid, Relaxed);
@@ -202,13 +253,13 @@ fn acquire_mutex(mutex: &Mutex, tid: i32, is_single_threaded: bool) -> bool {
 
 #[inline(always)]
 fn release_mutex(mutex: &Mutex, is_single_threaded: impl FnOnce() -> bool) -> bool {
-    let users = mutex.users.load(Relaxed);
     mutex.owner.store(0, Relaxed);
-    mutex.users.store(users.wrapping_sub(1), Relaxed);
+    mutex.users.store(mutex.users.load(Relaxed).wrapping_sub(1), Relaxed);
     if is_single_threaded() {
         mutex.word.store(0, Release);
     } else if mutex.word.compare_exchange(1, 0, Release, Relaxed).is_err() {
-        mutex.users.store(users, Relaxed);
+        std::hint::cold_path();
+        mutex.users.store(mutex.users.load(Relaxed).wrapping_add(1), Relaxed);
         return false;
     }
     true

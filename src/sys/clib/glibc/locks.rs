@@ -83,7 +83,9 @@ impl Mutex {
 #[repr(C)]
 pub struct RwLock {
     pub(super) readers: AtomicU32,
-    _queues: [AtomicU32; 2],
+    /// How many writers wait behind the first, if the lock prefers writers.
+    pub(super) queued_writers: AtomicU32,
+    _turn_futex: AtomicU32,
     /// What other writers sleep on. The writer that is present sets it to 1.
     pub(super) writers_futex: AtomicU32,
     _unused: [AtomicU32; 2],

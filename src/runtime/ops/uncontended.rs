@@ -1,0 +1,93 @@
+//! The usual acquisition at a signature's site: the lock is free, and no other thread is in the signature.
+//!
+//! This does what `acquire::with_immunity` and `release::release` would do in that case. It uses only what earlier
+//! calls have cached, and so needs no `guard`. Whenever there is any doubt, it
+//! leaves the call to them.
+
+use super::acquire;
+use crate::immunity::claim::Claim;
+use crate::runtime::avoid::admission::Admission;
+use crate::runtime::avoid::{relations, sites};
+use crate::runtime::base::features::{self, Feature};
+use crate::runtime::history::match_set::{MatchSet, SignatureMatch};
+use crate::runtime::threads::guard::guard_briefly;
+use crate::runtime::threads::held_list::Origin;
+use crate::runtime::threads::thread::Thread;
+use crate::sys::arch;
+use crate::sys::lock::Lock;
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::Relaxed;
+
+#[inline(always)]
+fn claim(me: &Thread, lock: Lock, matched: &SignatureMatch) -> Claim {
+    Claim { thread: me.id(), lock: lock.address(), slots: matched.slots, wants: None }
+}
+
+/// Makes a blocking call. `None` if it has done nothing.
+#[inline(always)]
+pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int> {
+    let site = sites::settled(address).filter(|_| !features::any([Feature::AllSites]))?;
+    let position = me.held.next_inline_position()?;
+    let is_held = (0..position).any(|below| me.held.address_at(below) == lock.address());
+    if is_held || position != 0 && !site.checked.is_empty() && relations::has_predictions(me) {
+        return None;
+    }
+    let Some(set) = site.known_set(me, arch::registers())? else {
+        return me
+            .acquire_inline(lock, false)
+            .then(|| me.held.push_at(position, lock, Origin::Site(address)))
+            .map(|()| 0);
+    };
+    let matched = set.only_plain_match()?;
+    // Another processor probably had the slots last. They can be on their way while the lock is taken.
+    arch::prefetch(matched.signature);
+    if set.has_predictors && !relations::skip(me, matched) || !me.acquire_inline(lock, false) {
+        return None;
+    }
+    if guard_briefly(
+        me,
+        #[inline(always)]
+        || {
+            matched.signature.try_with_slots(
+                me,
+                #[inline(always)]
+                |table| table.enter_alone(claim(me, lock, matched)),
+            )
+        },
+    ) != Some(true)
+    {
+        return Some(acquire::claim_with_lock(me, lock, set));
+    }
+    me.held.push_at(position, lock, Origin::Claimed(set.into()));
+    Some(0)
+}
+
+/// Releases the lock that was taken last, if that has claimed slots. `None` if it has done nothing.
+#[inline(always)]
+pub fn release(me: &'static Thread, lock: Lock) -> Option<c_int> {
+    let (position, reference) = me.held.claimed_top(lock.address())?;
+    let set = MatchSet::of(reference);
+    let matched = set.only_plain_match().filter(|_| me.retried.load(Relaxed) == 0)?;
+    me.held.truncate(position);
+    let status = me.release(lock);
+    if guard_briefly(
+        me,
+        #[inline(always)]
+        || {
+            matched.signature.try_with_slots(
+                me,
+                #[inline(always)]
+                |table| table.leave_alone(&claim(me, lock, matched)),
+            )
+        },
+    ) != Some(true)
+    {
+        leave_beside_others(me, lock, set);
+    }
+    Some(status)
+}
+
+#[inline(never)]
+fn leave_beside_others(me: &'static Thread, lock: Lock, set: &'static MatchSet) {
+    Admission::new(me, lock.address(), set).leave();
+}
