@@ -32,6 +32,8 @@ pub struct SlotTable {
     entries: u64,
     others: Vec<SlotHolder>,
     queue: Vec<Waiter>,
+    /// No waiter could enter at the last look, and claims have only been added since.
+    are_all_refused: bool,
 }
 
 #[inline(always)]
@@ -58,11 +60,15 @@ impl SlotTable {
     #[inline(never)]
     fn admits_beside_others(&self, pattern: &Pattern, claim: &Claim, ahead: usize) -> bool {
         let inside = self.inside().map(|holder| &holder.claim);
+        // Adding claims never admits one, so a long queue need not be read for a refusal.
+        if pattern.is_completed_by(claim, inside.clone()) {
+            return false;
+        }
         let ahead =
             if ahead > 0 && inside.clone().any(|other| other.thread == claim.thread) { 0 } else { ahead };
         let reserved =
             self.queue[..ahead].iter().filter(|waiter| waiter.reserved).map(|waiter| &waiter.claim);
-        !pattern.is_completed_by(claim, inside.chain(reserved))
+        reserved.clone().next().is_none() || !pattern.is_completed_by(claim, inside.chain(reserved))
     }
 
     /// Claims a slot, unless that would instantiate the signature and is not `forced`.
@@ -74,6 +80,7 @@ impl SlotTable {
         }
         if let Some(position) = position {
             self.queue.remove(position);
+            self.are_all_refused = false;
         }
         self.entries += 1;
         if let Some(earlier) = self.first.replace(SlotHolder { claim, serial: self.entries }) {
@@ -84,6 +91,10 @@ impl SlotTable {
 
     #[inline]
     pub fn leave(&mut self, claim: &Claim) {
+        // Writing only a change keeps this cache line shared.
+        if self.are_all_refused {
+            self.are_all_refused = false;
+        }
         let is_leaving = |holder: &SlotHolder| same_acquisition(&holder.claim, claim);
         if self.first.as_ref().is_some_and(is_leaving) {
             self.first = self.others.pop();
@@ -119,6 +130,7 @@ impl SlotTable {
         let position = self.position(&claim).unwrap_or(self.queue.len());
         let admitted = self.admits(pattern, &claim, position);
         let waiter = Waiter { claim, reserved: admitted || reserve, woken: false };
+        self.are_all_refused &= !admitted && position == self.queue.len();
         match self.queue.get_mut(position) {
             Some(known) => *known = waiter,
             None => self.queue.push(waiter),
@@ -132,13 +144,14 @@ impl SlotTable {
     }
 
     pub fn withdraw(&mut self, claim: &Claim) {
+        self.are_all_refused = false;
         self.queue.retain(|waiter| !same_acquisition(&waiter.claim, claim));
     }
 
     /// The thread to wake. To be asked after every change.
     #[inline]
     pub fn next_to_wake(&mut self, pattern: &Pattern, running: usize) -> Option<usize> {
-        if self.queue.is_empty() { None } else { self.choose(pattern, running) }
+        if self.queue.is_empty() || self.are_all_refused { None } else { self.choose(pattern, running) }
     }
 
     #[inline(never)]
@@ -151,7 +164,9 @@ impl SlotTable {
         let position = (0..self.queue.len()).find(|&position| {
             let claim = &self.queue[position].claim;
             claim.thread != running && self.admits(pattern, claim, position)
-        })?;
+        });
+        self.are_all_refused = position.is_none();
+        let position = position?;
         self.queue[position].woken = true;
         Some(self.queue[position].claim.thread)
     }

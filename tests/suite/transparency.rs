@@ -34,7 +34,7 @@ macro_rules! programs {
 programs!(new: return_values error_checking robust priority process_shared out_of_order address_reuse near_misses);
 programs!(new: writers_first cancellation condition_versions daemon single_threaded semaphores);
 programs!(new: waiter_order patient_writer unmapped_while_awaited optional_functions);
-programs!(alone: shared_trylock forks signal_handlers many_threads many_held many_mutexes);
+programs!(alone: shared_trylock rwlock_races forks signal_handlers many_threads many_held many_mutexes);
 
 #[test]
 fn small_stacks() {

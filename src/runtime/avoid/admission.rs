@@ -310,6 +310,7 @@ mod tests {
             has_predictors: false,
             is_provisional: false,
             selection: 0,
+            plain: None,
         }))
     }
 

@@ -45,6 +45,6 @@ fn combined(
     let known = list.iter().find(|set| (set.site, set.selection) == (site, selection));
     Some(known.unwrap_or_else(|| {
         let matches = own.into_iter().chain([of_lock]).flat_map(|set| set.matches.clone()).collect();
-        list.push(MatchSet { site, matches, selection, ..*own.unwrap_or(of_lock) })
+        list.push(MatchSet { site, matches, selection, ..*own.unwrap_or(of_lock) }.completed())
     }))
 }

@@ -195,8 +195,9 @@ pub fn predict(guarded: &Guarded, set: &'static MatchSet, lock: usize) -> Option
 
 /// Takes the place of [`predict`] if that would predict nothing and take no sample. Otherwise false.
 #[inline(always)]
-pub fn skip(me: &Thread, matched: &SignatureMatch) -> bool {
-    let Some(predictions) = me.avoidance.get::<Predictions>().filter(|it| !it.has_any.get()) else {
+pub fn skip(me: &Thread, set: &MatchSet) -> bool {
+    let predictions = me.avoidance.get::<Predictions>().filter(|it| !it.has_any.get());
+    let (Some(predictions), [matched]) = (predictions, &set.matches[..]) else {
         return false;
     };
     let mut skipped = predictions.skipped_samples.get();

@@ -54,8 +54,15 @@ impl SideAtSite {
     }
 }
 
+/// What `ops::uncontended` reads comes first.
+#[repr(C)]
 pub struct Site {
     address: usize,
+    /// The last filter generation in which it was found settled.
+    settled_in: AtomicU64,
+    sets: AppendList<MatchSet>,
+    /// How many frames the longest outer stack has.
+    depth: usize,
     /// [`Mentions::version`] when it was built.
     version: u64,
     /// The sides that took their outer lock here. Those of one signature are neighbours.
@@ -64,12 +71,7 @@ pub struct Site {
     pub is_inner: bool,
     /// The predictors of the sides that waited here.
     pub checked: Vec<&'static Predictor>,
-    /// How many frames the longest outer stack has.
-    depth: usize,
     has_open_side: bool,
-    sets: AppendList<MatchSet>,
-    /// The last filter generation in which it was found settled.
-    settled_in: AtomicU64,
 }
 
 /// A return address that a signature mentions, or once did.
@@ -354,19 +356,23 @@ impl Site {
                 }
             };
             let cures: Cures = fitting.iter().filter_map(|(side, _)| side.signature.cure).collect();
-            self.sets.push(MatchSet {
-                site: self.address,
-                matches: fitting
-                    .chunk_by(|a, b| a.0.signature.id == b.0.signature.id)
-                    .map(of_signature)
-                    .collect(),
-                claims_early: cures.cover_critical_section()
-                    || fitting.iter().any(|(side, _)| side.claims_early),
-                cures,
-                has_predictors: fitting.iter().any(|(side, _)| side.predictor.is_some()),
-                is_provisional: fitting.iter().any(|&(_, fit)| fit == Fit::Provisional),
-                selection,
-            })
+            self.sets.push(
+                MatchSet {
+                    site: self.address,
+                    matches: fitting
+                        .chunk_by(|a, b| a.0.signature.id == b.0.signature.id)
+                        .map(of_signature)
+                        .collect(),
+                    claims_early: cures.cover_critical_section()
+                        || fitting.iter().any(|(side, _)| side.claims_early),
+                    cures,
+                    has_predictors: fitting.iter().any(|(side, _)| side.predictor.is_some()),
+                    is_provisional: fitting.iter().any(|&(_, fit)| fit == Fit::Provisional),
+                    selection,
+                    plain: None,
+                }
+                .completed(),
+            )
         })
     }
 }

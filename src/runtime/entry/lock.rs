@@ -22,6 +22,7 @@ pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
     match (call, MutexLock::of(lock), observer::current()) {
         (Call::Blocking, Some(mutex), Some(mode)) if !shutoff::is_off() => mode.lock_mutex(me, mutex, site),
         (Call::Blocking, Some(mutex), None) => lock_mutex_at_signature(me, mutex, site),
+        (Call::Blocking, None, None) => acquire_at_signature(me, lock, site),
         _ => acquire_slow(lock, site, call),
     }
 }
@@ -31,12 +32,16 @@ fn acquire_tracked(me: &'static Thread, lock: Lock, site: usize, call: Call) -> 
     acquire::tracked(me, lock, site, call)
 }
 
+/// A copy of the next function that need not test the kind of lock.
 #[inline(never)]
 fn lock_mutex_at_signature(me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
-    match uncontended::acquire(me, mutex.lock(), site) {
-        Some(status) => status,
-        None => acquire_slow(mutex.lock(), site, Call::Blocking),
-    }
+    let lock = mutex.lock();
+    uncontended::acquire(me, lock, site).unwrap_or_else(|| acquire_slow(lock, site, Call::Blocking))
+}
+
+#[inline(never)]
+fn acquire_at_signature(me: &'static Thread, lock: Lock, site: usize) -> c_int {
+    uncontended::acquire(me, lock, site).unwrap_or_else(|| acquire_slow(lock, site, Call::Blocking))
 }
 
 #[inline(never)]
@@ -67,16 +72,19 @@ pub fn release_rest(lock: Lock) -> c_int {
     match (Thread::current(), MutexLock::of(lock), observer::current()) {
         (Some(me), Some(mutex), Some(mode)) => mode.unlock_mutex(me, mutex, release::release),
         (Some(me), Some(mutex), None) => unlock_mutex_at_signature(me, mutex),
+        (Some(me), None, None) => release_at_signature(me, lock),
         _ => release_slow(lock),
     }
 }
 
 #[inline(never)]
 fn unlock_mutex_at_signature(me: &'static Thread, mutex: MutexLock) -> c_int {
-    match uncontended::release(me, mutex.lock()) {
-        Some(status) => status,
-        None => release::release(me, mutex.lock()),
-    }
+    uncontended::release(me, mutex.lock()).unwrap_or_else(|| release::release(me, mutex.lock()))
+}
+
+#[inline(never)]
+fn release_at_signature(me: &'static Thread, lock: Lock) -> c_int {
+    uncontended::release(me, lock).unwrap_or_else(|| release::release(me, lock))
 }
 
 #[inline(never)]

@@ -97,6 +97,7 @@ impl ActiveSignature {
     }
 
     /// How a wait names it.
+    #[inline(always)]
     pub fn address(&self) -> usize {
         std::ptr::from_ref(self) as usize
     }

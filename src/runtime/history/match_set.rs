@@ -56,15 +56,17 @@ impl Cures {
 pub struct MatchSet {
     /// It comes first, for [`MatchRef`].
     pub site: usize,
+    /// A hash of which of the site's sides it stands for, or 0 for all of them.
+    pub selection: u64,
+    /// The signature and the slots of its match, if it has just one, and that needs nothing but a claim.
+    pub plain: Option<(&'static ActiveSignature, u64)>,
+    pub has_predictors: bool,
     pub matches: Vec<SignatureMatch>,
     /// The slots must be claimed before the lock is asked for, since asking for it or having it does the harm.
     pub claims_early: bool,
     pub cures: Cures,
-    pub has_predictors: bool,
     /// Some match has provisional slots.
     pub is_provisional: bool,
-    /// A hash of which of the site's sides it stands for, or 0 for all of them.
-    pub selection: u64,
 }
 
 impl From<&'static MatchSet> for MatchRef {
@@ -76,15 +78,15 @@ impl From<&'static MatchSet> for MatchRef {
 }
 
 impl MatchSet {
-    /// Its match, if it has just one, and that needs nothing but a claim.
-    #[inline(always)]
-    pub fn only_plain_match(&self) -> Option<&SignatureMatch> {
-        match &self.matches[..] {
+    /// Works out [`Self::plain`] from the other fields.
+    pub fn completed(self) -> Self {
+        let plain = match &self.matches[..] {
             [only] if !self.claims_early && !self.is_provisional && only.signature.cure.is_none() => {
-                Some(only)
+                Some((only.signature, only.slots))
             }
             _ => None,
-        }
+        };
+        Self { plain, ..self }
     }
 
     #[inline(always)]

@@ -176,7 +176,7 @@ fn is_entry_stale(me: &Thread, lock: Lock) -> bool {
 #[inline]
 fn with_slots(me: &'static Thread, lock: Lock, call: Call, matched: MatchedPath) -> c_int {
     // Another processor probably had the slots last. They can be on their way while the lock is taken.
-    matched.set.matches.first().inspect(|first| arch::prefetch(first.signature));
+    matched.set.matches.first().inspect(|first| arch::prefetch(first.signature.address()));
     let admission = Admission::of_acquisition(me, lock.address(), matched);
     let status = if matched.set.claims_early {
         claim_and_take(me, &admission, lock, call)

@@ -9,7 +9,7 @@ use crate::immunity::claim::Claim;
 use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::{relations, sites};
 use crate::runtime::base::features::{self, Feature};
-use crate::runtime::history::match_set::{MatchSet, SignatureMatch};
+use crate::runtime::history::match_set::MatchSet;
 use crate::runtime::threads::guard::guard_briefly;
 use crate::runtime::threads::held_list::Origin;
 use crate::runtime::threads::thread::Thread;
@@ -19,13 +19,14 @@ use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
 #[inline(always)]
-fn claim(me: &Thread, lock: Lock, matched: &SignatureMatch) -> Claim {
-    Claim { thread: me.id(), lock: lock.address(), slots: matched.slots, wants: None }
+fn claim(me: &Thread, lock: Lock, slots: u64) -> Claim {
+    Claim { thread: me.id(), lock: lock.address(), slots, wants: None }
 }
 
 /// Makes a blocking call. `None` if it has done nothing.
 #[inline(always)]
 pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int> {
+    arch::prefetch(lock.address());
     let site = sites::settled(address).filter(|_| !features::any([Feature::AllSites]))?;
     let position = me.held.next_inline_position()?;
     let is_held = (0..position).any(|below| me.held.address_at(below) == lock.address());
@@ -38,20 +39,20 @@ pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int>
             .then(|| me.held.push_at(position, lock, Origin::Site(address)))
             .map(|()| 0);
     };
-    let matched = set.only_plain_match()?;
+    let (signature, slots) = set.plain?;
     // Another processor probably had the slots last. They can be on their way while the lock is taken.
-    arch::prefetch(matched.signature);
-    if set.has_predictors && !relations::skip(me, matched) || !me.acquire_inline(lock, false) {
+    arch::prefetch(signature.address());
+    if set.has_predictors && !relations::skip(me, set) || !me.acquire_inline(lock, false) {
         return None;
     }
     if guard_briefly(
         me,
         #[inline(always)]
         || {
-            matched.signature.try_with_slots(
+            signature.try_with_slots(
                 me,
                 #[inline(always)]
-                |table| table.enter_alone(claim(me, lock, matched)),
+                |table| table.enter_alone(claim(me, lock, slots)),
             )
         },
     ) != Some(true)
@@ -67,17 +68,17 @@ pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int>
 pub fn release(me: &'static Thread, lock: Lock) -> Option<c_int> {
     let (position, reference) = me.held.claimed_top(lock.address())?;
     let set = MatchSet::of(reference);
-    let matched = set.only_plain_match().filter(|_| me.retried.load(Relaxed) == 0)?;
+    let (signature, slots) = set.plain.filter(|_| me.retried.load(Relaxed) == 0)?;
     me.held.truncate(position);
     let status = me.release(lock);
     if guard_briefly(
         me,
         #[inline(always)]
         || {
-            matched.signature.try_with_slots(
+            signature.try_with_slots(
                 me,
                 #[inline(always)]
-                |table| table.leave_alone(&claim(me, lock, matched)),
+                |table| table.leave_alone(&claim(me, lock, slots)),
             )
         },
     ) != Some(true)

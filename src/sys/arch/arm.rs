@@ -61,7 +61,7 @@ pub unsafe fn escape(point: *const EscapePoint) -> ! {
 }
 
 #[inline(always)]
-pub fn prefetch<T>(target: &T) {
+pub fn prefetch(target: usize) {
     // SAFETY: only a hint.
     unsafe { asm!("pld [{0}]", in(reg) target, options(nostack, preserves_flags, readonly)) };
 }

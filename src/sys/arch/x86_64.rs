@@ -231,7 +231,7 @@ pub unsafe fn escape(point: *const EscapePoint) -> ! {
 
 /// Asks for a cache line that is about to be written.
 #[inline(always)]
-pub fn prefetch<T>(target: &T) {
+pub fn prefetch(target: usize) {
     // SAFETY: only a hint.
     unsafe { asm!("prefetchw [{0}]", in(reg) target, options(nostack, preserves_flags, readonly)) };
 }
