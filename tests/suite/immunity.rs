@@ -161,6 +161,16 @@ fn cxx_guards_at_every_optimization_level() {
 }
 
 #[test]
+fn a_slow_disk_does_not_end_a_yield() {
+    let dir = TestDir::new();
+    let slow_disk = format!("{SOURCES}/modules/slow_disk.c");
+    let program = dir.build_with("hangs/two_paths.c", &[&slow_disk, "-rdynamic"]);
+    dir.learn(&program, &["first"]);
+    dir.protected(&program).arg("first").env("DIMMUNIX_MAX_YIELD_MS", "2000").run().survived();
+    assert_eq!(dir.signature()["threads"][0]["outer"].as_array().unwrap().len(), 1);
+}
+
+#[test]
 fn a_second_path_to_the_same_wait_costs_one_more_hang() {
     let dir = TestDir::new();
     let program = dir.build("hangs/two_paths.c");

@@ -10,7 +10,7 @@ use crate::immunity::wait_graph::edges::Scope;
 use crate::immunity::wait_graph::kinds::signature_yield::SignatureYield;
 use crate::runtime::detect::process::{Edge, ThisProcess};
 use crate::runtime::history::active::ActiveSignature;
-use crate::runtime::history::{counts, table};
+use crate::runtime::history::{counts, file, table};
 use crate::runtime::threads::extensions::Extension;
 use crate::runtime::threads::guard::{Guarded, guard, guard_on_alt_stack};
 use crate::runtime::threads::registry;
@@ -227,8 +227,10 @@ impl YieldState {
         });
         let (newest, since) = self.blocked_by.unwrap_or((0, now));
         let old = obstacles.iter().filter(|edge| edge.held.serial <= newest);
+        // A thread saves what it has learned while it has its slot. A slow disk must not undo the immunity.
+        let waited = now.saturating_sub(since.max(file::saving_until()));
         // Threads that take over a slot from each other never leave it free, and are no stall.
-        stall::ends_yield(guarded, limit, now - since, old) || now - self.started >= limit.total_limit()
+        stall::ends_yield(guarded, limit, waited, old) || now - self.started >= limit.total_limit()
     }
 }
 

@@ -8,7 +8,7 @@ use crate::format::store::{Error, Stamp, Store};
 use crate::format::text::printable_path;
 use crate::runtime::base::log;
 use crate::sys::atomic_ref::AtomicRef;
-use crate::sys::{os, trust};
+use crate::sys::{os, time, trust};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -19,6 +19,8 @@ pub const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How often the history was written by the processes that descend from the first one that forked. They share it.
 static WRITES: AtomicRef<AtomicU64> = AtomicRef::none();
+
+static SAVING_UNTIL_MS: AtomicU64 = AtomicU64::new(0);
 
 /// That count. The first call starts it, and must come before a fork. It needs no alternate stack.
 pub fn writes_by_relatives() -> u64 {
@@ -83,10 +85,21 @@ pub fn warn_not_saved(error: &Error) {
     ));
 }
 
+/// When [`update_quietly`] last ended. While it runs, that lies in the future.
+pub fn saving_until() -> Duration {
+    Duration::from_millis(SAVING_UNTIL_MS.load(Relaxed))
+}
+
 /// For what the library learns between hangs. Failures get one warning in all.
 pub fn update_quietly(change: impl FnOnce(&mut History)) {
     static WARNED: AtomicBool = AtomicBool::new(false);
-    if let Some(Err(error)) = update(SHORT_TIMEOUT, change)
+    /// It is a time and not a flag, so that it also ends in a child that is forked meanwhile.
+    const LONGEST_SAVE: Duration = Duration::from_secs(60);
+    let saving_until = |end: Duration| SAVING_UNTIL_MS.store(end.as_millis() as u64, Relaxed);
+    saving_until(time::now() + LONGEST_SAVE);
+    let result = update(SHORT_TIMEOUT, change);
+    saving_until(time::now());
+    if let Some(Err(error)) = result
         && !WARNED.swap(true, Relaxed)
     {
         warn_not_saved(&error);
