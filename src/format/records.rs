@@ -31,8 +31,8 @@ pub struct Layout {
     /// A word each: the `pthread_t`, and the function that the thread was started with.
     pub handle: usize,
     pub start_routine: usize,
-    /// The word with the number of entries in the list of held locks. See [`HeldWords`].
-    pub held_count: usize,
+    /// The word with the size in bytes of the list of held locks. See [`HeldWords`].
+    pub held_size: usize,
     /// The first [`INLINE_ENTRIES`] entries.
     pub held_inline: usize,
     /// The word with the address of an array that has the others, each at its own index.

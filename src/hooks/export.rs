@@ -48,7 +48,7 @@ macro_rules! acquire_hook {
             extern "C-unwind" fn unusual(
                 address: usize,
                 site: usize,
-                position: usize,
+                position: fast_path::InlinePosition,
                 me: fast_path::Caller,
             ) -> c_int {
                 match fast_path::acquire_unusual(me, lock(address), site, position, !$call.is_blocking()) {

@@ -11,8 +11,18 @@ use std::sync::atomic::Ordering::Relaxed;
 /// libc's call, for a function whose only argument is the object.
 #[inline(always)]
 fn forward(symbol: &'static Symbol<Plain>, object: usize) -> c_int {
-    // SAFETY: the program's own argument.
-    symbol.resolved().map_or(0, |real| unsafe { real(object) })
+    /// It is apart, so that the hook needs no stack frame.
+    #[cold]
+    #[inline(never)]
+    extern "C-unwind" fn first_call(object: usize, symbol: &'static Symbol<Plain>) -> c_int {
+        // SAFETY: the program's own argument.
+        symbol.resolved().map_or(0, |real| unsafe { real(object) })
+    }
+    match symbol.optional() {
+        // SAFETY: as above.
+        Some(real) => unsafe { real(object) },
+        None => first_call(object, symbol),
+    }
 }
 
 pub extern "C-unwind" fn signal(condition: usize) -> c_int {

@@ -81,13 +81,17 @@ impl<W: Word> Slot<W> {
     pub fn set_words(&self, words: Words) {
         // A reader that sees any of the new words then also sees that the last wait has ended.
         W::fence(Release);
-        self.words.iter().zip(words).for_each(|(word, value)| word.store(value, Relaxed));
+        // A loop would stay one, since the library is optimized for size.
+        self.words[0].store(words[0], Relaxed);
+        self.words[1].store(words[1], Relaxed);
+        self.words[2].store(words[2], Relaxed);
     }
 
     /// They can be of different waits, except for the slot's own thread.
     #[inline(always)]
     pub fn words(&self) -> Words {
-        self.words.each_ref().map(|word| word.load(Relaxed))
+        let [head, object, argument] = &self.words;
+        [head.load(Relaxed), object.load(Relaxed), argument.load(Relaxed)]
     }
 
     #[inline(always)]

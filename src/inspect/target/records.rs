@@ -58,7 +58,7 @@ fn layout_at(memory: &Memory, address: usize) -> Option<Layout> {
         former_tid: next(),
         handle: next(),
         start_routine: next(),
-        held_count: next(),
+        held_size: next(),
         held_inline: next(),
         held_overflow: next(),
         wait: next(),
@@ -99,7 +99,7 @@ impl Reader<'_> {
             [2] => ThreadState::Exited,
             _ => return None,
         };
-        let hold_count = word(layout.held_count)?.min(self.room_for_locks);
+        let hold_count = (word(layout.held_size)? / size_of::<HeldWords>()).min(self.room_for_locks);
         self.room_for_locks -= hold_count;
         let slot = memory.words(address.wrapping_add(layout.wait), 4)?;
         let serial = Some(slot[0]).filter(|&serial| serial != 0 && state == ThreadState::Live);

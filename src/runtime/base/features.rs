@@ -43,7 +43,9 @@ const _: () = assert!(FIRST_FAMILY + FAMILIES.len() <= 32);
 
 #[inline(always)]
 pub fn any<const COUNT: usize>(features: [Feature; COUNT]) -> bool {
-    ON.load(Relaxed) & features.into_iter().fold(0, |bits, feature| bits | feature as u32) != 0
+    // A loop would stay one, since the library is optimized for size.
+    const { assert!(COUNT <= 2) };
+    ON.load(Relaxed) & (features[0] as u32 | features[COUNT - 1] as u32) != 0
 }
 
 pub fn set(feature: Feature, is_on: bool) {

@@ -1,10 +1,11 @@
-//! The fast path: a free lock is taken at a cleared site, or the lock that was taken last is released.
+//! The fast path: a free lock is taken at a cleared site, or one of the last two locks is released.
 //!
 //! It makes no call, no allocation and no shared write but to the lock. It is inlined into each hook, and every way
 //! out of it is a jump, so a hook needs no stack frame. What it costs is mostly the fetching of its instructions. So
 //! it runs straight through, and the less usual kinds of mutex have a copy of their own.
 
 use crate::runtime::base::filter;
+pub use crate::runtime::threads::held_list::InlinePosition;
 use crate::runtime::threads::held_list::Origin;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::lock::Lock;
@@ -19,7 +20,7 @@ pub struct Caller(&'static Thread);
 pub fn acquire(
     lock: Lock,
     site: usize,
-    unusual: impl FnOnce(Caller, usize) -> c_int,
+    unusual: impl FnOnce(Caller, InlinePosition) -> c_int,
     rest: impl FnOnce() -> c_int,
 ) -> c_int {
     if let Some(me) = Thread::current()
@@ -44,20 +45,28 @@ pub fn acquire(
 pub fn release(lock: Lock, unusual: impl FnOnce(Caller) -> c_int, rest: impl FnOnce() -> c_int) -> c_int {
     match Thread::current() {
         _ if lock.is_null() => libc::EINVAL,
-        Some(me) if me.held.pop(lock.address()) => match me.is_usual(lock) {
-            true if me.release_usual(lock) => 0,
-            true => leave(|| lock.release()),
-            false => {
-                std::hint::cold_path();
-                unusual(Caller(me))
+        Some(me) if me.held.pop(lock.address()) || me.held.pop_second(lock.address()) => {
+            match me.is_usual(lock) {
+                true if me.release_usual(lock) => 0,
+                true => leave(|| lock.release()),
+                false => {
+                    std::hint::cold_path();
+                    unusual(Caller(me))
+                }
             }
-        },
+        }
         _ => leave(rest),
     }
 }
 
 #[inline(always)]
-pub fn acquire_unusual(Caller(me): Caller, lock: Lock, site: usize, position: usize, is_try: bool) -> bool {
+pub fn acquire_unusual(
+    Caller(me): Caller,
+    lock: Lock,
+    site: usize,
+    position: InlinePosition,
+    is_try: bool,
+) -> bool {
     me.acquire_unusual(lock, is_try).then(|| me.held.push_at(position, lock, Origin::Site(site))).is_some()
 }
 

@@ -232,7 +232,11 @@ fn claim_and_take(me: &'static Thread, admission: &Admission, lock: Lock, call: 
 
 /// For a call that can wait but takes no lock of its own. An open side may have waited here. Returns the set of the
 /// signatures that have a cure for this call.
-#[inline]
+#[inline(always)]
 pub fn at_wait(me: &'static Thread, site: usize) -> Option<&'static MatchSet> {
-    if filter::is_clear(site) { None } else { matches(me, 0, site, &|| true).map(|matched| matched.set) }
+    #[inline(never)]
+    fn rest(me: &'static Thread, site: usize) -> Option<&'static MatchSet> {
+        matches(me, 0, site, &|| true).map(|matched| matched.set)
+    }
+    if filter::is_clear(site) { None } else { rest(me, site) }
 }

@@ -13,7 +13,7 @@ use crate::runtime::detect::gil;
 use crate::runtime::history::match_set::MatchSet;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::lock::{Call, is_acquired};
+use crate::sys::lock::{Call, Lock, is_acquired};
 use crate::sys::{clib, real, time};
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,9 +25,7 @@ pub fn wait(me: &'static Thread, call: ConditionCall, wait: impl FnOnce() -> c_i
     let cured = acquire::at_wait(me, call.site)
         .filter(|set| set.cures.keeps_wakeups && call.deadline.is_none() && call.is_current);
     // Of a recursive mutex only the first entry has slots, and the wait releases only the last.
-    let admission =
-        me.held.find_recent(mutex.address()).and_then(|entry| Admission::of_entry(me, me, &entry));
-    admission.iter().for_each(Admission::leave_for_wait);
+    let claimed = if me.held.has_on_top(mutex.address()) { None } else { leave_slots(me, mutex) };
 
     // This wait closes no cycle: whoever takes the mutex next sees it, and is the one to block later.
     let target = ConditionWait::with_mutex(mutex.info(), call.deadline.is_some());
@@ -46,20 +44,28 @@ pub fn wait(me: &'static Thread, call: ConditionCall, wait: impl FnOnce() -> c_i
         deadlock::look_through_gil(me, call.condition, call.site);
     }
 
-    let relocked = match (status, admission) {
+    let relocked = match (status, claimed) {
         (libc::ENOTRECOVERABLE, _) => status,
         (libc::EPERM, _) | (_, None) => return status,
-        (_, Some(admission)) => admission.enter(
-            mutex,
-            Call::Blocking,
-            if status == libc::EOWNERDEAD { status } else { 0 },
-            block::acquire,
-        ),
+        (_, Some(set)) => claim_again(me, mutex, set, if status == libc::EOWNERDEAD { status } else { 0 }),
     };
     if !is_acquired(relocked) {
         me.held.remove(mutex.address());
     }
     if relocked == 0 { status } else { relocked }
+}
+
+/// Returns the set whose slots the mutex had.
+#[inline(never)]
+fn leave_slots(me: &'static Thread, mutex: Lock) -> Option<&'static MatchSet> {
+    let admission = Admission::of_entry(me, me, &me.held.find_recent(mutex.address())?)?;
+    admission.leave_for_wait();
+    Some(admission.set())
+}
+
+#[inline(never)]
+fn claim_again(me: &'static Thread, mutex: Lock, set: &'static MatchSet, status: c_int) -> c_int {
+    Admission::new(me, mutex.address(), set).enter(mutex, Call::Blocking, status, block::acquire)
 }
 
 #[cold]

@@ -29,8 +29,8 @@ pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int>
     arch::prefetch(lock.address());
     let site = sites::settled(address).filter(|_| !features::any([Feature::AllSites]))?;
     let position = me.held.next_inline_position()?;
-    let is_held = (0..position).any(|below| me.held.address_at(below) == lock.address());
-    if is_held || position != 0 && !site.checked.is_empty() && relations::has_predictions(me) {
+    let is_held = (0..position.index()).any(|below| me.held.address_at(below) == lock.address());
+    if is_held || position.index() != 0 && !site.checked.is_empty() && relations::has_predictions(me) {
         return None;
     }
     let Some(set) = site.known_set(me, arch::registers())? else {

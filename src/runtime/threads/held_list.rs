@@ -35,6 +35,7 @@ impl Slot {
         self.origin.store(origin, Relaxed);
     }
 
+    #[inline(always)]
     fn copy_from(&self, other: &Self) {
         self.set(other.lock.load(Relaxed), other.origin.load(Relaxed));
     }
@@ -42,6 +43,27 @@ impl Slot {
     #[inline(always)]
     fn address(&self) -> usize {
         (self.lock.load(Relaxed) & !MARKED) as usize
+    }
+}
+
+const SLOT: usize = size_of::<Slot>();
+const _: () = assert!(SLOT == size_of::<HeldWords>());
+
+/// One of the inline slots, as its distance in bytes from the first.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct InlinePosition(usize);
+
+impl InlinePosition {
+    #[inline(always)]
+    fn new(offset: usize) -> Option<Self> {
+        (offset < INLINE * SLOT).then_some(Self(offset))
+    }
+
+    /// How many entries lie below it.
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        self.0 / SLOT
     }
 }
 
@@ -103,7 +125,8 @@ impl Entry {
 
 #[repr(C)]
 pub struct HeldList {
-    count: AtomicUsize,
+    /// The size of the entries in bytes, which saves the fast path a multiplication.
+    size: AtomicUsize,
     inline: [Slot; INLINE],
     /// The address of `MAX_ENTRIES` further slots, mapped on demand and never freed.
     overflow: AtomicUsize,
@@ -114,7 +137,7 @@ pub struct HeldList {
 impl Default for HeldList {
     fn default() -> Self {
         Self {
-            count: 0.into(),
+            size: 0.into(),
             inline: std::array::from_fn(|_| Slot::default()),
             overflow: 0.into(),
             cursor: 0.into(),
@@ -147,30 +170,47 @@ fn encode(lock: Listed, origin: Origin) -> (u64, u64) {
 }
 
 impl HeldList {
-    /// Where the count, the inline entries and the address of the others are, for another process.
+    /// Where the size, the inline entries and the address of the others are, for another process.
     pub const OFFSETS: [usize; 3] =
-        [offset_of!(Self, count), offset_of!(Self, inline), offset_of!(Self, overflow)];
+        [offset_of!(Self, size), offset_of!(Self, inline), offset_of!(Self, overflow)];
 
     #[inline(always)]
     pub fn count(&self) -> usize {
-        self.count.load(Relaxed)
+        self.size.load(Relaxed) / SLOT
+    }
+
+    #[inline(always)]
+    fn set_count(&self, count: usize) {
+        self.size.store(count * SLOT, Relaxed);
+    }
+
+    #[inline(always)]
+    fn at(&self, position: InlinePosition) -> &Slot {
+        // SAFETY: the offset is within the array, and comes from `size`, which is a multiple of a slot's.
+        unsafe { &*self.inline.as_ptr().byte_add(position.0) }
     }
 
     /// The position for [`Self::push_at`], if the fast path can use it.
     #[inline(always)]
-    pub fn next_inline_position(&self) -> Option<usize> {
-        Some(self.count()).filter(|&count| count < INLINE)
+    pub fn next_inline_position(&self) -> Option<InlinePosition> {
+        InlinePosition::new(self.size.load(Relaxed))
+    }
+
+    /// The position of the newest entry, if the fast path can use it.
+    #[inline(always)]
+    fn top(&self) -> Option<InlinePosition> {
+        InlinePosition::new(self.size.load(Relaxed).wrapping_sub(SLOT))
     }
 
     #[inline(always)]
-    pub fn push_at(&self, position: usize, lock: Lock, origin: Origin) {
-        self.fill(position, &self.inline[position % INLINE], lock.into(), origin);
+    pub fn push_at(&self, position: InlinePosition, lock: Lock, origin: Origin) {
+        self.fill(position.0, self.at(position), lock.into(), origin);
     }
 
     #[inline(always)]
-    fn fill(&self, position: usize, slot: &Slot, lock: Listed, origin: Origin) {
-        // The count goes first, or a signal handler would use the same slot.
-        self.count.store(position + 1, Relaxed);
+    fn fill(&self, offset: usize, slot: &Slot, lock: Listed, origin: Origin) {
+        // The size goes first, or a signal handler would use the same slot.
+        self.size.store(offset + SLOT, Relaxed);
         compiler_fence(SeqCst);
         let (lock, origin) = encode(lock, origin);
         slot.set(lock, origin);
@@ -180,7 +220,7 @@ impl HeldList {
     #[inline]
     pub fn push(&self, lock: impl Into<Listed>, origin: Origin) -> bool {
         match self.next_inline_position() {
-            Some(position) => self.fill(position, &self.inline[position], lock.into(), origin),
+            Some(position) => self.fill(position.0, self.at(position), lock.into(), origin),
             None => return self.push_deep(lock.into(), origin),
         }
         true
@@ -199,7 +239,7 @@ impl HeldList {
                 Release,
             );
         }
-        self.slot(position).map(|slot| self.fill(position, slot, lock, origin)).is_some()
+        self.slot(position).map(|slot| self.fill(position * SLOT, slot, lock, origin)).is_some()
     }
 
     /// Drops struck entries, and the unmarked ones among the `oldest`.
@@ -214,16 +254,38 @@ impl HeldList {
                 kept += 1;
             }
         }
-        self.count.store(kept, Relaxed);
+        self.set_count(kept);
+    }
+
+    /// Whether the top entry is this lock, and has no mark.
+    #[inline(always)]
+    pub fn has_on_top(&self, address: usize) -> bool {
+        self.top().is_some_and(|top| self.at(top).lock.load(Relaxed) == address as u64)
     }
 
     /// Removes the top entry if it is this lock and has no mark.
     #[inline(always)]
     pub fn pop(&self, address: usize) -> bool {
-        let top = self.count().wrapping_sub(1);
-        let found = top < INLINE && self.inline[top].lock.load(Relaxed) == address as u64;
+        let top = self.top().filter(|&top| self.at(top).lock.load(Relaxed) == address as u64);
+        top.map(|top| self.truncate(top)).is_some()
+    }
+
+    /// After [`Self::pop`] has failed: the same for the entry below the top one, as when locks are taken hand over
+    /// hand. A mark on the top entry also covers those below.
+    #[inline(always)]
+    pub fn pop_second(&self, address: usize) -> bool {
+        std::hint::cold_path();
+        let Some(top) = self.top().filter(|&top| self.at(top).lock.load(Relaxed) & MARKED == 0) else {
+            return false;
+        };
+        let Some(second) = InlinePosition::new(top.0.wrapping_sub(SLOT)).map(|second| self.at(second)) else {
+            return false;
+        };
+        let found = second.lock.load(Relaxed) == address as u64;
         if found {
-            self.count.store(top, Relaxed);
+            second.copy_from(self.at(top));
+            compiler_fence(SeqCst);
+            self.truncate(top);
         }
         found
     }
@@ -231,35 +293,34 @@ impl HeldList {
     /// Removes the top entry if it is this lock, and has a mark but no claim.
     #[inline(always)]
     pub fn pop_marked(&self, address: usize) -> bool {
-        let top = self.count().wrapping_sub(1);
-        let found = self.inline.get(top).is_some_and(|slot| {
-            slot.lock.load(Relaxed) == address as u64 | MARKED && slot.origin.load(Relaxed) & IS_CLAIMED == 0
-        });
+        let Some(top) = self.top() else { return false };
+        let slot = self.at(top);
+        let found =
+            slot.lock.load(Relaxed) == address as u64 | MARKED && slot.origin.load(Relaxed) & IS_CLAIMED == 0;
         if found {
-            self.count.store(top, Relaxed);
+            self.truncate(top);
         }
         found
     }
 
     /// The position and the set of the top entry, if it is this lock and has claimed slots.
     #[inline(always)]
-    pub fn claimed_top(&self, address: usize) -> Option<(usize, MatchRef)> {
-        let top = self.count().wrapping_sub(1);
-        let slot = self.inline.get(top)?;
-        let words = HeldWords([slot.lock.load(Relaxed), slot.origin.load(Relaxed)]);
+    pub fn claimed_top(&self, address: usize) -> Option<(InlinePosition, MatchRef)> {
+        let top = self.top()?;
+        let words = HeldWords([self.at(top).lock.load(Relaxed), self.at(top).origin.load(Relaxed)]);
         (words.lock() == address && words.is_claimed()).then(|| (top, MatchRef(words.origin())))
     }
 
     /// Removes the entries from `position` on.
     #[inline(always)]
-    pub fn truncate(&self, position: usize) {
-        self.count.store(position, Relaxed);
+    pub fn truncate(&self, position: InlinePosition) {
+        self.size.store(position.0, Relaxed);
     }
 
     /// Marks the entry that [`Self::push_at`] has just made.
     #[inline(always)]
-    pub fn mark_at(&self, position: usize, lock: Lock) {
-        self.inline[position % INLINE].lock.store(lock.address() as u64 | MARKED, Relaxed);
+    pub fn mark_at(&self, position: InlinePosition, lock: Lock) {
+        self.at(position).lock.store(lock.address() as u64 | MARKED, Relaxed);
     }
 
     #[inline]
@@ -356,7 +417,7 @@ impl HeldList {
             }
         };
         compiler_fence(SeqCst);
-        self.count.store(count - 1, Relaxed);
+        self.set_count(count - 1);
         Some(entry)
     }
 
@@ -390,7 +451,7 @@ impl HeldList {
     }
 
     pub fn clear(&self) {
-        self.count.store(0, Relaxed);
+        self.set_count(0);
     }
 }
 
@@ -423,7 +484,7 @@ mod tests {
                 }
                 let (lock, site) = model.remove(index.index(model.len()));
                 match action {
-                    4 => prop_assert!(list.pop(lock) || list.remove(lock).is_some_and(|entry| entry.site() == site)),
+                    4 => prop_assert!(list.pop(lock) || list.pop_second(lock) || list.remove(lock).is_some_and(|entry| entry.site() == site)),
                     _ => prop_assert!(list.strike_out(&list.find(lock).unwrap())),
                 }
                 prop_assert!(list.find(lock).is_none());

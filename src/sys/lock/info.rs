@@ -28,13 +28,15 @@ impl LockInfo {
     /// | 5 | `is_shared` |
     #[inline]
     pub fn bits(self) -> u8 {
-        let facts = [self.is_shared, self.is_robust, self.checks_owner, self.prefers_writers];
-        facts.into_iter().fold(0, |bits, fact| bits << 1 | u8::from(fact)) << 2 | self.mode as u8
+        let bit = |fact: bool, at: u8| u8::from(fact) << at;
+        let kind = bit(self.is_shared, 5) | bit(self.is_robust, 4) | bit(self.checks_owner, 3);
+        kind | bit(self.prefers_writers, 2) | self.mode as u8
     }
 
+    #[inline]
     pub fn from_bits(address: usize, bits: u8) -> Self {
-        let [is_shared, is_robust, checks_owner, prefers_writers] =
-            [5, 4, 3, 2].map(|at| bits >> at & 1 != 0);
+        let bit = |at: u8| bits >> at & 1 != 0;
+        let (is_shared, is_robust, checks_owner, prefers_writers) = (bit(5), bit(4), bit(3), bit(2));
         Self {
             address,
             mode: Mode::from_bits(bits.into()),

@@ -124,18 +124,19 @@ impl InlineLocks {
         if kind == self.plain {
             return acquire_mutex(mutex, tid, !is_try && self.is_single_threaded());
         }
-        // The other kinds share one path. The compiler would otherwise join their end with that of the path above.
-        let is_recursive = kind == self.recursive;
-        if !is_recursive && (self.recursive == 0 || !matches!(kind, ERROR_CHECKING | ADAPTIVE)) {
-            return false;
+        std::hint::cold_path();
+        if kind != self.recursive {
+            std::hint::cold_path();
+            return self.covers_other(kind) && acquire_mutex(mutex, self.libc_tid(), false);
         }
-        let (tid, is_single_threaded) =
-            (self.libc_tid(), is_recursive && !is_try && self.is_single_threaded());
-        let count = match is_recursive && mutex.owner.load(Relaxed) == tid {
-            true => mutex.count.load(Relaxed).checked_add(1),
-            false => acquire_mutex(mutex, tid, is_single_threaded).then_some(is_recursive.into()),
-        };
-        count.map(|count| mutex.count.store(count, Relaxed)).is_some()
+        let tid = self.libc_tid();
+        if mutex.owner.load(Relaxed) == tid {
+            let count = mutex.count.load(Relaxed).checked_add(1);
+            return count.map(|count| mutex.count.store(count, Relaxed)).is_some();
+        }
+        acquire_mutex(mutex, tid, !is_try && self.is_single_threaded())
+            .then(|| mutex.count.store(1, Relaxed))
+            .is_some()
     }
 
     #[inline(always)]
@@ -144,23 +145,27 @@ impl InlineLocks {
         if kind == self.plain {
             return release_mutex(mutex, || self.is_single_threaded());
         }
-        let (owner, count) = (mutex.owner.load(Relaxed), mutex.count.load(Relaxed));
-        if self.recursive == 0 || owner != self.libc_tid() {
-            return false;
-        }
-        let released = match kind {
-            ERROR_CHECKING | ADAPTIVE => release_mutex(mutex, || false),
-            _ if kind == self.recursive => {
-                mutex.count.store(count.wrapping_sub(1), Relaxed);
-                count != 1 || release_mutex(mutex, || self.is_single_threaded())
-            }
-            _ => return false,
-        };
-        if !released {
+        std::hint::cold_path();
+        let owner = mutex.owner.load(Relaxed);
+        if kind == self.recursive && owner == self.libc_tid() {
+            let count = mutex.count.load(Relaxed).wrapping_sub(1);
             mutex.count.store(count, Relaxed);
-            mutex.owner.store(owner, Relaxed);
+            if count != 0 || release_mutex(mutex, || self.is_single_threaded()) {
+                return true;
+            }
+            mutex.count.store(1, Relaxed);
+        } else if !self.covers_other(kind) || owner != self.libc_tid() {
+            return false;
+        } else if release_mutex(mutex, || false) {
+            return true;
         }
-        released
+        mutex.owner.store(owner, Relaxed);
+        false
+    }
+
+    #[inline(always)]
+    fn covers_other(&self, kind: i32) -> bool {
+        self.recursive != 0 && matches!(kind, ERROR_CHECKING | ADAPTIVE)
     }
 
     #[inline(always)]
