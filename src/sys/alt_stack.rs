@@ -81,10 +81,11 @@ pub fn with_signals_blocked<T>(body: impl FnOnce() -> T) -> T {
     if Flag::SignalsBlocked.is_set() { body() } else { block_signals_around(body) }
 }
 
+/// It is apart, so that its set is not on the program's stack while the work runs.
 #[inline(never)]
-fn block_signals_around<T>(body: impl FnOnce() -> T) -> T {
-    let (mut blocked, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    // SAFETY: both sets are initialized before they are read.
+fn block_signals(old: &mut MaybeUninit<libc::sigset_t>) {
+    let mut blocked = MaybeUninit::uninit();
+    // SAFETY: the set is initialized before it is read.
     unsafe {
         libc::sigfillset(blocked.as_mut_ptr());
         // The kernel kills a thread that causes one of these while it is blocked.
@@ -93,6 +94,12 @@ fn block_signals_around<T>(body: impl FnOnce() -> T) -> T {
         }
         libc::pthread_sigmask(libc::SIG_BLOCK, blocked.as_ptr(), old.as_mut_ptr());
     }
+}
+
+#[inline(never)]
+fn block_signals_around<T>(body: impl FnOnce() -> T) -> T {
+    let mut old = MaybeUninit::uninit();
+    block_signals(&mut old);
     let result = clib::without_cancellation(|| {
         Flag::SignalsBlocked.set(true);
         let result = fault::catch(body);

@@ -27,6 +27,7 @@ pub struct OuterStack {
 struct OuterStacks {
     /// By position in the thread's list of held locks. One whose lock has been released is just left there.
     stacks: RefCell<Vec<OuterStack>>,
+    current: RefCell<Option<Box<Backtrace>>>,
     later: RefCell<Option<Box<Backtrace<INNER_DEPTH>>>>,
 }
 
@@ -37,15 +38,26 @@ pub fn all(guarded: &Guarded) -> Option<RefMut<'static, Vec<OuterStack>>> {
     guarded.me.avoidance.get().map(|OuterStacks { stacks, .. }| stacks.borrow_mut())
 }
 
-/// An empty backtrace, for the stack that they are compared with. It is too large for the program's own stack.
+/// An empty backtrace, for the stack of an acquisition. It is too large for the program's own stack.
+#[inline(never)]
+pub fn current_stack(guarded: &Guarded) -> Option<RefMut<'static, Backtrace>> {
+    emptied(&guarded.me.avoidance.get_or_create::<OuterStacks>()?.current)
+}
+
+/// The same, for the stack that they are compared with.
 #[inline(never)]
 pub fn later_stack(guarded: &Guarded) -> Option<RefMut<'static, Backtrace<INNER_DEPTH>>> {
-    let OuterStacks { later, .. } = guarded.me.avoidance.get()?;
-    let mut later = RefMut::map(later.borrow_mut(), |later| {
-        &mut **later.get_or_insert_with(|| Box::new(Backtrace::new()))
+    emptied(&guarded.me.avoidance.get::<OuterStacks>()?.later)
+}
+
+fn emptied<const DEPTH: usize>(
+    kept: &RefCell<Option<Box<Backtrace<DEPTH>>>>,
+) -> Option<RefMut<'_, Backtrace<DEPTH>>> {
+    let mut backtrace = RefMut::map(kept.try_borrow_mut().ok()?, |kept| {
+        &mut **kept.get_or_insert_with(|| Box::new(Backtrace::new()))
     });
-    later.clear();
-    Some(later)
+    backtrace.clear();
+    Some(backtrace)
 }
 
 #[cold]

@@ -12,7 +12,6 @@ use crate::runtime::history::match_set::{Cures, MatchSet, MatchedPath, Signature
 use crate::runtime::history::mentions;
 use crate::runtime::history::predictor::Predictor;
 use crate::runtime::history::table::{self, Mentions, SignatureTable};
-use crate::runtime::stacks::backtrace::Backtrace;
 use crate::runtime::stacks::frames::{self, FrameInfo};
 use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
@@ -307,7 +306,7 @@ impl Site {
 
     #[inline(never)]
     fn matches_by_stack(&self, guarded: &Guarded, lock: usize, from: Registers) -> Option<MatchedPath> {
-        let mut backtrace = Backtrace::new();
+        let mut backtrace = outer_stacks::current_stack(guarded)?;
         backtrace.fill_from(guarded, from, if self.has_open_side { usize::MAX } else { self.depth });
         let path = if self.has_open_side {
             outer_stacks::remember(guarded, lock, self.address, &backtrace)
