@@ -295,7 +295,7 @@ impl Site {
 
     #[cold]
     fn new_set(&self, selection: u64, fit: &dyn Fn(&SideAtSite) -> Fit) -> &'static MatchSet {
-        alt_stack::with_signals_blocked(|| {
+        alt_stack::run(|| {
             let fitting: Vec<_> =
                 self.sides.iter().map(|side| (side, fit(side))).filter(|&(_, fit)| fit != Fit::No).collect();
             let of_signature = |sides: &[(&SideAtSite, Fit)]| {
