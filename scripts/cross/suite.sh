@@ -25,7 +25,9 @@ skipped=(other_allocators _sanitizer a_later_interposer a_million other_libcs::c
 # qemu refuses seccomp filters, and is too slow for real time.
 [[ $target == x86_64* ]] || skipped+=(seccomp real_time)
 # qemu has a thread of its own in the process, so these hangs are only ever suspected there.
-[[ $target == x86_64* ]] || skipped+=(a_relock an_owner_that)
+[[ $target == x86_64* ]] || skipped+=(a_relock an_owner_that meets_cancellation semaphores_that_are_used)
+# /proc shows qemu's own system calls and registers, and those are how a wait for the loader is found.
+[[ $target == x86_64* ]] || skipped+=(glibcs_loader)
 # qemu has no robust futexes, and takes minutes for the largest programs.
 [[ $target == x86_64* ]] || skipped+=(transparency::robust five_hundred many_held many_threads)
 
