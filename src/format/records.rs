@@ -7,7 +7,7 @@
 use super::signature::Resource;
 use crate::sys::lock::Mode;
 
-pub const SYMBOL: &str = "dimmunix_records_1";
+pub const SYMBOL: &str = "dimmunix_records_2";
 
 /// Addresses, and offsets from the start of a record. Each field is one word.
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,7 +47,7 @@ pub struct Layout {
     pub retried: usize,
 }
 
-pub const INLINE_ENTRIES: usize = 64;
+pub const INLINE_ENTRIES: usize = 32;
 /// A bit that no user address has, even with a tag in its top byte.
 pub const MARKED: u64 = 1 << 55;
 pub const PRIMITIVE_SHIFT: u32 = 58;

@@ -19,6 +19,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, compiler_fence};
 const MAX_ENTRIES: usize = 1 << 18;
 /// How far from the top an entry is removed by shifting, which keeps the order.
 const NEAR: usize = 16;
+/// How many entries a search looks at if it must take constant time.
+const RECENT: usize = 64;
 
 /// An entry, as [`HeldWords`] describes it.
 #[derive(Default)]
@@ -313,13 +315,13 @@ impl HeldList {
     /// As `find`, but only among the newest entries, so that it takes constant time.
     #[inline]
     pub fn find_recent(&self, address: usize) -> Option<Entry> {
-        self.search(address, (0..self.count()).rev().take(INLINE))
+        self.search(address, (0..self.count()).rev().take(RECENT))
     }
 
     /// The same, but the oldest entry.
     #[inline]
     pub fn find_first_recent(&self, address: usize) -> Option<Entry> {
-        self.search(address, self.count().saturating_sub(INLINE)..self.count())
+        self.search(address, self.count().saturating_sub(RECENT)..self.count())
     }
 
     /// Removes the newest entry for a lock, or of a deep list any entry for it.

@@ -126,8 +126,8 @@ pub struct Thread {
     last_name: [AtomicU8; 16],
 }
 
-// With its link it must fit a block of 2 KiB, or each thread would cost twice that.
-const _: () = assert!(size_of::<Thread>() <= 2048 - 64);
+// With its link it must fit a block of 1 KiB, or each thread would cost twice that.
+const _: () = assert!(size_of::<Thread>() <= 1024 - 64);
 
 // SAFETY: other threads use only the atomic fields.
 unsafe impl Sync for Thread {}
@@ -246,8 +246,8 @@ impl Thread {
 
     /// Keeps a name for the time after the thread has ended. Asking the kernel then would be a system call.
     pub fn set_last_name(&self, name: &[u8]) {
-        let padded = name.iter().chain(std::iter::repeat(&0));
-        self.last_name.iter().zip(padded).for_each(|(slot, &byte)| slot.store(byte, Relaxed));
+        let ended = name.iter().chain(&[0]);
+        self.last_name.iter().zip(ended).for_each(|(slot, &byte)| slot.store(byte, Relaxed));
     }
 
     /// Empty if it is not known.
