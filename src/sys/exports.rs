@@ -10,12 +10,18 @@ use std::ops::ControlFlow;
 
 const HIDDEN_VERSION: u16 = 0x8000;
 
-/// The dynamic section of a module. It is valid only while [`each_module`] is showing it.
+/// The symbol tables of a module. They are valid only while it is loaded, as it is while [`each_module`] shows it.
+#[derive(Clone, Copy, Default)]
 pub struct Exports {
     pub bias: usize,
     /// This library's.
     pub is_ours: bool,
-    dynamic: *const [usize; 2],
+    symbols: Option<usize>,
+    strings: Option<usize>,
+    versions: Option<usize>,
+    version_names: Option<usize>,
+    gnu_hash: Option<usize>,
+    hash: Option<usize>,
 }
 
 /// Shows the modules in the order in which the loader searches them.
@@ -35,9 +41,9 @@ pub fn each_module(mut visit: &mut dyn FnMut(&Exports) -> ControlFlow<()>) {
             (show as *const () as usize).wrapping_sub(start(segment)) < segment.p_memsz as usize
         });
         let dynamic = segments.iter().find(|segment| segment.p_type == libc::PT_DYNAMIC);
-        dynamic
-            .is_some_and(|segment| visit(&Exports { bias, is_ours, dynamic: start(segment) as _ }).is_break())
-            .into()
+        // SAFETY: this is the module's dynamic section, and it stays loaded during the call.
+        let exports = dynamic.map(|segment| unsafe { Exports::new(bias, start(segment)) });
+        exports.is_some_and(|exports| visit(&Exports { is_ours, ..exports }).is_break()).into()
     }
     // SAFETY: the closure outlives the call.
     unsafe { libc::dl_iterate_phdr(Some(show), (&raw mut visit).cast()) };
@@ -66,21 +72,34 @@ unsafe fn element<T>(table: usize, index: usize) -> T {
 }
 
 impl Exports {
-    fn table(&self, wanted: elf::DynamicTag) -> Option<usize> {
+    /// # Safety
+    /// `dynamic` is the address of the dynamic section of a module with this bias, which outlives the result.
+    pub unsafe fn new(bias: usize, dynamic: usize) -> Self {
+        let mut exports = Self { bias, ..Self::default() };
         // SAFETY: the section ends with a null entry.
-        let entries =
-            (0..).map(|index| unsafe { self.dynamic.add(index).read() }).take_while(|&[tag, _]| tag != 0);
-        let [_, value] = entries.into_iter().find(|&[tag, _]| tag as i64 == wanted.0)?;
-        // glibc has added the bias to most entries, and the other loaders have not.
-        Some(if value < self.bias { value + self.bias } else { value })
+        let entries = (0..).map(|index| unsafe { element::<[usize; 2]>(dynamic, index) });
+        for [tag, value] in entries.take_while(|&[tag, _]| tag != 0) {
+            let table = match elf::DynamicTag(tag as i64) {
+                elf::DT_SYMTAB => &mut exports.symbols,
+                elf::DT_STRTAB => &mut exports.strings,
+                elf::DT_VERSYM => &mut exports.versions,
+                elf::DT_VERDEF => &mut exports.version_names,
+                elf::DT_GNU_HASH => &mut exports.gnu_hash,
+                elf::DT_HASH => &mut exports.hash,
+                _ => continue,
+            };
+            // glibc has added the bias to most entries, and the other loaders have not.
+            *table = Some(if value < bias { value + bias } else { value });
+        }
+        exports
     }
 
     /// Calls `test` with the index of each symbol that may have this name, until it returns an answer.
     fn search<T>(&self, name: &[u8], test: impl Fn(usize) -> Option<T>) -> Option<T> {
         // SAFETY: the loader uses the same tables in the same way.
         let word = |table, index| unsafe { element::<u32>(table, index) } as usize;
-        let Some(table) = self.table(elf::DT_GNU_HASH) else {
-            let table = self.table(elf::DT_HASH)?;
+        let Some(table) = self.gnu_hash else {
+            let table = self.hash?;
             let buckets = word(table, 0);
             let first = word(table, 2 + (elf::hash(name) as usize).checked_rem(buckets)?);
             return std::iter::successors(Some(first), |&index| Some(word(table, 2 + buckets + index)))
@@ -88,15 +107,23 @@ impl Exports {
                 .find_map(test);
         };
         let (count, first_hashed, buckets) = (word(table, 0), word(table, 1), 4 + 2 * word(table, 2));
-        let first = Some(word(table, buckets + (elf::gnu_hash(name) as usize).checked_rem(count)?))
+        let hash = elf::gnu_hash(name) as usize;
+        let first = Some(word(table, buckets + hash.checked_rem(count)?))
             .filter(|&index| index >= first_hashed.max(1));
-        let is_last = |index: usize| word(table, buckets + count + index - first_hashed) & 1 != 0;
-        std::iter::successors(first, |&index| (!is_last(index)).then_some(index + 1)).find_map(test)
+        // This is the hash of the symbol's name, except that the lowest bit marks the end of a chain.
+        let entry = |index: usize| word(table, buckets + count + index - first_hashed);
+        let chain = std::iter::successors(first, |&index| (entry(index) & 1 == 0).then_some(index + 1));
+        chain.filter(|&index| entry(index) | 1 == hash | 1).find_map(test)
+    }
+
+    /// False if the module is sure to define nothing of this name, of any kind or version.
+    pub fn may_define(&self, name: &[u8]) -> bool {
+        self.search(name, Some).is_some()
     }
 
     /// The hash of the name of the version that has this index.
     fn version_hash(&self, index: u16) -> Option<u32> {
-        let mut definition = self.table(elf::DT_VERDEF)?;
+        let mut definition = self.version_names?;
         loop {
             // SAFETY: this is an `Elf_Verdef`, with its index, its hash and the distance to the next one.
             let (own, hash, next) = unsafe {
@@ -111,8 +138,7 @@ impl Exports {
 
     /// The address of a function that the module defines. Without a version, it is the default one.
     pub fn function(&self, name: &[u8], version: Option<&[u8]>) -> Option<usize> {
-        let (symbols, strings, versions) =
-            (self.table(elf::DT_SYMTAB)?, self.table(elf::DT_STRTAB)?, self.table(elf::DT_VERSYM));
+        let (symbols, strings, versions) = (self.symbols?, self.strings?, self.versions);
         self.search(name, |index| {
             // SAFETY: the index is from the hash table, and names are terminated.
             let (symbol, own_name, own_version) = unsafe {

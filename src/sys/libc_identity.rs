@@ -65,7 +65,15 @@ pub fn minor_version() -> u32 {
 fn glibc_minor_version() -> u32 {
     // SAFETY: the function returns a static string.
     let version = GET_VERSION.map(|get| unsafe { CStr::from_ptr(get()) });
-    version.and_then(|version| version.to_str().ok()?.split('.').nth(1)?.parse().ok()).unwrap_or(0)
+    let digits = version.and_then(|version| version.to_bytes().strip_prefix(b"2.")).unwrap_or_default();
+    let digits = digits.iter().take_while(|digit| digit.is_ascii_digit()).take(4);
+    digits.fold(0, |minor, digit| minor * 10 + u32::from(digit - b'0'))
+}
+
+/// An address in glibc, unless some other module poses as it.
+#[cfg(target_env = "gnu")]
+pub fn in_glibc() -> Option<usize> {
+    GET_VERSION.map(|get| get() as usize)
 }
 
 /// Testing the version rules out compatibility layers on musl that pose as an early glibc.

@@ -6,7 +6,7 @@
 //! | Subject | Modules |
 //! |---|---|
 //! | Platform differences | `arch`, `clib`, `libc_identity`, `tls` |
-//! | The program's locks, and libc's own functions | `lock`, `real` |
+//! | The program's locks, and libc's own functions | `libc_exports`, `lock`, `real` |
 //! | The library's own memory and synchronization | `arena`, `append_list`, `atomic_ref`, `lazy_table`, `futex`, `internal_mutex`, `fork_generation` |
 //! | Working unnoticed on the program's threads | `alt_stack`, `errno`, `fault`, `flags`, `sanitizer` |
 //! | Modules and stacks | `archive`, `elf`, `exports`, `imports`, `machine_code`, `module`, `unwind` |
@@ -38,6 +38,8 @@ pub mod internal_mutex;
 #[cfg(feature = "cli")]
 pub mod launch;
 pub mod lazy_table;
+#[cfg(target_env = "gnu")]
+mod libc_exports;
 mod libc_identity;
 pub mod loader_locks;
 pub mod lock;

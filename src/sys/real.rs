@@ -92,7 +92,8 @@ macro_rules! symbols {
 
         /// Looks everything up, and only then publishes it, so that a lock and its unlock agree.
         pub fn resolve() {
-            let found = [$((&$id.address, find(&[$($may_exist)?], $name, &[$(($versioned, $version))?])),)*];
+            let shortcut = shortcut();
+            let found = [$((&$id.address, find(&shortcut, &[$($may_exist)?], $name, &[$(($versioned, $version))?])),)*];
             for (slot, address) in found.into_iter().filter(|(_, address)| !address.is_null()) {
                 slot.store(address, Relaxed);
             }
@@ -128,9 +129,28 @@ pub fn c11_symbols() -> impl Iterator<Item = usize> {
     c11.into_iter().chain(more).map(Symbol::address).chain(pthread).chain(others)
 }
 
-fn find(may_exist: &[bool], name: &CStr, version: &[(bool, &CStr)]) -> *mut c_void {
+/// A look-up by name and version that is faster than `dlsym`, but may have no answer.
+fn shortcut() -> impl Fn(&CStr, Option<&CStr>) -> Option<usize> {
+    #[cfg(target_env = "gnu")]
+    {
+        let exports = super::libc_exports::LibcExports::find();
+        move |name, version| exports.as_ref()?.next_function(name, version)
+    }
+    #[cfg(not(target_env = "gnu"))]
+    |_, _| None
+}
+
+fn find(
+    shortcut: &impl Fn(&CStr, Option<&CStr>) -> Option<usize>,
+    may_exist: &[bool],
+    name: &CStr,
+    version: &[(bool, &CStr)],
+) -> *mut c_void {
+    if may_exist == [false] {
+        return std::ptr::null_mut();
+    }
     let version = version.first().filter(|version| version.0).map(|version| version.1);
-    if may_exist == [false] { std::ptr::null_mut() } else { libc_identity::next_symbol(name, version) }
+    shortcut(name, version).map_or_else(|| libc_identity::next_symbol(name, version), |address| address as _)
 }
 
 // Objects are passed by address. Cancellation unwinds through these calls.
