@@ -56,6 +56,7 @@ fn out_dir() -> PathBuf {
 fn configure_library() {
     println!("cargo::rustc-cfg=dimmunix_preload");
     println!("cargo::rerun-if-changed=src/sys/layout.ld");
+    println!("cargo::rerun-if-changed=src/sys/start_up_code.ld");
     let mut arguments =
         vec!["-fuse-ld=lld", "-Wl,-z,now,-z,nodelete,-z,defs,-soname,libdimmunix.so,-T,src/sys/layout.ld"];
     let (libc, processor) = (variable("CARGO_CFG_TARGET_ENV"), variable("CARGO_CFG_TARGET_ARCH"));
@@ -64,6 +65,10 @@ fn configure_library() {
     if libc == "gnu" {
         println!("cargo::rerun-if-changed={versions}");
         arguments.extend(["-Wl,--whole-archive,-l:libgcc_eh.a,--no-whole-archive", &version_script]);
+        // See src/runtime/entry/landing_pads.rs.
+        arguments.push("-Wl,--wrap=_Unwind_SetGR");
+        // The library needs nothing from the start files, and every process would run them and resolve their imports.
+        arguments.push("-nostartfiles");
         if processor == "x86_64" && unwinder_supports_shadow_stacks() {
             arguments.push(SHADOW_STACK_MARK);
         }

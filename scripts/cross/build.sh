@@ -52,10 +52,9 @@ aarch64-unknown-linux-gnu)
     ln -sf "$(command -v ld.lld)" "$stubs/ld.lld"
     flags+=("-Clink-arg=-B$stubs")
     # The linker marks the library for BTI if every part of it has the mark. That takes a standard library that is
-    # built here, and a libgcc with landing pads. The start files may have none, and the library does not need them.
+    # built here, and a libgcc with landing pads.
     if ! has_target; then
         export RUSTFLAGS=-Zbranch-protection=bti
-        flags+=(-Clink-arg=-nostartfiles)
         if libgcc=$(scripts/cross/download.sh libgcc-bti); then
             ln -sf "$libgcc"/usr/lib/gcc-cross/aarch64-linux-gnu/*/libgcc{,_eh}.a "$stubs"
             flags+=("-Lnative=$stubs")

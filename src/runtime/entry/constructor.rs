@@ -6,22 +6,21 @@ use crate::runtime::history::counts;
 use crate::runtime::ops::{fork, observer};
 use crate::runtime::threads::guard::guard;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::{alt_stack, os, unwind};
+use crate::sys::{alt_stack, os};
 
 ctor::declarative::ctor! {
     #[ctor(unsafe)]
     fn construct() {
         registration::note_libc_ready();
         let Some(me) = registration::me() else { return foreign_libc::warn() };
-        guard(me, start::load);
+        guard(me, start::load_in_constructor);
         if shutoff::is_off() {
             return alt_stack::free_spare_stacks();
         }
         // The rest takes libc's locks and may allocate, so a hook must not do it.
-        match observer::current() {
-            Some(mode) => mode.own_calls(me, unwind::prepare_landing_pads),
-            None => unwind::prepare_landing_pads(),
-        }
+        // A mode would take a later set-up of the unwinder for calls of the program's.
+        #[cfg(all(dimmunix_preload, target_env = "gnu"))]
+        observer::current().inspect(|mode| mode.own_calls(me, super::landing_pads::prepare));
         #[cfg(not(target_os = "android"))]
         guard(me, |_| crate::sys::sanitizer::bypass_interceptors());
         #[cfg(target_env = "gnu")]

@@ -6,6 +6,8 @@
 pub mod condition;
 mod constructor;
 mod foreign_libc;
+#[cfg(all(dimmunix_preload, target_env = "gnu"))]
+mod landing_pads;
 #[cfg(target_pointer_width = "64")]
 mod library_calls;
 pub mod lock;

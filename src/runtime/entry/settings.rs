@@ -4,8 +4,8 @@ use crate::runtime::base::log;
 use crate::runtime::base::settings::{self, Settings};
 use crate::sys::os;
 
-/// Reads the settings, warns of bad ones, and keeps the library from child processes if they say so. The caller is
-/// on the alternate stack.
+/// Reads the settings, warns of bad ones, and keeps the library from child processes if they say so. The caller has
+/// signals blocked.
 pub fn read_settings() -> &'static Settings {
     log::note_standard_error();
     let (settings, warnings) = settings::read();

@@ -13,7 +13,7 @@ use crate::runtime::threads::thread::Thread;
 use crate::runtime::threads::{exit_key, registry};
 use crate::sys::lock::verified_inline_locks;
 use crate::sys::module::LoadedModule;
-use crate::sys::{alt_stack, arena, clib, real, tls};
+use crate::sys::{alt_stack, arena, clib, os, real, tls};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -39,14 +39,28 @@ pub fn follows_c11() -> bool {
     FOLLOWS_C11.load(Relaxed) || after_start()
 }
 
-/// Does nothing if it has begun already, or is not possible yet.
+/// For a hook, which may be on any stack.
 #[cold]
-pub fn load(guarded: &Guarded) {
+fn load(guarded: &Guarded) {
+    load_with(guarded, |work| alt_stack::run(work));
+}
+
+/// The settings and the search for histories need little more of the first stack than the loader has just used. So
+/// most processes map an alternate stack only if they have a history to parse or a mode to start.
+pub fn load_in_constructor(guarded: &Guarded) {
+    match os::has_room_on_first_stack() {
+        true => load_with(guarded, |work| alt_stack::with_signals_blocked(work)),
+        false => load(guarded),
+    }
+}
+
+/// Does nothing if it has begun already, or is not possible yet. `run` blocks signals and chooses the stack.
+fn load_with(guarded: &Guarded, run: fn(&dyn Fn())) {
     static HAS_BEGUN: AtomicBool = AtomicBool::new(false);
     if !clib::environment_is_ready() || HAS_BEGUN.swap(true, Relaxed) {
         return;
     }
-    alt_stack::run(|| {
+    run(&|| {
         let settings = read_settings();
         if settings.is_excluded {
             return leave_alone();

@@ -40,6 +40,17 @@ pub fn peer_is_trusted(socket: &UnixStream) -> bool {
     peer.uid == user_id() || peer.uid == 0
 }
 
+/// Whether the caller runs near the top of the stack that the kernel gave the process, and that may grow large.
+pub fn has_room_on_first_stack() -> bool {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: reads the auxiliary vector. The kernel puts the random bytes on that stack.
+    let top = unsafe { libc::getauxval(libc::AT_RANDOM) } as usize;
+    top.wrapping_sub(&raw const limit as usize) < 32 << 10
+        // SAFETY: `limit` is writable.
+        && unsafe { libc::getrlimit(libc::RLIMIT_STACK, &mut limit) } == 0
+        && limit.rlim_cur >= 512 << 10
+}
+
 /// An address inside the executable.
 pub fn entry_point() -> usize {
     // SAFETY: reads the auxiliary vector.
