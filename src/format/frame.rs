@@ -1,5 +1,6 @@
 //! A place in code, as a module and an offset. It means the same wherever the module is loaded.
 
+use super::identity::Place;
 use crate::sys::hash::{Fnv, mix};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,7 +16,12 @@ pub struct Module {
 
 impl Module {
     pub fn new(identity: String, path: PathBuf) -> Arc<Self> {
-        Arc::new(Self { key: Fnv::new().bytes(identity.as_bytes()).finish(), identity, path })
+        Arc::new(Self { key: Self::key_for(identity.as_bytes()), identity, path })
+    }
+
+    /// The key of a module with this identity.
+    pub fn key_for(identity: &[u8]) -> u64 {
+        Fnv::new().bytes(identity).finish()
     }
 
     /// A number that stands for a place in this module, wherever the module is loaded.
@@ -34,6 +40,10 @@ pub struct Frame {
 }
 
 impl Frame {
+    pub fn place(&self) -> Place<'_> {
+        (self.module.identity.as_bytes(), self.offset)
+    }
+
     pub fn key(&self) -> u64 {
         self.module.key_of(self.offset)
     }

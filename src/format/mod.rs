@@ -9,6 +9,7 @@ pub mod file_kind;
 pub mod fingerprint;
 mod frame;
 pub mod history;
+mod identity;
 pub mod incident;
 mod keywords;
 pub mod location;

@@ -5,9 +5,9 @@
 
 use super::fingerprint::Fingerprints;
 pub use super::frame::{Frame, Module};
+use super::identity;
 use super::keywords::keywords;
 use super::relation::Relations;
-use crate::sys::hash::Fnv;
 use crate::sys::sort::SortRarely;
 use std::collections::BTreeSet;
 use std::fmt;
@@ -185,11 +185,8 @@ impl Side {
 
     /// Returns the hash that this side adds to the signature's id.
     pub fn identity(&self) -> u64 {
-        let word = |hash: Fnv, word: &str| hash.bytes(word.as_bytes()).bytes(b" ");
-        let frame =
-            |hash, frame: &Frame| word(hash, &frame.module.identity).bytes(&frame.offset.to_le_bytes());
-        let hash = self.site.iter().fold(word(Fnv::new(), self.holds.keyword()), frame);
-        self.inner.iter().fold(word(hash, self.wants.keyword()), frame).finish()
+        let (site, inner) = (self.site.as_ref().map(Frame::place), self.inner.iter().map(Frame::place));
+        identity::of_side(self.holds.keyword(), site, self.wants.keyword(), inner)
     }
 
     /// Whether both sides match the same acquisitions, now and later.
@@ -310,14 +307,14 @@ impl Signature {
 
     /// Computes the id from the content. The order of the sides and repeats of a side do not affect it.
     pub fn computed_id(&self) -> Id {
-        let mut sides: Vec<u64> = self.sides.iter().map(Side::identity).collect();
-        sides.sort_unstable();
-        sides.dedup();
-        let stall = self.stall.iter().flat_map(|stall| [stall.of.0, stall.call.unwrap_or(-1) as u64]);
-        let hash = Fnv::new()
-            .bytes(self.kind.keyword().as_bytes())
-            .bytes(self.cure.map_or("", Cure::keyword).as_bytes());
-        Id(sides.into_iter().chain(stall).fold(hash, |hash, word| hash.bytes(&word.to_le_bytes())).finish())
+        let mut sides = self.sides.iter().map(Side::identity).collect();
+        let stall = self.stall.map(|stall| [stall.of.0, stall.call.unwrap_or(-1) as u64]);
+        Id(identity::of_signature(
+            self.kind.keyword(),
+            self.cure.map_or("", Cure::keyword),
+            &mut sides,
+            stall,
+        ))
     }
 
     pub fn is_avoided(&self) -> bool {

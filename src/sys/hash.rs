@@ -9,7 +9,11 @@ impl Fnv {
     }
 
     pub fn bytes(self, bytes: &[u8]) -> Self {
-        Self(bytes.iter().fold(self.0, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)))
+        let add = |hash: u64, &byte: &u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+        // Optimizing for size unrolls no loop.
+        let (groups, rest) = bytes.as_chunks();
+        let hash = groups.iter().fold(self.0, |hash, [a, b, c, d]| add(add(add(add(hash, a), b), c), d));
+        Self(rest.iter().fold(hash, add))
     }
 
     pub fn finish(self) -> u64 {

@@ -43,6 +43,8 @@ fn running_out_of_memory_at_start_up() {
     let program = dir.build("working/footprint_in_libc.c");
     let signatures: String =
         (0..2560).map(|n| synthetic::signature("build-id:ab", [n * 2, n * 2 + 1], false)).collect();
+    // Signatures in a library are built at start-up, unlike those of another program.
+    let signatures = signatures.replace("build-id:ab -", "build-id:ab /lib/libab.so");
     dir.write("history", &format!("dimmunix-history 1\n{signatures}"));
     let descriptor = |output: &Output| output.stdout.split(", ").nth(1).unwrap().to_owned();
     let native = dir.native(&program).run();

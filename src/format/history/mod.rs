@@ -5,8 +5,10 @@
 // The library and the command each use only some of these.
 #![cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(unused_imports))]
 
+mod cursor;
 mod fingerprint_lines;
 mod model;
+pub mod outline;
 mod reader;
 #[cfg(test)]
 pub mod tests;
@@ -14,3 +16,4 @@ mod words;
 mod writer;
 
 pub use model::{History, MAGIC, NewerVersion, VERSION, describe};
+pub use reader::Exception;

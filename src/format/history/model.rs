@@ -71,6 +71,10 @@ impl History {
         })
     }
 
+    pub fn contains(&self, id: Id) -> bool {
+        self.positions.contains_key(&id)
+    }
+
     pub fn get_mut(&mut self, id: Id) -> Option<&mut Signature> {
         match &mut self.items[*self.positions.get(&id)?] {
             Item::Signature(signature) => Some(signature),

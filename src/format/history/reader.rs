@@ -3,6 +3,7 @@
 
 use super::fingerprint_lines;
 use super::model::{Damage, History, Item, MAGIC, NewerVersion, VERSION};
+use super::outline::Outline;
 use super::words::{ParseResult, Words};
 use crate::format::conflict::{self, Marker};
 use crate::format::fingerprint::Fingerprint;
@@ -11,6 +12,8 @@ use crate::format::settings::parse_switch;
 use crate::format::signature::{Build, BuildTag, Evidence, Kind, Module, Side, Signature, Stall};
 use crate::format::text::{self, not_one_of, quoted};
 use crate::sys::sort::SortRarely;
+use std::cell::LazyCell;
+use std::ops::Range;
 use std::sync::Arc;
 
 const MAX_MODULES: usize = 1024;
@@ -242,6 +245,7 @@ impl<'a> Reader<'a> {
     }
 
     /// `key` is the line's first word, in lower case.
+    #[inline(never)]
     fn line(&mut self, number: usize, offset: usize, key: &str, mut words: Words<'a>) -> ParseResult {
         match (key, &mut self.block) {
             ("signature", _) => {
@@ -301,14 +305,55 @@ fn in_lower_case<'a>(key: &'a str, buffer: &'a mut [u8; MAX_KEY_LENGTH]) -> &'a 
     str::from_utf8(copy).unwrap_or(key)
 }
 
+/// The length of the first line of `text`, with the line feed or carriage return that ends it.
+fn line_length(text: &[u8]) -> usize {
+    const ONES: u64 = u64::MAX / 0xff;
+    let has_low_byte =
+        |bytes: u64| bytes.wrapping_sub(ONES * u64::from(b'\r' + 1)) & !bytes & (ONES << 7) != 0;
+    let plain =
+        8 * text.as_chunks().0.iter().take_while(|&&bytes| !has_low_byte(u64::from_le_bytes(bytes))).count();
+    text[plain..]
+        .iter()
+        .position(|&byte| byte == b'\n' || byte == b'\r')
+        .map_or(text.len(), |end| plain + end + 1)
+}
+
+/// Says which signatures are not to be built.
+pub struct Exception<'a> {
+    /// A signature with a module of this identity is always built.
+    pub own_module: &'a [u8],
+    /// It is asked about the others, if they have an outline.
+    pub applies_to: &'a dyn Fn(&Outline) -> bool,
+    /// It is told of those that it applies to, and where they are in the file.
+    pub passed_over: &'a mut dyn FnMut(&Outline, Range<usize>),
+}
+
 /// Reads a file line by line. It notes the first conflict marker, and otherwise skips them.
-fn read_lines(content: &[u8]) -> Result<History, NewerVersion> {
+fn read_lines(content: &[u8], mut exception: Option<Exception>) -> Result<History, NewerVersion> {
     let mut reader = Reader { content, history: History::default(), block: None, skipping: None };
-    let (mut next_offset, mut number) = (0, 1);
-    for line in content.split_inclusive(|&byte| byte == b'\n' || byte == b'\r') {
+    let (mut next_offset, mut number, mut outline) = (0, 1, Outline::default());
+    let whole_text = LazyCell::new(|| str::from_utf8(content).unwrap_or_default());
+    while let Some(rest) = content.get(next_offset..).filter(|rest| !rest.is_empty()) {
         let (offset, mut buffer) = (next_offset, [0; MAX_KEY_LENGTH]);
+        if rest[0] == b'\n' {
+            (next_offset, number) = (offset + 1, number + 1);
+            continue;
+        }
+        if let Some(exception) = exception.as_mut().filter(|_| rest.starts_with(b"signature "))
+            && let Some((length, lines)) = outline.read(rest, exception.own_module)
+            && (exception.applies_to)(&outline)
+        {
+            reader.boundary(offset);
+            (next_offset, number) = (offset + length, number + lines);
+            (exception.passed_over)(&outline, offset..next_offset);
+            continue;
+        }
+        let line = &rest[..line_length(rest)];
         next_offset += line.len();
-        let outcome = match Words::new(line) {
+        let outcome = match whole_text
+            .get(offset..next_offset)
+            .map_or_else(|| Words::new(line), |text| Ok(text.into()))
+        {
             _ if Marker::of(line).is_some() => {
                 reader.history.conflict.get_or_insert(number);
                 Ok(())
@@ -331,7 +376,7 @@ fn read_lines(content: &[u8]) -> Result<History, NewerVersion> {
 
 /// Reads both versions of a file with conflicts, and merges them.
 fn read_versions(content: &[u8], depth: u32) -> Result<History, NewerVersion> {
-    let as_written = read_lines(content)?;
+    let as_written = read_lines(content, None)?;
     let conflict = as_written.conflict;
     let versions =
         conflict.filter(|_| depth < MAX_CONFLICT_NESTING).and_then(|_| conflict::versions(content));
@@ -348,5 +393,12 @@ fn read_versions(content: &[u8], depth: u32) -> Result<History, NewerVersion> {
 impl History {
     pub fn parse(content: &[u8]) -> Result<Self, NewerVersion> {
         read_versions(&text::normalized(content), 0)
+    }
+
+    /// Reads a history without some of its signatures, so it must not be written back. `None` if the file has a
+    /// conflict, a byte-order mark or a newer version. Then what `exception` was told does not count.
+    pub fn parse_except(content: &[u8], exception: Exception) -> Option<Self> {
+        content.first().filter(|byte| byte.is_ascii())?;
+        read_lines(content, Some(exception)).ok().filter(|history| history.conflict.is_none())
     }
 }

@@ -3,6 +3,7 @@
 //! A `#` starts a comment, except in a name or a path. Those are written with their `#` as it is, even at the
 //! start, so only the position of a word tells whether it is one.
 
+use super::cursor;
 use crate::format::signature::{Cure, Frame, Id, Module, Resource};
 use crate::format::text::{self, not_one_of, quoted};
 use std::path::PathBuf;
@@ -24,6 +25,17 @@ pub struct Words<'a> {
     end: usize,
 }
 
+impl<'a> From<&'a str> for Words<'a> {
+    fn from(line: &'a str) -> Self {
+        let rest = if line.as_bytes().first().is_some_and(u8::is_ascii) {
+            line
+        } else {
+            line.trim_start_matches('\u{feff}')
+        };
+        Self { rest, line: line.as_bytes(), end: line.len() }
+    }
+}
+
 impl<'a> Words<'a> {
     /// A comment may have any bytes, and the rest must be UTF-8.
     pub fn new(line: &'a [u8]) -> ParseResult<Self> {
@@ -32,7 +44,7 @@ impl<'a> Words<'a> {
         if text.len() != line.len() {
             text = &text[..text.rfind('#').ok_or("not UTF-8")?];
         }
-        Ok(Self { rest: text.trim_start_matches('\u{feff}'), line, end: text.len() })
+        Ok(Self { line, ..text.into() })
     }
 
     /// Every process reads its history when it starts, so plain ASCII is skipped without decoding it.
@@ -41,9 +53,13 @@ impl<'a> Words<'a> {
         if rest.bytes().next().is_some_and(|byte| !byte.is_ascii_graphic()) {
             rest = rest.trim_start();
         }
-        let plain = rest.bytes().position(|byte| !(b'$'..=b'~').contains(&byte)).unwrap_or(rest.len());
+        let plain = cursor::plain_length(rest.as_bytes());
+        let length = match rest.as_bytes().get(plain) {
+            None | Some(b' ' | b'\n') => plain,
+            Some(_) => rest[plain..].find(is_end).map_or(rest.len(), |more| plain + more),
+        };
         let word;
-        (word, self.rest) = rest.split_at(rest[plain..].find(is_end).map_or(rest.len(), |more| plain + more));
+        (word, self.rest) = rest.split_at(length);
         Some(word).filter(|word| !word.is_empty())
     }
 

@@ -57,7 +57,11 @@ impl Store<'_> {
 
     /// Reads the history. Its signatures lack the counts that [`Self::counts`] returns.
     pub fn load(&self) -> Result<History, Error> {
-        History::parse(&self.file().read()?).map_err(Error::Newer)
+        History::parse(&self.content()?).map_err(Error::Newer)
+    }
+
+    pub fn content(&self) -> Result<Vec<u8>, Error> {
+        self.file().read()
     }
 
     /// The counts that are kept outside the history.

@@ -1,7 +1,8 @@
 //! Fits the signatures that have been read to the modules of this process. Callers are on the alternate stack.
 
+use super::file::{self, Content};
 use super::present::PresentModules;
-use super::{builds, file, later_modules};
+use super::{builds, later_modules, parse};
 use crate::format::history::History;
 use crate::format::signature::{Build, Frame, Signature};
 use crate::rebuild::carry::{self, Modules, Presence, Resolution};
@@ -11,6 +12,7 @@ use std::collections::btree_map::Entry;
 
 /// Gives fingerprints to the signatures of the process's own history that have none, if this is their build. They come
 /// from a release that wrote none, or from the command.
+#[inline(never)]
 fn upgrade(own: &mut History, present: &PresentModules) {
     let is_due = |signature: &Signature| {
         let required = frames::required(signature, &signature.sides, 0);
@@ -57,10 +59,24 @@ fn builds_that_may_be_loaded(signature: &Signature, present: &PresentModules) ->
     signature.other_builds.iter().map(detached).collect()
 }
 
-/// Reads the histories, and returns the signatures that are to be in force.
+/// Selects the build that fits this process. Returns the signatures that are to be in force beside this one.
+#[inline(never)]
+fn fit(signature: &mut Signature, present: &PresentModules) -> Vec<Signature> {
+    let beside = match carry::resolve(signature, present) {
+        Resolution::Several(found) => found,
+        _ => builds_that_may_be_loaded(signature, present),
+    };
+    beside.iter().for_each(|detached| builds::add_detached(detached.id, signature.id));
+    builds::set_selected(signature);
+    later_modules::await_modules(signature, present);
+    beside
+}
+
+/// Returns the signatures that are to be in force. `is_first` says that the process is starting.
 #[allow(clippy::vec_box)]
-pub fn load(with_warnings: bool) -> Vec<Box<Signature>> {
-    let ((read_only, mut own), present) = (file::load(with_warnings), PresentModules::default());
+pub fn load(files: Vec<Content>, is_first: bool) -> Vec<Box<Signature>> {
+    let present = PresentModules::default();
+    let (read_only, mut own) = parse::histories(files, is_first, &present);
     own.iter_mut().for_each(|own| upgrade(own, &present));
     let mut merged = BTreeMap::new();
     // The process's own history comes last, so that it can disable a vendor's signature.
@@ -76,14 +92,7 @@ pub fn load(with_warnings: bool) -> Vec<Box<Signature>> {
     let mut in_force = Vec::with_capacity(merged.len());
     for mut signature in merged.into_values() {
         if !signature.fingerprints.is_empty() {
-            let beside = match carry::resolve(&mut signature, &present) {
-                Resolution::Several(found) => found,
-                _ => builds_that_may_be_loaded(&signature, &present),
-            };
-            beside.iter().for_each(|detached| builds::add_detached(detached.id, signature.id));
-            in_force.extend(beside.into_iter().map(Box::new));
-            builds::set_selected(&signature);
-            later_modules::await_modules(&signature, &present);
+            in_force.extend(fit(&mut signature, &present).into_iter().map(Box::new));
         }
         in_force.push(signature);
     }

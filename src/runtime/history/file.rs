@@ -3,7 +3,7 @@
 //! Every change is made under the file's lock and to its latest content, so processes can share one history.
 
 use super::{builds, paths};
-use crate::format::history::History;
+use crate::format::history::{History, NewerVersion};
 use crate::format::store::{Error, Stamp, Store};
 use crate::format::text::printable_path;
 use crate::runtime::base::log;
@@ -45,26 +45,46 @@ pub fn stamp() -> Option<Stamp> {
     store(Duration::ZERO)?.stamp()
 }
 
-/// Returns the read-only histories, and the process's own.
-pub fn load(with_warnings: bool) -> (Vec<History>, Option<History>) {
-    let read_only = paths::get().into_iter().flat_map(|found| &found.read_only);
-    // The user of a setgid program is its caller.
-    let is_safe = |path: &&PathBuf| !os::is_secure_execution() || trust::is_roots(path);
-    let stores =
-        read_only.filter(is_safe).map(|path| Store { path, unattended: true, lock_timeout: Duration::ZERO });
-    let load = |store: Store| {
-        let loaded = store.load();
-        match &loaded {
-            _ if !with_warnings => {}
-            Ok(history) => history.warnings(store.path).for_each(|warning| log::warn(&warning)),
-            Err(error) if error.is_missing() => {}
-            Err(error) => {
-                log::warn(&format!("the history {} cannot be used: {error}", printable_path(store.path)))
+/// A history that has been read, and is still to be parsed.
+pub struct Content {
+    path: &'static Path,
+    /// It is the process's own, and not a read-only one.
+    pub is_own: bool,
+    pub bytes: Vec<u8>,
+}
+
+fn warn_unusable(path: &Path, error: &Error) {
+    log::warn(&format!("the history {} cannot be used: {error}", printable_path(path)));
+}
+
+impl Content {
+    pub fn warn_of_problems(&self, parsed: &Result<History, NewerVersion>) {
+        match parsed {
+            Ok(history) => history.warnings(self.path).for_each(|warning| log::warn(&warning)),
+            Err(NewerVersion(version)) => {
+                warn_unusable(self.path, &Error::Newer(NewerVersion(version.clone())))
             }
         }
-        loaded.ok()
+    }
+}
+
+/// Reads the histories that are not empty, the process's own last. It needs no alternate stack.
+pub fn read_all(with_warnings: bool) -> Vec<Content> {
+    let Some(paths) = paths::get() else { return Vec::new() };
+    // The user of a setgid program is its caller.
+    let read_only = paths.read_only.iter().filter(|path| !os::is_secure_execution() || trust::is_roots(path));
+    let read = |(path, is_own): (&'static PathBuf, bool)| {
+        let content = Store { path, unattended: true, lock_timeout: Duration::ZERO }.content();
+        if let Some(error) = content.as_ref().err().filter(|error| with_warnings && !error.is_missing()) {
+            warn_unusable(path, error);
+        }
+        content.ok().filter(|bytes| !bytes.is_empty()).map(|bytes| Content { path, is_own, bytes })
     };
-    (stores.filter_map(load).collect(), store(Duration::ZERO).and_then(load))
+    read_only
+        .map(|path| (path, false))
+        .chain(paths.history.iter().map(|path| (path, true)))
+        .filter_map(read)
+        .collect()
 }
 
 /// `change` sees the signatures as they lie in this process. `None` if there is no history.

@@ -3,7 +3,8 @@
 //! The fast path's filter compares only the low bits of an address. Those also match sites of other programs
 //! and of earlier builds, and such signatures must not cost a sandboxed process anything.
 
-use crate::format::signature::{Frame, Module};
+use super::dormant;
+use crate::format::signature::Module;
 use crate::runtime::base::filter;
 use crate::runtime::base::lossy_set::LossySet;
 use crate::sys::append_list::AppendList;
@@ -28,28 +29,29 @@ fn with_low_bits(address: usize) -> impl Iterator<Item = &'static Mention> {
     MENTIONS[address % MENTIONS.len()].iter().filter(move |mention| mention.offset % PAGE == address % PAGE)
 }
 
-/// It takes effect at the next [`filter::invalidate`].
-pub fn add(frame: &Frame) {
-    let (offset, module) = (frame.offset as usize, frame.module.key);
+/// `module` is a [`Module::key`]. It takes effect at the next [`filter::invalidate`].
+pub fn add(module: u64, offset: u64) {
+    filter::watch(offset);
+    let offset = offset as usize;
     if !with_low_bits(offset).any(|other| (other.offset, other.module) == (offset, module)) {
         MENTIONS[offset % MENTIONS.len()].push(Mention { offset, module });
     }
-    filter::watch(frame.offset);
 }
 
 /// `generation` is the filter's.
 #[cold]
 pub fn is_mentioned(address: usize, generation: u64) -> bool {
     let (key, mut identity) = (mix(generation, address as u64), None);
-    let is_here = |mention: &Mention| {
+    let is_here = |mention: &&Mention| {
         LoadedModule::with_offset(address, mention.offset).is_some_and(|module| {
             *identity.get_or_insert_with(|| Module::new(module.identity(), PathBuf::new()).key)
                 == mention.module
         })
     };
-    let is_mentioned = !UNMENTIONED.contains(key) && with_low_bits(address).any(is_here);
-    if !is_mentioned {
-        UNMENTIONED.insert(key);
+    let found = (!UNMENTIONED.contains(key)).then(|| with_low_bits(address).find(is_here)).flatten();
+    match found {
+        Some(mention) => dormant::note_running(mention.module),
+        None => _ = UNMENTIONED.insert(key),
     }
-    is_mentioned
+    found.is_some()
 }

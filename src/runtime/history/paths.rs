@@ -45,7 +45,7 @@ fn has_user_changed() -> bool {
     CURRENT.get().is_some_and(|current| current.user != os::user_id())
 }
 
-/// The caller is on the alternate stack.
+/// The caller has signals blocked.
 pub fn get() -> Option<&'static HistoryPaths> {
     let settings = settings::get()?;
     if CURRENT.get().is_none() || has_user_changed() {

@@ -3,18 +3,23 @@
 //! A rebuilt library is recognized by its name, and the executable whatever its name. Nothing is read until a signature
 //! asks for it, and the outcome of each search is kept for the next process.
 
+use crate::format::history::outline::{self, Outline};
 use crate::format::signature::{Module, Signature};
 use crate::format::store::searches::Searches;
 use crate::rebuild::carry::{Modules, Presence, name_key};
 use crate::rebuild::code::image::Image;
+use crate::rebuild::fingerprint;
 use crate::rebuild::search::{self, Outcome, Query};
 use crate::runtime::base::settings;
 use crate::runtime::stacks::modules;
 use crate::sys::elf::ElfFile;
+use crate::sys::hash::mix;
 use crate::sys::module::LoadedModule;
 use crate::sys::{os, trust};
 use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -22,12 +27,17 @@ use std::sync::Arc;
 /// An executable up to this size is searched in less time than it takes to keep the outcome. A larger one without a
 /// build id is not even identified for the sake of another program's signature.
 const SMALL_EXECUTABLE: usize = 256 << 10;
+/// The outcome that is kept of a search for one function that is not there.
+const ABSENT: &str = "absent";
 
 /// A module that is loaded, or a file that may be loaded later.
+#[derive(Default)]
 struct Candidate {
     path: PathBuf,
     name: u64,
     start: Option<usize>,
+    is_small: OnceCell<bool>,
+    is_cheap: OnceCell<bool>,
     module: OnceCell<Option<Arc<Module>>>,
     image: OnceCell<Option<Rc<Image>>>,
 }
@@ -39,7 +49,7 @@ fn open(path: &Path) -> Option<ElfFile> {
 
 impl Candidate {
     fn new(path: PathBuf, start: Option<usize>) -> Self {
-        Self { name: name_key(&path), path, start, module: OnceCell::new(), image: OnceCell::new() }
+        Self { name: name_key(&path), path, start, ..Self::default() }
     }
 
     fn loaded(&self) -> Option<LoadedModule> {
@@ -52,6 +62,17 @@ impl Candidate {
             None => Some(open(&self.path)?.identity()),
         };
         self.module.get_or_init(|| Some(Module::new(identity()?, self.path.clone()))).as_ref()
+    }
+
+    fn is_small(&self) -> bool {
+        *self.is_small.get_or_init(|| self.loaded().is_some_and(|it| it.range.len() <= SMALL_EXECUTABLE))
+    }
+
+    /// Whether it may be identified for the sake of another program's signature.
+    fn is_cheap(&self) -> bool {
+        *self
+            .is_cheap
+            .get_or_init(|| self.is_small() || self.loaded().is_some_and(|it| it.build_id().is_some()))
     }
 
     fn is(&self, module: &Module) -> bool {
@@ -120,13 +141,8 @@ impl PresentModules {
     fn candidate(&self, signature: &Signature, module: &Module) -> Option<Rc<Candidate>> {
         let executable = self.executable()?;
         if signature.is_executable(module) {
-            let is_cheap = || {
-                executable
-                    .loaded()
-                    .is_some_and(|it| it.range.len() <= SMALL_EXECUTABLE || it.build_id().is_some())
-            };
             let is_known = executable.module.get().is_some();
-            return (is_known || executable.name == name_key(&module.path) || is_cheap())
+            return (is_known || executable.name == name_key(&module.path) || executable.is_cheap())
                 .then(|| executable.clone());
         }
         let name = name_key(&module.path);
@@ -148,6 +164,48 @@ impl PresentModules {
     /// This very build of a module.
     pub fn image(&self, signature: &Signature, module: &Module) -> Option<Rc<Image>> {
         self.candidate(signature, module).filter(|found| found.is(module))?.image()
+    }
+
+    /// That of the executable. It is empty if finding it out would take long.
+    pub fn own_identity(&self) -> &[u8] {
+        let module = self.executable().filter(|executable| executable.is_cheap()).and_then(|it| it.module());
+        module.map_or(b"", |module| module.identity.as_bytes())
+    }
+
+    /// Whether the executable may have a function with this fingerprint.
+    fn may_have(&self, executable: &Candidate, function: &outline::Function) -> bool {
+        let search = || {
+            let Some(image) = executable.image() else { return true };
+            fingerprint::with_shape(&image, function.size, function.shape)
+                .is_none_or(|found| !found.is_empty())
+        };
+        let Some(module) = executable.module().filter(|_| !executable.is_small()) else { return search() };
+        let mut all = self.searches.borrow_mut();
+        let searches = all.entry(module.key).or_insert_with(|| Searches::load(module.key));
+        let key = mix(function.size.into(), function.shape);
+        searches.get(key).map(|outcome| outcome != ABSENT).unwrap_or_else(|| {
+            let may_have = search();
+            searches.insert(key, if may_have { "present" } else { ABSENT }.into());
+            may_have
+        })
+    }
+
+    /// Whether a signature of an executable with another identity is sure not to be carried over to this one. That
+    /// would need the functions of all its sites.
+    pub fn is_foreign(&self, outline: &Outline) -> bool {
+        let Some(executable) = self.executable() else { return false };
+        let is_lost = |&site: &u64| {
+            let has_site =
+                |it: &&outline::Function| (1..=u64::from(it.size)).contains(&site.wrapping_sub(it.start));
+            !outline.functions.iter().filter(has_site).any(|function| self.may_have(executable, function))
+        };
+        executable.name != name_key(Path::new(OsStr::from_bytes(outline.program)))
+            && match outline.has_fingerprints {
+                false => true,
+                true if executable.is_cheap() => outline.sites.iter().any(is_lost),
+                // It would not be searched now, but only when one of the signature's libraries is loaded.
+                true => outline.modules.len() == 1,
+            }
     }
 
     pub fn save_searches(&self) {
@@ -175,7 +233,7 @@ impl Modules for PresentModules {
         let is_small_stranger = |executable: &Rc<Candidate>| {
             let old = query.required.first().or(query.optional.first());
             old.is_none_or(|old| name_key(&old.module.path) != name_key(&image.module.path))
-                && executable.loaded().is_some_and(|loaded| loaded.range.len() <= SMALL_EXECUTABLE)
+                && executable.is_small()
         };
         if self.executable().is_some_and(is_small_stranger) {
             return query.search(image);

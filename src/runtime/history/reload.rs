@@ -3,35 +3,52 @@
 //! Asking the kernel whether the file or the user has changed would be a system call that a seccomp filter may
 //! punish. So the process has to be told: by a relative that has saved something, or by its own call to `setuid`.
 
+use super::file::{self, Content};
 use super::table::with_table;
-use super::{carry, file};
+use super::{carry, dormant, mentions};
+use crate::format::store::Stamp;
 use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::base::{filter, settings};
 use crate::runtime::threads::guard::Guarded;
 use crate::runtime::threads::registry;
 use crate::sys::alt_stack;
 use crate::sys::hash::mix;
+use crate::sys::internal_mutex::InternalMutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 /// Whether the history existed when it was last looked for.
 static HAS_HISTORY: AtomicBool = AtomicBool::new(false);
 
-/// Reads the history into the table, if it has changed since the last time. True if it had.
+/// `None` until the history has been read, and then the state that its file had.
+static READ_AT: InternalMutex<Option<Option<Stamp>>> = InternalMutex::new(None);
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Reads the history into the table, if it has changed since the last time. True if it had. The caller has signals
+/// blocked.
 pub fn read(guarded: &Guarded) -> bool {
-    alt_stack::run(|| {
-        let stamp = file::stamp();
-        HAS_HISTORY.store(stamp.is_some(), Relaxed);
-        let before = with_table(guarded, |table| table.read_at.replace(stamp));
-        let Some(before) = before.filter(|&before| before != Some(stamp)) else { return false };
-        let signatures = carry::load(before.is_none());
-        with_table(guarded, |table| signatures.into_iter().for_each(|signature| table.put(signature)))
-            .is_some()
-    })
+    let stamp = file::stamp();
+    HAS_HISTORY.store(stamp.is_some(), Relaxed);
+    let before = READ_AT.lock(TIMEOUT).map(|mut read_at| read_at.replace(stamp));
+    let Some(before) = before.filter(|&before| before != Some(stamp)) else { return false };
+    let files = file::read_all(before.is_none());
+    files.is_empty() || alt_stack::run(|| put_in_force(guarded, files, before.is_none()))
+}
+
+#[inline(never)]
+fn put_in_force(guarded: &Guarded, files: Vec<Content>, is_first: bool) -> bool {
+    if !is_first {
+        // They must not be put in force after newer copies of them.
+        dormant::want_all();
+    }
+    let signatures = carry::load(files, is_first);
+    dormant::sites().for_each(|(module, offset)| mentions::add(module, offset));
+    with_table(guarded, |table| signatures.into_iter().for_each(|signature| table.put(signature))).is_some()
 }
 
 fn read_and_apply(guarded: &Guarded) {
-    if read(guarded) {
+    if alt_stack::run(|| read(guarded)) {
         filter::invalidate();
     }
 }

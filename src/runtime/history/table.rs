@@ -4,13 +4,12 @@
 //! filter, and when something is learned.
 
 use super::active::{self, ActiveSignature};
-use super::{file, mentions, needs, predictor};
+use super::{dormant, file, mentions, needs, predictor};
 use crate::format::signature::{Id, Resource, Side, Signature};
-use crate::format::store::Stamp;
 use crate::runtime::base::filter;
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::alt_stack;
-use crate::sys::internal_mutex::InternalMutex;
+use crate::sys::internal_mutex::{Guard, InternalMutex};
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -53,8 +52,6 @@ pub struct SignatureTable {
     pub forks: Mentions,
     /// Signatures with a side that holds a lock of the loader.
     pub loads: Mentions,
-    /// `None` until the history has been read, and then the state that its file had.
-    pub read_at: Option<Option<Stamp>>,
 }
 
 static TABLE: InternalMutex<Option<SignatureTable>> = InternalMutex::new(None);
@@ -62,11 +59,30 @@ static HAS_FORK_SIGNATURES: AtomicBool = AtomicBool::new(false);
 
 /// Runs `body` alone with the table, on the alternate stack. It must not wait for anything.
 pub fn with_table<T>(_: &Guarded, body: impl FnOnce(&mut SignatureTable) -> T) -> Option<T> {
-    // A thread that waits for the mutex does not tie up an alternate stack.
-    alt_stack::run_after(|| TABLE.lock(TABLE_TIMEOUT), |mut table| body(table.get_or_insert_default()))
+    /// Not generic, so that the library has one copy of it.
+    fn run(body: &mut dyn FnMut(&mut SignatureTable)) {
+        let with = |mut table: Guard<Option<SignatureTable>>| {
+            let table = table.get_or_insert_default();
+            table.wake_dormant();
+            body(table);
+        };
+        // A thread that waits for the mutex does not tie up an alternate stack.
+        alt_stack::run_after(|| TABLE.lock(TABLE_TIMEOUT), with);
+    }
+    let (mut body, mut result) = (Some(body), None);
+    run(&mut |table| result = body.take().map(|body| body(table)));
+    result
 }
 
 impl SignatureTable {
+    #[inline(never)]
+    fn wake_dormant(&mut self) {
+        if let Some(signatures) = dormant::take_if_wanted() {
+            signatures.for_each(|signature| self.put(signature));
+            filter::invalidate();
+        }
+    }
+
     pub fn get(&self, id: Id) -> Option<&Signature> {
         self.entries.get(&id).map(|entry| &*entry.signature)
     }
@@ -154,7 +170,7 @@ impl SignatureTable {
                 .filter(|_| !side.matches_by_site() || predictor::is_predictable(signature, side));
             let global = side.global.as_ref().filter(|_| active::is_by_lock(signature));
             for frame in side.site.iter().chain(inner).chain(global) {
-                mentions::add(frame);
+                mentions::add(frame.module.key, frame.offset);
                 self.by_frame.entry(frame.key()).or_default().add(id);
             }
         }
