@@ -17,6 +17,7 @@ const VENDOR_DIRECTORIES: [&str; 2] = ["/usr/share/dimmunix", "/etc/dimmunix"];
 
 /// Reads the user's home from /etc/passwd, since services often have no `HOME`. `getpwuid` would call `malloc` and
 /// load modules, which the library must not do.
+#[inline(never)]
 fn home_from_passwd() -> Option<PathBuf> {
     let (passwd, user) = (std::fs::read("/etc/passwd").ok()?, os::user_id().to_string());
     passwd.split(|&byte| byte == b'\n').find_map(|line| {

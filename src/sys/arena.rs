@@ -95,6 +95,8 @@ fn from_reserve(size: usize) -> usize {
 /// The address and length of each mapping that a [`with_rollback`] has made and still has.
 static TRIAL_MAPPINGS: [[AtomicUsize; 2]; 256] = [const { [const { AtomicUsize::new(0) }; 2] }; _];
 static IS_TRIAL: AtomicBool = AtomicBool::new(false);
+/// Until this is set, the table's page need not be touched.
+static HAS_TRIAL_MAPPINGS: AtomicBool = AtomicBool::new(false);
 
 fn trial_mapping(address: usize) -> Option<&'static [AtomicUsize; 2]> {
     IS_TRIAL.load(Relaxed).then(|| TRIAL_MAPPINGS.iter().find(|[start, _]| start.load(Relaxed) == address))?
@@ -105,6 +107,7 @@ fn map(length: usize) -> Option<usize> {
     if let Some([start, size]) = trial_mapping(0) {
         start.store(address, Relaxed);
         size.store(length, Relaxed);
+        HAS_TRIAL_MAPPINGS.store(true, Relaxed);
     }
     Some(address)
 }
@@ -122,6 +125,7 @@ pub unsafe fn with_rollback(body: impl FnOnce()) {
     let mappings = || {
         TRIAL_MAPPINGS
             .iter()
+            .take_while(|_| HAS_TRIAL_MAPPINGS.load(Relaxed))
             .map(|[start, length]| (start.load(Relaxed), length.load(Relaxed)))
             .filter(|&(start, _)| start != 0)
     };

@@ -1,16 +1,19 @@
-/* The kernel maps code in runs of 64 KiB around each page that is used. So the code that a process needs
-   only for a hang, a history or an optional mode is kept apart. The patterns need Rust's v0 names, in
-   which generic code also has its types. */
+/* Keeps what every process touches on few pages. The kernel maps a file in runs of 64 KiB around each page that is
+   used, and each page of variables costs a fault or two. The patterns need Rust's v0 names, in which generic code also
+   has its types. One that no longer matches costs only memory. */
+
 SECTIONS {
   /* Optimizing for size aligns no function, and the fast paths are the ones that need it. */
   .text.hooks : SUBALIGN(32) { *(.text.*5hooks*4body* .text.pthread_*) }
-  /* Every process runs these, although their names would put them below. */
   .text.start : {
-    *(.text.*13drop_in_place* .text.*10dying_next* .text.*3sys7exports* .text.*7Signals7unblock)
-    *(.text.*5modes7confirm5start .text.*5modes7effects5start .text.*5modes7observe5start .text.*5modes7predict5start)
-    *(.text.*12start_replay .text.*15start_recording .text.*5input8identity .text.*19bypass_interceptors)
-    *(.text.*20flush_yields_at_exit* .text.*20prepare_landing_pads* .text.*5sites4find)
+    *(.text.startup .text.startup.*)
+    INCLUDE src/sys/start_up_code.ld
   }
+  .plt : { *(.plt) }
+} INSERT BEFORE .text;
+
+/* The code that a process needs only for a hang, a history or an optional mode. */
+SECTIONS {
   .text.optional : {
     *(.text.*7rebuild* .text.*11fingerprint* .text.*13later_modules* .text.*8searches* .text.*6format7history*)
     *(.text.*7runtime5avoid* .text.*8immunity* .text.*3sys3elf* .text.*3sys7archive* .text.*7present*)
@@ -26,5 +29,25 @@ SECTIONS {
     *(.text.*9signature* .text.*8incident* .text.*7wording*)
     *(.text.*5gimli* .text.*9addr2line* .text.*11miniz_oxide* .text.*14rustc_demangle* .text.*6strsim*)
     *(.text.*9symbolize* .text.*5btree* .text.*4sort*)
+    /* The relocated data then starts a page, and so spans as few as it can. */
+    . = ALIGN(4096);
   }
 } INSERT AFTER .text;
+
+/* Only unwinding reads this, and it would lie between the relocations and the constants. */
+SECTIONS {
+  .gcc_except_table : { *(.gcc_except_table .gcc_except_table.*) }
+} INSERT AFTER .rodata;
+
+/* All small variables share one page. A cache of std's that is never used comes before it, and the tables after it. */
+SECTIONS {
+  .data.unused : { *(.data.*14MAPPINGS_CACHE*) . = ALIGN(4096); }
+} INSERT BEFORE .data;
+SECTIONS {
+  .bss.tables : {
+    *(.bss.*6filter6FILTER*)
+    *(.bss.*9ARGUMENTS* .bss.*14TRIAL_MAPPINGS* .bss.*8RESERVED* .bss.*5HINTS* .bss.*6EXITED*)
+    *(.bss.*10HANDED_OFF* .bss.*13UNCONDITIONAL* .bss.*MENTIONED* .bss.*8MENTIONS* .bss.*4SEEN* .bss.*5CACHE*)
+    *(.bss.*8BINDINGS* .bss.*8REPORTED* .bss.*9ABANDONED* .bss.*8PREPARED* .bss.*5NAMES* .bss.*5WORDS* .bss.*5EARLY*)
+  }
+} INSERT AFTER .bss;

@@ -18,6 +18,7 @@ use crate::immunity::lock_families;
 use crate::sys::{os, trust};
 use once_cell::race::OnceBox;
 use std::ffi::{OsStr, OsString};
+use std::fs::Metadata;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -103,19 +104,25 @@ impl Source {
     fn new() -> Self {
         let mut source =
             Self { environment: from_environment, system: SettingsFile::default(), warnings: Vec::new() };
+        if let Ok(metadata) = Path::new(SYSTEM_FILE).metadata() {
+            source.read_system_file(&metadata);
+        }
+        source
+    }
+
+    #[inline(never)]
+    fn read_system_file(&mut self, metadata: &Metadata) {
         let path = Path::new(SYSTEM_FILE);
-        let Ok(metadata) = path.metadata() else { return source };
         let is_usable = metadata.is_file()
             && metadata.len() <= LARGEST_SYSTEM_FILE
             && if os::is_secure_execution() { trust::is_roots(path) } else { trust::is_own(path) };
         let Some(content) = is_usable.then(|| std::fs::read(path).ok()).flatten() else {
-            source.warnings.push(format!("{SYSTEM_FILE} is ignored: it must be a readable file of at most 1 MiB that only root can change"));
-            return source;
+            self.warnings.push(format!("{SYSTEM_FILE} is ignored: it must be a readable file of at most 1 MiB that only root can change"));
+            return;
         };
-        source.system = SettingsFile::parse(&content);
-        let problems = source.system.problems.iter();
-        source.warnings.extend(problems.map(|(line, problem)| format!("{SYSTEM_FILE}:{line} {problem}")));
-        source
+        self.system = SettingsFile::parse(&content);
+        let problems = self.system.problems.iter();
+        self.warnings.extend(problems.map(|(line, problem)| format!("{SYSTEM_FILE}:{line} {problem}")));
     }
 
     /// For what the command tells the library. The system's file cannot set that.
@@ -142,11 +149,17 @@ impl Source {
         let value = value.to_string_lossy();
         let result = parse(value.trim());
         if result.is_none() {
-            let shown: String = value.chars().take(100).collect();
-            self.warnings
-                .push(format!("{name}={} is not {expected}; using the default", text::printable(&shown)));
+            self.refuse(name, &value, expected);
         }
         result
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn refuse(&mut self, name: &str, value: &str, expected: &str) {
+        let shown: String = value.chars().take(100).collect();
+        self.warnings
+            .push(format!("{name}={} is not {expected}; using the default", text::printable(&shown)));
     }
 
     fn switch(&mut self, name: &str) -> Option<bool> {
@@ -155,13 +168,13 @@ impl Source {
 
     /// Whether a list of patterns has the program, by its file or by the name that it was started with.
     fn lists(&self, name: &str, program: &Path) -> Option<bool> {
+        let list = self.get(name)?;
         let paths = [Some(program.to_owned()), (!os::is_secure_execution()).then(os::started_as)];
         let fits = |pattern: &[u8], path: &PathBuf| {
             let subject =
                 if pattern.contains(&b'/') { path.as_os_str() } else { path.file_name().unwrap_or_default() };
             text::fits_pattern(pattern, subject.as_bytes())
         };
-        let list = self.get(name)?;
         let mut patterns = list.as_bytes().split(|byte| b":,".contains(byte)).map(<[u8]>::trim_ascii);
         Some(patterns.any(|pattern| paths.iter().flatten().any(|path| fits(pattern, path))))
     }
