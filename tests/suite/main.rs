@@ -9,6 +9,7 @@ mod effects_inferred;
 mod effects_learned;
 mod failing_calls;
 mod faults;
+mod footprint;
 mod generated;
 mod hang_kinds;
 mod harness;
