@@ -18,12 +18,12 @@ const MISSES_PER_EVICTION: u32 = 1024;
 
 #[repr(C)]
 struct Filter {
+    /// 0 until the history is loaded. Rises whenever a cleared site may no longer be.
+    generation: AtomicU64,
     /// In each slot a cleared site, or 0.
     cleared: [AtomicUsize; SLOTS],
     /// A bit for each slot in which some signature has a site.
     watched: [AtomicU64; SLOTS / 64],
-    /// 0 until the history is loaded. Rises whenever a cleared site may no longer be.
-    generation: AtomicU64,
 }
 
 static FILTER: Filter = Filter::new();

@@ -7,6 +7,8 @@ pub mod condition;
 mod constructor;
 pub mod fast_path;
 mod foreign_libc;
+#[cfg(all(dimmunix_preload, target_env = "gnu"))]
+mod landing_pads;
 #[cfg(target_pointer_width = "64")]
 mod library_calls;
 pub mod lock;
