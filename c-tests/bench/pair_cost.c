@@ -1,16 +1,11 @@
 /* usage: pair_cost KIND MILLIONS [THREADS]. Prints the ns per lock and unlock.
  * With THREADS they contend for one lock and wall time counts. Otherwise it is the best of five. */
-#include "common.h"
+#include "timing.h"
 
 static pthread_mutex_t mutex;
 static pthread_rwlock_t rwlock;
 static pthread_spinlock_t spin;
 static long rounds, counter;
-
-static double now_ns(clockid_t clock) {
-    struct timespec t = in_ms(clock, 0);
-    return t.tv_sec * 1e9 + t.tv_nsec;
-}
 
 NOINLINE void enter(pthread_mutex_t *m) { LOCK(m); }
 

@@ -1,0 +1,1 @@
+/* A preload library with nothing in it. It costs what the loader charges for any library. */
