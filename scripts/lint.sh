@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Checks the format and lints of the Rust, C, shell and Python sources, and the imports between Rust modules.
+# Runs the unit tests of the Python scripts.
 set -euo pipefail
 cd "$(dirname "$(readlink -f "$0")")/.."
 
@@ -30,5 +31,6 @@ fi
 "$tools/bin/mypy" --strict --cache-dir "$tools/cache" scripts/bench
 "$tools/bin/mypy" --strict --cache-dir "$tools/cache" scripts/imports
 
+python3 -B -m unittest discover --quiet --start-directory scripts/bench
 python3 -B -m unittest discover --quiet --start-directory scripts/imports
 python3 -B scripts/imports

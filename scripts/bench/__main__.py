@@ -1,57 +1,29 @@
-"""Measures what the library costs, in paired runs. docs/performance.md has the method and the results."""
+"""Measures what the library costs. docs/performance.md has the method, and --help the options."""
 
 import argparse
 import os
-import platform
-import re
+import random
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
-import inspector
-import micro
-import modes
-import races
-import results
-import yields
-from model import PEER, ROOT, BenchError, Environment, Workshop, execute
-from results import DIMMUNIX, NATIVE, NOISE, Row
-
-TITLES = {
-    "pairs": "One lock and unlock",
-    "programs": "Whole programs",
-    "effects": "Whole programs with inferred effects",
-    "predict": "Prediction",
-    "record": "Recording",
-    "paper": "Signatures on the sites that run",
-    "yields": "After a hang",
-    "added": "Added cost",
-}
-START, END = "<!-- scripts/bench writes from here -->", "<!-- to here -->"
+import counts
+import page
+import subjects
+import tables
+from cases import GROUPS, all_cases
+from figures import Figure, Result, to_json
+from machine import Machine
+from model import ROOT, BenchError, Case
+from options import SECONDS_PER_CASE, parse
+from protection import Protection
+from sampling import Trial, sample_rounds, sample_until_decided
+from workshop import Workshop
 
 
-def arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="scripts/bench.sh", description=__doc__)
-    parser.add_argument("--only", metavar="REGEX", default="", help="the cases to run, by name or by group")
-    parser.add_argument("--rounds", type=int, default=15, help="paired runs for each case (default 15)")
-    parser.add_argument(
-        "--peer",
-        action="append",
-        default=[],
-        metavar="NAME=PRELOAD",
-        help="adds a column for another library; PRELOAD is its LD_PRELOAD",
-    )
-    parser.add_argument("--no-pie", action="store_true", help="builds the C programs for a peer that needs that")
-    parser.add_argument("--write", action="store_true", help="puts the results into docs/")
-    parser.add_argument("--check", action="store_true", help="compares the results of short runs, and times nothing")
-    parser.add_argument("--command", type=Path, help="the dimmunix to measure (default: builds it)")
-    parser.add_argument("--work", type=Path, default=ROOT / "target/bench", help="where programs and inputs go")
-    options = parser.parse_args()
-    if options.rounds < 1 or any("=" not in peer for peer in options.peer):
-        parser.error("--rounds needs a positive number, and --peer needs NAME=PRELOAD")
-    if options.write and (options.only or options.check):
-        parser.error("--write needs a full run")
-    return options
+def say(words: str) -> None:
+    print(words, file=sys.stderr)
 
 
 def built_command() -> Path:
@@ -59,76 +31,83 @@ def built_command() -> Path:
     return ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release/dimmunix"
 
 
-def machine(rounds: int) -> str:
-    facts = dict(re.findall(r"^(model name|cpu family)\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE))
-    compiler = execute(["cc", "-dumpfullversion"], {}).result.decode().strip()
-    return (
-        f"Measured on {os.cpu_count()} cores of an {facts.get('model name')} (family {facts.get('cpu family')}), "
-        f"with Linux {platform.release().split('-')[0]}, {' '.join(platform.libc_ver())} and cc {compiler}, "
-        f"in {rounds} rounds."
-    )
+def isolate(shop: Workshop) -> None:
+    """Keeps the caller's settings from the programs, and the files that a peer writes from the caller's directory."""
+    for name in [name for name in os.environ if name == "LD_PRELOAD" or name.startswith("DIMMUNIX_")]:
+        del os.environ[name]
+    os.chdir(shop.directory)
 
 
-def document(rows: list[Row], reactions: dict[str, float], rounds: int) -> str:
-    sections = [machine(rounds)]
-    for group, title in TITLES.items():
-        if chosen := [row for row in rows if row.case.group == group]:
-            sections += [f"### {title}", results.table(chosen)]
-    if reactions:
-        lines = [f"| {name} | {value:.0f} |" for name, value in reactions.items()]
-        sections += ["### Reaction times", "\n".join(["| Case | ms |", "|---|---|", *lines])]
-    return "\n\n".join(sections)
+def check(shop: Workshop, cases: Sequence[Case]) -> None:
+    for number, case in enumerate(cases):
+        if case.is_against_native:
+            Trial(case, subjects.compared(case, Protection(shop, case, number).fresh), random.Random()).warm_up()
+            print(f"{case.name}: same result")
+
+
+def summary(trial: Trial) -> str:
+    main = trial.figures()[0]
+    first = f"{trial.case.name}: {tables.with_bounds(main)} in {trial.rounds} rounds, {main.verdict or 'no target'}"
+    return "\n  ".join([first, *(f"{name} fails: {reason.splitlines()[0]}" for name, reason in trial.failed.items())])
+
+
+def measure(shop: Workshop, cases: Sequence[Case], options: argparse.Namespace) -> list[Result]:
+    """Leaves out a case that fails in its rounds, so that a long run is not lost."""
+    counted: dict[Trial, list[Figure]] = {}
+    for number, case in enumerate(cases):
+        say(f"preparing {number + 1} of {len(cases)}: {case.name}")
+        protected = Protection(shop, case, number).fresh
+        runs = subjects.compared(case, protected) | subjects.beside(case, dict(options.peer))
+        trial = Trial(case, runs, random.Random())
+        trial.warm_up()
+        counted[trial] = []
+        if case.counted and not options.no_counts:
+            counted[trial] = counts.count(case.counted, protected, shop.directory)
+
+    trials, machine = list(counted), Machine(is_pie=not options.no_pie)
+    budget = options.budget or SECONDS_PER_CASE * len(cases)
+    for trial in sample_rounds(trials, options.rounds) if options.rounds else sample_until_decided(trials, budget):
+        say(trial.error or summary(trial))
+    where = machine.description()
+    return [
+        Result(trial.case.group, trial.case.name, where, trial.figures() + counted[trial], list(trial.failed))
+        for trial in trials
+        if not trial.error
+    ]
 
 
 def main() -> None:
-    options = arguments()
-    command = (options.command or built_command()).resolve()
-    shop = Workshop(options.work.resolve(), command, short=options.check, flags=["-no-pie"] * options.no_pie)
-    protected = {
-        "LD_PRELOAD": execute([command, "library"], {}).result.decode().strip(),
-        "DIMMUNIX_HISTORY": str(shop.directory / "history"),
-        "DIMMUNIX_ON_DEADLOCK": "exit",
-    }
-    peers: dict[str, Environment] = {
-        name: {"LD_PRELOAD": preload, PEER: "1"} for name, preload in (peer.split("=", 1) for peer in options.peer)
-    }
-    groups = [micro.pairs, modes.whole_programs, micro.paper, yields.cases, micro.process]
-    cases = [case for group in groups for case in group(shop)]
-    rows = []
-    for case in (case for case in cases if re.search(options.only, f"{case.group} {case.name}")):
-        if options.check:
-            results.measure(case, {NATIVE: {}, DIMMUNIX: protected}, 1)
-            print(f"{case.name}: same result")
-            continue
-        floor = {"LD_PRELOAD": str(shop.program("bench/forward_only.c", "-shared", "-fPIC"))}
-        variants = {NATIVE: {}, NOISE: {}, **({"Forward only": floor} if case.group == "pairs" else {})}
-        for row in results.measure(case, variants | {DIMMUNIX: protected} | peers, options.rounds):
-            rows.append(row)
-            print(results.line(row, list(row.columns)), file=sys.stderr)
+    options = parse()
+    command = options.command or (Path("dimmunix") if options.saved else built_command())
+    shop = Workshop(options.work.resolve(), command.resolve(), options.check, ["-no-pie"] * options.no_pie)
+    isolate(shop)
+    cases = all_cases(shop)
+    chosen = [case for case in cases if options.only.search(f"{case.group} {case.name}")]
+    chosen = [case for case in chosen if case.headline or not options.headline]
+    if not chosen:
+        raise BenchError("no case matches; --help lists the groups")
     if options.check:
-        return
-
-    reactions = micro.reactions(shop, protected, options.rounds) if re.search(options.only, "reactions") else {}
-    text = document(rows, reactions, options.rounds)
-    if re.search(options.only, "replays"):
-        text += f"\n\n### Traces and replay\n\n{modes.replays(shop, protected, options.rounds)}"
-    if re.search(options.only, "races"):
-        text += f"\n\n### Recording memory accesses\n\n{races.recording(shop, protected, options.rounds)}"
-        text += f"\n\n### Race analysis\n\n{races.analysis(shop, protected)}"
-    if re.search(options.only, "inspector"):
-        text += f"\n\n### Inspecting and watching\n\n{inspector.costs(shop, options.rounds)}"
-    print(text)
+        return check(shop, chosen)
+    if options.saved:
+        names = {(case.group, case.name) for case in chosen}
+        if not (results := [result for result in page.saved() if (result.group, result.name) in names]):
+            raise BenchError("docs/ has no result of such a case")
+    else:
+        results = measure(shop, chosen, options)
+    if results:
+        print(to_json(results).strip() if options.json else tables.full(results, GROUPS))
     if options.write:
-        page = ROOT / "docs/performance.md"
-        before, after = page.read_text().split(START)[0], page.read_text().split(END)[1]
-        page.write_text(f"{before}{START}\n\n{text}\n\n{END}{after}")
-        (ROOT / "docs/performance.svg").write_text(results.chart(rows))
+        page.write(cases, results)
+    if len(results) < len(chosen) and not options.saved:
+        raise BenchError(f"{len(chosen) - len(results)} of {len(chosen)} cases failed")
 
 
 if __name__ == "__main__":
     try:
         main()
     except FileNotFoundError as error:
-        sys.exit(f"bench: {error}; scripts/setup.sh installs the programs")
+        sys.exit(f"bench: {error}; `scripts/setup.sh all` installs the programs")
     except (BenchError, subprocess.SubprocessError) as error:
         sys.exit(f"bench: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)

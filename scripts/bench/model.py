@@ -1,21 +1,13 @@
-"""What a benchmark is, and the directory that it works in."""
+"""What a case of the benchmark is."""
 
-import os
-import subprocess
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-TIME_LIMIT = 200
-SANITIZE = "-fsanitize=thread"
-INSTRUMENT = "-DBY_DIMMUNIX_CC"
-"""Among a workshop's flags, it builds with `dimmunix cc`."""
-PEER = "BENCH_PEER"
-"""Set in the environment of another library, which may write to standard error."""
 
-Environment = dict[str, str]
+Environment = Mapping[str, str]
 
 
 class BenchError(Exception):
@@ -23,23 +15,86 @@ class BenchError(Exception):
 
 
 @dataclass(frozen=True)
+class Tool:
+    """A command that runs a program. It gets the program's variables as arguments, so it is not itself preloaded."""
+
+    command: Sequence[str]
+    variable_option: str = ""
+    """What precedes each NAME=VALUE."""
+
+    def words(self, environment: Environment) -> list[str]:
+        return [*self.command, *(f"{self.variable_option}{name}={value}" for name, value in environment.items())]
+
+
+@dataclass(frozen=True)
+class Launch:
+    """How to start a case's program. The default is a native run."""
+
+    environment: Environment = field(default_factory=dict)
+    tool: Tool | None = None
+    is_foreign: bool = False
+    """Whether another project's library or tool is involved. That may write to standard error."""
+    expected_warning: str | None = None
+    """Words of the one kind of line that Dimmunix may write to standard error."""
+
+    def may_say(self, line: str) -> bool:
+        if "cannot be preloaded" in line:
+            return False
+        return self.is_foreign or (self.expected_warning is not None and self.expected_warning in line)
+
+    def setting(self, **variables: str) -> "Launch":
+        return replace(self, environment={**self.environment, **variables})
+
+
+NATIVE = Launch()
+
+
+@dataclass(frozen=True)
 class Sample:
+    """What one run gives."""
+
     value: float
     """Lower is better."""
     result: bytes = b""
     """Must be the same with and without a library."""
+    counts: Mapping[str, float] = field(default_factory=dict)
+    """Whatever else the run has counted, such as its context switches."""
+
+
+class Relation(StrEnum):
+    """How a figure follows from a run with a library and the baseline's run."""
+
+    RATIO = "ratio"
+    DIFFERENCE = "difference"
+    ABSOLUTE = "absolute"
+    """There is no baseline."""
+
+    def of(self, value: float, baseline: float) -> float:
+        match self:
+            case Relation.RATIO:
+                return value / baseline
+            case Relation.DIFFERENCE:
+                return value - baseline
+            case Relation.ABSOLUTE:
+                return value
 
 
 @dataclass(frozen=True)
-class Mode:
-    """A case once more, in the same rounds, for another table."""
+class Loop:
+    """A case whose instructions are counted for one pair, as the difference between two loop lengths."""
 
-    group: str
-    name: str
-    limit: float
-    settings: Callable[[], Environment]
-    rivals: dict[str, Callable[[], Sample]] = field(default_factory=dict)
-    """Other tools for the same job. Each runs once."""
+    run: Callable[[int, Launch], Sample]
+    """Takes the number of rounds."""
+    pairs_per_round: int
+
+
+@dataclass(frozen=True)
+class WholeRun:
+    """A case whose instructions are counted from start to exit."""
+
+    run: Callable[[Launch], Sample]
+    target: float | None = None
+    """The most that their ratio to native may be."""
 
 
 @dataclass(frozen=True)
@@ -47,72 +102,26 @@ class Case:
     group: str
     name: str
     unit: str
-    run: Callable[[Environment], Sample]
-    limit: float | None = None
-    """The most that the ratio, or with `added` the difference, may be."""
-    added: bool = False
+    run: Callable[[Launch], Sample]
+    """One short run. Hundreds of them should fit into a minute."""
+    target: float | None = None
+    """The most that the figure may be."""
+    relation: Relation = Relation.RATIO
+    headline: str = ""
+    """Its row in docs/performance.md, if it has one. Several cases can share a row."""
     history: Callable[[], str] = field(default=str)
-    modes: Sequence[Mode] = ()
+    """What Dimmunix finds in its history at the start of each run."""
+    settings: Callable[[], Environment] | None = None
+    """The variables that turn on one of Dimmunix's modes. Peers do not run in such a case."""
+    baseline: Callable[[], Sample] | None = None
+    """What Dimmunix is compared with, if that is not a native `run`."""
+    beside: Mapping[str, Callable[[], Sample]] = field(default_factory=dict)
+    """Other libraries and tools that are compared with the same baseline."""
+    count_targets: Mapping[str, float] = field(default_factory=dict)
+    """Targets for some of a sample's counts."""
+    counted: Loop | WholeRun | None = None
+    """What to run under cachegrind and strace."""
 
-
-def execute(command: Sequence[str | Path], extra: Environment, stdin: bytes = b"") -> Sample:
-    """Runs a command that must succeed in silence. The value is its wall time in seconds."""
-    start = time.perf_counter()
-    done = subprocess.run(
-        command,
-        input=stdin or None,
-        stdin=None if stdin else subprocess.DEVNULL,
-        capture_output=True,
-        env=os.environ | extra,
-        timeout=TIME_LIMIT,
-        check=False,
-    )
-    elapsed = time.perf_counter() - start
-    if done.returncode != 0 or (done.stderr and PEER not in extra):
-        raise BenchError(f"{command[0]} exited with {done.returncode}: {done.stderr.decode(errors='replace')}")
-    return Sample(elapsed, done.stdout)
-
-
-def printed_number(command: Sequence[str | Path], extra: Environment) -> Sample:
-    """For a program that times itself."""
-    return Sample(float(execute(command, extra).result.split()[-1]))
-
-
-class Workshop:
-    """Builds programs and inputs when they are first needed."""
-
-    def __init__(self, directory: Path, command: Path, short: bool, flags: Sequence[str]) -> None:
-        self.command = command
-        self.directory = directory
-        self.short = short
-        self.flags = flags
-        self.built: dict[str, Path] = {}
-        directory.mkdir(parents=True, exist_ok=True)
-
-    def with_flag(self, flag: str) -> "Workshop":
-        return Workshop(self.directory, self.command, self.short, [*self.flags, flag])
-
-    def sanitized(self) -> "Workshop":
-        return self.with_flag(SANITIZE)
-
-    def scaled(self, full: int) -> int:
-        return max(1, full // 25) if self.short else full
-
-    def program(self, source: str, *flags: str) -> Path:
-        if source not in self.built:
-            sources = ROOT / "c-tests"
-            output = self.directory / (Path(source).stem + "".join(self.flags))
-            options = [
-                "-Wall",
-                "-Werror",
-                "-O2",
-                "-g",
-                "-pthread",
-                f"-I{sources}",
-                f"-I{ROOT}/include",
-                *(flags or self.flags),
-            ]
-            compiler = [str(self.command), "cc", "cc"] if INSTRUMENT in self.flags else ["cc"]
-            execute([*compiler, *options, sources / source, "-lm", "-o", output], {})
-            self.built[source] = output
-        return self.built[source]
+    @property
+    def is_against_native(self) -> bool:
+        return self.relation != Relation.ABSOLUTE and self.baseline is None

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from model import execute
+from processes import text_of
 
 Stack = Sequence[int]
 
@@ -31,20 +31,20 @@ def signature(module: str, outers: Sequence[Stack]) -> str:
 
 
 def history(program: Path, signatures: Iterable[Sequence[Stack]]) -> str:
-    notes = execute(["readelf", "-n", program], {}).result.decode()
+    notes = text_of("readelf", "-n", program)
     module = "build-id:" + re.findall(r"Build ID: (\w+)", notes)[0]
     return "dimmunix-history 1\n" + "".join(signature(module, outers) for outers in signatures)
 
 
 def elsewhere(program: Path, count: int) -> str:
     """Signatures in the program's own module, at offsets where it has no lock call."""
-    offsets = random.Random(count).sample(range(0x100000, 0x1000000), 2 * count)
+    offsets = random.Random(count).sample(range(0x1000000, 0x2000000), 2 * count)
     return history(program, ([[a], [b]] for a, b in zip(offsets[::2], offsets[1::2], strict=True)))
 
 
 def call_sites(program: Path, callee: str) -> dict[str, int]:
     """For each function that calls `callee`, the return address of its first such call."""
-    code = execute(["objdump", "-d", "--no-show-raw-insn", program], {}).result.decode()
+    code = text_of("objdump", "-d", "--no-show-raw-insn", program)
     sites = {}
     for name, body in re.findall(r"^\w+ <(\w+)>:\n(.*?)\n\n", code, re.MULTILINE | re.DOTALL):
         if call := re.search(rf"call .*<{callee}(?:@plt)?>\n *(\w+):", body):
