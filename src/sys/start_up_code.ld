@@ -103,6 +103,7 @@
   .text.*_RNvNtNt*8dimmunix3sys5trust11can_be_made
   .text.*_RNvNtNt*8dimmunix3sys5trust13first_refused
   .text.*_RNvNtNt*8dimmunix3sys6module11segments_at
+  .text.*_RNvNtNt*8dimmunix3sys9alt_stack13block_signals
   .text.*_RNvNtNt*8dimmunix3sys9sanitizer19bypass_interceptors
   .text.*_RNvNtNt*8dimmunix6format8location3all
   .text.*_RNvNtNt*8dimmunix6format8location8absolute
@@ -180,10 +181,8 @@
   .text.*_RNvMNtNtNt*8dimmunix7runtime3ops11other_locksNt*7Attempt3new
   .text.*_RNvMNtNtNt*8dimmunix7runtime3ops11other_locksNt*7Attempt5claim
   .text.*_RNvMNtNtNt*8dimmunix7runtime3ops11other_locksNt*7Attempt6finish
-  .text.*_RNvMNtNtNt*8dimmunix7runtime7threads4waitNt*8WaitSlot4read
-  .text.*_RNvMs3_NtNtNt*8dimmunix7runtime7threads9held_listNt*8HeldList10move_entry
-  .text.*_RNvMs3_NtNtNt*8dimmunix7runtime7threads9held_listNt*8HeldList6remove
   .text.*_RNvMs4_NtNtNt*8dimmunix7runtime7threads6threadNt*6Thread5state
+  .text.*_RNvMs4_NtNtNt*8dimmunix7runtime7threads9held_listNt*8HeldList6remove
   .text.*_RNvMs_NtNtNt*8dimmunix7runtime5avoid9admissionNt*9Admission9leave_all
   .text.*_RNvNtNt*8dimmunix3sys12loader_locks6search
   .text.*_RNvNtNt*8dimmunix5hooks11other_calls4once
@@ -194,9 +193,7 @@
   .text.*_RNvNtNtNt*8dimmunix7runtime3ops11other_locks10drop_entry
   .text.*_RNvNtNtNt*8dimmunix7runtime3ops5block15acquire_untimed
   .text.*_RNvNtNtNt*8dimmunix7runtime3ops5block4join
-  .text.*_RNvNtNtNt*8dimmunix7runtime3ops7acquire7at_wait
   .text.*_RNvNtNtNt*8dimmunix7runtime3ops7acquire7site_at
-  .text.*_RNvNtNtNt*8dimmunix7runtime3ops7release7release
   .text.*_RNvNtNtNt*8dimmunix7runtime3ops9lifecycle10trampoline
   .text.*_RNvNtNtNt*8dimmunix7runtime3ops9lifecycle5begin
   .text.*_RNvNtNtNt*8dimmunix7runtime5avoid5sites4find
@@ -209,21 +206,20 @@
   .text.*_RNvNtNtNt*8dimmunix7runtime5entry11other_calls8run_once
   .text.*_RNvNtNtNt*8dimmunix7runtime5entry12registration14on_thread_exit
   .text.*_RNvNtNtNt*8dimmunix7runtime5entry4lock12acquire_slow
+  .text.*_RNvNtNtNt*8dimmunix7runtime5entry4lock15acquire_tracked
+  .text.*_RNvNtNtNt*8dimmunix7runtime5entry4lock20acquire_at_signature
+  .text.*_RNvNtNtNt*8dimmunix7runtime5entry4lock23lock_mutex_at_signature
   .text.*_RNvNtNtNt*8dimmunix7runtime5entry6thread4join
   .text.*_RNvNtNtNt*8dimmunix7runtime6detect8precheck12needs_search
   .text.*_RNvNtNtNt*8dimmunix7runtime6detect8precheck2of
   .text.*_RNvNtNtNt*8dimmunix7runtime7threads8registry4free
   .text.*_RNvNvNtNt*8dimmunix5hooks11other_calls1__4body
   .text.*_RNvNvNtNt*8dimmunix5hooks11other_calls4once4rest
-  .text.*_RNvNvNtNt*8dimmunix5hooks5mutex1__4body
   .text.*_RNvNvNtNt*8dimmunix5hooks5mutex1__4rest
-  .text.*_RNvNvNtNt*8dimmunix5hooks5mutex20pthread_mutex_unlock4rest
-  .text.*_RNvNvNtNt*8dimmunix5hooks5mutexs_1__4body
   .text.*_RNvNvNtNt*8dimmunix5hooks5mutexs_1__4rest
-  .text.*_RNvNvNtNt*8dimmunix5hooks6rwlock1__4body
   .text.*_RNvNvNtNt*8dimmunix5hooks6rwlock1__4rest
-  .text.*_RNvNvNtNt*8dimmunix5hooks6rwlocks0_1__4body
   .text.*_RNvNvNtNt*8dimmunix5hooks6rwlocks0_1__4rest
+  .text.*_RNvNvNtNtNt*8dimmunix7runtime3ops7acquire7at_wait4rest
 )
 
 /* Other programs' signatures */
@@ -252,7 +248,6 @@
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNt*5alloc3vec9into_iter8IntoIterINtNt*5boxed3BoxNtNtNt*8dimmunix6format9signature9SignatureEEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNt*5alloc3vec9into_iter8IntoIterINtNt*6result6ResultNtNtNtNt*8dimmunix6format7history5model7HistoryNt*12NewerVersionEEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNt*5alloc3vec9into_iter8IntoIterNtNtNtNt*8dimmunix6format7history5model4ItemEE*
-  .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNt*8dimmunix3sys14internal_mutex5GuardINtNt*6option6OptionINtNtNt*7predict5graph14LockOrderGraphNtNtNtNtNt*7runtime5modes7predict7finding6DetailEEEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNtNt*4iter8adapters7flatten7FlatMapINtNt*5chain5ChainINtNtNt*5alloc3vec9into_iter8IntoIterNtNtNtNt*8dimmunix6format7history5model7HistoryEINtNt*6option8IntoIter*EEINtNt*10filter_map9FilterMapI*Nt*4ItemENCNvMs_*15into_signatures0E*EE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNtNt*4iter8adapters9enumerate9EnumerateINtNt*3zip3ZipINtNtNt*5alloc3vec9into_iter8IntoIterNtNtNtNt*8dimmunix7runtime7history4file7ContentEI*INtNt*6result6ResultNtNtNtNt*6format7history5model7HistoryNt*12NewerVersionEEEEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNtNt*5alloc11collections5btree3map8BTreeMapNtNtNt*8dimmunix6format9signature2IdRINtNt*3vec3VecNt*4SideEEE*
