@@ -27,13 +27,13 @@ scripts/lint.sh
 stage tests
 # Most of these threads only queue: tests/suite/machine.rs says how many tests run at once.
 RUST_TEST_THREADS=${RUST_TEST_THREADS:-64} cargo test --locked
+host_library=$("${CARGO_TARGET_DIR:-target}/debug/dimmunix" library)
 stage installation
 CARGO_PROFILE_PRELOAD_OPT_LEVEL=0 CARGO_PROFILE_PRELOAD_LTO=off scripts/test-install.sh crate
 
 stage "the builds for other Linux platforms"
 wait $linux
 stage "the fast path's instructions"
-host_library=$("${CARGO_TARGET_DIR:-target}/debug/dimmunix" library)
 aarch64_library=$(scripts/cross/build.sh aarch64-unknown-linux-gnu)
 scripts/fast-path.py "$host_library" "$aarch64_library"
 stage "the .deb"

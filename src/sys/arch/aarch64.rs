@@ -124,6 +124,38 @@ pub unsafe fn escape(point: *const EscapePoint) -> ! {
     }
 }
 
+/// The compiler would call a function that asks this each time, and the fast path would then need a stack frame.
+#[cfg(target_env = "gnu")]
+pub fn has_quick_compare_and_swap() -> bool {
+    // SAFETY: only reads the auxiliary vector.
+    unsafe { libc::getauxval(libc::AT_HWCAP) & libc::HWCAP_ATOMICS != 0 }
+}
+
+/// # Safety
+/// The processor has the atomic instructions of ARMv8.1.
+#[cfg(target_env = "gnu")]
+#[inline(always)]
+pub unsafe fn quick_compare_and_swap<const ACQUIRES: bool>(
+    word: &std::sync::atomic::AtomicI32,
+    old: i32,
+    new: i32,
+) -> bool {
+    let mut found = old;
+    macro_rules! compare_and_swap {
+        ($instruction:literal) => {
+            asm!(
+                ".arch_extension lse",
+                concat!($instruction, " {0:w}, {1:w}, [{2}]"),
+                inout(reg) found, in(reg) new, in(reg) word.as_ptr(),
+                options(nostack, preserves_flags),
+            )
+        };
+    }
+    // SAFETY: the caller's promise, and the access is atomic.
+    unsafe { if ACQUIRES { compare_and_swap!("casa") } else { compare_and_swap!("casl") } };
+    found == old
+}
+
 #[inline(always)]
 pub fn prefetch(target: usize) {
     // SAFETY: only a hint.

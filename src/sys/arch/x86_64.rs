@@ -229,6 +229,26 @@ pub unsafe fn escape(point: *const EscapePoint) -> ! {
     }
 }
 
+#[cfg(target_env = "gnu")]
+pub fn has_quick_compare_and_swap() -> bool {
+    true
+}
+
+/// Stores `new` if the word is `old`, in one instruction and without a call. It either acquires or releases.
+///
+/// # Safety
+/// The processor [`has_quick_compare_and_swap`].
+#[cfg(target_env = "gnu")]
+#[inline(always)]
+pub unsafe fn quick_compare_and_swap<const ACQUIRES: bool>(
+    word: &std::sync::atomic::AtomicI32,
+    old: i32,
+    new: i32,
+) -> bool {
+    use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+    word.compare_exchange(old, new, if ACQUIRES { Acquire } else { Release }, Relaxed).is_ok()
+}
+
 /// Asks for a cache line that is about to be written.
 #[inline(always)]
 pub fn prefetch(target: usize) {

@@ -10,7 +10,7 @@
 
 use super::locks::{Mutex, NO_ELISION, RwLock, SPIN_FREE, WRITER_PRESENT, WRITERS_TURN};
 use crate::sys::clib::types::{Mode, Probe};
-use crate::sys::{libc_identity, os, real};
+use crate::sys::{arch, libc_identity, os, real};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU8};
 
@@ -32,7 +32,8 @@ pub struct InlineLocks {
     /// The values of a mutex's `kind` to compare with. Each has `NO_ELISION` set, so 0 equals no kind.
     plain: i32,
     recursive: i32,
-    /// `plain` once the process is known to have several threads, and 0 before. It saves asking libc each time.
+    /// `plain` once the process is known to have several threads, and 0 before. It saves asking libc each time. It stays 0
+    /// on a processor without `arch::quick_compare_and_swap`.
     atomic: i32,
     /// `__libc_single_threaded`. While it is set, glibc 2.34 and later lock and unlock a default mutex
     /// with no atomic operation, and so do we. A try is always atomic.
@@ -87,7 +88,8 @@ impl InlineLocks {
 
     /// To be called when the process may have got its second thread. Without that, locking is only slower.
     pub fn with_threads_as_now(self) -> Self {
-        Self { atomic: if self.is_single_threaded() { 0 } else { self.plain }, ..self }
+        let is_atomic = !self.is_single_threaded() && arch::has_quick_compare_and_swap();
+        Self { atomic: if is_atomic { self.plain } else { 0 }, ..self }
     }
 
     /// A copy that covers nothing.
@@ -110,12 +112,16 @@ impl InlineLocks {
     /// Like the methods below, returns false if libc must do it.
     #[inline(always)]
     pub fn lock_usual(&self, mutex: &Mutex, tid: i32) -> bool {
-        acquire_mutex(mutex, tid, false)
+        // SAFETY: otherwise no mutex is usual.
+        unsafe { arch::quick_compare_and_swap::<true>(&mutex.word, 0, 1) }
+            .then(|| set_owner(mutex, tid))
+            .is_some()
     }
 
     #[inline(always)]
     pub fn unlock_usual(&self, mutex: &Mutex) -> bool {
-        release_mutex(mutex, || false)
+        // SAFETY: as above.
+        release_with(mutex, || unsafe { arch::quick_compare_and_swap::<false>(&mutex.word, 1, 0) })
     }
 
     #[inline(always)]
@@ -251,18 +257,37 @@ fn acquire_mutex(mutex: &Mutex, tid: i32, is_single_threaded: bool) -> bool {
         std::hint::cold_path();
         return false;
     }
-    mutex.owner.store(tid, Relaxed);
-    mutex.users.store(mutex.users.load(Relaxed).wrapping_add(1), Relaxed);
+    set_owner(mutex, tid);
     true
 }
 
 #[inline(always)]
+fn set_owner(mutex: &Mutex, tid: i32) {
+    mutex.owner.store(tid, Relaxed);
+    mutex.users.store(mutex.users.load(Relaxed).wrapping_add(1), Relaxed);
+}
+
+#[inline(always)]
 fn release_mutex(mutex: &Mutex, is_single_threaded: impl FnOnce() -> bool) -> bool {
+    release_with(
+        mutex,
+        #[inline(always)]
+        || {
+            if is_single_threaded() {
+                mutex.word.store(0, Release);
+                return true;
+            }
+            mutex.word.compare_exchange(1, 0, Release, Relaxed).is_ok()
+        },
+    )
+}
+
+/// `free` changes the mutex's word, unless somebody waits.
+#[inline(always)]
+fn release_with(mutex: &Mutex, free: impl FnOnce() -> bool) -> bool {
     mutex.owner.store(0, Relaxed);
     mutex.users.store(mutex.users.load(Relaxed).wrapping_sub(1), Relaxed);
-    if is_single_threaded() {
-        mutex.word.store(0, Release);
-    } else if mutex.word.compare_exchange(1, 0, Release, Relaxed).is_err() {
+    if !free() {
         std::hint::cold_path();
         mutex.users.store(mutex.users.load(Relaxed).wrapping_add(1), Relaxed);
         return false;
