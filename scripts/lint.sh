@@ -30,6 +30,7 @@ fi
 "$tools/bin/ruff" format --quiet --no-cache --check scripts
 "$tools/bin/mypy" --strict --cache-dir "$tools/cache" scripts/bench
 "$tools/bin/mypy" --strict --cache-dir "$tools/cache" scripts/imports
+"$tools/bin/mypy" --strict --cache-dir "$tools/cache" scripts/fast-path.py
 
 python3 -B -m unittest discover --quiet --start-directory scripts/bench
 python3 -B -m unittest discover --quiet --start-directory scripts/imports

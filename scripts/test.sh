@@ -32,6 +32,10 @@ CARGO_PROFILE_PRELOAD_OPT_LEVEL=0 CARGO_PROFILE_PRELOAD_LTO=off scripts/test-ins
 
 stage "the builds for other Linux platforms"
 wait $linux
+stage "the fast path's instructions"
+host_library=$("${CARGO_TARGET_DIR:-target}/debug/dimmunix" library)
+aarch64_library=$(scripts/cross/build.sh aarch64-unknown-linux-gnu)
+scripts/fast-path.py "$host_library" "$aarch64_library"
 stage "the .deb"
 wait $packager
 scripts/test-package.sh
