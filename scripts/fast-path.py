@@ -113,7 +113,7 @@ def check(library: Path, should_write: bool) -> bool:
         row = f"| {' | '.join(cells)} |"
         PAGE.write_text(page.replace(row_of(processor, page), row))
     if len(numbers := re.findall(r"\| (\d+) ", row)) != len(counts):
-        raise CheckError(f"the row for {processor.name} in {PAGE} needs {len(counts)} limits")
+        raise CheckError(f"the row for {processor.name} in {PAGE} needs {len(counts)} limits; --write fills them in")
     limits = dict(zip(counts, map(int, numbers), strict=True))
     for kind, limit in limits.items():
         remark = ": TOO MANY" if counts[kind] > limit else ": --write lowers the limit" if counts[kind] < limit else ""
