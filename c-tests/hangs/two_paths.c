@@ -22,7 +22,14 @@ static void *invert(void *number) {
 
 int main(int argc, char **argv) {
     first_path = MODE("first");
+#ifdef IN_GAP
+    /* The linker puts this in the middle of a page. What lies before it is in no segment, and musl's malloc uses that. */
+    static char far __attribute__((section(".far"))) = 1;
+    char *volatile segment = &far;
+    locks = memset(segment - 1024, 0, 2 * sizeof *locks);
+#else
     locks = calloc(2, sizeof *locks);
+#endif
     run_many(invert, 2, NULL);
     return done();
 }

@@ -131,6 +131,14 @@ impl wait_graph::Process for Recorded<'_> {
         self.process.modules().frame(address)
     }
 
+    fn global_at(&self, address: usize) -> Option<Frame> {
+        let module = self.process.modules().containing(address)?;
+        module
+            .image()
+            .is_in_segment(module.offset_of(address))
+            .then(|| Frame { function: None, ..module.frame(address) })
+    }
+
     fn thread_name(&self, thread: usize) -> String {
         self.live(thread).map(|thread| self.process.thread_name(thread)).unwrap_or_default()
     }

@@ -171,6 +171,15 @@ fn a_slow_disk_does_not_end_a_yield() {
 }
 
 #[test]
+fn a_lock_between_the_segments_of_a_module_is_no_global() {
+    let dir = TestDir::new();
+    let program = dir.build_with("hangs/two_paths.c", &["-DIN_GAP", "-Wl,--section-start=.far=0x80800"]);
+    dir.learn(&program, &["first"]);
+    dir.survives(&program, &["first"], 1);
+    dir.learn(&program, &["second"]).says(&["a new call path"]);
+}
+
+#[test]
 fn a_second_path_to_the_same_wait_costs_one_more_hang() {
     let dir = TestDir::new();
     let program = dir.build("hangs/two_paths.c");

@@ -92,10 +92,7 @@ impl<Thread: Copy> CapturedSide<Thread> {
         side.holds = held.resource;
         if is_lock {
             detail.held = held.lock;
-            side.global = named
-                .then(|| process.frame_at(held.lock))
-                .flatten()
-                .map(|frame| Frame { function: None, ..frame });
+            side.global = named.then(|| process.global_at(held.lock)).flatten();
             side.held_name = if named { process.lock_name(held.lock) } else { String::new() };
         }
         side.site = match held.resource {

@@ -163,6 +163,10 @@ impl Process for Model {
         Some(Frame { module, offset: address as u64, function: Some(1) })
     }
 
+    fn global_at(&self, address: usize) -> Option<Frame> {
+        Some(Frame { function: None, ..self.frame_at(address)? })
+    }
+
     fn thread_name(&self, thread: usize) -> String {
         format!("t{thread}")
     }

@@ -155,6 +155,8 @@ pub trait Process {
     fn stack(&self, thread: Self::Thread, wait: Wait) -> Stack;
     /// `None` if the return address lies in no module.
     fn frame_at(&self, address: usize) -> Option<Frame>;
+    /// Where a lock lies in its module. `None` unless it is part of a global variable.
+    fn global_at(&self, address: usize) -> Option<Frame>;
     /// Empty if it is not known, as is the next.
     fn thread_name(&self, thread: Self::Thread) -> String;
     /// The variable that contains a lock.

@@ -84,6 +84,13 @@ impl Image {
         Some(Header::parse(self.bytes()).ok()?.e_entry(NativeEndian))
     }
 
+    /// False for the gaps between segments, which musl gives to malloc.
+    pub fn is_in_segment(&self, address: u64) -> bool {
+        self.segments(PT_LOAD).any(|segment| {
+            address.wrapping_sub(segment.p_vaddr(NativeEndian)) < segment.p_memsz(NativeEndian)
+        })
+    }
+
     /// From `address` to the end of its segment.
     pub fn bytes_from(&self, address: u64) -> Option<&[u8]> {
         self.segments(PT_LOAD).find_map(|segment| {

@@ -7,7 +7,7 @@ use crate::immunity::wait_graph::edges::{self, Graph, Scope};
 use crate::immunity::wait_graph::{HeldLock, Process, Stack, Target, ThreadState, Wait, capture};
 use crate::runtime::base::settings;
 use crate::runtime::history::active::ActiveSignature;
-use crate::runtime::stacks::{frames, symbols};
+use crate::runtime::stacks::{frames, modules, symbols};
 use crate::runtime::threads::guard::Guarded;
 use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::thread::{State, Thread};
@@ -15,7 +15,7 @@ use crate::runtime::threads::{handoffs, registry};
 use crate::sys::clib::{self, LockState};
 use crate::sys::lock::LockInfo;
 use crate::sys::signals::{self, Signals};
-use crate::sys::{futex, procfs, unwind};
+use crate::sys::{alt_stack, futex, procfs, unwind};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -209,6 +209,11 @@ impl Process for ThisProcess<'_> {
 
     fn frame_at(&self, address: usize) -> Option<Frame> {
         frames::info(self.guarded?, address)?.frame()
+    }
+
+    fn global_at(&self, address: usize) -> Option<Frame> {
+        self.guarded?;
+        alt_stack::run(|| Some(modules::with_variable_at(address)?.frame(address, None)))
     }
 
     fn thread_name(&self, thread: Self::Thread) -> String {

@@ -99,7 +99,7 @@ fn name(lock: usize, backtrace: &Backtrace) -> &'static Name {
         &NAMED.get().unwrap_or_else(|| arena::give_up())[mix(0, lock as u64) as usize % LOCKS];
     name.get().filter(|_| address.load(Relaxed) == lock).unwrap_or_else(|| {
         let found = alt_stack::run(|| {
-            let place = modules::containing(lock).map(|(mapped, _)| mapped.frame(lock, None));
+            let place = modules::with_variable_at(lock).map(|mapped| mapped.frame(lock, None));
             let is_global = place.is_some();
             let frames = place.map_or_else(|| backtrace.outer_stack(OUTER_DEPTH), |place| vec![place]);
             let key = frames.iter().fold(is_global.into(), |hash, frame| mix(hash, frame.key()));

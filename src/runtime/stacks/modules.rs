@@ -43,6 +43,13 @@ impl MappedModule {
     }
 }
 
+/// The module that has a variable at `address`. The gaps between a module's segments do not count, since musl gives
+/// them to malloc. The caller is on the alternate stack.
+pub fn with_variable_at(address: usize) -> Option<&'static MappedModule> {
+    let (mapped, loaded) = containing(address)?;
+    loaded.bytes_from(address).map(|_| mapped)
+}
+
 /// The module that contains `address`. The caller is on the alternate stack.
 pub fn containing(address: usize) -> Option<(&'static MappedModule, LoadedModule)> {
     // Where the loader cannot be asked, finding a module means reading all of /proc/self/maps.
