@@ -107,11 +107,13 @@ impl SlotTable {
     #[inline(always)]
     pub fn enter_alone(&mut self, claim: Claim) -> bool {
         let is_empty = self.first.is_none() && self.queue.is_empty();
-        if is_empty {
-            self.entries += 1;
-            self.first = Some(SlotHolder { claim, serial: self.entries });
+        if !is_empty {
+            std::hint::cold_path();
+            return false;
         }
-        is_empty
+        self.entries += 1;
+        self.first = Some(SlotHolder { claim, serial: self.entries });
+        true
     }
 
     /// Does what [`Self::leave`] would, if the table has only this claim and nobody to wake.
@@ -119,10 +121,12 @@ impl SlotTable {
     pub fn leave_alone(&mut self, claim: &Claim) -> bool {
         let is_own = matches!(&self.first, Some(holder) if same_acquisition(&holder.claim, claim));
         let is_alone = is_own && self.others.is_empty() && self.queue.is_empty();
-        if is_alone {
-            self.first = None;
+        if !is_alone {
+            std::hint::cold_path();
+            return false;
         }
-        is_alone
+        self.first = None;
+        true
     }
 
     /// Joins the queue or stays in it. True if the claim could enter now; it is then reserved.

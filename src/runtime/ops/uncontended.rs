@@ -16,6 +16,7 @@ use crate::runtime::threads::thread::Thread;
 use crate::sys::arch;
 use crate::sys::lock::Lock;
 use std::ffi::c_int;
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
 
 #[inline(always)]
@@ -29,11 +30,15 @@ pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int>
     arch::prefetch(lock.address());
     let site = sites::settled(address).filter(|_| !features::any([Feature::AllSites]))?;
     let position = me.held.next_inline_position()?;
-    let is_held = (0..position.index()).any(|below| me.held.address_at(below) == lock.address());
-    if is_held || position.index() != 0 && !site.checked.is_empty() && relations::has_predictions(me) {
-        return None;
+    if position.index() != 0 {
+        cold_path();
+        let is_held = (0..position.index()).any(|below| me.held.address_at(below) == lock.address());
+        if is_held || !site.checked.is_empty() && relations::has_predictions(me) {
+            return None;
+        }
     }
     let Some(set) = site.known_set(me, arch::registers())? else {
+        cold_path();
         return me
             .acquire_inline(lock, false)
             .then(|| me.held.push_at(position, lock, Origin::Site(address)))
@@ -57,6 +62,7 @@ pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int>
         },
     ) != Some(true)
     {
+        cold_path();
         return Some(acquire::claim_with_lock(me, lock, set));
     }
     me.held.push_at(position, lock, Origin::Claimed(set.into()));
@@ -83,6 +89,7 @@ pub fn release(me: &'static Thread, lock: Lock) -> Option<c_int> {
         },
     ) != Some(true)
     {
+        cold_path();
         leave_beside_others(me, lock, set);
     }
     Some(status)
