@@ -24,7 +24,7 @@ struct Waiter {
     woken: bool,
 }
 
-/// While at most one thread is inside, passing allocates nothing and writes one cache line.
+/// While at most one thread is inside, passing allocates nothing.
 #[derive(Default)]
 #[repr(C)]
 pub struct SlotTable {
@@ -82,11 +82,17 @@ impl SlotTable {
             self.queue.remove(position);
             self.are_all_refused = false;
         }
+        self.insert(claim);
+        true
+    }
+
+    /// Gives a slot to a claim that has been admitted.
+    #[inline]
+    pub fn insert(&mut self, claim: Claim) {
         self.entries += 1;
         if let Some(earlier) = self.first.replace(SlotHolder { claim, serial: self.entries }) {
             self.others.push(earlier);
         }
-        true
     }
 
     #[inline]
@@ -103,30 +109,10 @@ impl SlotTable {
         }
     }
 
-    /// Does what [`Self::enter`] would, if the table is empty. Otherwise it does nothing, and returns false.
-    #[inline(always)]
-    pub fn enter_alone(&mut self, claim: Claim) -> bool {
-        let is_empty = self.first.is_none() && self.queue.is_empty();
-        if !is_empty {
-            std::hint::cold_path();
-            return false;
-        }
-        self.entries += 1;
-        self.first = Some(SlotHolder { claim, serial: self.entries });
-        true
-    }
-
-    /// Does what [`Self::leave`] would, if the table has only this claim and nobody to wake.
-    #[inline(always)]
-    pub fn leave_alone(&mut self, claim: &Claim) -> bool {
-        let is_own = matches!(&self.first, Some(holder) if same_acquisition(&holder.claim, claim));
-        let is_alone = is_own && self.others.is_empty() && self.queue.is_empty();
-        if !is_alone {
-            std::hint::cold_path();
-            return false;
-        }
-        self.first = None;
-        true
+    /// Whether nobody has a slot or waits for one.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.first.is_none() && self.queue.is_empty()
     }
 
     /// Joins the queue or stays in it. True if the claim could enter now; it is then reserved.
@@ -243,17 +229,6 @@ mod tests {
         assert!(table.poll(&PAIR, wanting(7, 1), false));
         table.forget_wanted_locks();
         assert!(!table.poll(&PAIR, wanting(7, 1), false));
-    }
-
-    #[test]
-    fn only_a_thread_that_is_alone_takes_the_shortcuts() {
-        let mut table = SlotTable::default();
-        assert!(table.enter_alone(claim(1, 1)) && !table.enter_alone(claim(2, 1)));
-        assert!(!table.leave_alone(&claim(2, 1)) && table.leave_alone(&claim(1, 1)));
-        assert!(table.enter_alone(claim(1, 1)) && !table.poll(&PAIR, claim(2, 2), false));
-        assert!(!table.leave_alone(&claim(1, 1)), "the waiter has to be woken");
-        table.leave(&claim(1, 1));
-        assert!(!table.enter_alone(claim(1, 1)), "the waiter may have reserved");
     }
 
     #[test]

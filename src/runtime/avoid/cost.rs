@@ -24,7 +24,12 @@ pub fn add(me: &'static Thread, signature: &ActiveSignature, waited: Duration) {
         return;
     }
     let span = time::now() - signature.created;
-    let entries = || guard(me, |guarded| signature.with_slots(guarded, |slots, _| slots.serial())).flatten();
+    let entries = || {
+        guard(me, |guarded| {
+            signature.with_slots(guarded, |slots, _| slots.serial() + signature.thin.entries())
+        })
+        .flatten()
+    };
     if lost * 2 >= span && entries() >= Some(LEAST_ENTRIES) && !signature.is_costly.swap(true, Relaxed) {
         guard_on_alt_stack(me, |_| {
             let (id, history) =

@@ -4,13 +4,13 @@
 //! of those sites. A thread that would fill the last free slot would complete the pattern, so it yields.
 
 use super::predictor::{self, Predictor, Stage};
+use super::thin_claim::ThinClaim;
 use super::yield_limit::YieldLimit;
 use crate::format::relation::Relations;
 use crate::format::signature::{Cure, Id, Resource, Side, Signature};
 use crate::immunity::pattern::{MAX_SLOTS, Pattern};
 use crate::immunity::slot_table::SlotTable;
 use crate::runtime::threads::guard::Guarded;
-use crate::runtime::threads::thread::Thread;
 use crate::sys::append_list::AppendList;
 use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::time;
@@ -24,6 +24,7 @@ const SLOTS_TIMEOUT: Duration = Duration::from_millis(500);
 /// It is never freed.
 #[repr(C, align(64))]
 pub struct ActiveSignature {
+    pub thin: ThinClaim,
     slots: InternalMutex<SlotTable>,
     pattern: Pattern,
     pub id: Id,
@@ -58,6 +59,7 @@ impl ActiveSignature {
     pub fn create(signature: &Signature, has_stalls: bool) -> &'static Self {
         let (pattern, side_slots) = layout(&signature.sides, is_by_lock(signature));
         ALL.push(Self {
+            thin: ThinClaim::default(),
             slots: InternalMutex::default(),
             pattern,
             id: signature.id,
@@ -114,16 +116,14 @@ impl ActiveSignature {
         if slots.inherited {
             *slots = SlotTable::default();
         }
-        Some(body(&mut slots, &self.pattern))
-    }
-
-    /// The same without waiting, for a thread that is busy. False if the slots are in use.
-    #[inline(always)]
-    pub fn try_with_slots(&self, me: &Thread, body: impl FnOnce(&mut SlotTable) -> bool) -> bool {
-        match self.slots.lock_if_free(me.tid()) {
-            Some(mut slots) => body(&mut slots),
-            None => false,
+        if let Some(claim) = self.thin.inflate() {
+            slots.insert(claim);
         }
+        let result = body(&mut slots, &self.pattern);
+        if slots.is_empty() {
+            self.thin.deflate();
+        }
+        Some(result)
     }
 }
 

@@ -16,4 +16,5 @@ pub mod predictor;
 mod present;
 pub mod reload;
 pub mod table;
+pub mod thin_claim;
 pub mod yield_limit;

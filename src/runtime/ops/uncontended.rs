@@ -1,15 +1,14 @@
 //! The usual acquisition at a signature's site: the lock is free, and no other thread is in the signature.
 //!
 //! This does what `acquire::with_immunity` and `release::release` would do in that case. It uses only what earlier
-//! calls have cached, and so needs no `guard`. Whenever there is any doubt, it
-//! leaves the call to them.
+//! calls have cached, and so needs no `guard`. Whenever there is any doubt, it leaves the call to them.
 
 use super::acquire;
-use crate::immunity::claim::Claim;
 use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::{relations, sites};
 use crate::runtime::base::features::{self, Feature};
 use crate::runtime::history::match_set::MatchSet;
+use crate::runtime::history::thin_claim::ClaimRecords;
 use crate::runtime::threads::guard::guard_briefly;
 use crate::runtime::threads::held_list::Origin;
 use crate::runtime::threads::thread::Thread;
@@ -18,11 +17,6 @@ use crate::sys::lock::Lock;
 use std::ffi::c_int;
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
-
-#[inline(always)]
-fn claim(me: &Thread, lock: Lock, slots: u64) -> Claim {
-    Claim { thread: me.id(), lock: lock.address(), slots, wants: None }
-}
 
 /// Makes a blocking call. `None` if it has done nothing.
 #[inline(always)]
@@ -50,18 +44,16 @@ pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int>
     if set.has_predictors && !relations::skip(me, set) || !me.acquire_inline(lock, false) {
         return None;
     }
-    if guard_briefly(
+    let held = lock.address();
+    let has_entered = guard_briefly(
         me,
         #[inline(always)]
-        || {
-            signature.try_with_slots(
-                me,
-                #[inline(always)]
-                |table| table.enter_alone(claim(me, lock, slots)),
-            )
+        || match me.avoidance.get_or_create::<ClaimRecords>() {
+            Some(records) => signature.thin.enter(records.at(position.index()), me.id(), held, slots),
+            None => false,
         },
-    ) != Some(true)
-    {
+    );
+    if has_entered != Some(true) {
         cold_path();
         return Some(acquire::claim_with_lock(me, lock, set));
     }
@@ -74,21 +66,14 @@ pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int>
 pub fn release(me: &'static Thread, lock: Lock) -> Option<c_int> {
     let (position, reference) = me.held.claimed_top(lock.address())?;
     let set = MatchSet::of(reference);
-    let (signature, slots) = set.plain.filter(|_| me.retried.load(Relaxed) == 0)?;
+    let (signature, _) = set.plain.filter(|_| me.retried.load(Relaxed) == 0)?;
     me.held.truncate(position);
     let status = me.release(lock);
-    if guard_briefly(
-        me,
-        #[inline(always)]
-        || {
-            signature.try_with_slots(
-                me,
-                #[inline(always)]
-                |table| table.leave_alone(&claim(me, lock, slots)),
-            )
-        },
-    ) != Some(true)
-    {
+    let leave = || {
+        let records = me.avoidance.get::<ClaimRecords>();
+        records.is_some_and(|all| signature.thin.leave(all.at(position.index()), lock.address()))
+    };
+    if guard_briefly(me, leave) != Some(true) {
         cold_path();
         leave_beside_others(me, lock, set);
     }
