@@ -9,6 +9,7 @@
 //! None of this runs in a process whose signatures mention none of its code.
 
 pub mod admission;
+mod call_paths;
 pub mod cancellation;
 mod cost;
 pub mod gil;

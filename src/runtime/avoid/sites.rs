@@ -3,6 +3,7 @@
 //! A site is built from the signature table once for each change to its signatures. After that it is found and
 //! matched with no lock and no allocation. Sites are never freed, since other threads may still be using an old one.
 
+use super::call_paths::{self, Matcher, PathMatch};
 use super::open_side::{self, OpenSide};
 use super::outer_stacks;
 use crate::format::signature::{Frame, OUTER_DEPTH, Resource, Side};
@@ -13,7 +14,7 @@ use crate::runtime::history::mentions;
 use crate::runtime::history::predictor::Predictor;
 use crate::runtime::history::table::{self, Mentions, SignatureTable};
 use crate::runtime::stacks::frames::{self, FrameInfo};
-use crate::runtime::threads::guard::{Guarded, guard};
+use crate::runtime::threads::guard::Guarded;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::alt_stack;
 use crate::sys::append_list::AppendList;
@@ -30,7 +31,7 @@ pub struct SideAtSite {
     pub slots: u64,
     /// [`Side::identity`].
     pub identity: u64,
-    /// Its outer stacks, as the keys of their frames.
+    /// Its outer stacks, as the keys of their first [`OUTER_DEPTH`] frames.
     pub outers: Vec<Vec<u64>>,
     pub open: Option<OpenSide>,
     claims_early: bool,
@@ -82,8 +83,8 @@ struct Mentioned {
 }
 
 static MENTIONED: [AppendList<Mentioned>; 512] = [const { AppendList::new() }; _];
-/// By their address, the sites at which no outer stack is still to be learned.
-static SETTLED: [AtomicRef<Site>; 4096] = [const { AtomicRef::none() }; _];
+/// By their address, the sites at which no outer stack is still to be learned. Two of them can share a bucket.
+static SETTLED: [[AtomicRef<Site>; 2]; 2048] = [const { [AtomicRef::none(), AtomicRef::none()] }; _];
 
 #[inline(always)]
 fn bucket<T, const COUNT: usize>(table: &'static [T; COUNT], address: usize) -> &'static T {
@@ -93,8 +94,13 @@ fn bucket<T, const COUNT: usize>(table: &'static [T; COUNT], address: usize) -> 
 /// A site at which no outer stack is still to be learned, if it is cached. Finding it takes no guard.
 #[inline(always)]
 pub fn settled(address: usize) -> Option<&'static Site> {
-    let site = bucket(&SETTLED, address).get()?;
-    (site.address == address && site.settled_in.load(Relaxed) == filter::generation()).then_some(site)
+    let [first, second] = bucket(&SETTLED, address);
+    let mut site = first.get()?;
+    if site.address != address {
+        std::hint::cold_path();
+        site = second.get().filter(|site| site.address == address)?;
+    }
+    (site.settled_in.load(Relaxed) == filter::generation()).then_some(site)
 }
 
 /// `None` if no signature has anything to do at `address`, as of the filter's `generation`.
@@ -210,7 +216,11 @@ impl Site {
                 .any(|(side, _)| side.is_open() && (is_here(side.inner.first()) || starts_here(side)));
             sides.extend(all.into_iter().filter(|(side, _)| starts_here(side)).map(|(side, slots)| {
                 SideAtSite {
-                    outers: side.outers.iter().map(|outer| outer.iter().map(Frame::key).collect()).collect(),
+                    outers: side
+                        .outers
+                        .iter()
+                        .map(|outer| outer.iter().take(OUTER_DEPTH).map(Frame::key).collect())
+                        .collect(),
                     open: side.is_open().then(|| OpenSide::of(side)),
                     claims_early: forks || side.holds == Resource::Queue,
                     predictor: signature.predictor(saved, side),
@@ -219,8 +229,7 @@ impl Site {
             }));
         }
         let has_open_side = sides.iter().any(|side| side.open.is_some());
-        let depth =
-            sides.iter().flat_map(|side| &side.outers).map(Vec::len).max().unwrap_or(1).min(OUTER_DEPTH);
+        let depth = sides.iter().flat_map(|side| &side.outers).map(Vec::len).max().unwrap_or(1);
         let site = Self {
             address,
             version: mentions.version,
@@ -249,49 +258,35 @@ impl Site {
     /// Lets [`settled`] find the site, if it qualifies. It was found in `generation`.
     #[inline]
     pub fn cache_if_settled(&'static self, generation: u64) {
-        let slot = bucket(&SETTLED, self.address);
+        let is_usable = |slot: &&AtomicRef<Site>| {
+            slot.get()
+                .is_none_or(|it| it.address == self.address || it.settled_in.load(Relaxed) != generation)
+        };
         if !self.has_open_side
             && !self.is_inner
-            && slot.get().is_none_or(|other| other.settled_in.load(Relaxed) != generation)
+            && settled(self.address).is_none()
+            && let Some(slot) = bucket(&SETTLED, self.address).iter().find(is_usable)
         {
             self.settled_in.store(generation, Relaxed);
             slot.set(Some(self));
         }
     }
 
-    /// For a settled site: what [`Self::matches`] would give, or `None` if that is not cached. It takes no guard.
+    /// For a settled site: what [`Self::matches`] would give, or `None` if that is not cached.
     #[inline(always)]
     pub fn known_set(&self, me: &'static Thread, from: Registers) -> Option<Option<&'static MatchSet>> {
-        let selection = if self.depth > 1 { self.known_selection(me, from)? } else { 0 };
-        if self.sides.is_empty() || self.depth > 1 && selection == 0 {
+        if self.depth > 1 {
+            return call_paths::set_of(me, self, from);
+        }
+        if self.sides.is_empty() {
             return Some(None);
         }
         for set in self.sets.iter() {
-            if set.selection == selection {
+            if set.selection == 0 {
                 return Some(Some(set));
             }
         }
         None
-    }
-
-    #[inline(never)]
-    fn known_selection(&self, me: &'static Thread, from: Registers) -> Option<u64> {
-        let mut keys = [0; OUTER_DEPTH];
-        let Some(keys) = frames::known_keys(me, from, keys.get_mut(..self.depth)?) else {
-            // The slow path learns the program's frames, but it starts from another one of the library's.
-            guard(me, |guarded| frames::info(guarded, from.ip));
-            return None;
-        };
-        let mut selection = 0;
-        for (index, side) in self.sides.iter().enumerate() {
-            for outer in &side.outers {
-                if outer.len().min(OUTER_DEPTH) <= keys.len() && outer.iter().zip(keys).all(|(a, b)| a == b) {
-                    selection = select(selection, index, Fit::Yes);
-                    break;
-                }
-            }
-        }
-        Some(selection)
     }
 
     /// What the calling thread's acquisition of `lock` here matches. `from` are the registers of a caller.
@@ -322,9 +317,14 @@ impl Site {
             }
             _ => Fit::No,
         };
+        self.set_of_fitting(fit).map(|set| MatchedPath { set, path })
+    }
+
+    #[inline]
+    fn set_of_fitting(&self, fit: impl Fn(&SideAtSite) -> Fit) -> Option<&'static MatchSet> {
         let selection =
             self.sides.iter().enumerate().fold(0, |hash, (index, side)| select(hash, index, fit(side)));
-        (selection != 0).then(|| MatchedPath { set: self.set(selection, fit), path })
+        (selection != 0).then(|| self.set(selection, fit))
     }
 
     #[inline]
@@ -373,6 +373,18 @@ impl Site {
                 .completed(),
             )
         })
+    }
+}
+
+/// Only a settled site is asked, and that has no open side.
+impl Matcher for Site {
+    fn match_path(&self, keys: &[u64]) -> PathMatch {
+        let fits = |side: &SideAtSite| side.outers.iter().any(|outer| keys.starts_with(outer));
+        let may_fit = |side: &SideAtSite| side.outers.iter().any(|outer| outer.starts_with(keys));
+        PathMatch {
+            set: self.set_of_fitting(|side| if fits(side) { Fit::Yes } else { Fit::No }),
+            is_final: self.sides.iter().all(|side| fits(side) || !may_fit(side)),
+        }
     }
 }
 

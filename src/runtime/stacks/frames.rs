@@ -6,7 +6,6 @@
 use super::modules::{self, MappedModule};
 use crate::format::signature::{Frame, INNER_DEPTH};
 use crate::runtime::threads::guard::Guarded;
-use crate::runtime::threads::thread::Thread;
 use crate::sys::append_list::AppendList;
 use crate::sys::arch::{self, Registers};
 use crate::sys::hash::mix;
@@ -140,31 +139,6 @@ pub fn walk_own(guarded: &Guarded, from: Registers) -> impl Iterator<Item = (&'s
         #[inline(always)]
         |address| guarded.me.stack.read(address),
     )
-}
-
-/// Fills `keys` with those of the calling thread's innermost frames, as far as the stack goes. `None` if a frame is
-/// not cached. It takes no guard.
-#[inline(always)]
-pub fn known_keys<'a>(me: &Thread, from: Registers, keys: &'a mut [u64]) -> Option<&'a [u64]> {
-    let (mut at, mut length) = (from, 0);
-    loop {
-        let frame = cached(at.ip)?;
-        if !frame.is_ours() {
-            *keys.get_mut(length)? = frame.key;
-            length += 1;
-        }
-        let rule = frame.code.rule.as_ref().filter(|_| length < keys.len());
-        match rule.and_then(|rule| {
-            rule.step(
-                at,
-                #[inline(always)]
-                |address| me.stack.read(address),
-            )
-        }) {
-            Some(caller) => at = caller,
-            None => return keys.get(..length),
-        }
-    }
 }
 
 /// A stack as a signature keeps it: without the frames that start a thread, which differ between builds of libc.

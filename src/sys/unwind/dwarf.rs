@@ -75,6 +75,7 @@ pub fn decode(module: &LoadedModule, address: u64) -> Option<UnwindInfo<Rule>> {
     let whole = *first.cfa()
         == CfaRule::RegisterAndOffset { register: arch::DWARF_SP, offset: arch::ENTRY_FRAME_SIZE };
     let row = entry.unwind_info_for_address(&section, &bases, &mut context, address).ok()?;
+    // This also knows the trampolines that `signal_return` does not, such as a sandbox's or a tool's own.
     let is_signal_return = entry.is_signal_trampoline();
     let rule = if is_signal_return { None } else { compact(row, &section) };
     Some(UnwindInfo { rule, function: whole.then_some(entry.initial_address() as usize), is_signal_return })
@@ -142,7 +143,10 @@ impl Rule {
         let sp = match self.base {
             FrameBase::FromSp(offset) => add(at.sp, offset),
             FrameBase::FromFp(offset) => add(at.fp, offset),
-            FrameBase::SavedAtFp(offset) => read(add(at.fp, offset))?,
+            FrameBase::SavedAtFp(offset) => {
+                std::hint::cold_path();
+                read(add(at.fp, offset))?
+            }
         };
         if sp <= at.sp {
             return None;
@@ -151,7 +155,10 @@ impl Rule {
         let fp = match self.fp {
             SavedFp::Unchanged => at.fp,
             SavedFp::AtBase(offset) => read(add(sp, offset))?,
-            SavedFp::AtFp(offset) => read(add(at.fp, offset))?,
+            SavedFp::AtFp(offset) => {
+                std::hint::cold_path();
+                read(add(at.fp, offset))?
+            }
         };
         Some(Registers { ip, sp, fp })
     }
