@@ -66,10 +66,7 @@ fn lock(mutex: usize, site: usize, call: Call) -> c_int {
     let mutex = unsafe { Lock::new(mutex, Mode::Mutex) };
     let rest = || c11_status(acquire_rest(mutex, site, call));
     let unusual =
-        |me, position| match fast_path::acquire_unusual(me, mutex, site, position, !call.is_blocking()) {
-            true => 0,
-            false => rest(),
-        };
+        |me, position| fast_path::acquire_unusual(me, mutex, site, position, !call.is_blocking(), rest);
     fast_path::acquire(mutex, site, unusual, rest)
 }
 

@@ -51,10 +51,8 @@ macro_rules! acquire_hook {
                 position: fast_path::InlinePosition,
                 me: fast_path::Caller,
             ) -> c_int {
-                match fast_path::acquire_unusual(me, lock(address), site, position, !$call.is_blocking()) {
-                    true => 0,
-                    false => rest(address, site),
-                }
+                let rest = || rest(address, site);
+                fast_path::acquire_unusual(me, lock(address), site, position, !$call.is_blocking(), rest)
             }
 
             // The name of the section puts it right behind the export; see layout.ld.

@@ -66,8 +66,13 @@ pub fn acquire_unusual(
     site: usize,
     position: InlinePosition,
     is_try: bool,
-) -> bool {
-    me.acquire_unusual(lock, is_try).then(|| me.held.push_at(position, lock, Origin::Site(site))).is_some()
+    rest: impl FnOnce() -> c_int,
+) -> c_int {
+    if !me.acquire_unusual(lock, is_try) {
+        return rest();
+    }
+    me.held.push_at(position, lock, Origin::Site(site));
+    0
 }
 
 #[inline(always)]

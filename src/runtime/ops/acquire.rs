@@ -36,7 +36,8 @@ fn take(me: &'static Thread, lock: Lock, call: Call) -> c_int {
     if take_inline(me, lock, call) { 0 } else { block::acquire(me, lock, call) }
 }
 
-/// The fast path, for a mode that keeps sites from being cleared. False if more is needed. With `is_marked`, the mode hears of the release.
+/// The fast path, for a mode that keeps sites from being cleared. False if more is needed. With `is_marked`,
+/// the mode hears of the release.
 #[inline(always)]
 pub fn fast_for_mode(me: &Thread, lock: Lock, site: usize, call: Call, is_marked: bool) -> bool {
     let Some(position) = me.held.next_inline_position() else { return false };

@@ -25,7 +25,7 @@ pub fn wait(me: &'static Thread, call: ConditionCall, wait: impl FnOnce() -> c_i
     let cured = acquire::at_wait(me, call.site)
         .filter(|set| set.cures.keeps_wakeups && call.deadline.is_none() && call.is_current);
     // Of a recursive mutex only the first entry has slots, and the wait releases only the last.
-    let claimed = if me.held.has_on_top(mutex.address()) { None } else { leave_slots(me, mutex) };
+    let claimed = if me.held.top_if(mutex.address()).is_some() { None } else { leave_slots(me, mutex) };
 
     // This wait closes no cycle: whoever takes the mutex next sees it, and is the one to block later.
     let target = ConditionWait::with_mutex(mutex.info(), call.deadline.is_some());

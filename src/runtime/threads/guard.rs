@@ -21,15 +21,14 @@ pub struct Guarded {
 /// `None` too. Never wait for the program in here, since cancellation cannot unwind through it.
 #[inline(never)]
 pub fn guard<T>(me: &'static Thread, body: impl FnOnce(&Guarded) -> T) -> Option<T> {
-    if me.busy.get() || shutoff::is_off() {
+    if shutoff::is_off() {
         return None;
     }
-    me.busy.set(true);
-    compiler_fence(SeqCst);
-    let result = shutoff::contained(|| body(&Guarded { me, _private: () }));
-    compiler_fence(SeqCst);
-    me.busy.set(false);
-    result
+    guard_briefly(
+        me,
+        #[inline(always)]
+        || shutoff::contained(|| body(&Guarded { me, _private: () })),
+    )?
 }
 
 /// For a few instructions that cannot fault, wait or change `errno`. It only keeps them from being entered again.

@@ -259,17 +259,16 @@ impl HeldList {
         self.set_count(kept);
     }
 
-    /// Whether the top entry is this lock, and has no mark.
+    /// The position of the top entry, if it is this lock and has no mark.
     #[inline(always)]
-    pub fn has_on_top(&self, address: usize) -> bool {
-        self.top().is_some_and(|top| self.at(top).lock.load(Relaxed) == address as u64)
+    pub fn top_if(&self, address: usize) -> Option<InlinePosition> {
+        self.top().filter(|&top| self.at(top).lock.load(Relaxed) == address as u64)
     }
 
-    /// Removes the top entry if it is this lock and has no mark.
+    /// Removes that entry.
     #[inline(always)]
     pub fn pop(&self, address: usize) -> bool {
-        let top = self.top().filter(|&top| self.at(top).lock.load(Relaxed) == address as u64);
-        top.map(|top| self.truncate(top)).is_some()
+        self.top_if(address).map(|top| self.truncate(top)).is_some()
     }
 
     /// After [`Self::pop`] has failed: the same for the entry below the top one, as when locks are taken hand over
