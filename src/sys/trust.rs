@@ -4,6 +4,7 @@
 use super::os;
 use std::ffi::CString;
 use std::fs::{self, Metadata};
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -69,17 +70,41 @@ pub fn foreign_link(path: &Path) -> Option<u32> {
     .map(|link| link.uid())
 }
 
-pub fn is_writable(directory: &Path) -> bool {
+/// Fails unless this is a directory in which the process may make files.
+fn check_writable(directory: &Path) -> io::Result<()> {
     // Android has no check by the effective user, and no setuid programs.
     let flags = if os::is_secure_execution() && cfg!(not(target_os = "android")) { 0x200 } else { 0 };
+    // With a slash at its end, the path of anything but a directory is refused.
+    let path = CString::new(directory.join("").as_os_str().as_bytes())?;
     // SAFETY: the path is terminated.
-    let may = |path: CString| unsafe {
-        libc::faccessat(libc::AT_FDCWD, path.as_ptr(), libc::W_OK | libc::X_OK, flags) == 0
-    };
-    directory.is_dir() && CString::new(directory.as_os_str().as_bytes()).is_ok_and(may)
+    let status = unsafe { libc::faccessat(libc::AT_FDCWD, path.as_ptr(), libc::W_OK | libc::X_OK, flags) };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+pub fn is_writable(directory: &Path) -> bool {
+    check_writable(directory).is_ok()
 }
 
 /// Whether a directory is writable, or could be made.
 pub fn can_be_made(directory: &Path) -> bool {
-    directory.ancestors().find(|ancestor| ancestor.exists()).is_some_and(is_writable)
+    let is_missing =
+        |result: &io::Result<()>| result.as_ref().is_err_and(|it| it.kind() == ErrorKind::NotFound);
+    directory.ancestors().map(check_writable).find(|result| !is_missing(result)).is_some_and(|it| it.is_ok())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::fs::PermissionsExt;
+
+    #[test]
+    fn a_directory_can_be_made_only_below_a_directory() {
+        let base = tempfile::tempdir().unwrap();
+        let (missing, file) = (base.path().join("a/b"), base.path().join("file"));
+        fs::write(&file, "").unwrap();
+        fs::set_permissions(&file, fs::Permissions::from_mode(0o700)).unwrap();
+        assert!(is_writable(base.path()) && !is_writable(&missing) && !is_writable(&file));
+        assert!(can_be_made(base.path()) && can_be_made(&missing));
+        assert!(!can_be_made(&file) && !can_be_made(&file.join("a/b")));
+    }
 }

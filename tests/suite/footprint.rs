@@ -96,6 +96,20 @@ fn start_up_without_signatures_maps_no_stack_and_makes_few_system_calls() {
 }
 
 #[test]
+fn a_default_history_that_does_not_exist_is_asked_for_once() {
+    let dir = TestDir::new();
+    if !is_measurable() {
+        return;
+    }
+    let state = format!("XDG_STATE_HOME={}", dir.history().with_file_name("state").display());
+    let settings = [&format!("LD_PRELOAD={}", LIBRARY.display()), &state, "DIMMUNIX_HISTORY"];
+    let mut strace = dir.native("strace");
+    strace.args(settings.iter().flat_map(|setting| ["-E", setting])).arg("/bin/true");
+    let calls = strace.run().exits(0).stderr.clone();
+    assert_eq!(calls.matches(".history\"").count(), 1, "{calls}");
+}
+
+#[test]
 fn damage_among_the_signatures_of_other_programs_is_reported_at_its_line() {
     let dir = TestDir::new();
     let history = many_signatures_of_other_programs();

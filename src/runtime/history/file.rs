@@ -70,9 +70,12 @@ impl Content {
     }
 }
 
-/// Reads the histories that are not empty, the process's own last. It needs no alternate stack.
-pub fn read_all(with_warnings: bool) -> Vec<Content> {
+/// Reads the histories that are not empty, the process's own last. `has_stamp` says that [`stamp`] has found that one.
+/// It needs no alternate stack.
+pub fn read_all(with_warnings: bool, has_stamp: bool) -> Vec<Content> {
     let Some(paths) = paths::get() else { return Vec::new() };
+    // The way to a default history has been checked already. That to a named one may deserve a warning.
+    let own = paths.history.iter().filter(|_| has_stamp || !paths.is_default);
     // The user of a setgid program is its caller.
     let read_only = paths.read_only.iter().filter(|path| !os::is_secure_execution() || trust::is_roots(path));
     let read = |(path, is_own): (&'static PathBuf, bool)| {
@@ -82,11 +85,7 @@ pub fn read_all(with_warnings: bool) -> Vec<Content> {
         }
         content.ok().filter(|bytes| !bytes.is_empty()).map(|bytes| Content { path, is_own, bytes })
     };
-    read_only
-        .map(|path| (path, false))
-        .chain(paths.history.iter().map(|path| (path, true)))
-        .filter_map(read)
-        .collect()
+    read_only.map(|path| (path, false)).chain(own.map(|path| (path, true))).filter_map(read).collect()
 }
 
 /// `change` sees the signatures as they lie in this process. `None` if there is no history.

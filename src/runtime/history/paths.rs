@@ -13,6 +13,8 @@ pub struct HistoryPaths {
     user: u32,
     /// `None` if there is no place for one, or /dev/null asks for none.
     pub history: Option<PathBuf>,
+    /// No setting names the history.
+    pub is_default: bool,
     /// The vendors' histories, and the program's own in places that cannot be written.
     pub read_only: Vec<PathBuf>,
 }
@@ -52,7 +54,8 @@ pub fn get() -> Option<&'static HistoryPaths> {
         let mut read_only = location::of_vendors(settings.vendor_histories.as_deref());
         let history = settings.history.clone().or_else(|| default_history(&settings.program, &mut read_only));
         let history = history.filter(|path| path != Path::new("/dev/null"));
-        let paths = Box::leak(Box::new(HistoryPaths { user: os::user_id(), history, read_only }));
+        let is_default = settings.history.is_none();
+        let paths = Box::leak(Box::new(HistoryPaths { user: os::user_id(), history, is_default, read_only }));
         let bytes = paths.history.as_ref().map_or(&[][..], |path| path.as_os_str().as_encoded_bytes());
         PUBLISHED
             .iter()

@@ -32,7 +32,7 @@ pub fn read(guarded: &Guarded) -> bool {
     HAS_HISTORY.store(stamp.is_some(), Relaxed);
     let before = READ_AT.lock(TIMEOUT).map(|mut read_at| read_at.replace(stamp));
     let Some(before) = before.filter(|&before| before != Some(stamp)) else { return false };
-    let files = file::read_all(before.is_none());
+    let files = file::read_all(before.is_none(), stamp.is_some());
     files.is_empty() || alt_stack::run(|| put_in_force(guarded, files, before.is_none()))
 }
 
