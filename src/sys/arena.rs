@@ -95,21 +95,28 @@ fn from_reserve(size: usize) -> usize {
 /// The address and length of each mapping that a [`with_rollback`] has made and still has.
 static TRIAL_MAPPINGS: [[AtomicUsize; 2]; 256] = [const { [const { AtomicUsize::new(0) }; 2] }; _];
 static IS_TRIAL: AtomicBool = AtomicBool::new(false);
-/// Until this is set, the table's page need not be touched.
-static HAS_TRIAL_MAPPINGS: AtomicBool = AtomicBool::new(false);
+/// How many entries have ever been used. Reading the others would cost page faults.
+static TRIAL_ENTRIES: AtomicUsize = AtomicUsize::new(0);
+
+fn trial_entries() -> impl Iterator<Item = &'static [AtomicUsize; 2]> {
+    TRIAL_MAPPINGS.iter().take(TRIAL_ENTRIES.load(Relaxed))
+}
 
 fn trial_mapping(address: usize) -> Option<&'static [AtomicUsize; 2]> {
-    IS_TRIAL.load(Relaxed).then(|| TRIAL_MAPPINGS.iter().find(|[start, _]| start.load(Relaxed) == address))?
+    IS_TRIAL.load(Relaxed).then(|| trial_entries().find(|[start, _]| start.load(Relaxed) == address))?
 }
 
 fn map(length: usize) -> Option<usize> {
-    let address = os::map_memory(length)?;
-    if let Some([start, size]) = trial_mapping(0) {
+    os::map_memory(length).inspect(|&address| note_mapping(address, length))
+}
+
+fn note_mapping(address: usize, length: usize) {
+    let new_entry =
+        || IS_TRIAL.load(Relaxed).then(|| TRIAL_MAPPINGS.get(TRIAL_ENTRIES.fetch_add(1, Relaxed)))?;
+    if let Some([start, size]) = trial_mapping(0).or_else(new_entry) {
         start.store(address, Relaxed);
         size.store(length, Relaxed);
-        HAS_TRIAL_MAPPINGS.store(true, Relaxed);
     }
-    Some(address)
 }
 
 /// Runs `body`, which may need much memory. If it runs out, or leaves the program less than it took, all that it
@@ -123,9 +130,7 @@ pub unsafe fn with_rollback(body: impl FnOnce()) {
     let is_complete = fault::catch(body).is_some();
     IS_TRIAL.store(false, Relaxed);
     let mappings = || {
-        TRIAL_MAPPINGS
-            .iter()
-            .take_while(|_| HAS_TRIAL_MAPPINGS.load(Relaxed))
+        trial_entries()
             .map(|[start, length]| (start.load(Relaxed), length.load(Relaxed)))
             .filter(|&(start, _)| start != 0)
     };
@@ -193,6 +198,25 @@ unsafe impl GlobalAlloc for Arena {
         block.unwrap_or_else(|| from_reserve(size)) as *mut u8
     }
 
+    /// A large block is resident at once, as it would be after filling it.
+    #[inline(never)]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        let size = layout.size();
+        if size > LARGEST_SMALL && layout.align() <= MAX_ALIGN {
+            // The reserve is zeroed too, since none of it is handed out twice.
+            let block = os::map_resident_memory(size).inspect(|&address| note_mapping(address, size));
+            return block.unwrap_or_else(|| from_reserve(size)) as *mut u8;
+        }
+        // SAFETY: the caller's promise for the layout. A block has at least its size.
+        unsafe {
+            let block = self.alloc(layout);
+            if !block.is_null() {
+                block.write_bytes(0, size);
+            }
+            block
+        }
+    }
+
     #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         let block = block as usize;
@@ -230,6 +254,20 @@ mod tests {
             }
         };
         std::thread::scope(|scope| (1..=4).for_each(|mark| _ = scope.spawn(move || churn(mark))));
+    }
+
+    #[test]
+    fn a_zeroed_block_is_zeroed_after_any_earlier_use() {
+        for size in [1, 100, LARGEST_SMALL, LARGEST_SMALL + 1].repeat(2) {
+            let layout = Layout::array::<u8>(size).unwrap();
+            // SAFETY: only the block is used, and it is freed once.
+            unsafe {
+                let block = Arena.alloc_zeroed(layout);
+                assert!(std::slice::from_raw_parts(block, size).iter().all(|&byte| byte == 0));
+                block.write_bytes(0xff, size);
+                Arena.dealloc(block, layout);
+            }
+        }
     }
 
     proptest! {

@@ -128,8 +128,9 @@ pub fn directory_of(path: &Path) -> &Path {
 }
 
 fn read(file: &File, metadata: &Metadata) -> io::Result<Vec<u8>> {
-    let mut content = Vec::new();
-    content.try_reserve_exact(metadata.size() as usize + 1)?;
+    // The library's allocator gives zeroed memory all its pages at once.
+    let mut content = vec![0; metadata.size().min(MAX_FILE_SIZE) as usize + 1];
+    content.clear();
     file.take(MAX_FILE_SIZE).read_to_end(&mut content)?;
     Ok(content)
 }
