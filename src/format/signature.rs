@@ -8,6 +8,7 @@ pub use super::frame::{Frame, Module};
 use super::identity;
 use super::keywords::keywords;
 use super::relation::Relations;
+use crate::sys::hash::Fnv;
 use crate::sys::sort::SortRarely;
 use std::collections::BTreeSet;
 use std::fmt;
@@ -186,7 +187,7 @@ impl Side {
     /// Returns the hash that this side adds to the signature's id.
     pub fn identity(&self) -> u64 {
         let (site, inner) = (self.site.as_ref().map(Frame::place), self.inner.iter().map(Frame::place));
-        identity::of_side(self.holds.keyword(), site, self.wants.keyword(), inner)
+        identity::of_side(self.holds.keyword(), site, self.wants.keyword(), inner, Fnv::bytes)
     }
 
     /// Whether both sides match the same acquisitions, now and later.

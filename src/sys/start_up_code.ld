@@ -13,13 +13,11 @@
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*6option6OptionINtNtNt*5alloc3vec9into_iter8IntoIterNtNt*3std4path7PathBufEEE*8dimmunix
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*6option6OptionINtNtNtNt*4iter8adapters7flatten7FlatMapINtNtNt*5slice4iter4IterReEINtNt*5alloc3vec3VecNtNt*3std4path7PathBufENCNvNtNt*8dimmunix6format8location10of_vendorss0_0EEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*6result6ResultINtNt*5alloc3vec3VecNtNtNt*3std3ffi6os_str8OsStringENtNtNt*2io5error5ErrorEE*8dimmunix
-  .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*6result6ResultINtNt*5alloc3vec3VechENtNtNtNt*8dimmunix6format5store5error5ErrorEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNt*5alloc3vec9into_iter8IntoIterNtNtNt*3std3ffi6os_str8OsStringEE*8dimmunix
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNtNt*4iter8adapters5chain5ChainINtNt*7flatten7FlatMapINtNtNt*5slice4iter4IterReEINtNt*5alloc3vec3VecNtNt*3std4path7PathBufENCNvNtNt*8dimmunix6format8location10of_vendorss0_0EI*INtNt*6filter6FilterI*INtNt*6option8IntoIterRNtNtNt*3ffi6os_str5OsStrENtNt*3env10SplitPathsINv*11split_paths*EENC*0E*NC*s_0EEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNtNtNt*4iter8adapters7flatten7FlatMapINtNt*6filter6FilterI*INtNt*6option8IntoIterRNtNtNt*3std3ffi6os_str5OsStrENtNt*3env10SplitPathsINv*11split_paths*EENCNvNtNt*8dimmunix6format8location10of_vendors0EINtNt*5alloc3vec3VecNtNt*4path7PathBufENC*s_0EE*
   .text.*_RINvNt*4core3ptr13drop_in_placeNtNtNt*3std2io5error5ErrorE*8dimmunix
   .text.*_RINvNt*4core3ptr13drop_in_placeNtNtNt*8dimmunix6format13settings_file12SettingsFileE*
-  .text.*_RINvNt*4core3ptr13drop_in_placeNtNtNtNt*8dimmunix6format5store5error5ErrorE*
   .text.*_RINvNtNt*8dimmunix3sys4real4findNCNv*8shortcut0E*
   .text.*_RINvNtNt*8dimmunix3sys9alt_stack20block_signals_arounduRDINtNtNt*4core3ops8function2FnuEp6OutputuEL_E*
   .text.*_RINvNtNtNt*8dimmunix7runtime7threads5guard5guarduNCNvNvNtNt*5entry11constructor9construct20___ctor_private_inners_0E*
@@ -40,7 +38,7 @@
   .text.*_RNCINvMs_NtNtNtNt*8dimmunix3sys4clib14libc_of_target12inline_locksNt*11InlineLocks14widest_passingNCNvNtNt*4lock6verify21verified_inline_locks0E0*
   .text.*_RNCINvNtNt*8dimmunix3sys7exports8find_allKj3_E0*
   .text.*_RNCINvNtNtNt*4core4iter8adapters6filter15filter_try_foldNtNt*3std4path7PathBufuINtNtNt*3ops12control_flow11ControlFlow*ENCINvNtNt*8dimmunix6format8location11directoriesNvNtNtNt*7runtime4base8settings16from_environmentEs0_0NCINvNvNtNtNt*6traits8iterator8Iterator8find_map5check*NCNCNvNtNt*7history5paths15default_historys_00E0E0*
-  .text.*_RNCINvNvNtNtNtNt*4core4iter6traits8iterator8Iterator8find_map5checkTRNtNt*3std4path7PathBufbENtNtNtNt*8dimmunix7runtime7history4file7ContentQNCNv*8read_alls_0E0*
+  .text.*_RNCINvNvNtNtNtNt*4core4iter6traits8iterator8Iterator8find_map5checkTRNtNt*3std4path7PathBufbENtNtNtNt*8dimmunix7runtime7history4file7ContentQNCNv*8read_alls0_0E0*
   .text.*_RNCINvNvNtNtNtNt*4core4iter6traits8iterator8Iterator8find_map5checkjjNCNvMNtNt*8dimmunix3sys7exportsNt*7Exports8function0E0*
   .text.*_RNCNvNtNt*8dimmunix3sys5trust12foreign_link0*
   .text.*_RNCNvNtNt*8dimmunix3sys5trust6is_owns_0*
@@ -67,7 +65,6 @@
   .text.*_RNvMNtNtNt*8dimmunix7runtime4base8settingsNt*6Source6switch
   .text.*_RNvMs16_Nt*3std4pathNt*4Path11to_path_buf
   .text.*_RNvMs16_Nt*3std4pathNt*4Path5__join
-  .text.*_RNvMs16_Nt*3std4pathNt*4Path6is_dir
   .text.*_RNvMs16_Nt*3std4pathNt*4Path6parent
   .text.*_RNvMs16_Nt*3std4pathNt*4Path9file_name
   .text.*_RNvMs2_Nt*3std2fsNt*4File8metadata
@@ -77,10 +74,8 @@
   .text.*_RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner11finish_grow*3std
   .text.*_RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner11finish_grow*5gimli
   .text.*_RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner14grow_amortized*5gimli
-  .text.*_RNvMs5_NtNt*3std2io5errorNt*5Error4kind
   .text.*_RNvMs8_Nt*3std4pathNt*10Components25parse_next_component_back
   .text.*_RNvMs8_Nt*3std4pathNt*10Components7as_path
-  .text.*_RNvMs_Nt*5alloc3vecINt*3VechE17try_reserve_exact*8dimmunix
   .text.*_RNvMs_NtNtNt*8dimmunix6format5store4fileNt*10SharedFile4open
   .text.*_RNvMs_NtNtNt*8dimmunix6format5store4fileNt*10SharedFile4read
   .text.*_RNvMs_NtNtNt*8dimmunix6format5store4fileNt*10SharedFile7resolve
@@ -97,6 +92,8 @@
   .text.*_RNvNtNt*8dimmunix3sys13libc_identity11next_symbol
   .text.*_RNvNtNt*8dimmunix3sys13libc_identity19glibc_minor_version
   .text.*_RNvNtNt*8dimmunix3sys4real7resolve
+  .text.*_RNvNtNt*8dimmunix3sys5arena12note_mapping
+  .text.*_RNvNtNt*8dimmunix3sys5arena13trial_mapping
   .text.*_RNvNtNt*8dimmunix3sys5arena3map
   .text.*_RNvNtNt*8dimmunix3sys5futex15futex_comparing
   .text.*_RNvNtNt*8dimmunix3sys5input8identity
@@ -132,6 +129,7 @@
   .text.*_RNvNvNtNt*8dimmunix3sys7exports11each_module4show
   .text.*_RNvNvNtNtNtNt*3std3sys4args4unix3imp15ARGV_INIT_ARRAY12init_wrapper
   .text.*_RNvNvNvNvNtNtNt*8dimmunix7runtime5entry11constructor9construct1__18___CTOR_PRIVATE_REF14___ctor_private
+  .text.*_RNvXs0_NtNt*8dimmunix3sys5arenaNt*5ArenaNtNtNt*4core5alloc6global11GlobalAlloc12alloc_zeroed
   .text.*_RNvXs0_NtNt*8dimmunix3sys5arenaNt*5ArenaNtNtNt*4core5alloc6global11GlobalAlloc5alloc
   .text.*_RNvXs0_NtNt*8dimmunix3sys5arenaNt*5ArenaNtNtNt*4core5alloc6global11GlobalAlloc7dealloc
   .text.*_RNvXs1o_Nt*4core3fmtRhNt*8LowerHex3fmt*8dimmunix
@@ -155,7 +153,6 @@
   .text.*_ZN4core4iter6traits8iterator8Iterator5eq_by*
   .text.*_ZN5alloc3vec9from_elem*
   .text.*_ZN5alloc7raw_vec20RawVecInner?LT?A?GT?10deallocate*
-  .text.*_ZN5alloc7raw_vec20RawVecInner?LT?A?GT?11finish_grow*
   .text.*_ZN67_?LT?alloc..vec..Vec?LT?T?C?A?GT??u20?as?u20?core..clone..Clone?GT?5clone*
   .text.*_ZN6object4read3elf4file10FileHeader5parse*
   .text.*_ZN6object4read3elf4note23NoteIterator?LT?Elf?GT?4next*
@@ -224,15 +221,13 @@
 
 /* Other programs' signatures */
 *(
-  .text.*_RINvMNt*4core6optionINt*6OptionRShE6filterNCNvMNtNtNt*8dimmunix6format7history6cursorNt*6Cursor9last_word0E*
-  .text.*_RINvMNt*4core6optionINt*6OptionyE8and_thenuNCINvNtNtNt*8dimmunix6format7history7outline5countKj6_E0E*
   .text.*_RINvMNtNt*4core4cell4onceINt*8OnceCellINtNt*5alloc3vec3VecNtNtNtNt*8dimmunix7rebuild4code5image8FunctionEE8try_initNCINv*11get_or_initNCNvM*Nt*5Image9functions0E0zE*
   .text.*_RINvMNtNt*4core4cell4onceINt*8OnceCellINtNt*6option6OptionINtNt*5alloc2rc2RcNtNtNtNt*8dimmunix7rebuild4code5image5ImageEEE8try_initNCINv*11get_or_initNCNvMNtNtNt*7runtime7history7presentNt*9Candidate5images_0E0zE*
   .text.*_RINvMNtNt*4core4cell4onceINt*8OnceCellINtNt*6option6OptionINtNt*5alloc2rc2RcNtNtNtNt*8dimmunix7runtime7history7present9CandidateEEE8try_initNCINv*11get_or_initNCNvMs_*Nt*14PresentModules10executables_0E0zE*
   .text.*_RINvMNtNt*4core4cell4onceINt*8OnceCellINtNt*6option6OptionINtNt*5alloc4sync3ArcNtNtNt*8dimmunix6format5frame6ModuleEEE8try_initNCINv*11get_or_initNCNvMNtNtNt*7runtime7history7presentNt*9Candidate6modules_0E0zE*
   .text.*_RINvMNtNt*4core4cell4onceINt*8OnceCellbE8try_initNCINv*11get_or_initNCNvMNtNtNt*8dimmunix7runtime7history7presentNt*9Candidate8is_cheap0E0zE*
   .text.*_RINvMNtNt*4core4cell4onceINt*8OnceCellbE8try_initNCINv*11get_or_initNCNvMNtNtNt*8dimmunix7runtime7history7presentNt*9Candidate8is_small0E0zE*
-  .text.*_RINvMs1_NtNt*9once_cell4race8once_boxINt*7OnceBoxINtNt*5alloc3vec3VecNtNtNtNt*8dimmunix7runtime7history7dormant7DormantEE4initNtNvMs1_*I*pE11get_or_init4VoidNCINv*11get_or_initNCNv*4keeps_0E0E*
+  .text.*_RINvMs1_NtNt*9once_cell4race8once_boxINt*7OnceBoxINtNt*5alloc3vec3VecNtNtNtNt*8dimmunix7runtime7history7dormant7DormantEE4initNtNvMs1_*I*pE11get_or_init4VoidNCINv*11get_or_initNCNv*4keeps1_0E0E*
   .text.*_RINvMs6_*7memmap2Nt*4Mmap3mapRNtNt*3std2fs4FileE*8dimmunix
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*4cell7RefCellINtNtNtNt*5alloc11collections5btree3map8BTreeMapNtNt*3std4path7PathBufINtNt*2rc2RcNtNtNtNt*8dimmunix7runtime7history7present9CandidateEEEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*4cell7RefCellINtNtNtNt*5alloc11collections5btree3map8BTreeMapyNtNtNtNt*8dimmunix6format5store8searches8SearchesEEE*
@@ -263,42 +258,39 @@
   .text.*_RINvNt*4core3ptr13drop_in_placeSNtNtNtNt*8dimmunix6format7history5model4ItemE*
   .text.*_RINvNt*4core3ptr13drop_in_placeSNtNtNtNt*8dimmunix6format7history5model7HistoryE*
   .text.*_RINvNt*4core3ptr13drop_in_placeSNtNtNtNt*8dimmunix7rebuild4code7summary7SummaryE*
-  .text.*_RINvNtNt*8dimmunix6format8identity7of_sideINtNtNtNt*4core4iter8adapters6copied6CopiedINtNtNt*5slice4iter4IterTRShyEEEE*
-  .text.*_RINvNtNtNt*8dimmunix6format7history7outline4pushyE*
   .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enterbNCNvNtNtNt*7runtime7history6reload4reads0_0E*
   .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enteruNCNCNCINvNt*9alt_stack9run_afterINtNt*14internal_mutex5GuardINtNt*4core6option6OptionNtNtNtNt*7runtime7history5table14SignatureTableEEuNCNvNv*10with_table3runs_0NC*0E000E*
+  .text.*_RINvXs_NtNtNt*4core4iter8adapters6copiedINt*6CopiedINtNtNt*5slice4iter4IterTRShyEEENtNtNt*6traits8iterator8Iterator4foldNtNtNt*8dimmunix3sys4hash3FnvNCINvNtNt*6format8identity7of_side*NCNvMNtNt*7history7outlineNt*7Outline4sides1_0Es_0E*
+  .text.*_RINvYINtNt*4core6option8IntoIterTRShyEENtNtNtNt*4iter6traits8iterator8Iterator4foldNtNtNt*8dimmunix3sys4hash3FnvQNCINvNtNt*6format8identity7of_sideINtNtNt*8adapters6copied6CopiedINtNtNt*5slice4iter4Iter*EENCNvMNtNt*7history7outlineNt*7Outline4sides1_0Es_0E*
   .text.*_RNCINvNtNt*8dimmunix3sys9alt_stack14on_large_stackbNCNvNtNtNt*7runtime7history6reload4reads0_0E0*
   .text.*_RNCINvNtNt*8dimmunix3sys9alt_stack3runbNCNvNtNtNt*7runtime7history6reload4reads0_0E0*
   .text.*_RNCINvNtNt*8dimmunix3sys9alt_stack9run_afterINtNt*14internal_mutex5GuardINtNt*4core6option6OptionNtNtNtNt*7runtime7history5table14SignatureTableEEuNCNvNv*10with_table3runs_0NC*0E0*
-  .text.*_RNCINvNtNtNt*8dimmunix7runtime7history5table10with_tableuNCNvNt*6reload12put_in_forces_0E0*
+  .text.*_RNCINvNtNtNt*8dimmunix7runtime7history5table10with_tableuNCNvNt*6reload12put_in_force0E0*
   .text.*_RNCNCNvNtNtNt*8dimmunix7runtime7history5parse21parse_without_foreign00*
-  .text.*_RNCNvMNtNtNt*8dimmunix7runtime7history7dormantNt*7Dormant5split0*
+  .text.*_RNCNvMs_NtNtNt*8dimmunix7runtime7history7dormantNt*7Dormant5split0*
   .text.*_RNCNvMs_NtNtNt*8dimmunix7runtime7history7presentNt*14PresentModules8may_have0*
   .text.*_RNvMNt*4core5sliceSh8contains*8dimmunix
-  .text.*_RNvMNtNt*4core4cell4lazyINt*8LazyCellReNCNvNtNtNt*8dimmunix6format7history6reader10read_lines0E11really_init*
   .text.*_RNvMNtNt*8dimmunix3sys3elfNt*7ElfFile4open
   .text.*_RNvMNtNt*8dimmunix3sys3elfNt*7ElfFile5bytes
   .text.*_RNvMNtNt*8dimmunix3sys3elfNt*7ElfFile8identity
   .text.*_RNvMNtNt*8dimmunix3sys4hashNt*3Fnv5bytes
+  .text.*_RNvMNtNt*8dimmunix3sys4hashNt*3Fnv6number
   .text.*_RNvMNtNt*8dimmunix3sys6moduleNt*12LoadedModule8identity
   .text.*_RNvMNtNt*8dimmunix6format5frameNt*6Module3new
   .text.*_RNvMNtNt*8dimmunix6format8conflictNt*6Marker2of
-  .text.*_RNvMNtNtNt*8dimmunix6format7history6cursorNt*6Cursor3hex
-  .text.*_RNvMNtNtNt*8dimmunix6format7history6cursorNt*6Cursor4word
-  .text.*_RNvMNtNtNt*8dimmunix6format7history6cursorNt*6Cursor7decimal
-  .text.*_RNvMNtNtNt*8dimmunix6format7history7outlineNt*7Outline5frame
-  .text.*_RNvMNtNtNt*8dimmunix6format7history7outlineNt*7Outline5stack
+  .text.*_RNvMNtNtNt*8dimmunix6format7history7outlineNt*7Outline4read
   .text.*_RNvMNtNtNt*8dimmunix7rebuild4code5imageNt*5Image10bytes_from
   .text.*_RNvMNtNtNt*8dimmunix7rebuild4code5imageNt*5Image3new
   .text.*_RNvMNtNtNt*8dimmunix7runtime7history7presentNt*9Candidate3new
   .text.*_RNvMNtNtNt*8dimmunix7runtime7history7presentNt*9Candidate5image
   .text.*_RNvMNtNtNt*8dimmunix7runtime7history7presentNt*9Candidate6loaded
+  .text.*_RNvMs0_NtNt*8dimmunix3sys4hashNt*12RepeatedText6add_to
   .text.*_RNvMs0_NtNtNt*8dimmunix6format7history6readerNt*6Reader4line
   .text.*_RNvMs0_NtNtNt*8dimmunix6format7history6readerNt*6Reader7comment
   .text.*_RNvMs0_NtNtNt*8dimmunix6format7history6readerNt*6Reader8boundary
   .text.*_RNvMs3_Nt*5alloc7raw_vecINt*6RawVecINtNt*3vec3VecINtNtNt*4core3ops5range5RangejEEE8grow_one*8dimmunix
   .text.*_RNvMs3_Nt*5alloc7raw_vecINt*6RawVecINtNt*4sync3ArcNtNtNt*8dimmunix6format5frame6ModuleEE8grow_one*
-  .text.*_RNvMs3_Nt*5alloc7raw_vecINt*6RawVecINtNtNt*4core3ops5range5RangeyEE8grow_one*8dimmunix
+  .text.*_RNvMs3_Nt*5alloc7raw_vecINt*6RawVecINtNtNt*4core3ops5range5RangejEE8grow_one*8dimmunix
   .text.*_RNvMs6_Nt*5alloc2rcINt*2RcNtNtNtNt*8dimmunix7rebuild4code5image5ImageE9drop_slow*
   .text.*_RNvMs6_Nt*5alloc2rcINt*2RcNtNtNtNt*8dimmunix7runtime7history7present9CandidateE9drop_slow*
   .text.*_RNvMs7_Nt*5alloc2rcINt*2RcNtNtNtNt*8dimmunix7runtime7history7present9CandidateE3new*
@@ -307,7 +299,6 @@
   .text.*_RNvMs_NtNtNt*8dimmunix6format7history5wordsNt*5Words4word
   .text.*_RNvMs_NtNtNt*8dimmunix6format7history5wordsNt*5Words9next_word
   .text.*_RNvMs_NtNtNt*8dimmunix7runtime7history5tableNt*14SignatureTable12wake_dormant
-  .text.*_RNvMsd_NtNt*8dimmunix6format9signatureNt*4Kind5parse
   .text.*_RNvMsi_NtNtNt*3std3sys2fs4unixNt*4File8read_buf
   .text.*_RNvMsn_Nt*5alloc4syncINt*3ArcNtNtNt*8dimmunix6format5frame6ModuleE9drop_slow*
   .text.*_RNvMsz_NtNtNt*5alloc11collections5btree3mapINt*8IntoIterNtNt*6string6StringNtNtNtNt*8dimmunix6format7effects5model4LockE10dying_next*
@@ -324,17 +315,16 @@
   .text.*_RNvNtNtNt*8dimmunix6format4text7display12is_deceptive
   .text.*_RNvNtNtNt*8dimmunix6format4text7display14printable_path
   .text.*_RNvNtNtNt*8dimmunix6format4text7display9printable
+  .text.*_RNvNtNtNt*8dimmunix6format7history6cursor12plain_length
   .text.*_RNvNtNtNt*8dimmunix6format7history6reader10read_lines
-  .text.*_RNvNtNtNt*8dimmunix6format7history7outline7entries
-  .text.*_RNvNtNtNt*8dimmunix6format7history7outline8resource
   .text.*_RNvNtNtNt*8dimmunix7runtime7history5carry7upgrade
   .text.*_RNvNtNtNt*8dimmunix7runtime7history6reload12put_in_force
   .text.*_RNvNtNtNt*8dimmunix7runtime7history7present4open
-  .text.*_RNvNtNtNt*8dimmunix7runtime7history8mentions3add
   .text.*_RNvNvNtNt*8dimmunix3sys9alt_stack14on_large_stack5enter
   .text.*_RNvNvNtNtNt*8dimmunix7runtime7history5table10with_table3run
   .text.*_RNvXs1_NtNtNt*4core4iter8adapters6filterINt*6FilterINtNt*10filter_map9FilterMapINtNtNt*5slice4iter7IterMutNtNtNtNt*8dimmunix6format7history5model4ItemENCNvMs_*Nt*7History14signatures_mut0ENCNvNtNtNt*7runtime7history5carry7upgrades_0ENtNtNt*6traits8iterator8Iterator4next*
   .text.*_RNvXsX_NtNt*4core3str4iterINt*5SplitcENtNtNtNt*4iter6traits8iterator8Iterator4next*8dimmunix
+  .text.*_ZN5alloc7raw_vec20RawVecInner?LT?A?GT?11finish_grow*
   .text.*_ZN5alloc7raw_vec20RawVecInner?LT?A?GT?14grow_amortized*
   .text.*_ZN64_?LT?memmap2..os..MmapInner?u20?as?u20?core..ops..drop..Drop?GT?4drop*
 )

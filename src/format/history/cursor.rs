@@ -1,9 +1,10 @@
 //! Steps through text that is laid out as the writer does it: plain ASCII, one space between words, and no comment.
 //!
 //! A step returns `None` for anything else, which says nothing about whether the text is valid.
+//!
+//! The steps are inlined by force, so that a cursor stays in registers and a number that is not used is not computed.
 
 /// How many bytes from `$` to `~` the text starts with. None of those ends a word or starts a comment.
-#[inline(always)]
 pub fn plain_length(text: &[u8]) -> usize {
     const ONES: u64 = u64::MAX / 0xff;
     let mut rest = text;
@@ -30,8 +31,11 @@ impl<'a> Cursor<'a> {
     /// Passes over `text`, if that comes next.
     #[inline(always)]
     pub fn skip<const LENGTH: usize>(&mut self, text: &[u8; LENGTH]) -> bool {
-        let found = self.rest.split_first_chunk().filter(|&(start, _)| start == text);
-        found.inspect(|&(_, rest)| self.rest = rest).is_some()
+        match self.rest.split_first_chunk() {
+            Some((start, rest)) if start == text => self.rest = rest,
+            _ => return false,
+        }
+        true
     }
 
     #[inline(always)]
@@ -48,15 +52,18 @@ impl<'a> Cursor<'a> {
         Some(())
     }
 
+    #[inline(always)]
     pub fn word(&mut self) -> Option<&'a [u8]> {
         let word;
-        (word, self.rest) = self.rest.split_at(plain_length(self.rest));
+        (word, self.rest) = self.rest.split_at_checked(plain_length(self.rest))?;
         (!word.is_empty()).then_some(word)
     }
 
     #[inline(always)]
     pub fn last_word(&mut self) -> Option<&'a [u8]> {
-        self.word().filter(|_| self.end_line().is_some())
+        let word = self.word()?;
+        self.end_line()?;
+        Some(word)
     }
 
     /// Reads from 1 to `most` digits.
@@ -71,24 +78,36 @@ impl<'a> Cursor<'a> {
             }
             values
         };
-        let (mut number, mut rest) = (0u64, self.rest);
-        while let [byte, tail @ ..] = rest
-            && VALUES[usize::from(*byte)] < radix
+        let (mut number, mut digits) = (0u64, 0);
+        while let Some(&byte) = self.rest.get(digits)
+            && VALUES[usize::from(byte)] < radix
         {
-            number = number.wrapping_mul(radix.into()).wrapping_add(VALUES[usize::from(*byte)].into());
-            rest = tail;
+            number = number.wrapping_mul(radix.into()).wrapping_add(VALUES[usize::from(byte)].into());
+            digits += 1;
         }
-        let digits = self.rest.len() - rest.len();
-        self.rest = rest;
-        (1..=most).contains(&digits).then_some(number)
+        self.rest = self.rest.get(digits..)?;
+        (digits != 0 && digits <= most).then_some(number)
     }
 
+    #[inline(always)]
     pub fn decimal(&mut self, most_digits: usize) -> Option<u64> {
         self.number(10, most_digits)
     }
 
+    #[inline(always)]
     pub fn hex(&mut self, most_digits: usize) -> Option<u64> {
         self.number(16, most_digits)
+    }
+
+    /// Reads a hexadecimal number that follows `prefix`.
+    #[inline(always)]
+    pub fn hex_after<const LENGTH: usize>(
+        &mut self,
+        prefix: &[u8; LENGTH],
+        most_digits: usize,
+    ) -> Option<u64> {
+        self.expect(prefix)?;
+        self.hex(most_digits)
     }
 }
 

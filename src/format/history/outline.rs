@@ -9,6 +9,8 @@ use super::cursor::Cursor;
 use crate::format::identity::{self, Place};
 use crate::format::relation::Relations;
 use crate::format::signature::{Id, Kind, Resource};
+use crate::sys::hash::{Fnv, RepeatedText};
+use std::ptr;
 
 /// The most that there may be of anything. No limit of the reader's is lower.
 const MAX_COUNT: usize = 256;
@@ -29,6 +31,8 @@ pub struct Outline<'a> {
     pub program: &'a [u8],
     /// The identity of its executable.
     pub executable: &'a [u8],
+    /// The key of that module.
+    pub executable_key: u64,
     /// The offset of each side's site.
     pub sites: Vec<u64>,
     pub functions: Vec<Function>,
@@ -40,10 +44,14 @@ pub struct Outline<'a> {
     sides: Vec<u64>,
     /// The stack that was read last.
     frames: Vec<Place<'a>>,
+    /// The identity of the executable, which a signature's id hashes for most of its frames.
+    repeated: RepeatedText<'a>,
 }
 
+#[inline(always)]
 fn push<T>(all: &mut Vec<T>, one: T) -> Option<()> {
-    (all.len() < MAX_COUNT).then(|| all.push(one))
+    all.push(one);
+    (all.len() <= MAX_COUNT).then_some(())
 }
 
 fn keyword<T>(word: &[u8], parse: fn(&str) -> Option<T>) -> Option<T> {
@@ -53,10 +61,15 @@ fn keyword<T>(word: &[u8], parse: fn(&str) -> Option<T>) -> Option<T> {
 /// Reads a line with a number, if one with this key comes next.
 #[inline(always)]
 fn count<const LENGTH: usize>(text: &mut Cursor, key: &[u8; LENGTH], most_digits: usize) -> Option<()> {
-    if text.skip(key) { text.decimal(most_digits).and_then(|_| text.end_line()) } else { Some(()) }
+    if text.skip(key) {
+        text.decimal(most_digits)?;
+        text.end_line()?;
+    }
+    Some(())
 }
 
 /// Reads the rest of a `holds` or `wants` line.
+#[inline(always)]
 fn resource(text: &mut Cursor) -> Option<Resource> {
     if text.skip(b"mutex ") {
         return text.last_word().map(|_| Resource::Mutex);
@@ -66,7 +79,17 @@ fn resource(text: &mut Cursor) -> Option<Resource> {
     text.last_word().and(resource)
 }
 
+/// Reads the three numbers with which a function's summary and each of its calls end.
+#[inline(always)]
+fn three_numbers(text: &mut Cursor) -> Option<()> {
+    text.hex_after(b":", 8)?;
+    text.hex_after(b":", 8)?;
+    text.hex_after(b":", 8)?;
+    Some(())
+}
+
 /// Reads the calls that end a line, and the references among them if it may have any.
+#[inline(always)]
 fn entries(text: &mut Cursor, has_references: bool) -> Option<()> {
     for _ in 0..MAX_COUNT {
         if !text.skip(b" ") {
@@ -76,7 +99,7 @@ fn entries(text: &mut Cursor, has_references: bool) -> Option<()> {
         if has_references && text.skip(b"=") {
             text.hex(16)?;
         } else {
-            (0..3).try_for_each(|_| text.expect(b":").and_then(|()| text.hex(8)).map(drop))?;
+            three_numbers(text)?;
         }
     }
     text.end_line()
@@ -85,10 +108,13 @@ fn entries(text: &mut Cursor, has_references: bool) -> Option<()> {
 impl<'a> Outline<'a> {
     /// Reads the signature with which `text` starts, and returns how many bytes and lines it has. `None` if it has no
     /// outline, or has a module with the identity `own`.
+    #[inline(never)]
     pub fn read(&mut self, text: &'a [u8], own: &[u8]) -> Option<(usize, usize)> {
         let cursor = &mut Cursor { rest: text, lines: 0 };
         let kind = self.header(cursor)?;
         self.module_lines(cursor, own)?;
+        self.repeated.set_text(self.executable);
+        self.executable_key = self.repeated.add_to(Fnv::new()).finish();
         self.sites.clear();
         self.sides.clear();
         while cursor.skip(b"thread ") {
@@ -102,13 +128,15 @@ impl<'a> Outline<'a> {
             .then_some((text.len() - cursor.rest.len(), cursor.lines + 1))
     }
 
+    #[inline(always)]
     fn header(&mut self, text: &mut Cursor<'a>) -> Option<Kind> {
         text.expect(b"signature ")?;
         let before = text.rest.len();
         self.id = Id(text.hex(16).filter(|_| before - text.rest.len() == 16)?);
         text.end_line()?;
         text.expect(b"kind ")?;
-        let kind = keyword(text.last_word()?, Kind::parse)?;
+        let word = text.last_word()?;
+        let kind = if word == b"cycle" { Kind::Cycle } else { keyword(word, Kind::parse)? };
         self.program = if text.skip(b"program ") { text.last_word()? } else { b"-" };
         if self.program == b"-" {
             self.program = b"";
@@ -135,17 +163,21 @@ impl<'a> Outline<'a> {
         (!self.program.contains(&b'%')).then_some(kind)
     }
 
+    #[inline(always)]
     fn module_lines(&mut self, text: &mut Cursor<'a>, own: &[u8]) -> Option<()> {
         self.modules.clear();
         self.executable = b"";
         while text.skip(b"module ") {
             text.decimal(3).filter(|&number| number as usize == self.modules.len() + 1)?;
             text.expect(b" ")?;
-            let identity =
-                text.word().filter(|&word| word != own && !word.iter().any(u8::is_ascii_uppercase))?;
+            let identity = text.word()?;
+            let is_checked = identity == self.repeated.text();
             text.expect(b" ")?;
             let path = text.last_word()?;
-            if self.modules.contains(&identity) {
+            if identity == own
+                || !is_checked && identity.iter().any(u8::is_ascii_uppercase)
+                || self.modules.contains(&identity)
+            {
                 return None;
             } else if path == self.program || path == b"-" && self.program.is_empty() {
                 self.executable = identity;
@@ -155,17 +187,23 @@ impl<'a> Outline<'a> {
         Some(())
     }
 
+    #[inline(always)]
     fn frame(&self, text: &mut Cursor) -> Option<Place<'a>> {
         let module = self.modules.get((text.decimal(3)? as usize).checked_sub(1)?)?;
-        text.expect(b"+0x")?;
-        let offset = text.hex(16)?;
+        let offset = text.hex_after(b"+0x", 16)?;
         if text.skip(b"/0x") {
             text.hex(16)?;
         }
         Some((module, offset))
     }
 
+    /// No two of a signature's modules have the same identity, so comparing the addresses is enough.
+    fn is_executable(&self, module: &[u8]) -> bool {
+        ptr::eq(module, self.executable)
+    }
+
     /// Reads the rest of a line into `frames`, and returns the first.
+    #[inline(always)]
     fn stack(&mut self, text: &mut Cursor) -> Option<Place<'a>> {
         self.frames.clear();
         loop {
@@ -178,6 +216,7 @@ impl<'a> Outline<'a> {
     }
 
     /// Reads what follows the word `thread`.
+    #[inline(always)]
     fn side(&mut self, text: &mut Cursor) -> Option<()> {
         text.last_word()?;
         text.expect(b"holds ")?;
@@ -189,7 +228,7 @@ impl<'a> Outline<'a> {
             self.stack(text)?;
         }
         text.expect(b"site ")?;
-        let site = self.frame(text).filter(|&(module, _)| module == self.executable)?;
+        let site = self.frame(text).filter(|&(module, _)| self.is_executable(module))?;
         text.end_line()?;
         count(text, b"above ", 9)?;
         count(text, b"paths ", 9)?;
@@ -197,7 +236,7 @@ impl<'a> Outline<'a> {
             if !text.skip(b"outer ") {
                 break;
             }
-            self.stack(text).filter(|&first| first == site)?;
+            self.stack(text).filter(|&(module, offset)| self.is_executable(module) && offset == site.1)?;
         }
         self.frames.clear();
         if text.skip(b"inner ") {
@@ -208,10 +247,15 @@ impl<'a> Outline<'a> {
             relations.add_word(str::from_utf8(text.last_word()?).ok()?)?;
         }
         let inner = self.frames.iter().copied();
-        self.sides.push(identity::of_side(holds.keyword(), Some(site), wants.keyword(), inner));
+        let add_module = |hash: Fnv, module: &[u8]| match ptr::eq(module, self.repeated.text()) {
+            true => self.repeated.add_to(hash),
+            false => hash.bytes(module),
+        };
+        self.sides.push(identity::of_side(holds.keyword(), Some(site), wants.keyword(), inner, add_module));
         push(&mut self.sites, site.1)
     }
 
+    #[inline(always)]
     fn function_lines(&mut self, text: &mut Cursor) -> Option<()> {
         self.has_fingerprints = false;
         for _ in 0..MAX_COUNT {
@@ -220,15 +264,17 @@ impl<'a> Outline<'a> {
             }
             self.has_fingerprints = true;
             let (module, start) = self.frame(text)?;
-            text.expect(b" ").and_then(|()| text.word())?;
-            let size = text.expect(b" ").and_then(|()| text.hex(8))? as u32;
-            let shape = text.expect(b":").and_then(|()| text.hex(16))?;
-            (0..3).try_for_each(|_| text.expect(b":").and_then(|()| text.hex(8)).map(drop))?;
+            text.expect(b" ")?;
+            text.word()?;
+            let size = text.hex_after(b" ", 8)? as u32;
+            let shape = text.hex_after(b":", 16)?;
+            three_numbers(text)?;
             entries(text, true)?;
             if text.skip(b"source ") {
-                text.word().and_then(|_| entries(text, false))?;
+                text.word()?;
+                entries(text, false)?;
             }
-            if module == self.executable {
+            if self.is_executable(module) {
                 self.functions.push(Function { start, size, shape });
             }
         }
@@ -270,6 +316,7 @@ mod tests {
         assert_eq!(signature.program.as_os_str().as_encoded_bytes(), outline.program);
         let sites = signature.sides.iter().map(|side| side.site.as_ref().unwrap());
         assert!(sites.clone().all(|site| signature.is_executable(&site.module)), "{shown}");
+        assert!(sites.clone().all(|site| site.module.key == outline.executable_key));
         assert!(
             sites.map(|site| site.place()).eq(outline.sites.iter().map(|&site| (outline.executable, site)))
         );

@@ -350,10 +350,9 @@ fn read_lines(content: &[u8], mut exception: Option<Exception>) -> Result<Histor
         }
         let line = &rest[..line_length(rest)];
         next_offset += line.len();
-        let outcome = match whole_text
-            .get(offset..next_offset)
-            .map_or_else(|| Words::new(line), |text| Ok(text.into()))
-        {
+        // The first line may be the only one that comes here, and then the whole text need not be checked.
+        let checked = if offset == 0 { None } else { whole_text.get(offset..next_offset) };
+        let outcome = match checked.map_or_else(|| Words::new(line), |text| Ok(text.into())) {
             _ if Marker::of(line).is_some() => {
                 reader.history.conflict.get_or_insert(number);
                 Ok(())

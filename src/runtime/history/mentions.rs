@@ -10,7 +10,6 @@ use crate::runtime::base::lossy_set::LossySet;
 use crate::sys::append_list::AppendList;
 use crate::sys::hash::mix;
 use crate::sys::module::LoadedModule;
-use std::path::PathBuf;
 
 const PAGE: usize = 4096;
 
@@ -42,16 +41,20 @@ pub fn add(module: u64, offset: u64) {
 #[cold]
 pub fn is_mentioned(address: usize, generation: u64) -> bool {
     let (key, mut identity) = (mix(generation, address as u64), None);
-    let is_here = |mention: &&Mention| {
-        LoadedModule::with_offset(address, mention.offset).is_some_and(|module| {
-            *identity.get_or_insert_with(|| Module::new(module.identity(), PathBuf::new()).key)
-                == mention.module
-        })
+    // The key of the address's module, if the address has this offset there.
+    let mut module_with = |offset: usize| {
+        let module = LoadedModule::with_offset(address, offset)?;
+        Some(*identity.get_or_insert_with(|| Module::key_for(module.identity().as_bytes())))
     };
-    let found = (!UNMENTIONED.contains(key)).then(|| with_low_bits(address).find(is_here)).flatten();
-    match found {
-        Some(mention) => dormant::note_running(mention.module),
+    let is_found = !UNMENTIONED.contains(key)
+        && (with_low_bits(address).any(|mention| module_with(mention.offset) == Some(mention.module))
+            || dormant::has_site(address, |site| {
+                site.offset as usize % PAGE == address % PAGE
+                    && module_with(site.offset as usize).is_some_and(|module| site.is_in(module))
+            }));
+    match identity.filter(|_| is_found) {
+        Some(module) => dormant::note_running(module),
         None => _ = UNMENTIONED.insert(key),
     }
-    found.is_some()
+    is_found
 }

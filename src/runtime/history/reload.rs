@@ -5,7 +5,7 @@
 
 use super::file::{self, Content};
 use super::table::with_table;
-use super::{carry, dormant, mentions};
+use super::{carry, dormant};
 use crate::format::store::Stamp;
 use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::base::{filter, settings};
@@ -43,7 +43,6 @@ fn put_in_force(guarded: &Guarded, files: Vec<Content>, is_first: bool) -> bool 
         dormant::want_all();
     }
     let signatures = carry::load(files, is_first);
-    dormant::sites().for_each(|(module, offset)| mentions::add(module, offset));
     with_table(guarded, |table| signatures.into_iter().for_each(|signature| table.put(signature))).is_some()
 }
 
