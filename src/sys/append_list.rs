@@ -4,9 +4,14 @@
 //! of the head is such an update, so a reader that acquires the head sees all earlier nodes complete too.
 //! Nodes are never removed or freed, which rules out both dangling readers and the ABA problem.
 
+use super::arena;
+use std::alloc::Layout;
 use std::ptr::null_mut;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// Rounding a larger node up to a power of two would waste more than a cache line.
+const LARGEST_BOXED: usize = 128;
 
 #[repr(C)]
 struct ListNode<T> {
@@ -26,7 +31,15 @@ impl<T: Sync + 'static> AppendList<T> {
     }
 
     pub fn push(&self, value: T) -> &'static T {
-        let node = Box::into_raw(Box::new(ListNode { value, next: null_mut() }));
+        let node = ListNode { value, next: null_mut() };
+        let node = if size_of_val(&node) <= LARGEST_BOXED {
+            Box::into_raw(Box::new(node))
+        } else {
+            let block = arena::allocate_permanent(Layout::for_value(&node)).cast::<ListNode<T>>();
+            // SAFETY: the block is new, and has the node's layout.
+            unsafe { block.write(node) };
+            block
+        };
         let _ = self.0.fetch_update(Release, Relaxed, |head| {
             // SAFETY: no other thread sees the node yet.
             unsafe { (*node).next = head };

@@ -183,6 +183,14 @@ fn cut_from_chunk(size: usize) -> Option<usize> {
     })
 }
 
+/// Memory that is never freed, so that its size need not be a power of two.
+pub fn allocate_permanent(layout: Layout) -> *mut u8 {
+    assert!(layout.align() <= MAX_ALIGN);
+    let size = layout.size().next_multiple_of(MAX_ALIGN);
+    let block = if size > LARGEST_SMALL { map(size) } else { cut_from_chunk(size) };
+    block.unwrap_or_else(|| from_reserve(size)) as *mut u8
+}
+
 pub struct Arena;
 
 // SAFETY: a block is handed out once until it is freed, and is aligned to its size or to MAX_ALIGN.

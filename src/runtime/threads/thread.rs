@@ -106,21 +106,21 @@ pub struct Thread {
     pub retried: AtomicUsize,
     /// The serial of a wait for a lock whose owner has exited since it began.
     pub abandoned: AtomicU64,
-    /// The program has called `pthread_cancel` for it.
-    pub is_cancelled: AtomicBool,
     /// The mutex of the condition wait that it is in, or was cancelled in. Otherwise 0.
     pub condition_mutex: AtomicUsize,
-    /// Its kernel id before a fork, which the mutexes that it held then still record.
-    pub former_tid: AtomicI32,
     /// Its `pthread_t`.
     pub handle: AtomicUsize,
     pub spawn: SpawnInfo,
-    /// How many rounds of key destructors it has been through.
-    pub destructor_rounds: Cell<u32>,
     /// While it is free: the id of the next free record, or 0.
     pub next_free: AtomicUsize,
     /// How many records were made before this one.
     pub number: AtomicUsize,
+    /// Its kernel id before a fork, which the mutexes that it held then still record.
+    pub former_tid: AtomicI32,
+    /// How many rounds of key destructors it has been through.
+    pub destructor_rounds: Cell<u32>,
+    /// The program has called `pthread_cancel` for it.
+    pub is_cancelled: AtomicBool,
     /// A [`State`] other than `Lost`.
     state: AtomicU8,
     /// The fork generation in which the state was set. A live record of an earlier one is `Lost`.
@@ -128,8 +128,8 @@ pub struct Thread {
     last_name: [AtomicU8; 16],
 }
 
-// With its link it must fit a block of 1 KiB, or each thread would cost twice that.
-const _: () = assert!(size_of::<Thread>() <= 1024 - 64);
+// With its link, and the 64 bytes that a thread costs elsewhere, it must stay within 1 KiB.
+const _: () = assert!(size_of::<Thread>() <= 1024 - 2 * 64);
 
 // SAFETY: other threads use only the atomic fields.
 unsafe impl Sync for Thread {}
