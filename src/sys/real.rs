@@ -244,6 +244,7 @@ symbols! {
     FIND_OBJECT: unsafe extern "C" fn(usize, *mut usize) -> c_int = c"_dl_find_object", if glibc_at_least(35);
     LOADER_GLOBALS: usize = c"_rtld_global", if glibc_at_least(17);
     SINGLE_THREADED: usize = c"__libc_single_threaded", if glibc_at_least(32);
-    // What libc tells debuggers about its record of a thread's id.
+    // What libc tells debuggers about its records of a thread's values for keys, and of its id.
+    KEY_VALUES_FIELD: usize = c"_thread_db_pthread_specific", if glibc_at_least(34);
     TID_FIELD: usize = c"_thread_db_pthread_tid", if glibc_at_least(34);
 }

@@ -108,6 +108,13 @@ fn a_join_of_a_thread_that_was_started_under_that_lock() {
 }
 
 #[test]
+fn a_join_of_a_thread_that_locks_in_a_late_destructor() {
+    let dir = TestDir::new();
+    dir.learn(&dir.build("hangs/key_destructor.c"), &[])
+        .says(&["holds mutex registry", "waits to join thread"]);
+}
+
+#[test]
 fn an_owner_that_exited_or_was_cancelled() {
     let modes = ["returned", "cancelled", "reader", "condition", "joined-waiter"];
     let modes: Vec<_> =

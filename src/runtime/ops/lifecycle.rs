@@ -9,7 +9,7 @@ use crate::immunity::wait_graph::kinds::join::Join;
 use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::{cancellation, gil, signal_mask};
 use crate::runtime::base::filter;
-use crate::runtime::threads::guard::{Guarded, guard};
+use crate::runtime::threads::guard::guard;
 use crate::runtime::threads::thread::{State, Thread};
 use crate::runtime::threads::{exit_key, registry};
 use crate::sys::flags::Flag;
@@ -42,7 +42,8 @@ thread_trampoline!(trampoline, begin);
 /// `create` makes libc's call with the routine and argument that it is given.
 #[inline]
 pub fn create(me: &'static Thread, start: Start, create: impl FnOnce(Start) -> c_int) -> c_int {
-    let Some(child) = guard(me, |guarded| prepare(guarded, &start)) else { return create(start) };
+    let Some(child) = record_for(me, start.routine) else { return create(start) };
+    describe(me, child, &start);
     observer::notify(|mode| mode.before_create(me, child));
     // The thread cannot yield before it exists, and whoever holds the lock now may be about to join it.
     Admission::of_life(me, child).inspect(Admission::force);
@@ -56,19 +57,28 @@ pub fn create(me: &'static Thread, start: Start, create: impl FnOnce(Start) -> c
     status
 }
 
-fn prepare(guarded: &Guarded, start: &Start) -> &'static Thread {
-    let child = registry::allocate();
+/// A record for a new thread, with the signatures that its routine matches.
+#[inline(always)]
+fn record_for(me: &'static Thread, routine: usize) -> Option<&'static Thread> {
     // Sites are return addresses, which lie one past their instruction.
-    let site = Some(start.routine.wrapping_add(1)).filter(|&site| !filter::is_clear(site));
-    child
-        .spawn
-        .set_matches(site.and_then(|site| acquire::site_at(guarded, site)?.whole_set()).map(Into::into));
+    let site = Some(routine.wrapping_add(1)).filter(|&site| !filter::is_clear(site));
+    let reused = (site.is_none() && !me.busy.get()).then(registry::reuse).flatten();
+    reused.or_else(|| {
+        guard(me, |guarded| {
+            let child = registry::allocate();
+            let matches = site.and_then(|site| acquire::site_at(guarded, site)?.whole_set());
+            child.spawn.set_matches(matches.map(Into::into));
+            child
+        })
+    })
+}
+
+fn describe(me: &Thread, child: &Thread, start: &Start) {
     child.spawn.routine.store(start.routine, Relaxed);
     child.spawn.argument.store(start.argument, Relaxed);
-    child.spawn.set_creator(guarded.me);
-    child.spawn.inherited_mask.store(signal_mask::added(guarded.me).0, Relaxed);
+    child.spawn.set_creator(me);
+    child.spawn.inherited_mask.store(signal_mask::added(me).0, Relaxed);
     show_argument(child, start.argument);
-    child
 }
 
 /// Frees a record that no thread has adopted.
@@ -117,11 +127,11 @@ pub fn cancel(handle: usize) -> c_int {
     cancellation::request(handle, STARTING.load(SeqCst) != 0)
 }
 
-/// The exit key's destructor. The program's own destructors may lock, so the record lasts until libc's last round.
+/// The exit key's destructor. The program's own destructors may lock, so the record lasts until they have all run.
 pub fn on_destructor(me: &'static Thread) {
     me.destructor_rounds.set(me.destructor_rounds.get() + 1);
-    if me.destructor_rounds.get() < clib::DESTRUCTOR_ROUNDS {
-        return exit_key::arm(me.id());
+    if me.destructor_rounds.get() < clib::DESTRUCTOR_ROUNDS && exit_key::arm_if_others_follow(me.id()) {
+        return;
     }
     Admission::leave_all(me, me);
     observer::notify(|mode| mode.on_thread_exit(me));

@@ -1,8 +1,11 @@
 //! The pthread key whose destructor tells the library that a thread ends. Its value is the id of the thread's record.
 
+use crate::sys::clib;
 use once_cell::race::OnceNonZeroUsize;
 use std::ffi::c_void;
 use std::num::NonZeroUsize;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// | Value | Meaning |
 /// |---|---|
@@ -11,6 +14,8 @@ use std::num::NonZeroUsize;
 /// | any other | One more than the key |
 static KEY: OnceNonZeroUsize = OnceNonZeroUsize::new();
 const NO_KEY: NonZeroUsize = NonZeroUsize::MAX;
+/// `clib::union_of_key_values` has shown this key's value, so it reads the right memory.
+static ARE_VALUES_VISIBLE: AtomicBool = AtomicBool::new(false);
 
 /// Does nothing once a call has finished. Otherwise it runs `prepare`, and makes the key if that returns true.
 pub fn create(prepare: impl FnOnce() -> bool, destructor: extern "C" fn(*mut c_void)) {
@@ -30,6 +35,20 @@ fn key() -> Option<libc::pthread_key_t> {
 pub fn arm(id: usize) {
     // SAFETY: the key is ours.
     key().map(|key| unsafe { libc::pthread_setspecific(key, id as *const c_void) });
+}
+
+/// For the destructor: has it called once more, unless no other destructor can follow. That is so if the thread has
+/// no value left. A needless round would cost more than all else that the library adds to a thread's life.
+pub fn arm_if_others_follow(id: usize) -> bool {
+    let others = clib::union_of_key_values();
+    if others == Some(0) && ARE_VALUES_VISIBLE.load(Relaxed) {
+        return false;
+    }
+    arm(id);
+    if others == Some(0) && clib::union_of_key_values() == Some(id) {
+        ARE_VALUES_VISIBLE.store(true, Relaxed);
+    }
+    true
 }
 
 /// Gives the key back to the program. No thread may be given a record afterwards.

@@ -102,11 +102,17 @@ fn update_free(change: impl Fn(usize) -> Option<usize>) -> Option<usize> {
     FREE.fetch_update(AcqRel, Acquire, next).ok().map(address)
 }
 
-/// An unused record.
-pub fn allocate() -> &'static Thread {
+/// A record that a thread has given back, if there is one.
+#[inline]
+pub fn reuse() -> Option<&'static Thread> {
     // SAFETY: the stack holds only ids.
     let record = |id| (id != 0).then(|| unsafe { Thread::from_id(id) });
-    update_free(|top| Some(record(top)?.next_free.load(Relaxed))).and_then(record).unwrap_or_else(|| {
+    update_free(|top| Some(record(top)?.next_free.load(Relaxed))).and_then(record)
+}
+
+/// An unused record.
+pub fn allocate() -> &'static Thread {
+    reuse().unwrap_or_else(|| {
         let thread = ALL.push(Thread::default());
         thread.number.store(TOTAL.fetch_add(1, Relaxed), Relaxed);
         thread

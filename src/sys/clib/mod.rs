@@ -24,7 +24,7 @@ pub use cancellation::{
 };
 pub use libc_of_target::*;
 #[cfg(not(target_env = "gnu"))]
-pub use not_glibc::{InlineLocks, find_mapping, spin_lock_state};
+pub use not_glibc::{InlineLocks, find_mapping, spin_lock_state, union_of_key_values};
 pub use types::{LockState, Mapping, Mode, Probe};
 
 #[cfg(not(any(target_env = "gnu", target_env = "musl", target_os = "android")))]

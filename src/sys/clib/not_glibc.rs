@@ -10,6 +10,10 @@ pub fn find_mapping(_address: usize) -> Option<Option<Mapping>> {
     None
 }
 
+pub fn union_of_key_values() -> Option<usize> {
+    None
+}
+
 pub fn spin_lock_state(word: &AtomicI32) -> LockState {
     if word.load(Acquire) == 0 { LockState::Free } else { LockState::Unnamed }
 }

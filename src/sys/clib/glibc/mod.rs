@@ -3,9 +3,11 @@
 #[cfg(dimmunix_preload)]
 mod find_object;
 mod inline_locks;
+mod key_values;
 mod locks;
 
 pub use inline_locks::InlineLocks;
+pub use key_values::union_of_key_values;
 pub use locks::{Mutex, RwLock, spin_lock_state};
 
 use super::types::{Mapping, Traits};
