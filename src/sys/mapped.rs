@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 /// How much address space is reserved for a file. Less is reserved if a resource limit forbids this much.
 const LARGEST: usize = if cfg!(target_pointer_width = "64") { 1 << (usize::BITS / 2 + 4) } else { 256 << 20 };
 const PAGE: usize = 4096;
-const MAX_ZEROS: usize = 64 << 10;
+const MAX_ZEROS: usize = 256 << 10;
 
 /// A mapped file that several threads extend at once. It keeps no descriptor, since the program might close
 /// that.
@@ -72,7 +72,7 @@ impl GrowingFile {
         &self.path
     }
 
-    /// Writes at most 64 KiB of zeros, and returns their address. A full disk shows here as an error, where
+    /// Writes at most 256 KiB of zeros, and returns their address. A full disk shows here as an error, where
     /// a store would get a signal. The caller has signals blocked.
     pub fn prepare(&self, offset: u64, length: usize) -> io::Result<usize> {
         const POPULATE_WRITE: i32 = 23;

@@ -5,6 +5,7 @@
 
 /// No encoded event or note is longer.
 pub const MAX_EVENT_SIZE: usize = 64;
+pub const MIN_EVENT_SIZE: usize = 2;
 /// The outcome of a condition wait that returned although nobody had signalled.
 pub const SPURIOUS: u32 = 1000;
 /// The outcome for the one thread that a barrier singles out.
@@ -189,6 +190,18 @@ impl Position {
     #[inline(always)]
     pub fn clock_after(&self, other: u64) -> u64 {
         self.clock.max(other) + 1
+    }
+
+    /// Does what [`Self::encode`] would for the shortest events: those on a near object, with no predecessor, no
+    /// outcome and the last event's time. `None` if the object is too far from the last.
+    #[inline(always)]
+    pub fn encode_short(&mut self, kind: Kind, object: u32) -> Option<[u8; MIN_EVENT_SIZE]> {
+        let difference = object.wrapping_sub(self.object) as i32;
+        let number = (difference << 1 ^ difference >> 31) as u32;
+        (number < 128).then(|| {
+            (self.clock, self.object) = (self.clock + 1, object);
+            [kind.0, number as u8]
+        })
     }
 
     #[inline(always)]

@@ -76,7 +76,7 @@ pub fn block_head(block: Block, capacity: usize) -> u64 {
 /// crash at any point leaves a block whose checksum is right.
 #[derive(Clone, Copy, Default)]
 pub struct Commit {
-    pub used: u32,
+    pub used: usize,
     sum: u32,
 }
 
@@ -88,12 +88,12 @@ impl Commit {
     #[inline(always)]
     pub fn add(self, bytes: &[u8]) -> Self {
         let sum = bytes.iter().fold(self.sum, |sum, &byte| (sum ^ u32::from(byte)).wrapping_mul(0x0100_0193));
-        Self { used: self.used + bytes.len() as u32, sum }
+        Self { used: self.used + bytes.len(), sum }
     }
 
     #[inline(always)]
     pub fn word(self) -> u64 {
-        u64::from(self.used) | u64::from(self.sum) << 32
+        self.used as u64 | u64::from(self.sum) << 32
     }
 }
 

@@ -17,7 +17,8 @@ mod reader;
 mod tests;
 
 pub use event::{
-    Class, Event, EventId, INITIALIZE, Kind, LATE, MAX_EVENT_SIZE, Op, Position, SERIAL, SPURIOUS, Sink,
+    Class, Event, EventId, INITIALIZE, Kind, LATE, MAX_EVENT_SIZE, MIN_EVENT_SIZE, Op, Position, SERIAL,
+    SPURIOUS, Sink,
 };
 pub use launcher::is_launcher;
 pub use layout::{

@@ -62,6 +62,15 @@ proptest! {
     }
 
     #[test]
+    fn the_short_form_is_the_same_encoding(last: u32, step in -70..70i32, kind in prop::sample::select(Vec::from_iter(Kind::all()))) {
+        let (mut short, object) = (Position { clock: 9, time: 5, object: last }, last.wrapping_add_signed(step));
+        let (mut full, mut bytes) = (short, Vec::new());
+        full.encode(&Event { kind, object, first_use: None, clock: 10, after: None, outcome: 0, time: 5 }, &mut bytes);
+        prop_assert_eq!(short.encode_short(kind, object), <[u8; 2]>::try_from(&bytes[..]).ok());
+        prop_assert_eq!((short.clock, short.object), if bytes.len() == 2 { (10, object) } else { (9, last) });
+    }
+
+    #[test]
     fn truncation_is_noticed_and_invents_nothing((events, bytes) in recording(), cut: prop::sample::Index) {
         if let Some((part, is_damaged)) = read(&bytes[..cut.index(bytes.len())]) {
             prop_assert!(is_damaged && events.starts_with(&part));

@@ -12,19 +12,40 @@ use std::ffi::c_int;
 
 #[inline(always)]
 pub fn acquire_rest(lock: Lock, site: usize, call: Call) -> c_int {
-    let me = match Thread::current() {
-        _ if lock.is_null() => return libc::EINVAL,
-        None => return acquire_slow(lock, site, call),
-        Some(me) if retry::is_expected(me) => return acquire_after_failure(me, lock, site, call),
-        Some(me) if filter::is_clear(site) => return acquire_tracked(me, lock, site, call),
-        Some(me) => me,
-    };
+    match Thread::current() {
+        _ if lock.is_null() => libc::EINVAL,
+        Some(me) if !me.may_retry.get() => acquire_with_record(me, lock, site, call),
+        _ => acquire_rare(lock, site, call),
+    }
+}
+
+#[inline(always)]
+fn acquire_with_record(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
     match (call, MutexLock::of(lock), observer::current()) {
-        (Call::Blocking, Some(mutex), Some(mode)) if !shutoff::is_off() => mode.lock_mutex(me, mutex, site),
+        (Call::Blocking, Some(_), Some(_)) if shutoff::is_off() => forward(lock, call),
+        (Call::Blocking, Some(mutex), Some(mode)) => mode.lock_mutex(me, mutex, site),
+        _ if filter::is_clear(site) => acquire_tracked(me, lock, site, call),
         (Call::Blocking, Some(mutex), None) => lock_mutex_at_signature(me, mutex, site),
         (Call::Blocking, None, None) => acquire_at_signature(me, lock, site),
         _ => acquire_slow(lock, site, call),
     }
+}
+
+/// The thread has no record yet, or may be about to repeat a call that has failed.
+#[cold]
+#[inline(never)]
+fn acquire_rare(lock: Lock, site: usize, call: Call) -> c_int {
+    match Thread::current() {
+        None => acquire_slow(lock, site, call),
+        Some(me) if retry::is_expected(me) => acquire_after_failure(me, lock, site, call),
+        Some(me) => acquire_with_record(me, lock, site, call),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn forward(lock: Lock, call: Call) -> c_int {
+    call.forward(lock)
 }
 
 #[inline(never)]

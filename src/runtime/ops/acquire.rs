@@ -36,12 +36,18 @@ fn take(me: &'static Thread, lock: Lock, call: Call) -> c_int {
     if take_inline(me, lock, call) { 0 } else { block::acquire(me, lock, call) }
 }
 
+/// False if no signature can match an acquisition at the site, until the filter's next generation.
+#[inline(always)]
+pub fn may_match(site: usize) -> bool {
+    filter::may_be_watched(site) || features::any([Feature::AllSites])
+}
+
 /// The fast path, for a mode that keeps sites from being cleared. False if more is needed. With `is_marked`,
 /// the mode hears of the release.
 #[inline(always)]
 pub fn fast_for_mode(me: &Thread, lock: Lock, site: usize, call: Call, is_marked: bool) -> bool {
     let Some(position) = me.held.next_inline_position() else { return false };
-    if filter::may_be_watched(site) || features::any([Feature::AllSites]) || !take_inline(me, lock, call) {
+    if may_match(site) || !take_inline(me, lock, call) {
         std::hint::cold_path();
         return false;
     }

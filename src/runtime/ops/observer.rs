@@ -93,7 +93,8 @@ pub trait Observer: Sync {
     /// Takes the lock through the functions of `ops::acquire`.
     fn acquire(&self, me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int;
 
-    /// The most common acquisition, for a mode that has a quicker way to do it.
+    /// The most common acquisition, for a mode that has a quicker way to do it. It also comes here from a site that
+    /// the mode does not want, if the fast path could not take the mutex.
     fn lock_mutex(&self, me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
         self.acquire(me, mutex.lock(), site, Call::Blocking)
     }

@@ -67,6 +67,14 @@ pub fn prefetch(target: usize) {
 }
 
 #[inline(always)]
+pub fn stack_pointer() -> usize {
+    let sp;
+    // SAFETY: only copies a register.
+    unsafe { asm!("mov {}, sp", out(reg) sp, options(nomem, nostack, preserves_flags)) };
+    sp
+}
+
+#[inline(always)]
 pub fn registers() -> Registers {
     let (ip, sp, fp, r11);
     // SAFETY: only copies registers. Claiming lr puts this after the prologue, where the tables hold.

@@ -256,6 +256,15 @@ pub fn prefetch(target: usize) {
     unsafe { asm!("prefetchw [{0}]", in(reg) target, options(nostack, preserves_flags, readonly)) };
 }
 
+/// The calling function's stack pointer. Unlike [`registers`], it needs no frame.
+#[inline(always)]
+pub fn stack_pointer() -> usize {
+    let sp;
+    // SAFETY: only copies a register.
+    unsafe { asm!("mov {}, rsp", out(reg) sp, options(nomem, nostack, preserves_flags)) };
+    sp
+}
+
 /// The registers of the calling function. They describe its stack for as long as it runs.
 #[inline(always)]
 pub fn registers() -> Registers {

@@ -240,4 +240,27 @@ impl MutexLock {
     pub fn lock(self) -> Lock {
         Lock { address: self.0, mode: Mode::Mutex }
     }
+
+    /// [`Lock::spare_word`] of a mutex that `InlineLocks::is_usual`.
+    #[inline(always)]
+    pub fn usual_spare_word(&self) -> Option<&AtomicU32> {
+        // SAFETY: the word lies in the lock.
+        Some(unsafe { self.word(clib::SPARE_WORDS[0]?) })
+    }
+
+    /// [`Lock::spare_words`] of such a mutex. Where libc leaves the second word, it is neither robust nor shared.
+    #[inline(always)]
+    pub fn usual_spare_words(&self) -> Option<(&AtomicU32, &AtomicU64)> {
+        let offset = clib::SPARE_LONG_WORD.filter(|_| self.0.is_multiple_of(8))?;
+        // SAFETY: the word lies in the lock, and is aligned.
+        Some((self.usual_spare_word()?, unsafe { self.word(offset) }))
+    }
+
+    /// # Safety
+    /// The mutex has an aligned atomic `T` at `offset`.
+    #[inline(always)]
+    unsafe fn word<T>(&self, offset: usize) -> &T {
+        // SAFETY: the caller's promise.
+        unsafe { ((self.0 + offset) as *const T).as_ref().unwrap_unchecked() }
+    }
 }

@@ -73,11 +73,7 @@ fn describe(guarded: &Guarded, hold: &TrackedLock, inner: &[LiveFrame]) -> (Edge
         .iter()
         .map(|info: &&FrameInfo| info.key)
         .chain(inner.iter().take(shared.max(1)).map(|frame| frame.key));
-    let held = EdgeSource {
-        usage: hold.usage,
-        since: hold.since[..hold.since_count].into(),
-        place: keys.fold(0, mix),
-    };
+    let held = EdgeSource { usage: hold.usage, since: hold.taken_since().into(), place: keys.fold(0, mix) };
     (
         held,
         Outer {

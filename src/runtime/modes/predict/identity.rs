@@ -20,11 +20,11 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 static EARLY: [AtomicUsize; MAX_TRACKED] = [const { AtomicUsize::new(0) }; MAX_TRACKED];
 const EARLY_NUMBER: u32 = u32::MAX;
 
-/// `None` if the lock has no number yet.
+/// `word` is the spare word of the lock at `address`. `None` if the lock has no number yet.
 #[inline(always)]
-pub fn known(lock: Lock) -> Option<u64> {
-    let number = lock.spare_word().map(|word| word.load(Relaxed));
-    (number != Some(0)).then(|| mix(number.unwrap_or(0).into(), lock.address() as u64))
+pub fn known(address: usize, word: Option<&AtomicU32>) -> Option<u64> {
+    let number = word.map(|word| word.load(Relaxed));
+    (number != Some(0)).then(|| mix(number.unwrap_or(0).into(), address as u64))
 }
 
 pub fn of(lock: Lock) -> u64 {

@@ -12,10 +12,12 @@ use crate::runtime::base::settings::Settings;
 use crate::runtime::ops::acquire;
 use crate::runtime::ops::observer::{ConditionCall, JoinCall, Observer};
 use crate::runtime::threads::guard::Guarded;
+use crate::runtime::threads::held_list::{InlinePosition, Origin};
 use crate::runtime::threads::thread::Thread;
-use crate::sys::arch::{self, Registers};
+use crate::sys::arch;
 use crate::sys::lock::{Call, Lock, MutexLock};
 use std::ffi::c_int;
+use std::hint::cold_path;
 
 struct Prediction;
 
@@ -23,26 +25,60 @@ pub fn start(_: &Guarded, settings: &'static Settings) -> Option<&'static dyn Ob
     settings.predict.then(threads::start).map(|()| &Prediction as _)
 }
 
+/// `sp` is the stack pointer by which the thread's stacks are cached.
 #[inline(always)]
-fn acquire(me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-    let registers = arch::registers();
-    let is_tracked = predictor::track_repeated(me, lock, site, registers.sp, call);
+fn acquire(me: &'static Thread, lock: Lock, site: usize, sp: usize, call: Call) -> c_int {
+    let is_tracked = predictor::track_repeated(me, lock, site, sp, call);
     if is_tracked && acquire::fast_for_mode(me, lock, site, call, false) {
         return 0;
     }
-    std::hint::cold_path();
+    cold_path();
     if !is_tracked {
-        track(me, lock, site, call.is_blocking(), registers);
+        track(me, lock, site, call.is_blocking(), sp);
     }
     acquire_slow(me, lock, site, call)
 }
 
 #[inline(never)]
-fn track(me: &'static Thread, lock: Lock, site: usize, is_blocking: bool, registers: Registers) {
+fn lock_any_mutex(me: &'static Thread, mutex: MutexLock, site: usize, sp: usize) -> c_int {
+    acquire(me, mutex.lock(), site, sp, Call::Blocking)
+}
+
+/// It is a function of its own because it needs more registers than the first lock does.
+#[inline(never)]
+fn lock_nested_mutex(me: &'static Thread, mutex: MutexLock, site: usize, sp: usize) -> c_int {
+    match me.held.next_inline_position() {
+        Some(position) if position.index() == 1 => lock_usual_mutex::<1>(me, mutex, site, sp, position),
+        _ => lock_any_mutex(me, mutex, site, sp),
+    }
+}
+
+/// The common case, in a straight line. `position` is the next in the thread's list, which has `COUNT` locks.
+#[inline(always)]
+fn lock_usual_mutex<const COUNT: usize>(
+    me: &'static Thread,
+    mutex: MutexLock,
+    site: usize,
+    sp: usize,
+    position: InlinePosition,
+) -> c_int {
+    let lock = mutex.lock();
+    if !me.is_usual(lock) || !predictor::track_usual::<COUNT>(me, mutex, site, sp) {
+        cold_path();
+        return lock_any_mutex(me, mutex, site, sp);
+    }
+    if !me.acquire_usual(lock) {
+        cold_path();
+        return acquire_slow(me, lock, site, Call::Blocking);
+    }
+    me.held.push_at(position, lock, Origin::Site(site));
+    0
+}
+
+#[inline(never)]
+fn track(me: &'static Thread, lock: Lock, site: usize, is_blocking: bool, sp: usize) {
     if threads::is_multithreaded() {
-        predictor::with(me, |guarded, predictor| {
-            predictor.track(guarded, lock, site, is_blocking, registers)
-        });
+        predictor::with(me, |guarded, predictor| predictor.track(guarded, lock, site, is_blocking, sp));
     }
 }
 
@@ -57,11 +93,15 @@ impl Observer for Prediction {
     }
 
     fn acquire(&self, me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-        acquire(me, lock, site, call)
+        acquire(me, lock, site, arch::stack_pointer(), call)
     }
 
     fn lock_mutex(&self, me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
-        acquire(me, mutex.lock(), site, Call::Blocking)
+        let sp = arch::stack_pointer();
+        match me.held.next_inline_position() {
+            Some(position) if position.index() == 0 => lock_usual_mutex::<0>(me, mutex, site, sp, position),
+            _ => lock_nested_mutex(me, mutex, site, sp),
+        }
     }
 
     fn condition_wait(

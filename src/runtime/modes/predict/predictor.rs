@@ -4,7 +4,7 @@
 //! graph. Releases stay on the fast path, so the tracked locks are matched with the thread's list when it locks.
 
 use super::seen::Seen;
-use super::stacks::StackCache;
+use super::stacks::{Stack, StackCache};
 use super::tracked::{MAX_TRACKED, TrackedLock};
 use super::{finding, identity};
 use crate::format::signature::Resource;
@@ -15,9 +15,8 @@ use crate::runtime::threads::extensions::Extension;
 use crate::runtime::threads::guard::{Guarded, guard, guard_briefly};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::alt_stack;
-use crate::sys::arch::{self, Registers};
-use crate::sys::hash::mix;
-use crate::sys::lock::{Call, Lock, Mode};
+use crate::sys::arch;
+use crate::sys::lock::{Call, Lock, Mode, MutexLock};
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -55,18 +54,54 @@ pub fn with<T>(me: &'static Thread, body: impl FnOnce(&Guarded, &mut Predictor) 
     })
 }
 
-/// Tracks an acquisition if nothing about it is new. That needs no guard, since it cannot fail. `sp` is the stack
-/// pointer of a caller.
+/// Runs `body`, which cannot fail and so needs no guard. False if the thread has no predictor or `body` gives `None`.
 #[inline(always)]
-pub fn track_repeated(me: &Thread, lock: Lock, site: usize, sp: usize, call: Call) -> bool {
-    let Some(OwnPredictor(own)) = me.mode.get() else { return false };
-    let repeated = guard_briefly(
+fn briefly(me: &Thread, body: impl FnOnce(&mut Predictor) -> Option<()>) -> bool {
+    let Some(OwnPredictor(own)) = me.mode.first() else { return false };
+    let is_done = guard_briefly(
         me,
         #[inline(always)]
         // SAFETY: while the thread is busy nothing else borrows its predictor.
-        || unsafe { &mut *own.as_ptr() }.as_mut()?.repeat(me, lock, site, sp, call),
+        || body(unsafe { &mut *own.as_ptr() }.as_mut()?),
     );
-    repeated.flatten().is_some()
+    is_done.flatten().is_some()
+}
+
+/// Tracks an acquisition if nothing about it is new. `sp` is as for [`StackCache::current`].
+#[inline(always)]
+pub fn track_repeated(me: &Thread, lock: Lock, site: usize, sp: usize, call: Call) -> bool {
+    briefly(
+        me,
+        #[inline(always)]
+        |predictor| {
+            let stack = predictor.stacks.known(site, sp)?;
+            let id = identity::known(lock.address(), lock.spare_word())?;
+            predictor.repeat(me, me.held.count(), Repeated { lock, id, site, stack, sp }, call)
+        },
+    )
+}
+
+/// The same without a loop: for a usual mutex that is taken under `COUNT` locks, where no signature can match.
+#[inline(always)]
+pub fn track_usual<const COUNT: usize>(me: &Thread, mutex: MutexLock, site: usize, sp: usize) -> bool {
+    briefly(
+        me,
+        #[inline(always)]
+        |predictor| {
+            let (lock, stack) = (mutex.lock(), predictor.stacks.known_at_free_site(site, sp)?);
+            let id = identity::known(lock.address(), mutex.usual_spare_word())?;
+            predictor.repeat(me, COUNT, Repeated { lock, id, site, stack, sp }, Call::Blocking)
+        },
+    )
+}
+
+/// An acquisition whose lock and stack are known.
+struct Repeated {
+    lock: Lock,
+    id: u64,
+    site: usize,
+    stack: &'static Stack,
+    sp: usize,
 }
 
 impl Predictor {
@@ -98,18 +133,18 @@ impl Predictor {
         Some((count, is_held))
     }
 
-    /// Does what [`Self::track`] would, if nothing about this acquisition is new.
+    /// Does what [`Self::track`] would, if the request is not new. The thread holds `count` locks.
     #[inline(always)]
-    fn repeat(&mut self, me: &Thread, lock: Lock, site: usize, sp: usize, call: Call) -> Option<()> {
-        let (holds, [hold, ..]) = self.holds.split_at_mut_checked(me.held.count())? else { return None };
-        let (stack, id) = (self.stacks.known(site, sp)?, identity::known(lock)?);
-        let (usage, hash) = (LockUse { lock: id, is_shared: lock.mode == Mode::Read }, mix(id, stack.key));
+    fn repeat(&mut self, me: &Thread, count: usize, wanted: Repeated, call: Call) -> Option<()> {
+        let Repeated { lock, id, site, stack, sp } = wanted;
+        let (holds, [hold, ..]) = self.holds.split_at_mut_checked(count)? else { return None };
+        let (usage, hash) = (LockUse { lock: id, is_shared: lock.mode == Mode::Read }, id ^ stack.key);
         let mut key = hash;
         for (position, other) in holds.iter().enumerate() {
             if me.held.address_at(position) != other.address || other.address == lock.address() {
                 return None;
             }
-            key = mix(key, other.hash);
+            key = other.extend_key(key);
         }
         if !holds.is_empty() && call.is_blocking() {
             self.seen.contains(key).then_some(())?;
@@ -131,7 +166,7 @@ impl Predictor {
         wanted: &TrackedLock,
         how: Resource,
     ) {
-        let key = holds.clone().fold(wanted.hash, |hash, index| mix(hash, self.holds[index].hash));
+        let key = holds.clone().fold(wanted.hash, |key, index| self.holds[index].extend_key(key));
         if self.seen.insert(key) {
             finding::add(
                 guarded,
@@ -145,17 +180,10 @@ impl Predictor {
         holds.for_each(|index| self.holds[index].add_since(wanted.usage));
     }
 
-    /// Tracks an acquisition that is about to be made. `registers` are those of a caller.
-    pub fn track(
-        &mut self,
-        guarded: &Guarded,
-        lock: Lock,
-        site: usize,
-        is_blocking: bool,
-        registers: Registers,
-    ) {
+    /// Tracks an acquisition that is about to be made. `sp` is as for [`StackCache::current`].
+    pub fn track(&mut self, guarded: &Guarded, lock: Lock, site: usize, is_blocking: bool, sp: usize) {
         let Some((count, is_held)) = self.match_list(guarded.me, lock.address()) else { return };
-        let stack = self.stacks.current(guarded, site, registers);
+        let stack = self.stacks.current(guarded, site, sp);
         let wanted = TrackedLock::new(lock.address(), identity::of(lock), lock.mode, site, stack);
         // A call that can give up closes no deadlock.
         if count > 0 && !is_held && is_blocking {
@@ -169,7 +197,7 @@ impl Predictor {
         let Some((count, _)) = self.match_list(guarded.me, 0) else { return };
         let mut entries = (0..count).filter(|&index| self.holds[index].address == mutex.address());
         let (Some(own), None) = (entries.next(), entries.next()) else { return };
-        let (held, stack) = (self.holds[own], self.stacks.current(guarded, site, arch::registers()));
+        let (held, stack) = (self.holds[own], self.stacks.current(guarded, site, arch::stack_pointer()));
         let wanted = TrackedLock::new(held.address, held.usage.lock, held.mode, site, stack);
         self.request(
             guarded,

@@ -6,10 +6,11 @@
 use crate::format::signature::OUTER_DEPTH;
 use crate::immunity::wrapper::LiveFrame;
 use crate::runtime::base::filter;
+use crate::runtime::ops::acquire;
 use crate::runtime::stacks::frames::{self, FrameInfo};
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
-use crate::sys::arch::{self, Registers};
+use crate::sys::arch;
 use crate::sys::hash::mix;
 use crate::sys::lazy_table::LazyTable;
 use std::cell::Cell;
@@ -76,17 +77,19 @@ impl Stack {
     }
 
     #[inline(never)]
-    fn unwind(guarded: &Guarded, from: Registers) -> Option<&'static Self> {
+    fn unwind(guarded: &Guarded, base: usize) -> Option<&'static Self> {
         let (mut stack, reads) = (Self::default(), Cell::new([(0, 0); 3]));
         let read = |address| {
             let ([_, second, third], word) = (reads.get(), guarded.me.stack.read(address)?);
             reads.set([second, third, (address, arch::code_address(word))]);
             Some(word)
         };
-        for (info, sp) in frames::walk(guarded, from, read).take(OUTER_DEPTH) {
-            let distance = |address: usize| u32::try_from(address.checked_sub(from.sp)?).ok();
+        for (info, sp) in frames::walk(guarded, arch::registers(), read).take(OUTER_DEPTH) {
+            let distance = |address: usize| u32::try_from(address.checked_sub(base)?).ok();
             let slot =
                 reads.get().iter().find(|read| read.1 == info.address).and_then(|read| distance(read.0));
+            // The site is compared by itself, and may be saved below `base`.
+            let slot = if stack.length == 0 { Some(0) } else { slot };
             let Some((slot, sp)) = slot.zip(distance(sp)) else { break };
             stack.levels[stack.length] = Level { info: Some(info), address: info.address, slot, sp };
             stack.key =
@@ -104,6 +107,8 @@ impl Stack {
 #[derive(Clone, Copy)]
 struct Way {
     site: usize,
+    /// The same if no signature can match there. Otherwise 0.
+    free_site: usize,
     sp: usize,
     stack: &'static Stack,
 }
@@ -119,44 +124,57 @@ impl Default for StackCache {
     fn default() -> Self {
         static NONE: Stack =
             Stack { key: 0, length: 0, levels: [Level { info: None, address: 0, slot: 0, sp: 0 }; _] };
-        Self { generation: filter::generation(), sets: [[Way { site: 0, sp: 0, stack: &NONE }; _]; _] }
+        Self {
+            generation: filter::generation(),
+            sets: [[Way { site: 0, free_site: 0, sp: 0, stack: &NONE }; _]; _],
+        }
     }
 }
 
 #[inline(always)]
 fn set_of(site: usize, sp: usize) -> usize {
-    (site ^ site >> 7 ^ sp >> 4) % SETS
+    (site ^ sp >> 4) % SETS
 }
 
 impl StackCache {
+    #[inline(always)]
+    fn find(&self, site: usize, sp: usize, site_of: impl Fn(&Way) -> usize) -> Option<&'static Stack> {
+        if self.generation != filter::generation() {
+            return None;
+        }
+        let [first, others @ ..] = &self.sets[set_of(site, sp)];
+        let (mut way, mut others) = (first, others.iter());
+        while site_of(way) != site || way.sp != sp || !way.stack.is_current(sp) {
+            std::hint::cold_path();
+            way = others.next()?;
+        }
+        Some(way.stack)
+    }
+
     /// The calling thread's stack, if it has had it lately.
     #[inline(always)]
     pub fn known(&self, site: usize, sp: usize) -> Option<&'static Stack> {
-        for way in &self.sets[set_of(site, sp)] {
-            if way.site == site && way.sp == sp && way.stack.is_current(sp) {
-                return Some(way.stack).filter(|_| self.generation == filter::generation());
-            }
-            std::hint::cold_path();
-        }
-        None
+        self.find(site, sp, |way| way.site)
     }
 
-    /// The stack of a caller with these registers, and the stack pointer from which it counts.
-    pub fn current(
-        &mut self,
-        guarded: &Guarded,
-        site: usize,
-        from: Registers,
-    ) -> Option<(&'static Stack, usize)> {
+    /// The same, but only if no signature can match at the site.
+    #[inline(always)]
+    pub fn known_at_free_site(&self, site: usize, sp: usize) -> Option<&'static Stack> {
+        self.find(site, sp, |way| way.free_site)
+    }
+
+    /// The calling thread's stack, and the stack pointer from which it counts. That is `sp`, which must lie at a
+    /// fixed distance below the site's.
+    pub fn current(&mut self, guarded: &Guarded, site: usize, sp: usize) -> Option<(&'static Stack, usize)> {
         if std::mem::replace(&mut self.generation, filter::generation()) != self.generation {
-            self.sets.as_flattened_mut().iter_mut().for_each(|way| way.site = 0);
+            self.sets.as_flattened_mut().iter_mut().for_each(|way| (way.site, way.free_site) = (0, 0));
         }
-        let stack = self.known(site, from.sp).or_else(|| {
-            let (stack, set) = (Stack::unwind(guarded, from)?, &mut self.sets[set_of(site, from.sp)]);
+        let stack = self.known(site, sp).or_else(|| {
+            let (stack, set) = (Stack::unwind(guarded, sp)?, &mut self.sets[set_of(site, sp)]);
             set.copy_within(..WAYS - 1, 1);
-            set[0] = Way { site, sp: from.sp, stack };
+            set[0] = Way { site, free_site: if acquire::may_match(site) { 0 } else { site }, sp, stack };
             Some(stack)
         });
-        stack.map(|stack| (stack, from.sp))
+        stack.map(|stack| (stack, sp))
     }
 }

@@ -20,7 +20,7 @@ pub struct TrackedLock {
     pub stack: Option<(&'static Stack, usize)>,
     /// The first `since_count` are locks that the thread has taken since.
     pub since: [LockUse; MAX_SINCE],
-    pub since_count: usize,
+    pub since_count: u8,
     /// Stands for all of the above.
     pub hash: u64,
 }
@@ -36,7 +36,7 @@ impl TrackedLock {
         stack: Option<(&'static Stack, usize)>,
     ) -> Self {
         let usage = LockUse { lock, is_shared: mode == Mode::Read };
-        let hash = mix(lock, stack.map_or(site as u64, |(stack, _)| stack.key));
+        let hash = lock ^ stack.map_or(mix(0, site as u64), |(stack, _)| stack.key);
         Self {
             address,
             usage,
@@ -49,12 +49,28 @@ impl TrackedLock {
         }
     }
 
+    /// Adds it to the hash of a request that is made while it is held. Both are well mixed already.
+    #[inline(always)]
+    pub fn extend_key(&self, key: u64) -> u64 {
+        key.rotate_left(23).wrapping_add(self.hash)
+    }
+
+    #[inline(always)]
+    pub fn taken_since(&self) -> &[LockUse] {
+        &self.since[..self.since_count.into()]
+    }
+
     #[inline(always)]
     pub fn add_since(&mut self, taken: LockUse) {
-        if self.since_count < MAX_SINCE && !self.since[..self.since_count].contains(&taken) {
-            self.since[self.since_count] = taken;
-            self.since_count += 1;
-            self.hash = self.hash.wrapping_add(taken.lock.rotate_left(taken.is_shared.into()));
+        let count = usize::from(self.since_count);
+        if count != 0 {
+            std::hint::cold_path();
+            if count >= MAX_SINCE || self.taken_since().contains(&taken) {
+                return;
+            }
         }
+        self.since[count] = taken;
+        self.since_count += 1;
+        self.hash = self.hash.wrapping_add(taken.lock.rotate_left(taken.is_shared.into()));
     }
 }

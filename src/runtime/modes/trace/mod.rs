@@ -32,17 +32,19 @@ use recorder::Order;
 use std::ffi::c_int;
 use tracer::{Role, announce_other};
 
-struct Tracing<const IS_REPLAY: bool>;
+/// Each variant has its own code, so that a lock call need not ask which one runs.
+struct Tracing<const IS_REPLAY: bool, const HAS_DELAYS: bool = false>;
 
 pub fn start_recording(guarded: &Guarded, settings: &'static Settings) -> Option<&'static dyn Observer> {
-    record_start::start(guarded.me, settings, settings.record.as_ref()?).then_some(&Tracing::<false>)
+    record_start::start(guarded.me, settings, settings.record.as_ref()?).then_some(())?;
+    Some(if recorder::has_delays() { &Tracing::<false, true> } else { &Tracing::<false> })
 }
 
 pub fn start_replay(guarded: &Guarded, settings: &'static Settings) -> Option<&'static dyn Observer> {
     replay_start::start(guarded.me, settings, settings.replay.as_ref()?).then_some(&Tracing::<true>)
 }
 
-impl<const IS_REPLAY: bool> Observer for Tracing<IS_REPLAY> {
+impl<const IS_REPLAY: bool, const HAS_DELAYS: bool> Observer for Tracing<IS_REPLAY, HAS_DELAYS> {
     fn wants_other_calls(&self) -> bool {
         true
     }
@@ -58,6 +60,8 @@ impl<const IS_REPLAY: bool> Observer for Tracing<IS_REPLAY> {
     fn lock_mutex(&self, me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
         if IS_REPLAY {
             mutex_calls::replay_lock(me, mutex, site)
+        } else if HAS_DELAYS {
+            calls::record_acquire(me, mutex.lock(), site, Call::Blocking)
         } else {
             mutex_calls::record_lock(me, mutex, site)
         }
@@ -66,6 +70,7 @@ impl<const IS_REPLAY: bool> Observer for Tracing<IS_REPLAY> {
     fn unlock_mutex(&self, me: &'static Thread, mutex: MutexLock, release: Release) -> c_int {
         match IS_REPLAY {
             true => mutex_calls::replay_unlock(me, mutex, release),
+            false if HAS_DELAYS => release(me, mutex.lock()),
             false => mutex_calls::record_unlock(me, mutex, release),
         }
     }

@@ -5,7 +5,8 @@
 
 use crate::format::text::printable_path;
 use crate::format::trace::{
-    self, BLOCK_HEAD, Block, Commit, Ending, Field, Input, MAX_EVENT_SIZE, MAX_PAYLOAD_SIZE, Sink,
+    self, BLOCK_HEAD, Block, Commit, Ending, Field, Input, MAX_EVENT_SIZE, MAX_PAYLOAD_SIZE, MIN_EVENT_SIZE,
+    Sink,
 };
 use crate::runtime::base::log;
 use crate::sys::atomic_ref::AtomicRef;
@@ -21,6 +22,9 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::time::Duration;
 
 const LARGEST_INPUT_FILE: u64 = 1 << 30;
+const FULL_BLOCK: usize = BLOCK_HEAD + MAX_PAYLOAD_SIZE;
+/// A *run* is this many full blocks in a row. The kernel adds them in less than half the time of single ones.
+const RUN: usize = 4;
 
 pub struct Output {
     file: GrowingFile,
@@ -37,6 +41,8 @@ pub struct OpenBlock {
     address: usize,
     pub capacity: usize,
     commit: Commit,
+    /// How many more blocks of its run follow it.
+    following: usize,
 }
 
 /// Writes to a block, and keeps the checksum as it goes.
@@ -49,15 +55,35 @@ impl Sink for BlockWriter {
     #[inline(always)]
     fn put(&mut self, byte: u8) {
         // SAFETY: `add_up_to` has checked that there is room.
-        unsafe { ((self.payload + self.commit.used as usize) as *mut u8).write(byte) };
+        unsafe { ((self.payload + self.commit.used) as *mut u8).write(byte) };
         self.commit = self.commit.add(&[byte]);
     }
 }
 
 impl OpenBlock {
+    fn new(address: usize, kind: Block, capacity: usize, following: usize) -> Self {
+        Self { address, capacity, commit: Commit::new(trace::block_head(kind, capacity)), following }
+    }
+
+    /// The next block of its run, which needs no system call.
+    pub fn next_of_run(&self) -> Option<Self> {
+        let following = self.following.checked_sub(1)?;
+        Some(Self::new(self.address + FULL_BLOCK, Block::Events, MAX_PAYLOAD_SIZE, following))
+    }
+
+    #[inline(always)]
+    pub fn used(&self) -> usize {
+        self.commit.used
+    }
+
     #[inline(always)]
     pub fn left(&self) -> usize {
-        self.capacity - self.commit.used as usize
+        self.capacity - self.used()
+    }
+
+    /// What [`Self::used`] will be after `bytes` more, or earlier if an event might no longer fit.
+    pub fn mark_after(&self, bytes: usize) -> usize {
+        (self.used() + bytes).min(self.capacity.saturating_sub(MAX_EVENT_SIZE))
     }
 
     /// Commits what `fill` writes, which is an event, a note or a prelude. False if it might not fit.
@@ -72,12 +98,28 @@ impl OpenBlock {
         if fits {
             let mut writer = BlockWriter { payload: self.address + BLOCK_HEAD, commit: self.commit };
             fill(&mut writer);
-            self.commit = writer.commit;
-            // SAFETY: the block is this thread's alone, and the file has it.
-            unsafe { AtomicU64::from_ptr((writer.payload - 8) as *mut u64) }
-                .store(writer.commit.word(), Release);
+            self.commit(writer.payload, writer.commit);
         }
         fits
+    }
+
+    /// Commits an event of the shortest form.
+    ///
+    /// # Safety
+    /// The block has room for it.
+    #[inline(always)]
+    pub unsafe fn add_short(&mut self, bytes: [u8; MIN_EVENT_SIZE]) {
+        let (payload, commit) = (self.address + BLOCK_HEAD, self.commit);
+        // SAFETY: the caller's promise.
+        unsafe { ((payload + commit.used) as *mut [u8; MIN_EVENT_SIZE]).write(bytes) };
+        self.commit(payload, commit.add(&bytes[..1]).add(&bytes[1..]));
+    }
+
+    #[inline(always)]
+    fn commit(&mut self, payload: usize, commit: Commit) {
+        self.commit = commit;
+        // SAFETY: the block is this thread's alone, and the file has it.
+        unsafe { AtomicU64::from_ptr((payload - 8) as *mut u64) }.store(commit.word(), Release);
     }
 
     pub fn retire(&self) {
@@ -108,13 +150,30 @@ impl Output {
 
     /// The caller has signals blocked.
     pub fn claim(&self, kind: Block, capacity: usize) -> io::Result<OpenBlock> {
+        let offset = self.field(Field::Next).fetch_add((BLOCK_HEAD + capacity) as u64, Relaxed);
+        self.prepare(offset, kind, capacity, 1)
+    }
+
+    /// Claims a run for events, and returns its first block. The caller has signals blocked.
+    pub fn claim_run(&self) -> io::Result<OpenBlock> {
+        // The kernel can then use larger pages. A reader passes over the zeros before the run.
+        let aligned = |next: u64| next.next_multiple_of(FULL_BLOCK as u64);
+        let after_run = |next| Some(aligned(next) + (RUN * FULL_BLOCK) as u64);
+        let next =
+            self.field(Field::Next).fetch_update(Relaxed, Relaxed, after_run).unwrap_or_else(|next| next);
+        self.prepare(aligned(next), Block::Events, MAX_PAYLOAD_SIZE, RUN)
+    }
+
+    /// Adds `count` empty blocks to the file, and returns the first.
+    fn prepare(&self, offset: u64, kind: Block, capacity: usize, count: usize) -> io::Result<OpenBlock> {
         let (head, size) = (trace::block_head(kind, capacity), BLOCK_HEAD + capacity);
-        let offset = self.field(Field::Next).fetch_add(size as u64, Relaxed);
-        let address = self.file.prepare(offset, size)?;
-        // SAFETY: the file has the block now.
-        unsafe { AtomicU64::from_ptr(address as *mut u64) }.store(head, SeqCst);
-        self.field(Field::Length).fetch_max(offset + size as u64, SeqCst);
-        Ok(OpenBlock { address, capacity, commit: Commit::new(head) })
+        let address = self.file.prepare(offset, count * size)?;
+        for index in 0..count {
+            // SAFETY: the file has the blocks now.
+            unsafe { AtomicU64::from_ptr((address + index * size) as *mut u64) }.store(head, SeqCst);
+        }
+        self.field(Field::Length).fetch_max(offset + (count * size) as u64, SeqCst);
+        Ok(OpenBlock::new(address, kind, capacity, count - 1))
     }
 
     pub fn append(&self, kind: Block, payload: &[u8]) -> io::Result<()> {

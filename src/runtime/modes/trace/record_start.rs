@@ -144,7 +144,7 @@ fn take_over(me: &'static Thread, settings: &Settings, options: &RecordOptions) 
     let output = &*Box::leak(Box::new(output));
     objects::start(&executable);
     recorder::set_delays(options.delays);
-    tracer::assign(me, Role::Recording(Recorder::first(output)?.into()), 1);
+    tracer::assign(me, Role::Recording(Recorder::first(output)?), 1);
     output::activate(output);
     Ok(true)
 }

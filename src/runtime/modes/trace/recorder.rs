@@ -7,13 +7,13 @@ use super::objects::Object;
 use super::output::{OpenBlock, Output};
 use crate::format::trace::note::{Note, Tag};
 use crate::format::trace::{
-    Block, Class, Coder, Event, EventId, Field, Kind, MAX_EVENT_SIZE, MAX_PAYLOAD_SIZE, MAX_THREADS, Op,
-    Position, Prelude, has_sequence,
+    Block, Class, Coder, Event, EventId, Field, Kind, MAX_EVENT_SIZE, MAX_PAYLOAD_SIZE, MAX_THREADS,
+    MIN_EVENT_SIZE, Op, Position, Prelude, has_sequence,
 };
 use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::mix;
-use crate::sys::lock::Lock;
+use crate::sys::lock::{Lock, MutexLock};
 use crate::sys::{futex, time};
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -22,8 +22,10 @@ use std::time::Duration;
 
 /// Most threads have few events, so blocks start small and double.
 const FIRST_PAYLOAD: usize = 112;
-/// Reading the clock costs more than an event. While events come quickly, this many share a reading.
-const MAX_PER_READING: u32 = 64;
+/// After this many blocks, about 512 KiB, a thread claims runs of them.
+const BLOCKS_BEFORE_RUNS: u32 = 16;
+/// Reading the clock costs more than an event. While events come quickly, this many share a reading at most.
+const MAX_PER_READING: u32 = 256;
 const THREAD_BITS: u32 = MAX_THREADS.ilog2();
 
 static THREADS: AtomicU32 = AtomicU32::new(1);
@@ -70,7 +72,8 @@ pub struct Recorder {
     position: Position,
     prelude: Prelude,
     per_reading: u32,
-    until_reading: u32,
+    /// Events share the last reading until the block has this many bytes. Up to there, any event fits.
+    reading_due: usize,
     children: u32,
     random: u64,
     delays: u32,
@@ -86,7 +89,7 @@ impl Recorder {
             position,
             prelude,
             per_reading: 1,
-            until_reading: 0,
+            reading_due: 0,
             children: 0,
             random,
             delays: 0,
@@ -97,24 +100,33 @@ impl Recorder {
     /// The caller has signals blocked.
     pub fn first(output: &'static Output) -> io::Result<Self> {
         let mut first = Self::new(output, Prelude::default(), Position::default(), DELAYS.load(Relaxed));
-        first.next_block().map(|()| first)
+        first.claim_block().map(|()| first)
     }
 
-    fn next_block(&mut self) -> io::Result<()> {
-        self.block.retire();
-        self.block = self
-            .output
-            .claim(Block::Events, (self.block.capacity * 2).clamp(FIRST_PAYLOAD, MAX_PAYLOAD_SIZE))?;
+    fn claim_block(&mut self) -> io::Result<()> {
+        let block = match self.prelude.sequence {
+            BLOCKS_BEFORE_RUNS.. => self.output.claim_run(),
+            _ => self
+                .output
+                .claim(Block::Events, (self.block.capacity * 2).clamp(FIRST_PAYLOAD, MAX_PAYLOAD_SIZE)),
+        };
+        block.map(|block| self.begin_block(block))
+    }
+
+    fn begin_block(&mut self, block: OpenBlock) {
+        self.block = block;
         self.block.add(|out| self.prelude.encode(&self.position, out));
         self.prelude.sequence += 1;
-        self.position.object = 0;
-        Ok(())
+        (self.position.object, self.reading_due) = (0, 0);
     }
 
     #[cold]
     fn renew_block(&mut self, me: &'static Thread) -> Option<()> {
         let output = self.output;
-        guard_on_alt_stack(me, |_| self.next_block().inspect_err(|error| output.stop(error)).ok())?
+        self.block.retire();
+        self.block.next_of_run().map(|block| self.begin_block(block)).or_else(|| {
+            guard_on_alt_stack(me, |_| self.claim_block().inspect_err(|error| output.stop(error)).ok())?
+        })
     }
 
     #[inline(always)]
@@ -128,7 +140,7 @@ impl Recorder {
         let now = (time::now().saturating_sub(self.output.began).as_micros() as u64).max(self.position.time);
         let is_quick = now - self.position.time <= self.per_reading.into() && kind.op() != Op::Block;
         self.per_reading = if is_quick { (self.per_reading * 2).min(MAX_PER_READING) } else { 1 };
-        self.until_reading = self.per_reading - 1;
+        self.reading_due = self.block.mark_after(self.per_reading as usize * MIN_EVENT_SIZE);
         now
     }
 
@@ -196,43 +208,38 @@ impl Recorder {
         Some(last).filter(|last| last.thread != self.prelude.thread && last.clock != 0)
     }
 
-    /// Does what `log` would for a mutex that the thread holds, if that needs no call. Without `MAY_FOLLOW` it
-    /// is shorter still, and takes only a mutex whose last event was the thread's own.
+    /// The word by which an object remembers the thread's newest event.
     #[inline(always)]
-    pub fn log_held<const MAY_FOLLOW: bool>(&mut self, kind: Kind, mutex: Lock) -> Option<()> {
+    fn stamp(&self) -> u64 {
+        self.position.clock << THREAD_BITS | u64::from(self.prelude.thread)
+    }
+
+    /// Does what `log` would for a mutex that the thread holds, if that has its number and the block has room.
+    #[inline(always)]
+    pub fn log_held(&mut self, kind: Kind, mutex: Lock) -> Option<()> {
         let (word, latest) = mutex.spare_words()?;
-        let (object, last, thread) = (word.load(Relaxed), latest.load(Acquire), self.prelude.thread);
-        if object == 0
-            || !MAY_FOLLOW && last as u32 % MAX_THREADS != thread
-            || self.until_reading == 0
-            || self.is_on.load(Relaxed) == 0
-        {
+        let object = word.load(Relaxed);
+        (object != 0 && self.is_on.load(Relaxed) != 0 && self.block.left() >= MAX_EVENT_SIZE).then_some(())?;
+        self.write(kind, object, None, self.predecessor(latest.load(Acquire)), 0, true);
+        latest.store(self.stamp(), Release);
+        Some(())
+    }
+
+    /// The same for a usual mutex, if the event is of the shortest form. So the mutex's last was the thread's own.
+    #[inline(always)]
+    pub fn log_short(&mut self, kind: Kind, mutex: MutexLock) -> Option<()> {
+        let (word, latest) = mutex.usual_spare_words()?;
+        if latest.load(Acquire) as u32 % MAX_THREADS != self.prelude.thread || self.is_on.load(Relaxed) == 0 {
             return None;
         }
-        let after = if MAY_FOLLOW { self.predecessor(last) } else { None };
-        let (position, until_reading) = (&mut self.position, &mut self.until_reading);
-        self.block
-            .add(
-                #[inline(always)]
-                |writer| {
-                    let clock = position.clock_after(after.map_or(0, |after| after.clock));
-                    position.encode(
-                        &Event {
-                            kind,
-                            object,
-                            first_use: None,
-                            clock,
-                            after,
-                            outcome: 0,
-                            time: position.time,
-                        },
-                        writer,
-                    );
-                    *until_reading -= 1;
-                    latest.store(clock << THREAD_BITS | u64::from(thread), Release);
-                },
-            )
-            .then_some(())
+        (self.block.used() < self.reading_due).then_some(())?;
+        let object = Some(word.load(Relaxed)).filter(|&object| object != 0)?;
+        let bytes = self.position.encode_short(kind, object)?;
+        let stamp = self.stamp();
+        // SAFETY: see `reading_due`.
+        unsafe { self.block.add_short(bytes) };
+        latest.store(stamp, Release);
+        Some(())
     }
 
     /// A thread's end leaves its number under its `pthread_t`, for the join.
@@ -255,8 +262,7 @@ impl Recorder {
         outcome: u32,
         is_plain: bool,
     ) -> Event {
-        let time = if is_plain && self.until_reading > 0 {
-            self.until_reading -= 1;
+        let time = if is_plain && self.block.used() < self.reading_due {
             self.position.time
         } else {
             self.read_clock(kind)

@@ -15,11 +15,13 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, compiler_fence};
 
 #[derive(Default)]
+#[expect(clippy::large_enum_variant, reason = "a box would cost each recorded event a load")]
+#[repr(u8)]
 pub enum Role {
     /// The thread is not in the trace, or has come to its end.
     #[default]
     None,
-    Recording(Box<Recorder>),
+    Recording(Recorder),
     Replaying(Box<Player>),
 }
 
@@ -89,7 +91,7 @@ pub fn with_role<T>(me: &Thread, body: impl FnOnce(&mut Role) -> Option<T>) -> O
 /// The same, but it makes no call, and so also gives `None` during a fork.
 #[inline(always)]
 pub fn with_role_inline<T>(me: &Thread, body: impl FnOnce(&mut Role) -> Option<T>) -> Option<T> {
-    of(me).filter(|tracer| tracer.forking_in.get() == 0)?.with_role(me, body)
+    me.mode.first::<Tracer>().filter(|tracer| tracer.forking_in.get() == 0)?.with_role(me, body)
 }
 
 #[inline(always)]
@@ -162,7 +164,7 @@ pub fn log_other(me: &'static Thread, kind: Kind, object: Object, outcome: u32, 
 pub fn on_create(me: &'static Thread, child: &Thread) {
     let made = with_role(me, |role| match role {
         Role::Recording(recorder) => {
-            recorder.create(me).map(|(child, number)| (Role::Recording(child.into()), number))
+            recorder.create(me).map(|(child, number)| (Role::Recording(child), number))
         }
         Role::Replaying(player) => {
             player.create(me).map(|(child, number)| (Role::Replaying(child.into()), number))
