@@ -23,6 +23,7 @@ pub mod append_list;
 pub mod archive;
 pub mod arena;
 pub mod atomic_ref;
+pub mod cache_line;
 pub mod elf;
 pub mod errno;
 #[cfg(target_pointer_width = "64")]

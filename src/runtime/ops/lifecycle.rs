@@ -17,14 +17,12 @@ use crate::sys::signals::Signals;
 use crate::sys::{clib, errno, time, tls};
 use std::ffi::c_int;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// By record number, a copy of the argument of each thread that has not started yet. LeakSanitizer and
 /// conservative garbage collectors look for pointers in a library's variables, but not in memory that it maps.
 #[used]
 static ARGUMENTS: [AtomicUsize; 4096] = [const { AtomicUsize::new(0) }; _];
-/// How many threads have been created and have not adopted their record yet.
-static STARTING: AtomicUsize = AtomicUsize::new(0);
 
 fn show_argument(record: &Thread, argument: usize) {
     ARGUMENTS.get(record.number.load(Relaxed)).inspect(|copy| copy.store(argument, Relaxed));
@@ -47,10 +45,8 @@ pub fn create(me: &'static Thread, start: Start, create: impl FnOnce(Start) -> c
     observer::notify(|mode| mode.before_create(me, child));
     // The thread cannot yield before it exists, and whoever holds the lock now may be about to join it.
     Admission::of_life(me, child).inspect(Admission::force);
-    STARTING.fetch_add(1, SeqCst);
     let status = create(Start { routine: trampoline as *const () as usize, argument: child.id() });
     if status != 0 {
-        STARTING.fetch_sub(1, SeqCst);
         discard(me, child);
     }
     me.inline_locks.set(me.inline_locks.get().with_threads_as_now());
@@ -105,7 +101,6 @@ extern "C" fn begin(id: usize) -> Start {
     });
     Flag::Untracked.set(false);
     Thread::current().inspect(|me| cancellation::on_thread_start(me));
-    STARTING.fetch_sub(1, SeqCst);
     inherited_mask.unblock();
     start
 }
@@ -124,7 +119,7 @@ pub fn join(me: &'static Thread, call: JoinCall, site: usize) -> c_int {
 }
 
 pub fn cancel(handle: usize) -> c_int {
-    cancellation::request(handle, STARTING.load(SeqCst) != 0)
+    cancellation::request(handle, registry::all().any(Thread::is_starting))
 }
 
 /// The exit key's destructor. The program's own destructors may lock, so the record lasts until they have all run.

@@ -4,16 +4,17 @@
 //! a cycle. A count that is too high, as after a fork, only costs searches.
 
 use super::thread::Thread;
+use crate::sys::cache_line::CacheLine;
 use crate::sys::clib;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// All joiners, and those that hold locks.
-static COUNTS: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+static COUNTS: CacheLine<[AtomicUsize; 2]> = CacheLine([const { AtomicUsize::new(0) }; 2]);
 
 /// Counts the calling thread while `join` runs. That must include publishing its wait, whose fence orders the count.
 pub fn counted<T>(me: &Thread, join: impl FnOnce() -> T) -> T {
-    let counts = &COUNTS[..if me.held.count() == 0 { 1 } else { 2 }];
+    let counts = &COUNTS.0[..if me.held.count() == 0 { 1 } else { 2 }];
     let leave = || counts.iter().for_each(|count| _ = count.fetch_sub(1, Relaxed));
     counts.iter().for_each(|count| _ = count.fetch_add(1, Relaxed));
     let result = clib::with_cleanup(true, &leave, join);
@@ -22,9 +23,9 @@ pub fn counted<T>(me: &Thread, join: impl FnOnce() -> T) -> T {
 }
 
 pub fn count() -> usize {
-    COUNTS[0].load(Relaxed)
+    COUNTS.0[0].load(Relaxed)
 }
 
 pub fn any_with_locks() -> bool {
-    COUNTS[1].load(Relaxed) != 0
+    COUNTS.0[1].load(Relaxed) != 0
 }

@@ -7,6 +7,7 @@ use super::exit_key;
 use super::thread::{State, Thread};
 use crate::sys::append_list::AppendList;
 use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::cache_line::CacheLine;
 use crate::sys::clib::InlineLocks;
 use crate::sys::flags::Flag;
 use crate::sys::{clib, fork_generation, os, tls};
@@ -26,7 +27,7 @@ static TOTAL: AtomicUsize = AtomicUsize::new(0);
 /// |---|---|
 /// | 0 to 47 | the id of the top record, or 0 |
 /// | 48 to 63 | how often the word has changed, so that a pop fails if its record was taken and put back meanwhile |
-static FREE: AtomicU64 = AtomicU64::new(0);
+static FREE: CacheLine<AtomicU64> = CacheLine(AtomicU64::new(0));
 /// A ring of the ids of threads that ended with locks held. `EXITS` counts them.
 static EXITED: [AtomicUsize; MAX_EXITED] = [const { AtomicUsize::new(0) }; MAX_EXITED];
 static ANY_EXITED: AtomicBool = AtomicBool::new(false);
@@ -99,7 +100,7 @@ pub fn adopt(me: &'static Thread) {
 fn update_free(change: impl Fn(usize) -> Option<usize>) -> Option<usize> {
     let address = |top: u64| (top & ((1 << ADDRESS_BITS) - 1)) as usize;
     let next = |top: u64| Some(change(address(top))? as u64 | ((top >> ADDRESS_BITS) + 1) << ADDRESS_BITS);
-    FREE.fetch_update(AcqRel, Acquire, next).ok().map(address)
+    FREE.0.fetch_update(AcqRel, Acquire, next).ok().map(address)
 }
 
 /// A record that a thread has given back, if there is one.

@@ -70,7 +70,7 @@ impl SpawnInfo {
 
     pub fn clear(&self) {
         self.creator.store(0, Relaxed);
-        self.routine.store(0, Relaxed);
+        self.routine.store(0, Release);
         self.set_matches(None);
     }
 }
@@ -269,6 +269,11 @@ impl Thread {
 
     pub fn is_live(&self) -> bool {
         self.state() == State::Live
+    }
+
+    /// Its thread has been created, and has not adopted it yet.
+    pub fn is_starting(&self) -> bool {
+        self.state() == State::Unused && self.spawn.routine.load(Acquire) != 0
     }
 
     /// `None` also for a thread that stayed in a parent process, whose record keeps its last wait.
