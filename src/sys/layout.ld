@@ -7,6 +7,14 @@ SECTIONS {
   .text.releases : SUBALIGN(64) { *(.text.pthread_*_unlock .text.*5hooks*7unusual) }
   /* An export that has a body has aligned itself. The body follows, so on x86-64 the linker drops the jump to it. */
   .text.hooks : { *(SORT_BY_NAME(.text.pthread_*)) }
+  /* What runs for every thread. A thread's end can empty the TLB, so each of these pages costs the next a miss. */
+  .text.threads : {
+    *(.text.*5hooks6thread4join .text.*5entry6thread4join .text.*3ops5block4join)
+    *(.text.*8precheck2of .text.*8precheck12needs_search)
+    *(.text.*9lifecycle8describe .text.*9lifecycle10trampoline .text.*9lifecycle5begin)
+    *(.text.*8registry5adopt .text.*8registry4free .text.*2os6thread9thread_id .text.*7Signals7unblock)
+    *(.text.*12registration14on_thread_exit .text.*19union_of_key_values .text.*9leave_all .text.*6loader4take)
+  }
   .text.start : {
     *(.text.startup .text.startup.*)
     INCLUDE src/sys/start_up_code.ld

@@ -28,9 +28,9 @@
   .text.*_RINvNvMs2_Nt*5alloc7raw_vecINt*11RawVecInnerpE7reserve21do_reserve_and_handleNtNt*5alloc6GlobalE*9addr2line
   .text.*_RINvNvNt*3std2io19default_read_to_end16small_probe_readINt*4TakeRNtNt*2fs4FileEE*8dimmunix
   .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enterRNtNtNtNt*7runtime7threads6thread6ThreadNvNt*8registry8registerE*
-  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enteruNCINvNtNtNt*7runtime7threads5guard5guarduNCNvNvNtNt*5entry11constructor9construct20___ctor_private_inners_0E0E*
-  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enteruNCINvNtNtNt*7runtime7threads5guard5guarduNvNtNt*5entry5start19load_in_constructorE0E*
-  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enteruNCINvNtNtNt*7runtime7threads5guard5guarduNvNtNt*7history6counts20flush_yields_at_exitE0E*
+  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enteruNCNCINvNtNtNt*7runtime7threads5guard5guarduNCNvNvNtNt*5entry11constructor9construct20___ctor_private_inners_0E00E*
+  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enteruNCNCINvNtNtNt*7runtime7threads5guard5guarduNvNtNt*5entry5start19load_in_constructorE00E*
+  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enteruNCNCINvNtNtNt*7runtime7threads5guard5guarduNvNtNt*7history6counts20flush_yields_at_exitE00E*
   .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enteruNCNCNvNtNtNt*7runtime5entry5start9load_with00E*
   .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enteruRDINtNtNt*4core3ops8function2FnuEp6OutputuEL_E*
   .text.*_RINvYINtNt*6object3elf12FileHeader64NtNt*6endian12LittleEndianENtNtNtNt*4read3elf4file10FileHeader15program_headersRShE*8dimmunix
@@ -94,6 +94,7 @@
   .text.*_RNvNtNt*8dimmunix3sys4real7resolve
   .text.*_RNvNtNt*8dimmunix3sys5arena12note_mapping
   .text.*_RNvNtNt*8dimmunix3sys5arena13trial_mapping
+  .text.*_RNvNtNt*8dimmunix3sys5arena14cut_from_chunk
   .text.*_RNvNtNt*8dimmunix3sys5arena3map
   .text.*_RNvNtNt*8dimmunix3sys5futex15futex_comparing
   .text.*_RNvNtNt*8dimmunix3sys5input8identity
@@ -163,9 +164,9 @@
   .text.*_RINvMNt*4core4boolb4thenINtNt*6option6OptionlENCINvMNtNtNt*8dimmunix7runtime3ops11other_locksNt*7Attempt4waitlEs0_0E*
   .text.*_RINvMNtNtNt*8dimmunix7runtime3ops11other_locksNt*7Attempt9with_curelE*
   .text.*_RINvNtNtNt*8dimmunix7runtime7threads5guard5guardINtNt*4core6option6OptionRNtNtNt*7history9match_set8MatchSetENCNvNtNt*3ops4fork6befores_0E*
-  .text.*_RINvNtNtNt*8dimmunix7runtime7threads5guard5guardRNtNt*6thread6ThreadNCINvNtNt*3ops9lifecycle6createNCNvNtNt*5hooks3c116create0E0E*
-  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enterINtNt*4core6option6OptionRNtNtNtNt*7runtime7history9match_set8MatchSetENCINvNtNt*7threads5guard5guard*NCNvNtNt*3ops4fork6befores_0E0E*
-  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enterRNtNtNtNt*7runtime7threads6thread6ThreadNCINvNt*5guard5guard*NCINvNtNt*3ops9lifecycle6createNCNvNtNt*5hooks3c116create0E0E0E*
+  .text.*_RINvNtNtNt*8dimmunix7runtime7threads5guard5guardRNtNt*6thread6ThreadNCNCNvNtNt*3ops9lifecycle10record_fors_00E*
+  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enterINtNt*4core6option6OptionRNtNtNtNt*7runtime7history9match_set8MatchSetENCNCINvNtNt*7threads5guard5guard*NCNvNtNt*3ops4fork6befores_0E00E*
+  .text.*_RINvNvNtNt*8dimmunix3sys5fault5catch5enterRNtNtNtNt*7runtime7threads6thread6ThreadNCNCINvNt*5guard5guard*NCNCNvNtNt*3ops9lifecycle10record_fors_00E00E*
   .text.*_RNCINvMs_NtNtNt*8dimmunix7runtime3ops11other_locksNt*11Initializer11wait_or_runlE0*
   .text.*_RNCINvNtNtNt*8dimmunix7runtime5entry9condition4waitNCNvNtNt*5hooks9condition10timed_wait0E0*
   .text.*_RNCINvNtNtNt*8dimmunix7runtime5entry9condition4waitNCNvNtNt*5hooks9condition4wait0E0*
@@ -193,6 +194,7 @@
   .text.*_RNvNtNtNt*8dimmunix7runtime3ops7acquire7site_at
   .text.*_RNvNtNtNt*8dimmunix7runtime3ops9lifecycle10trampoline
   .text.*_RNvNtNtNt*8dimmunix7runtime3ops9lifecycle5begin
+  .text.*_RNvNtNtNt*8dimmunix7runtime3ops9lifecycle8describe
   .text.*_RNvNtNtNt*8dimmunix7runtime5avoid5sites4find
   .text.*_RNvNtNtNt*8dimmunix7runtime5avoid6loader4take
   .text.*_RNvNtNtNt*8dimmunix7runtime5avoid8yielding20wake_yielding_holder
@@ -210,6 +212,7 @@
   .text.*_RNvNtNtNt*8dimmunix7runtime6detect8precheck12needs_search
   .text.*_RNvNtNtNt*8dimmunix7runtime6detect8precheck2of
   .text.*_RNvNtNtNt*8dimmunix7runtime7threads8registry4free
+  .text.*_RNvNtNtNtNt*8dimmunix3sys4clib14libc_of_target10key_values19union_of_key_values
   .text.*_RNvNvNtNt*8dimmunix5hooks11other_calls1__4body
   .text.*_RNvNvNtNt*8dimmunix5hooks11other_calls4once4rest
   .text.*_RNvNvNtNt*8dimmunix5hooks5mutex1__4rest
