@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, compiler_fence};
 
 #[derive(Default)]
-#[expect(clippy::large_enum_variant, reason = "a box would cost each recorded event a load")]
+#[allow(clippy::large_enum_variant, reason = "a box would cost each recorded event a load")]
 #[repr(u8)]
 pub enum Role {
     /// The thread is not in the trace, or has come to its end.
