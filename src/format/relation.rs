@@ -89,7 +89,7 @@ impl Source {
 }
 
 impl Relation {
-    fn parse(word: &str) -> Option<Self> {
+    pub fn parse(word: &str) -> Option<Self> {
         if let Some((index, stride)) = word.split_once('*') {
             return Some(Self::Element { index: Source::parse(index)?, stride: stride.parse().ok()? });
         } else if word == "fixed" {

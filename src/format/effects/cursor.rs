@@ -154,6 +154,12 @@ impl<'a> Cursor<'a> {
         self.quoted_or(what, help, |cursor| cursor.take_while(|c| !c.is_whitespace() && c != ';'))
     }
 
+    /// Consumes the letters, digits, brackets and signs that come next.
+    pub fn formula(&mut self) -> &'a str {
+        self.here();
+        self.take_while(|c| c.is_ascii_alphanumeric() || "[]+-".contains(c))
+    }
+
     pub fn number(&mut self) -> ParseResult<i64> {
         let mut ahead = self.clone();
         let word = ahead.keyword();

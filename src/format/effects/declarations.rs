@@ -69,7 +69,8 @@ impl Reader<'_> {
         let id = self.effects.classes.len();
         self.names.classes.insert(name.clone(), id);
         self.names.locks.insert(name.clone(), Lock::new(Base::Unknown, 0, Some(id)));
-        self.effects.classes.push(Class { name, offset, members, is_closed: false });
+        let is_exact = self.has_build();
+        self.effects.classes.push(Class { name, offset, members, is_closed: false, is_exact });
         Ok(())
     }
 
@@ -152,7 +153,7 @@ impl Reader<'_> {
                 }
             }
         }
-        let (symbol, body) = (self.effects.functions[id].symbol, self.body(first)?);
+        let (symbol, body) = (self.effects.functions[id].symbol, self.body(id, first)?);
         let entry = &mut self.effects.symbols[symbol];
         entry.is_inline = is_inline;
         if entry.declared.is_empty() {
@@ -171,11 +172,13 @@ impl Reader<'_> {
             self.cursor.expect("+", USAGE)?;
             path.push((self.symbol(&name, at), self.cursor.number()?));
         }
-        let body = self.body(self.effects.variables.len())?;
+        let id = self.effects.functions.len();
+        self.effects.functions.push(Function::default());
+        let body = self.body(id, self.effects.variables.len())?;
         if !matches!(body.nodes[body.nodes[ENTRY].next[0]].action, Action::Lock { .. } | Action::Wait(_)) {
             return Err(at.problem("a site must start with the `lock` or `wait` that happens there", USAGE));
         }
-        self.effects.functions.push(Function { symbol: path[0].0, path, ..body });
+        self.effects.functions[id] = Function { symbol: path[0].0, path, ..body };
         Ok(())
     }
 }

@@ -17,7 +17,7 @@ pub struct Module {
 }
 
 /// Addresses, for each binary and each symbol of the file.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Layout {
     /// `None` for a library that is not loaded.
     pub biases: Vec<Option<usize>>,

@@ -17,5 +17,7 @@ mod statements;
 pub mod writer;
 
 pub use crate::format::problem::{Position, Problem};
-pub use model::{Action, Base, ClassId, ENTRY, EXIT, Effects, Function, FunctionId, Lock, MAGIC, Node};
+pub use model::{
+    Action, Base, ClassId, ENTRY, EXIT, Effects, Function, FunctionId, LocatedId, Lock, MAGIC, Node, SymbolId,
+};
 pub use parse::load;

@@ -3,16 +3,19 @@
 //! Symbols, classes and functions refer to each other by index into [`Effects`], and the parser makes only valid ones.
 
 use crate::format::problem::Position;
+use crate::format::relation::{MAX_LOADS, Relation};
 use crate::sys::lock::Mode;
 use std::ops::Range;
 use std::path::PathBuf;
 
 pub const MAGIC: &str = "dimmunix-effects";
-pub const VERSION: u32 = 1;
+/// Version 2 has added locks behind pointers, and `with`. It reads the same as version 1 otherwise.
+pub const VERSION: u32 = 2;
 
 pub type SymbolId = usize;
 pub type ClassId = usize;
 pub type FunctionId = usize;
+pub type LocatedId = usize;
 
 /// The module that a part of the file is about.
 #[derive(Debug)]
@@ -46,24 +49,72 @@ pub enum Base {
     Variable(usize),
     /// The lock whose future lockset this is part of. No file has it.
     Taken,
+    /// A variable as it is when that lock is taken, in a frame where the library can read it. No file has it either.
+    Located(LocatedId),
+}
+
+/// The pointers that lead from a base to a lock's object, each as its distance from the one before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Loads {
+    count: u8,
+    distances: [i32; MAX_LOADS],
+}
+
+impl std::ops::Deref for Loads {
+    type Target = [i32];
+    fn deref(&self) -> &[i32] {
+        &self.distances[..self.count.into()]
+    }
 }
 
 /// A lock, or an object that has locks. With neither base nor class it is any lock at all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Lock {
     pub base: Base,
+    pub loads: Loads,
     pub offset: i64,
     pub class: Option<ClassId>,
 }
 
 impl Lock {
-    /// Drops what has no meaning for the base, so that equal locks compare equal.
     pub fn new(base: Base, offset: i64, class: Option<ClassId>) -> Self {
-        match base {
-            Base::Unknown => Self { base, offset: 0, class },
-            Base::Global(_) => Self { base, offset, class: None },
-            _ => Self { base, offset, class },
+        Self { base, offset, ..Self::default() }.in_class(class)
+    }
+
+    /// Also drops what has no meaning for the base, so that equal locks compare equal.
+    pub fn in_class(self, class: Option<ClassId>) -> Self {
+        match self.base {
+            Base::Unknown => Self { class, ..Self::default() },
+            Base::Global(_) => Self { class: None, ..self },
+            _ => Self { class, ..self },
         }
+    }
+
+    pub fn plus(self, distance: i64) -> Self {
+        Self { offset: self.offset.saturating_add(distance), ..self }
+    }
+
+    /// The object that the pointer here points to. It is unknown behind a global, and behind too many pointers.
+    pub fn loaded(self) -> Self {
+        let mut loads = self.loads;
+        match (self.base, loads.distances.get_mut(usize::from(loads.count)), self.offset.try_into()) {
+            (Base::Variable(_) | Base::Taken | Base::Located(_), Some(next), Ok(distance)) => {
+                *next = distance;
+                loads.count += 1;
+                Self { base: self.base, loads, ..Self::default() }
+            }
+            _ => Self::default(),
+        }
+    }
+
+    /// Goes on from here through `loads`, and then by `offset`. The result has no class.
+    pub fn followed(self, loads: &[i32], offset: i64) -> Self {
+        loads.iter().fold(self, |at, &load| at.plus(load.into()).loaded()).plus(offset).in_class(None)
+    }
+
+    /// Whether finding it means reading a pointer or a variable.
+    pub fn is_indirect(self) -> bool {
+        matches!(self.base, Base::Located(_)) || !self.loads.is_empty()
     }
 
     pub fn without_base(self) -> Self {
@@ -80,6 +131,9 @@ pub struct Class {
     pub members: Vec<(SymbolId, Option<i64>)>,
     /// It has no lock but its members.
     pub is_closed: bool,
+    /// It is declared for one build, as a tool does it. So it lists every global that belongs to it, and shares no
+    /// other lock with another class.
+    pub is_exact: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -98,12 +152,24 @@ pub enum Action {
     Let(usize),
 }
 
+/// What the `with` clauses of one statement say about one variable.
+#[derive(Debug)]
+pub struct Located {
+    pub function: FunctionId,
+    pub variable: usize,
+    /// For some of the statement's return addresses, the relations that give its value. They count only where they
+    /// agree. `None` stands for the last frame of a `site` block.
+    pub frames: Vec<(Option<u64>, Vec<Relation>)>,
+}
+
 #[derive(Debug)]
 pub struct Node {
     pub action: Action,
     pub next: Vec<usize>,
     /// The offsets of the return addresses of the calls that perform this action.
     pub sites: Vec<u64>,
+    /// The variables that can be read during those calls.
+    pub located: Vec<LocatedId>,
     pub at: Position,
 }
 
@@ -131,9 +197,17 @@ pub struct Effects {
     /// The names of top-level `let` lines.
     pub aliases: Vec<(String, Lock)>,
     pub variables: Vec<String>,
+    pub located: Vec<Located>,
 }
 
 impl Effects {
+    /// Such a function may lock through wrappers that the file leaves out.
+    pub fn has_hand_written_function(&self) -> bool {
+        self.functions
+            .iter()
+            .any(|it| it.binary.is_none_or(|binary| self.binaries[binary].identity.is_none()))
+    }
+
     /// Whether a global lock is listed in a class.
     pub fn is_member(&self, lock: Lock, class: ClassId) -> bool {
         let matches = |&(symbol, offset): &(SymbolId, Option<i64>)| {

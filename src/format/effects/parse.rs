@@ -69,7 +69,10 @@ mod tests {
     use super::*;
     use proptest::prelude::*;
 
-    const SAMPLE: &str = include_str!("../../../tests/fixtures/version-1.effects");
+    const SAMPLE: &str = concat!(
+        include_str!("../../../tests/fixtures/version-1.effects"),
+        include_str!("../../../tests/fixtures/version-2.effects")
+    );
 
     fn shape(text: &str) -> String {
         let effects = Effects::parse(text).unwrap();
@@ -116,7 +119,11 @@ mod tests {
             ("function f { goto out }", "unknown label `out`"),
             ("function f { lock a @0x10 }", "needs a build"),
             ("function f { lock a[99999999999] }", "out of range"),
-            ("dimmunix-effects 2", "newer than this release's 1; upgrade"),
+            ("function f(p) { lock [[[p]]] }", "too many pointers"),
+            ("function f(p) { lock [p+8 }", "expected `]`"),
+            ("function f(p) { lock a with p = r3+0 }", "needs a build"),
+            ("binary b code:1\nfunction f(p) { lock a @1 with p = rax }", "expected a place such as `r3+0`"),
+            ("dimmunix-effects 3", "newer than this release's 2; upgrade"),
             ("function f {\n<<<<<<< HEAD\n=======\n>>>>>>> b\n}", ":3:1: a git merge conflict"),
             (&deep, "nested too deeply"),
         ] {

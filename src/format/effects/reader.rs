@@ -7,6 +7,7 @@ use super::model::{
     Base, Binary, Class, ClassId, Effects, Function, FunctionId, Lock, MAGIC, Symbol, SymbolId, VERSION,
 };
 use crate::format::problem::{Position, suggestion};
+use crate::format::relation::MAX_LOADS;
 use std::collections::BTreeMap;
 
 const OFFSET_LIMIT: i64 = 1 << 40;
@@ -36,7 +37,7 @@ impl Reader<'_> {
     pub fn version(&mut self) -> ParseResult {
         let at = self.cursor.here();
         match self.cursor.bare_word() {
-            word if word.parse() == Ok(VERSION) => Ok(()),
+            word if word.parse().is_ok_and(|version| (1..=VERSION).contains(&version)) => Ok(()),
             word if word.starts_with(|c| ('1'..='9').contains(&c)) => Err(at.problem(
                 format!("format version {} is newer than this release's {VERSION}", truncated(word)),
                 "upgrade dimmunix",
@@ -87,7 +88,13 @@ impl Reader<'_> {
         let name = format!("{}[*]", self.effects.symbols[symbol].name);
         let classes = &mut self.effects.classes;
         *self.names.classes.entry(name.clone()).or_insert_with(|| {
-            classes.push(Class { name, offset: None, members: vec![(symbol, None)], is_closed: true });
+            classes.push(Class {
+                name,
+                offset: None,
+                members: vec![(symbol, None)],
+                is_closed: true,
+                is_exact: true,
+            });
             classes.len() - 1
         })
     }
@@ -144,13 +151,27 @@ impl Reader<'_> {
             class.members.push((symbol, Some(offset)));
         }
         let is_array = lock.class.is_some_and(|class| self.effects.classes[class].is_closed);
-        Ok(Lock::new(lock.base, offset, if is_array { lock.class } else { Some(id) }))
+        Ok(lock.plus(distance).in_class(if is_array { lock.class } else { Some(id) }))
     }
 
     pub fn lock(&mut self) -> ParseResult<Lock> {
+        self.lock_behind(0)
+    }
+
+    /// `loads` is how many brackets are open.
+    fn lock_behind(&mut self, loads: usize) -> ParseResult<Lock> {
         let at = self.cursor.here();
         let mut lock = if self.cursor.eat_name("any") || self.cursor.eat_name("_") {
             Lock::default()
+        } else if self.cursor.eat("[") {
+            if loads == MAX_LOADS {
+                return Err(
+                    at.problem("this follows too many pointers", "the limit is 2; name the lock's class")
+                );
+            }
+            let pointer = self.lock_behind(loads + 1)?;
+            self.cursor.expect("]", "the object behind a pointer is written like `[p+16]`")?;
+            pointer.loaded()
         } else {
             let name = self.cursor.name("a lock", LOCK_FORMS)?;
             match self.names.variables.get(&name).or(self.names.locks.get(&name)) {
@@ -184,14 +205,18 @@ impl Reader<'_> {
             lock.class
                 .inspect(|&class| self.effects.classes[class].members.push((symbol, Some(lock.offset))));
         }
-        Ok(Lock::new(lock.base, lock.offset, lock.class))
+        Ok(lock.in_class(lock.class))
+    }
+
+    pub fn has_build(&self) -> bool {
+        matches!(self.effects.binaries.last(), Some(Binary { identity: Some(_), .. }))
     }
 
     /// Fails unless the current `binary` line names a build. An offset in the code means nothing in another build.
     pub fn require_build(&self, at: Position) -> ParseResult {
-        match self.effects.binaries.last() {
-            Some(Binary { identity: Some(_), .. }) => Ok(()),
-            _ => Err(
+        match self.has_build() {
+            true => Ok(()),
+            false => Err(
                 at.problem("an offset in the code needs a build", "put `binary FILE build-id:HEX` above it")
             ),
         }

@@ -1,13 +1,17 @@
 //! Parses the statements of a block into its control-flow graph. Nesting is limited, so the recursion is bounded.
 
 use super::cursor::{ParseResult, truncated};
-use super::model::{Action, ENTRY, EXIT, Function, Node};
+use super::model::{Action, Base, ENTRY, EXIT, Function, FunctionId, Located, Lock, Node};
 use super::reader::Reader;
 use crate::format::problem::{Position, suggestion};
+use crate::format::relation::{MAX_RELATIONS, Relation};
 use crate::sys::lock::Mode;
 use std::collections::BTreeMap;
 
 const MAX_NESTING: usize = 100;
+/// The analysis has a bit for each.
+const MAX_LOCATED: usize = u64::BITS as usize;
+const WITH_USAGE: &str = "write `with VARIABLE = PLACE, ...`";
 const KEYWORDS: [&str; 15] = [
     "lock",
     "read-lock",
@@ -38,11 +42,12 @@ struct Graph {
     /// For each label its node, and whether its `label` line has been read.
     labels: BTreeMap<String, (usize, bool)>,
     first_local: usize,
+    function: FunctionId,
 }
 
 impl Graph {
     fn add(&mut self, action: Action, at: Position) -> usize {
-        self.nodes.push(Node { action, next: Vec::new(), sites: Vec::new(), at });
+        self.nodes.push(Node { action, next: Vec::new(), sites: Vec::new(), located: Vec::new(), at });
         self.nodes.len() - 1
     }
 
@@ -68,9 +73,9 @@ impl Graph {
 
 impl Reader<'_> {
     /// Parses the body of a function or site. Its parameters are the variables from `first_parameter` on.
-    pub fn body(&mut self, first_parameter: usize) -> ParseResult<Function> {
+    pub fn body(&mut self, function: FunctionId, first_parameter: usize) -> ParseResult<Function> {
         let (at, first_local) = (self.cursor.here(), self.effects.variables.len());
-        let mut graph = Graph { last: Some(ENTRY), first_local, ..Graph::default() };
+        let mut graph = Graph { last: Some(ENTRY), first_local, function, ..Graph::default() };
         (ENTRY..=EXIT).for_each(|_| _ = graph.add(Action::Pass, at));
         self.block(&mut graph, 0)?;
         graph.jump(EXIT);
@@ -161,13 +166,61 @@ impl Reader<'_> {
             }
             word => {
                 let node = graph.append(self.operation(word, at)?, at);
+                self.with_clause(graph, node, None)?;
                 while self.cursor.eat("@") {
                     self.require_build(at)?;
-                    graph.nodes[node].sites.push(self.cursor.number()? as u64);
+                    let site = self.cursor.number()? as u64;
+                    graph.nodes[node].sites.push(site);
+                    self.with_clause(graph, node, Some(site))?;
                 }
             }
         }
         Ok(())
+    }
+
+    /// Reads `with VARIABLE = RELATION or RELATION, ...`, if that comes next.
+    fn with_clause(&mut self, graph: &mut Graph, node: usize, site: Option<u64>) -> ParseResult {
+        let node = &mut graph.nodes[node];
+        let mut goes_on = self.cursor.eat_keyword("with");
+        while goes_on {
+            self.require_build(node.at)?;
+            let name = self.cursor.name("a variable", WITH_USAGE)?;
+            let variable = match self.names.variables.get(&name) {
+                Some(&Lock { base: Base::Variable(known), .. }) => known,
+                _ => self.variable(name)?,
+            };
+            self.cursor.expect("=", WITH_USAGE)?;
+            let mut relations = vec![self.relation()?];
+            while relations.len() < MAX_RELATIONS && self.cursor.eat_keyword("or") {
+                relations.push(self.relation()?);
+            }
+            let all = &mut self.effects.located;
+            match node.located.iter().find(|&&id| all[id].variable == variable) {
+                Some(&id) => all[id].frames.push((site, relations)),
+                None if node.located.len() == MAX_LOCATED => {
+                    return Err(node.at.problem("`with` has too many variables", "the limit is 64"));
+                }
+                None => {
+                    node.located.push(all.len());
+                    all.push(Located { function: graph.function, variable, frames: vec![(site, relations)] });
+                }
+            }
+            goes_on = self.cursor.eat(",");
+        }
+        Ok(())
+    }
+
+    fn relation(&mut self) -> ParseResult<Relation> {
+        let mut ahead = self.cursor.clone();
+        match Relation::parse(&ahead.formula().to_ascii_lowercase()) {
+            Some(relation @ Relation::Path { .. }) => {
+                self.cursor = ahead;
+                Ok(relation)
+            }
+            _ => Err(self
+                .cursor
+                .unexpected("a place such as `r3+0`, `stack16-8` or `[held+40]+0`", WITH_USAGE)),
+        }
     }
 
     fn operation(&mut self, word: &str, at: Position) -> ParseResult<Action> {

@@ -36,6 +36,13 @@ pub fn with_offset(name: &str, offset: i64) -> String {
     if offset == 0 { name.into() } else { format!("{name}{offset:+}") }
 }
 
+/// As in `[p+16]+8`: from `name` through the pointers at these distances, and then by `offset`.
+pub fn behind(name: &str, loads: &[i32], offset: i64) -> String {
+    let object =
+        loads.iter().fold(name.into(), |at: String, &load| format!("[{}]", with_offset(&at, load.into())));
+    with_offset(&object, offset)
+}
+
 /// Returns a comment for the end of a line.
 pub fn comment(text: &str) -> String {
     format!("  # {}", printable(text))
