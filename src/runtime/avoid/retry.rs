@@ -5,8 +5,8 @@
 
 use crate::runtime::history::match_set::MatchedPath;
 use crate::runtime::threads::extensions::Extension;
+use crate::runtime::threads::suspension::{self, Reason};
 use crate::runtime::threads::thread::Thread;
-use crate::sys::clib::InlineLocks;
 use std::cell::Cell;
 
 /// How many other locks the thread may ask for in between.
@@ -19,8 +19,6 @@ pub struct FailedCall {
     /// What it matched, if a signature refused it. Otherwise a mode did.
     pub matched: Option<MatchedPath>,
     calls_left: u8,
-    /// The thread's own. Inline locking is suspended meanwhile, which takes every site off the fast path.
-    inline_locks: InlineLocks,
 }
 
 #[derive(Default)]
@@ -41,10 +39,9 @@ fn failed_call(me: &Thread) -> Option<FailedCall> {
 #[cold]
 pub fn expect(me: &Thread, lock: usize, site: usize, matched: Option<MatchedPath>) {
     let Some(Expected(expected)) = me.avoidance.get_or_create() else { return };
-    let inline_locks = expected.get().map_or(me.inline_locks.get(), |earlier| earlier.inline_locks);
-    expected.set(Some(FailedCall { lock, site, matched, calls_left: MAX_OTHER_CALLS, inline_locks }));
+    expected.set(Some(FailedCall { lock, site, matched, calls_left: MAX_OTHER_CALLS }));
     me.may_retry.set(true);
-    me.inline_locks.set(inline_locks.suspended());
+    suspension::begin(me, Reason::Retry);
 }
 
 #[inline(always)]
@@ -69,7 +66,7 @@ pub fn after_call(me: &Thread, lock: usize, is_acquired: bool) {
     expected.set(calls_left.map(|calls_left| FailedCall { calls_left, ..failed }));
     if calls_left.is_none() {
         me.may_retry.set(false);
-        me.inline_locks.set(failed.inline_locks);
+        suspension::end(me, Reason::Retry);
     }
 }
 

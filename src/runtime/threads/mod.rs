@@ -10,5 +10,6 @@ pub mod handoffs;
 pub mod held_list;
 pub mod joiners;
 pub mod registry;
+pub mod suspension;
 pub mod thread;
 pub mod wait;
