@@ -2,7 +2,9 @@
 
 use crate::format::effects::{Base, Effects, Lock, writer};
 use crate::format::text::printable;
+use crate::lockset::aliases::{Membership, Name};
 use crate::lockset::future::{FutureLockset, Futures};
+use crate::report;
 use crate::sys::lock::Mode;
 
 /// Why a set has more than the locks that can really be taken.
@@ -18,17 +20,20 @@ pub enum Reason {
 impl Reason {
     /// The most important reason that applies, or `None` if the sets are exact.
     pub fn of(effects: &Effects, futures: &Futures) -> Option<Self> {
-        let of_lock = |lock: &Lock| match (lock.base, lock.class) {
-            (Base::Unknown, None) => Some(Self::UnknownPointer),
-            (Base::Unknown, Some(class)) => {
-                Some(if effects.classes[class].is_closed { Self::Array } else { Self::Class })
-            }
-            _ => None,
-        };
-        let wanted =
-            futures.all.iter().flat_map(|future| &future.wants).filter_map(|(lock, _)| of_lock(lock));
+        let wanted = futures
+            .all
+            .iter()
+            .flat_map(|future| &future.wants)
+            .filter_map(|&(lock, _)| Self::of_lock(effects, lock));
         let unmatched = futures.all.iter().any(|future| future.is_unmatched).then_some(Self::Unmatched);
         wanted.chain(unmatched).chain(futures.is_cut_short.then_some(Self::TooManyCallers)).min()
+    }
+
+    /// `None` if it is a single lock.
+    pub fn of_lock(effects: &Effects, lock: Lock) -> Option<Self> {
+        let of_class =
+            |class: usize| if effects.classes[class].is_closed { Self::Array } else { Self::Class };
+        (lock.base == Base::Unknown).then(|| lock.class.map_or(Self::UnknownPointer, of_class))
     }
 
     pub fn explanation(self) -> &'static str {
@@ -42,18 +47,22 @@ impl Reason {
     }
 }
 
+/// A name as the user knows it.
+pub fn readable(effects: &Effects, name: Name) -> String {
+    printable(&report::demangle_words(&name.describe(effects)))
+}
+
 fn name(effects: &Effects, lock: Lock) -> String {
-    let alias = effects.aliases.iter().find(|(_, other)| *other == lock);
-    let class = lock.class.map(|class| effects.classes[class].name.as_str());
-    printable(&match (lock.base, alias) {
-        (_, Some((alias, _))) => alias.clone(),
-        (Base::Global(symbol), _) => writer::with_offset(&effects.symbols[symbol].name, lock.offset),
-        (Base::Taken, _) => format!(
-            "its neighbour {}at {:+}",
-            class.map(|class| format!("{class} ")).unwrap_or_default(),
-            lock.offset
-        ),
-        _ => class.unwrap_or("any lock").into(),
+    let class = lock.class.map(|class| format!("{} ", effects.classes[class].name)).unwrap_or_default();
+    let behind = |start: &str| format!("the {class}at {}", writer::behind(start, &lock.loads, lock.offset));
+    printable(&match lock.base {
+        Base::Taken if lock.loads.is_empty() => format!("its neighbour {class}at {:+}", lock.offset),
+        Base::Taken => behind("held"),
+        Base::Located(id) => behind(&effects.variables[effects.located[id].variable]),
+        _ => match effects.aliases.iter().find(|(_, other)| *other == lock) {
+            Some((alias, _)) => alias.clone(),
+            None => Membership::Declared.name(effects, lock).describe(effects),
+        },
     })
 }
 

@@ -6,7 +6,7 @@ use super::union_find::UnionFind;
 use crate::format::effects::{Action, Base, Effects, Lock, Problem, writer};
 use crate::format::observation::{Observation, ObservedLock};
 use crate::format::signature::Frame;
-use crate::lockset::program::EffectsAnalysis;
+use crate::lockset::program::{Detail, EffectsAnalysis};
 use crate::report::{self, Symbols};
 use crate::sys::elf::ElfFile;
 use crate::sys::lock::Mode;
@@ -64,7 +64,7 @@ impl Learned {
             Self { kept: [&lines[..start], &lines[end + 1..]].concat().join("\n"), ..Self::default() };
         // Blank lines keep the positions right.
         let part = writer::header() + &"\n".repeat(start) + &lines[start + 1..end].join("\n");
-        learned.read_part(&EffectsAnalysis::new(Effects::parse(&part)?))?;
+        learned.read_part(&EffectsAnalysis::new(Effects::parse(&part)?)?)?;
         Ok(learned)
     }
 
@@ -100,8 +100,10 @@ impl Learned {
                 .iter()
                 .map(|&(symbol, offset)| place(symbol, offset))
                 .collect::<Result<_, _>>()?;
-            let (opening, future) =
-                (program.action(program.opening(id)), program.begin(program.opening(id), 0).finish());
+            let (opening, future) = (
+                program.action(program.opening(id)),
+                program.begin(program.opening(id), 0, Detail::NAMES).finish(),
+            );
             let mode = if let Action::Lock { mode, .. } = *opening { mode } else { Mode::Mutex };
             let acquisition = Acquisition {
                 path,

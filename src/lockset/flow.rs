@@ -21,23 +21,21 @@ pub fn bind(lock: Lock, function: &Function, arguments: &[Lock]) -> Lock {
     match lock.base {
         Base::Variable(variable) if function.parameters.contains(&variable) => {
             let argument = arguments[variable - function.parameters.start];
-            Lock::new(
-                argument.base,
-                argument.offset.saturating_add(lock.offset),
-                lock.class.or(argument.class),
-            )
+            let class = lock.class.or(argument.class.filter(|_| lock.loads.is_empty()));
+            argument.followed(&lock.loads, lock.offset).in_class(class)
         }
         _ => lock,
     }
 }
 
-/// Names `lock` by its distance from `taken`, if both lie in the same object.
+/// Names `lock` by the way to it from `taken`, if it lies in the same object or behind a pointer there.
 pub fn relative_to(taken: Lock, lock: Lock) -> Lock {
-    let is_neighbour = matches!(lock.base, Base::Variable(_)) && lock.base == taken.base;
-    if is_neighbour {
-        Lock::new(Base::Taken, lock.offset.saturating_sub(taken.offset), lock.class)
-    } else {
-        lock
+    match lock.loads.strip_prefix(&*taken.loads) {
+        Some(loads) if matches!(lock.base, Base::Variable(_)) && lock.base == taken.base => {
+            let object = Lock::new(Base::Taken, taken.offset.saturating_neg(), None);
+            object.followed(loads, lock.offset).in_class(lock.class)
+        }
+        _ => lock,
     }
 }
 
@@ -60,16 +58,61 @@ struct ActiveCall {
     is_recursive: bool,
 }
 
+/// How much a walk tells of the locks that it finds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Detail {
+    /// A variable that the library can read stays that one object. Otherwise it is followed into the callers, and ends
+    /// as a global or a class.
+    pub has_objects: bool,
+    /// Each lock has its [`Source`].
+    pub has_sources: bool,
+}
+
+impl Detail {
+    pub const NAMES: Self = Self { has_objects: false, has_sources: false };
+    pub const OBJECTS: Self = Self { has_objects: true, has_sources: false };
+}
+
+/// Two statements of one function. The first leaves a lock held, and the second then asks for `want`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Source {
+    pub want: Want,
+    pub holding: Place,
+    pub asking: Place,
+}
+
 /// What a walk has found on all its paths together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FlowResult {
     pub wants: BTreeSet<Want>,
+    pub sources: Vec<Source>,
     /// An unlock or wait matched nothing that was pending.
     pub releases_others: bool,
     /// The result would differ with another count of older locks.
     pub depends_on_older: bool,
     /// Some path never unlocks what it locks.
     pub is_unmatched: bool,
+}
+
+impl FlowResult {
+    pub fn rename(&mut self, rename: &dyn Fn(Lock) -> Lock) {
+        if self.wants.iter().any(|&(lock, _)| rename(lock) != lock) {
+            self.wants = self.wants.iter().map(|&(lock, mode)| (rename(lock), mode)).collect();
+        }
+        self.sources.iter_mut().for_each(|Source { want: (lock, _), .. }| *lock = rename(*lock));
+    }
+}
+
+/// Names `lock` by the value that its variable has at `place`, if the library can read that. `reassigned` is as in
+/// [`LockCounts`]. Without a class there would be nothing to fall back on, so the caller is left to name such a lock.
+pub fn located_at(effects: &Effects, (function, node): Place, reassigned: u64, lock: Lock) -> Lock {
+    let mut located = effects.functions[function].nodes[node].located.iter().enumerate();
+    match located.find(|&(_, &id)| lock.base == Base::Variable(effects.located[id].variable)) {
+        Some((bit, &id)) if reassigned >> bit & 1 == 0 && lock.class.is_some() => {
+            Lock { base: Base::Located(id), ..lock }
+        }
+        _ => lock,
+    }
 }
 
 /// A function, and a node of its effect.
@@ -90,6 +133,10 @@ pub struct Flow<'a> {
     summaries: &'a [Summary],
     /// The function in whose terms everything is named.
     root: FunctionId,
+    /// The root's node after which the walk starts, and the one at which it is.
+    start: usize,
+    current: usize,
+    detail: Detail,
     /// `None` while making a summary, which goes on when nothing is held.
     taken: Option<Lock>,
     entered: Vec<ActiveCall>,
@@ -101,16 +148,18 @@ impl<'a> Flow<'a> {
     pub fn new(
         effects: &'a Effects,
         summaries: &'a [Summary],
-        root: FunctionId,
+        (root, start): Place,
         taken: Option<Lock>,
+        detail: Detail,
     ) -> Self {
-        Self { effects, summaries, root, taken, entered: Vec::new(), steps: 0, found: FlowResult::default() }
+        let (entered, found) = Default::default();
+        Self { effects, summaries, root, start, current: start, detail, taken, entered, steps: 0, found }
     }
 
-    /// The state in which the root returns, following it from after `node`. `None` if by then nothing
-    /// is held on any path.
-    pub fn after(&mut self, node: usize, state: LockCounts) -> Option<LockCounts> {
-        self.follow(self.root, None, node, state)
+    /// The state in which the root returns, or `None` if by then nothing is held on any path.
+    pub fn run(&mut self, state: LockCounts) -> Option<LockCounts> {
+        let after = self.follow(self.root, None, self.start, state)?;
+        Some(LockCounts { reassigned: 0, ..after })
     }
 
     fn follow(
@@ -136,6 +185,7 @@ impl<'a> Flow<'a> {
             }
             done = work.pop_first().map(|node| {
                 let before = reached[&node].0.clone();
+                self.current = if arguments.is_none() { node } else { self.current };
                 (node, before.and_then(|state| self.step(&function.nodes[node].action, &name, state)))
             });
         }
@@ -167,6 +217,9 @@ impl<'a> Flow<'a> {
             }
             Action::Let(variable) => {
                 let base = Base::Variable(variable);
+                let located = &self.effects.functions[self.root].nodes[self.start].located;
+                let bit = located.iter().position(|&id| self.effects.located[id].variable == variable);
+                state.reassigned |= bit.map_or(0, |bit| 1 << bit);
                 state.is_anchored &= self.taken.is_none_or(|taken| taken.base != base);
                 state.rename(|lock| if lock.base == base { lock.without_base() } else { lock });
             }
@@ -179,15 +232,19 @@ impl<'a> Flow<'a> {
     }
 
     fn want(&mut self, lock: Lock, mode: Mode, state: &LockCounts) {
+        let mut lock =
+            self.taken.filter(|_| state.is_anchored).map_or(lock, |taken| relative_to(taken, lock));
+        if self.detail.has_objects {
+            lock = located_at(self.effects, (self.root, self.start), state.reassigned, lock);
+        }
         let parameters = &self.effects.functions[self.root].parameters;
-        let lock = match (lock.base, self.taken) {
-            (Base::Variable(_), Some(taken)) if state.is_anchored && taken.base == lock.base => {
-                relative_to(taken, lock)
-            }
-            (Base::Variable(variable), _) if !parameters.contains(&variable) => lock.without_base(),
-            _ => lock,
-        };
-        self.found.wants.insert((lock, mode));
+        if matches!(lock.base, Base::Variable(variable) if !parameters.contains(&variable)) {
+            lock = lock.without_base();
+        }
+        if self.found.wants.insert((lock, mode)) && self.detail.has_sources {
+            let (holding, asking) = ((self.root, self.start), (self.root, self.current));
+            self.found.sources.push(Source { want: (lock, mode), holding, asking });
+        }
     }
 
     /// Whether two different names could be one lock.
@@ -197,7 +254,7 @@ impl<'a> Flow<'a> {
         match (a.base, b.base) {
             (Base::Global(_), _) => is_member(a, b.class),
             (_, Base::Global(_)) => is_member(b, a.class),
-            (Base::Variable(_), _) if a.base == b.base => false,
+            (Base::Variable(_), _) if (a.base, a.loads) == (b.base, b.loads) => false,
             (Base::Variable(_), Base::Variable(_)) => a.class.is_some() && a.class == b.class,
             _ => a.class == b.class,
         }
@@ -205,9 +262,8 @@ impl<'a> Flow<'a> {
 
     fn unlock(&mut self, lock: Lock, mut state: LockCounts) -> Option<LockCounts> {
         let held = || state.pending.iter().filter(|(_, count)| *count > 0).map(|(other, _)| *other);
-        let same = held().find(|other| {
-            lock.base != Base::Unknown && (other.base, other.offset) == (lock.base, lock.offset)
-        });
+        let same =
+            held().find(|other| lock.base != Base::Unknown && other.in_class(None) == lock.in_class(None));
         let matched = same.or_else(|| held().find(|&other| self.may_be_same(lock, other)));
         let may_be_older = |taken: Lock| self.may_be_same(lock, taken) || lock.class == taken.class;
         if matched != same && self.taken.is_some_and(may_be_older) {

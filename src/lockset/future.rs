@@ -4,7 +4,7 @@
 //! Where there are too many callers to follow, the result is every lock of the file. That set is too large,
 //! which is safe.
 
-use super::flow::{Flow, FlowResult, Want, bind, relative_to, without_locals};
+use super::flow::{Detail, Flow, FlowResult, Source, Want, bind, located_at, relative_to, without_locals};
 use super::program::{EffectsAnalysis, Place};
 use super::state::LockCounts;
 use super::walk_cache::Walk;
@@ -12,13 +12,15 @@ use crate::format::effects::{Action, Base, FunctionId, Lock};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// How many steps the search through all possible callers may take.
-const MAX_STEPS: usize = 200_000;
+const MAX_STEPS: usize = 2_000_000;
 
 /// An acquisition that has been followed up to the return of `function`. Its locks are named in that
 /// function's terms.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PartialFuture {
     pub function: FunctionId,
+    origin: Place,
+    detail: Detail,
     taken: Lock,
     /// `None` once everything is unlocked.
     state: Option<LockCounts>,
@@ -30,6 +32,10 @@ pub struct PartialFuture {
 pub struct FutureLockset {
     pub taken: Lock,
     pub wants: BTreeSet<Want>,
+    /// The statement that takes the lock.
+    pub origin: Place,
+    /// Empty unless they were asked for.
+    pub sources: Vec<Source>,
     pub depends_on_older: bool,
     /// On some path the lock is never released, so the set has all that the thread may do.
     pub is_unmatched: bool,
@@ -49,49 +55,55 @@ pub struct Futures {
 impl EffectsAnalysis {
     /// Follows the acquisition at `place` to its function's return. `older` is how many locks of its class
     /// the thread already holds.
-    pub fn begin(&self, place: Place, older: u8) -> PartialFuture {
+    pub fn begin(&self, place: Place, older: u8, detail: Detail) -> PartialFuture {
+        self.run(place, self.at_start(place, older, detail)).0
+    }
+
+    fn at_start(&self, place: Place, older: u8, detail: Detail) -> PartialFuture {
         let taken = match *self.action(place) {
             Action::Lock { lock, .. } | Action::Wait(lock) => lock,
             _ => Lock::default(),
         };
-        let state = LockCounts { pending: [(taken, 1)].into(), older, is_anchored: true };
-        self.run(place, taken, Some(state), FlowResult::default()).0
+        let state =
+            Some(LockCounts { pending: [(taken, 1)].into(), older, is_anchored: true, reassigned: 0 });
+        PartialFuture { function: place.0, origin: place, detail, taken, state, found: FlowResult::default() }
     }
 
-    fn run(
-        &self,
-        place: Place,
-        taken: Lock,
-        state: Option<LockCounts>,
-        before: FlowResult,
-    ) -> (PartialFuture, usize) {
-        let Walk { state, mut found, steps } =
-            state.map(|state| self.walk(place, taken, state)).unwrap_or_default();
-        let own = |lock| without_locals(lock, &self.effects.functions[place.0]);
-        found.wants = found.wants.union(&before.wants).map(|&(lock, mode)| (own(lock), mode)).collect();
-        found.releases_others |= before.releases_others;
-        found.depends_on_older |= before.depends_on_older;
-        found.is_unmatched |= before.is_unmatched;
-        (PartialFuture { function: place.0, taken: own(taken), state, found }, steps + 1)
+    /// Goes on after `place`, in whose terms `partial` is. Also returns how many steps that took.
+    fn run(&self, place: Place, mut partial: PartialFuture) -> (PartialFuture, usize) {
+        let walk = |state| self.walk(place, partial.detail, partial.taken, state);
+        let Walk { state, found: mut more, steps } = partial.state.take().map(walk).unwrap_or_default();
+        let (found, own) =
+            (&mut partial.found, |lock| without_locals(lock, &self.effects.functions[place.0]));
+        found.wants.append(&mut more.wants);
+        found.sources.append(&mut more.sources);
+        found.rename(&own);
+        found.releases_others |= more.releases_others;
+        found.depends_on_older |= more.depends_on_older;
+        found.is_unmatched |= more.is_unmatched;
+        (PartialFuture { function: place.0, taken: own(partial.taken), state, ..partial }, steps + 1)
     }
 
-    fn walk(&self, place: Place, taken: Lock, state: LockCounts) -> Walk {
-        self.walks.get_or_compute((place, taken, state), |(.., state)| {
-            let mut flow = Flow::new(&self.effects, &self.summaries, place.0, Some(taken));
-            Walk { state: flow.after(place.1, state.clone()), found: flow.found, steps: flow.steps }
+    fn walk(&self, place: Place, detail: Detail, taken: Lock, state: LockCounts) -> Walk {
+        self.walks.get_or_compute((place, detail, taken, state), |(.., state)| {
+            let mut flow = Flow::new(&self.effects, &self.summaries, place, Some(taken), detail);
+            Walk { state: flow.run(state.clone()), found: flow.found, steps: flow.steps }
         })
     }
 
     /// Continues in the caller, after the call at `place`. Also returns how many steps that took.
     pub fn return_to(&self, partial: &PartialFuture, place: Place) -> (PartialFuture, usize) {
-        let PartialFuture { function, taken, mut state, mut found } = partial.clone();
-        let Action::Call(_, arguments) = self.action(place) else { return (partial.clone(), 1) };
-        let name = |lock| bind(lock, &self.effects.functions[function], arguments);
-        state.iter_mut().for_each(|state| state.rename(name));
-        let taken = name(taken);
-        found.wants =
-            found.wants.into_iter().map(|(lock, mode)| (relative_to(taken, name(lock)), mode)).collect();
-        self.run(place, taken, state, found)
+        let (mut outer, Action::Call(_, arguments)) = (partial.clone(), self.action(place)) else {
+            return (partial.clone(), 1);
+        };
+        let name = |lock| bind(lock, &self.effects.functions[partial.function], arguments);
+        outer.state.iter_mut().for_each(|state| state.rename(name));
+        outer.taken = name(partial.taken);
+        outer.found.rename(&|lock| match relative_to(outer.taken, name(lock)) {
+            lock if partial.detail.has_objects => located_at(&self.effects, place, 0, lock),
+            lock => lock,
+        });
+        self.run(place, outer)
     }
 
     /// Follows every caller that the file has, for at most `budget` steps. A path is dropped if `fits` says
@@ -103,9 +115,10 @@ impl EffectsAnalysis {
         fits: &dyn Fn(Lock) -> bool,
     ) -> Futures {
         let mut futures = Futures::default();
-        let mut seen: BTreeMap<(FunctionId, Lock, Option<LockCounts>), BTreeSet<Want>> = BTreeMap::new();
+        let mut seen: BTreeMap<_, BTreeSet<Want>> = BTreeMap::new();
         while let Some(mut partial) = work.pop() {
             let callers = &self.callers[partial.function];
+            futures.steps += partial.found.wants.len();
             if !fits(partial.taken) {
                 continue;
             } else if partial.is_complete() || callers.is_empty() {
@@ -113,11 +126,12 @@ impl EffectsAnalysis {
                 continue;
             } else if futures.steps >= budget {
                 futures.is_cut_short = true;
+                futures.steps += self.all_wants.len();
                 partial.found.wants.clone_from(&self.all_wants);
                 futures.all.insert(partial.finish());
                 continue;
             }
-            let key = (partial.function, partial.taken, partial.state.clone());
+            let key = (partial.function, partial.origin, partial.taken, partial.state.clone());
             if let Some(earlier) = seen.get(&key) {
                 futures.is_merged |= *earlier != partial.found.wants;
                 if partial.found.wants.is_subset(earlier) {
@@ -132,15 +146,17 @@ impl EffectsAnalysis {
             }
             for &place in callers {
                 let (outer, steps) = self.return_to(&partial, place);
-                futures.steps += steps + outer.found.wants.len();
+                futures.steps += steps;
                 work.push(outer);
             }
         }
         futures
     }
 
-    pub fn futures_of(&self, place: Place) -> Futures {
-        self.through_all_callers(vec![self.begin(place, 0)], MAX_STEPS, &|_| true)
+    pub fn futures_of(&self, place: Place, detail: Detail) -> Futures {
+        let (first, steps) = self.run(place, self.at_start(place, 0, detail));
+        let futures = self.through_all_callers(vec![first], MAX_STEPS, &|_| true);
+        Futures { steps: futures.steps + steps, ..futures }
     }
 }
 
@@ -158,23 +174,27 @@ impl PartialFuture {
     }
 
     pub fn finish(self) -> FutureLockset {
-        let closed = |lock: Lock| match (lock.base, self.taken.base) {
+        let Self { origin, taken, mut found, .. } = self;
+        let closed = |lock: Lock| match (lock.base, taken.base) {
             (Base::Variable(_), _) => lock.without_base(),
-            (Base::Taken, global @ Base::Global(_)) => {
-                Lock::new(global, self.taken.offset.saturating_add(lock.offset), None)
+            (Base::Taken, global @ Base::Global(_)) if lock.loads.is_empty() => {
+                Lock::new(global, taken.offset.saturating_add(lock.offset), None)
             }
             _ => lock,
         };
         let is_itself = |lock: Lock| match lock.base {
-            Base::Taken => lock.offset == 0,
-            base => base != Base::Unknown && lock == self.taken,
+            Base::Taken => lock.offset == 0 && lock.loads.is_empty(),
+            base => base != Base::Unknown && lock == taken,
         };
-        let wants = self.found.wants.iter().map(|&(lock, mode)| (closed(lock), mode));
+        found.rename(&closed);
+        found.wants.retain(|&(lock, _)| !is_itself(lock));
         FutureLockset {
-            taken: closed(self.taken),
-            wants: wants.filter(|&(lock, _)| !is_itself(lock)).collect(),
-            depends_on_older: self.found.depends_on_older,
-            is_unmatched: self.found.is_unmatched || self.state.is_some(),
+            taken: closed(taken),
+            wants: found.wants,
+            origin,
+            sources: found.sources,
+            depends_on_older: found.depends_on_older,
+            is_unmatched: found.is_unmatched || self.state.is_some(),
         }
     }
 }

@@ -14,10 +14,15 @@ pub enum Wanted {
     At(usize),
     /// This far from the lock that is taken.
     Near(isize),
+    /// The lock in this place of [`GrantNode::objects`], or if that is not known, any lock of the class.
+    Object(usize, Option<usize>),
     /// Any lock of this class.
     Class(usize),
     Any,
 }
+
+/// The addresses of the locks that an acquisition has found through pointers or variables, or 0 where it has not.
+pub type Objects = [usize; 4];
 
 /// An acquisition's future lockset, and the classes that the acquired lock belongs to.
 #[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,6 +42,7 @@ pub struct GrantNode<'a> {
     pub admits_readers: bool,
     /// `None` if it needs nothing more, or nothing is known.
     pub plan: Option<&'a Plan>,
+    pub objects: Objects,
 }
 
 impl GrantNode<'_> {
@@ -46,17 +52,23 @@ impl GrantNode<'_> {
 
     /// Whether `other` makes this hold's future lockset unavailable.
     pub fn is_blocked_by(&self, other: &GrantNode) -> bool {
+        other.thread != self.thread && self.wants(other)
+    }
+
+    /// The same, whichever thread has `other`.
+    pub fn wants(&self, other: &GrantNode) -> bool {
         let is_it = |wanted| match wanted {
             Wanted::At(address) => other.lock == address,
             Wanted::Near(distance) => other.lock == self.lock.wrapping_add_signed(distance),
-            Wanted::Class(class) => {
+            Wanted::Object(index, _) if self.objects[index] != 0 => other.lock == self.objects[index],
+            Wanted::Class(class) | Wanted::Object(_, Some(class)) => {
                 other.plan.is_some_and(|plan| plan.is_of_any_class || plan.classes.contains(&class))
             }
-            Wanted::Any => true,
+            Wanted::Any | Wanted::Object(_, None) => true,
         };
         let conflicts =
             |&(wanted, mode): &(Wanted, Mode)| is_it(wanted) && !(mode == Mode::Read && other.admits_readers);
-        other.thread != self.thread && self.plan.is_some_and(|plan| plan.wants.iter().any(conflicts))
+        self.plan.is_some_and(|plan| plan.wants.iter().any(conflicts))
     }
 
     /// One of `others` that blocks this lock directly and leads back to it. `None` if this lock is on no

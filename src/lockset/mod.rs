@@ -11,13 +11,18 @@
 //! | `walk_cache` | remembers the results of `flow` |
 //! | `program` | the call graph, and a summary of each function |
 //! | `future` | continues in the callers until the future lockset is complete |
+//! | `aliases`, `order` | the lock-order graph: which future locks could be part of a deadlock |
+//! | `pruning` | takes the other locks out of the future locksets |
 //! | `stack` | picks the callers by a real call stack |
 //! | `grant` | compares a future lockset with the locks that other threads hold |
 
+pub mod aliases;
 mod flow;
 pub mod future;
 pub mod grant;
+pub mod order;
 pub mod program;
+pub mod pruning;
 pub mod stack;
 mod state;
 #[cfg(test)]

@@ -1,16 +1,20 @@
 //! An effects file with its call graph and a summary of each function.
 
-pub use super::flow::Place;
+pub use super::flow::{Detail, Place};
 
 use super::flow::{Flow, Summary, Want};
 use super::state::{self, LockCounts};
 use super::walk_cache::WalkCache;
-use crate::format::effects::{Action, Base, ENTRY, Effects, FunctionId, Lock};
+use crate::format::effects::{Action, Base, ENTRY, Effects, FunctionId, Lock, Problem};
 use std::collections::{BTreeSet, VecDeque};
 
 /// A recursion can add to a lock's offset for ever. After this many rounds such a lock is named by its class
 /// instead.
 const EXACT_ROUNDS: u32 = 8;
+
+/// How many locks the summaries may pass on to their callers, in all. A chain of calls in which each function has a
+/// lock of its own needs the square of its length.
+const MAX_COPIED: usize = 4_000_000;
 
 pub struct EffectsAnalysis {
     pub effects: Effects,
@@ -22,7 +26,8 @@ pub struct EffectsAnalysis {
 }
 
 impl EffectsAnalysis {
-    pub fn new(effects: Effects) -> Self {
+    /// Fails only if the file is too large to analyze.
+    pub fn new(effects: Effects) -> Result<Self, Problem> {
         let mut callers = vec![Vec::new(); effects.functions.len()];
         let summaries = callers.iter().map(|_| Summary::default()).collect();
         let mut program = Self {
@@ -38,7 +43,7 @@ impl EffectsAnalysis {
             }
         }
         program.callers = callers;
-        program.summarize();
+        program.summarize()?;
         for (summary, callers) in program.summaries.iter().zip(&program.callers) {
             for &(lock, mode) in &summary.found.wants {
                 match lock.base {
@@ -48,7 +53,7 @@ impl EffectsAnalysis {
                 }
             }
         }
-        program
+        Ok(program)
     }
 
     pub fn action(&self, (function, node): Place) -> &Action {
@@ -90,26 +95,36 @@ impl EffectsAnalysis {
 
     /// Computes the summaries as a fixpoint. It ends because summaries only grow, and the number of names is
     /// bounded.
-    fn summarize(&mut self) {
+    fn summarize(&mut self) -> Result<(), Problem> {
         let order = self.bottom_up();
-        let (mut is_due, mut rounds) = (vec![true; order.len()], vec![0; order.len()]);
-        while is_due.contains(&true) {
-            for &function in &order {
-                if std::mem::take(&mut is_due[function])
-                    && self.update_summary(function, rounds[function] >= EXACT_ROUNDS)
-                {
-                    rounds[function] += 1;
-                    self.callers[function].iter().for_each(|&(caller, _)| is_due[caller] = true);
-                }
+        let (mut ranks, mut rounds, mut copied) = (vec![0; order.len()], vec![0; order.len()], 0);
+        order.iter().enumerate().for_each(|(rank, &function)| ranks[function] = rank);
+        let (mut due, mut last) = (BTreeSet::from_iter(0..order.len()), 0);
+        while let Some(&rank) = due.range(last..).next().or(due.first()) {
+            let function = order[rank];
+            due.remove(&rank);
+            last = rank + 1;
+            if self.update_summary(function, rounds[function] >= EXACT_ROUNDS, &mut copied) {
+                rounds[function] += 1;
+                due.extend(self.callers[function].iter().map(|&(caller, _)| ranks[caller]));
+            }
+            if copied > MAX_COPIED {
+                return Err(self.effects.functions[function].nodes[ENTRY].at.problem(
+                    "the file is too large to analyze",
+                    "the limit is 4 million pairs of a function and a lock that it or its callees take; \
+                     name fewer locks, as classes or arrays do",
+                ));
             }
         }
+        Ok(())
     }
 
     /// Walks through `function` once more. Returns whether its summary grew.
-    fn update_summary(&mut self, function: FunctionId, widen: bool) -> bool {
-        let mut flow = Flow::new(&self.effects, &self.summaries, function, None);
-        let mut after = flow.after(ENTRY, LockCounts::default());
+    fn update_summary(&mut self, function: FunctionId, widen: bool, copied: &mut usize) -> bool {
+        let mut flow = Flow::new(&self.effects, &self.summaries, (function, ENTRY), None, Detail::NAMES);
+        let mut after = flow.run(LockCounts::default());
         let found = flow.found;
+        *copied += found.wants.len();
         let widened = |lock: Lock| {
             if widen && matches!(lock.base, Base::Variable(_)) { lock.without_base() } else { lock }
         };

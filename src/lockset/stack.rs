@@ -5,9 +5,11 @@
 //! Where several chains fit, all are followed and their locksets joined.
 
 use super::future::{FutureLockset, Futures, PartialFuture};
-use super::program::{EffectsAnalysis, Place};
+use super::program::{Detail, EffectsAnalysis, Place};
+use super::pruning::Pruning;
 use crate::format::effects::link::Layout;
-use crate::format::effects::{Action, Base, ClassId, EXIT, Function, FunctionId, Lock};
+use crate::format::effects::{Action, Base, ClassId, EXIT, Function, FunctionId, LocatedId, Lock};
+use crate::format::relation::Relation;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
@@ -29,6 +31,7 @@ const DEPTH_WITH_MANY_CALLERS: usize = 8;
 pub struct LoadedEffects<'a> {
     pub program: &'a EffectsAnalysis,
     pub layout: Layout,
+    pub pruning: Pruning<'a>,
     code: Vec<(Range<usize>, FunctionId)>,
     /// `site` blocks by their first return address.
     blocks: BTreeMap<usize, Vec<FunctionId>>,
@@ -71,16 +74,17 @@ fn can_be_last(function: &Function, node: usize) -> bool {
 }
 
 impl<'a> LoadedEffects<'a> {
-    pub fn new(program: &'a EffectsAnalysis, layout: Layout) -> Self {
+    pub fn new(program: &'a EffectsAnalysis, layout: Layout, pruning: Pruning<'a>) -> Self {
         let effects = &program.effects;
         let has_many_callers = effects.functions.iter().map(|_| AtomicBool::new(false)).collect();
         let mut image = Self {
             program,
             layout,
+            pruning,
             has_many_callers,
             code: Vec::new(),
             blocks: BTreeMap::new(),
-            skips_wrappers: false,
+            skips_wrappers: effects.has_hand_written_function(),
         };
         for (id, function) in effects.functions.iter().enumerate() {
             if let Some(&(symbol, offset)) = function.path.first() {
@@ -91,8 +95,6 @@ impl<'a> LoadedEffects<'a> {
                 image
                     .code
                     .extend(image.layout.ranges[function.symbol].iter().map(|range| (range.clone(), id)));
-                image.skips_wrappers |=
-                    function.binary.is_none_or(|binary| effects.binaries[binary].identity.is_none());
             }
         }
         image.code.sort_unstable_by_key(|(range, _)| range.start);
@@ -101,6 +103,21 @@ impl<'a> LoadedEffects<'a> {
 
     pub fn address(&self, symbol: usize, offset: i64) -> Option<usize> {
         Some(self.layout.ranges[symbol].first()?.start.wrapping_add_signed(offset as isize))
+    }
+
+    /// The return addresses at which a variable can be read, each with the relations that give its value.
+    pub fn frames_with(&self, id: LocatedId) -> Vec<(usize, &'a [Relation])> {
+        let effects = &self.program.effects;
+        let (located, function) = (&effects.located[id], &effects.functions[effects.located[id].function]);
+        let address = |site: Option<u64>| match site {
+            Some(offset) => Some(self.layout.biases[function.binary?]?.wrapping_add(offset as usize)),
+            None => function.path.last().and_then(|&(symbol, offset)| self.address(symbol, offset)),
+        };
+        located
+            .frames
+            .iter()
+            .filter_map(|(site, relations)| Some((address(*site)?, &relations[..])))
+            .collect()
     }
 
     /// The addresses that a class has by declaration.
@@ -184,7 +201,7 @@ impl<'a> LoadedEffects<'a> {
             Action::Wait(_) => request.is_wait,
             _ => false,
         };
-        let begin = |place| self.program.begin(place, request.older);
+        let begin = |place| self.program.begin(place, request.older, Detail::OBJECTS);
         let start =
             |chain: &Vec<Place>| chain.split_last().map(|(last, calls)| self.return_to(begin(*last), calls));
         let mut starts: BTreeSet<_> = match self.chains(address, &is_goal) {
@@ -241,7 +258,19 @@ impl<'a> LoadedEffects<'a> {
         open.iter()
             .filter(|_| futures.is_cut_short && budget != 0)
             .for_each(|flag| flag.store(true, Relaxed));
-        futures
+        Futures {
+            all: futures.all.into_iter().map(|future| self.pruning.pruned(future)).collect(),
+            ..futures
+        }
+    }
+
+    /// Whether the stack could tell nothing more, since all callers give the same.
+    fn is_settled(&self, futures: &Futures) -> bool {
+        let Some(first) = futures.all.first() else { return true };
+        let all = || futures.all.iter();
+        let is_exact = first.wants.is_empty() || !futures.is_merged && !futures.is_cut_short;
+        is_exact && all().all(|future| (future.taken, &future.wants) == (first.taken, &first.wants))
+            || all().all(|future| future.wants.is_empty() && !self.pruning.needs_class(future))
     }
 
     fn through_stack(
@@ -281,7 +310,7 @@ impl<'a> LoadedEffects<'a> {
         let mut futures = BTreeSet::new();
         for &block in self.blocks.get(&site).into_iter().flatten() {
             let place = self.program.opening(block);
-            let partial = self.program.begin(place, request.older);
+            let partial = self.program.begin(place, request.older, Detail::OBJECTS);
             let mut path = self.program.effects.functions[block].path.iter().enumerate();
             if matches!(self.program.action(place), Action::Wait(_)) == request.is_wait
                 && self.fits(partial.taken(), request)
@@ -289,7 +318,7 @@ impl<'a> LoadedEffects<'a> {
                     self.address(symbol, offset).is_some_and(|at| is_on_path(depth, at))
                 })
             {
-                futures.insert(partial.finish());
+                futures.insert(self.pruning.pruned(partial.finish()));
             }
         }
         futures
@@ -310,8 +339,14 @@ impl<'a> LoadedEffects<'a> {
         Some(futures)
     }
 
-    /// The future locksets that fit an acquisition. None fits if the file does not cover it.
-    pub fn futures(&self, stack: ReturnAddresses, request: AcquisitionQuery) -> BTreeSet<FutureLockset> {
+    /// The future locksets that fit an acquisition. None fits if the file does not cover it. Beyond `callers` frames,
+    /// any caller is taken to be possible.
+    pub fn futures(
+        &self,
+        stack: ReturnAddresses,
+        callers: usize,
+        request: AcquisitionQuery,
+    ) -> BTreeSet<FutureLockset> {
         let Some(site) = stack(0) else { return BTreeSet::new() };
         let mut futures = self.of_blocks(site, request, |depth, address| stack(depth) == Some(address));
         for depth in 0..if self.skips_wrappers { MAX_WRAPPER_DEPTH } else { 1 } {
@@ -320,12 +355,10 @@ impl<'a> LoadedEffects<'a> {
             if starts.is_empty() {
                 continue;
             }
-            // The stack is not needed if all callers give the same set.
             let all = self.through_all_callers(starts.clone(), request);
-            let depths =
-                depth + 1..if all.is_cut_short { depth + DEPTH_WITH_MANY_CALLERS } else { MAX_STACK_DEPTH };
-            let is_settled = all.all.len() <= 1 && !all.is_merged && !all.is_cut_short;
-            futures.extend(if is_settled {
+            let callers = if all.is_cut_short { callers.min(DEPTH_WITH_MANY_CALLERS) } else { callers };
+            let depths = depth + 1..(depth + 1 + callers).min(MAX_STACK_DEPTH);
+            futures.extend(if self.is_settled(&all) {
                 all.all
             } else {
                 self.through_stack(starts, depths, stack, request)

@@ -16,6 +16,8 @@ pub struct LockCounts {
     pub older: u8,
     /// The variable through which the lock was taken still stands for the same object.
     pub is_anchored: bool,
+    /// A bit for each variable that was located where the walk began, and may stand for another object by now.
+    pub reassigned: u64,
 }
 
 impl LockCounts {
@@ -68,6 +70,7 @@ impl LockCounts {
         }
         self.older = self.older.max(other.older);
         self.is_anchored &= other.is_anchored;
+        self.reassigned |= other.reassigned;
         *self != before
     }
 }

@@ -1,20 +1,28 @@
 //! Future locksets of small effects files, and the rules for granting under every schedule.
 
 use super::grant::{GrantNode, Plan, Wanted};
-use super::program::EffectsAnalysis;
+use super::program::{Detail, EffectsAnalysis};
+use super::pruning::{self, Pruning};
 use crate::format::effects::{Base, Effects, Lock};
 use crate::sys::lock::Mode;
 use proptest::prelude::*;
 use std::collections::BTreeSet;
 
 fn program(text: &str) -> EffectsAnalysis {
-    EffectsAnalysis::new(Effects::parse(&format!("dimmunix-effects 1\n{text}")).unwrap())
+    EffectsAnalysis::new(Effects::parse(&format!("dimmunix-effects 1\n{text}")).unwrap()).unwrap()
 }
 
 fn name(program: &EffectsAnalysis, lock: Lock) -> String {
     match (lock.base, lock.class) {
         (Base::Global(symbol), _) => program.effects.symbols[symbol].name.clone(),
-        (Base::Taken, _) => format!("{:+}", lock.offset),
+        (Base::Taken, _) if lock.loads.is_empty() => format!("{:+}", lock.offset),
+        (Base::Taken, _) => format!("{:?}{:+}", &*lock.loads, lock.offset),
+        (Base::Located(id), _) => {
+            format!(
+                "{}{:?}{:+}",
+                program.effects.variables[program.effects.located[id].variable], &*lock.loads, lock.offset
+            )
+        }
         (_, Some(class)) => program.effects.classes[class].name.clone(),
         _ => "any".into(),
     }
@@ -31,7 +39,10 @@ fn assert_first_futures(text: &str, expected: &[&str]) {
         let wants: BTreeSet<_> = future.wants.iter().map(|&(lock, _)| name(&program, lock)).collect();
         format!("{}: {}", name(&program, future.taken), Vec::from_iter(wants).join(" ")).trim_end().to_owned()
     };
-    assert_eq!(program.futures_of(place.unwrap()).all.iter().map(describe).collect::<Vec<_>>(), expected);
+    assert_eq!(
+        program.futures_of(place.unwrap(), Detail::OBJECTS).all.iter().map(describe).collect::<Vec<_>>(),
+        expected
+    );
 }
 
 const AFTERWARDS: &str = "lock later; unlock later";
@@ -83,7 +94,7 @@ fn a_recursion_over_ever_new_locks_ends_in_their_class() {
         "class c\nfunction f { lock x; let p; call walk(p); unlock x }
         function walk(p) { lock p in c; unlock p in c; choice { call walk(p+8) } }",
     );
-    let futures = program.futures_of(program.acquisitions().next().unwrap()).all;
+    let futures = program.futures_of(program.acquisitions().next().unwrap(), Detail::NAMES).all;
     assert_eq!(
         futures
             .iter()
@@ -92,6 +103,81 @@ fn a_recursion_over_ever_new_locks_ends_in_their_class() {
             .collect::<Vec<_>>(),
         ["c"]
     );
+}
+
+#[test]
+fn a_lock_behind_a_pointer_or_in_a_readable_variable_is_that_one_object() {
+    for (body, expected) in [
+        ("lock p->c; call briefly([p+48]); unlock p->c", "c: [40]+8"),
+        ("lock [p+48]->c; call briefly([[p+48]+16]); unlock [p+48]->c", "c: [8]+8"),
+        ("lock [p+48]->c; call briefly(p); unlock [p+48]->c", "c: c"),
+        ("lock p->c; call deeper([[p]]); unlock p->c", "c: c"),
+        ("lock p->c @1 with q = r3+0; call deeper(q); unlock p->c", "c: q[24]+8"),
+        ("let v; lock p->c @1 with v = r3+0; call briefly(v); unlock p->c", "c: v[]+8"),
+        ("let v; lock p->c @1 with v = r3+0; choice { let v }; call briefly(v); unlock p->c", "c: c"),
+        ("let v; lock p->c; let v; call briefly(v) @1 with v = r3+0; unlock p->c", "c: c"),
+    ] {
+        let others =
+            "function briefly(n) { lock n->c; unlock n->c }\nfunction deeper(n) { call briefly([n+24]) }";
+        let text = format!("binary b code:1\nclass c at 8\nfunction f(p, q) {{ {body} }}\n{others}");
+        assert_first_futures(&text, &[expected]);
+    }
+    let wrapped = "binary b code:1\nclass c at 8\nfunction enter(m) { lock m }
+        function f(p, q) { call enter(p->c) @1 with q = r3+0; lock q->c; unlock q->c; unlock p->c }";
+    assert_first_futures(wrapped, &["c: q[]+8"]);
+}
+
+/// The edges that remain after pruning, as `held>wanted`. Each of `pairs` is a function that nests two locks.
+fn remaining(declarations: &str, pairs: &str, abandoned: Option<usize>) -> String {
+    let function = |(number, pair): (usize, &str)| {
+        let (outer, inner) = pair.split_once('>').unwrap();
+        let (verb, inner) = inner.strip_prefix('?').map_or(("lock", inner), |inner| ("try lock", inner));
+        format!("function f{number} {{ lock {outer}; {verb} {inner}; unlock {inner}; unlock {outer} }}\n")
+    };
+    let program = program(&format!(
+        "{declarations}\n{}",
+        String::from_iter(pairs.split(' ').enumerate().map(function))
+    ));
+    let futures = || program.acquisitions().flat_map(|place| program.futures_of(place, Detail::OBJECTS).all);
+    let abandoned = abandoned.and_then(|number| futures().find(|future| future.origin.0 == number));
+    let abandoned = Vec::from_iter(abandoned.map(|future| future.site(&program.effects)));
+    let pruning = Pruning::new(&program, None, pruning::edges(&program).as_deref(), abandoned);
+    let edges = |future: super::future::FutureLockset| {
+        Vec::from_iter(
+            future
+                .wants
+                .iter()
+                .map(|want| format!("{}>{}", name(&program, future.taken), name(&program, want.0))),
+        )
+    };
+    Vec::from_iter(futures().map(|future| pruning.pruned(future)).flat_map(edges)).join(" ")
+}
+
+#[test]
+fn only_the_edges_on_a_cycle_remain() {
+    const EXACT: &str = "binary b code:1\nclass c with g\nclass d\nclass e with row[*]";
+    for (declarations, pairs, expected) in [
+        ("", "a>b b>c a>c", ""),
+        ("", "a>b b>c c>a c>d z>a", "a>b b>c c>a"),
+        ("", "a>b b>?a", ""),
+        ("", "a>b b>any", "a>b b>any"),
+        ("", "a>row[*] row[1]>a row[2]>b", "a>row[*] row>a"),
+        ("", "row[0]>row[1] row[1]>row[2]", ""),
+        (EXACT, "c>c c>d", "c>c"),
+        (EXACT, "c>a a>g", "c>a a>g"),
+        (EXACT, "d>a a>g", ""),
+        (EXACT, "e>a a>row[*]", "e>a a>row[*]"),
+        ("class hand", "hand>a a>g", "hand>a a>g"),
+        ("binary b code:1\nsymbol a 64 40\nsymbol twin 64 40", "a>b b>twin", "a>b b>twin"),
+    ] {
+        assert_eq!(remaining(declarations, pairs, None), expected, "{pairs}");
+    }
+}
+
+#[test]
+fn a_site_that_falls_back_takes_only_its_own_cycles_along() {
+    assert_eq!(remaining("", "a>b b>a c>d d>c", Some(0)), "c>d d>c");
+    assert_eq!(remaining("", "a>b b>a a>b", Some(0)), "b>a a>b");
 }
 
 const LOCKS: usize = 4;
@@ -108,31 +194,37 @@ fn script(toggles: &[usize]) -> Vec<(bool, usize)> {
     steps
 }
 
-fn plans(steps: &[(bool, usize)]) -> Vec<Plan> {
-    let lines: String = steps
-        .iter()
-        .map(|(takes, lock)| format!("{} l{lock}\n", if *takes { "lock" } else { "unlock" }))
-        .collect();
-    let program = program(&format!("function f {{\n{lines}}}"));
+/// For each script, the plans of its acquisitions.
+fn plans(scripts: &[Vec<(bool, usize)>], is_pruned: bool) -> Vec<Vec<Plan>> {
+    let line =
+        |(takes, lock): &(bool, usize)| format!("{} l{lock}\n", if *takes { "lock" } else { "unlock" });
+    let function = |(number, steps): (usize, &Vec<_>)| {
+        format!("function f{number} {{\n{}}}\n", String::from_iter(steps.iter().map(line)))
+    };
+    let program = program(&String::from_iter(scripts.iter().enumerate().map(function)));
+    let edges = pruning::edges(&program).filter(|_| is_pruned);
+    let pruning = Pruning::new(&program, None, edges.as_deref(), Vec::new());
     let plan = |place| {
-        let wants = program.futures_of(place).all.into_iter().flat_map(|future| future.wants);
+        let futures = program.futures_of(place, Detail::OBJECTS).all.into_iter();
+        let wants = futures.flat_map(|future| pruning.pruned(future).wants);
         let wants =
             wants.map(|(lock, _)| (Wanted::At(name(&program, lock)[1..].parse().unwrap()), Mode::Mutex));
         Plan { wants: wants.collect(), ..Plan::default() }
     };
-    program.acquisitions().map(plan).collect()
+    let of_script = |number| program.acquisitions().filter(|place| place.0 == number).map(plan).collect();
+    (0..scripts.len()).map(of_script).collect()
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(150))]
-    /// Explores every schedule, with every mix of the two rules for granting.
+    #![proptest_config(crate::testing::seeded(300))]
+    /// Explores every schedule, with every mix of the two rules for granting, and with or without pruning.
     #[test]
-    fn no_schedule_gets_stuck(toggles in prop::collection::vec(prop::collection::vec(0..LOCKS, 2..7), 3)) {
+    fn no_schedule_gets_stuck(toggles in prop::collection::vec(prop::collection::vec(0..LOCKS, 2..7), 3), is_pruned: bool) {
         let scripts: Vec<_> = toggles.iter().map(|toggles| script(toggles)).collect();
-        let plans: Vec<_> = scripts.iter().map(|steps| plans(steps)).collect();
+        let plans = plans(&scripts, is_pruned);
         let hold = |thread: usize, step: usize| {
             let plan = &plans[thread][scripts[thread][..step].iter().filter(|step| step.0).count()];
-            GrantNode { thread, lock: scripts[thread][step].1, admits_readers: false, plan: Some(plan) }
+            GrantNode { thread, lock: scripts[thread][step].1, admits_readers: false, plan: Some(plan), objects: [0; _] }
         };
         let (mut seen, mut work) = (BTreeSet::new(), vec![[0; 3]]);
         while let Some(at) = work.pop() {

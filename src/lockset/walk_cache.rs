@@ -3,7 +3,7 @@
 //! It never waits: a thread that finds it locked computes the walk again. So it is safe in a hook and after a
 //! fork.
 
-use super::flow::{FlowResult, Place};
+use super::flow::{Detail, FlowResult, Place};
 use super::state::LockCounts;
 use crate::format::effects::Lock;
 use spin::mutex::SpinMutex;
@@ -22,7 +22,7 @@ pub struct Walk {
 }
 
 /// Where a walk starts, the acquired lock that it is about, and what is held there.
-type WalkStart = (Place, Lock, LockCounts);
+type WalkStart = (Place, Detail, Lock, LockCounts);
 
 #[derive(Default)]
 pub struct WalkCache(SpinMutex<BTreeMap<WalkStart, Walk>>);

@@ -63,7 +63,7 @@ fn run_refuses_a_bad_file_and_the_library_goes_on_with_immunity() {
         (ABBA.replace("effects 1", "effects 7"), ["version 7 is newer", "upgrade"]),
         (ABBA.replace("1\n", "1\nbinary abba build-id:00\n"), ["another build of abba", "effects infer"]),
         (ABBA.replace("1\n", "1\nbinary \"%1b[2Jserver\"\n"), ["another program", "\\u{1b}[2Jserver"]),
-        (String::new(), ["effects:1:1:", "dimmunix-effects 1"]),
+        (String::new(), ["effects:1:1:", "dimmunix-effects 2"]),
     ] {
         dir.write("effects", &text);
         dir.dimmunix(&["effects", "check", "effects", "--binary", "abba"]).run().exits(1).says(&phrases);
@@ -105,4 +105,29 @@ fn the_fixture_of_version_1_opens() {
         "fees+8 -> {session}",
         "its neighbour session at -40",
     ]);
+}
+
+#[test]
+fn the_fixture_of_version_2_opens() {
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-2.effects");
+    TestDir::new().dimmunix(&["effects", "check", fixture]).run().is_clean().says(&[
+        "node.lock -> {the node.lock at [held+40]+8}",
+        "node.lock -> {the node.lock at spare+8, the node.lock at to+8}",
+        "queue -> {the queue at next}",
+    ]);
+}
+
+#[test]
+fn a_very_deep_chain_of_calls_is_checked_or_refused() {
+    const DEPTH: usize = 100_000;
+    let dir = TestDir::new();
+    let check = |link: &dyn Fn(usize) -> String, last: &str| {
+        let links: String = (0..DEPTH).map(|n| format!("function f{n} {{ {} }}\n", link(n))).collect();
+        dir.write("effects", &format!("dimmunix-effects 1\n{links}function f{DEPTH} {{ {last} }}"));
+        dir.dimmunix(&["effects", "check", "effects"]).run()
+    };
+    check(&|n| format!("call f{}", n + 1), "lock a; lock b").is_clean().says(&["a -> {b}", "in one order"]);
+    check(&|n| format!("lock l{n}; call f{}; unlock l{n}", n + 1), "")
+        .exits(1)
+        .says(&["too large", "the limit is"]);
 }

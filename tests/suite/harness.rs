@@ -191,7 +191,8 @@ impl TestDir {
             .arg(Path::new(SOURCES).join(source))
             .args(["--", "-I", SOURCES])
             .run();
-        output.is_clean();
+        let is_advice = |line: &str| line.contains("costs parallelism") || line.starts_with("  to narrow");
+        assert!(output.exits(0).stderr.lines().all(is_advice), "{output:?}");
         output
     }
 

@@ -1,25 +1,35 @@
-//! `dimmunix effects check`: validates a file, and prints the future locksets of each of its sites.
+//! `dimmunix effects check`: validates a file, and prints the future locksets of each of its sites and the cycles
+//! among them.
 
-use super::file::EffectsFile;
-use super::sites::sites;
+use super::cycles;
+use super::file::{EffectsFile, error_with_excerpt};
+use super::sites::Labels;
 use crate::cli::message::print;
-use crate::format::effects::Effects;
 use crate::format::text::printable_path;
 use crate::infer::coverage::{self, Reason};
-use crate::lockset::program::EffectsAnalysis;
+use crate::lockset::aliases::Membership;
+use crate::lockset::program::{Detail, EffectsAnalysis};
 use crate::report;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use std::collections::BTreeSet;
 use std::path::Path;
 
 pub fn check(path: &Path, binary: Option<&Path>) -> Result<()> {
     let file = EffectsFile::read(path)?;
-    let binary = binary.or(file.own_binary());
+    let binary = binary.or(file.own_binary()).map(Path::to_owned);
     binary.iter().try_for_each(|binary| file.check_binary(binary))?;
-    let program = EffectsAnalysis::new(Effects::parse(&file.text).unwrap_or_default());
-    let (sites, mut out) = (sites(&program, &file.text), String::new());
+    let program = EffectsAnalysis::new(file.effects)
+        .map_err(|problem| error_with_excerpt(path, &file.text, &problem))?;
+    let edges = program.edges(Membership::Declared).with_context(|| {
+        format!(
+            "{}: the file is valid, but its future locksets are too many to list; the limit is 20 million steps",
+            printable_path(path)
+        )
+    })?;
+    let labels = Labels::new(&program, &file.text);
+    let (sites, mut out) = (labels.sites(), String::new());
     for (label, places) in &sites {
-        let all: Vec<_> = places.iter().map(|&place| program.futures_of(place)).collect();
+        let all: Vec<_> = places.iter().map(|&place| program.futures_of(place, Detail::OBJECTS)).collect();
         let sets: BTreeSet<_> = all
             .iter()
             .flat_map(|futures| &futures.all)
@@ -29,8 +39,9 @@ pub fn check(path: &Path, binary: Option<&Path>) -> Result<()> {
         let reason = all.iter().filter_map(|futures| Reason::of(&program.effects, futures)).min();
         out.extend(reason.map(|reason| format!("  conservative: {}\n", reason.explanation())));
     }
+    out += &cycles::list(&labels, &edges);
     let checked = binary.map_or("; --binary checks its symbols too".into(), |binary| {
-        format!(" for {}", printable_path(binary))
+        format!(" for {}", printable_path(&binary))
     });
     out += &format!("{} lock sites, and the file is valid{checked}\n", sites.len());
     print(&out)

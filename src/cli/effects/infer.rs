@@ -2,8 +2,9 @@
 //!
 //! The result is parsed again before it is written, so the command never writes a file that the library would reject.
 
+use super::advice;
 use super::file::{EffectsFile, error_with_excerpt};
-use super::sites::sites;
+use super::sites::Labels;
 use crate::cli::inputs::Inputs;
 use crate::cli::message::{print, say, usage_error};
 use crate::cli::output::{Content, Output};
@@ -11,7 +12,7 @@ use crate::format::effects::{self, Effects, Problem};
 use crate::format::text::{printable, printable_path, shell_word};
 use crate::infer::coverage::Reason;
 use crate::infer::{self, sources};
-use crate::lockset::program::EffectsAnalysis;
+use crate::lockset::program::{Detail, EffectsAnalysis};
 use crate::report;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueHint};
@@ -109,15 +110,19 @@ pub fn infer(options: &InferOptions) -> Result<()> {
         &units,
         annotations.as_ref().map_or((&none, ""), |file| (&file.effects, &file.text)),
     )?;
-    let effects = Effects::parse(&inferred.text)
+    let program = Effects::parse(&inferred.text)
+        .and_then(EffectsAnalysis::new)
         .map_err(|problem| error_with_excerpt(&options.output, &inferred.text, &problem))
         .context("inferred a file that is not valid")?;
     output.write_text(&inferred.text)?;
 
-    let (program, mut by_reason) = (EffectsAnalysis::new(effects), BTreeMap::<_, Vec<_>>::new());
-    for (label, places) in sites(&program, &inferred.text) {
-        let reason =
-            places.iter().filter_map(|&place| Reason::of(&program.effects, &program.futures_of(place))).min();
+    let (labels, mut by_reason) = (Labels::new(&program, &inferred.text), BTreeMap::<_, Vec<_>>::new());
+    advice::warnings(&labels).iter().for_each(|warning| say(format_args!("warning: {warning}")));
+    for (label, places) in labels.sites() {
+        let reason = places
+            .iter()
+            .filter_map(|&place| Reason::of(&program.effects, &program.futures_of(place, Detail::OBJECTS)))
+            .min();
         by_reason.entry(reason).or_default().push(label);
     }
     let (exact, uncovered) = (

@@ -1,6 +1,8 @@
 //! `dimmunix effects`: makes and checks the files that future-lockset avoidance needs.
 
+mod advice;
 mod check;
+mod cycles;
 mod file;
 mod infer;
 mod learn;
@@ -24,7 +26,7 @@ pub enum EffectsCommand {
     /// Learn effects from a run. They cover only the paths that ran, and further runs add to the file
     #[command(after_help = help::STATUSES)]
     Learn(LearnOptions),
-    /// Validate a file, and show each site's future lockset
+    /// Validate a file, and show each site's future lockset and the deadlocks that the program could have
     Check {
         /// The effects file
         #[arg(value_hint = ValueHint::FilePath)]

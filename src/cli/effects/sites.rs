@@ -1,34 +1,64 @@
-//! The lock sites of an effects file, labelled for the user.
+//! The statements and lock sites of an effects file, labelled for the user.
 
 use crate::format::text::printable;
 use crate::lockset::program::{EffectsAnalysis, Place};
 use crate::report;
 use std::collections::BTreeMap;
 
-/// Returns a label for each lock site, with its function and source position, and the places in the effects that
-/// stand for it. One site can have several places, because inference may write a statement more than once.
-pub fn sites(program: &EffectsAnalysis, text: &str) -> Vec<(String, Vec<Place>)> {
-    let (lines, effects) = (Vec::from_iter(text.lines()), &program.effects);
-    let (mut sites, mut positions) = (Vec::<(String, Vec<Place>)>::new(), BTreeMap::new());
-    let mut places: Vec<_> = program.acquisitions().collect();
-    places.sort_by_key(|&(function, node)| effects.functions[function].nodes[node].at);
-    for place @ (function, node) in places {
-        let function = &effects.functions[function];
-        let at = function.nodes[node].at;
-        let line = lines.get(at.line as usize - 1).map(|line| line.trim()).unwrap_or_default();
-        let source = line
-            .split_once("  # ")
-            .map(|(_, comment)| comment)
-            .filter(|comment| comment.matches(':').count() == 2);
-        let symbol = function.path.last().map_or(function.symbol, |frame| frame.0);
-        let name = report::demangle(&effects.symbols[symbol].name);
-        let label =
-            printable(&format!("{name} ({})", source.map_or(format!("line {}", at.line), String::from)));
-        let index = *positions.entry((place.0, source.map(|_| line).ok_or(at))).or_insert(sites.len());
-        if index == sites.len() {
-            sites.push((label, Vec::new()));
-        }
-        sites[index].1.push(place);
+pub struct Labels<'a> {
+    pub program: &'a EffectsAnalysis,
+    lines: Vec<&'a str>,
+}
+
+impl<'a> Labels<'a> {
+    /// `text` is that of the file.
+    pub fn new(program: &'a EffectsAnalysis, text: &'a str) -> Self {
+        Self { program, lines: text.lines().collect() }
     }
-    sites
+
+    fn line(&self, (function, node): Place) -> &'a str {
+        let at = self.program.effects.functions[function].nodes[node].at;
+        self.lines.get(at.line as usize - 1).map(|line| line.trim()).unwrap_or_default()
+    }
+
+    /// The source position that inference has written beside a statement.
+    fn source(&self, place: Place) -> Option<&'a str> {
+        let comment = self.line(place).split_once("  # ").map(|(_, comment)| comment);
+        comment.filter(|comment| comment.matches(':').count() == 2)
+    }
+
+    /// That, or else the statement's line in the effects file.
+    pub fn position(&self, place: Place) -> String {
+        let line = self.program.effects.functions[place.0].nodes[place.1].at.line;
+        self.source(place).map_or(format!("line {line}"), printable)
+    }
+
+    /// The symbol of the function that has the statement.
+    pub fn symbol(&self, place: Place) -> &'a str {
+        let (effects, function) = (&self.program.effects, &self.program.effects.functions[place.0]);
+        &effects.symbols[function.path.last().map_or(function.symbol, |frame| frame.0)].name
+    }
+
+    /// As in `sell (shop.c:9:5)`.
+    pub fn label(&self, place: Place) -> String {
+        format!("{} ({})", printable(&report::demangle(self.symbol(place))), self.position(place))
+    }
+
+    /// Returns a label for each lock site, and the places in the effects that stand for it. One site can have several
+    /// places, because inference may write a statement more than once.
+    pub fn sites(&self) -> Vec<(String, Vec<Place>)> {
+        let (mut sites, mut positions) = (Vec::<(String, Vec<Place>)>::new(), BTreeMap::new());
+        let at = |(function, node): Place| self.program.effects.functions[function].nodes[node].at;
+        let mut places: Vec<_> = self.program.acquisitions().collect();
+        places.sort_by_key(|&place| at(place));
+        for place in places {
+            let position = self.source(place).map(|_| self.line(place)).ok_or(at(place));
+            let index = *positions.entry((place.0, position)).or_insert(sites.len());
+            if index == sites.len() {
+                sites.push((self.label(place), Vec::new()));
+            }
+            sites[index].1.push(place);
+        }
+        sites
+    }
 }
