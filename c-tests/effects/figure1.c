@@ -21,6 +21,14 @@ NOINLINE void f(void) {
     LOCK(&z);
 }
 
+#ifdef CYCLES
+/* It never runs, but it could deadlock with f. */
+void reversed(void) {
+    LOCK(&y), LOCK(&x), UNLOCK(&x), UNLOCK(&y);
+    LOCK(&z), LOCK(&x), UNLOCK(&x), UNLOCK(&z);
+}
+#endif
+
 static void *keep(void *lock) {
     LOCK((pthread_mutex_t *)lock);
     bump(&taken);

@@ -58,13 +58,21 @@ fn every_kind_of_lock_and_build() {
 }
 
 #[test]
-fn figure_1_waits_for_y_and_z_and_nothing_else() {
+fn figure_1_waits_for_y_and_z_only_if_they_are_on_a_cycle() {
     let dir = TestDir::new();
-    for (compiler, level) in [("cc", "-O0"), ("cc", "-O2"), ("clang", "-O2")] {
-        let program = dir.build_by(compiler, "effects/figure1.c", &[level]);
-        dir.infer(&program, "effects/figure1.c", &[]).says(&["0 conservative, 0 not covered"]);
+    let source = std::fs::read_to_string(Path::new(SOURCES).join("effects/figure1.c")).unwrap();
+    let with_cycles = dir.write("cycles.c", &format!("#define CYCLES\n{source}"));
+    let with_cycles = with_cycles.to_str().unwrap();
+    for (compiler, level, source, outcome) in [
+        ("cc", "-O0", with_cycles, "waited"),
+        ("cc", "-O2", with_cycles, "waited"),
+        ("clang", "-O2", with_cycles, "waited"),
+        ("cc", "-O2", "effects/figure1.c", "went on"),
+    ] {
+        let program = dir.build_by(compiler, source, &[level]);
+        dir.infer(&program, source, &[]).says(&["0 conservative, 0 not covered"]);
         dir.dimmunix(&["effects", "check", "effects"]).run().is_clean().says(&["x -> {y, z}"]);
-        for (kept, outcome) in [("y", "waited"), ("z", "waited"), ("later", "went on")] {
+        for (kept, outcome) in [("y", outcome), ("z", outcome), ("later", "went on")] {
             dir.with_effects(&program).arg(kept).run().survived().says(&[outcome]);
         }
     }
@@ -118,7 +126,12 @@ fn a_working_program_finishes() {
     let program = dir.build("effects/crowded.c");
     dir.infer(&program, "effects/crowded.c", &[]);
     for how in ["kept", "stream", "condition", "join"] {
-        dir.with_effects(&program).arg(how).run().survived();
+        let output = dir.with_effects(&program).arg(how).run();
+        let warnings = output.exits(0).says(&["done"]).stderr.lines();
+        assert!(
+            warnings.clone().count() <= 2 && { warnings }.all(|line| line.contains("in vain")),
+            "{output:?}"
+        );
     }
 }
 
@@ -156,7 +169,7 @@ fn working_programs_are_unharmed() {
                 .says(&["done"])
                 .stderr
                 .lines()
-                .all(|line| line.contains("note: a thread starved")),
+                .all(|line| line.contains("note: a thread starved") || line.contains("in vain")),
             "{name}: {output:?}"
         );
     }

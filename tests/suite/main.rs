@@ -7,6 +7,7 @@ mod effects_files;
 mod effects_generated;
 mod effects_inferred;
 mod effects_learned;
+mod effects_waits;
 mod failing_calls;
 mod faults;
 mod footprint;

@@ -143,7 +143,7 @@ impl Predictions {
             return None;
         }
         let holder = match stage == Stage::Searching || predictor.reads_holder() {
-            true => Some(HolderFrame::find(guarded, &|keys| {
+            true => Some(HolderFrame::find(guarded, &|keys, _| {
                 predictor.paths.iter().any(|paths| paths.outer == keys)
             })?),
             false => None,

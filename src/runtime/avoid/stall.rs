@@ -65,15 +65,16 @@ fn is_known(guarded: &Guarded, limit: &YieldLimit, sample: &Signature, waited: D
     is_known == Some(true)
 }
 
-/// Whether a yield has to end that `obstacles` have caused for the time `waited`.
+/// Whether a yield has to end that `obstacles` have caused for the time `waited`. If it `is_at_limit`, it has
+/// to, and the stall is saved.
 pub fn ends_yield<'a>(
     guarded: &Guarded,
     limit: &YieldLimit,
     waited: Duration,
+    is_at_limit: bool,
     obstacles: impl Iterator<Item = &'a Edge>,
 ) -> bool {
     let mut samples = obstacles.take(MAX_SAMPLED).map(|edge| sample(guarded, limit, edge));
-    let is_at_limit = waited >= limit.limit();
     let stall = if is_at_limit {
         samples.next()
     } else if limit.may_have_stalls.load(Relaxed) && waited >= limit.grace(KNOWN_STALL) {

@@ -230,7 +230,8 @@ impl YieldState {
         // A thread saves what it has learned while it has its slot. A slow disk must not undo the immunity.
         let waited = now.saturating_sub(since.max(file::saving_until()));
         // Threads that take over a slot from each other never leave it free, and are no stall.
-        stall::ends_yield(guarded, limit, waited, old) || now - self.started >= limit.total_limit()
+        stall::ends_yield(guarded, limit, waited, waited >= limit.limit(), old)
+            || now - self.started >= limit.total_limit()
     }
 }
 

@@ -23,9 +23,10 @@ pub struct HolderFrame {
 }
 
 impl HolderFrame {
-    /// Unwinds the calling thread's stack until `is_outer_stack` accepts the keys of the frames so far.
+    /// Unwinds the calling thread's stack until `is_outer_stack` accepts the keys of the frames so far, and the last
+    /// one's return address.
     #[inline(never)]
-    pub fn find(guarded: &Guarded, is_outer_stack: &dyn Fn(&[u64]) -> bool) -> Option<Self> {
+    pub fn find(guarded: &Guarded, is_outer_stack: &dyn Fn(&[u64], usize) -> bool) -> Option<Self> {
         let read = |address| guarded.me.stack.read(address);
         let ((mut at, mut preserved), mut keys, mut depth) =
             (arch::registers_and_preserved(), [0; OUTER_DEPTH], 0);
@@ -35,13 +36,17 @@ impl HolderFrame {
             if !frame.is_ours() {
                 *keys.get_mut(depth)? = frame.key;
                 depth += 1;
-                if is_outer_stack(&keys[..depth]) {
+                if is_outer_stack(&keys[..depth], at.ip) {
                     return Some(Self { at, preserved, size: caller.map_or(0, |caller| caller.sp - at.sp) });
                 }
             }
             at = caller?;
             frame.code.rule?.restore(at.sp, &mut preserved, read)?;
         }
+    }
+
+    pub fn return_address(&self) -> usize {
+        self.at.ip
     }
 
     fn registers(&self) -> impl Iterator<Item = (Source, usize)> {

@@ -1,31 +1,34 @@
 //! One acquisition's wait for its future lockset.
 //!
 //! A hold that is in the way is dangerous if granting the lock would close a cycle through it, and
-//! otherwise harmless. The paper waits for both. So does this, but for harmless ones only within a
-//! budget: a lock that some thread keeps for good must not stop a program that works.
+//! otherwise harmless. The paper waits for both. So does this, but within a budget, of which harmless ones
+//! get the smaller part: a lock that some thread keeps for good must not stop a program that works.
 
 use super::holds::{self, PlannedHolds, SuspendedWait};
+use super::objects;
+use super::outcome::{self, Awaited};
 use super::plan::PreparedPlan;
 use super::releases::Subscription;
 use crate::immunity::wait_graph::Wait;
 use crate::immunity::wait_graph::edges::Scope;
 use crate::immunity::wait_graph::kinds::WaitKind;
 use crate::immunity::wait_graph::kinds::future_lockset::FutureLocksetWait;
-use crate::lockset::grant::GrantNode;
+use crate::lockset::grant::{GrantNode, Objects};
 use crate::runtime::avoid::stall;
 use crate::runtime::avoid::yielding::{FIRST_WINDOW, should_reserve};
 use crate::runtime::base::shutoff;
 use crate::runtime::detect::process::{Edge, ThisProcess};
 use crate::runtime::detect::standstill;
-use crate::runtime::threads::guard::{Guarded, guard_on_alt_stack};
+use crate::runtime::threads::guard::{Guarded, guard, guard_on_alt_stack};
 use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::mix;
 use crate::sys::lock::{Call, Lock};
 use crate::sys::{clib, futex, time};
+use std::cell::Cell;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 const SPIN: Duration = Duration::from_micros(10);
@@ -34,20 +37,17 @@ const LONGEST_SLICE: Duration = Duration::from_millis(100);
 /// One acquisition waits for this many harmless holds, and this long.
 const MAX_HARMLESS: u32 = 4;
 const LONGEST_HARMLESS: Duration = Duration::from_secs(1);
-/// All acquisitions together wait for harmless holds this long, plus a hundredth of the process's time.
-const HARMLESS_BUDGET: Duration = Duration::from_secs(2);
 /// How long a thread leaves it to others to break a cycle of waits. Halves each time it has to.
 const CYCLE_GRACE: Duration = Duration::from_millis(50);
 /// The same where another thread of the cycle waits for its future lockset, perhaps with less reason.
 const SHARED_CYCLE_GRACE: Duration = Duration::from_secs(1);
+/// A wait that the budget has ended sooner than this is not saved as a stall.
+const SHORTEST_STALL: Duration = Duration::from_millis(250);
 /// How many holds one acquisition can pass over. After that it passes over all.
 const MAX_IGNORED: usize = 6;
 
 /// How many threads have reserved a lock.
 static RESERVATIONS: AtomicUsize = AtomicUsize::new(0);
-/// Both in microseconds: when a harmless hold was first waited for, and how long since.
-static HARMLESS_START: AtomicU64 = AtomicU64::new(0);
-static HARMLESS_SPENT: AtomicU64 = AtomicU64::new(0);
 
 fn microseconds(time: Duration) -> u64 {
     time.as_micros() as u64
@@ -72,7 +72,15 @@ pub struct Acquisition<'a> {
     pub lock: Lock,
     pub call: Call<'a>,
     pub plan: &'static PreparedPlan,
+    /// As they were when it last had the lock.
+    objects: Objects,
     started: Option<Duration>,
+    charged_until: Cell<Duration>,
+    /// It stops waiting when only this much of the budget is left.
+    budget_floor: Duration,
+    awaited: Awaited,
+    /// It has stopped waiting for a dangerous hold that was still there.
+    has_given_up: bool,
     harmless_met: u32,
     harmless_time: Duration,
     /// How often it has had to give the lock back.
@@ -94,7 +102,12 @@ impl<'a> Acquisition<'a> {
             lock,
             call,
             plan,
+            objects: Objects::default(),
             started: None,
+            charged_until: Cell::default(),
+            budget_floor: Duration::ZERO,
+            awaited: Awaited::default(),
+            has_given_up: false,
             // A call that can fail does so only to avoid a deadlock.
             harmless_met: if call.is_blocking() { 0 } else { MAX_HARMLESS },
             harmless_time: Duration::ZERO,
@@ -112,18 +125,31 @@ impl<'a> Acquisition<'a> {
             lock,
             admits_readers: holds::admits_readers(self.lock),
             plan: Some(&self.plan.plan),
+            objects: self.objects,
         }
     }
 
     #[inline]
     fn is_plainly_grantable(&self) -> bool {
-        self.own.looks_available(self.me, self.lock.address(), self.plan)
+        self.own.looks_available(self.me, self.lock.address(), self.plan, &self.objects)
     }
 
-    /// The check after the lock is taken and its hold is published.
+    /// To be called each time that the lock has been taken.
     #[inline]
-    pub fn is_grantable(&self) -> bool {
-        let is_grantable = self.is_plainly_grantable() || self.obstacle().is_none();
+    pub fn publish(&mut self) {
+        let (plan, lock) = (self.plan, self.lock.address());
+        if !plan.objects.is_empty() {
+            let find = || guard(self.me, |guarded| objects::find(guarded, &plan.objects, lock));
+            self.objects = (!plan.site.has_misled.load(Relaxed)).then(find).flatten().unwrap_or_default();
+        }
+        self.me.held.mark_own(lock);
+        self.own.publish(self.lock, plan, &self.objects);
+    }
+
+    /// The check after that.
+    #[inline]
+    pub fn is_grantable(&mut self) -> bool {
+        let is_grantable = self.is_plainly_grantable() || self.obstacle().map(|it| self.note(it)).is_none();
         let suspended = &self.own.suspended;
         if is_grantable && suspended.get().is_some_and(|suspended| std::ptr::eq(suspended.plan, self.plan)) {
             suspended.set(None);
@@ -131,13 +157,34 @@ impl<'a> Acquisition<'a> {
         is_grantable
     }
 
-    /// The check before the lock is taken. It only saves taking a lock that would have to be given back.
+    /// The check before the lock is taken. It only saves taking a lock that would have to be given back. A
+    /// plan with objects has to do without, since the lock may guard the pointers to them.
     #[inline]
     pub fn wait_until_grantable(&mut self) {
         if !self.plan.free_checks.is_empty()
+            && self.plan.objects.is_empty()
             && (RESERVATIONS.load(Relaxed) != 0 || !self.is_plainly_grantable())
         {
+            self.begin_waiting();
             self.wait();
+        }
+    }
+
+    fn note(&mut self, obstacle: Obstacle) {
+        match obstacle {
+            Obstacle::Harmless(_, entry) => self.awaited.add(entry.lock, false),
+            Obstacle::Dangerous(_, entry) => self.awaited.add(entry.lock, true),
+            Obstacle::Reservation(lock) => self.awaited.add(lock, true),
+        }
+    }
+
+    /// One acquisition may use three quarters of what is left of the budget.
+    #[cold]
+    fn begin_waiting(&mut self) {
+        let now = time::now();
+        self.charged_until.set(now);
+        if self.started.is_none() {
+            (self.started, self.budget_floor) = (Some(now), self.plan.budget.left(now) / 4);
         }
     }
 
@@ -145,6 +192,7 @@ impl<'a> Acquisition<'a> {
     /// call's time is up.
     #[cold]
     pub fn back_off(&mut self) -> bool {
+        self.begin_waiting();
         self.collisions += 1;
         let longest = 200 << self.collisions.min(12);
         let span = Duration::from_nanos(mix(self.me.id() as u64, time::now().as_nanos() as u64) % longest)
@@ -158,11 +206,33 @@ impl<'a> Acquisition<'a> {
     }
 
     fn may_wait_for_harmless(&self) -> bool {
-        let elapsed = || microseconds(time::now()).saturating_sub(HARMLESS_START.load(Relaxed));
-        let spent = HARMLESS_SPENT.load(Relaxed).saturating_sub(microseconds(HARMLESS_BUDGET));
         self.harmless_met < MAX_HARMLESS
             && self.harmless_time < LONGEST_HARMLESS
-            && (spent == 0 || spent < elapsed() / 100)
+            && !self.plan.site.skips_harmless.load(Relaxed)
+            && self.plan.budget.has_spare(time::now())
+    }
+
+    /// Charges the time since the last call to the budget.
+    fn charge(&self) {
+        let now = time::now();
+        self.plan.budget.charge(&self.plan.site.streak, self.charged_until.replace(now), now);
+    }
+
+    fn is_out_of_budget(&self) -> bool {
+        self.plan.budget.left(time::now()) <= self.budget_floor
+            || self.plan.site.has_fallen_back.load(Relaxed)
+    }
+
+    /// To be called when the call is about to return.
+    #[inline]
+    pub fn finish(&self, has_lock: bool) {
+        match self.awaited {
+            awaited if awaited.is_empty() => {}
+            awaited if has_lock && !self.has_given_up => outcome::follow(self.me, self.plan, awaited),
+            // A call that could not wait has cost nothing.
+            _ if !has_lock && matches!(self.call, Call::Try) => {}
+            awaited => outcome::was_in_vain(self.me, self.plan, awaited),
+        }
     }
 
     fn holds(&self) -> impl Iterator<Item = (&'static Thread, Entry, GrantNode<'static>)> {
@@ -172,7 +242,7 @@ impl<'a> Acquisition<'a> {
     #[cold]
     fn obstacle(&self) -> Option<Obstacle> {
         let (mine, mut harmless, mut may_be_dangerous) = (self.hold(), None, false);
-        if self.is_forced || shutoff::is_off() {
+        if self.is_forced || shutoff::is_off() || self.plan.site.has_fallen_back.load(Relaxed) {
             return None;
         }
         for (thread, entry, hold) in self.holds().filter(|(.., hold)| mine.is_blocked_by(hold)) {
@@ -213,7 +283,7 @@ impl<'a> Acquisition<'a> {
 
     fn reserve(&mut self, since: Option<Duration>) {
         if since.is_some() != std::mem::replace(&mut self.is_reserving, since.is_some()) {
-            self.own.reserved.set(self.lock, self.plan);
+            self.own.reserved.set(self.lock, self.plan, &self.objects);
             self.own.reserved_since.store(since.map_or(0, microseconds), SeqCst);
             RESERVATIONS.fetch_add(if since.is_some() { 1 } else { usize::MAX }, SeqCst);
         }
@@ -222,30 +292,42 @@ impl<'a> Acquisition<'a> {
     /// False if the call's time is up while something is still in the way.
     #[cold]
     fn wait(&mut self) -> bool {
-        let started = *self.started.get_or_insert_with(time::now);
-        let is_clear = || self.is_plainly_grantable() || self.is_forced;
-        let is_blocking = self.call.is_blocking();
-        if is_blocking
-            && RESERVATIONS.load(Relaxed) == 0
-            && self.plan.spinning.is_worth_it()
-            && time::now() - started < SPIN
-        {
-            let is_clear = futex::spin_until(SPIN, is_clear);
-            self.plan.spinning.note(is_clear);
-            if is_clear {
-                return true;
-            }
+        let (started, is_blocking) = (self.started.unwrap_or_default(), self.call.is_blocking());
+        let first = self.next_obstacle(started);
+        let is_in_time = first.is_none() || is_blocking && self.spin(started) || self.sleep(started);
+        if !self.awaited.is_empty() {
+            self.charge();
         }
+        is_in_time
+    }
+
+    fn next_obstacle(&mut self, started: Duration) -> Option<Obstacle> {
+        let reservation = || self.reservation(started).filter(|_| self.call.is_blocking());
+        self.obstacle().or_else(reservation).inspect(|&obstacle| self.note(obstacle))
+    }
+
+    /// True if the future lockset has become available.
+    fn spin(&self, started: Duration) -> bool {
+        let is_worth_it = RESERVATIONS.load(Relaxed) == 0
+            && self.plan.spinning.is_worth_it()
+            && time::now() - started < SPIN;
+        is_worth_it && {
+            let is_clear = futex::spin_until(SPIN, || self.is_plainly_grantable());
+            self.plan.spinning.note(is_clear);
+            is_clear
+        }
+    }
+
+    fn sleep(&mut self, started: Duration) -> bool {
         clib::without_cancellation(|| {
             let mut is_in_time = true;
-            while is_in_time
-                && let Some(obstacle) =
-                    self.obstacle().or_else(|| self.reservation(started).filter(|_| is_blocking))
-            {
+            while is_in_time && let Some(obstacle) = self.next_obstacle(started) {
                 let waited = time::now() - started;
                 self.reserve(should_reserve(waited).then_some(started));
-                self.is_forced |= waited >= self.plan.yield_limit.total_limit();
+                self.charge();
+                self.is_forced |= waited >= self.plan.yield_limit.total_limit() || self.is_out_of_budget();
                 match obstacle {
+                    _ if self.is_forced => self.has_given_up = true,
                     Obstacle::Reservation(lock) => _ = Subscription::to(lock).wait(SHORTEST_SLICE),
                     Obstacle::Harmless(holder, entry) => self.wait_for_harmless(holder, entry),
                     Obstacle::Dangerous(holder, entry) => self.wait_for_dangerous(holder, entry),
@@ -259,15 +341,12 @@ impl<'a> Acquisition<'a> {
 
     fn wait_for_harmless(&mut self, holder: &'static Thread, entry: Entry) {
         let (start, before) = (time::now(), self.harmless_time);
-        let _ = HARMLESS_START.compare_exchange(0, microseconds(start), Relaxed, Relaxed);
         let gave_up = self.wait_for(holder, entry, |guarded, waited| {
             before + waited >= LONGEST_HARMLESS
                 || !self.may_wait_for_harmless()
                 || self.path_back(guarded, holder).is_some()
         });
-        let waited = time::now() - start;
-        HARMLESS_SPENT.fetch_add(microseconds(waited), Relaxed);
-        self.harmless_time += waited;
+        self.harmless_time += time::now() - start;
         self.harmless_met += if gave_up { MAX_HARMLESS } else { 1 };
     }
 
@@ -292,8 +371,11 @@ impl<'a> Acquisition<'a> {
                 return true;
             }
             let edges = ThisProcess::new(guarded).graph(Scope::WithYields).edges(self.me);
-            stall::ends_yield(guarded, yield_limit, waited, edges.iter())
+            let is_over = self.is_out_of_budget();
+            let is_stall = waited >= yield_limit.limit() || is_over && waited >= SHORTEST_STALL;
+            stall::ends_yield(guarded, yield_limit, waited, is_stall, edges.iter()) || is_over
         });
+        self.has_given_up |= gave_up;
         match self.ignored.iter_mut().find(|(_, lock)| *lock == 0) {
             Some(free) if gave_up => *free = (holder.id(), entry.lock),
             _ => self.is_forced |= gave_up,
@@ -369,6 +451,9 @@ impl<'a> Acquisition<'a> {
                     return false;
                 }
                 if time::now() >= next_check {
+                    // A program that repeats a failing call is held up between the calls too.
+                    self.charged_until.set(self.charged_until.get().min(wait.last_check));
+                    self.charge();
                     wait.last_check = time::now();
                     let waited = wait.last_check - wait.since;
                     if registry::is_fork_unnoticed()

@@ -1,33 +1,45 @@
 //! The process's effects file, linked to the addresses of its modules.
 //!
-//! It is linked again when a module that it names is loaded or unloaded. A file that does not fit the process gets
-//! one warning, and the program goes on with immunity alone.
+//! It is linked again when a module that it names is loaded or unloaded, and when a site falls back to plain immunity.
+//! A file that does not fit the process gets one warning, and the program goes on with immunity alone.
 
-use super::plan::{Cache, Counter};
-use crate::format::effects::link::Module;
+use super::budget::{self, Budget};
+use super::plan::{Cache, Counter, SiteRecord};
+use crate::format::effects::link::{Layout, Module};
 use crate::format::effects::{self, Action, Base, Effects, Problem};
+use crate::lockset::order::Edge;
 use crate::lockset::program::EffectsAnalysis;
+use crate::lockset::pruning::{self, Pruning, Site};
 use crate::lockset::stack::LoadedEffects;
 use crate::runtime::base::{filter, log, settings};
+use crate::runtime::history::yield_limit;
 use crate::runtime::stacks::frames::FrameInfo;
 use crate::runtime::threads::guard::Guarded;
+use crate::runtime::threads::registry;
+use crate::runtime::threads::thread::Thread;
 use crate::sys::alt_stack;
+use crate::sys::append_list::AppendList;
 use crate::sys::atomic_ref::AtomicRef;
+use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::module::LoadedModule;
 use once_cell::race::OnceBox;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
 
-/// How long the search for the classes that matter may take. After it, all of them do.
-const MAX_STEPS: usize = 1_000_000;
+const LINK_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct File {
     path: &'static Path,
     pub program: EffectsAnalysis,
-    /// For each class, whether some future lockset has it.
-    pub wanted: Vec<bool>,
+    /// The lock-order graph, once it is needed.
+    edges: OnceBox<Option<Vec<Edge>>>,
+    /// The addresses at start-up.
+    first_layout: Layout,
+    pub budget: Budget,
+    pub records: AppendList<SiteRecord>,
     /// One for each class, and the last for locks of unknown class.
     pub counters: Vec<Counter>,
     /// The modules that cannot be unloaded.
@@ -51,6 +63,10 @@ static FILE: OnceBox<File> = OnceBox::new();
 static LINKED: AtomicRef<Linked> = AtomicRef::none();
 /// The addresses are out of date, or a warning is still to be given.
 static NEEDS_REFRESH: AtomicBool = AtomicBool::new(false);
+/// The id of the process's only thread, while nothing is linked because of that. Otherwise 0.
+static ONLY_THREAD: AtomicUsize = AtomicUsize::new(0);
+/// The sites that have fallen back to plain immunity. Linking holds this.
+static ABANDONED: InternalMutex<Vec<Site>> = InternalMutex::new(Vec::new());
 
 fn warn(path: &Path, problem: &Problem) {
     log::warn(&format!("{}; going on with immunity alone", problem.describe(path)));
@@ -63,28 +79,8 @@ fn modules(loaded: &[LoadedModule]) -> Vec<Module> {
         .collect()
 }
 
-fn wanted_classes(program: &EffectsAnalysis) -> Vec<bool> {
-    let (mut wanted, mut steps) = (vec![false; program.effects.classes.len()], 0);
-    for place in program.acquisitions() {
-        let futures = program.futures_of(place);
-        steps += futures.steps;
-        if futures.is_cut_short || steps > MAX_STEPS {
-            return vec![true; wanted.len()];
-        }
-        for future in &futures.all {
-            // Locks of one class that nest must be counted too, to tell which of them an unlock means.
-            let wants = future
-                .wants
-                .iter()
-                .filter(|(lock, _)| lock.base == Base::Unknown || lock.class == future.taken.class);
-            wants.filter_map(|(lock, _)| lock.class).for_each(|class| wanted[class] = true);
-        }
-    }
-    wanted
-}
-
 /// False if the file is of no use. The caller is on the alternate stack.
-pub fn load(path: &'static Path) -> bool {
+pub fn load(me: &Thread, path: &'static Path) -> bool {
     let effects = match effects::load(path).and_then(|text| Effects::parse(&text)) {
         Ok(effects) => effects,
         Err(problem) => {
@@ -96,25 +92,79 @@ pub fn load(path: &'static Path) -> bool {
     let modules = modules(&loaded);
     // Child processes inherit the variable. `dimmunix run` has checked the program that the file is for.
     let is_checked = settings::get().is_some_and(|settings| settings.launcher.is_some());
-    let mismatch = match effects.link(&modules) {
-        Ok(_) => None,
+    let (first_layout, mismatch) = match effects.link(&modules) {
+        Ok(layout) => (layout, None),
         Err(_) if is_checked && (effects.binaries.is_empty() || effects.is_for_another_program(&modules)) => {
             return false;
         }
-        Err(problem) => Some(problem),
+        Err(problem) => (Layout::default(), Some(problem)),
     };
-    let program = EffectsAnalysis::new(if mismatch.is_some() { Effects::default() } else { effects });
+    let program = match EffectsAnalysis::new(if mismatch.is_some() { Effects::default() } else { effects }) {
+        Ok(program) => program,
+        Err(problem) => {
+            warn(path, &problem);
+            return false;
+        }
+    };
+    // The site of a lock that is held does not lead to a function that has locked through an unknown wrapper.
+    let can_begin_later = mismatch.is_none()
+        && !program.effects.has_hand_written_function()
+        && registry::live().all(|it| it == me);
     let file = File {
         path,
-        wanted: wanted_classes(&program),
+        edges: OnceBox::new(),
+        first_layout,
+        // A wait that the user allows must fit.
+        budget: Budget::new(budget::ALLOWANCE.max(yield_limit::or_setting(Duration::ZERO) * 2)),
+        records: AppendList::new(),
         counters: (0..=program.effects.classes.len()).map(|_| Counter::default()).collect(),
         permanent: loaded.into_iter().map(|module| module.range).collect(),
         program,
         mismatch,
     };
-    link(FILE.get_or_init(|| file.into()), &modules);
-    NEEDS_REFRESH.store(FILE.get().is_some_and(|file| file.mismatch.is_some()), Relaxed);
+    NEEDS_REFRESH.store(FILE.get_or_init(|| file.into()).mismatch.is_some(), Relaxed);
+    if can_begin_later {
+        ONLY_THREAD.store(me.id(), Relaxed);
+    } else {
+        activate();
+    }
     true
+}
+
+#[inline]
+pub fn is_waiting_for_thread_other_than(thread: &Thread) -> bool {
+    ![0, thread.id()].contains(&ONLY_THREAD.load(Relaxed))
+}
+
+#[inline]
+pub fn is_active() -> bool {
+    ONLY_THREAD.load(Relaxed) == 0
+}
+
+/// Links the file for the first time. It reads no file. The caller is on the alternate stack.
+pub fn activate() -> Option<&'static Linked> {
+    let (file, abandoned) = (FILE.get()?, ABANDONED.lock(LINK_TIMEOUT)?);
+    if LINKED.get().is_none() {
+        link(file, file.first_layout.clone(), &abandoned);
+    }
+    LINKED.get()
+}
+
+/// Leaves these sites to plain immunity from now on, and says so. The caller is on the alternate stack.
+pub fn abandon(sites: &[Site]) -> Option<()> {
+    let (mut abandoned, linked) = (ABANDONED.lock(LINK_TIMEOUT)?, LINKED.get()?);
+    let (effects, &((function, node), held)) =
+        (&linked.file.program.effects, sites.iter().find(|site| !abandoned.contains(site))?);
+    let (function, lock) = (&effects.functions[function], held.describe(effects));
+    let name = &effects.symbols[function.path.last().map_or(function.symbol, |frame| frame.0)].name;
+    let problem = function.nodes[node].at.problem(
+        format!("threads keep waiting in vain for the future lockset of {lock} in {name}"),
+        "this site goes on with immunity alone, and `dimmunix effects check` shows its set",
+    );
+    log::warn(&problem.describe(linked.file.path));
+    abandoned.extend(sites);
+    link(linked.file, linked.image.layout.clone(), &abandoned);
+    Some(())
 }
 
 fn borders(image: &LoadedEffects) -> Vec<usize> {
@@ -146,16 +196,21 @@ fn named(image: &LoadedEffects) -> Vec<Range<usize>> {
     named
 }
 
-fn link(file: &'static File, modules: &[Module]) {
+fn link_to_modules(file: &'static File) {
     static HAS_FAILED: AtomicBool = AtomicBool::new(false);
-    let layout = match file.program.effects.link(modules) {
-        Ok(layout) => layout,
-        Err(_) if HAS_FAILED.swap(true, Relaxed) => return,
-        Err(problem) => return warn(file.path, &problem),
-    };
+    match file.program.effects.link(&modules(&LoadedModule::all())) {
+        Ok(layout) => _ = ABANDONED.lock(LINK_TIMEOUT).inspect(|abandoned| link(file, layout, abandoned)),
+        Err(_) if HAS_FAILED.swap(true, Relaxed) => {}
+        Err(problem) => warn(file.path, &problem),
+    }
+}
+
+fn link(file: &'static File, layout: Layout, abandoned: &[Site]) {
+    let edges = file.edges.get_or_init(|| pruning::edges(&file.program).into());
+    let pruning = Pruning::new(&file.program, Some(&layout), edges.as_deref(), abandoned.into());
     let is_late = |range: &Range<usize>| !file.permanent.iter().any(|module| module.contains(&range.start));
     let has_late_modules = layout.ranges.iter().flatten().any(is_late);
-    let image = LoadedEffects::new(&file.program, layout);
+    let image = LoadedEffects::new(&file.program, layout, pruning);
     let linked = Linked {
         file,
         named: named(&image),
@@ -165,6 +220,7 @@ fn link(file: &'static File, modules: &[Module]) {
         has_late_modules,
     };
     LINKED.set(Some(Box::leak(linked.into())));
+    ONLY_THREAD.store(0, Relaxed);
     filter::invalidate();
 }
 
@@ -194,7 +250,7 @@ pub fn refresh(_: &Guarded, info: Option<&FrameInfo>) -> Option<&'static Linked>
             Some(problem) if NEEDS_REFRESH.swap(false, Relaxed) => warn(file.path, problem),
             // Until the new addresses are there, other threads must not use the old ones.
             None if NEEDS_REFRESH.load(Relaxed) || is_awaited => {
-                link(file, &modules(&LoadedModule::all()));
+                link_to_modules(file);
                 NEEDS_REFRESH.store(false, Relaxed);
             }
             _ => {}

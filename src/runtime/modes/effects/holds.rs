@@ -3,8 +3,8 @@
 //! A thread publishes its hold, makes a fence and then checks the others' holds. So of two threads whose locks
 //! would close a cycle, at least one sees the other, and backs off.
 
-use super::plan::{FreeCheck, PreparedPlan};
-use crate::lockset::grant::{GrantNode, Plan};
+use super::plan::{FreeCheck, PreparedPlan, holds_like};
+use crate::lockset::grant::{GrantNode, Objects, Plan, Wanted};
 use crate::runtime::threads::extensions::Extension;
 use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::registry;
@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 use std::time::Duration;
 
 /// A thread's further locks are seen only as held.
-const MAX_PLANNED: usize = 12;
+pub const MAX_PLANNED: usize = 12;
 const PAGE: usize = 4096;
 
 #[derive(Default)]
@@ -27,11 +27,13 @@ pub struct PlannedHold {
     lock: AtomicUsize,
     plan: AtomicRef<PreparedPlan>,
     excludes_readers: AtomicBool,
+    objects: [AtomicUsize; size_of::<Objects>() / size_of::<usize>()],
 }
 
 impl PlannedHold {
-    pub fn set(&self, lock: Lock, plan: &'static PreparedPlan) {
+    pub fn set(&self, lock: Lock, plan: &'static PreparedPlan, objects: &Objects) {
         self.plan.set(Some(plan));
+        self.objects.iter().zip(objects).take(plan.objects.len()).for_each(|(to, &it)| to.store(it, Relaxed));
         self.excludes_readers.store(!admits_readers(lock), Relaxed);
         self.lock.store(lock.address(), Release);
     }
@@ -44,6 +46,7 @@ impl PlannedHold {
             lock,
             admits_readers,
             plan: plan.map(|prepared| &prepared.plan),
+            objects: self.objects.each_ref().map(|object| object.load(Relaxed)),
         })
     }
 
@@ -52,8 +55,16 @@ impl PlannedHold {
     fn withdraw(&self, lock: usize) -> Option<&'static PreparedPlan> {
         let plan = self.plan.get().filter(|_| self.lock.load(Relaxed) == lock)?;
         self.lock.compare_exchange(lock, 0, SeqCst, Relaxed).ok()?;
-        plan.counters.iter().for_each(|counter| _ = counter.0.fetch_sub(1, SeqCst));
+        count(plan, lock, -1);
         Some(plan)
+    }
+}
+
+#[inline]
+fn count(plan: &PreparedPlan, lock: usize, change: i32) {
+    plan.counters.iter().for_each(|counter| _ = counter.0.fetch_add(change, SeqCst));
+    if plan.is_counted_by_hash {
+        holds_like(lock).fetch_add(change, SeqCst);
     }
 }
 
@@ -99,13 +110,13 @@ impl PlannedHolds {
 
     /// For the thread itself. Whoever checks after this sees the hold, or else the caller's own check sees theirs.
     #[inline]
-    pub fn publish(&self, lock: Lock, plan: &'static PreparedPlan) {
+    pub fn publish(&self, lock: Lock, plan: &'static PreparedPlan, objects: &Objects) {
         let used = self.used();
         let free = used.iter().position(|hold| hold.lock.load(Relaxed) == 0).unwrap_or(used.len());
         if let Some(hold) = self.holds.get(free) {
             self.end.store(used.len().max(free + 1), Release);
-            hold.set(lock, plan);
-            plan.counters.iter().for_each(|counter| _ = counter.0.fetch_add(1, SeqCst));
+            hold.set(lock, plan, objects);
+            count(plan, lock.address(), 1);
         }
         if !plan.free_checks.is_empty() {
             fence(SeqCst);
@@ -116,6 +127,25 @@ impl PlannedHolds {
     #[inline]
     pub fn withdraw(&self, lock: usize) -> Option<&'static PreparedPlan> {
         self.used().iter().find_map(|hold| hold.withdraw(lock))
+    }
+
+    /// The thread asks for a lock. If one of its holds has foreseen another object of that class, that hold's site
+    /// waits for the whole class from now on.
+    #[inline]
+    pub fn check_objects(&self, me: &Thread, lock: usize, plan: &Plan) {
+        for (hold, prepared) in self.used().iter().filter_map(|hold| Some((hold, hold.plan.get()?))) {
+            let is_of_class = |(wanted, _): &(Wanted, Mode)| match wanted {
+                Wanted::Object(_, Some(class)) => plan.classes.contains(class),
+                _ => false,
+            };
+            if !prepared.objects.is_empty()
+                && prepared.plan.wants.iter().any(is_of_class)
+                && let Some(own) = hold.hold(me)
+                && !own.wants(&GrantNode { lock, plan: Some(plan), admits_readers: false, ..own })
+            {
+                prepared.site.has_misled.store(true, Relaxed);
+            }
+        }
     }
 
     /// For a thread that ends.
@@ -129,7 +159,7 @@ impl PlannedHolds {
 
     /// True if the future lockset of `me` taking `lock` is sure to be available. False says nothing.
     #[inline]
-    pub fn looks_available(&self, me: &Thread, lock: usize, plan: &PreparedPlan) -> bool {
+    pub fn looks_available(&self, me: &Thread, lock: usize, plan: &PreparedPlan, objects: &Objects) -> bool {
         let is_free = |address: usize, mode: Mode| {
             // SAFETY: the memory is mapped and aligned, and any content can be read as a lock.
             let state = address
@@ -149,6 +179,7 @@ impl PlannedHolds {
                 let own = self.plans().filter(|own| own.plan.classes.contains(&class)).count();
                 counter.0.load(SeqCst) as usize == own && plan.of_any_class.0.load(SeqCst) == 0
             }
+            FreeCheck::Object(index) => objects[index] != 0 && holds_like(objects[index]).load(SeqCst) == 0,
             FreeCheck::None => false,
         })
     }
@@ -182,6 +213,7 @@ pub fn of(thread: &'static Thread) -> impl Iterator<Item = (Entry, GrantNode<'st
             lock: entry.lock,
             admits_readers: entry.mode == Mode::Read,
             plan: None,
+            objects: Objects::default(),
         };
         (entry, with_plans.find(|hold| hold.lock == entry.lock).unwrap_or(plain))
     })

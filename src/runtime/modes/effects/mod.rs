@@ -2,23 +2,29 @@
 //! it asks for. The lock is granted only if those are free. Immunity runs beneath it.
 //!
 //! An acquisition checks, takes the lock tentatively, checks again, and otherwise releases it and waits.
+//!
+//! A single thread cannot deadlock with another. So where the file allows it, all this begins with the second thread.
 
 mod acquisition;
+mod budget;
 mod file;
 mod holds;
+mod objects;
+mod outcome;
 mod plan;
 mod planner;
 mod releases;
 
+use crate::lockset::grant::Objects;
 use crate::runtime::avoid::retry;
 use crate::runtime::base::settings::Settings;
 use crate::runtime::ops::observer::{ConditionCall, Observer};
 use crate::runtime::ops::{acquire, release};
-use crate::runtime::threads::guard::Guarded;
+use crate::runtime::threads::guard::{Guarded, guard_on_alt_stack};
 use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::clib;
 use crate::sys::lock::{Call, Lock, is_acquired};
+use crate::sys::{clib, futex};
 use acquisition::Acquisition;
 use holds::PlannedHolds;
 use std::ffi::c_int;
@@ -26,8 +32,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 struct FutureLocksets;
 
-pub fn start(_: &Guarded, settings: &'static Settings) -> Option<&'static dyn Observer> {
-    file::load(settings.effects.as_ref()?).then_some(&FutureLocksets)
+pub fn start(guarded: &Guarded, settings: &'static Settings) -> Option<&'static dyn Observer> {
+    file::load(guarded.me, settings.effects.as_ref()?).then_some(&FutureLocksets)
 }
 
 /// Goes on from a tentative acquisition that gave `status`.
@@ -35,8 +41,7 @@ pub fn start(_: &Guarded, settings: &'static Settings) -> Option<&'static dyn Ob
 fn confirm(mut acquisition: Acquisition, mut status: c_int, site: usize) -> c_int {
     let Acquisition { me, own, lock, call, plan, .. } = acquisition;
     while is_acquired(status) {
-        me.held.mark_own(lock.address());
-        own.publish(lock, plan);
+        acquisition.publish();
         // Releasing a robust mutex whose owner died would make it unusable for good.
         if status == libc::EOWNERDEAD || acquisition.is_grantable() {
             break;
@@ -45,11 +50,33 @@ fn confirm(mut acquisition: Acquisition, mut status: c_int, site: usize) -> c_in
         if !acquisition.back_off() {
             own.refused_plan.set(Some(plan));
             retry::expect(me, lock.address(), site, None);
-            return call.failure();
+            status = call.failure();
+            break;
         }
         status = acquire::with_immunity(me, lock, site, call);
     }
+    acquisition.finish(is_acquired(status));
     status
+}
+
+/// Gives plans to the locks that the thread has taken while it was alone. Their callers are no longer known.
+#[cold]
+fn begin(me: &'static Thread) {
+    guard_on_alt_stack(me, |_| {
+        let (linked, own) = (file::activate()?, me.mode.get_or_create::<PlannedHolds>()?);
+        let is_first = |entry: &Entry| me.held.find_below(entry.lock, entry.position).is_none();
+        for entry in me.held.libc_entries().take(holds::MAX_PLANNED).filter(is_first) {
+            if let Some(plan) = linked
+                .plan_for_any_caller(entry.lock, entry.site())
+                .filter(|_| futex::is_readable(entry.lock))
+            {
+                me.held.mark(&entry);
+                // SAFETY: the program has taken a lock of that type there, and it is still mapped.
+                own.publish(unsafe { Lock::new(entry.lock, entry.mode) }, plan, &Objects::default());
+            }
+        }
+        Some(())
+    });
 }
 
 impl Observer for FutureLocksets {
@@ -58,6 +85,12 @@ impl Observer for FutureLocksets {
     }
 
     fn acquire(&self, me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
+        if file::is_waiting_for_thread_other_than(me) {
+            begin(me);
+        }
+        if !matches!(call, Call::Try) {
+            outcome::review(me, Some(lock.address()));
+        }
         // Taking a lock once more needs nothing that the first time did not.
         let plan = me
             .held
@@ -75,6 +108,7 @@ impl Observer for FutureLocksets {
         };
         // A call that can fail must not wait for a lock that it would not get.
         if call.is_blocking() {
+            acquisition.own.check_objects(me, lock.address(), &acquisition.plan.plan);
             acquisition.wait_until_grantable();
         }
         confirm(acquisition, acquire::with_immunity(me, lock, site, call), site)
@@ -119,8 +153,19 @@ impl Observer for FutureLocksets {
         }
     }
 
-    fn after_unlock(&self, _: &'static Thread, _: &Thread, lock: usize) {
+    fn after_unlock(&self, me: &'static Thread, _: &Thread, lock: usize) {
         releases::announce(lock);
+        outcome::review(me, None);
+    }
+
+    fn before_blocking(&self, me: &'static Thread, lock: Lock) {
+        outcome::review(me, Some(lock.address()));
+    }
+
+    fn before_create(&self, me: &'static Thread, child: &Thread) {
+        if file::is_waiting_for_thread_other_than(child) {
+            begin(me);
+        }
     }
 
     fn on_thread_exit(&self, me: &'static Thread) {

@@ -2,13 +2,17 @@
 //!
 //! Nothing here is ever freed, so threads read it without a lock.
 
-use crate::lockset::grant::Plan;
+use super::budget::{Budget, Streak};
+use super::objects::ObjectPath;
+use crate::lockset::grant::{Plan, Wanted};
+use crate::lockset::pruning::Site;
 use crate::runtime::base::lossy_set::LossySet;
 use crate::runtime::history::yield_limit::YieldLimit;
 use crate::sys::append_list::AppendList;
+use crate::sys::hash::mix;
 use crate::sys::lock::Mode;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI32, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicUsize};
 
 const BUCKETS: usize = 2048;
 /// Call paths beyond this many are not covered.
@@ -19,20 +23,51 @@ const MAX_ANSWERS: usize = 1 << 20;
 #[repr(align(64))]
 pub struct Counter(pub AtomicI32);
 
+/// How many planned holds there are of the locks with one hash. It is a hint too.
+static HOLDS_BY_HASH: [AtomicI32; 4096] = [const { AtomicI32::new(0) }; _];
+
+#[inline]
+pub fn holds_like(lock: usize) -> &'static AtomicI32 {
+    &HOLDS_BY_HASH[mix(0, lock as u64) as usize % HOLDS_BY_HASH.len()]
+}
+
 /// How to see quickly that a wanted lock is free.
 pub enum FreeCheck {
     /// Its own memory says so.
     At(usize, Mode),
     /// The same, for a lock at this distance from the one that is taken.
     Near(isize, Mode),
+    /// No thread holds a lock with the hash of the one in this place of the acquisition's objects.
+    Object(usize),
     /// No other thread holds a lock of its class.
     Class(usize, &'static Counter),
     /// Only the threads' lists can tell.
     None,
 }
 
+/// How waiting has turned out for a site. The site's plans share it, also those that are made later.
+#[derive(Default)]
+pub struct SiteRecord {
+    /// Several, if the library cannot tell them apart.
+    pub sites: Vec<Site>,
+    pub streak: Streak,
+    /// The two kinds of vain wait, since the streak was last too long.
+    pub harmless_waits: AtomicU32,
+    pub dangerous_waits: AtomicU32,
+    pub skips_harmless: AtomicBool,
+    pub has_fallen_back: AtomicBool,
+    /// A thread has taken another lock than the one that a pointer or variable had led to.
+    pub has_misled: AtomicBool,
+}
+
 pub struct PreparedPlan {
     pub plan: Plan,
+    pub site: &'static SiteRecord,
+    pub budget: &'static Budget,
+    /// One for each `Wanted::Object`.
+    pub objects: Vec<ObjectPath>,
+    /// Its holds add to [`holds_like`].
+    pub is_counted_by_hash: bool,
     /// One for each lock that it wants.
     pub free_checks: Vec<FreeCheck>,
     /// The counters that this acquisition adds to.
@@ -43,6 +78,14 @@ pub struct PreparedPlan {
     pub spinning: Spinning,
     /// The plan may differ if the thread holds other locks of the same class already.
     pub depends_on_older: bool,
+}
+
+impl PreparedPlan {
+    /// Whether it waits for whole classes.
+    pub fn is_by_class(&self) -> bool {
+        self.plan.wants.iter().any(|(wanted, _)| matches!(wanted, Wanted::Class(_) | Wanted::Any))
+            || self.site.has_misled.load(Relaxed)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -60,6 +103,8 @@ pub struct Cache {
     pub plans: AppendList<PreparedPlan>,
     /// Sites that need nothing, whatever the lock and the callers.
     pub idle: LossySet<4096>,
+    /// Sites for which that has been worked out.
+    pub judged: LossySet<4096>,
 }
 
 impl Default for Cache {
@@ -69,6 +114,7 @@ impl Default for Cache {
             count: 0.into(),
             plans: AppendList::new(),
             idle: LossySet::new(),
+            judged: LossySet::new(),
         }
     }
 }
@@ -86,8 +132,9 @@ impl Cache {
         self.count.load(Relaxed) >= MAX_ANSWERS
     }
 
+    /// A plan replaces [`Answer::Deeper`], and nothing else is replaced.
     pub fn put(&self, key: u64, answer: Answer) {
-        if self.get(key).is_none() {
+        if !matches!((self.get(key), answer), (Some(Answer::Plan(_)), _) | (Some(_), Answer::Deeper)) {
             self.count.fetch_add(1, Relaxed);
             self.answers[key as usize % BUCKETS].push((key, answer));
         }

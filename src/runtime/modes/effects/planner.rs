@@ -3,11 +3,13 @@
 
 use super::file::{self, Linked};
 use super::holds;
-use super::plan::{Answer, Counter, FreeCheck, PreparedPlan, Spinning};
-use crate::format::effects::Base;
+use super::objects::ObjectPath;
+use super::plan::{Answer, FreeCheck, PreparedPlan, SiteRecord, Spinning};
+use crate::format::effects::{Base, Lock};
 use crate::format::signature::Id;
 use crate::lockset::future::FutureLockset;
-use crate::lockset::grant::{Plan, Wanted};
+use crate::lockset::grant::{Objects, Plan, Wanted};
+use crate::lockset::pruning::ClassUse;
 use crate::lockset::stack::{AcquisitionQuery, MAX_STACK_DEPTH};
 use crate::runtime::history::yield_limit::YieldLimit;
 use crate::runtime::stacks::frames;
@@ -15,22 +17,34 @@ use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::mix;
 use crate::sys::lock::Mode;
+use crate::sys::time;
 use crate::sys::{alt_stack, arch};
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 /// A thread that holds more locks of one class is treated as if it held this many.
 const MAX_OLDER: usize = 4;
+/// A large program can have new call paths without end. So each time that they have taken this long to work out,
+/// half as many frames are read, which makes for fewer paths and larger sets.
+const SOLVING_PER_HALVING: Duration = Duration::from_millis(25);
+/// Enough to see through two wrappers.
+const LEAST_CALLERS: usize = 2;
+
+/// In microseconds.
+static SOLVING: AtomicU64 = AtomicU64::new(0);
 
 /// False once the site is known to need nothing, whatever the lock and the callers.
 #[inline]
 pub fn wants_site(site: usize) -> bool {
-    file::current().is_none_or(|linked| !linked.cache.idle.contains(mix(0, site as u64)))
+    file::is_active() && file::current().is_none_or(|linked| !linked.cache.idle.contains(mix(0, site as u64)))
 }
 
 /// `is_wait` says that the lock is taken back at the end of a condition wait.
 #[inline]
 pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static PreparedPlan> {
-    let linked = file::current().or_else(|| guard(me, |guarded| file::refresh(guarded, None))?)?;
+    let linked = file::current()
+        .or_else(|| file::is_active().then(|| guard(me, |guarded| file::refresh(guarded, None)))??)?;
     let request = AcquisitionQuery { address: Some(lock), is_wait, older: 0 };
     let first = lookup(me, linked, site, request)?;
     match if first.depends_on_older { holds::count_alike(me, &first.plan).min(MAX_OLDER) } else { 0 } {
@@ -108,7 +122,12 @@ fn solve(guarded: &Guarded, site: usize, request: AcquisitionQuery) -> Option<&'
             used = used.max(depth);
             frame(depth)
         };
-        let futures = linked.image.futures(&mut stack, request);
+        let (started, halvings) =
+            (time::now(), SOLVING.load(Relaxed) / SOLVING_PER_HALVING.as_micros() as u64);
+        let callers = (MAX_STACK_DEPTH >> halvings.min(MAX_STACK_DEPTH.ilog2().into())).max(LEAST_CALLERS);
+        let futures = linked.image.futures(&mut stack, callers, request);
+        // Several threads do this at once, and a thread can be preempted. So one path counts for at most 1 ms.
+        SOLVING.fetch_add((time::now() - started).as_micros().min(1000) as u64, Relaxed);
         let plan =
             linked.prepare(&futures, request.address, frames::info(guarded, site).map_or(0, |info| info.key));
 
@@ -118,7 +137,11 @@ fn solve(guarded: &Guarded, site: usize, request: AcquisitionQuery) -> Option<&'
             key = mix(key, frame(depth).unwrap_or(0) as u64);
         }
         linked.cache.put(key, Answer::Plan(plan));
-        if plan.is_none() && !request.is_wait && linked.is_idle(site) {
+        if plan.is_none()
+            && !request.is_wait
+            && linked.cache.judged.insert(mix(0, site as u64))
+            && linked.is_idle(site)
+        {
             linked.cache.idle.insert(mix(0, site as u64));
         }
         plan
@@ -136,12 +159,21 @@ impl Linked {
     fn classes_of(&self, addresses: &std::ops::Range<usize>) -> impl Iterator<Item = usize> {
         let overlaps =
             |range: std::ops::Range<usize>| range.start < addresses.end && addresses.start < range.end;
-        (0..self.file.wanted.len()).filter(move |&class| self.image.members(class).any(overlaps))
+        (0..self.image.pruning.uses.len()).filter(move |&class| self.image.members(class).any(overlaps))
     }
 
-    /// Without an address, it has every class that the lock could be of.
-    fn plan(&self, futures: &BTreeSet<FutureLockset>, address: Option<usize>) -> Plan {
+    /// Without an address, it has every class that the lock could be of. Also returns the locks that its objects
+    /// stand for.
+    fn plan(&self, futures: &BTreeSet<FutureLockset>, address: Option<usize>) -> (Plan, Vec<Lock>) {
         let (mut wants, mut classes, mut is_of_any_class) = (BTreeSet::new(), BTreeSet::new(), false);
+        let mut objects = Vec::new();
+        let mut object = |lock: Lock| {
+            let index = objects.iter().position(|other| *other == lock).unwrap_or(objects.len());
+            (index < Objects::default().len()).then(|| {
+                objects.extend((index == objects.len()).then_some(lock));
+                Wanted::Object(index, lock.class)
+            })
+        };
         for FutureLockset { taken, wants: locks, .. } in futures {
             let own = match (address, taken.base, taken.class) {
                 (Some(address), ..) => Vec::from_iter(Some(address..address + 1)),
@@ -156,27 +188,53 @@ impl Linked {
                 (Base::Global(symbol), _) => {
                     Some((Wanted::At(self.image.address(symbol, lock.offset)?), mode))
                 }
-                (Base::Taken, _) => Some((Wanted::Near(lock.offset as isize), mode)),
-                (_, class) => Some((class.map_or(Wanted::Any, Wanted::Class), mode)),
+                (Base::Taken, _) if !lock.is_indirect() => Some((Wanted::Near(lock.offset as isize), mode)),
+                (_, class) => {
+                    let object = lock.is_indirect().then(|| object(lock)).flatten();
+                    Some((object.unwrap_or(class.map_or(Wanted::Any, Wanted::Class)), mode))
+                }
             }));
         }
-        Plan { wants: wants.into_iter().collect(), classes: classes.into_iter().collect(), is_of_any_class }
+        (
+            Plan {
+                wants: wants.into_iter().collect(),
+                classes: classes.into_iter().collect(),
+                is_of_any_class,
+            },
+            objects,
+        )
     }
 
-    fn counters(&self, plan: &Plan) -> Vec<&'static Counter> {
-        let file = self.file;
-        let of_any = (plan.is_of_any_class && file.wanted.contains(&true)).then_some(file.wanted.len());
-        let wanted = plan.classes.iter().copied().filter(|&class| file.wanted[class]);
-        wanted.chain(of_any).map(|class| &file.counters[class]).collect()
+    /// The classes of its lock that are used at least as `least` says. The last index stands for an unknown class.
+    fn used_classes(&self, plan: &Plan, least: ClassUse) -> impl Iterator<Item = usize> {
+        let uses = &self.image.pruning.uses;
+        let of_any = (plan.is_of_any_class && uses.iter().any(|&it| it >= least)).then_some(uses.len());
+        plan.classes.iter().copied().filter(move |&class| uses[class] >= least).chain(of_any)
+    }
+
+    fn is_needed(&self, plan: &Plan) -> bool {
+        !plan.wants.is_empty() || self.used_classes(plan, ClassUse::Known).next().is_some()
     }
 
     fn is_idle(&self, site: usize) -> bool {
         let futures =
             self.image.possible_futures(site, AcquisitionQuery { address: None, is_wait: false, older: 0 });
-        futures.is_some_and(|futures| {
-            let plan = self.plan(&futures, None);
-            plan.wants.is_empty() && self.counters(&plan).is_empty()
-        })
+        futures.is_some_and(|futures| !self.is_needed(&self.plan(&futures, None).0))
+    }
+
+    /// The caller is on the alternate stack.
+    pub fn plan_for_any_caller(&self, lock: usize, site: usize) -> Option<&'static PreparedPlan> {
+        let request = AcquisitionQuery { address: Some(lock), is_wait: false, older: 0 };
+        self.prepare(&self.image.possible_futures(site, request)?, request.address, 0)
+    }
+
+    fn record(&self, futures: &BTreeSet<FutureLockset>) -> &'static SiteRecord {
+        let (file, mut sites) = (self.file, Vec::new());
+        for future in futures.iter().filter(|future| !future.wants.is_empty()) {
+            sites.extend(Some(future.site(&file.program.effects)).filter(|site| !sites.contains(site)));
+        }
+        let known = file.records.iter().find(|record| record.sites == sites);
+        known.unwrap_or_else(|| file.records.push(SiteRecord { sites, ..SiteRecord::default() }))
     }
 
     fn free_check(&self, wanted: Wanted, mode: Mode) -> FreeCheck {
@@ -190,7 +248,8 @@ impl Linked {
                 )
             }
             Wanted::Near(distance) => FreeCheck::Near(distance, mode),
-            Wanted::Class(class) if self.file.wanted[class] => {
+            Wanted::Object(index, _) if self.image.pruning.has_objects => FreeCheck::Object(index),
+            Wanted::Class(class) if self.image.pruning.uses[class] == ClassUse::Counted => {
                 FreeCheck::Class(class, &self.file.counters[class])
             }
             _ => FreeCheck::None,
@@ -203,14 +262,21 @@ impl Linked {
         address: Option<usize>,
         site_key: u64,
     ) -> Option<&'static PreparedPlan> {
-        let plan = self.plan(futures, address);
-        let (counters, id) = (self.counters(&plan), Id(site_key));
-        let depends_on_older = futures.iter().any(|future| future.depends_on_older);
-        if plan.wants.is_empty() && counters.is_empty() {
+        let (plan, objects) = self.plan(futures, address);
+        if !self.is_needed(&plan) {
             return None;
         }
+        let (file, id, site) = (self.file, Id(site_key), self.record(futures));
+        let depends_on_older = futures.iter().any(|future| future.depends_on_older);
         let is_same = |other: &&PreparedPlan| {
             (&other.plan, other.yield_limit.id, other.depends_on_older) == (&plan, id, depends_on_older)
+                && std::ptr::eq(other.site, site)
+                && other.objects.iter().map(|path| &path.lock).eq(&objects)
+        };
+        let path = |&lock: &Lock| {
+            let frames =
+                if let Base::Located(id) = lock.base { Some(self.image.frames_with(id)) } else { None };
+            ObjectPath { lock, frames }
         };
         self.cache.plans.iter().find(is_same).or_else(|| {
             Some(self.cache.plans.push(PreparedPlan {
@@ -218,8 +284,13 @@ impl Linked {
                 of_any_class: self.file.counters.last()?,
                 yield_limit: YieldLimit::for_site(id),
                 spinning: Spinning::default(),
+                counters:
+                    self.used_classes(&plan, ClassUse::Counted).map(|class| &file.counters[class]).collect(),
+                objects: objects.iter().map(path).collect(),
+                is_counted_by_hash: self.image.pruning.has_objects,
+                budget: &file.budget,
+                site,
                 plan,
-                counters,
                 depends_on_older,
             }))
         })
