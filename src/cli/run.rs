@@ -55,7 +55,7 @@ pub fn run(options: &RunOptions) -> Result<u8> {
     };
     let _rebuilds = Rebuilds::before(&mut launch);
     if let Some(path) = option_or_variable(options.effects.as_deref(), EFFECTS) {
-        EffectsFile::read(&path)?.check_command(launch.command)?;
+        EffectsFile::read_briefly(&path)?.check_command(launch.command)?;
         launch.variables.push((EFFECTS, std::path::absolute(path)?.into()));
     }
     let outcome = supervise(&launch, &mut Printer)?;

@@ -26,5 +26,7 @@ pub fn load(path: &Path, help: &str) -> Result<String, Problem> {
     let content = read().map_err(|error| {
         Position::default().problem(format!("cannot be read: {}", os::describe(&error)), help)
     })?;
-    Ok(String::from_utf8_lossy(&text::normalized(&content)).into())
+    let normalized = text::normalized(&content);
+    let content = if normalized == content { content } else { normalized.into() };
+    Ok(String::from_utf8(content).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into()))
 }

@@ -3,6 +3,7 @@
 //! The walk does not end at the matching unlock if a lock that was taken meanwhile outlives it. Taking
 //! that lock waits for its own future lockset, so the first lock depends on that set too.
 
+use super::sorted_set::SortedSet;
 use super::state::{LockCounts, UNBOUNDED, join};
 use crate::format::effects::{Action, Base, ENTRY, EXIT, Effects, Function, FunctionId, Lock};
 use crate::sys::lock::Mode;
@@ -84,7 +85,7 @@ pub struct Source {
 /// What a walk has found on all its paths together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FlowResult {
-    pub wants: BTreeSet<Want>,
+    pub wants: SortedSet<Want>,
     pub sources: Vec<Source>,
     /// An unlock or wait matched nothing that was pending.
     pub releases_others: bool,
@@ -189,7 +190,7 @@ impl<'a> Flow<'a> {
                 (node, before.and_then(|state| self.step(&function.nodes[node].action, &name, state)))
             });
         }
-        let mut state = reached.remove(&EXIT)?.0?;
+        let mut state = reached.get_mut(&EXIT)?.0.take()?;
         state.rename(|lock| without_locals(lock, function));
         Some(state)
     }

@@ -6,10 +6,11 @@
 
 use super::flow::{Detail, Flow, FlowResult, Source, Want, bind, located_at, relative_to, without_locals};
 use super::program::{EffectsAnalysis, Place};
+use super::sorted_set::SortedSet;
 use super::state::LockCounts;
 use super::walk_cache::Walk;
 use crate::format::effects::{Action, Base, FunctionId, Lock};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 /// How many steps the search through all possible callers may take.
 const MAX_STEPS: usize = 2_000_000;
@@ -31,7 +32,7 @@ pub struct PartialFuture {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FutureLockset {
     pub taken: Lock,
-    pub wants: BTreeSet<Want>,
+    pub wants: SortedSet<Want>,
     /// The statement that takes the lock.
     pub origin: Place,
     /// Empty unless they were asked for.
@@ -44,7 +45,7 @@ pub struct FutureLockset {
 /// The future locksets that one acquisition has under different callers.
 #[derive(Default)]
 pub struct Futures {
-    pub all: BTreeSet<FutureLockset>,
+    pub all: SortedSet<FutureLockset>,
     /// Callers with different sets were merged, so a set may be larger than any one caller needs.
     pub is_merged: bool,
     /// There were too many callers, and the sets have every lock of the file.
@@ -75,7 +76,7 @@ impl EffectsAnalysis {
         let Walk { state, found: mut more, steps } = partial.state.take().map(walk).unwrap_or_default();
         let (found, own) =
             (&mut partial.found, |lock| without_locals(lock, &self.effects.functions[place.0]));
-        found.wants.append(&mut more.wants);
+        found.wants.extend(more.wants);
         found.sources.append(&mut more.sources);
         found.rename(&own);
         found.releases_others |= more.releases_others;
@@ -115,7 +116,7 @@ impl EffectsAnalysis {
         fits: &dyn Fn(Lock) -> bool,
     ) -> Futures {
         let mut futures = Futures::default();
-        let mut seen: BTreeMap<_, BTreeSet<Want>> = BTreeMap::new();
+        let mut seen: BTreeMap<_, SortedSet<Want>> = BTreeMap::new();
         while let Some(mut partial) = work.pop() {
             let callers = &self.callers[partial.function];
             futures.steps += partial.found.wants.len();
@@ -134,10 +135,10 @@ impl EffectsAnalysis {
             let key = (partial.function, partial.origin, partial.taken, partial.state.clone());
             if let Some(earlier) = seen.get(&key) {
                 futures.is_merged |= *earlier != partial.found.wants;
-                if partial.found.wants.is_subset(earlier) {
+                if partial.found.wants.iter().all(|want| earlier.contains(want)) {
                     continue;
                 }
-                partial.found.wants.extend(earlier);
+                partial.found.wants.extend(earlier.iter().copied());
             }
             seen.insert(key, partial.found.wants.clone());
             // A recursive function can be the outermost one too.
@@ -154,8 +155,12 @@ impl EffectsAnalysis {
     }
 
     pub fn futures_of(&self, place: Place, detail: Detail) -> Futures {
+        self.futures_within(place, detail, MAX_STEPS)
+    }
+
+    pub fn futures_within(&self, place: Place, detail: Detail, max_steps: usize) -> Futures {
         let (first, steps) = self.run(place, self.at_start(place, 0, detail));
-        let futures = self.through_all_callers(vec![first], MAX_STEPS, &|_| true);
+        let futures = self.through_all_callers(vec![first], max_steps.min(MAX_STEPS), &|_| true);
         Futures { steps: futures.steps + steps, ..futures }
     }
 }

@@ -13,6 +13,7 @@
 //! | `future` | continues in the callers until the future lockset is complete |
 //! | `aliases`, `order` | the lock-order graph: which future locks could be part of a deadlock |
 //! | `pruning` | takes the other locks out of the future locksets |
+//! | `saved_order` | keeps the graph's cycles in an inferred file |
 //! | `stack` | picks the callers by a real call stack |
 //! | `grant` | compares a future lockset with the locks that other threads hold |
 
@@ -23,6 +24,8 @@ pub mod grant;
 pub mod order;
 pub mod program;
 pub mod pruning;
+pub mod saved_order;
+pub mod sorted_set;
 pub mod stack;
 mod state;
 #[cfg(test)]

@@ -12,10 +12,14 @@ use super::future::FutureLockset;
 use super::program::{Detail, EffectsAnalysis, Place};
 use crate::format::effects::link::Layout;
 use crate::format::effects::{Base, Effects};
-use std::collections::{BTreeSet, VecDeque};
+use crate::sys::sort::SortRarely;
+use std::collections::VecDeque;
 
-/// How many steps all future locksets of a file may take to find.
-const MAX_STEPS: usize = 20_000_000;
+/// How many steps all future locksets of a file may take to find: for a command, and inside a program, which has to
+/// wait for that. A million take about a third of a second.
+#[cfg(feature = "cli")]
+pub const STEPS_IN_COMMAND: usize = 50_000_000;
+pub const STEPS_IN_PROGRAM: usize = 1_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Edge {
@@ -23,27 +27,32 @@ pub struct Edge {
     pub wanted: Name,
     /// The statement that takes the held lock.
     pub origin: Place,
+    /// Any lock of the wanted name will do, and not just one that the library can find.
+    pub is_whole: bool,
 }
 
 impl FutureLockset {
     /// One for each lock in the set, in the same order.
     pub fn edges(&self, effects: &Effects, membership: Membership) -> Vec<Edge> {
         let (held, origin) = (membership.name(effects, self.taken), self.origin);
-        self.wants
-            .iter()
-            .map(|&(lock, _)| Edge { held, wanted: membership.name(effects, lock), origin })
-            .collect()
+        let edge = |lock| Edge {
+            held,
+            wanted: membership.name(effects, lock),
+            origin,
+            is_whole: lock.base == Base::Unknown,
+        };
+        self.wants.iter().map(|&(lock, _)| edge(lock)).collect()
     }
 }
 
 impl EffectsAnalysis {
     /// Every edge of the graph, in order. `None` if they take too long to find.
-    pub fn edges(&self, membership: Membership) -> Option<Vec<Edge>> {
-        let (mut edges, mut steps) = (BTreeSet::new(), 0);
+    pub fn edges(&self, membership: Membership, max_steps: usize) -> Option<Vec<Edge>> {
+        let (mut edges, mut steps) = (Vec::new(), 0);
         for place in self.acquisitions() {
-            let futures = self.futures_of(place, Detail::NAMES);
+            let futures = self.futures_within(place, Detail::NAMES, max_steps - steps);
             steps += futures.steps;
-            for future in (steps <= MAX_STEPS).then_some(&futures.all)? {
+            for future in (steps < max_steps).then_some(&futures.all)? {
                 let own = future.edges(&self.effects, membership);
                 // An unlock by class may release this global, and leave a later lock of that class held in its place.
                 let is_mistakable = future.depends_on_older && matches!(future.taken.base, Base::Global(_));
@@ -54,7 +63,9 @@ impl EffectsAnalysis {
                 edges.extend(own);
             }
         }
-        Some(edges.into_iter().collect())
+        edges.sort_rarely(|&edge| edge);
+        edges.dedup();
+        Some(edges)
     }
 }
 

@@ -3,6 +3,7 @@
 pub use super::flow::{Detail, Place};
 
 use super::flow::{Flow, Summary, Want};
+use super::sorted_set::SortedSet;
 use super::state::{self, LockCounts};
 use super::walk_cache::WalkCache;
 use crate::format::effects::{Action, Base, ENTRY, Effects, FunctionId, Lock, Problem};
@@ -21,8 +22,9 @@ pub struct EffectsAnalysis {
     pub(super) summaries: Vec<Summary>,
     pub(super) callers: Vec<Vec<Place>>,
     /// Every lock that is ever waited for.
-    pub(super) all_wants: BTreeSet<Want>,
+    pub(super) all_wants: SortedSet<Want>,
     pub(super) walks: WalkCache,
+    acquisitions: Vec<Place>,
 }
 
 impl EffectsAnalysis {
@@ -34,8 +36,9 @@ impl EffectsAnalysis {
             effects,
             summaries,
             callers: Vec::new(),
-            all_wants: BTreeSet::new(),
+            all_wants: SortedSet::default(),
             walks: WalkCache::default(),
+            acquisitions: Vec::new(),
         };
         for place in program.places() {
             if let Action::Call(callee, _) = *program.action(place) {
@@ -43,6 +46,7 @@ impl EffectsAnalysis {
             }
         }
         program.callers = callers;
+        program.acquisitions = program.places().filter(|&place| program.is_acquisition(place)).collect();
         program.summarize()?;
         for (summary, callers) in program.summaries.iter().zip(&program.callers) {
             for &(lock, mode) in &summary.found.wants {
@@ -72,10 +76,12 @@ impl EffectsAnalysis {
 
     /// Every place that has a future lockset of its own.
     pub fn acquisitions(&self) -> impl Iterator<Item = Place> {
-        self.places().filter(|&place| {
-            matches!(self.action(place), Action::Lock { .. } | Action::Wait(_))
-                && (self.effects.functions[place.0].path.is_empty() || place == self.opening(place.0))
-        })
+        self.acquisitions.iter().copied()
+    }
+
+    fn is_acquisition(&self, place: Place) -> bool {
+        matches!(self.action(place), Action::Lock { .. } | Action::Wait(_))
+            && (self.effects.functions[place.0].path.is_empty() || place == self.opening(place.0))
     }
 
     /// Callees before their callers, as far as recursion allows.
@@ -99,7 +105,8 @@ impl EffectsAnalysis {
         let order = self.bottom_up();
         let (mut ranks, mut rounds, mut copied) = (vec![0; order.len()], vec![0; order.len()], 0);
         order.iter().enumerate().for_each(|(rank, &function)| ranks[function] = rank);
-        let (mut due, mut last) = (BTreeSet::from_iter(0..order.len()), 0);
+        let (mut due, mut last) = (BTreeSet::new(), 0);
+        due.extend(0..order.len());
         while let Some(&rank) = due.range(last..).next().or(due.first()) {
             let function = order[rank];
             due.remove(&rank);

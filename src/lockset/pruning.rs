@@ -6,6 +6,7 @@ use super::order::{Edge, LockOrder};
 use super::program::{Detail, EffectsAnalysis, Place};
 use crate::format::effects::link::Layout;
 use crate::format::effects::{Base, Effects};
+use crate::sys::sort::SortRarely;
 
 const MEMBERSHIP: Membership = Membership::Unsure;
 
@@ -29,17 +30,31 @@ pub struct Pruning<'a> {
     order: Option<LockOrder<'a>>,
     /// These have no future lockset any more.
     abandoned: Vec<Site>,
-    /// The statements that take a lock with an edge on a cycle.
-    pub sites_on_cycles: Vec<Place>,
+    /// Those that are on a cycle.
+    pub edges: Option<Vec<Edge>>,
     /// By class.
     pub uses: Vec<ClassUse>,
-    /// Some set has a lock that lies behind a pointer or in a variable.
-    pub has_objects: bool,
 }
 
-/// The graph for [`Pruning::new`].
-pub fn edges(program: &EffectsAnalysis) -> Option<Vec<Edge>> {
-    program.edges(MEMBERSHIP)
+/// The graph for [`Pruning::new`], if it can be found in so many steps.
+pub fn edges(program: &EffectsAnalysis, max_steps: usize) -> Option<Vec<Edge>> {
+    let (effects, mut edges) = (&program.effects, program.edges(MEMBERSHIP, max_steps)?);
+    if effects.located.is_empty() {
+        return Some(edges);
+    }
+    // The graph names variables as their callers do. Where the library can read them, it needs no whole class.
+    let order = LockOrder::new(effects, None, &edges, MEMBERSHIP);
+    let mut doubtful =
+        Vec::from_iter(edges.iter_mut().filter(|edge| edge.is_whole && order.is_on_cycle(edge)));
+    doubtful.sort_rarely(|edge| edge.origin);
+    for of_site in doubtful.chunk_by_mut(|a, b| a.origin == b.origin) {
+        let futures = program.futures_within(of_site[0].origin, Detail::OBJECTS, max_steps).all;
+        let found = Vec::from_iter(futures.iter().flat_map(|future| future.edges(effects, MEMBERSHIP)));
+        for edge in of_site {
+            edge.is_whole = found.iter().any(|other| other.is_whole && other.wanted == edge.wanted);
+        }
+    }
+    Some(edges)
 }
 
 impl FutureLockset {
@@ -49,60 +64,45 @@ impl FutureLockset {
 }
 
 impl<'a> Pruning<'a> {
+    /// `edges` need only have those that are on a cycle.
     pub fn new(
-        program: &'a EffectsAnalysis,
+        effects: &'a Effects,
         layout: Option<&Layout>,
         edges: Option<&[Edge]>,
         abandoned: Vec<Site>,
     ) -> Self {
-        let effects = &program.effects;
-        let uses =
+        let mut uses =
             vec![if edges.is_some() { ClassUse::None } else { ClassUse::Counted }; effects.classes.len()];
-        let mut pruning = Self {
-            effects,
-            order: None,
-            abandoned,
-            sites_on_cycles: Vec::new(),
-            uses,
-            has_objects: edges.is_none(),
-        };
-        let Some(mut edges) = edges.map(<[Edge]>::to_vec) else { return pruning };
-        let mut order = LockOrder::new(effects, layout, &edges, MEMBERSHIP);
-        if !pruning.abandoned.is_empty() {
-            // Nothing protects the cycles through those sites any more, so their other edges can go too.
-            let is_at = |edge: &Edge, &(origin, held): &Site| {
-                origin == edge.origin && order.may_be_same(held, edge.held)
-            };
-            edges.retain(|edge| !pruning.abandoned.iter().any(|site| is_at(edge, site)));
-            order = LockOrder::new(effects, layout, &edges, MEMBERSHIP);
+        let (mut edges, mut order) = (edges.map(<[Edge]>::to_vec), None);
+        if let Some(edges) = &mut edges {
+            let mut graph = LockOrder::new(effects, layout, edges, MEMBERSHIP);
+            if !abandoned.is_empty() {
+                // Nothing protects the cycles through those sites any more, so their other edges can go too.
+                let is_at = |edge: &Edge, &(origin, held): &Site| {
+                    origin == edge.origin && graph.may_be_same(held, edge.held)
+                };
+                edges.retain(|edge| !abandoned.iter().any(|site| is_at(edge, site)));
+                graph = LockOrder::new(effects, layout, edges, MEMBERSHIP);
+            }
+            edges.retain(|edge| graph.is_on_cycle(edge));
+            order = Some(graph);
         }
-        let mut is_on_cycle = Vec::from_iter(effects.functions.iter().map(|it| vec![false; it.nodes.len()]));
-        for edge in edges.iter().filter(|edge| order.is_on_cycle(edge)) {
-            is_on_cycle[edge.origin.0][edge.origin.1] = true;
+        for edge in edges.iter().flatten() {
+            match (edge.held, edge.wanted) {
+                (_, Name::Class(class)) if edge.is_whole => uses[class] = ClassUse::Counted,
+                (_, Name::Class(class)) | (Name::Class(class), Name::Any) => {
+                    uses[class] = uses[class].max(ClassUse::Known)
+                }
+                _ => {}
+            }
         }
-        pruning.order = Some(order);
-        for place in program.acquisitions().filter(|&(function, node)| is_on_cycle[function][node]) {
-            program
-                .futures_of(place, Detail::OBJECTS)
-                .all
-                .into_iter()
-                .for_each(|future| pruning.note_uses(future));
-            pruning.sites_on_cycles.push(place);
-        }
-        pruning
+        Self { effects, order, abandoned, edges, uses }
     }
 
-    fn note_uses(&mut self, future: FutureLockset) {
-        let future = self.pruned(future);
-        for &(lock, _) in &future.wants {
-            self.has_objects |= lock.is_indirect();
-            let needed = match lock.base {
-                Base::Unknown => ClassUse::Counted,
-                _ if lock.is_indirect() || lock.class == future.taken.class => ClassUse::Known,
-                _ => ClassUse::None,
-            };
-            lock.class.inspect(|&class| self.uses[class] = self.uses[class].max(needed));
-        }
+    /// Whether no future lockset has any lock left.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.edges.as_ref().is_some_and(Vec::is_empty)
     }
 
     /// Without the locks that could be part of no deadlock.

@@ -7,9 +7,11 @@
 use super::future::{FutureLockset, Futures, PartialFuture};
 use super::program::{Detail, EffectsAnalysis, Place};
 use super::pruning::Pruning;
+use super::sorted_set::SortedSet;
 use crate::format::effects::link::Layout;
 use crate::format::effects::{Action, Base, ClassId, EXIT, Function, FunctionId, LocatedId, Lock};
 use crate::format::relation::Relation;
+use crate::sys::sort::SortRarely;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
@@ -40,6 +42,8 @@ pub struct LoadedEffects<'a> {
     /// For each function, whether a search through its callers has run out of steps. It is a hint that only
     /// changes from false to true.
     has_many_callers: Vec<AtomicBool>,
+    /// The same for the search through the calls that may be inlined in it.
+    has_many_chains: Vec<AtomicBool>,
 }
 
 /// The acquisition that is asked about.
@@ -76,12 +80,13 @@ fn can_be_last(function: &Function, node: usize) -> bool {
 impl<'a> LoadedEffects<'a> {
     pub fn new(program: &'a EffectsAnalysis, layout: Layout, pruning: Pruning<'a>) -> Self {
         let effects = &program.effects;
-        let has_many_callers = effects.functions.iter().map(|_| AtomicBool::new(false)).collect();
+        let flags = || effects.functions.iter().map(|_| AtomicBool::new(false)).collect();
         let mut image = Self {
             program,
             layout,
             pruning,
-            has_many_callers,
+            has_many_callers: flags(),
+            has_many_chains: flags(),
             code: Vec::new(),
             blocks: BTreeMap::new(),
             skips_wrappers: effects.has_hand_written_function(),
@@ -97,7 +102,7 @@ impl<'a> LoadedEffects<'a> {
                     .extend(image.layout.ranges[function.symbol].iter().map(|range| (range.clone(), id)));
             }
         }
-        image.code.sort_unstable_by_key(|(range, _)| range.start);
+        image.code.sort_rarely(|(range, _)| range.start);
         image
     }
 
@@ -143,14 +148,22 @@ impl<'a> LoadedEffects<'a> {
     /// outermost call first. `None` if there are too many.
     fn chains(&self, address: usize, is_goal: &dyn Fn(&Action) -> bool) -> Option<Vec<Vec<Place>>> {
         let mut search = ChainSearch { address, is_goal, chain: Vec::new(), found: Vec::new(), steps: 0 };
-        self.functions_at(address).for_each(|function| self.descend(&mut search, function, false));
-        (search.steps < MAX_STEPS).then_some(search.found)
+        for function in self.functions_at(address) {
+            (!self.has_many_chains[function].load(Relaxed))
+                .then(|| self.descend(&mut search, function, false))?;
+            if search.steps >= MAX_STEPS {
+                self.has_many_chains[function].store(true, Relaxed);
+                return None;
+            }
+        }
+        Some(search.found)
     }
 
     /// With `is_called`, the frame is known to be at a call of this function or of one that jumps here.
     fn descend(&self, search: &mut ChainSearch, id: FunctionId, is_called: bool) {
         let function = &self.program.effects.functions[id];
-        if search.chain.len() == MAX_CHAIN_LENGTH
+        if search.steps >= MAX_STEPS
+            || search.chain.len() == MAX_CHAIN_LENGTH
             || search.chain.iter().filter(|place| place.0 == id).count() == 2
         {
             return;
@@ -204,7 +217,7 @@ impl<'a> LoadedEffects<'a> {
         let begin = |place| self.program.begin(place, request.older, Detail::OBJECTS);
         let start =
             |chain: &Vec<Place>| chain.split_last().map(|(last, calls)| self.return_to(begin(*last), calls));
-        let mut starts: BTreeSet<_> = match self.chains(address, &is_goal) {
+        let mut starts: SortedSet<_> = match self.chains(address, &is_goal) {
             Some(chains) => chains.iter().filter_map(start).collect(),
             None => self
                 .program
@@ -279,7 +292,7 @@ impl<'a> LoadedEffects<'a> {
         depths: Range<usize>,
         stack: ReturnAddresses,
         request: AcquisitionQuery,
-    ) -> BTreeSet<FutureLockset> {
+    ) -> SortedSet<FutureLockset> {
         let mut rest = Vec::new();
         for depth in depths {
             rest.extend(partials.extract_if(.., |partial| partial.is_complete()));
@@ -288,7 +301,7 @@ impl<'a> LoadedEffects<'a> {
             else {
                 break;
             };
-            let mut outer = BTreeSet::new();
+            let mut outer = SortedSet::default();
             for partial in partials {
                 match self.return_to_frame(&partial, address) {
                     Some(found) => outer.extend(found),
@@ -306,8 +319,8 @@ impl<'a> LoadedEffects<'a> {
         site: usize,
         request: AcquisitionQuery,
         mut is_on_path: impl FnMut(usize, usize) -> bool,
-    ) -> BTreeSet<FutureLockset> {
-        let mut futures = BTreeSet::new();
+    ) -> SortedSet<FutureLockset> {
+        let mut futures = SortedSet::default();
         for &block in self.blocks.get(&site).into_iter().flatten() {
             let place = self.program.opening(block);
             let partial = self.program.begin(place, request.older, Detail::OBJECTS);
@@ -329,7 +342,7 @@ impl<'a> LoadedEffects<'a> {
         &self,
         site: usize,
         request: AcquisitionQuery,
-    ) -> Option<BTreeSet<FutureLockset>> {
+    ) -> Option<SortedSet<FutureLockset>> {
         let starts = self.starts(site, request);
         if starts.is_empty() && self.skips_wrappers {
             return None;
@@ -346,8 +359,8 @@ impl<'a> LoadedEffects<'a> {
         stack: ReturnAddresses,
         callers: usize,
         request: AcquisitionQuery,
-    ) -> BTreeSet<FutureLockset> {
-        let Some(site) = stack(0) else { return BTreeSet::new() };
+    ) -> SortedSet<FutureLockset> {
+        let Some(site) = stack(0) else { return SortedSet::default() };
         let mut futures = self.of_blocks(site, request, |depth, address| stack(depth) == Some(address));
         for depth in 0..if self.skips_wrappers { MAX_WRAPPER_DEPTH } else { 1 } {
             let Some(address) = stack(depth) else { break };

@@ -141,7 +141,8 @@ fn remaining(declarations: &str, pairs: &str, abandoned: Option<usize>) -> Strin
     let futures = || program.acquisitions().flat_map(|place| program.futures_of(place, Detail::OBJECTS).all);
     let abandoned = abandoned.and_then(|number| futures().find(|future| future.origin.0 == number));
     let abandoned = Vec::from_iter(abandoned.map(|future| future.site(&program.effects)));
-    let pruning = Pruning::new(&program, None, pruning::edges(&program).as_deref(), abandoned);
+    let pruning =
+        Pruning::new(&program.effects, None, pruning::edges(&program, usize::MAX).as_deref(), abandoned);
     let edges = |future: super::future::FutureLockset| {
         Vec::from_iter(
             future
@@ -202,8 +203,8 @@ fn plans(scripts: &[Vec<(bool, usize)>], is_pruned: bool) -> Vec<Vec<Plan>> {
         format!("function f{number} {{\n{}}}\n", String::from_iter(steps.iter().map(line)))
     };
     let program = program(&String::from_iter(scripts.iter().enumerate().map(function)));
-    let edges = pruning::edges(&program).filter(|_| is_pruned);
-    let pruning = Pruning::new(&program, None, edges.as_deref(), Vec::new());
+    let edges = pruning::edges(&program, usize::MAX).filter(|_| is_pruned);
+    let pruning = Pruning::new(&program.effects, None, edges.as_deref(), Vec::new());
     let plan = |place| {
         let futures = program.futures_of(place, Detail::OBJECTS).all.into_iter();
         let wants = futures.flat_map(|future| pruning.pruned(future).wants);

@@ -16,7 +16,7 @@ from cases import modes
 from cases.workloads import WORKLOADS
 
 TIME_TARGET, INSTRUCTIONS_TARGET, MODE_TARGET = 1.02, 1.005, 1.05
-EFFECTS_TARGETS = {"tgrep": 1.03, "flame": 1.01, "worklist": 1.05}
+EFFECTS_TARGETS = {"tgrep": 1.03, "flame": 1.01, "worklist": 1.03}
 
 
 def inferred(shop: Workshop, name: str) -> Environment:

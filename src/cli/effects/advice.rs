@@ -6,8 +6,8 @@ use crate::format::text::printable;
 use crate::infer::coverage::{self, Reason};
 use crate::lockset::aliases::Membership;
 use crate::lockset::program::{Detail, Place};
-use crate::lockset::pruning::{self, Pruning};
-use std::collections::BTreeMap;
+use crate::lockset::pruning::Pruning;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Why a set is too large, with the lock and the statement that make it so.
 type Cause = (Reason, Option<(Lock, Place)>);
@@ -30,16 +30,15 @@ fn annotation(reason: Reason, held: &str, wanted: &str) -> String {
 }
 
 /// One message for each such site. Only the locks that are on a cycle count, since threads wait for no others.
-pub fn warnings(labels: &Labels) -> Vec<String> {
+pub fn warnings(labels: &Labels, pruning: &Pruning) -> Vec<String> {
     let (program, effects) = (labels.program, &labels.program.effects);
-    let Some(edges) = pruning::edges(program) else {
+    let Some(edges) = &pruning.edges else {
         return vec![
             "the lock order takes too long to work out, so every site will wait for its whole set".into(),
         ];
     };
-    let pruning = Pruning::new(program, None, Some(&edges), Vec::new());
     let mut worst = BTreeMap::<(Place, Lock), Cause>::new();
-    for &place in &pruning.sites_on_cycles {
+    for place in BTreeSet::from_iter(edges.iter().map(|edge| edge.origin)) {
         let futures = program.futures_of(place, Detail { has_sources: true, ..Detail::OBJECTS });
         for future in futures.all.into_iter().map(|future| pruning.pruned(future)) {
             let mut note = |holding, found: Cause| {

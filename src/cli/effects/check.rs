@@ -8,6 +8,7 @@ use crate::cli::message::print;
 use crate::format::text::printable_path;
 use crate::infer::coverage::{self, Reason};
 use crate::lockset::aliases::Membership;
+use crate::lockset::order::STEPS_IN_COMMAND;
 use crate::lockset::program::{Detail, EffectsAnalysis};
 use crate::report;
 use anyhow::{Context, Result};
@@ -20,9 +21,9 @@ pub fn check(path: &Path, binary: Option<&Path>) -> Result<()> {
     binary.iter().try_for_each(|binary| file.check_binary(binary))?;
     let program = EffectsAnalysis::new(file.effects)
         .map_err(|problem| error_with_excerpt(path, &file.text, &problem))?;
-    let edges = program.edges(Membership::Declared).with_context(|| {
+    let edges = program.edges(Membership::Declared, STEPS_IN_COMMAND).with_context(|| {
         format!(
-            "{}: the file is valid, but its future locksets are too many to list; the limit is 20 million steps",
+            "{}: the file is valid, but its future locksets are too many to list; the limit is 50 million steps",
             printable_path(path)
         )
     })?;

@@ -6,6 +6,7 @@ use crate::cli::message::say;
 use crate::cli::program;
 use crate::format::effects::{self, Effects, Problem};
 use crate::format::text::printable_path;
+use crate::lockset::saved_order::SavedOrder;
 use crate::report;
 use anyhow::{Context, Result, anyhow, ensure};
 use std::ffi::OsString;
@@ -28,6 +29,15 @@ impl<'a> EffectsFile<'a> {
         let text = effects::load(path).map_err(|problem| error_with_excerpt(path, "", &problem))?;
         let effects = Effects::parse(&text).map_err(|problem| error_with_excerpt(path, &text, &problem))?;
         Ok(Self { path, text, effects })
+    }
+
+    /// Of a file that is as inference wrote it, this parses only which build it is for. Nothing else can be wrong.
+    pub fn read_briefly(path: &'a Path) -> Result<Self> {
+        let text = effects::load(path).map_err(|problem| error_with_excerpt(path, "", &problem))?;
+        match Effects::parse_first_build(&text).filter(|_| SavedOrder::of(&text).is_some()) {
+            Some(effects) => Ok(Self { path, text, effects }),
+            None => Self::read(path),
+        }
     }
 
     /// Fails unless the file's builds and symbols are those of `binary` and its libraries.

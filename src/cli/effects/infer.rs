@@ -12,7 +12,10 @@ use crate::format::effects::{self, Effects, Problem};
 use crate::format::text::{printable, printable_path, shell_word};
 use crate::infer::coverage::Reason;
 use crate::infer::{self, sources};
+use crate::lockset::order::STEPS_IN_COMMAND;
 use crate::lockset::program::{Detail, EffectsAnalysis};
+use crate::lockset::pruning::{self, Pruning};
+use crate::lockset::saved_order;
 use crate::report;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueHint};
@@ -114,10 +117,13 @@ pub fn infer(options: &InferOptions) -> Result<()> {
         .and_then(EffectsAnalysis::new)
         .map_err(|problem| error_with_excerpt(&options.output, &inferred.text, &problem))
         .context("inferred a file that is not valid")?;
-    output.write_text(&inferred.text)?;
+    let edges = pruning::edges(&program, STEPS_IN_COMMAND);
+    let pruning = Pruning::new(&program.effects, None, edges.as_deref(), Vec::new());
+    let with_order = pruning.edges.as_ref().map(|edges| saved_order::add_to(&inferred.text, edges));
+    output.write_text(with_order.as_ref().unwrap_or(&inferred.text))?;
 
     let (labels, mut by_reason) = (Labels::new(&program, &inferred.text), BTreeMap::<_, Vec<_>>::new());
-    advice::warnings(&labels).iter().for_each(|warning| say(format_args!("warning: {warning}")));
+    advice::warnings(&labels, &pruning).iter().for_each(|warning| say(format_args!("warning: {warning}")));
     for (label, places) in labels.sites() {
         let reason = places
             .iter()

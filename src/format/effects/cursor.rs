@@ -17,10 +17,19 @@ pub struct Cursor<'a> {
     at: Position,
 }
 
+#[inline(always)]
 pub fn is_name_character(c: char) -> bool {
-    c.is_alphanumeric() || "_.$~".contains(c)
+    matches!(c, 'a'..='z' | 'A'..='Z' | '0'..='9' | '_' | '.' | '$' | '~')
+        || !c.is_ascii() && c.is_alphanumeric()
 }
 
+/// Whether it is a later byte of a character in UTF-8.
+#[inline(always)]
+fn is_continuation(byte: u8) -> bool {
+    byte & 0xc0 == 0x80
+}
+
+#[inline(always)]
 fn is_line_end(c: char) -> bool {
     c == '\n' || c == '\r'
 }
@@ -32,10 +41,12 @@ impl<'a> Cursor<'a> {
 
     fn advance(&mut self, bytes: usize) -> &'a str {
         let (taken, rest) = self.rest.split_at(bytes);
-        for (index, c) in taken.char_indices() {
-            let ends_line = c == '\n' || c == '\r' && !self.rest[index + 1..].starts_with('\n');
-            self.at.line += u32::from(ends_line);
-            self.at.column = if ends_line { 1 } else { self.at.column + 1 };
+        for (index, &byte) in taken.as_bytes().iter().enumerate() {
+            if byte == b'\n' || byte == b'\r' && !self.rest[index + 1..].starts_with('\n') {
+                self.at = Position { line: self.at.line + 1, column: 1 };
+            } else {
+                self.at.column += u32::from(!is_continuation(byte));
+            }
         }
         self.rest = rest;
         taken
@@ -46,7 +57,17 @@ impl<'a> Cursor<'a> {
     }
 
     /// Skips spaces and a comment, and returns the position of what comes next on this line.
+    #[inline(always)]
     pub fn here(&mut self) -> Position {
+        match self.rest.as_bytes().first() {
+            Some(b'\n' | b'$'..=b'~') => self.at,
+            _ => self.skip_spaces(),
+        }
+    }
+
+    fn skip_spaces(&mut self) -> Position {
+        let spaces = self.rest.bytes().take_while(|&byte| byte == b' ').count();
+        (self.rest, self.at.column) = (&self.rest[spaces..], self.at.column + spaces as u32);
         self.take_while(|c| (c.is_whitespace() || c == '\u{feff}') && !is_line_end(c));
         if self.rest.starts_with('#') {
             self.take_while(|c| !is_line_end(c));

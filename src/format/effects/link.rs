@@ -127,7 +127,8 @@ impl Effects {
             .map(|binary| binary.find(modules, is_among_them))
             .collect::<ParseResult<Vec<_>>>()?;
         let undeclared = self.symbols.iter().filter(|symbol| symbol.declared.is_empty());
-        let wanted = undeclared.map(|symbol| (symbol.name.as_str(), symbol.is_variable)).collect();
+        let mut wanted = BTreeMap::new();
+        wanted.extend(undeclared.map(|symbol| (symbol.name.as_str(), symbol.is_variable)));
         let mut searched: Vec<Option<Found>> = vec![None; modules.len()];
         let mut layout = Layout::default();
         for symbol in &self.symbols {

@@ -152,6 +152,17 @@ pub enum Action {
     Let(usize),
 }
 
+impl Action {
+    /// The locks that it takes or passes on.
+    pub fn operands(&self) -> &[Lock] {
+        match self {
+            Self::Lock { lock, .. } | Self::Wait(lock) => std::slice::from_ref(lock),
+            Self::Call(_, arguments) => arguments,
+            _ => &[],
+        }
+    }
+}
+
 /// What the `with` clauses of one statement say about one variable.
 #[derive(Debug)]
 pub struct Located {
@@ -206,6 +217,13 @@ impl Effects {
         self.functions
             .iter()
             .any(|it| it.binary.is_none_or(|binary| self.binaries[binary].identity.is_none()))
+    }
+
+    /// Whether some future lockset may have a lock that [`Lock::is_indirect`].
+    pub fn has_indirect_locks(&self) -> bool {
+        let mut nodes = self.functions.iter().flat_map(|function| &function.nodes);
+        !self.located.is_empty()
+            || nodes.any(|node| node.action.operands().iter().any(|lock| lock.is_indirect()))
     }
 
     /// Whether a global lock is listed in a class.

@@ -27,6 +27,15 @@ impl Effects {
         reader.check_calls()?;
         Ok(reader.effects)
     }
+
+    /// Reads no more than the first declaration, if that names a build. It takes no time, however long the file is.
+    pub fn parse_first_build(text: &str) -> Option<Self> {
+        let mut reader =
+            Reader { cursor: Cursor::new(text), effects: Self::default(), names: Names::default() };
+        reader.header().ok()?;
+        (reader.cursor.skip_blank() && reader.cursor.clone().eat_keyword("binary")).then_some(())?;
+        reader.declaration().ok().filter(|()| reader.has_build()).map(|()| reader.effects)
+    }
 }
 
 impl Reader<'_> {

@@ -245,12 +245,19 @@ impl<'a> Acquisition<'a> {
         if self.is_forced || shutoff::is_off() || self.plan.site.has_fallen_back.load(Relaxed) {
             return None;
         }
+        let mut dangerous: Option<(&'static Thread, Entry)> = None;
         for (thread, entry, hold) in self.holds().filter(|(.., hold)| mine.is_blocked_by(hold)) {
-            if hold.is_blocked_by(&mine) {
-                return Some(Obstacle::Dangerous(thread, entry));
+            // Of one thread's dangerous holds, the oldest is likely to last longest.
+            if dangerous.is_some_and(|(other, _)| other != thread) {
+                break;
+            } else if hold.is_blocked_by(&mine) {
+                dangerous = Some((thread, entry));
             }
             may_be_dangerous |= hold.has_future();
             harmless = harmless.or(Some(Obstacle::Harmless(thread, entry)));
+        }
+        if let Some((thread, entry)) = dangerous {
+            return Some(Obstacle::Dangerous(thread, entry));
         }
         if harmless.is_none() || self.may_wait_for_harmless() {
             return harmless;

@@ -1,32 +1,29 @@
 //! The process's effects file, linked to the addresses of its modules.
 //!
 //! It is linked again when a module that it names is loaded or unloaded, and when a site falls back to plain immunity.
-//! A file that does not fit the process gets one warning, and the program goes on with immunity alone.
 
 use super::budget::{self, Budget};
 use super::plan::{Cache, Counter, SiteRecord};
 use crate::format::effects::link::{Layout, Module};
-use crate::format::effects::{self, Action, Base, Effects, Problem};
-use crate::lockset::order::Edge;
+use crate::format::effects::{Base, Effects, Problem};
+use crate::lockset::order::{Edge, STEPS_IN_PROGRAM};
 use crate::lockset::program::EffectsAnalysis;
 use crate::lockset::pruning::{self, Pruning, Site};
 use crate::lockset::stack::LoadedEffects;
-use crate::runtime::base::{filter, log, settings};
+use crate::runtime::base::{filter, log};
 use crate::runtime::history::yield_limit;
 use crate::runtime::stacks::frames::FrameInfo;
 use crate::runtime::threads::guard::Guarded;
-use crate::runtime::threads::registry;
-use crate::runtime::threads::thread::Thread;
 use crate::sys::alt_stack;
 use crate::sys::append_list::AppendList;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::internal_mutex::InternalMutex;
 use crate::sys::module::LoadedModule;
-use once_cell::race::OnceBox;
+use crate::sys::sort::SortRarely;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 const LINK_TIMEOUT: Duration = Duration::from_secs(5);
@@ -34,8 +31,10 @@ const LINK_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct File {
     path: &'static Path,
     pub program: EffectsAnalysis,
-    /// The lock-order graph, once it is needed.
-    edges: OnceBox<Option<Vec<Edge>>>,
+    /// The lock-order graph. `None` if it takes too long to work out.
+    edges: Option<Vec<Edge>>,
+    /// Some future lockset may have a lock behind a pointer or in a variable.
+    pub has_objects: bool,
     /// The addresses at start-up.
     first_layout: Layout,
     pub budget: Budget,
@@ -45,7 +44,7 @@ pub struct File {
     /// The modules that cannot be unloaded.
     pub permanent: Vec<Range<usize>>,
     /// What to say if this process turns out to take locks.
-    mismatch: Option<Problem>,
+    pub mismatch: Option<Problem>,
 }
 
 pub struct Linked {
@@ -59,95 +58,65 @@ pub struct Linked {
     has_late_modules: bool,
 }
 
-static FILE: OnceBox<File> = OnceBox::new();
 static LINKED: AtomicRef<Linked> = AtomicRef::none();
 /// The addresses are out of date, or a warning is still to be given.
 static NEEDS_REFRESH: AtomicBool = AtomicBool::new(false);
-/// The id of the process's only thread, while nothing is linked because of that. Otherwise 0.
-static ONLY_THREAD: AtomicUsize = AtomicUsize::new(0);
 /// The sites that have fallen back to plain immunity. Linking holds this.
 static ABANDONED: InternalMutex<Vec<Site>> = InternalMutex::new(Vec::new());
 
-fn warn(path: &Path, problem: &Problem) {
+pub fn warn(path: &Path, problem: &Problem) {
     log::warn(&format!("{}; going on with immunity alone", problem.describe(path)));
 }
 
-fn modules(loaded: &[LoadedModule]) -> Vec<Module> {
+pub fn modules(loaded: &[LoadedModule]) -> Vec<Module> {
     loaded
         .iter()
         .map(|module| Module { path: module.path(), identity: module.identity(), bias: module.bias })
         .collect()
 }
 
-/// False if the file is of no use. The caller is on the alternate stack.
-pub fn load(me: &Thread, path: &'static Path) -> bool {
-    let effects = match effects::load(path).and_then(|text| Effects::parse(&text)) {
-        Ok(effects) => effects,
-        Err(problem) => {
-            warn(path, &problem);
-            return false;
-        }
-    };
-    let loaded = LoadedModule::all();
-    let modules = modules(&loaded);
-    // Child processes inherit the variable. `dimmunix run` has checked the program that the file is for.
-    let is_checked = settings::get().is_some_and(|settings| settings.launcher.is_some());
-    let (first_layout, mismatch) = match effects.link(&modules) {
-        Ok(layout) => (layout, None),
-        Err(_) if is_checked && (effects.binaries.is_empty() || effects.is_for_another_program(&modules)) => {
-            return false;
-        }
-        Err(problem) => (Layout::default(), Some(problem)),
-    };
-    let program = match EffectsAnalysis::new(if mismatch.is_some() { Effects::default() } else { effects }) {
-        Ok(program) => program,
-        Err(problem) => {
-            warn(path, &problem);
-            return false;
-        }
-    };
-    // The site of a lock that is held does not lead to a function that has locked through an unknown wrapper.
-    let can_begin_later = mismatch.is_none()
-        && !program.effects.has_hand_written_function()
-        && registry::live().all(|it| it == me);
-    let file = File {
-        path,
-        edges: OnceBox::new(),
-        first_layout,
-        // A wait that the user allows must fit.
-        budget: Budget::new(budget::ALLOWANCE.max(yield_limit::or_setting(Duration::ZERO) * 2)),
-        records: AppendList::new(),
-        counters: (0..=program.effects.classes.len()).map(|_| Counter::default()).collect(),
-        permanent: loaded.into_iter().map(|module| module.range).collect(),
-        program,
-        mismatch,
-    };
-    NEEDS_REFRESH.store(FILE.get_or_init(|| file.into()).mismatch.is_some(), Relaxed);
-    if can_begin_later {
-        ONLY_THREAD.store(me.id(), Relaxed);
-    } else {
-        activate();
+impl File {
+    /// `edges` are the saved ones. Where the file does not fit the process, the result has no effects.
+    pub fn new(
+        path: &'static Path,
+        effects: Effects,
+        layout: Result<Layout, Problem>,
+        edges: Option<Vec<Edge>>,
+        permanent: Vec<Range<usize>>,
+    ) -> Result<Box<Self>, Problem> {
+        let (effects, edges, first_layout, mismatch) = match layout {
+            Ok(layout) => (effects, edges, layout, None),
+            Err(problem) => (Effects::default(), None, Layout::default(), Some(problem)),
+        };
+        Ok(Box::new(Self {
+            path,
+            has_objects: effects.has_indirect_locks(),
+            counters: (0..=effects.classes.len()).map(|_| Counter::default()).collect(),
+            program: EffectsAnalysis::new(effects)?,
+            edges,
+            first_layout,
+            // A wait that the user allows must fit.
+            budget: Budget::new(budget::ALLOWANCE.max(yield_limit::or_setting(Duration::ZERO) * 2)),
+            records: AppendList::new(),
+            permanent,
+            mismatch,
+        }))
     }
-    true
 }
 
-#[inline]
-pub fn is_waiting_for_thread_other_than(thread: &Thread) -> bool {
-    ![0, thread.id()].contains(&ONLY_THREAD.load(Relaxed))
-}
-
-#[inline]
-pub fn is_active() -> bool {
-    ONLY_THREAD.load(Relaxed) == 0
-}
-
-/// Links the file for the first time. It reads no file. The caller is on the alternate stack.
-pub fn activate() -> Option<&'static Linked> {
-    let (file, abandoned) = (FILE.get()?, ABANDONED.lock(LINK_TIMEOUT)?);
-    if LINKED.get().is_none() {
-        link(file, file.first_layout.clone(), &abandoned);
-    }
+/// Links the file for the first time. The caller is on the alternate stack.
+pub fn start_using(mut file: Box<File>) -> Option<&'static Linked> {
+    file.edges = file.edges.or_else(|| pruning::edges(&file.program, STEPS_IN_PROGRAM));
+    let (layout, file) = (std::mem::take(&mut file.first_layout), &*Box::leak(file));
+    NEEDS_REFRESH.store(file.mismatch.is_some(), Relaxed);
+    link(file, layout, &[]);
     LINKED.get()
+}
+
+/// False until the file is in use, and again once no site has to wait.
+#[inline]
+pub fn is_needed() -> bool {
+    LINKED.get().is_some_and(|linked| !linked.image.pruning.is_empty() || NEEDS_REFRESH.load(Relaxed))
 }
 
 /// Leaves these sites to plain immunity from now on, and says so. The caller is on the alternate stack.
@@ -173,25 +142,19 @@ fn borders(image: &LoadedEffects) -> Vec<usize> {
         .flat_map(|class| image.members(class))
         .flat_map(|range| [range.start, range.end])
         .collect();
-    borders.sort_unstable();
+    borders.sort_rarely(|&border| border);
     borders.dedup();
     borders
 }
 
 /// An argument can have a field's offset added to it, so this has whole globals.
 fn named(image: &LoadedEffects) -> Vec<Range<usize>> {
-    let locks =
-        image.program.effects.functions.iter().flat_map(|function| &function.nodes).flat_map(|node| {
-            match &node.action {
-                Action::Lock { lock, .. } | Action::Wait(lock) => std::slice::from_ref(lock),
-                Action::Call(_, arguments) => arguments,
-                _ => &[],
-            }
-        });
+    let nodes = image.program.effects.functions.iter().flat_map(|function| &function.nodes);
+    let locks = nodes.flat_map(|node| node.action.operands());
     let symbols =
         locks.filter_map(|lock| if let Base::Global(symbol) = lock.base { Some(symbol) } else { None });
     let mut named: Vec<_> = symbols.flat_map(|symbol| image.layout.ranges[symbol].clone()).collect();
-    named.sort_unstable_by_key(|range| range.start);
+    named.sort_rarely(|range| range.start);
     named.dedup();
     named
 }
@@ -206,8 +169,7 @@ fn link_to_modules(file: &'static File) {
 }
 
 fn link(file: &'static File, layout: Layout, abandoned: &[Site]) {
-    let edges = file.edges.get_or_init(|| pruning::edges(&file.program).into());
-    let pruning = Pruning::new(&file.program, Some(&layout), edges.as_deref(), abandoned.into());
+    let pruning = Pruning::new(&file.program.effects, Some(&layout), file.edges.as_deref(), abandoned.into());
     let is_late = |range: &Range<usize>| !file.permanent.iter().any(|module| module.contains(&range.start));
     let has_late_modules = layout.ranges.iter().flatten().any(is_late);
     let image = LoadedEffects::new(&file.program, layout, pruning);
@@ -220,7 +182,6 @@ fn link(file: &'static File, layout: Layout, abandoned: &[Site]) {
         has_late_modules,
     };
     LINKED.set(Some(Box::leak(linked.into())));
-    ONLY_THREAD.store(0, Relaxed);
     filter::invalidate();
 }
 
@@ -232,7 +193,7 @@ pub fn current() -> Option<&'static Linked> {
 /// As [`current`], after linking again if that is needed. `info` may lie in a module that has just been loaded.
 #[cold]
 pub fn refresh(_: &Guarded, info: Option<&FrameInfo>) -> Option<&'static Linked> {
-    let file = FILE.get()?;
+    let file = LINKED.get()?.file;
     alt_stack::run(|| {
         let is_awaited =
             info.and_then(|info| info.mapped).zip(LINKED.get()).is_some_and(|(mapped, linked)| {

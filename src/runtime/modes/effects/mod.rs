@@ -2,14 +2,13 @@
 //! it asks for. The lock is granted only if those are free. Immunity runs beneath it.
 //!
 //! An acquisition checks, takes the lock tentatively, checks again, and otherwise releases it and waits.
-//!
-//! A single thread cannot deadlock with another. So where the file allows it, all this begins with the second thread.
 
 mod acquisition;
 mod budget;
 mod file;
 mod holds;
 mod objects;
+mod opening;
 mod outcome;
 mod plan;
 mod planner;
@@ -33,7 +32,7 @@ use std::sync::atomic::Ordering::Relaxed;
 struct FutureLocksets;
 
 pub fn start(guarded: &Guarded, settings: &'static Settings) -> Option<&'static dyn Observer> {
-    file::load(guarded.me, settings.effects.as_ref()?).then_some(&FutureLocksets)
+    opening::open(guarded.me, settings.effects.as_ref()?).then_some(&FutureLocksets)
 }
 
 /// Goes on from a tentative acquisition that gave `status`.
@@ -63,7 +62,7 @@ fn confirm(mut acquisition: Acquisition, mut status: c_int, site: usize) -> c_in
 #[cold]
 fn begin(me: &'static Thread) {
     guard_on_alt_stack(me, |_| {
-        let (linked, own) = (file::activate()?, me.mode.get_or_create::<PlannedHolds>()?);
+        let (linked, own) = (opening::begin()?, me.mode.get_or_create::<PlannedHolds>()?);
         let is_first = |entry: &Entry| me.held.find_below(entry.lock, entry.position).is_none();
         for entry in me.held.libc_entries().take(holds::MAX_PLANNED).filter(is_first) {
             if let Some(plan) = linked
@@ -85,7 +84,7 @@ impl Observer for FutureLocksets {
     }
 
     fn acquire(&self, me: &'static Thread, lock: Lock, site: usize, call: Call) -> c_int {
-        if file::is_waiting_for_thread_other_than(me) {
+        if opening::is_due_to(me) {
             begin(me);
         }
         if !matches!(call, Call::Try) {
@@ -163,7 +162,7 @@ impl Observer for FutureLocksets {
     }
 
     fn before_create(&self, me: &'static Thread, child: &Thread) {
-        if file::is_waiting_for_thread_other_than(child) {
+        if opening::is_due_to(child) {
             begin(me);
         }
     }

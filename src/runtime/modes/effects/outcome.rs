@@ -17,18 +17,20 @@ use std::sync::atomic::Ordering::Relaxed;
 /// What one acquisition has waited for.
 #[derive(Clone, Copy, Default)]
 pub struct Awaited {
-    /// The last few locks, or 0.
-    locks: [usize; 4],
+    /// The last few locks, or 0. Once it has waited for a dangerous hold, only those count.
+    locks: [usize; 8],
     /// Granting it could have led to a deadlock.
     is_dangerous: bool,
 }
 
 impl Awaited {
     pub fn add(&mut self, lock: usize, is_dangerous: bool) {
-        self.is_dangerous |= is_dangerous;
-        if !self.locks.contains(&lock) {
-            let [first, second, third, _] = self.locks;
-            self.locks = [lock, first, second, third];
+        if is_dangerous && !self.is_dangerous {
+            *self = Self { is_dangerous, ..Self::default() };
+        }
+        if is_dangerous == self.is_dangerous && !self.locks.contains(&lock) {
+            self.locks.copy_within(..7, 1);
+            self.locks[0] = lock;
         }
     }
 

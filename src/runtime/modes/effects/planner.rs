@@ -10,6 +10,7 @@ use crate::format::signature::Id;
 use crate::lockset::future::FutureLockset;
 use crate::lockset::grant::{Objects, Plan, Wanted};
 use crate::lockset::pruning::ClassUse;
+use crate::lockset::sorted_set::SortedSet;
 use crate::lockset::stack::{AcquisitionQuery, MAX_STACK_DEPTH};
 use crate::runtime::history::yield_limit::YieldLimit;
 use crate::runtime::stacks::frames;
@@ -19,7 +20,6 @@ use crate::sys::hash::mix;
 use crate::sys::lock::Mode;
 use crate::sys::time;
 use crate::sys::{alt_stack, arch};
-use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -37,14 +37,16 @@ static SOLVING: AtomicU64 = AtomicU64::new(0);
 /// False once the site is known to need nothing, whatever the lock and the callers.
 #[inline]
 pub fn wants_site(site: usize) -> bool {
-    file::is_active() && file::current().is_none_or(|linked| !linked.cache.idle.contains(mix(0, site as u64)))
+    file::is_needed() && file::current().is_none_or(|linked| !linked.cache.idle.contains(mix(0, site as u64)))
 }
 
 /// `is_wait` says that the lock is taken back at the end of a condition wait.
 #[inline]
 pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static PreparedPlan> {
-    let linked = file::current()
-        .or_else(|| file::is_active().then(|| guard(me, |guarded| file::refresh(guarded, None)))??)?;
+    if !is_wait && !wants_site(site) || !file::is_needed() {
+        return None;
+    }
+    let linked = file::current().or_else(|| guard(me, |guarded| file::refresh(guarded, None))?)?;
     let request = AcquisitionQuery { address: Some(lock), is_wait, older: 0 };
     let first = lookup(me, linked, site, request)?;
     match if first.depends_on_older { holds::count_alike(me, &first.plan).min(MAX_OLDER) } else { 0 } {
@@ -164,8 +166,9 @@ impl Linked {
 
     /// Without an address, it has every class that the lock could be of. Also returns the locks that its objects
     /// stand for.
-    fn plan(&self, futures: &BTreeSet<FutureLockset>, address: Option<usize>) -> (Plan, Vec<Lock>) {
-        let (mut wants, mut classes, mut is_of_any_class) = (BTreeSet::new(), BTreeSet::new(), false);
+    fn plan(&self, futures: &SortedSet<FutureLockset>, address: Option<usize>) -> (Plan, Vec<Lock>) {
+        let (mut wants, mut classes, mut is_of_any_class) =
+            (SortedSet::default(), SortedSet::default(), false);
         let mut objects = Vec::new();
         let mut object = |lock: Lock| {
             let index = objects.iter().position(|other| *other == lock).unwrap_or(objects.len());
@@ -228,7 +231,7 @@ impl Linked {
         self.prepare(&self.image.possible_futures(site, request)?, request.address, 0)
     }
 
-    fn record(&self, futures: &BTreeSet<FutureLockset>) -> &'static SiteRecord {
+    fn record(&self, futures: &SortedSet<FutureLockset>) -> &'static SiteRecord {
         let (file, mut sites) = (self.file, Vec::new());
         for future in futures.iter().filter(|future| !future.wants.is_empty()) {
             sites.extend(Some(future.site(&file.program.effects)).filter(|site| !sites.contains(site)));
@@ -248,7 +251,7 @@ impl Linked {
                 )
             }
             Wanted::Near(distance) => FreeCheck::Near(distance, mode),
-            Wanted::Object(index, _) if self.image.pruning.has_objects => FreeCheck::Object(index),
+            Wanted::Object(index, _) if self.file.has_objects => FreeCheck::Object(index),
             Wanted::Class(class) if self.image.pruning.uses[class] == ClassUse::Counted => {
                 FreeCheck::Class(class, &self.file.counters[class])
             }
@@ -258,7 +261,7 @@ impl Linked {
 
     fn prepare(
         &self,
-        futures: &BTreeSet<FutureLockset>,
+        futures: &SortedSet<FutureLockset>,
         address: Option<usize>,
         site_key: u64,
     ) -> Option<&'static PreparedPlan> {
@@ -287,7 +290,7 @@ impl Linked {
                 counters:
                     self.used_classes(&plan, ClassUse::Counted).map(|class| &file.counters[class]).collect(),
                 objects: objects.iter().map(path).collect(),
-                is_counted_by_hash: self.image.pruning.has_objects,
+                is_counted_by_hash: self.file.has_objects,
                 budget: &file.budget,
                 site,
                 plan,
