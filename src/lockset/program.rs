@@ -7,6 +7,7 @@ use super::sorted_set::SortedSet;
 use super::state::{self, LockCounts};
 use super::walk_cache::WalkCache;
 use crate::format::effects::{Action, Base, ENTRY, Effects, FunctionId, Lock, Problem};
+use crate::sys::sort::inserted;
 use std::collections::{BTreeSet, VecDeque};
 
 /// A recursion can add to a lock's offset for ever. After this many rounds such a lock is named by its class
@@ -105,8 +106,7 @@ impl EffectsAnalysis {
         let order = self.bottom_up();
         let (mut ranks, mut rounds, mut copied) = (vec![0; order.len()], vec![0; order.len()], 0);
         order.iter().enumerate().for_each(|(rank, &function)| ranks[function] = rank);
-        let (mut due, mut last) = (BTreeSet::new(), 0);
-        due.extend(0..order.len());
+        let (mut due, mut last) = (inserted::<BTreeSet<_>, _>(0..order.len()), 0);
         while let Some(&rank) = due.range(last..).next().or(due.first()) {
             let function = order[rank];
             due.remove(&rank);

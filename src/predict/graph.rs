@@ -5,6 +5,7 @@
 //! lock except as readers, and there is an order in which they can have taken what they hold.
 
 use super::clock::SegmentClock;
+use crate::sys::sort::inserted;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
@@ -135,7 +136,7 @@ impl<'a, T> CycleSearch<'a, T> {
             return;
         };
         self.path[0].1 = index;
-        let places = Vec::from_iter(BTreeSet::from_iter(
+        let places = Vec::from_iter(inserted::<BTreeSet<_>, _>(
             self.path.iter().map(|&(request, index)| request.held[index].place),
         ));
         if !self.graph.found.contains(&places)

@@ -4,6 +4,7 @@ use super::code::image::{Function, Image, Region};
 use super::code::summary::{Names, Summary};
 use crate::format::fingerprint::{Call, Fingerprint, MAX_ENTRIES, Reference};
 use crate::format::signature::{Frame, Module, Side, Signature};
+use crate::sys::sort::inserted;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// How much code is decoded to find the functions of one shape.
@@ -49,7 +50,7 @@ fn shared_targets(signature: &Signature, image: &Image, summaries: &[Summary]) -
 
 /// Gives the signature fingerprints for its frames in the image's module.
 pub fn add(signature: &mut Signature, image: &Image) {
-    let returns = BTreeSet::from_iter(frames_in(signature, &image.module).map(|frame| frame.offset));
+    let returns: BTreeSet<_> = inserted(frames_in(signature, &image.module).map(|frame| frame.offset));
     let mut functions: Vec<Function> =
         returns.iter().filter_map(|offset| image.function_at(offset.wrapping_sub(1))).collect();
     functions.dedup();

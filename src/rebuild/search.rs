@@ -11,7 +11,7 @@ use super::fingerprint::with_shape;
 use crate::format::fingerprint::Fingerprint;
 use crate::format::store::searches::Searches;
 use crate::sys::hash::{Fnv, mix};
-use crate::sys::sort::SortRarely;
+use crate::sys::sort::{SortRarely, inserted};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The most placements that are returned.
@@ -124,7 +124,7 @@ impl Solver {
 
     fn extend(&mut self, functions: &[&Candidates]) -> Option<()> {
         let Some((function, others)) = functions.split_first() else {
-            self.found.push(self.pairs.iter().copied().collect());
+            self.found.push(inserted(self.pairs.iter().copied()));
             return (self.found.len() <= MAX_PLACEMENTS).then_some(());
         };
         let before = self.pairs.len();
@@ -194,7 +194,7 @@ impl Query<'_> {
         let with_callers = |chosen: &[usize], added: &mut dyn Iterator<Item = usize>| {
             let callers =
                 added.flat_map(|index| std::iter::successors(Some(index), |&index| all[index].caller));
-            Vec::from_iter(BTreeSet::from_iter(chosen.iter().copied().chain(callers)))
+            Vec::from_iter(inserted::<BTreeSet<_>, _>(chosen.iter().copied().chain(callers)))
         };
         let solve = |chosen: &[usize]| Solver::solve(chosen.iter().map(|&index| &all[index]).collect());
         let mut chosen = with_callers(&[], &mut (0..required.len()));
@@ -271,7 +271,9 @@ fn from_line(line: &str) -> Option<Outcome> {
         return Some(Err((PROBLEMS.iter().find(|problem| problem.1 == word)?.0, hex(start)?)));
     };
     let pair = |word: &str| word.split_once('=').and_then(|(old, new)| hex(old).zip(hex(new)));
-    let placement = |words: &str| words.split_whitespace().map(pair).collect::<Option<Placement>>();
+    let placement = |words: &str| {
+        words.split_whitespace().map(pair).collect::<Option<Vec<_>>>().map(inserted::<Placement, _>)
+    };
     placements.split(';').map(placement).collect::<Option<_>>().map(Ok)
 }
 

@@ -59,6 +59,5 @@ SECTIONS {
     *(.bss.*9ARGUMENTS* .bss.*14TRIAL_MAPPINGS* .bss.*8RESERVED* .bss.*5HINTS* .bss.*6EXITED*)
     *(.bss.*10HANDED_OFF* .bss.*7SETTLED* .bss.*MENTIONED* .bss.*8MENTIONS* .bss.*4SEEN* .bss.*5CACHE*)
     *(.bss.*8BINDINGS* .bss.*8REPORTED* .bss.*9ABANDONED* .bss.*8PREPARED* .bss.*5NAMES* .bss.*5WORDS* .bss.*5EARLY*)
-    *(.bss.*13HOLDS_BY_HASH*)
   }
 } INSERT AFTER .bss;

@@ -9,6 +9,13 @@ pub trait SortRarely<T> {
     fn sort_rarely<K: Ord>(&mut self, key: impl Fn(&T) -> K);
 }
 
+/// As `collect`. For a B-tree that would sort the items first, with a copy of the standard sort for each type.
+pub fn inserted<C: Default + Extend<T>, T>(items: impl IntoIterator<Item = T>) -> C {
+    let mut collection = C::default();
+    collection.extend(items);
+    collection
+}
+
 #[inline(never)]
 fn order(length: usize, compare: &dyn Fn(usize, usize) -> Ordering) -> Vec<usize> {
     let mut order = Vec::from_iter(0..length);

@@ -6,6 +6,7 @@ use super::cursor::{ParseResult, truncated};
 use super::model::{Binary, Effects, Symbol};
 use crate::format::problem::{Problem, suggestion};
 use crate::sys::elf::ElfFile;
+use crate::sys::sort::inserted;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::PathBuf;
@@ -127,8 +128,7 @@ impl Effects {
             .map(|binary| binary.find(modules, is_among_them))
             .collect::<ParseResult<Vec<_>>>()?;
         let undeclared = self.symbols.iter().filter(|symbol| symbol.declared.is_empty());
-        let mut wanted = BTreeMap::new();
-        wanted.extend(undeclared.map(|symbol| (symbol.name.as_str(), symbol.is_variable)));
+        let wanted = inserted(undeclared.map(|symbol| (symbol.name.as_str(), symbol.is_variable)));
         let mut searched: Vec<Option<Found>> = vec![None; modules.len()];
         let mut layout = Layout::default();
         for symbol in &self.symbols {

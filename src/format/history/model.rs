@@ -4,6 +4,7 @@
 
 use crate::format::signature::{Id, Signature};
 use crate::format::text::{printable_path, shell_word};
+use crate::sys::sort::inserted;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::Path;
@@ -97,7 +98,7 @@ impl History {
     /// of the new signatures.
     pub fn merge(&mut self, other: Self) -> Vec<Id> {
         let present: BTreeSet<Vec<u8>> =
-            self.items.iter().filter_map(Item::verbatim).map(Vec::from).collect();
+            inserted(self.items.iter().filter_map(Item::verbatim).map(Vec::from));
         let (mut added, mut pending, mut above) = (Vec::new(), Vec::new(), BTreeMap::new());
         for item in other.items {
             match item {

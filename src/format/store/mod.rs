@@ -15,6 +15,7 @@ use super::file_kind::FileKind;
 use super::history::History;
 use super::signature::{Id, Signature};
 use super::text;
+use crate::sys::sort::inserted;
 use count_files::CountFiles;
 use counts::Counts;
 use error::MAX_FILE_SIZE;
@@ -86,7 +87,7 @@ impl Store<'_> {
         if let Some(kind) = kind.filter(|_| history.signatures().next().is_none()) {
             return Err(Error::OtherKind(kind));
         }
-        let ids = |history: &History| history.signatures().map(|signature| signature.id).collect();
+        let ids = |history: &History| inserted(history.signatures().map(|signature| signature.id));
         let (old_bytes, old_ids): (_, BTreeSet<Id>) = (history.to_bytes(), ids(&history));
         let result = change(&mut history);
         let (bytes, ids) = (history.to_bytes(), ids(&history));

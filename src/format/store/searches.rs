@@ -5,7 +5,7 @@
 
 use super::file::{SharedFile, directory_of};
 use crate::format::location;
-use crate::sys::sort::SortRarely;
+use crate::sys::sort::{SortRarely, inserted};
 use crate::sys::{os, trust};
 use std::collections::BTreeMap;
 use std::fs;
@@ -42,7 +42,7 @@ impl Searches {
             let (key, result) = line.strip_suffix('\n')?.split_once(' ')?;
             Some((u64::from_str_radix(key, 16).ok()?, result.into()))
         };
-        Self { path, results: lines.split_inclusive('\n').filter_map(result).collect(), has_changed: false }
+        Self { path, results: inserted(lines.split_inclusive('\n').filter_map(result)), has_changed: false }
     }
 
     pub fn get(&self, key: u64) -> Option<&str> {

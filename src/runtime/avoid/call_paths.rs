@@ -41,7 +41,7 @@ impl Node {
     }
 }
 
-static CACHE: [AppendList<Node>; 1024] = [const { AppendList::new() }; _];
+static CACHE: [AppendList<Node>; 512] = [const { AppendList::new() }; _];
 
 #[inline(always)]
 fn bucket(parent: usize, address: usize) -> &'static AppendList<Node> {

@@ -84,7 +84,7 @@ struct Mentioned {
 
 static MENTIONED: [AppendList<Mentioned>; 512] = [const { AppendList::new() }; _];
 /// By their address, the sites at which no outer stack is still to be learned. Two of them can share a bucket.
-static SETTLED: [[AtomicRef<Site>; 2]; 2048] = [const { [AtomicRef::none(), AtomicRef::none()] }; _];
+static SETTLED: [[AtomicRef<Site>; 2]; 1024] = [const { [AtomicRef::none(), AtomicRef::none()] }; _];
 
 #[inline(always)]
 fn bucket<T, const COUNT: usize>(table: &'static [T; COUNT], address: usize) -> &'static T {

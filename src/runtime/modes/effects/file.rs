@@ -3,7 +3,7 @@
 //! It is linked again when a module that it names is loaded or unloaded, and when a site falls back to plain immunity.
 
 use super::budget::{self, Budget};
-use super::plan::{Cache, Counter, SiteRecord};
+use super::plan::{Cache, Counter, HashCounters, SiteRecord};
 use crate::format::effects::link::{Layout, Module};
 use crate::format::effects::{Base, Effects, Problem};
 use crate::lockset::order::{Edge, STEPS_IN_PROGRAM};
@@ -33,8 +33,8 @@ pub struct File {
     pub program: EffectsAnalysis,
     /// The lock-order graph. `None` if it takes too long to work out.
     edges: Option<Vec<Edge>>,
-    /// Some future lockset may have a lock behind a pointer or in a variable.
-    pub has_objects: bool,
+    /// `None` unless some future lockset may have a lock behind a pointer or in a variable.
+    pub by_hash: Option<HashCounters>,
     /// The addresses at start-up.
     first_layout: Layout,
     pub budget: Budget,
@@ -90,7 +90,7 @@ impl File {
         };
         Ok(Box::new(Self {
             path,
-            has_objects: effects.has_indirect_locks(),
+            by_hash: effects.has_indirect_locks().then(HashCounters::default),
             counters: (0..=effects.classes.len()).map(|_| Counter::default()).collect(),
             program: EffectsAnalysis::new(effects)?,
             edges,

@@ -3,7 +3,7 @@
 //! A thread publishes its hold, makes a fence and then checks the others' holds. So of two threads whose locks
 //! would close a cycle, at least one sees the other, and backs off.
 
-use super::plan::{FreeCheck, PreparedPlan, holds_like};
+use super::plan::{FreeCheck, PreparedPlan};
 use crate::lockset::grant::{GrantNode, Objects, Plan, Wanted};
 use crate::runtime::threads::extensions::Extension;
 use crate::runtime::threads::held_list::Entry;
@@ -63,9 +63,7 @@ impl PlannedHold {
 #[inline]
 fn count(plan: &PreparedPlan, lock: usize, change: i32) {
     plan.counters.iter().for_each(|counter| _ = counter.0.fetch_add(change, SeqCst));
-    if plan.is_counted_by_hash {
-        holds_like(lock).fetch_add(change, SeqCst);
-    }
+    plan.by_hash.inspect(|counters| _ = counters.of(lock).fetch_add(change, SeqCst));
 }
 
 /// The hold for which a thread's try and timed calls have been failing. A program may repeat such a call until
@@ -179,7 +177,9 @@ impl PlannedHolds {
                 let own = self.plans().filter(|own| own.plan.classes.contains(&class)).count();
                 counter.0.load(SeqCst) as usize == own && plan.of_any_class.0.load(SeqCst) == 0
             }
-            FreeCheck::Object(index) => objects[index] != 0 && holds_like(objects[index]).load(SeqCst) == 0,
+            FreeCheck::Object(index, counters) => {
+                objects[index] != 0 && counters.of(objects[index]).load(SeqCst) == 0
+            }
             FreeCheck::None => false,
         })
     }

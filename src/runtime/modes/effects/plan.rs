@@ -23,12 +23,20 @@ const MAX_ANSWERS: usize = 1 << 20;
 #[repr(align(64))]
 pub struct Counter(pub AtomicI32);
 
-/// How many planned holds there are of the locks with one hash. It is a hint too.
-static HOLDS_BY_HASH: [AtomicI32; 4096] = [const { AtomicI32::new(0) }; _];
+/// How many planned holds there are of the locks with each hash. It is a hint too.
+pub struct HashCounters(Box<[AtomicI32; 4096]>);
 
-#[inline]
-pub fn holds_like(lock: usize) -> &'static AtomicI32 {
-    &HOLDS_BY_HASH[mix(0, lock as u64) as usize % HOLDS_BY_HASH.len()]
+impl Default for HashCounters {
+    fn default() -> Self {
+        Self(Box::new([const { AtomicI32::new(0) }; _]))
+    }
+}
+
+impl HashCounters {
+    #[inline]
+    pub fn of(&self, lock: usize) -> &AtomicI32 {
+        &self.0[mix(0, lock as u64) as usize % self.0.len()]
+    }
 }
 
 /// How to see quickly that a wanted lock is free.
@@ -38,7 +46,7 @@ pub enum FreeCheck {
     /// The same, for a lock at this distance from the one that is taken.
     Near(isize, Mode),
     /// No thread holds a lock with the hash of the one in this place of the acquisition's objects.
-    Object(usize),
+    Object(usize, &'static HashCounters),
     /// No other thread holds a lock of its class.
     Class(usize, &'static Counter),
     /// Only the threads' lists can tell.
@@ -66,8 +74,8 @@ pub struct PreparedPlan {
     pub budget: &'static Budget,
     /// One for each `Wanted::Object`.
     pub objects: Vec<ObjectPath>,
-    /// Its holds add to [`holds_like`].
-    pub is_counted_by_hash: bool,
+    /// Its holds add to these too.
+    pub by_hash: Option<&'static HashCounters>,
     /// One for each lock that it wants.
     pub free_checks: Vec<FreeCheck>,
     /// The counters that this acquisition adds to.

@@ -251,7 +251,9 @@ impl Linked {
                 )
             }
             Wanted::Near(distance) => FreeCheck::Near(distance, mode),
-            Wanted::Object(index, _) if self.file.has_objects => FreeCheck::Object(index),
+            Wanted::Object(index, _) => {
+                self.file.by_hash.as_ref().map_or(FreeCheck::None, |it| FreeCheck::Object(index, it))
+            }
             Wanted::Class(class) if self.image.pruning.uses[class] == ClassUse::Counted => {
                 FreeCheck::Class(class, &self.file.counters[class])
             }
@@ -290,7 +292,7 @@ impl Linked {
                 counters:
                     self.used_classes(&plan, ClassUse::Counted).map(|class| &file.counters[class]).collect(),
                 objects: objects.iter().map(path).collect(),
-                is_counted_by_hash: self.file.has_objects,
+                by_hash: file.by_hash.as_ref(),
                 budget: &file.budget,
                 site,
                 plan,
