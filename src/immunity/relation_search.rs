@@ -39,7 +39,7 @@ pub struct Sample {
 }
 
 impl Sample {
-    fn value(&self, source: Source) -> Option<usize> {
+    pub fn value(&self, source: Source) -> Option<usize> {
         let (whole, shift) = match source {
             Source::Held => return Some(self.held),
             Source::Stack(offset) => (Source::Stack(offset & !(WORD as u16 - 1)), offset % WORD as u16 * 8),
@@ -176,12 +176,18 @@ pub fn choose(relations: Vec<Relation>) -> Vec<Relation> {
 #[derive(Default)]
 pub struct RelationSearch {
     samples: Vec<Sample>,
+    checks: Vec<Sample>,
     candidates: Vec<Relation>,
 }
 
 impl RelationSearch {
     pub fn is_new(&self, held: usize, wanted: usize) -> bool {
         !self.samples.iter().any(|sample| (sample.held, sample.wanted) == (held, wanted))
+    }
+
+    /// Takes a sample that the relations have to fit, but that does not count as evidence for them.
+    pub fn add_check(&mut self, sample: Sample) {
+        self.checks.push(sample);
     }
 
     /// Takes a new sample, while its pointers are still as they were. Returns the result once there is one.
@@ -204,6 +210,7 @@ impl RelationSearch {
             !is_impossible
                 && anchor.is_some()
                 && samples[if has_loads { last } else { 0 }..].iter().all(|sample| rest(sample) == anchor)
+                && (has_loads || self.checks.iter().all(|sample| rest(sample) == anchor))
         });
         (self.samples.len() >= SAMPLES)
             .then(|| by_turns(std::mem::take(self).candidates).into_iter().take(MAX_FOUND).collect())
@@ -261,6 +268,17 @@ mod tests {
             found(true, |_, to| object(to), |to| vec![(Source::Stack(8), to << 32 | 5)]),
             ["stack12*131072"]
         );
+    }
+
+    #[test]
+    fn a_check_strikes_out_a_distance_that_all_samples_share() {
+        let sample = |from, to| Sample { held: object(from), wanted: object(0) + to, values: Vec::new() };
+        for (check, count) in [(sample(7, 7 * SIZE + 40), 1), (sample(7, SIZE + 40), 0)] {
+            let mut search = RelationSearch::default();
+            search.add_check(check);
+            let add = |from| search.add(sample(from, from * SIZE + 40), false, &mut read);
+            assert_eq!([1, 2, 5].into_iter().find_map(add).unwrap().len(), count);
+        }
     }
 
     #[test]

@@ -10,7 +10,7 @@ use crate::cli::output::{Content, Output};
 use crate::cli::program_options::ProgramOptions;
 use crate::cli::status::could_not_start;
 use crate::cli::supervisor::supervise;
-use crate::format::observation::Observation;
+use crate::format::observation::{Observation, earlier_verdicts};
 use crate::format::settings::OBSERVATIONS;
 use crate::format::text::printable_path;
 use crate::infer::observed::Learned;
@@ -41,25 +41,27 @@ pub fn learn(options: &LearnOptions) -> Result<u8> {
         }
         _ => Ok((Learned::default(), None)),
     };
-    read()?.1.iter().try_for_each(|file| file.check_command(&options.program.command))?;
+    let (earlier, file) = read()?;
+    file.iter().try_for_each(|file| file.check_command(&options.program.command))?;
     let directory =
         std::fs::File::open(output.path.with_file_name("")).with_context(|| output.error_context())?;
-    let observations = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
-    let variables = vec![(OBSERVATIONS, observations.path().into())];
+    let temporary = tempfile::tempdir().context("cannot make a temporary directory")?;
+    let observations = temporary.path().join("observations");
+    std::fs::write(&observations, "")
+        .and_then(|()| std::fs::write(earlier_verdicts(&observations), earlier.verdicts()))
+        .context("cannot make a temporary file")?;
+    let variables = vec![(OBSERVATIONS, observations.clone().into())];
     let launch = Launch { variables, ..options.program.launch() };
     let status = supervise(&launch, &mut Printer)?.status;
-    if could_not_start(status) && observations.as_file().metadata()?.len() == 0 {
+    let lines = std::fs::read_to_string(&observations)?;
+    if could_not_start(status) && lines.is_empty() {
         return Ok(status);
     }
 
     // Other runs may be adding to the file too.
     let _ = directory.lock();
-    let (mut learned, lines) = (read()?.0, std::fs::read_to_string(observations.path())?);
-    lines
-        .lines()
-        .filter_map(Observation::decode)
-        .filter(|observation| !observation.path.is_empty())
-        .for_each(|observation| learned.add(&observation));
+    let mut learned = read()?.0;
+    learned.add_run(lines.lines().filter_map(Observation::decode));
     output.write_text(&learned.write())?;
     let (all, nested) = learned.counts();
     say(format_args!(

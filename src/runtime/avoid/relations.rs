@@ -13,18 +13,16 @@ use crate::runtime::history::match_set::{MatchSet, SignatureMatch};
 use crate::runtime::history::predictor::{self, Candidate, Predictor, Stage};
 use crate::runtime::history::{file, table};
 use crate::runtime::stacks::backtrace::Backtrace;
-use crate::runtime::stacks::holder_frame::HolderFrame;
+use crate::runtime::stacks::holder_frame::{self, HolderFrame};
 use crate::runtime::threads::extensions::Extension;
 use crate::runtime::threads::guard::Guarded;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::{alt_stack, futex, procfs};
+use crate::sys::{alt_stack, procfs};
 use std::cell::{Cell, RefCell, RefMut};
 use std::num::NonZeroUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-/// The search sees pointers as they are at the second lock. A trial shows that they were so at the first.
-const TRIAL_PREDICTIONS: u32 = 4;
 /// After this many samples that brought no new pair of locks, a thread takes only one in so many. That
 /// number is a prime, so that it does not always fall to the same predictor.
 const IDLE_SAMPLES: u32 = 64;
@@ -32,7 +30,6 @@ const SAMPLE_SPACING: u32 = 509;
 /// A thread predicts for this many locks at a time, and for this many of the signatures at a site.
 const MAX_PREDICTIONS: usize = 16;
 const MAX_SIGNATURES: usize = 8;
-const PAGE: usize = 4096;
 
 /// The lock that an acquisition will want, for each of the first signatures in its set.
 pub type Wants = [Option<NonZeroUsize>; MAX_SIGNATURES];
@@ -76,15 +73,8 @@ impl Prediction {
         predictor: &Predictor,
         holder: Option<&HolderFrame>,
     ) -> Option<NonZeroUsize> {
-        let (lock, mut checked_page) = (self.lock, self.lock / PAGE);
+        let (lock, mut read) = (self.lock, holder_frame::memory_near(self.lock));
         let value = |source| if source == Source::Held { Some(lock) } else { holder?.value(guarded, source) };
-        let mut read = |address: usize| {
-            (address / PAGE == checked_page || futex::is_readable(address)).then(|| {
-                checked_page = address / PAGE;
-                // SAFETY: it is aligned and readable, and has so far always led to a lock that the program took.
-                unsafe { (address as *const usize).read_volatile() }
-            })
-        };
         self.results.extend(predictor.candidates().map(|(bit, candidate)| {
             (bit, candidate, relation_search::evaluate(&candidate.relation, value, &mut read))
         }));
@@ -276,13 +266,9 @@ fn search(guarded: &Guarded, predictor: &Predictor, prediction: &Prediction, wan
 }
 
 fn judge_trial(guarded: &Guarded, predictor: &Predictor, wrong: u64) {
-    if predictor.alive.fetch_and(!wrong, SeqCst) & !wrong == 0 {
-        predictor.advance(Stage::Off);
-    } else if predictor.streak.fetch_add(1, SeqCst) + 1 == TRIAL_PREDICTIONS {
+    if predictor.strike_out(wrong) && predictor.passes_trial() {
         alt_stack::run(|| {
-            let chosen = relation_search::choose(predictor.relations());
-            let bits = predictor.candidates().filter(|(_, candidate)| chosen.contains(&candidate.relation));
-            predictor.alive.fetch_and(bits.fold(0, |bits, (bit, _)| bits | bit), SeqCst);
+            let chosen = predictor.narrow();
             if predictor.advance(Stage::Trusted) {
                 save(guarded, predictor, Relations::Known(chosen));
             }

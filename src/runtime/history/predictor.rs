@@ -10,6 +10,9 @@ use crate::sys::internal_mutex::InternalMutex;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
+/// The search sees pointers as they are at the second lock. A trial shows that they were so at the first.
+const TRIAL_PREDICTIONS: u32 = 4;
+
 /// A predictor only moves down this list.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Stage {
@@ -35,6 +38,8 @@ pub struct Candidate {
     pub anchor: AtomicUsize,
 }
 
+/// The default one is searching, and belongs to no signature.
+#[derive(Default)]
 pub struct Predictor {
     pub signature: Id,
     pub paths: Vec<CallPaths>,
@@ -83,11 +88,7 @@ impl Predictor {
             signature: signature.id,
             is_symmetric: signature.sides.iter().all(|other| call_paths(other) == paths),
             paths,
-            stage: (Stage::Searching as u8).into(),
-            candidates: AtomicRef::none(),
-            alive: 0.into(),
-            streak: 0.into(),
-            search: InternalMutex::default(),
+            ..Self::default()
         };
         if let Relations::Known(relations) = &side.relations {
             predictor.start(relations.clone(), Stage::Trusted);
@@ -122,6 +123,28 @@ impl Predictor {
         self.alive.store(u64::MAX.checked_shr(64 - count).unwrap_or(0), SeqCst);
         self.streak.store(0, SeqCst);
         self.advance(if count == 0 { Stage::Off } else { stage });
+    }
+
+    /// Strikes out the candidates with these bits. If none is left, it turns itself off and returns false.
+    pub fn strike_out(&self, wrong: u64) -> bool {
+        let has_any = self.alive.fetch_and(!wrong, SeqCst) & !wrong != 0;
+        if !has_any {
+            self.advance(Stage::Off);
+        }
+        has_any
+    }
+
+    /// Counts a right prediction. True for the one that ends the trial.
+    pub fn passes_trial(&self) -> bool {
+        self.streak.fetch_add(1, SeqCst) + 1 == TRIAL_PREDICTIONS
+    }
+
+    /// Keeps only as many candidates as a file does, and returns their relations.
+    pub fn narrow(&self) -> Vec<Relation> {
+        let chosen = relation_search::choose(self.relations());
+        let bits = self.candidates().filter(|(_, candidate)| chosen.contains(&candidate.relation));
+        self.alive.fetch_and(bits.fold(0, |bits, (bit, _)| bits | bit), SeqCst);
+        chosen
     }
 
     /// The candidates that are alive, each with its bit.
