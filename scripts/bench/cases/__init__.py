@@ -3,12 +3,12 @@
 from model import Case
 from workshop import Workshop
 
-from cases import inspector, pairs, paper, process, programs, races, reactions, replays, sites, yields
+from cases import effects, inspector, pairs, paper, process, programs, races, reactions, replays, sites, yields
 
 GROUPS = {
     "pairs": "One lock and unlock, one wake-up, or one thread",
     "programs": "Whole programs",
-    "effects": "Whole programs with inferred effects",
+    "effects": "Future locksets",
     "paper": "Signatures on the sites that run",
     "yields": "After a hang",
     "added": "Added cost: the slow path, start-up and memory",
@@ -22,6 +22,6 @@ GROUPS = {
 
 
 def all_cases(shop: Workshop) -> list[Case]:
-    modules = [pairs, programs, paper, yields, sites, process, reactions, replays, races, inspector]
+    modules = [pairs, programs, effects, paper, yields, sites, process, reactions, replays, races, inspector]
     cases: list[Case] = [case for module in modules for case in module.cases(shop)]
     return sorted(cases, key=lambda case: list(GROUPS).index(case.group))
