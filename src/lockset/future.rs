@@ -5,6 +5,7 @@
 //! which is safe.
 
 use super::flow::{Detail, Flow, FlowResult, Source, Want, bind, located_at, relative_to, without_locals};
+use super::next_lock::{self, Next};
 use super::program::{EffectsAnalysis, Place};
 use super::sorted_set::SortedSet;
 use super::state::LockCounts;
@@ -22,6 +23,7 @@ pub struct PartialFuture {
     pub function: FunctionId,
     origin: Place,
     detail: Detail,
+    next: Next,
     taken: Lock,
     /// `None` once everything is unlocked.
     state: Option<LockCounts>,
@@ -37,6 +39,8 @@ pub struct FutureLockset {
     pub origin: Place,
     /// Empty unless they were asked for.
     pub sources: Vec<Source>,
+    /// The set is one lock, and the thread is sure to ask for it.
+    pub is_certain: bool,
     pub depends_on_older: bool,
     /// On some path the lock is never released, so the set has all that the thread may do.
     pub is_unmatched: bool,
@@ -67,11 +71,22 @@ impl EffectsAnalysis {
         };
         let state =
             Some(LockCounts { pending: [(taken, 1)].into(), older, is_anchored: true, reassigned: 0 });
-        PartialFuture { function: place.0, origin: place, detail, taken, state, found: FlowResult::default() }
+        PartialFuture {
+            function: place.0,
+            origin: place,
+            detail,
+            next: Next::Return,
+            taken,
+            state,
+            found: FlowResult::default(),
+        }
     }
 
     /// Goes on after `place`, in whose terms `partial` is. Also returns how many steps that took.
     fn run(&self, place: Place, mut partial: PartialFuture) -> (PartialFuture, usize) {
+        if partial.next == Next::Return {
+            partial.next = next_lock::after(&self.effects, place);
+        }
         let walk = |state| self.walk(place, partial.detail, partial.taken, state);
         let Walk { state, found: mut more, steps } = partial.state.take().map(walk).unwrap_or_default();
         let (found, own) =
@@ -132,7 +147,7 @@ impl EffectsAnalysis {
                 futures.all.insert(partial.finish());
                 continue;
             }
-            let key = (partial.function, partial.origin, partial.taken, partial.state.clone());
+            let key = (partial.function, partial.origin, partial.next, partial.taken, partial.state.clone());
             if let Some(earlier) = seen.get(&key) {
                 futures.is_merged |= *earlier != partial.found.wants;
                 if partial.found.wants.iter().all(|want| earlier.contains(want)) {
@@ -192,11 +207,14 @@ impl PartialFuture {
             base => base != Base::Unknown && lock == taken,
         };
         found.rename(&closed);
+        let is_certain =
+            self.next == Next::Lock && matches!(found.wants[..], [(only, _)] if only.base != Base::Unknown);
         found.wants.retain(|&(lock, _)| !is_itself(lock));
         FutureLockset {
             taken: closed(taken),
             wants: found.wants,
             origin,
+            is_certain,
             sources: found.sources,
             depends_on_older: found.depends_on_older,
             is_unmatched: found.is_unmatched || self.state.is_some(),

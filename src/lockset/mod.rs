@@ -10,6 +10,7 @@
 //! | `flow` | follows one function forward from a point |
 //! | `walk_cache` | remembers the results of `flow` |
 //! | `program` | the call graph, and a summary of each function |
+//! | `next_lock` | whether a further lock is sure to follow |
 //! | `future` | continues in the callers until the future lockset is complete |
 //! | `aliases`, `order` | the lock-order graph: which future locks could be part of a deadlock |
 //! | `pruning` | takes the other locks out of the future locksets |
@@ -21,6 +22,7 @@ pub mod aliases;
 mod flow;
 pub mod future;
 pub mod grant;
+mod next_lock;
 pub mod order;
 pub mod program;
 pub mod pruning;

@@ -362,7 +362,9 @@ impl<'a> LoadedEffects<'a> {
     ) -> SortedSet<FutureLockset> {
         let Some(site) = stack(0) else { return SortedSet::default() };
         let mut futures = self.of_blocks(site, request, |depth, address| stack(depth) == Some(address));
-        for depth in 0..if self.skips_wrappers { MAX_WRAPPER_DEPTH } else { 1 } {
+        // libstdc++ waits for `std::condition_variable` in a function of its own.
+        for depth in 0..if self.skips_wrappers { MAX_WRAPPER_DEPTH } else { 1 + usize::from(request.is_wait) }
+        {
             let Some(address) = stack(depth) else { break };
             let starts = self.starts(address, request);
             if starts.is_empty() {

@@ -127,6 +127,27 @@ fn a_lock_behind_a_pointer_or_in_a_readable_variable_is_that_one_object() {
     assert_first_futures(wrapped, &["c: q[]+8"]);
 }
 
+#[test]
+fn a_set_is_certain_if_its_one_lock_comes_next_on_every_path() {
+    let is_certain = |build: &str, body: &str| {
+        let others = "function enter(m) { choice { lock m } or { stop } }\nfunction nothing {}";
+        let program =
+            program(&format!("{build}\nclass c\n{others}\nfunction f {{ call enter(a); {body}; unlock a }}"));
+        let futures = program.futures_of(program.acquisitions().next().unwrap(), Detail::OBJECTS).all;
+        futures.iter().any(|future| future.is_certain)
+    };
+    for (body, expected) in [
+        ("call nothing; call enter(b); unlock b", true),
+        ("choice { lock b } or { call enter(b) }; unlock b", true),
+        ("choice { lock b; unlock b }", false),
+        ("loop { lock b; unlock b }", false),
+        ("lock c; unlock c", false),
+        ("lock b; unlock b; choice { lock d; unlock d }", false),
+    ] {
+        assert_eq!((is_certain("binary p code:1", body), is_certain("", body)), (expected, false), "{body}");
+    }
+}
+
 /// The edges that remain after pruning, as `held>wanted`. Each of `pairs` is a function that nests two locks.
 fn remaining(declarations: &str, pairs: &str, abandoned: Option<usize>) -> String {
     let function = |(number, pair): (usize, &str)| {

@@ -4,7 +4,7 @@ use crate::harness::*;
 
 #[test]
 fn a_site_that_waits_in_vain_falls_back_and_the_others_stay_protected() {
-    let dir = TestDir::new();
+    let dir = TestDir::alone();
     let program = dir.build("effects/in_vain.c");
     dir.hangs_natively(&program, &["objects"]);
     dir.infer(&program, "effects/in_vain.c", &[]).says(&[
@@ -18,6 +18,18 @@ fn a_site_that_waits_in_vain_falls_back_and_the_others_stay_protected() {
         let warnings = output.stderr.lines().filter(|line| line.contains("warning"));
         assert_eq!(warnings.count(), 1, "{output:?}");
     }
+}
+
+#[test]
+fn waits_that_are_sure_to_be_needed_or_prove_so_may_outlast_the_budget() {
+    let dir = TestDir::new();
+    let program = dir.build("effects/slow.c");
+    dir.hangs_natively(&program, &["pair", "300"]);
+    dir.hangs_natively(&program, &["ring", "300"]);
+    dir.infer(&program, "effects/slow.c", &[]);
+    let runs = [["pair", "2200"], ["ring", "600"]]
+        .map(|arguments| dir.with_effects(&program).args(arguments).start());
+    runs.into_iter().for_each(|run| _ = run.finish().survived());
 }
 
 #[test]

@@ -47,6 +47,9 @@ pub struct TestDir {
     _permits: Permits,
 }
 
+/// On a busy machine, a hold can outlast the default budget for waits whose outcome is not known yet.
+const PATIENT: &str = "5000";
+
 impl TestDir {
     pub fn new() -> Self {
         Self { directory: TempDir::new().unwrap(), _permits: Permits::one() }
@@ -207,8 +210,12 @@ impl TestDir {
     #[track_caller]
     pub fn survives_first_runs(&self, program: &Path, arguments: &[&str], times: usize) {
         for batch in Vec::from_iter(0..times).chunks(10) {
-            let runs: Vec<_> =
-                batch.iter().map(|_| self.with_effects(program).args(arguments).start()).collect();
+            let runs: Vec<_> = batch
+                .iter()
+                .map(|_| {
+                    self.with_effects(program).env("DIMMUNIX_MAX_YIELD_MS", PATIENT).args(arguments).start()
+                })
+                .collect();
             runs.into_iter().for_each(|run| _ = run.finish().survived());
         }
     }

@@ -48,6 +48,8 @@ const MAX_IGNORED: usize = 6;
 
 /// How many threads have reserved a lock.
 static RESERVATIONS: AtomicUsize = AtomicUsize::new(0);
+/// How many sleep until their future locksets are available.
+static SLEEPERS: AtomicUsize = AtomicUsize::new(0);
 
 fn microseconds(time: Duration) -> u64 {
     time.as_micros() as u64
@@ -78,8 +80,9 @@ pub struct Acquisition<'a> {
     charged_until: Cell<Duration>,
     /// It stops waiting when only this much of the budget is left.
     budget_floor: Duration,
+    is_sure_of_need: bool,
     awaited: Awaited,
-    /// It has stopped waiting for a dangerous hold that was still there.
+    /// It has stopped waiting for a hold that was still there.
     has_given_up: bool,
     harmless_met: u32,
     harmless_time: Duration,
@@ -106,6 +109,7 @@ impl<'a> Acquisition<'a> {
             started: None,
             charged_until: Cell::default(),
             budget_floor: Duration::ZERO,
+            is_sure_of_need: false,
             awaited: Awaited::default(),
             has_given_up: false,
             // A call that can fail does so only to avoid a deadlock.
@@ -157,6 +161,16 @@ impl<'a> Acquisition<'a> {
         is_grantable
     }
 
+    /// If this thread asks for the lock under another, it shows that those who wait to take that lock are right to.
+    #[inline]
+    pub fn justify_other_waits(&self) {
+        if SLEEPERS.load(Relaxed) != 0 && self.own.has_future() {
+            let others = registry::live().filter_map(|thread| thread.mode.get::<PlannedHolds>());
+            let plans = others.filter_map(|other| other.wanted.plan_for(self.lock.address()));
+            plans.for_each(|plan| plan.budget.refund(&plan.site.streak));
+        }
+    }
+
     /// The check before the lock is taken. It only saves taking a lock that would have to be given back. A
     /// plan with objects has to do without, since the lock may guard the pointers to them.
     #[inline]
@@ -184,7 +198,10 @@ impl<'a> Acquisition<'a> {
         let now = time::now();
         self.charged_until.set(now);
         if self.started.is_none() {
-            (self.started, self.budget_floor) = (Some(now), self.plan.budget.left(now) / 4);
+            let (budget, has_object) =
+                (self.plan.budget, self.plan.objects.is_empty() || self.objects[0] != 0);
+            (self.started, self.budget_floor) = (Some(now), budget.left(now) / 4);
+            self.is_sure_of_need = self.plan.is_certain && has_object && budget.has_spare(now);
         }
     }
 
@@ -212,14 +229,17 @@ impl<'a> Acquisition<'a> {
             && self.plan.budget.has_spare(time::now())
     }
 
-    /// Charges the time since the last call to the budget.
+    /// Charges the time since the last call to the budget. A wait for a lock that is sure to be needed is charged
+    /// only if it turns out to be a stall.
     fn charge(&self) {
-        let now = time::now();
-        self.plan.budget.charge(&self.plan.site.streak, self.charged_until.replace(now), now);
+        if !self.is_sure_of_need || self.has_given_up {
+            let now = time::now();
+            self.plan.budget.charge(&self.plan.site.streak, self.charged_until.replace(now), now);
+        }
     }
 
     fn is_out_of_budget(&self) -> bool {
-        self.plan.budget.left(time::now()) <= self.budget_floor
+        !self.is_sure_of_need && self.plan.budget.left(time::now()) <= self.budget_floor
             || self.plan.site.has_fallen_back.load(Relaxed)
     }
 
@@ -231,7 +251,10 @@ impl<'a> Acquisition<'a> {
             awaited if has_lock && !self.has_given_up => outcome::follow(self.me, self.plan, awaited),
             // A call that could not wait has cost nothing.
             _ if !has_lock && matches!(self.call, Call::Try) => {}
-            awaited => outcome::was_in_vain(self.me, self.plan, awaited),
+            awaited => {
+                self.has_given_up.then(|| self.plan.site.streak.add_stall());
+                outcome::was_in_vain(self.me, self.plan, awaited);
+            }
         }
     }
 
@@ -282,7 +305,7 @@ impl<'a> Acquisition<'a> {
             let is_older = |planned: &&PlannedHolds| {
                 (1..microseconds(started)).contains(&planned.reserved_since.load(Relaxed))
             };
-            let theirs = thread.mode.get().filter(is_older)?.reserved.hold(thread)?;
+            let theirs = thread.mode.get().filter(is_older)?.wanted.hold(thread)?;
             (theirs.is_blocked_by(&mine) && mine.is_blocked_by(&theirs))
                 .then_some(Obstacle::Reservation(theirs.lock))
         })
@@ -290,7 +313,6 @@ impl<'a> Acquisition<'a> {
 
     fn reserve(&mut self, since: Option<Duration>) {
         if since.is_some() != std::mem::replace(&mut self.is_reserving, since.is_some()) {
-            self.own.reserved.set(self.lock, self.plan, &self.objects);
             self.own.reserved_since.store(since.map_or(0, microseconds), SeqCst);
             RESERVATIONS.fetch_add(if since.is_some() { 1 } else { usize::MAX }, SeqCst);
         }
@@ -328,6 +350,8 @@ impl<'a> Acquisition<'a> {
     fn sleep(&mut self, started: Duration) -> bool {
         clib::without_cancellation(|| {
             let mut is_in_time = true;
+            self.own.wanted.set(self.lock, self.plan, &self.objects);
+            SLEEPERS.fetch_add(1, Relaxed);
             while is_in_time && let Some(obstacle) = self.next_obstacle(started) {
                 let waited = time::now() - started;
                 self.reserve(should_reserve(waited).then_some(started));
@@ -342,6 +366,8 @@ impl<'a> Acquisition<'a> {
                 is_in_time = !self.call.time_left().is_zero();
             }
             self.reserve(None);
+            SLEEPERS.fetch_sub(1, Relaxed);
+            self.own.wanted.clear();
             is_in_time || self.obstacle().is_none()
         })
     }
@@ -354,6 +380,7 @@ impl<'a> Acquisition<'a> {
                 || self.path_back(guarded, holder).is_some()
         });
         self.harmless_time += time::now() - start;
+        self.has_given_up |= gave_up;
         self.harmless_met += if gave_up { MAX_HARMLESS } else { 1 };
     }
 

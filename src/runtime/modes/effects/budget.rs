@@ -1,8 +1,10 @@
 //! How much time a process may lose by waiting in vain for future locksets.
 //!
-//! A wait is *justified* if the thread goes on to ask for the lock that it waited for. Until then it counts as vain: it
-//! is charged to the process's budget, and joins its site's *streak*. A justified wait shows that the site's set is
-//! real, and pays the whole streak back. So only sites that keep waiting in vain use up the budget.
+//! A wait is *justified* if the thread goes on to ask for the lock that it waited for, or if a thread that holds locks
+//! asks for the one that it is waiting to take. Until then it counts as vain: it is charged to the process's budget, and
+//! joins its site's *streak*. A justified wait shows that the site's set is real, and pays the whole streak back. So
+//! only sites that keep waiting in vain use up the budget. A wait that has to be given up is a *stall*, and is never
+//! paid back.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -29,6 +31,9 @@ pub struct Budget {
 pub struct Streak {
     waits: AtomicU32,
     charged: AtomicU64,
+    /// All of the site's waits that had to be given up, and what it had been charged by then. Nothing pays that back.
+    stalls: AtomicU32,
+    lost: AtomicU64,
 }
 
 fn nanoseconds(time: Duration) -> u64 {
@@ -69,22 +74,29 @@ impl Budget {
     }
 
     pub fn refund(&self, streak: &Streak) {
-        self.spent.fetch_sub(streak.end(), Relaxed);
+        streak.waits.store(0, Relaxed);
+        self.spent.fetch_sub(streak.charged.swap(0, Relaxed), Relaxed);
     }
 
     /// Counts a vain wait. True if the streak is now too long: it has cost as much as is left for all other sites.
     pub fn add_vain_wait(&self, streak: &Streak, is_by_class: bool, now: Duration) -> bool {
         let waits = streak.waits.fetch_add(1, Relaxed) + 1;
-        waits >= LEAST_WAITS && streak.charged.load(Relaxed) >= nanoseconds(self.left(now))
+        let cost = streak.charged.load(Relaxed) + streak.lost.load(Relaxed);
+        waits.max(streak.stalls.load(Relaxed)) >= LEAST_WAITS && cost >= nanoseconds(self.left(now))
             || is_by_class && waits >= MOST_WAITS_BY_CLASS
     }
 }
 
 impl Streak {
-    /// Returns what it has been charged.
-    pub fn end(&self) -> u64 {
-        self.waits.store(0, Relaxed);
-        self.charged.swap(0, Relaxed)
+    pub fn add_stall(&self) {
+        self.stalls.fetch_add(1, Relaxed);
+        self.lost.fetch_add(self.charged.swap(0, Relaxed), Relaxed);
+    }
+
+    /// Starts anew, without paying anything back.
+    pub fn end(&self) {
+        [&self.waits, &self.stalls].iter().for_each(|count| count.store(0, Relaxed));
+        [&self.charged, &self.lost].iter().for_each(|time| time.store(0, Relaxed));
     }
 }
 
@@ -126,6 +138,18 @@ mod tests {
                 _ => assert!(!budget.add_vain_wait(&streak, true, ms(number * 10 + 10))),
             }
         }
+    }
+
+    #[test]
+    fn justified_waits_do_not_make_up_for_stalls() {
+        let (budget, streak) = (Budget::new(ALLOWANCE), Streak::default());
+        let stall = |&number: &u64| {
+            budget.refund(&streak);
+            budget.charge(&streak, ms(number * 300), ms(number * 300 + 300));
+            streak.add_stall();
+            budget.add_vain_wait(&streak, false, ms(number * 300 + 300))
+        };
+        assert_eq!((1..100).find(stall), Some(4));
     }
 
     #[test]

@@ -122,8 +122,13 @@ pub fn is_needed() -> bool {
 /// Leaves these sites to plain immunity from now on, and says so. The caller is on the alternate stack.
 pub fn abandon(sites: &[Site]) -> Option<()> {
     let (mut abandoned, linked) = (ABANDONED.lock(LINK_TIMEOUT)?, LINKED.get()?);
-    let (effects, &((function, node), held)) =
-        (&linked.file.program.effects, sites.iter().find(|site| !abandoned.contains(site))?);
+    // Another site that has fallen back may have taken the cycles of these along.
+    let is_on_cycle = |origin| {
+        linked.image.pruning.edges.as_ref().is_none_or(|all| all.iter().any(|it| it.origin == origin))
+    };
+    let &((function, node), held) =
+        sites.iter().find(|site| !abandoned.contains(site) && is_on_cycle(site.0))?;
+    let effects = &linked.file.program.effects;
     let (function, lock) = (&effects.functions[function], held.describe(effects));
     let name = &effects.symbols[function.path.last().map_or(function.symbol, |frame| frame.0)].name;
     let problem = function.nodes[node].at.problem(

@@ -50,10 +50,20 @@ impl PlannedHold {
         })
     }
 
+    #[inline]
+    pub fn plan_for(&self, lock: usize) -> Option<&'static PreparedPlan> {
+        self.plan.get().filter(|_| self.lock.load(Relaxed) == lock)
+    }
+
+    /// For one that was set but not published.
+    pub fn clear(&self) {
+        self.lock.store(0, Relaxed);
+    }
+
     /// Ends the hold, if it is of this lock. Of two threads that try, one succeeds.
     #[inline]
     fn withdraw(&self, lock: usize) -> Option<&'static PreparedPlan> {
-        let plan = self.plan.get().filter(|_| self.lock.load(Relaxed) == lock)?;
+        let plan = self.plan_for(lock)?;
         self.lock.compare_exchange(lock, 0, SeqCst, Relaxed).ok()?;
         count(plan, lock, -1);
         Some(plan)
@@ -85,8 +95,9 @@ pub struct PlannedHolds {
     holds: [PlannedHold; MAX_PLANNED],
     /// The mutex that a condition wait has released, though it is still listed. Otherwise 0.
     pub released_by_wait: AtomicUsize,
-    /// What the thread has long been waiting to get, and since when, in microseconds. Otherwise that is 0.
-    pub reserved: PlannedHold,
+    /// What the thread is waiting to get.
+    pub wanted: PlannedHold,
+    /// Since when it has been, in microseconds, if it has reserved that lock. Otherwise 0.
     pub reserved_since: AtomicU64,
     pub suspended: Cell<Option<SuspendedWait>>,
     /// The plan of the last call that failed, for a call that stands in for it.
@@ -104,6 +115,10 @@ impl PlannedHolds {
     #[inline]
     fn plans(&self) -> impl Iterator<Item = &'static PreparedPlan> {
         self.used().iter().filter(|hold| hold.lock.load(Relaxed) != 0).filter_map(|hold| hold.plan.get())
+    }
+
+    pub fn has_future(&self) -> bool {
+        self.plans().any(|prepared| !prepared.plan.wants.is_empty())
     }
 
     /// For the thread itself. Whoever checks after this sees the hold, or else the caller's own check sees theirs.

@@ -108,6 +108,7 @@ impl Observer for FutureLocksets {
         // A call that can fail must not wait for a lock that it would not get.
         if call.is_blocking() {
             acquisition.own.check_objects(me, lock.address(), &acquisition.plan.plan);
+            acquisition.justify_other_waits();
             acquisition.wait_until_grantable();
         }
         confirm(acquisition, acquire::with_immunity(me, lock, site, call), site)

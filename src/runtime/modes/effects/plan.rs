@@ -84,6 +84,8 @@ pub struct PreparedPlan {
     pub of_any_class: &'static Counter,
     pub yield_limit: YieldLimit,
     pub spinning: Spinning,
+    /// Its thread is sure to ask for the one lock that it wants.
+    pub is_certain: bool,
     /// The plan may differ if the thread holds other locks of the same class already.
     pub depends_on_older: bool,
 }

@@ -273,8 +273,10 @@ impl Linked {
         }
         let (file, id, site) = (self.file, Id(site_key), self.record(futures));
         let depends_on_older = futures.iter().any(|future| future.depends_on_older);
+        let is_certain = plan.wants.len() == 1 && futures.iter().all(|future| future.is_certain);
         let is_same = |other: &&PreparedPlan| {
             (&other.plan, other.yield_limit.id, other.depends_on_older) == (&plan, id, depends_on_older)
+                && other.is_certain == is_certain
                 && std::ptr::eq(other.site, site)
                 && other.objects.iter().map(|path| &path.lock).eq(&objects)
         };
@@ -296,6 +298,7 @@ impl Linked {
                 budget: &file.budget,
                 site,
                 plan,
+                is_certain,
                 depends_on_older,
             }))
         })
