@@ -63,6 +63,8 @@ static void step(int index, int is_reversed) {
 
 static void *collides(void *is_reversed) { return step(first, !!is_reversed), NULL; }
 
+static void *both_ways(void *unused) { return step(0, 0), step(0, 1), unused; }
+
 static void *works(void *number) {
     int index = first + (intptr_t)number;
     for (int round = 0; round < rounds; round++) step(index, (round + index) % 2);
@@ -87,7 +89,7 @@ int main(int argc, char **argv) {
     if (!strcmp(argv[2], "detour")) detours = 1, step(first, 0);
     if (!strcmp(argv[2], "meet")) {
         /* A relation such as an index needs one acquisition in each process. */
-        step(0, 0), step(0, 1);
+        join(spawn(both_ways, NULL));
         /* Only one thread at a time can have the global. */
         meeting = strcmp(shape, "global") ? THREADS : 2;
         run_many(works, meeting, NULL);

@@ -122,6 +122,7 @@ fn names_single_objects(flags: &[&str]) {
         ("pointer", true),
         ("two-pointers", true),
         ("argument", true),
+        ("index", true),
         ("looked-up", false),
     ] {
         learn(&dir, &program, &[shape, "work"]).exits(0);

@@ -178,7 +178,7 @@ impl<'a> Cursor<'a> {
     /// Consumes the letters, digits, brackets and signs that come next.
     pub fn formula(&mut self) -> &'a str {
         self.here();
-        self.take_while(|c| c.is_ascii_alphanumeric() || "[]+-".contains(c))
+        self.take_while(|c| c.is_ascii_alphanumeric() || "[]+-*".contains(c))
     }
 
     pub fn number(&mut self) -> ParseResult<i64> {

@@ -213,13 +213,13 @@ impl Reader<'_> {
     fn relation(&mut self) -> ParseResult<Relation> {
         let mut ahead = self.cursor.clone();
         match Relation::parse(&ahead.formula().to_ascii_lowercase()) {
-            Some(relation @ Relation::Path { .. }) => {
+            Some(relation) if relation != Relation::Fixed => {
                 self.cursor = ahead;
                 Ok(relation)
             }
             _ => Err(self
                 .cursor
-                .unexpected("a place such as `r3+0`, `stack16-8` or `[held+40]+0`", WITH_USAGE)),
+                .unexpected("a place such as `r3+0`, `stack16-8`, `[held+40]+0` or `r3*48`", WITH_USAGE)),
         }
     }
 

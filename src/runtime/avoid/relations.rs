@@ -78,36 +78,17 @@ impl Prediction {
         self.results.extend(predictor.candidates().map(|(bit, candidate)| {
             (bit, candidate, relation_search::evaluate(&candidate.relation, value, &mut read))
         }));
-        let mut locks = self.results.iter().map(|&(_, candidate, result)| {
-            let anchor = candidate.anchor.load(Relaxed);
-            result
-                .filter(|_| anchor != 0 || !relation_search::needs_anchor(&candidate.relation))?
-                .wrapping_add(anchor)
-                .try_into()
-                .ok()
-        });
+        let mut locks =
+            self.results.iter().map(|&(_, candidate, result)| candidate.lock(result?)?.try_into().ok());
         let first = locks.next()?;
         first.filter(|_| locks.all(|other| other == first))
     }
 
     /// The bits of the candidates that did not give `wanted`.
     fn wrong_candidates(&self, wanted: usize) -> u64 {
-        let is_right = |candidate: &Candidate, result: usize| {
-            let rest = wanted.wrapping_sub(result);
-            match relation_search::needs_anchor(&candidate.relation) {
-                true if candidate.anchor.load(Relaxed) == rest => true,
-                true => candidate
-                    .anchor
-                    .compare_exchange(0, rest, Relaxed, Relaxed)
-                    .err()
-                    .is_none_or(|anchor| anchor == rest),
-                false => rest == 0,
-            }
-        };
-        let wrong = self
-            .results
-            .iter()
-            .filter(|(_, candidate, result)| !result.is_some_and(|result| is_right(candidate, result)));
+        let wrong = self.results.iter().filter(|(_, candidate, result)| {
+            !result.is_some_and(|result| candidate.is_right(result, wanted))
+        });
         wrong.fold(0, |bits, (bit, ..)| bits | bit)
     }
 }

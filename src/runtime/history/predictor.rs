@@ -7,7 +7,7 @@ use crate::format::signature::{Frame, Id, Kind, OUTER_DEPTH, Resource, Side, Sig
 use crate::immunity::relation_search::{self, RelationSearch};
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::internal_mutex::InternalMutex;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
 /// The search sees pointers as they are at the second lock. A trial shows that they were so at the first.
@@ -36,6 +36,30 @@ pub struct Candidate {
     pub relation: Relation,
     /// What has to be added in this process, if the relation needs that. 0 until it has been seen.
     pub anchor: AtomicUsize,
+}
+
+impl Candidate {
+    pub fn new(relation: Relation) -> Self {
+        Self { relation, anchor: 0.into() }
+    }
+
+    /// The lock, given what the relation has evaluated to. `None` until its anchor has been seen.
+    #[inline]
+    pub fn lock(&self, result: usize) -> Option<usize> {
+        let anchor = self.anchor.load(Relaxed);
+        (anchor != 0 || !relation_search::needs_anchor(&self.relation)).then(|| result.wrapping_add(anchor))
+    }
+
+    /// Whether `result` leads to `wanted`. The first one that is asked about sets the anchor.
+    #[inline]
+    pub fn is_right(&self, result: usize, wanted: usize) -> bool {
+        let rest = wanted.wrapping_sub(result);
+        match relation_search::needs_anchor(&self.relation) {
+            true if self.anchor.load(Relaxed) == rest => true,
+            true => self.anchor.compare_exchange(0, rest, Relaxed, Relaxed).err().is_none_or(|it| it == rest),
+            false => rest == 0,
+        }
+    }
 }
 
 /// The default one is searching, and belongs to no signature.
@@ -118,7 +142,7 @@ impl Predictor {
     pub fn start(&self, relations: Vec<Relation>, stage: Stage) {
         const _: () = assert!(relation_search::MAX_FOUND <= 64);
         let count = relations.len() as u32;
-        let candidates = relations.into_iter().map(|relation| Candidate { relation, anchor: 0.into() });
+        let candidates = relations.into_iter().map(Candidate::new);
         self.candidates.set(Some(Box::leak(Box::new(candidates.collect()))));
         self.alive.store(u64::MAX.checked_shr(64 - count).unwrap_or(0), SeqCst);
         self.streak.store(0, SeqCst);

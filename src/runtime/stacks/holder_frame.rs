@@ -20,8 +20,8 @@ const WORDS_AT_EACH_END: usize = 64;
 const ARGUMENT_WORDS: usize = 4;
 const PAGE: usize = 4096;
 
-/// Reads the pointers that a relation follows from `lock`, which the calling thread holds. It is only for relations
-/// that have so far always led to a lock that the program took, since another thread could unmap other memory.
+/// Reads the pointers that a relation follows from `lock`, which the calling thread holds. It is only for pointers
+/// that the program itself is expected to follow, since another thread could unmap other memory.
 #[inline]
 pub fn memory_near(lock: usize) -> impl FnMut(usize) -> Option<usize> {
     let mut checked_page = lock / PAGE;

@@ -144,7 +144,9 @@ impl<'a> Acquisition<'a> {
         let (plan, lock) = (self.plan, self.lock.address());
         if !plan.objects.is_empty() {
             let find = || guard(self.me, |guarded| objects::find(guarded, &plan.objects, lock));
-            self.objects = (!plan.site.has_misled.load(Relaxed)).then(find).flatten().unwrap_or_default();
+            let found = (!plan.site.has_misled.load(Relaxed)).then(find).flatten().unwrap_or_default();
+            self.objects = found.0;
+            self.own.unanchored.set(found.1);
         }
         self.me.held.mark_own(lock);
         self.own.publish(self.lock, plan, &self.objects);
@@ -364,6 +366,10 @@ impl<'a> Acquisition<'a> {
                     Obstacle::Dangerous(holder, entry) => self.wait_for_dangerous(holder, entry),
                 }
                 is_in_time = !self.call.time_left().is_zero();
+                // The holder has probably shown where the array is, so the objects are worth another look.
+                if !self.plan.objects.is_empty() && self.own.unanchored.get().is_some() {
+                    break;
+                }
             }
             self.reserve(None);
             SLEEPERS.fetch_sub(1, Relaxed);

@@ -3,6 +3,7 @@
 //! A thread publishes its hold, makes a fence and then checks the others' holds. So of two threads whose locks
 //! would close a cycle, at least one sees the other, and backs off.
 
+use super::objects::Unanchored;
 use super::plan::{FreeCheck, PreparedPlan};
 use crate::lockset::grant::{GrantNode, Objects, Plan, Wanted};
 use crate::runtime::threads::extensions::Extension;
@@ -99,6 +100,8 @@ pub struct PlannedHolds {
     pub wanted: PlannedHold,
     /// Since when it has been, in microseconds, if it has reserved that lock. Otherwise 0.
     pub reserved_since: AtomicU64,
+    /// From the last acquisition with objects.
+    pub unanchored: Cell<Option<Unanchored>>,
     pub suspended: Cell<Option<SuspendedWait>>,
     /// The plan of the last call that failed, for a call that stands in for it.
     pub refused_plan: Cell<Option<&'static PreparedPlan>>,
@@ -154,9 +157,16 @@ impl PlannedHolds {
             if !prepared.objects.is_empty()
                 && prepared.plan.wants.iter().any(is_of_class)
                 && let Some(own) = hold.hold(me)
-                && !own.wants(&GrantNode { lock, plan: Some(plan), admits_readers: false, ..own })
             {
-                prepared.site.has_misled.store(true, Relaxed);
+                let is_shown = |it: &Unanchored| {
+                    it.taken == own.lock
+                        && it.path.lock.class.is_some_and(|class| plan.classes.contains(&class))
+                };
+                let is_foreseen = self.unanchored.get().filter(is_shown).is_none_or(|it| it.anchor_at(lock))
+                    && own.wants(&GrantNode { lock, plan: Some(plan), admits_readers: false, ..own });
+                if !is_foreseen {
+                    prepared.site.has_misled.store(true, Relaxed);
+                }
             }
         }
     }

@@ -4,58 +4,83 @@
 //! it is known to be mapped, and a lock that is found is never touched. One that is not found stands for its class.
 
 use crate::format::effects::Lock;
-use crate::format::relation::{Relation, Source};
+use crate::format::relation::Source;
 use crate::immunity::relation_search;
 use crate::lockset::grant::Objects;
-use crate::runtime::stacks::holder_frame::HolderFrame;
+use crate::runtime::history::predictor::Candidate;
+use crate::runtime::stacks::holder_frame::{self, HolderFrame};
 use crate::runtime::threads::guard::Guarded;
-use crate::sys::futex;
-
-const PAGE: usize = 4096;
 
 /// The way to one such lock.
 pub struct ObjectPath {
     /// Its loads and its offset count from the lock that is taken, unless there are `frames`.
     pub lock: Lock,
     /// The return addresses at which its variable can be read, each with the relations that give the value.
-    pub frames: Option<Vec<(usize, &'static [Relation])>>,
+    pub frames: Option<Vec<(usize, Vec<Candidate>)>>,
+    /// The future lockset has no other lock of its class, and the variable points to it directly.
+    pub is_recognizable: bool,
 }
 
-impl ObjectPath {
-    /// `frame` is the one that the last path has used.
-    fn follow(&self, guarded: &Guarded, taken: usize, frame: &mut Option<HolderFrame>) -> Option<usize> {
-        let mut read = |address: usize| {
-            let is_mapped = || address / PAGE == taken / PAGE || futex::is_readable(address);
-            // SAFETY: it is aligned and readable.
-            (address.is_multiple_of(size_of::<usize>()) && is_mapped())
-                .then(|| unsafe { (address as *const usize).read_volatile() })
-        };
-        let mut address = taken;
-        if let Some(frames) = &self.frames {
+/// An index that has been read before its array's address was known. The next lock of the class shows that address.
+#[derive(Clone, Copy)]
+pub struct Unanchored {
+    pub taken: usize,
+    pub path: &'static ObjectPath,
+    candidate: &'static Candidate,
+    result: usize,
+}
+
+impl Unanchored {
+    /// False if another thread has seen another address.
+    pub fn anchor_at(self, wanted: usize) -> bool {
+        self.candidate.is_right(self.result, wanted.wrapping_sub(self.path.lock.offset as usize))
+    }
+}
+
+struct Search<'a> {
+    guarded: &'a Guarded,
+    taken: usize,
+    /// The one that the last path has used.
+    frame: Option<HolderFrame>,
+    unanchored: Option<Unanchored>,
+}
+
+impl Search<'_> {
+    fn follow(&mut self, path: &'static ObjectPath) -> Option<usize> {
+        let (guarded, taken) = (self.guarded, self.taken);
+        let (mut address, mut read) = (taken, holder_frame::memory_near(taken));
+        if let Some(frames) = &path.frames {
             let at = |address| frames.iter().find(|(other, _)| *other == address);
-            if frame.as_ref().is_none_or(|frame| at(frame.return_address()).is_none()) {
-                *frame = HolderFrame::find(guarded, &|_, address| at(address).is_some());
+            if self.frame.as_ref().is_none_or(|frame| at(frame.return_address()).is_none()) {
+                self.frame = HolderFrame::find(guarded, &|_, address| at(address).is_some());
             }
-            let frame = frame.as_ref()?;
+            let frame = self.frame.as_ref()?;
             let value =
                 |source| if source == Source::Held { Some(taken) } else { frame.value(guarded, source) };
-            let relations = at(frame.return_address())?.1.iter();
-            let mut values = relations.map(|relation| relation_search::evaluate(relation, value, &mut read));
+            let mut values = at(frame.return_address())?.1.iter().map(|candidate| {
+                let result = relation_search::evaluate(&candidate.relation, value, &mut read)?;
+                candidate.lock(result).or_else(|| {
+                    self.unanchored =
+                        path.is_recognizable.then_some(Unanchored { taken, path, candidate, result });
+                    None
+                })
+            });
             address = values.next()?.filter(|&first| values.all(|other| other == Some(first)))?;
         }
-        for &load in self.lock.loads.iter() {
+        for &load in path.lock.loads.iter() {
             address = read(address.wrapping_add_signed(load as isize))?;
         }
         // The program may yet fill in a null pointer.
-        (address != 0).then(|| address.wrapping_add_signed(self.lock.offset as isize))
+        (address != 0).then(|| address.wrapping_add_signed(path.lock.offset as isize))
     }
 }
 
 /// The calling thread has just got the lock `taken`, which may guard the pointers.
-pub fn find(guarded: &Guarded, paths: &[ObjectPath], taken: usize) -> Objects {
-    let (mut objects, mut frame) = (Objects::default(), None);
+pub fn find(guarded: &Guarded, paths: &'static [ObjectPath], taken: usize) -> (Objects, Option<Unanchored>) {
+    let (mut objects, mut search) =
+        (Objects::default(), Search { guarded, taken, frame: None, unanchored: None });
     for (object, path) in objects.iter_mut().zip(paths) {
-        *object = path.follow(guarded, taken, &mut frame).unwrap_or(0);
+        *object = search.follow(path).unwrap_or(0);
     }
-    objects
+    (objects, search.unanchored)
 }

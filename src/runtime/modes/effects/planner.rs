@@ -6,12 +6,14 @@ use super::holds;
 use super::objects::ObjectPath;
 use super::plan::{Answer, FreeCheck, PreparedPlan, SiteRecord, Spinning};
 use crate::format::effects::{Base, Lock};
+use crate::format::relation::Relation;
 use crate::format::signature::Id;
 use crate::lockset::future::FutureLockset;
 use crate::lockset::grant::{Objects, Plan, Wanted};
 use crate::lockset::pruning::ClassUse;
 use crate::lockset::sorted_set::SortedSet;
 use crate::lockset::stack::{AcquisitionQuery, MAX_STACK_DEPTH};
+use crate::runtime::history::predictor::Candidate;
 use crate::runtime::history::yield_limit::YieldLimit;
 use crate::runtime::stacks::frames;
 use crate::runtime::threads::guard::{Guarded, guard};
@@ -281,9 +283,22 @@ impl Linked {
                 && other.objects.iter().map(|path| &path.lock).eq(&objects)
         };
         let path = |&lock: &Lock| {
-            let frames =
-                if let Base::Located(id) = lock.base { Some(self.image.frames_with(id)) } else { None };
-            ObjectPath { lock, frames }
+            let with_anchors = |(at, relations): (usize, &[Relation])| {
+                (at, relations.iter().cloned().map(Candidate::new).collect())
+            };
+            let frames = match lock.base {
+                Base::Located(id) => Some(self.image.frames_with(id).into_iter().map(with_anchors).collect()),
+                _ => None,
+            };
+            let mut alike = futures
+                .iter()
+                .flat_map(|future| &future.wants)
+                .filter(|(other, _)| other.class == lock.class);
+            ObjectPath {
+                lock,
+                frames,
+                is_recognizable: lock.loads.is_empty() && alike.all(|(other, _)| *other == lock),
+            }
         };
         self.cache.plans.iter().find(is_same).or_else(|| {
             Some(self.cache.plans.push(PreparedPlan {

@@ -5,15 +5,16 @@
 
 use super::output;
 use crate::format::observation::{self, LockPair, NestingId, Verdict};
+use crate::format::relation::Relation;
 use crate::immunity::relation_search::{self, Read, Sample};
-use crate::runtime::history::predictor::{Predictor, Stage};
+use crate::runtime::history::predictor::{Candidate, Predictor, Stage};
 use crate::runtime::stacks::holder_frame::{self, StackCopy};
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
 use crate::sys::hash::mix;
 use crate::sys::{procfs, time};
 use std::path::Path;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
@@ -149,7 +150,7 @@ impl Nesting {
             self.searched[1].store(self.searched[0].swap(wanted, Relaxed), Relaxed);
             let started = time::now();
             if let Some(mut found) = search.add(sample, false, &mut read) {
-                found.retain(|relation| !relation_search::needs_anchor(relation));
+                found.retain(|relation| *relation != Relation::Fixed);
                 self.predictor.start(found, Stage::OnTrial);
                 self.report_verdict();
             }
@@ -190,8 +191,11 @@ impl Nesting {
         if is_late {
             self.predict(guarded, outset);
         }
-        let wrong = outset.predictions.iter().filter(|&&(id, _, lock)| id == self.id && lock != Some(wanted));
-        let wrong = wrong.fold(0, |bits, (_, bit, _)| bits | bit) & predictor.alive.load(SeqCst);
+        let is_wrong = |(bit, candidate): &(u64, &Candidate)| {
+            let mut own = outset.predictions.iter().filter(|it| (it.0, it.1) == (self.id, *bit));
+            own.any(|&(.., result)| !result.is_some_and(|result| candidate.is_right(result, wanted)))
+        };
+        let wrong = predictor.candidates().filter(is_wrong).fold(0, |bits, (bit, _)| bits | bit);
         outset.predictions.truncate(timely);
         let has_any = wrong == 0 || predictor.strike_out(wrong);
         let has_passed =
