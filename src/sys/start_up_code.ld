@@ -304,9 +304,9 @@
   .text.*_RNvMs_NtNtNt*8dimmunix7runtime7history5tableNt*14SignatureTable12wake_dormant
   .text.*_RNvMsi_NtNtNt*3std3sys2fs4unixNt*4File8read_buf
   .text.*_RNvMsn_Nt*5alloc4syncINt*3ArcNtNtNt*8dimmunix6format5frame6ModuleE9drop_slow*
-  .text.*_RNvMsz_NtNtNt*5alloc11collections5btree3mapINt*8IntoIterNtNt*6string6StringNtNtNtNt*8dimmunix6format7effects5model4LockE10dying_next*
   .text.*_RNvMsz_NtNtNt*5alloc11collections5btree3mapINt*8IntoIterNtNt*6string6StringjE10dying_next*8dimmunix
   .text.*_RNvMsz_NtNtNt*5alloc11collections5btree3mapINt*8IntoIterNtNtNt*8dimmunix6format9signature2IdINtNt*5boxed3BoxNt*9SignatureEE10dying_next*
+  .text.*_RNvMsz_NtNtNt*5alloc11collections5btree3mapINt*8IntoIteryNtNtNtNt*8dimmunix6format5store8searches8SearchesE10dying_next*
   .text.*_RNvNtNt*4core3str8converts9from_utf8
   .text.*_RNvNtNt*8dimmunix3sys7archive3map
   .text.*_RNvNtNt*8dimmunix3sys9alt_stack13acquire_stack

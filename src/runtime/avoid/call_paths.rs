@@ -55,22 +55,22 @@ pub fn set_of<M: Matcher>(
     matcher: &M,
     from: Registers,
 ) -> Option<Option<&'static MatchSet>> {
-    let (mut parent, Registers { mut ip, mut sp, mut fp }) = (std::ptr::from_ref(matcher) as usize, from);
+    let (mut parent, mut at) = (std::ptr::from_ref(matcher) as usize, from);
     loop {
-        let node = match bucket(parent, ip).iter().next() {
-            Some(node) if node.is_at(parent, ip) => node,
-            _ => find_or_add(me, matcher, parent, ip)?,
+        let node = match bucket(parent, at.ip).iter().next() {
+            Some(node) if node.is_at(parent, at.ip) => node,
+            _ => find_or_add(me, matcher, parent, at.ip)?,
         };
         let caller = match &node.frame.code.rule {
             Some(rule) if !node.matched.is_final => rule.step(
-                Registers { ip, sp, fp },
+                at,
                 #[inline(always)]
                 |address| me.stack.read(address),
             ),
             _ => None,
         };
         let Some(caller) = caller else { return Some(node.matched.set) };
-        (parent, Registers { ip, sp, fp }) = (std::ptr::from_ref(node) as usize, caller);
+        (parent, at) = (std::ptr::from_ref(node) as usize, caller);
     }
 }
 
