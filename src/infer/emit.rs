@@ -1,41 +1,63 @@
 //! Writes the inferred effects file: the declarations, and an effect for each function that locks or leads to
 //! a lock.
 
-use super::ir::{Block, GlobalId, Operation, Value};
+use super::binary::BinaryFile;
+use super::frames::Frames;
+use super::ir::GlobalId;
 use super::naming::Naming;
-use super::paths::Anchor;
-use super::shape::{self, END, FlowGraph, START, line};
-use super::sites::{BinaryFile, Located};
-use super::steps::{Body, Callee, Need, Primitive, Step, Steps};
+use super::operands::{Need, Operands};
+use super::primitives::Primitive;
+use super::shape::{self, FlowGraph, line};
+use super::sites::Located;
+use super::steps::{Callee, Steps};
+use super::threading::Threaded;
+use super::threading::graph::{Anchor, Event, Graph, Position, Statement};
+use super::variables::{Sections, Variables};
+use super::with;
 use crate::format::effects::Effects;
 use crate::format::effects::writer::{self, Effect};
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 struct Emitter<'a> {
     steps: &'a Steps<'a>,
     located: &'a Located,
+    operands: &'a Operands,
     naming: Naming<'a>,
-    /// As they are written.
-    functions: BTreeMap<GlobalId, String>,
+    frames: Frames<'a>,
+    debug: &'a dyn Fn() -> Option<&'a Variables<'a>>,
     /// Those of the function that is being written.
     variables: BTreeMap<Anchor, String>,
 }
 
-/// The functions that are in the binary, and those that they call.
-fn reachable_functions(binary: &BinaryFile, steps: &Steps) -> BTreeSet<GlobalId> {
-    let mut work: Vec<_> = steps
-        .bodies
-        .keys()
-        .copied()
-        .filter(|&id| !binary.parts(&steps.program.globals[id]).is_empty())
-        .collect();
+/// The functions that are in the binary, and those that they call. One that is always entered has only fragments.
+fn written_functions(
+    binary: &BinaryFile,
+    steps: &Steps,
+    threaded: &Threaded,
+    located: &Located,
+) -> BTreeSet<GlobalId> {
+    let entered: BTreeSet<_> = threaded.graphs.values().flat_map(|graph| &graph.entered).collect();
+    let is_start = |id: &GlobalId| {
+        let is_only_called = steps.program.function(*id).is_library || entered.contains(id);
+        (steps.pointers.is_root(*id) || !is_only_called)
+            && !located.own_parts(binary, steps.program, *id).is_empty()
+    };
+    let mut work: Vec<_> = threaded.graphs.keys().copied().filter(is_start).collect();
+    // A thread's first function may lie in a library.
+    work.extend(
+        steps
+            .pointers
+            .threads
+            .iter()
+            .filter(|id| threaded.graphs.contains_key(id) && steps.program.function(**id).is_library),
+    );
     let mut found = BTreeSet::new();
     while let Some(id) = work.pop() {
-        if let Some(body) = steps.bodies.get(&id).filter(|_| found.insert(id)) {
-            let callees = body.steps.values().flat_map(|step| &step.callees);
+        if let Some(graph) = threaded.graphs.get(&id).filter(|_| found.insert(id)) {
+            let callees = graph.statements().flat_map(|(_, statement)| &statement.callees);
             work.extend(
-                callees
-                    .filter_map(|callee| if let Callee::Function(id, _) = callee { Some(id) } else { None }),
+                callees.filter_map(|callee| if let Callee::Function(id) = callee { Some(id) } else { None }),
             );
         }
     }
@@ -45,174 +67,153 @@ fn reachable_functions(binary: &BinaryFile, steps: &Steps) -> BTreeSet<GlobalId>
 pub fn file(
     binary: &BinaryFile,
     steps: &Steps,
+    mut threaded: Threaded,
     located: &Located,
     (annotations, annotated): (&Effects, &str),
 ) -> String {
-    let naming = Naming::new(steps, binary, annotations);
-    let mut emitter =
-        Emitter { steps, located, naming, functions: BTreeMap::new(), variables: BTreeMap::new() };
-    let (reachable_functions, globals) = (reachable_functions(binary, steps), &steps.program.globals);
-    for &id in
-        steps.needs.keys().filter(|id| reachable_functions.contains(id) || !steps.bodies.contains_key(id))
-    {
-        let name = if reachable_functions.contains(&id) {
-            emitter.naming.names.claim(&globals[id].name)
+    let written = written_functions(binary, steps, &threaded, located);
+    let operands = Operands::find(steps, &mut threaded, &written);
+    let (mut naming, mut frames) = (
+        Naming::new(steps, binary, annotations, &threaded.sets, &operands),
+        Frames::new(binary, steps, located),
+    );
+    for &id in operands.parameters.keys() {
+        let name = if written.contains(&id) {
+            frames.declare(&mut naming, id)
         } else {
-            globals[id].name.clone()
+            writer::name(&steps.program.globals[id].name)
         };
-        for part in
-            located.parts(binary, steps.program, id).iter().filter(|_| reachable_functions.contains(&id))
-        {
-            emitter.naming.symbol_lines += &writer::symbol(&name, part);
-        }
-        emitter.functions.insert(id, writer::name(&name));
+        frames.functions.insert(id, name);
     }
-    let mut order = Vec::from_iter(reachable_functions);
-    order.sort_by_key(|id| (&steps.bodies[id].paths.function.file, steps.bodies[id].paths.function.line));
-    let blocks: String =
-        order.into_iter().map(|id| emitter.function(id, binary.parts(&globals[id]).is_empty())).collect();
+    let sections = LazyCell::new(|| Sections::load(binary.debug.as_ref()?.bytes()));
+    let variables = LazyCell::new(|| Variables::read(sections.as_ref()?, binary.file.bytes()));
+    let debug = &|| variables.as_ref();
+    let mut emitter =
+        Emitter { steps, located, operands: &operands, naming, frames, debug, variables: BTreeMap::new() };
+    let mut order = Vec::from_iter(written);
+    order.sort_by_key(|&id| Some(steps.program.function(id)).map(|it| (it.is_library, &it.file, it.line)));
+    let blocks: String = order.into_iter().map(|id| emitter.function(id, &threaded.graphs[&id])).collect();
+    let fragments = emitter.frames.fragments(&mut emitter.naming);
 
     let Naming { declarations, symbol_lines, .. } = emitter.naming;
-    let head = if annotated.is_empty() { writer::header() } else { annotated.trim_end().to_owned() + "\n" };
+    // The annotations may state an older version than what follows them.
+    let head = if annotated.is_empty() { String::new() } else { annotated.trim_end().to_owned() + "\n\n" }
+        + &writer::header();
     let section = writer::binary(&binary.module.path, &binary.module.identity);
     let declarations = if declarations.is_empty() { declarations } else { format!("\n{declarations}") };
     format!(
-        "{head}\n# Inferred by `dimmunix effects infer`. It fits this build only.\n{section}{declarations}{blocks}\n{symbol_lines}"
+        "{head}\n# Inferred by `dimmunix effects infer`. It fits this build only.\n{section}{declarations}{blocks}{fragments}\n{symbol_lines}"
     )
 }
 
 impl Emitter<'_> {
-    fn name_variables(&mut self, id: GlobalId, body: &Body) {
-        let operands =
-            body.steps.values().flat_map(|step| &step.callees).flat_map(|callee| self.steps.operands(callee));
-        let needed =
-            operands.filter(|(_, need)| *need != Need::Nothing).map(|(value, _)| body.paths.of(value).anchor);
-        let parameters = self.steps.needs[&id].iter().enumerate().filter(|(_, need)| **need != Need::Nothing);
-        self.variables.clear();
-        for anchor in BTreeSet::from_iter(needed.chain(parameters.map(|(index, _)| Anchor::Parameter(index))))
-        {
-            if let Anchor::Parameter(local) | Anchor::Object(local) | Anchor::Variable(local) = anchor {
-                // A variable would hide a global or a class of its name, and those may get theirs later.
-                let mut name = body.paths.function.name_of(local).replace('.', "_");
-                while self.naming.is_taken(&name)
-                    || self.variables.values().any(|other| *other == writer::name(&name))
-                {
-                    name.push('_');
-                }
-                self.variables.insert(anchor, writer::name(&name));
-            }
-        }
-    }
-
-    fn function(&mut self, id: GlobalId, is_inline: bool) -> String {
-        let body = &self.steps.bodies[&id];
-        self.name_variables(id, body);
-        let is_parameter =
-            |anchor: &Anchor| matches!(anchor, Anchor::Parameter(_)) && !self.steps.is_root(id);
-        let parameters: Vec<_> = self
-            .variables
-            .iter()
-            .filter(|(anchor, _)| is_parameter(anchor))
-            .map(|(_, name)| name.as_str())
-            .collect();
-        let parameters =
-            if parameters.is_empty() { String::new() } else { format!("({})", parameters.join(", ")) };
-        // Compaction can move a use of a variable above its assignment, so all are declared here.
-        let locals = self.variables.iter().filter(|(anchor, _)| !is_parameter(anchor));
-        let opening =
-            shape::sequence(&locals.map(|(_, name)| line(format!("let {name}"))).collect::<Vec<_>>());
-
-        let (mut graph, function) = (FlowGraph::default(), body.paths.function);
-        graph.connect(START, entry_node(0), opening);
-        for (number, block) in function.blocks.iter().enumerate() {
-            self.block(id, body, number, block, &mut graph);
-        }
-        let head =
-            format!("{}function {}{parameters}", if is_inline { "inline " } else { "" }, self.functions[&id]);
-        writer::block(&head, &format!("{}:{}", function.file, function.line), &graph.into_effect())
-    }
-
-    fn block(&mut self, id: GlobalId, body: &Body, number: usize, block: &Block, graph: &mut FlowGraph) {
-        // A lock whose result is tested at once is held only on the branch for success.
-        let last = body.steps.range(block.instructions.clone()).next_back();
-        let tested = last
-            .filter(|(_, step)| matches!(step.callees[..], [Callee::Primitive(Primitive::Lock { .. }, _)]));
-        let tested =
-            tested.and_then(|(&index, _)| Some((index, body.paths.successor_on_zero(block, index)?)));
-        let (mut effects, mut on_success) = (Vec::new(), Vec::new());
-        for index in block.instructions.clone() {
-            let effects =
-                if tested.is_some_and(|(call, _)| index >= call) { &mut on_success } else { &mut effects };
-            if let Some(step) = body.steps.get(&index) {
-                effects.push(self.step(id, index, step));
-            } else if let Operation::Store { to: Value::Local(variable), .. } =
-                body.paths.function.instructions[index].operation
-            {
-                effects.extend(
-                    self.variables.get(&Anchor::Variable(variable)).map(|name| line(format!("let {name}"))),
-                );
-            }
-        }
-        let exit = entry_node(number) + 1;
-        graph.connect(entry_node(number), exit, shape::sequence(&effects));
-        for (position, &successor) in block.successors.iter().enumerate() {
-            let skipped = usize::from(tested.is_some_and(|(_, success)| success != position));
-            graph.connect(exit, entry_node(successor), shape::sequence(&on_success[skipped..]));
-        }
-        if block.returns {
-            graph.connect(exit, END, Effect::empty());
-        }
-    }
-
-    fn step(&mut self, id: GlobalId, index: usize, step: &Step) -> Effect {
-        let sites: String = self
-            .located
-            .sites
-            .get(&(id, index))
-            .into_iter()
-            .flatten()
-            .map(|site| format!(" @{site:#x}"))
-            .collect();
-        let file = &self.steps.bodies[&id].paths.function.file;
-        let comment = writer::comment(&format!("{file}:{}:{}", step.location.line, step.location.column));
-        let mut branches = Vec::new();
-        for callee in &step.callees {
-            let is_annotated =
-                matches!(callee, Callee::Function(callee, _) if !self.steps.bodies.contains_key(callee));
-            let operands = self
-                .steps
-                .operands(callee)
+    /// A variable is worth its lines only if it ties two operands together, or can be read.
+    fn name_variables(&mut self, id: GlobalId, graph: &Graph, wanted: &BTreeMap<Position, BTreeSet<Anchor>>) {
+        let mut uses = BTreeMap::<_, usize>::new();
+        for routes in self.operands.routes[&id].values() {
+            let anchors =
+                routes.values().flat_map(|routes| routes.iter().map(|route| route.anchor).enumerate());
+            BTreeSet::from_iter(anchors)
                 .into_iter()
-                .filter(|(_, need)| *need != Need::Nothing || is_annotated);
-            let name = |(value, need)| match need {
-                Need::Nothing => "_".into(),
-                _ => self.naming.operand(id, value, need, &|anchor| self.variables.get(&anchor).cloned()),
+                .for_each(|(_, anchor)| *uses.entry(anchor).or_default() += 1);
+        }
+        let shared =
+            uses.into_iter().filter(|it| it.1 > 1).map(|it| it.0).chain(wanted.values().flatten().copied());
+        let parameters =
+            self.operands.parameters[&id].iter().enumerate().filter(|it| it.1.need != Need::Nothing);
+        self.variables.clear();
+        let mut taken = BTreeSet::new();
+        for anchor in BTreeSet::from_iter(shared.chain(parameters.map(|(index, _)| Anchor::Parameter(index))))
+        {
+            let name = match anchor {
+                Anchor::Parameter(local) => self.steps.program.function(id).name_of(local),
+                Anchor::Variable(_) => graph.names.get(&anchor).map_or("p", |name| name),
+                _ => continue,
             };
-            let operands = operands.map(name).collect::<Vec<String>>().join(", ");
-            branches.push(line(match *callee {
-                Callee::Primitive(Primitive::Lock { mode, can_block }, _) => {
-                    format!(
-                        "{}{} {operands}{sites}{comment}",
-                        if can_block { "" } else { "try " },
-                        writer::keyword(mode)
-                    )
+            // A variable would hide a global or a class of its name, and those may get theirs later.
+            let mut names =
+                (1..).map(|number| if number == 1 { name.into() } else { format!("{name}_{number}") });
+            let name = names.find(|name: &String| !self.naming.is_taken(name) && taken.insert(name.clone()));
+            self.variables.insert(anchor, writer::name(&name.unwrap_or_default()));
+        }
+    }
+
+    fn function(&mut self, id: GlobalId, graph: &Graph) -> String {
+        let wanted = |statement: (Position, &Statement)| {
+            (statement.0, with::wanted(id, graph, &self.operands.routes[&id], &self.naming, statement))
+        };
+        let wanted: BTreeMap<_, _> = graph.statements().map(wanted).collect();
+        self.name_variables(id, graph, &wanted);
+        let is_parameter =
+            |anchor: &Anchor| matches!(anchor, Anchor::Parameter(_)) && !self.steps.pointers.is_root(id);
+        let (parameters, locals): (Vec<_>, Vec<_>) = self.variables.iter().partition(|it| is_parameter(it.0));
+        let head = self.frames.head(
+            id,
+            &self.frames.functions[&id],
+            &parameters.iter().map(|it| it.1.as_str()).collect::<Vec<_>>(),
+        );
+        // Compaction can move a use of a variable above its assignment, so all are declared here.
+        let mut effects: Vec<_> = locals.iter().map(|(_, name)| line(format!("let {name}"))).collect();
+
+        let mut flow = FlowGraph::default();
+        for (number, edge) in graph.edges.iter().enumerate() {
+            let effect = |(index, event): (usize, &Event)| match event {
+                Event::Statement(statement) => {
+                    Some(self.statement(id, ((number, index), statement), &wanted[&(number, index)]))
                 }
-                Callee::Primitive(Primitive::Wait, _) => format!("wait {operands}{sites}{comment}"),
-                Callee::Primitive(Primitive::Unlock, _) => format!("unlock {operands}"),
-                Callee::Function(callee, _) if operands.is_empty() => {
-                    format!("call {}{sites}{comment}", self.functions[&callee])
-                }
-                Callee::Function(callee, _) => {
-                    format!("call {}({operands}){sites}{comment}", self.functions[&callee])
-                }
+                Event::Define(anchor) => self.variables.get(anchor).map(|name| line(format!("let {name}"))),
+                _ => None,
+            };
+            flow.connect(
+                edge.from,
+                edge.to,
+                shape::sequence(&edge.events.iter().enumerate().filter_map(effect).collect::<Vec<_>>()),
+            );
+        }
+        effects.push(flow.into_effect());
+        let function = self.steps.program.function(id);
+        let note = if function.file.is_empty() {
+            String::new()
+        } else {
+            format!("{}:{}", function.file, function.line)
+        };
+        writer::block(&head, &note, &shape::sequence(&effects))
+    }
+
+    fn statement(
+        &mut self,
+        id: GlobalId,
+        (at, statement): (Position, &Statement),
+        wanted: &BTreeSet<Anchor>,
+    ) -> Effect {
+        let sites = self.frames.sites(&statement.chain);
+        let wanted: BTreeMap<_, _> = wanted
+            .iter()
+            .filter_map(|anchor| Some((*anchor, self.variables.get(anchor)?.as_str())))
+            .collect();
+        let variables = if wanted.is_empty() { None } else { (self.debug)() };
+        let end = with::clauses(statement, &sites.addresses, &wanted, self.located, variables)
+            + &self.frames.comment(statement.chain[0]);
+        let mut branches = Vec::new();
+        for &callee in &statement.callees {
+            let routes = self.operands.routes[&id]
+                .get(&at)
+                .and_then(|routes| routes.get(&callee))
+                .into_iter()
+                .flatten();
+            let operands: Vec<_> = routes
+                .map(|route| {
+                    self.naming.operand(id, route, self.variables.get(&route.anchor).map(String::as_str))
+                })
+                .collect();
+            let text = self.frames.statement(&mut self.naming, (&statement.chain, &sites), callee, &operands);
+            branches.push(line(if callee == Callee::Primitive(Primitive::Unlock) {
+                text
+            } else {
+                text + &end
             }));
         }
-        branches.extend(step.may_do_nothing.then(Effect::empty));
-        if step.repeats { shape::repeat(&shape::choice(&branches)) } else { shape::choice(&branches) }
+        branches.extend(statement.may_do_nothing.then(Effect::empty));
+        if statement.repeats { shape::repeat(&shape::choice(&branches)) } else { shape::choice(&branches) }
     }
-}
-
-/// The node at which a block starts. The next one is where it ends.
-fn entry_node(block: usize) -> usize {
-    END + 1 + 2 * block
 }

@@ -23,8 +23,10 @@ impl UniqueNames {
     }
 
     pub fn claim(&mut self, wanted: &str) -> String {
-        let mut candidates =
-            std::iter::once(wanted.to_owned()).chain((2..).map(|number| format!("{wanted}~{number}")));
+        // A demangler takes a number after a dot for that of a clone.
+        let separator = if wanted.starts_with("_Z") { '.' } else { '~' };
+        let mut candidates = std::iter::once(wanted.to_owned())
+            .chain((2..).map(|number| format!("{wanted}{separator}{number}")));
         candidates.find(|name| self.0.insert(name.clone())).unwrap_or_default()
     }
 }

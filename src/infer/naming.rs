@@ -3,15 +3,17 @@
 //! Whatever one lock pointer can point to is put into one class. So two names can mean the same lock only
 //! if they are equal, or if one is a global that the other's class lists.
 
-use super::ir::{GlobalId, Operation, Value};
+use super::binary::BinaryFile;
+use super::ir::{GlobalId, Operation, Selection};
 use super::names::UniqueNames;
-use super::paths::{Anchor, Path};
-use super::points_to::Target;
-use super::sites::BinaryFile;
-use super::steps::{Need, Steps};
+use super::operands::{Need, Operands, Route};
+use super::steps::Steps;
+use super::targets::{Object, Target, TargetSets};
+use super::threading::graph::Anchor;
 use super::union_find::UnionFind;
 use crate::format::effects::{Effects, writer};
-use std::collections::{BTreeMap, BTreeSet};
+use crate::report;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 struct Class {
     /// As it is written.
@@ -23,6 +25,8 @@ pub struct Naming<'a> {
     steps: &'a Steps<'a>,
     binary: &'a BinaryFile,
     annotations: &'a Effects,
+    targets: &'a TargetSets,
+    globals: HashSet<&'a str>,
     pub names: UniqueNames,
     sets: UnionFind<Target>,
     classes: BTreeMap<Target, Class>,
@@ -34,13 +38,21 @@ pub struct Naming<'a> {
 }
 
 impl<'a> Naming<'a> {
-    pub fn new(steps: &'a Steps<'a>, binary: &'a BinaryFile, annotations: &'a Effects) -> Self {
+    pub fn new(
+        steps: &'a Steps<'a>,
+        binary: &'a BinaryFile,
+        annotations: &'a Effects,
+        targets: &'a TargetSets,
+        operands: &Operands,
+    ) -> Self {
         let (classes, symbols, aliases, declarations, symbol_lines) = Default::default();
         let (names, sets) = (UniqueNames::beside(annotations), UnionFind::new());
         let mut naming = Self {
             steps,
             binary,
             annotations,
+            targets,
+            globals: steps.program.globals.iter().map(|global| global.name.as_str()).collect(),
             names,
             sets,
             classes,
@@ -49,11 +61,17 @@ impl<'a> Naming<'a> {
             declarations,
             symbol_lines,
         };
-        for (&id, body) in &steps.bodies {
-            let callees = body.steps.values().flat_map(|step| &step.callees);
-            for (value, need) in callees.flat_map(|callee| steps.operands(callee)) {
-                let targets = naming.class_targets(id, value, need).unwrap_or_default();
-                targets.iter().for_each(|target| naming.sets.join(&targets[0], target));
+        let routes = operands.routes.iter().flat_map(|(&id, all)| {
+            all.values().flat_map(BTreeMap::values).flatten().map(move |route| (id, route))
+        });
+        let lists: BTreeSet<_> = routes.filter_map(|(id, route)| naming.class_targets(id, route)).collect();
+        for targets in lists {
+            for target in &targets {
+                naming.sets.join(&targets[0], target);
+                // A mutex may lie further into its wrapper, and a caller names the wrapper.
+                if !matches!(target.object, Object::Global(_)) {
+                    naming.sets.join(target, &Target::at(target.object));
+                }
             }
         }
         naming.join_first_members();
@@ -63,11 +81,16 @@ impl<'a> Naming<'a> {
     /// A pointer to a structure is also one to its first member.
     fn join_first_members(&mut self) {
         let (program, used) = (self.steps.program, BTreeSet::from_iter(self.sets.members().copied()));
-        for (id, function) in program.functions() {
-            for instruction in &function.instructions {
-                if let Operation::Offset { base, distance: Some(0), field: Some(field) } =
-                    instruction.operation
-                    && used.contains(&Target::Field(field))
+        for (id, instance) in self.steps.pointers.instances.iter().enumerate() {
+            for instruction in &program.function(instance.function).instructions {
+                if let Operation::Offset {
+                    base,
+                    distance: 0,
+                    index: None,
+                    selection: Selection::Field(field),
+                } = instruction.operation
+                    && let field = Target::at(Object::Field(field))
+                    && used.contains(&field)
                 {
                     let outer = self
                         .steps
@@ -75,28 +98,28 @@ impl<'a> Naming<'a> {
                         .targets(id, base)
                         .into_iter()
                         .filter(|target| used.contains(target));
-                    outer.for_each(|target| self.sets.join(&target, &Target::Field(field)));
+                    outer.for_each(|target| self.sets.join(&target, &field));
                 }
             }
         }
     }
 
-    /// The path of a pointer, as the file can name it. A global counts only if it can be found at run time.
-    pub fn path(&self, id: GlobalId, value: Value) -> Path {
-        let path = self.steps.bodies[&id].paths.of(value);
-        let is_found = |global: GlobalId| match &self.binary.variables(&self.steps.program.globals[global])[..]
-        {
-            [range] => (0..(range.end - range.start) as i64).contains(&path.offset),
-            found => found.is_empty() && self.is_annotated(global) && path.offset >= 0,
+    /// The global that a route names. It counts only if it can be found at run time.
+    fn found_global(&self, route: &Route) -> Option<GlobalId> {
+        let Anchor::Global(global) = route.anchor else { return None };
+        let is_found = match &self.binary.variables(&self.steps.program.globals[global])[..] {
+            [range] => (0..(range.end - range.start) as i64).contains(&route.offset),
+            found => found.is_empty() && self.is_annotated(global) && route.offset >= 0,
         };
-        match path.anchor {
-            Anchor::Global(global) if !is_found(global) => Path { anchor: Anchor::None, ..path },
-            _ => path,
-        }
+        is_found.then_some(global)
+    }
+
+    pub fn has_class(&self, id: GlobalId, route: &Route) -> bool {
+        self.class_targets(id, route).is_some()
     }
 
     pub fn is_taken(&self, name: &str) -> bool {
-        self.names.has(name) || self.steps.program.globals.iter().any(|global| global.name == name)
+        self.names.has(name) || self.globals.contains(name)
     }
 
     fn is_annotated(&self, global: GlobalId) -> bool {
@@ -106,16 +129,20 @@ impl<'a> Naming<'a> {
     }
 
     /// What the class of an operand has to cover. `None` if it needs no class, or can have none.
-    fn class_targets(&self, id: GlobalId, value: Value, need: Need) -> Option<Vec<Target>> {
-        let path = (need == Need::Lock).then(|| self.path(id, value))?;
-        let is_left_to_caller =
-            matches!(path.anchor, Anchor::Parameter(_)) && !path.has_field && !self.steps.is_root(id);
-        let mut targets = self.steps.pointers.targets(id, value);
-        targets.retain(
-            |target| !matches!(*target, Target::Global(id, _) if self.steps.program.globals[id].is_function),
-        );
-        let is_known = !targets.is_empty() && !targets.contains(&Target::Unknown);
-        (is_known && !is_left_to_caller && !matches!(path.anchor, Anchor::Global(_))).then_some(targets)
+    fn class_targets(&self, id: GlobalId, route: &Route) -> Option<Vec<Target>> {
+        let is_left_to_caller = route.is_left_to_caller() && !self.steps.pointers.is_root(id);
+        if route.need != Need::Lock
+            || is_left_to_caller
+            || !self.targets.is_known(route.targets)
+            || self.found_global(route).is_some()
+        {
+            return None;
+        }
+        let targets = self.targets[route.targets]
+            .iter()
+            .copied()
+            .filter(|target| target.function(self.steps.program).is_none());
+        Some(Vec::from_iter(targets)).filter(|targets| !targets.is_empty())
     }
 
     /// The symbols that a variable may be, with their sizes.
@@ -138,12 +165,13 @@ impl<'a> Naming<'a> {
     fn global(&mut self, id: GlobalId, offset: i64, need: Need) -> String {
         let symbol = self.symbols(id).pop().unwrap_or_default().0;
         let global = &self.steps.program.globals[id];
-        let way = global.layout.as_ref().map(|layout| layout.field_at(offset).1).unwrap_or_default();
+        let way =
+            global.layout.as_ref().map(|layout| layout.position(offset, &|_| true).way).unwrap_or_default();
         if way.is_empty() || need == Need::Object {
             return writer::with_offset(&symbol, offset);
         }
         let alias = self.aliases.entry((id, offset)).or_insert_with(|| {
-            let alias = writer::name(&self.names.claim(&format!("{}{way}", global.name)));
+            let alias = writer::name(&self.names.claim(&format!("{}{way}", report::demangle(&global.name))));
             self.declarations += &format!("let {alias} = {symbol}+{offset}\n");
             alias
         });
@@ -154,9 +182,10 @@ impl<'a> Naming<'a> {
         let program = self.steps.program;
         let mut places = Vec::new();
         for target in targets {
-            match *target {
-                Target::Global(id, offset) => places.push((id, offset)),
-                Target::Field(field) => {
+            match target.object {
+                Object::Global(id) => places.push((id, Some(target.offset))),
+                Object::Element(id) => places.push((id, None)),
+                Object::Field(field) => {
                     for (id, layout) in program
                         .globals
                         .iter()
@@ -164,7 +193,10 @@ impl<'a> Naming<'a> {
                         .filter_map(|(id, global)| Some((id, global.layout.as_ref()?)))
                     {
                         places.extend(
-                            layout.offsets_of(&program.fields[field]).into_iter().map(|offset| (id, offset)),
+                            layout
+                                .offsets_of(&program.fields[field])
+                                .into_iter()
+                                .map(|offset| (id, offset.map(|it| it + target.offset))),
                         );
                     }
                 }
@@ -196,24 +228,39 @@ impl<'a> Naming<'a> {
         let members = Vec::from_iter(self.members(&targets));
         if let [array] = &members[..]
             && array.ends_with("[*]")
-            && targets.iter().all(|target| matches!(target, Target::Global(..)))
+            && targets.iter().all(|target| matches!(target.object, Object::Global(_) | Object::Element(_)))
         {
             return Class { name: array.clone(), offset: None };
         }
-        let (wanted, offset) = match root {
-            Target::Field(field) => {
+        let instances = &self.steps.pointers.instances;
+        let owner = |instance: usize| match &program.globals[instances[instance].owner] {
+            global
+                if let Some(function) =
+                    global.function.as_ref().filter(|it| it.is_cpp && !it.name.is_empty()) =>
+            {
+                function.name.split('<').next().unwrap_or_default()
+            }
+            global => &global.name,
+        };
+        let (wanted, offset) = match root.object {
+            Object::Field(field) => {
                 let field = &program.fields[field];
                 let member = program.field_names.get(field).cloned().unwrap_or(field.offset.to_string());
                 (format!("{}.{member}", field.structure), Some(field.offset))
             }
-            Target::Stack(id, local) if let Some(function) = &program.globals[id].function => {
-                (format!("{}.{}", program.globals[id].name, function.name_of(local)), None)
+            Object::Stack(instance, local) => (
+                format!(
+                    "{}.{}",
+                    owner(instance),
+                    program.function(instances[instance].function).name_of(local)
+                ),
+                None,
+            ),
+            Object::Global(id) | Object::Element(id) => {
+                (format!("{}.group", report::demangle(&program.globals[id].name)), None)
             }
-            Target::Global(id, _) => (format!("{}.group", program.globals[id].name), None),
-            Target::Heap(id, _) | Target::Stack(id, _) => {
-                (format!("{}.heap", program.globals[id].name), None)
-            }
-            Target::Unknown => ("unknown".into(), None),
+            Object::Heap(instance, _) => (format!("{}.heap", owner(instance)), None),
+            Object::Unknown => ("unknown".into(), None),
         };
         let name = writer::name(&self.names.claim(&wanted));
         let at = offset.map(|offset| format!(" at {offset}")).unwrap_or_default();
@@ -222,33 +269,27 @@ impl<'a> Naming<'a> {
         Class { name, offset }
     }
 
-    /// An operand of the function `id`. `variable` gives the name of an anchor there.
-    pub fn operand(
-        &mut self,
-        id: GlobalId,
-        value: Value,
-        need: Need,
-        variable: &dyn Fn(Anchor) -> Option<String>,
-    ) -> String {
-        let path = self.path(id, value);
-        if let Anchor::Global(global) = path.anchor {
-            return self.global(global, path.offset, need);
+    /// An operand of the function `id`. `variable` is the name of its anchor there.
+    pub fn operand(&mut self, id: GlobalId, route: &Route, variable: Option<&str>) -> String {
+        if let Some(global) = self.found_global(route) {
+            return self.global(global, route.offset, route.need);
         }
-        let root = self.class_targets(id, value, need).map(|targets| self.sets.find(&targets[0]));
+        let root = self.class_targets(id, route).map(|targets| self.sets.find(&targets[0]));
         if let Some(root) = root.filter(|root| !self.classes.contains_key(root)) {
             let class = self.new_class(root);
             self.classes.insert(root, class);
         }
-        match (variable(path.anchor), root.map(|root| &self.classes[&root])) {
-            (Some(base), Some(class)) if path.has_field && class.offset == Some(path.offset) => {
-                format!("{base}->{}", class.name)
+        let at = |base, offset| writer::behind(base, &route.loads, offset);
+        let is_given = matches!(route.anchor, Anchor::Parameter(_)) && route.loads.is_empty();
+        match (variable, root.map(|root| &self.classes[&root])) {
+            (Some(base), Some(class)) if route.has_field && class.offset == Some(route.offset) => {
+                format!("{}->{}", at(base, 0), class.name)
             }
-            (Some(base), Some(class)) => {
-                format!("{} in {}", writer::with_offset(&base, path.offset), class.name)
-            }
-            (Some(base), None) => writer::with_offset(&base, path.offset),
+            (Some(base), Some(class)) => format!("{} in {}", at(base, route.offset), class.name),
+            // Two variables without a class would never match each other in an unlock.
+            (Some(base), None) if is_given || route.need == Need::Object => at(base, route.offset),
             (None, Some(class)) => class.name.clone(),
-            (None, None) => if need == Need::Lock { "any" } else { "_" }.into(),
+            (_, None) => if route.need == Need::Lock { "any" } else { "_" }.into(),
         }
     }
 }

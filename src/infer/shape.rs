@@ -3,6 +3,7 @@
 //! Nodes are eliminated one by one, cheapest first. Where that would copy too much, as with many gotos,
 //! the node stays and becomes a label.
 
+use super::threading::graph::{END, START};
 use crate::format::effects::writer::Effect;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
@@ -13,9 +14,6 @@ const MAX_COPIED: usize = 16;
 const MAX_NEW_EDGES: usize = 64;
 /// The reader has a limit on nesting.
 const DEEPEST: usize = 40;
-
-pub const START: usize = 0;
-pub const END: usize = 1;
 
 pub fn line(text: impl Into<Rc<str>>) -> Effect {
     Effect::Line(text.into())

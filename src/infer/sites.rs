@@ -1,57 +1,55 @@
-//! Finds the source's functions, variables and calls in the binary.
+//! Finds the source's calls in the binary.
 
-use super::ir::{Global, GlobalId, Program};
-use super::steps::{Callee, Primitive, Step, Steps};
+use super::binary::BinaryFile;
+use super::ir::{CallSite, GlobalId, Program};
+use super::matching::{Matcher, file_name};
+use super::primitives::Primitive;
+use super::steps::{Callee, Step, Steps};
 use crate::format::effects::link::origin;
-use crate::format::signature::{Frame, Module};
-use crate::format::text::printable_path;
-use crate::report::{self, SourceLocation, Symbols};
-use crate::sys::elf::ElfFile;
+use crate::format::signature::Frame;
+use crate::report::{SourceLocation, Symbols};
 use crate::sys::machine_code::MachineCode;
-use anyhow::{Context, Result, ensure};
-use object::read::elf::ElfFile64;
-use object::{Architecture, Endianness, Object};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
-use std::path::Path;
-use std::sync::Arc;
 
-struct BinarySymbol {
-    name: String,
-    range: Range<u64>,
-    is_function: bool,
-    file: String,
-}
-
-pub struct BinaryFile {
-    pub module: Arc<Module>,
-    file: ElfFile,
-    /// By the name without a compiler's suffix.
-    symbols: BTreeMap<String, Vec<BinarySymbol>>,
-}
+/// Return addresses. Each has how many functions lie around the call's own there, unless that is ambiguous.
+pub type Sites = BTreeMap<u64, Option<usize>>;
 
 #[derive(Default)]
 pub struct Located {
-    /// Return addresses, by function and index of the call.
-    pub sites: BTreeMap<(GlobalId, usize), BTreeSet<u64>>,
+    sites: BTreeMap<CallSite, Sites>,
     pub uncovered: Vec<(String, usize)>,
     pub has_line_numbers: bool,
+    /// The code of the symbols that were not matched by name.
+    guessed: BTreeMap<GlobalId, Vec<Range<u64>>>,
     /// Each function, and one with equal code that the compiler calls in its place.
     folded: BTreeSet<(GlobalId, GlobalId)>,
 }
 
 impl Located {
+    pub fn sites(&self, call: CallSite) -> &Sites {
+        static NONE: Sites = Sites::new();
+        self.sites.get(&call).unwrap_or(&NONE)
+    }
+
+    pub fn own_parts(&self, binary: &BinaryFile, program: &Program, id: GlobalId) -> Vec<Range<u64>> {
+        self.guessed.get(&id).cloned().unwrap_or_else(|| binary.parts(&program.globals[id]))
+    }
+
     /// The code that runs for a function.
     pub fn parts(&self, binary: &BinaryFile, program: &Program, id: GlobalId) -> Vec<Range<u64>> {
-        let others = self.folded.iter().filter(|pair| pair.0 == id).map(|pair| pair.1);
-        [id].into_iter().chain(others).flat_map(|id| binary.parts(&program.globals[id])).collect()
+        let others = self.folded.range((id, 0)..(id + 1, 0)).map(|pair| pair.1);
+        let mut parts: Vec<_> =
+            [id].into_iter().chain(others).flat_map(|id| self.own_parts(binary, program, id)).collect();
+        let mut seen = BTreeSet::new();
+        parts.retain(|part| seen.insert(part.start));
+        parts
     }
 
     /// Notes that the compiler calls `kept` in place of `gone`. The functions that those two call may have
     /// been folded as well.
     fn fold(&mut self, steps: &Steps, gone: GlobalId, kept: GlobalId) {
-        let callees =
-            |id| steps.bodies.get(&id).into_iter().flat_map(|body| body.steps.values()).map(direct_callee);
+        let callees = |id| steps.bodies.get(&id).into_iter().flat_map(BTreeMap::values).map(direct_callee);
         let mut work = vec![(gone, kept)];
         while let Some((gone, kept)) = work.pop() {
             if gone != kept && steps.bodies.contains_key(&gone) && self.folded.insert((gone, kept)) {
@@ -59,238 +57,144 @@ impl Located {
             }
         }
     }
+
+    /// A function without a symbol may have been folded into any that makes the same calls.
+    fn guess_folds(&mut self, binary: &BinaryFile, steps: &Steps) {
+        let mut alike = BTreeMap::<Vec<_>, (Vec<_>, Vec<_>)>::new();
+        for (&id, body) in &steps.bodies {
+            let (gone, kept) =
+                alike.entry(body.values().flat_map(|step| &step.callees).collect()).or_default();
+            if self.own_parts(binary, steps.program, id).is_empty() { gone.push(id) } else { kept.push(id) }
+        }
+        for (gone, kept) in alike.values() {
+            self.folded.extend(gone.iter().flat_map(|&gone| kept.iter().map(move |&kept| (gone, kept))));
+        }
+    }
+
+    /// Gives a return address to the steps that it can mean, in each of its frames. `callees` is what the instruction
+    /// calls, and with `is_sure` that has an effect.
+    fn add(
+        &mut self,
+        steps: &Steps,
+        matcher: &Matcher,
+        (site, places): (u64, &[SourceLocation]),
+        mut callees: Vec<Callee>,
+        is_sure: bool,
+    ) {
+        for (depth, place) in places.iter().enumerate().filter(|(_, place)| place.file.is_some()) {
+            let (ids, is_target) =
+                (matcher.at(place), |step: &Step| callees.iter().any(|it| step.callees.contains(it)));
+            let found = steps_at(steps, &ids, place, &is_target, is_sure || depth > 0);
+            if found.is_empty() && !is_sure {
+                return;
+            }
+            let meant = || found.iter().map(|(id, index)| &steps.bodies[id][index]);
+            if let (0, &[Callee::Function(kept)]) = (depth, &callees[..])
+                && meant().all(|step| Some(step.location.line) == place.line && !is_target(step))
+            {
+                meant().filter_map(direct_callee).for_each(|gone| self.fold(steps, gone, kept));
+            }
+            for step in found {
+                let around = Some(places.len() - 1 - depth);
+                self.sites
+                    .entry(step)
+                    .or_default()
+                    .entry(site)
+                    .and_modify(|it| *it = around.filter(|_| *it == around))
+                    .or_insert(around);
+            }
+            callees = ids.into_iter().map(Callee::Function).collect();
+        }
+    }
 }
 
 fn direct_callee(step: &Step) -> Option<GlobalId> {
-    match step.callees[..] {
-        [Callee::Function(id, _)] if !step.is_indirect && !step.repeats => Some(id),
-        _ => None,
+    if let (Some(&Callee::Function(id)), true) = (step.callees.first(), step.is_direct) {
+        Some(id)
+    } else {
+        None
     }
 }
 
-impl BinaryFile {
-    pub fn open(path: &Path) -> Result<Self> {
-        let name = printable_path(path);
-        let path = path.canonicalize().with_context(|| format!("cannot read the binary {name}"))?;
-        let file =
-            ElfFile::open(&path).with_context(|| format!("{name} is not a 64-bit ELF program or library"))?;
-        let module = Module::new(file.identity(), path);
-        let debug = report::debug_file(&module, Some(&file)).and_then(|path| ElfFile::open(&path));
-        let with_symbols = debug.iter().chain([&file]).find(|file| file.section(".symtab").is_some());
-        let with_symbols = with_symbols.with_context(|| {
-            format!("{name} is stripped; infer from the build before stripping, whose effects fit both")
-        })?;
-        let mut symbols = BTreeMap::<_, Vec<BinarySymbol>>::new();
-        for symbol in with_symbols.symbols() {
-            let [name, file] = [symbol.name, symbol.file].map(String::from_utf8_lossy);
-            // A variable that was copied from a library has its version in its name.
-            let name = name.split('@').next().unwrap_or_default();
-            let alike = symbols.entry(origin(name).to_owned()).or_default();
-            if alike.iter().all(|other| other.range != symbol.range) {
-                let file = file.rsplit('/').next().unwrap_or_default().into();
-                alike.push(BinarySymbol {
-                    name: name.into(),
-                    range: symbol.range,
-                    is_function: symbol.is_function,
-                    file,
-                });
-            }
-        }
-        Ok(Self { module, file, symbols })
-    }
-
-    /// clang's name for the binary's platform, if that has another processor than this machine. The sizes of types
-    /// depend on it, and that of `pthread_mutex_t` does too.
-    pub fn foreign_target(&self) -> Option<&'static str> {
-        let target = match ElfFile64::<Endianness>::parse(self.file.bytes()).ok()?.architecture() {
-            Architecture::X86_64 => "x86_64-linux-gnu",
-            Architecture::Aarch64 => "aarch64-linux-gnu",
-            _ => return None,
-        };
-        (!target.starts_with(std::env::consts::ARCH)).then_some(target)
-    }
-
-    pub fn check_sources(&self, program: &Program) -> Result<()> {
-        let is_built = program.functions().any(|(id, _)| !self.parts(&program.globals[id]).is_empty());
-        ensure!(
-            is_built,
-            "{} has none of the functions of these sources; was it built from them?",
-            printable_path(&self.module.path)
-        );
-        Ok(())
-    }
-
-    /// The symbols with the global's name. If the symbol table names source files, only those from the
-    /// global's own file.
-    fn candidates<'a>(
-        &'a self,
-        global: &'a Global,
-        name: &str,
-    ) -> impl Iterator<Item = &'a BinarySymbol> + use<'a> {
-        let alike = self.symbols.get(name).map(Vec::as_slice).unwrap_or_default();
-        let fits = move |symbol: &&BinarySymbol| match &global.unit {
-            Some(unit) => symbol.file == *unit,
-            None => symbol.file.is_empty() || symbol.name.contains('.') && global.is_function,
-        };
-        let any_fits = alike.iter().any(|symbol| fits(&symbol));
-        alike
-            .iter()
-            .filter(move |symbol| symbol.is_function == global.is_function && (fits(symbol) || !any_fits))
-    }
-
-    pub fn parts(&self, function: &Global) -> Vec<Range<u64>> {
-        self.candidates(function, &function.name).map(|symbol| symbol.range.clone()).collect()
-    }
-
-    /// More than one if the names do not tell which it is.
-    pub fn variables(&self, variable: &Global) -> Vec<Range<u64>> {
-        // clang calls a function's static variable `function.name`, and gcc `name.NUMBER`.
-        let inner = variable.name.split('.').nth(1);
-        let has_size = |symbol: &&BinarySymbol| {
-            variable
-                .layout
-                .as_ref()
-                .is_some_and(|layout| symbol.range.end - symbol.range.start == layout.size as u64)
-        };
-        let plain =
-            |name: &str| name.trim_end_matches(|c: char| c.is_ascii_digit()).trim_end_matches('.').to_owned();
-        let is_it = |symbol: &&BinarySymbol| match inner {
-            Some(_) => plain(&symbol.name) == plain(&variable.name),
-            None => {
-                symbol.name == variable.name
-                    || symbol.name.contains(".lto_priv")
-                    || symbol.name.contains(".llvm.")
-            }
-        };
-        let as_clang = self.candidates(variable, origin(&variable.name)).filter(is_it);
-        let as_gcc = inner
+pub fn locate(binary: &BinaryFile, steps: &Steps) -> Located {
+    let mut located = Located::default();
+    let Some(code) = MachineCode::new(binary.file.bytes()) else { return located };
+    let (matcher, debug) = (Matcher::new(binary, steps), Symbols::default());
+    let places = |offset| debug.places(&Frame { module: binary.module.clone(), offset, function: None });
+    // By address. One function can have several names.
+    let mut targets = HashMap::<u64, BTreeSet<Callee>>::new();
+    let named = |name: &str| match Primitive::named(origin(name)) {
+        Some(primitive) => vec![Callee::Primitive(primitive)],
+        None => matcher.by_symbol(name).iter().copied().map(Callee::Function).collect(),
+    };
+    code.imports.iter().for_each(|(&address, name)| targets.entry(address).or_default().extend(named(name)));
+    binary.functions().for_each(|symbol| {
+        targets
+            .entry(symbol.range.start)
+            .or_default()
+            .extend(named(&symbol.name).into_iter().filter(|_| !matcher.is_unclear(symbol)))
+    });
+    for symbol in binary.functions().filter(|symbol| matcher.is_unclear(symbol)) {
+        let calls = code
+            .calls(&symbol.range)
             .into_iter()
-            .flat_map(|inner| self.candidates(variable, inner))
-            .filter(|symbol| symbol.name.contains('.'))
-            .filter(has_size);
-        as_clang.chain(as_gcc).map(|symbol| symbol.range.clone()).collect()
+            .filter(|call| call.target.is_none_or(|it| targets.contains_key(&it)));
+        for id in matcher.guess(symbol, &calls.map(|call| places(call.end)).collect::<Vec<_>>()) {
+            located.guessed.entry(id).or_default().push(symbol.range.clone());
+            targets.entry(symbol.range.start).or_default().insert(Callee::Function(id));
+        }
     }
-
-    pub fn locate(&self, program: &Program, steps: &Steps) -> Located {
-        let mut located = Located::default();
-        let Some(code) = MachineCode::new(self.file.bytes()) else { return located };
-        let mut by_name = HashMap::<_, Vec<_>>::new();
-        steps
-            .needs
-            .keys()
-            .for_each(|&id| by_name.entry(program.globals[id].name.as_str()).or_default().push(id));
-        let functions = || self.symbols.values().flatten().filter(|symbol| symbol.is_function);
-        let mut callees: HashMap<u64, &str> =
-            functions().map(|symbol| (symbol.range.start, origin(&symbol.name))).collect();
-        // Of two names for one function, the one that matters counts.
-        let known = functions().filter(|symbol| by_name.contains_key(origin(&symbol.name)));
-        callees.extend(known.map(|symbol| (symbol.range.start, origin(&symbol.name))));
-        callees.extend(code.imports.iter().map(|(&address, name)| (address, name.as_str())));
-
-        let debug = Symbols::default();
-        for symbol in functions() {
-            let (is_covered, mut locks) = (by_name.contains_key(callees[&symbol.range.start]), 0);
-            for call in code.calls(&symbol.range) {
-                let callee = call.target.map(|target| callees.get(&target).copied());
-                let primitive = callee.flatten().and_then(Primitive::named);
-                locks += usize::from(primitive.is_some_and(|primitive| primitive != Primitive::Unlock));
-                // A jump between the parts of one function is no call.
-                let is_sure = primitive.is_some()
-                    || callee
-                        .flatten()
-                        .is_some_and(|name| by_name.contains_key(name) && name != origin(&symbol.name));
-                if !is_covered || callee == Some(None) || primitive == Some(Primitive::Unlock) {
-                    continue;
-                }
-                let places =
-                    debug.places(&Frame { module: self.module.clone(), offset: call.end, function: None });
-                located.has_line_numbers |= places[0].file.is_some();
-                let is_target = |target: &Callee| matches!(*target, Callee::Function(id, _) if Some(program.globals[id].name.as_str()) == callee.flatten());
-                let is_possible = |step: &Step| {
-                    is_sure || step.is_indirect || step.repeats || step.callees.iter().any(is_target)
-                };
-                for (depth, place) in places.iter().enumerate().filter(|(_, place)| place.file.is_some()) {
-                    let ids = place
-                        .function
-                        .as_deref()
-                        .and_then(|name| by_name.get(origin(name)))
-                        .map(Vec::as_slice)
-                        .unwrap_or_default();
-                    let found = steps_at(
-                        steps,
-                        ids,
-                        place,
-                        &|step| depth > 0 || is_possible(step),
-                        is_sure || depth > 0,
-                    );
-                    if found.is_empty() && !is_sure {
-                        break;
-                    }
-                    let meant = || found.iter().map(|(id, index)| &steps.bodies[id].steps[index]);
-                    if depth == 0
-                        && let Some(&[kept]) =
-                            callee.flatten().and_then(|name| by_name.get(name)).map(Vec::as_slice)
-                        && meant().all(|step| {
-                            Some(step.location.line) == place.line && !step.callees.iter().any(is_target)
-                        })
-                    {
-                        meant().filter_map(direct_callee).for_each(|gone| located.fold(steps, gone, kept));
-                    }
-                    found
-                        .into_iter()
-                        .for_each(|step| _ = located.sites.entry(step).or_default().insert(call.end));
-                }
+    let mut seen = BTreeSet::new();
+    for symbol in binary.functions().filter(|symbol| seen.insert(symbol.range.start)) {
+        let (own, mut locks) = (&targets[&symbol.range.start], 0);
+        for call in code.calls(&symbol.range) {
+            let callees = match call.target.map(|target| targets.get(&target)) {
+                Some(None) => continue,
+                callees => Vec::from_iter(callees.flatten().into_iter().flatten().copied()),
+            };
+            if callees == [Callee::Primitive(Primitive::Unlock)] {
+                continue;
             }
-            located.uncovered.extend((!is_covered && locks > 0).then(|| (symbol.name.clone(), locks)));
+            locks += usize::from(matches!(callees[..], [Callee::Primitive(_)]));
+            if !own.is_empty() {
+                // A jump between the parts of one function is no call.
+                let (is_sure, places) = (!callees.is_empty() && !callees.iter().eq(own), places(call.end));
+                located.has_line_numbers |= places[0].file.is_some();
+                located.add(steps, &matcher, (call.end, &places), callees, is_sure);
+            }
         }
-        if !located.has_line_numbers {
-            self.guess_folds(program, steps, &mut located);
-        }
-        located
+        located.uncovered.extend((own.is_empty() && locks > 0).then(|| (symbol.name.clone(), locks)));
     }
-
-    /// A function without a symbol may have been folded into any that makes the same calls.
-    fn guess_folds(&self, program: &Program, steps: &Steps, located: &mut Located) {
-        let target = |callee: &Callee| match *callee {
-            Callee::Primitive(primitive, _) => Err(primitive),
-            Callee::Function(id, _) => Ok(id),
-        };
-        let calls = |id| steps.bodies[id].steps.values().flat_map(|step| &step.callees).map(target);
-        let (gone, kept): (Vec<_>, Vec<_>) =
-            steps.bodies.keys().partition(|&&id| self.parts(&program.globals[id]).is_empty());
-        for gone in gone {
-            let equals = kept.iter().filter(|&&kept| calls(gone).eq(calls(kept)));
-            located.folded.extend(equals.map(|&&kept| (*gone, kept)));
-        }
+    if !located.has_line_numbers {
+        located.guess_folds(binary, steps);
     }
+    located
 }
 
-/// The steps that a source position can mean, in the functions of that name. With `is_sure` one of them is
-/// meant, so a position that has none means them all.
+/// The steps that a source position can mean in some functions. With `is_sure` one of them is meant, so a position that
+/// has none means them all.
 fn steps_at(
     steps: &Steps,
     ids: &[GlobalId],
     place: &SourceLocation,
-    is_possible: &dyn Fn(&Step) -> bool,
+    is_target: &dyn Fn(&Step) -> bool,
     is_sure: bool,
-) -> Vec<(GlobalId, usize)> {
+) -> Vec<CallSite> {
     let bodies = ids.iter().filter_map(|id| Some((*id, steps.bodies.get(id)?)));
-    let mut found: Vec<_> = bodies
-        .flat_map(|(id, body)| {
-            body.steps.iter().map(move |(&index, step)| (id, index, body.paths.function, step))
-        })
-        .collect();
-    found.retain(|(.., step)| is_possible(step) && (is_sure || Some(step.location.line) == place.line));
-    let file = place.file.as_deref().and_then(|file| file.rsplit('/').next());
-    for detail in 0..3 {
-        let agrees = |(_, _, function, step): &(_, _, &super::ir::Function, &Step)| match detail {
-            0 => Some(function.file.as_str()) == file,
-            1 => Some(step.location.line) == place.line,
-            _ => (Some(step.location.line), Some(step.location.column)) == (place.line, place.column),
-        };
-        if found.iter().any(agrees) {
-            found.retain(agrees);
+    let mut found: Vec<_> =
+        bodies.flat_map(|(id, body)| body.iter().map(move |(&index, step)| (id, index, step))).collect();
+    let is_on_line = |step: &Step| Some(step.location.line) == place.line;
+    found.retain(|(.., step)| is_sure || is_on_line(step) && (!step.is_direct || is_target(step)));
+    let mut narrow = |agrees: &dyn Fn(GlobalId, &Step) -> bool| {
+        if found.iter().any(|it| agrees(it.0, it.2)) {
+            found.retain(|it| agrees(it.0, it.2));
         }
-    }
-    found.into_iter().map(|(id, index, ..)| (id, index)).collect()
+    };
+    let function = |id| steps.program.function(id);
+    narrow(&|id, _| Some(function(id).file.as_str()) == file_name(place));
+    // In C++ the two compilers never agree on the column, and not always on the line.
+    narrow(&|id, step| is_on_line(step) || function(id).is_cpp && is_target(step));
+    narrow(&|id, step| is_on_line(step) && function(id).is_cpp && is_target(step));
+    narrow(&|_, step| is_on_line(step) && Some(step.location.column) == place.column);
+    found.into_iter().map(|(id, index, _)| (id, index)).collect()
 }

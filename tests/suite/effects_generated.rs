@@ -20,6 +20,30 @@ NOINLINE void enter_too(lock_t m) { pthread_mutex_lock(m); }
 static void checked(lock_t m) { LOCK(m); }
 static void leave(lock_t m) { UNLOCK(m); }
 static int (*volatile indirect)(lock_t) = pthread_mutex_lock;
+static int threaded = 1;
+static lock_t attempt(lock_t m) { return pthread_mutex_trylock(m) ? NULL : m; }
+NOINLINE int status(lock_t m) { return pthread_mutex_lock(m); }
+NOINLINE int got(lock_t m, int waits) { return waits ? !status(m) : attempt(m) != NULL; }
+NOINLINE void enter_if(lock_t m) { if (m) pthread_mutex_lock(m); }
+static void leave_if(lock_t m) { if (m) pthread_mutex_unlock(m); }
+"#;
+
+/// With this before it, the same program has the locks of C++.
+const CPP_PRELUDE: &str = r#"
+#include "common.h"
+#include <functional>
+#include <mutex>
+#undef MUTEX
+#define MUTEX(name) std::mutex name
+#define pthread_mutex_t std::mutex
+#define pthread_mutex_lock lock_it
+#define pthread_mutex_unlock(m) ((m)->unlock(), 0)
+#define pthread_mutex_trylock(m) (!(m)->try_lock())
+static int lock_it(std::mutex *m) { return m->lock(), 0; }
+struct Hold { explicit Hold(std::mutex *m) : m(m) { m->lock(); } ~Hold() { m->unlock(); } std::mutex *m; };
+struct Job { virtual void run(std::mutex *m) = 0; };
+NOINLINE void start(Job &job, std::mutex *m) { job.run(m); }
+NOINLINE void may_throw(int coin) { if (coin) throw coin; }
 "#;
 
 /// Each is another lock, and has two spellings.
@@ -37,6 +61,7 @@ const LOCKS: [[&str; 2]; 9] = [
 
 struct Generator {
     rng: Rng,
+    is_cpp: bool,
     functions: Vec<String>,
 }
 
@@ -70,7 +95,8 @@ impl Generator {
         }
         let (lock, held) = (self.pick(&LOCKS[one]), [held, &[one]].concat());
         let (take, inner) = (self.take(lock), format!("usleep(50);\n{}", self.section(&held)));
-        match self.rng.below(10) {
+        let (name, choices) = (format!("v{}", self.rng.below(1 << 30)), if self.is_cpp { 26 } else { 16 });
+        match self.rng.below(choices) {
             0 => format!(
                 "if (COIN) {{ {take}\n{inner}\nleave({lock}); }} else {{ {} }}",
                 self.section(&held[..held.len() - 1])
@@ -94,13 +120,48 @@ impl Generator {
                 format!("{take}\nusleep(50); {}\nUNLOCK({lock});\n{rest}\nUNLOCK({next});", self.take(next))
             }
             8 => format!("{}\n{inner}\nUNLOCK({lock});", self.call(&take, lock)),
+            9 => format!("{{ lock_t {name} = attempt({lock});\nif ({name}) {{ {inner}\nleave({name}); }} }}"),
+            10 => format!("if (got({lock}, COIN)) {{ {inner}\nUNLOCK({lock}); }}"),
+            11 => format!("if (threaded) {take}\n{inner}\nif (threaded) leave({lock});"),
+            12 => format!(
+                "{{ lock_t {name} = COIN ? {lock} : NULL; enter_if({name});\n{inner}\nleave_if({name}); }}"
+            ),
+            13 => format!(
+                "{{ lock_t {name} = COIN ? {lock} : NULL; enter_if({name});\n{inner}\nif ({name}) UNLOCK({name}); }}"
+            ),
+            14 => {
+                let body = format!("if (n & 2) {}\n{inner}\nif (n & 2) UNLOCK(m);", self.take("m"));
+                self.call(&body, lock)
+            }
+            16 => format!("{{ std::lock_guard<std::mutex> {name}(*{lock});\n{inner} }}"),
+            17 => format!("{{ Hold {name}({lock});\n{inner} }}"),
+            18 => format!(
+                "{{ std::unique_lock<std::mutex> {name}(*{lock}, std::defer_lock);\nif (COIN) {name}.lock();\n{inner} }}"
+            ),
+            19 => format!(
+                "{{ std::unique_lock<std::mutex> {name}(*{lock}, std::try_to_lock);\nauto moved = std::move({name});\nif (moved) {{ {inner} }} }}"
+            ),
+            20 if one != two && !held.contains(&two) => {
+                let (next, rest) = (self.pick(&LOCKS[two]), self.section(&[&held[..], &[two]].concat()));
+                format!("{{ std::scoped_lock {name}(*{lock}, *{next});\n{rest} }}")
+            }
+            21 => format!(
+                "try {{ Hold {name}({lock});\nmay_throw(COIN); }} catch (int) {{ {take}\n{inner}\nUNLOCK({lock}); }}"
+            ),
+            22 => format!("{{ Hold {name}({lock});\ntry {{ may_throw(COIN); }} catch (...) {{ {inner} }} }}"),
+            23 => format!(
+                "{{ std::function<void()> {name} = [] {{ {inner} }};\n{take}\n{name}();\nleave({lock}); }}"
+            ),
+            24 => format!(
+                "{{ struct Own : Job {{ void run(lock_t m) override {{\nHold hold(m);\n{inner} }} }} {name};\nstart({name}, {lock}); }}"
+            ),
             _ => format!("{take}\n{inner}\n{}\nleave({lock});", self.section(&held)),
         }
     }
 }
 
-fn source(seed: u64) -> String {
-    let mut generator = Generator { rng: Rng(seed), functions: Vec::new() };
+fn source(seed: u64, is_cpp: bool) -> String {
+    let mut generator = Generator { rng: Rng(seed), is_cpp, functions: Vec::new() };
     let first = generator.rng.below(LOCKS.len() as u64) as usize;
     let ring = [first, (first + 1 + generator.rng.below(8) as usize) % LOCKS.len()];
     let mut threads = String::new();
@@ -120,25 +181,40 @@ fn source(seed: u64) -> String {
             "void *thread{thread}(void *unused) {{\nseed = {thread};\n{opening}\nfor (int k = 0; k < 30; k++) {{\n{body}\n}}\nreturn unused;\n}}\n"
         );
     }
-    let main = "int main(void) { for (int i = 0; i < 2; i++) heap[i] = calloc(1, sizeof **heap); loose = calloc(1, sizeof *loose);
+    let main = "int main(void) { for (int i = 0; i < 2; i++) heap[i] = (struct object *)calloc(1, sizeof **heap); loose = (lock_t)calloc(1, sizeof *loose);
         pthread_t a = spawn(thread2, NULL), b = spawn(thread3, NULL); run_both(thread0, thread1); join(a); join(b); return done(); }";
-    [PRELUDE, &generator.functions.concat(), &threads, main].concat()
+    [if is_cpp { CPP_PRELUDE } else { "" }, PRELUDE, &generator.functions.concat(), &threads, main].concat()
 }
 
-#[test]
-fn never_deadlock_with_inferred_effects() {
+fn never_deadlock(seeds: impl IntoIterator<Item = u64>, is_cpp: bool) {
     let dir = TestDir::new();
-    for seed in seeds(0..16) {
-        let file = dir.write(&format!("seed{seed}.c"), &source(seed));
+    let (extension, standard, compilers) = if is_cpp {
+        ("cpp", "-std=gnu++17", ["c++", "clang++"])
+    } else {
+        ("c", "-std=gnu17", ["cc", "clang"])
+    };
+    for seed in seeds {
+        let file = dir.write(&format!("seed{seed}.{extension}"), &source(seed, is_cpp));
         let flags = [
+            standard,
             "-Wno-unused",
             "-Wno-misleading-indentation",
             ["-O0", "-O1", "-O2", "-O3"][seed as usize % 4],
             if seed % 5 == 4 { "-g0" } else { "-g" },
         ];
-        let program = dir.build_by(["cc", "clang"][seed as usize / 4 % 2], file.to_str().unwrap(), &flags);
+        let program = dir.build_by(compilers[seed as usize / 4 % 2], file.to_str().unwrap(), &flags);
         dir.hangs_natively(&program, &[]);
         dir.infer(&program, file.to_str().unwrap(), &[]);
         dir.survives_first_runs(&program, &[], 4);
     }
+}
+
+#[test]
+fn never_deadlock_with_inferred_effects() {
+    never_deadlock(seeds(0..16), false);
+}
+
+#[test]
+fn never_deadlock_in_cpp() {
+    never_deadlock(seeds(2..6), true);
 }

@@ -2,6 +2,7 @@
 
 use crate::harness::*;
 use std::path::Path;
+use std::time::Duration;
 
 fn survives_100_first_runs(dir: TestDir, source: &str, arguments: &[&str]) {
     for level in ["-O0", "-O2"] {
@@ -10,6 +11,26 @@ fn survives_100_first_runs(dir: TestDir, source: &str, arguments: &[&str]) {
         dir.infer(&program, source, &[]).says(&["0 not covered"]);
         dir.survives_first_runs(&program, arguments, 100);
     }
+}
+
+/// Compares `effects check` with the source's comments that start with "expect". Returns all that it prints.
+#[track_caller]
+fn has_expected_sets(dir: &TestDir, file: &str) -> String {
+    let check = dir.dimmunix(&["effects", "check", "effects"]).run().is_clean().stdout.clone();
+    let source = std::fs::read_to_string(Path::new(SOURCES).join("effects").join(file)).unwrap();
+    let expected: Vec<_> = (1..)
+        .zip(source.lines())
+        .filter_map(|(number, line)| Some((number, line.split_once("/* expect ")?.1.trim_end_matches(" */"))))
+        .collect();
+    assert!(expected.len() > 8);
+    for (number, comment) in expected {
+        let (function, set) = comment.split_once(": ").unwrap_or(("", comment));
+        let site = format!("{function} ({file}:{number}:");
+        let shown: Vec<_> =
+            check.lines().filter_map(|line| line.split_once(&site)?.1.split_once("): ")).collect();
+        assert!(shown.iter().any(|line| line.1 == set), "{file}:{number}: {shown:?}");
+    }
+    check
 }
 
 #[test]
@@ -90,23 +111,67 @@ fn each_shape_of_code_has_its_future_lockset() {
         "unknown origin",
         "guarded (shapes.c:",
     ]);
-    let check = dir.dimmunix(&["effects", "check", "effects", "--binary", "shapes"]).run();
-    let source = std::fs::read_to_string(Path::new(SOURCES).join("effects/shapes.c")).unwrap();
-    let expected: Vec<_> = (1..)
-        .zip(source.lines())
-        .filter_map(|(number, line)| Some((number, line.split_once("/* expect ")?.1)))
-        .collect();
-    assert!(expected.len() > 10);
-    for (number, comment) in expected {
-        let (function, set) = comment.trim_end_matches(" */").split_once(": ").unwrap();
-        let start = format!("{function} (shapes.c:{number}:");
-        let shown: Vec<_> = check
-            .is_clean()
-            .stdout
-            .lines()
-            .filter_map(|line| line.strip_prefix(&start)?.split_once("): "))
-            .collect();
-        assert!(shown.iter().any(|line| line.1 == set), "{function}: {shown:?}");
+    has_expected_sets(&dir, "shapes.c");
+}
+
+#[test]
+fn a_condition_that_takes_a_lock_also_releases_it() {
+    let dir = TestDir::new();
+    let program = dir.build("effects/conditions.c");
+    dir.infer(&program, "effects/conditions.c", &[])
+        .says(&["  1 conservative: some path has no matching unlock"]);
+    has_expected_sets(&dir, "conditions.c");
+}
+
+#[test]
+fn a_lock_behind_a_pointer_or_in_a_variable_is_one_object() {
+    let dir = TestDir::alone();
+    let shapes = ["member", "pointer", "argument", "wrapped"];
+    for (compiler, level) in [("cc", "-O0"), ("cc", "-O2"), ("clang", "-O0"), ("clang", "-O3")] {
+        let program = dir.build_by(compiler, "effects/objects.c", &[level]);
+        if (compiler, level) == ("cc", "-O0") {
+            shapes.iter().for_each(|shape| {
+                dir.hangs_natively_after(Duration::from_millis(600), &program, &[shape, "opposite"])
+            });
+        }
+        dir.infer(&program, "effects/objects.c", &[]);
+        let start = |arguments| dir.with_effects(&program).args(arguments).start();
+        let runs: Vec<_> =
+            shapes.iter().flat_map(|&shape| [[shape, "unrelated"], [shape, "opposite"]]).map(start).collect();
+        runs.into_iter().for_each(|run| _ = run.finish().survived());
+    }
+}
+
+#[test]
+fn each_shape_of_cpp_has_its_future_lockset() {
+    let dir = TestDir::new();
+    let program = dir.build_with("effects/shapes.cpp", &["-std=c++20", "-O1"]);
+    let mut infer = dir.dimmunix(&["effects", "infer", "-o", "effects", "--binary"]);
+    infer.arg(&program).args([&format!("{SOURCES}/effects/shapes.cpp"), "--", "-std=c++20"]);
+    infer.run().exits(0).says(&["0 not covered"]);
+    let check = has_expected_sets(&dir, "shapes.cpp");
+    let cycles: Vec<_> = check.lines().filter(|line| line.starts_with("possible deadlock")).collect();
+    assert!(matches!(cycles[..], [only] if only.contains("left -> right")), "{check}");
+}
+
+#[test]
+fn cpp_survives_its_first_run() {
+    let dir = TestDir::new();
+    let modes = ["guards", "wait", "virtual", "function", "throw", "scoped"];
+    for (compiler, level) in [("c++", "-O0"), ("c++", "-O2"), ("clang++", "-O2")] {
+        let program = dir.build_by(compiler, "effects/inversions.cpp", &["-std=c++17", level]);
+        if level == "-O0" {
+            modes
+                .iter()
+                .for_each(|mode| dir.hangs_natively_after(Duration::from_millis(800), &program, &[mode]));
+        }
+        dir.infer(&program, "effects/inversions.cpp", &[]).says(&["0 not covered"]);
+        dir.dimmunix(&["effects", "check", "effects"]).run().is_clean().says(&[
+            "the cycle Account.mutex -> Account.mutex",
+            "takes Ledger.mutex, and then Account.mutex at inversions.cpp:",
+        ]);
+        let runs = modes.map(|mode| dir.with_effects(&program).arg(mode).start());
+        runs.into_iter().for_each(|run| _ = run.finish().survived());
     }
 }
 
@@ -185,7 +250,7 @@ fn several_files_through_a_compilation_database() {
     let database = serde_json::json!([
         { "directory": SOURCES, "file": "effects/client.c", "command": format!("gcc -fipa-pta -I . -c -o x.o '{client}'") },
         { "directory": "/", "file": store, "arguments": ["gcc", format!("-I{SOURCES}"), "-c", store] },
-        { "directory": "/", "file": "other.cpp", "command": "g++ -c other.cpp" },
+        { "directory": "/", "file": "other.f90", "command": "gfortran -c other.f90" },
     ]);
     dir.write("compile_commands.json", &database.to_string());
     let mut infer = dir.dimmunix(&[
@@ -198,7 +263,7 @@ fn several_files_through_a_compilation_database() {
         "--compile-commands",
         "compile_commands.json",
     ]);
-    infer.run().exits(0).says(&["0 not covered", "not C", "other.cpp"]);
+    infer.run().exits(0).says(&["0 not covered", "not C or C++", "other.f90"]);
     dir.survives_first_runs(&program, &[], 2);
 }
 
@@ -213,6 +278,7 @@ fn annotations_cover_a_library_without_source() {
         function store_flush(callers) { lock callers; unlock callers }";
     dir.write("store.effects", annotations);
     dir.infer(&program, "effects/client.c", &["--annotations", "store.effects"]);
+    assert!(dir.read("effects").contains("\ndimmunix-effects 2\n"));
     dir.dimmunix(&["effects", "check", "effects"])
         .run()
         .says(&["store_mutex -> {session}", "session -> {store_mutex}"]);
@@ -232,7 +298,7 @@ fn bad_input_is_named_and_nothing_is_lost() {
     infer(&["out", "broken.c"]).exits(1).says(&["clang cannot compile broken.c", "error:"]);
     infer(&["out", "missing.c"]).exits(1).says(&["missing.c is not a file"]);
     infer(&["out", "other.c"]).exits(1).says(&["was it built from them?"]);
-    infer(&["out", "app.cpp"]).exits(1).says(&["effects learn"]);
+    infer(&["out", "app.rs"]).exits(1).says(&["effects learn"]);
     infer(&["other.c", &source]).exits(1).says(&["is no effects file"]);
     dir.native("strip").arg(&program).run().is_clean();
     infer(&["out", &source]).exits(1).says(&["is stripped"]);

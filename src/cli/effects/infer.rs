@@ -1,4 +1,4 @@
-//! `dimmunix effects infer`: writes an effects file from C sources, and says how many lock sites it covers exactly.
+//! `dimmunix effects infer`: writes an effects file from C and C++ sources, and says how many lock sites it covers exactly.
 //!
 //! The result is parsed again before it is written, so the command never writes a file that the library would reject.
 
@@ -37,11 +37,11 @@ pub struct InferOptions {
     /// An effects file for library functions that have no source. It is copied into the output
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub annotations: Option<PathBuf>,
-    /// C files
+    /// C and C++ files
     #[arg(value_name = "SOURCE", value_hint = ValueHint::FilePath)]
     pub sources: Vec<PathBuf>,
     /// The flags that they were compiled with
-    #[arg(last = true, value_name = "CFLAGS")]
+    #[arg(last = true, value_name = "FLAGS")]
     pub flags: Vec<OsString>,
 }
 
@@ -54,32 +54,34 @@ fn examples(names: &[String]) -> String {
         + &if more > 0 { format!(", and {more} more") } else { String::new() }
 }
 
-/// Returns the C files to analyze, from the command line and the compilation database, each with its flags.
+/// Returns the files to analyze, from the command line and the compilation database, each with its flags.
 fn units(options: &InferOptions) -> Result<Vec<sources::Unit>> {
     let (directory, flags) = (std::env::current_dir()?, sources::relevant(options.flags.clone()));
     let given = |file: &PathBuf| sources::Unit {
         file: file.clone(),
+        language: sources::Language::of(file),
         directory: directory.clone(),
         flags: Vec::new(),
     };
     let mut units: Vec<_> = options.sources.iter().map(given).collect();
-    if let Some(unit) = units.iter().find(|unit| !sources::is_c(&unit.file)) {
+    if let Some(unit) = units.iter().find(|unit| unit.language.is_none()) {
         bail!(
-            "{} is not a C file; for C++ and other languages use `dimmunix effects learn`",
+            "{} is not a C or C++ file; for other languages use `dimmunix effects learn`",
             printable_path(&unit.file)
         );
     }
     units.extend(
         options.compile_commands.as_deref().map(sources::from_database).transpose()?.unwrap_or_default(),
     );
-    let skipped: Vec<_> = units
-        .extract_if(.., |unit| !sources::is_c(&unit.file))
-        .map(|unit| printable_path(&unit.file))
-        .collect();
+    let skipped: Vec<_> =
+        units.extract_if(.., |unit| unit.language.is_none()).map(|unit| printable_path(&unit.file)).collect();
     if !skipped.is_empty() {
-        say(format_args!("warning: not C, and left to `dimmunix effects learn`: {}", examples(&skipped)));
+        say(format_args!(
+            "warning: not C or C++, and left to `dimmunix effects learn`: {}",
+            examples(&skipped)
+        ));
     }
-    ensure!(!units.is_empty(), "there is no C file to analyze");
+    ensure!(!units.is_empty(), "there is no C or C++ file to analyze");
     units.iter_mut().for_each(|unit| unit.flags.extend(flags.clone()));
     Ok(units)
 }
@@ -95,7 +97,7 @@ fn check_version(path: &Path) -> Result<()> {
 
 pub fn infer(options: &InferOptions) -> Result<()> {
     if options.sources.is_empty() && options.compile_commands.is_none() {
-        usage_error("name the C sources, or a database with --compile-commands");
+        usage_error("name the sources, or a database with --compile-commands");
     }
     let units = units(options)?;
     let inputs = Inputs::default()

@@ -21,7 +21,7 @@ use std::path::PathBuf;
 
 #[derive(Subcommand)]
 pub enum EffectsCommand {
-    /// Infer effects from C source. Needs clang, or the one that CLANG names
+    /// Infer effects from C or C++ source. Needs clang, or the one that CLANG names
     Infer(InferOptions),
     /// Learn effects from a run. They cover only the paths that ran, and further runs add to the file
     #[command(after_help = help::STATUSES)]

@@ -14,8 +14,63 @@ pub struct Field {
 #[derive(Debug)]
 pub struct Member {
     pub offset: i64,
-    pub name: String,
+    /// `None` for a base class, which is no field.
+    pub name: Option<String>,
     pub layout: Rc<Layout>,
+}
+
+#[derive(Debug)]
+pub enum Kind {
+    /// Its members are fields.
+    Named(Rc<str>),
+    /// Its members count as parts of whatever contains it. All instances of a library's template would else share them.
+    Transparent,
+    /// A union of C, and so a lock.
+    Opaque,
+}
+
+/// The nodes that libstdc++.so links to each other. No pointer to them can be followed, so they need fields.
+const LIBRARY_NODES: [&str; 2] = ["std::_Rb_tree_node", "std::_List_node"];
+
+impl Kind {
+    /// `name` has its scopes. Two compilers' spellings of it differ in what this leaves out.
+    pub fn of(name: &str, is_cpp: bool) -> Self {
+        let mut depth = 0;
+        let is_outside = |&c: &char| {
+            depth += i32::from(c == '<') - i32::from(c == '>');
+            depth == 0 && c != '>'
+        };
+        let name: String = name.replace("(anonymous namespace)::", "").chars().filter(is_outside).collect();
+        // clang numbers the types that share a name.
+        let name = name.split('.').next().unwrap_or_default();
+        let is_library = ["std::", "__gnu_cxx::"].iter().any(|start| name.starts_with(start));
+        if is_cpp && (is_library && !LIBRARY_NODES.contains(&name) || name.rsplit(':').next() == Some("anon"))
+        {
+            Self::Transparent
+        } else {
+            Self::Named(name.into())
+        }
+    }
+
+    pub fn unnamed(is_cpp: bool) -> Self {
+        if is_cpp { Self::Transparent } else { Self::Opaque }
+    }
+
+    fn field(&self, member: &Member) -> Option<Field> {
+        let Self::Named(structure) = self else { return None };
+        member.name.as_ref().map(|_| Field { structure: structure.clone(), offset: member.offset })
+    }
+}
+
+/// What lies at an offset in a type.
+#[derive(Default)]
+pub struct Position {
+    /// The innermost field.
+    pub field: Option<Field>,
+    /// The offset in that, or else in the whole, as if each array had one element.
+    pub offset: i64,
+    /// As in `.accounts.2.lock`.
+    pub way: String,
 }
 
 #[derive(Debug, Default)]
@@ -23,8 +78,7 @@ pub enum Parts {
     #[default]
     None,
     Array(Rc<Layout>),
-    /// A union, and so a lock, has no name here, and its members are no fields.
-    Structure(Option<Rc<str>>, Vec<Member>),
+    Structure(Kind, Vec<Member>),
 }
 
 #[derive(Debug, Default)]
@@ -39,24 +93,47 @@ impl Layout {
         Rc::new(Self { size, align: size.clamp(1, 16), parts: Parts::None })
     }
 
-    /// The innermost field at an offset, and the way there, as in `.accounts.2.lock`.
-    pub fn field_at(&self, mut offset: i64) -> (Option<Field>, String) {
-        let (mut layout, mut field, mut path) = (self, None, String::new());
+    /// Only the fields that `counts` accepts are considered.
+    pub fn position(&self, mut offset: i64, counts: &dyn Fn(&Field) -> bool) -> Position {
+        let (mut layout, mut found, mut is_in_library) = (self, Position::default(), false);
         loop {
+            let fit = |member: &&Member| {
+                (offset < member.offset + member.layout.size, member.offset, member.layout.size)
+            };
             match &layout.parts {
+                Parts::Array(element) if element.size == 1 && is_in_library => {
+                    return Position { offset: found.offset + offset, ..found };
+                }
                 Parts::Array(element) if element.size > 0 => {
-                    path += &format!(".{}", offset / element.size);
+                    found.way += &format!(".{}", offset / element.size);
                     (layout, offset) = (element, offset % element.size);
                 }
-                Parts::Structure(Some(name), members)
-                    if let Some(member) = members.iter().rfind(|m| m.offset <= offset) =>
+                Parts::Structure(kind @ (Kind::Named(_) | Kind::Transparent), members)
+                    if let Some(member) = members.iter().filter(|it| it.offset <= offset).max_by_key(fit) =>
                 {
-                    field = Some(Field { structure: name.clone(), offset: member.offset });
-                    path += &format!(".{}", member.name);
+                    found.offset += member.offset;
+                    is_in_library = matches!(kind, Kind::Transparent);
+                    if let Some(field) = kind.field(member) {
+                        found.way += &format!(".{}", member.name.as_deref().unwrap_or_default());
+                        if counts(&field) {
+                            (found.field, found.offset) = (Some(field), 0);
+                        }
+                    }
                     (layout, offset) = (&member.layout, offset - member.offset);
                 }
-                _ => return (field, path),
+                _ => return found,
             }
+        }
+    }
+
+    /// Whether an array of more than one byte lies in it.
+    fn has_array(&self) -> bool {
+        match &self.parts {
+            Parts::Array(element) => element.size > 1,
+            Parts::Structure(Kind::Transparent, members) => {
+                members.iter().any(|member| member.layout.has_array())
+            }
+            _ => false,
         }
     }
 
@@ -64,13 +141,10 @@ impl Layout {
     pub fn offsets_of(&self, field: &Field) -> Vec<Option<i64>> {
         match &self.parts {
             Parts::Array(element) => element.offsets_of(field).first().map(|_| None).into_iter().collect(),
-            Parts::Structure(name, members) => {
-                let of_member = |member: &Member| match member.layout.parts {
-                    _ if name.as_ref() != Some(&field.structure) || member.offset != field.offset => {
-                        member.layout.offsets_of(field)
-                    }
-                    Parts::Array(_) => vec![None],
-                    _ => vec![Some(0)],
+            Parts::Structure(kind, members) => {
+                let of_member = |member: &Member| match kind.field(member) {
+                    Some(own) if own == *field => vec![(!member.layout.has_array()).then_some(0)],
+                    _ => member.layout.offsets_of(field),
                 };
                 members
                     .iter()
@@ -87,11 +161,17 @@ pub struct TypeTable<'a> {
     pub definitions: HashMap<&'a str, Vec<&'a str>>,
     known: HashMap<&'a str, Rc<Layout>>,
     pub pointer: Rc<Layout>,
+    is_cpp: bool,
 }
 
 impl<'a> TypeTable<'a> {
-    pub fn new(pointer_size: i64) -> Self {
-        Self { definitions: HashMap::new(), known: HashMap::new(), pointer: Layout::scalar(pointer_size) }
+    pub fn new(pointer_size: i64, is_cpp: bool) -> Self {
+        Self {
+            definitions: HashMap::new(),
+            known: HashMap::new(),
+            pointer: Layout::scalar(pointer_size),
+            is_cpp,
+        }
     }
 
     pub fn layout(&mut self, tokens: Tokens<'a, '_>) -> Rc<Layout> {
@@ -99,13 +179,15 @@ impl<'a> TypeTable<'a> {
             ["ptr", ..] | [.., "*"] => self.pointer.clone(),
             [name] if name.starts_with('%') => self.known.get(name).cloned().unwrap_or_else(|| {
                 let definition = self.definitions.remove(name).unwrap_or_default();
-                // clang numbers the types that share a name.
                 let plain = tokens::unquote(name);
-                let plain = plain.strip_prefix("struct.").and_then(|plain| plain.split('.').next());
-                let layout = self.structure(&definition, plain.map(Rc::from));
+                let kind = match plain.strip_prefix("struct.").or(plain.strip_prefix("class.")) {
+                    Some(plain) => Kind::of(plain, self.is_cpp),
+                    None => Kind::unnamed(self.is_cpp),
+                };
+                let layout = self.structure(&definition, kind);
                 self.known.entry(name).or_insert(layout).clone()
             }),
-            ["{", ..] | ["<", "{", ..] => self.structure(tokens, None),
+            ["{", ..] | ["<", "{", ..] => self.structure(tokens, Kind::unnamed(self.is_cpp)),
             [bracket @ ("[" | "<"), count, "x", ref element @ .., _] => {
                 let element = self.layout(element);
                 let size = element.size.saturating_mul(count.parse().unwrap_or(0));
@@ -127,7 +209,7 @@ impl<'a> TypeTable<'a> {
         }
     }
 
-    fn structure(&mut self, tokens: Tokens<'a, '_>, name: Option<Rc<str>>) -> Rc<Layout> {
+    fn structure(&mut self, tokens: Tokens<'a, '_>, kind: Kind) -> Rc<Layout> {
         let is_packed = tokens.first() == Some(&"<");
         let round = |offset: i64, align: i64| (offset + align - 1) / align * align;
         let (mut members, mut size, mut align) = (Vec::new(), 0, 1);
@@ -138,8 +220,8 @@ impl<'a> TypeTable<'a> {
             let own = if is_packed { 1 } else { layout.align.max(1) };
             let offset = round(size, own);
             (size, align) = (offset + layout.size, align.max(own));
-            members.push(Member { offset, name: offset.to_string(), layout });
+            members.push(Member { offset, name: Some(offset.to_string()), layout });
         }
-        Rc::new(Layout { size: round(size, align), align, parts: Parts::Structure(name, members) })
+        Rc::new(Layout { size: round(size, align), align, parts: Parts::Structure(kind, members) })
     }
 }

@@ -1,0 +1,134 @@
+/* One function for each way in which a condition decides about a lock. It is only analyzed, as shapes.c is.
+ * `after` is never taken while another lock is held, unless a comment expects it. */
+#include "common.h"
+#include <stdbool.h>
+
+#define BRIEFLY(lock) (LOCK(lock), UNLOCK(lock))
+MUTEX(a);
+MUTEX(b);
+MUTEX(c);
+MUTEX(after);
+volatile int coin;
+int threaded, ready;
+pthread_cond_t changed;
+
+static pthread_mutex_t stripes[8];
+static void *attempt(unsigned key) {
+    pthread_mutex_t *stripe = &stripes[key % 8];
+    return pthread_mutex_trylock(stripe) == 0 ? stripe : NULL;
+}
+static void release(void *stripe) { pthread_mutex_unlock(stripe); }
+void lock_or_null(void) {
+    LOCK(&a); /* expect lock_or_null: a -> {b} */
+    void *victim;
+    for (int i = 0; i < coin; i++) {
+        if ((victim = attempt(i)) == NULL) continue;
+        BRIEFLY(&b);
+        release(victim);
+    }
+    UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
+static int status(pthread_mutex_t *m) { return pthread_mutex_trylock(m); }
+static bool got(pthread_mutex_t *m) { return !status(m); }
+static int both(void) {
+    if (!got(&b)) return -1;
+    if (got(&c)) return 0;
+    UNLOCK(&b);
+    return -2;
+}
+void through_levels(void) {
+    LOCK(&a); /* expect through_levels: a -> {} */
+    int result = both();
+    if (result >= 0) UNLOCK(&c), UNLOCK(&b);
+    UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
+void local_flag(void) {
+    bool is_held = false;
+    while (coin) {
+        if (!is_held) LOCK(&a), is_held = true; /* expect local_flag: a -> {b} */
+        BRIEFLY(&b);
+        if (coin) UNLOCK(&a), is_held = false;
+    }
+    if (is_held) UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
+void parameter(int flags) {
+    if (flags & 4) LOCK(&a); /* expect parameter: a -> {b} */
+    BRIEFLY(&b);
+    if (flags & 4) UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
+void global(void) {
+    if (threaded) LOCK(&a); /* expect global: a -> {b} */
+    if (threaded) puts("threaded");
+    if (threaded) LOCK(&b);
+    if (threaded) UNLOCK(&b);
+    if (threaded) UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
+struct table { int is_shared; pthread_mutex_t *mutex; };
+static void toggle(struct table *table) { table->is_shared = coin; }
+void field(struct table *table) {
+    if (table->is_shared) LOCK(&a); /* expect field: a -> {b} */
+    BRIEFLY(&b);
+    if (table->is_shared) UNLOCK(&a);
+    toggle(table);
+    BRIEFLY(&after);
+}
+
+void changed_field(struct table *table) {
+    if (table->is_shared) LOCK(&a); /* expect changed_field: a -> {after} */
+    toggle(table);
+    if (table->is_shared) UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
+void changed_by_another_thread(void) {
+    LOCK(&a); /* expect changed_by_another_thread: a -> {b} */
+    ready = 0;
+    while (!ready) pthread_cond_wait(&changed, &a);
+    if (ready) LOCK(&b);
+    if (ready) UNLOCK(&b);
+    UNLOCK(&a);
+}
+
+static void enter(pthread_mutex_t *m) { if (m) pthread_mutex_lock(m); }
+static void leave(pthread_mutex_t *m) { if (m) pthread_mutex_unlock(m); }
+static struct table shared = {1, &c};
+static void null_in_wrappers(struct table *table) {
+    LOCK(&a); /* expect null_in_wrappers: a -> {c} */
+    enter(table->mutex);
+    leave(NULL);
+    leave(table->mutex);
+    enter(table->mutex);
+    if (table->mutex) UNLOCK(table->mutex);
+    UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
+struct node { struct node *peer; pthread_mutex_t lock; };
+void behind_a_pointer(struct node *node) {
+    LOCK(&node->lock); /* expect behind_a_pointer: node.lock -> {the node.lock at [held-8]+8} */
+    struct node *peer = node->peer;
+    LOCK(&peer->lock);
+    node->peer = NULL;
+    UNLOCK(&peer->lock);
+    UNLOCK(&node->lock);
+}
+
+static void move_on(struct node *node) { node->peer = node->peer->peer; }
+void behind_a_changed_pointer(struct node *node) {
+    LOCK(&node->lock); /* expect behind_a_changed_pointer: node.lock -> {node.lock} */
+    move_on(node);
+    BRIEFLY(&node->peer->lock);
+    UNLOCK(&node->lock);
+}
+
+int main(void) { null_in_wrappers(&shared); }
