@@ -131,4 +131,22 @@ void behind_a_changed_pointer(struct node *node) {
     UNLOCK(&node->lock);
 }
 
+/* These two are too large to follow from their callers. Only the second has one that releases its lock. */
+#define FOUR(step) step, step, step, step
+#define MUCH FOUR(FOUR(BRIEFLY(&b)))
+static int leaking(void) {
+    LOCK(&a); /* expect leaking: a -> {b} */
+    MUCH;
+    if (coin) return -1;
+    UNLOCK(&a);
+    return 0;
+}
+static void keeping(void) {
+    if (coin) return;
+    LOCK(&a); /* expect keeping: a -> {b, c} */
+    MUCH;
+}
+void after_a_leak(void) { leaking(), BRIEFLY(&after); }
+void after_keeping(void) { keeping(), BRIEFLY(&c), UNLOCK(&a); }
+
 int main(void) { null_in_wrappers(&shared); }

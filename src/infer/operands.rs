@@ -8,6 +8,12 @@ use super::threading::graph::{Address, Anchor, Event, Operand, Position};
 use crate::format::relation::MAX_LOADS;
 use std::collections::{BTreeMap, BTreeSet};
 
+/// Through how many calls an object is named for the sake of a lock behind one of its pointers. Without a limit, a
+/// context that every function passes on would give each lock a name for each way to it.
+const MAX_DISTANCE: usize = 3;
+/// A call with more callees names no objects.
+const MAX_CALLEES: usize = 16;
+
 /// What a function needs to know of an argument.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Need {
@@ -24,6 +30,8 @@ pub struct Parameter {
     pub need: Need,
     /// The pointers that the function or its callees follow from it.
     followed: BTreeSet<SetId>,
+    /// The fewest calls from here to such a lock, or 0 for a lock in the object itself.
+    distance: Option<usize>,
 }
 
 /// A pointer as the file names it.
@@ -142,7 +150,11 @@ impl Operands {
                 .for_each(|&callee| _ = callers.entry(callee).or_default().insert(id));
         }
         let mut search = Search { steps, threaded, changed: BTreeMap::new() };
-        while let Some(id) = work.pop_first() {
+        // In rounds, so that a large function is not updated for each of its callees.
+        let mut next = 0;
+        while let Some(&id) = work.range(next..).next().or(work.first()) {
+            work.remove(&id);
+            next = id + 1;
             if all.update(&mut search, id) {
                 work.extend(callers.get(&Callee::Function(id)).into_iter().flatten());
             }
@@ -172,7 +184,14 @@ impl Operands {
                     let operand = statement
                         .arguments
                         .get(index)
-                        .filter(|_| parameter.need != Need::Nothing)
+                        .filter(|_| match parameter.need {
+                            Need::Nothing => false,
+                            Need::Object => {
+                                parameter.distance <= Some(MAX_DISTANCE)
+                                    && statement.callees.len() <= MAX_CALLEES
+                            }
+                            Need::Lock => true,
+                        })
                         .unwrap_or(&missing);
                     let (route, followed) = search.route(id, at, operand, parameter);
                     if let (Anchor::Parameter(index), false) =
@@ -183,6 +202,10 @@ impl Operands {
                         } else {
                             Need::Object
                         });
+                        let distance =
+                            if followed.is_empty() { 0 } else { parameter.distance.unwrap_or(0) + 1 };
+                        own[index].distance =
+                            Some(own[index].distance.map_or(distance, |it| it.min(distance)));
                         own[index].followed.extend(followed);
                     }
                     routes.entry(at).or_default().entry(callee).or_default().push(route);

@@ -16,7 +16,7 @@ const ALLOCATORS: [&str; 10] = [
 ];
 
 /// These keep a function for later. Any other library function is taken to call the ones it is given.
-const CALLBACK_REGISTRARS: [&str; 15] = [
+const CALLBACK_REGISTRARS: [&str; 20] = [
     "signal",
     "__sysv_signal",
     "sigset",
@@ -32,6 +32,12 @@ const CALLBACK_REGISTRARS: [&str; 15] = [
     "__cxa_thread_atexit",
     "__cxa_throw",
     "__cxa_init_primary_exception",
+    // libevent
+    "event_set",
+    "event_assign",
+    "event_new",
+    "event_once",
+    "event_base_once",
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

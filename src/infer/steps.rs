@@ -1,7 +1,7 @@
 //! The call graph, and in each function the calls that lock, unlock or lead to either.
 
 use super::cloning::direct_callee;
-use super::ir::{Call, GlobalId, Location, Program, Value};
+use super::ir::{Call, Function, GlobalId, Location, Program, Value};
 use super::points_to::{InstanceCall, PointsTo};
 use super::primitives::{self, Primitive};
 use super::targets::UNKNOWN;
@@ -114,15 +114,19 @@ impl<'a> Steps<'a> {
         if call.dispatch.is_some() {
             targets.extend(pointers.overriders.get(&at).into_iter().flatten());
         } else if direct_callee(call).is_none() {
+            let caller = self.program.function(pointers.instances[at.0].function);
             // The library tests its own pointers, as that of an empty `std::function`.
-            let is_lost =
-                targets.is_empty() && !self.program.function(pointers.instances[at.0].function).is_library;
+            let is_lost = targets.is_empty() && !caller.is_library;
             targets.retain(|&id| pointers.fits(id, call));
             if is_lost || pointers.targets(at.0, call.callee).contains(&UNKNOWN) {
-                let fits = |id: &GlobalId| {
-                    globals[*id].function.as_ref().is_none_or(|it| it.parameters == call.arguments.len())
-                };
-                targets.extend(pointers.escaped.iter().copied().filter(fits));
+                let has_result = caller.instructions[at.1].result.is_some();
+                let has_type =
+                    |it: &Function| it.parameters == call.arguments.len() && it.has_result == has_result;
+                let fits = |id: &GlobalId| globals[*id].function.as_ref().is_none_or(has_type);
+                // The address of a thread's function is taken to start it.
+                let is_callable =
+                    |id: &GlobalId| !pointers.threads.contains(id) || pointers.called.contains(id);
+                targets.extend(pointers.escaped.iter().copied().filter(fits).filter(is_callable));
                 found.is_open = true;
             }
         }

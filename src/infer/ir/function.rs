@@ -84,7 +84,11 @@ impl<'a> UnitReader<'a, '_> {
         {
             self.value(parameter);
         }
-        let function = Function { parameters: self.locals.len(), ..self.metadata.function(node) };
+        let function = Function {
+            parameters: self.locals.len(),
+            has_result: head[at - 1] != "void",
+            ..self.metadata.function(node)
+        };
         let (mut body, mut statements) =
             (Body { function, ..Body::default() }, Vec::<(usize, Vec<&str>)>::new());
         for line in lines {

@@ -174,6 +174,7 @@ pub struct Function {
     /// It comes from a header of the C++ library or of the system.
     pub is_library: bool,
     pub parameters: usize,
+    pub has_result: bool,
     pub locals: usize,
     pub variables: BTreeMap<Local, Variable>,
     pub instructions: Vec<Instruction>,

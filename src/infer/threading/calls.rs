@@ -69,7 +69,12 @@ impl<'a> Walk<'_, 'a> {
         // An allocator's result is named by its call.
         let is_allocation = steps.pointers.allocators.contains(&self.frames[path.at.frame].id);
         path.at = call;
-        self.set_result(&mut path, result.filter(|_| !is_allocation));
+        let local =
+            self.frames[call.frame].function.instructions[call.index].result.filter(|_| is_allocation);
+        let named = result
+            .zip(local)
+            .map(|(known, local)| Known { targets: self.targets_of(call.frame, local), ..known });
+        self.set_result(&mut path, named.or(result));
         if has_branches { self.arrive(path) } else { self.paths.push(path) }
     }
 
@@ -166,6 +171,7 @@ impl<'a> Walk<'_, 'a> {
                 .map_or(HeldLock { parameter: None, ..lock }, |it| self.held_lock(it));
             (0..count.abs()).for_each(|_| path.state.held.add(lock, count.signum(), &self.context.sets));
         }
+        self.nodes[self.current].released.extend(path.state.held.released());
         if had_any && !path.state.held.has_any() && !self.has_uncounted {
             path.events.push(Event::Released);
         }

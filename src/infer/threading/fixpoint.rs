@@ -162,8 +162,9 @@ impl Walk<'_, '_> {
                         self.flush(&mut path);
                     }
                     None => {
+                        let last = self.add_vertex(&mut path);
                         self.connect(&mut path, END);
-                        self.nodes[self.current].outcomes.push(path.state.held);
+                        self.nodes[self.current].outcomes.push((last, path.state.held));
                     }
                 }
             }
@@ -227,7 +228,7 @@ impl Walk<'_, '_> {
 
     fn finish(mut self) -> (Graph, Summary) {
         let next = |id: usize| self.nodes[id].edges.iter().map(|edge| edge.to).collect();
-        let (mut edges, mut summary) = (Vec::new(), Summary::default());
+        let (mut edges, mut kept, mut summary) = (Vec::new(), Vec::new(), Summary::default());
         let reached = post_order(self.nodes.len(), [START], &next);
         let size = reached
             .iter()
@@ -237,7 +238,12 @@ impl Walk<'_, '_> {
         for id in reached {
             let node = &mut self.nodes[id];
             edges.append(&mut node.edges);
-            summary.outcomes.append(&mut node.outcomes);
+            summary.released.append(&mut node.released);
+            for (last, held) in node.outcomes.drain(..) {
+                let locks: Vec<_> = held.counts.iter().filter(|it| it.1 > 0).map(|it| it.0.targets).collect();
+                kept.extend((!locks.is_empty()).then_some((last, locks)));
+                summary.outcomes.push(held);
+            }
             summary.passes_failure |= node.passes_failure;
         }
         summary.outcomes.sort_unstable();
@@ -249,6 +255,7 @@ impl Walk<'_, '_> {
                 .filter(|it| it.0.offset == 0)
                 .map(|(address, name)| (address.anchor, name))
                 .collect(),
+            kept,
             entered: self.frames[1..].iter().map(|frame| frame.id).collect(),
         };
         graph.drop_unused_definitions();

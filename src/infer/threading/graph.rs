@@ -85,6 +85,8 @@ pub struct Graph {
     pub edges: Vec<Edge>,
     /// The names in the source of some anchors.
     pub names: BTreeMap<Anchor, Rc<str>>,
+    /// The vertices from which it returns with locks that it has taken, each with those.
+    pub kept: Vec<(usize, Vec<SetId>)>,
     /// The functions that the walk has entered in place of calling them.
     pub entered: BTreeSet<GlobalId>,
 }

@@ -31,6 +31,15 @@ impl Held {
         self.is_lost || self.counts.iter().any(|&(_, count)| count > 0)
     }
 
+    /// The locks that it has released without taking them. The empty set stands for any.
+    pub fn released(&self) -> impl Iterator<Item = SetId> {
+        self.counts
+            .iter()
+            .filter(|it| it.1 < 0)
+            .map(|it| it.0.targets)
+            .chain(self.is_lost.then(SetId::default))
+    }
+
     pub fn sum(&self) -> i32 {
         self.counts.iter().map(|&(_, count)| i32::from(count)).sum()
     }

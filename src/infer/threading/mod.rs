@@ -14,12 +14,14 @@
 //! | `walk` | what a walk works with |
 //! | `values`, `branches`, `calls` | what one instruction does |
 //! | `fixpoint` | joins the paths until nothing changes |
+//! | `leaks` | ends the paths that keep a lock for good |
 
 mod branches;
 mod calls;
 mod fixpoint;
 pub mod graph;
 mod held;
+mod leaks;
 mod liveness;
 mod state;
 mod terms;
@@ -56,5 +58,6 @@ pub fn thread(steps: &Steps) -> Threaded {
         context.summaries.insert(id, summary);
         graphs.insert(id, graph);
     }
+    leaks::end_leaks(&context, &mut graphs);
     Threaded { graphs, sets: context.sets, writes: context.writes }
 }

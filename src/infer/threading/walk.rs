@@ -32,6 +32,8 @@ pub struct Summary {
     pub outcomes: Vec<Held>,
     /// It does nothing if this parameter is null, and its effect is that for any other value.
     pub optional: Option<Local>,
+    /// The locks that some path releases without having taken them.
+    pub released: BTreeSet<SetId>,
     pub size: Size,
     /// It returns the failure of a lock call.
     pub passes_failure: bool,
@@ -122,8 +124,9 @@ pub struct Node {
     pub is_followed: bool,
     /// The edges from it to the next nodes, as it was last followed.
     pub edges: Vec<Edge>,
-    /// Those of its paths that return.
-    pub outcomes: Vec<Held>,
+    /// Its paths that return, each with its last vertex.
+    pub outcomes: Vec<(usize, Held)>,
+    pub released: BTreeSet<SetId>,
     pub passes_failure: bool,
 }
 
@@ -278,9 +281,14 @@ impl<'w, 'a> Walk<'w, 'a> {
     /// Keeps the path's events so far in the graph, wherever it goes from here.
     pub fn flush(&mut self, path: &mut Path) {
         if !path.events.is_empty() {
-            self.nodes.push(Node::default());
-            self.connect(path, self.nodes.len() - 1);
+            self.add_vertex(path);
         }
+    }
+
+    pub fn add_vertex(&mut self, path: &mut Path) -> usize {
+        self.nodes.push(Node::default());
+        self.connect(path, self.nodes.len() - 1);
+        path.from
     }
 
     pub fn fork(&mut self, path: &mut Path) -> Path {
