@@ -16,6 +16,9 @@ use std::rc::Rc;
 /// With more frames than this, or this deep, a walk enters only clones.
 const MAX_FRAMES: usize = 20_000;
 const MAX_DEPTH: usize = 32;
+/// In a large program a condition that cannot be followed has each caller entered in turn. After this many nodes in
+/// entered functions, only the smallest are.
+const BUDGET: usize = 40_000;
 /// A call with more callees is one statement, whatever they do.
 const MAX_CALLEES: usize = 16;
 /// The size of a function without an effect that is entered because it gets a guard.
@@ -109,10 +112,15 @@ impl<'a> Walk<'_, 'a> {
             arguments.iter().flatten().any(|it| matches!(self.terms[it.term], Term::Number(_)));
         let is_exact = self.frames[at.frame].is_exact && function.is_library
             || primitives::locks_several(&steps.program.globals[id].name);
+        let largest = match self.context.spent > BUDGET && !has_guard {
+            true => Size::Tiny,
+            false if has_constant => Size::Medium,
+            false => Size::Small,
+        };
         let is_wanted = match summary {
             _ if is_exact => true,
             Some(summary) => {
-                (summary.size == Size::Small || summary.size == Size::Medium && has_constant)
+                summary.size <= largest
                     && (summary.varies() || has_guard || !summary.is_balanced() && objects().next().is_some())
             }
             None => has_guard && !steps.has_effect(id) && function.instructions.len() <= MAX_INSTRUCTIONS,

@@ -22,6 +22,7 @@ const MAX_NODES: usize = 24;
 const MAX_EXACT_NODES: usize = 400;
 /// The limits on a function that its callers enter.
 const MAX_ENTERED_NODES: usize = 400;
+const MAX_TINY_NODES: usize = 20;
 const MAX_SMALL_CALLS: usize = 16;
 const MAX_MEDIUM_CALLS: usize = 64;
 
@@ -177,6 +178,7 @@ impl Walk<'_, '_> {
         let node = &mut self.nodes[id];
         let (Some(at), Some(state)) = (node.point, node.state.clone()) else { return };
         (node.is_followed, node.edges, node.outcomes, self.current) = (true, Vec::new(), Vec::new(), id);
+        self.spent += usize::from(at.frame != 0 && !self.frames[at.frame].function.is_library);
         let mut events = Vec::new();
         for &place in &node.merged {
             let symbol = self.terms.add(Term::Merged(id, place));
@@ -227,6 +229,7 @@ impl Walk<'_, '_> {
     }
 
     fn finish(mut self) -> (Graph, Summary) {
+        self.context.spent += self.spent;
         let next = |id: usize| self.nodes[id].edges.iter().map(|edge| edge.to).collect();
         let (mut edges, mut kept, mut summary) = (Vec::new(), Vec::new(), Summary::default());
         let reached = post_order(self.nodes.len(), [START], &next);
@@ -262,6 +265,7 @@ impl Walk<'_, '_> {
         let calls: BTreeSet<_> = graph.statements().map(|(_, statement)| &statement.chain).collect();
         summary.size = match calls.len() {
             _ if size > MAX_ENTERED_NODES || summary.outcomes.iter().any(|held| held.is_lost) => Size::Large,
+            ..=MAX_SMALL_CALLS if size <= MAX_TINY_NODES => Size::Tiny,
             ..=MAX_SMALL_CALLS => Size::Small,
             count if count <= MAX_MEDIUM_CALLS => Size::Medium,
             _ => Size::Large,
@@ -310,7 +314,7 @@ pub fn walk_function(context: &mut Context, id: GlobalId) -> (Graph, Summary) {
     let anchors: BTreeSet<_> =
         graph.statements().map(|(_, it)| it.arguments.first().map(|it| it.address.anchor)).collect();
     if let (&[Some(Anchor::Parameter(parameter))], true) =
-        (&Vec::from_iter(anchors)[..], summary.outcomes.len() > 1 && summary.size == Size::Small)
+        (&Vec::from_iter(anchors)[..], summary.outcomes.len() > 1 && summary.size <= Size::Small)
         && let (graph, narrowed) = run(Some(parameter))
         && matches!(&narrowed.outcomes[..], [only] if !only.is_empty() && !narrowed.passes_failure)
     {

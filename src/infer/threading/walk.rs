@@ -16,8 +16,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 /// Whether a function is worth entering.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub enum Size {
+    /// Even when the walks have used up their budget.
+    Tiny,
     Small,
     /// Only with a constant among its arguments, which may decide what it does.
     Medium,
@@ -65,6 +67,8 @@ pub struct Context<'a> {
     pub sets: TargetSets,
     pub writes: Writes,
     pub summaries: FxHashMap<GlobalId, Summary>,
+    /// How many nodes the finished walks have followed in entered functions of the program's own.
+    pub spent: usize,
     flows: FxHashMap<GlobalId, Rc<ControlFlow>>,
     cells: FxHashMap<SetId, SetId>,
 }
@@ -72,7 +76,7 @@ pub struct Context<'a> {
 impl<'a> Context<'a> {
     pub fn new(steps: &'a Steps<'a>) -> Self {
         let (sets, summaries, flows, cells) = Default::default();
-        Self { steps, sets, writes: Writes::find(steps), summaries, flows, cells }
+        Self { steps, sets, writes: Writes::find(steps), summaries, spent: 0, flows, cells }
     }
 
     /// The memory that these targets are.
@@ -187,6 +191,7 @@ pub struct Walk<'w, 'a> {
     pub tracks_memory: bool,
     /// It calls a function that may leave a lock held which is not counted.
     pub has_uncounted: bool,
+    pub spent: usize,
     pub tests: FxHashMap<Point, Test>,
     pub taken: FxHashSet<Way>,
     /// The ways that nodes have left out because of an earlier test of memory.
@@ -202,7 +207,7 @@ impl<'w, 'a> Walk<'w, 'a> {
         let (terms, frames, frame_ids, nodes, node_ids, counts, work, current, inherited) =
             Default::default();
         let (paths, lessons, is_last_pass, tracks_memory, tests, taken, skipped) = Default::default();
-        let (names, live, callees, targets, has_uncounted) = Default::default();
+        let (names, live, callees, targets, has_uncounted, spent) = Default::default();
         let mut walk = Self {
             context,
             terms,
@@ -219,6 +224,7 @@ impl<'w, 'a> Walk<'w, 'a> {
             is_last_pass,
             tracks_memory,
             has_uncounted,
+            spent,
             tests,
             taken,
             skipped,
