@@ -20,6 +20,8 @@ const MAX_PASSES: usize = 6;
 /// How many nodes one point may have.
 const MAX_NODES: usize = 24;
 const MAX_EXACT_NODES: usize = 400;
+/// A walk that has followed this many nodes keeps no more paths apart.
+const MAX_FOLLOWED: usize = 15_000;
 /// The limits on a function that its callers enter.
 const MAX_ENTERED_NODES: usize = 400;
 const MAX_TINY_NODES: usize = 20;
@@ -79,7 +81,12 @@ impl Walk<'_, '_> {
         if self.node_ids.get(&key).is_none_or(|&id| self.nodes[id].state.is_none()) {
             let count = self.counts.entry(at).or_default();
             *count += 1;
-            if *count > if self.frames[at.frame].is_exact { MAX_EXACT_NODES } else { MAX_NODES } {
+            let limit = match self.frames[at.frame].is_exact {
+                true => MAX_EXACT_NODES,
+                false if self.followed > MAX_FOLLOWED => 1,
+                false => MAX_NODES,
+            };
+            if *count > limit {
                 (state.held, state.failure) = (Held { is_lost: true, ..Held::default() }, None);
                 key = (at, state.held.clone(), false, Vec::new());
             }
@@ -179,6 +186,7 @@ impl Walk<'_, '_> {
         let (Some(at), Some(state)) = (node.point, node.state.clone()) else { return };
         (node.is_followed, node.edges, node.outcomes, self.current) = (true, Vec::new(), Vec::new(), id);
         self.spent += usize::from(at.frame != 0 && !self.frames[at.frame].function.is_library);
+        self.followed += usize::from(!self.frames[at.frame].function.is_library);
         let mut events = Vec::new();
         for &place in &node.merged {
             let symbol = self.terms.add(Term::Merged(id, place));
@@ -213,7 +221,8 @@ impl Walk<'_, '_> {
         for pass in 1.. {
             self.nodes.iter_mut().for_each(|node| (node.state, node.is_followed) = (None, false));
             (self.counts, self.taken, self.skipped, self.lessons.read) = Default::default();
-            (self.is_last_pass, self.lessons.needs_restart) = (pass >= MAX_PASSES, false);
+            (self.is_last_pass, self.lessons.needs_restart) =
+                (pass >= MAX_PASSES || self.followed > MAX_FOLLOWED, false);
             self.nodes[START].state = Some(first.clone());
             self.work.insert((Default::default(), START));
             while let Some((_, id)) = self.work.pop_first() {

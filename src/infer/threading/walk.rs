@@ -191,7 +191,9 @@ pub struct Walk<'w, 'a> {
     pub tracks_memory: bool,
     /// It calls a function that may leave a lock held which is not counted.
     pub has_uncounted: bool,
+    /// How many nodes it has followed in entered functions, and in all but the library's.
     pub spent: usize,
+    pub followed: usize,
     pub tests: FxHashMap<Point, Test>,
     pub taken: FxHashSet<Way>,
     /// The ways that nodes have left out because of an earlier test of memory.
@@ -207,7 +209,7 @@ impl<'w, 'a> Walk<'w, 'a> {
         let (terms, frames, frame_ids, nodes, node_ids, counts, work, current, inherited) =
             Default::default();
         let (paths, lessons, is_last_pass, tracks_memory, tests, taken, skipped) = Default::default();
-        let (names, live, callees, targets, has_uncounted, spent) = Default::default();
+        let (names, live, callees, targets, has_uncounted, spent, followed) = Default::default();
         let mut walk = Self {
             context,
             terms,
@@ -225,6 +227,7 @@ impl<'w, 'a> Walk<'w, 'a> {
             tracks_memory,
             has_uncounted,
             spent,
+            followed,
             tests,
             taken,
             skipped,
