@@ -13,15 +13,15 @@ const MEMBERSHIP: Membership = Membership::Unsure;
 /// A statement that takes a lock, and that lock as a caller names it.
 pub type Site = (Place, Name);
 
-/// What the remaining future locksets need of the acquisitions of one class.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum ClassUse {
-    None,
-    /// Their class must be known: to tell which of two nested locks an unlock means, or where a set names one
-    /// object, to notice if that was the wrong one.
-    Known,
-    /// A set has the whole class, so they are counted as well.
-    Counted,
+/// How the remaining future locksets have the locks of one class.
+#[derive(Clone, Copy, Default)]
+pub struct ClassUse {
+    /// Some set has the whole class.
+    pub is_whole: bool,
+    /// Some set has one object of it, which may turn out to be the wrong one.
+    pub has_object: bool,
+    /// Its locks nest, so an unlock may mean an older one.
+    pub nests: bool,
 }
 
 pub struct Pruning<'a> {
@@ -71,8 +71,11 @@ impl<'a> Pruning<'a> {
         edges: Option<&[Edge]>,
         abandoned: Vec<Site>,
     ) -> Self {
-        let mut uses =
-            vec![if edges.is_some() { ClassUse::None } else { ClassUse::Counted }; effects.classes.len()];
+        let is_unknown = edges.is_none();
+        let mut uses = vec![
+            ClassUse { is_whole: is_unknown, has_object: is_unknown, nests: is_unknown };
+            effects.classes.len()
+        ];
         let (mut edges, mut order) = (edges.map(<[Edge]>::to_vec), None);
         if let Some(edges) = &mut edges {
             let mut graph = LockOrder::new(effects, layout, edges, MEMBERSHIP);
@@ -88,12 +91,15 @@ impl<'a> Pruning<'a> {
             order = Some(graph);
         }
         for edge in edges.iter().flatten() {
-            match (edge.held, edge.wanted) {
-                (_, Name::Class(class)) if edge.is_whole => uses[class] = ClassUse::Counted,
-                (_, Name::Class(class)) | (Name::Class(class), Name::Any) => {
-                    uses[class] = uses[class].max(ClassUse::Known)
-                }
-                _ => {}
+            let classes = match edge.wanted {
+                Name::Class(class) => class..class + 1,
+                Name::Any if !edge.is_whole => 0..uses.len(),
+                _ => 0..0,
+            };
+            for class in classes {
+                uses[class].is_whole |= edge.is_whole;
+                uses[class].has_object |= !edge.is_whole;
+                uses[class].nests |= !matches!(edge.held, Name::Class(other) if other != class);
             }
         }
         Self { effects, order, abandoned, edges, uses }
@@ -115,11 +121,12 @@ impl<'a> Pruning<'a> {
         future
     }
 
-    /// Whether other threads need to know the class of the lock that is taken.
+    /// Whether the class of the lock that is taken matters, even if its own set is empty.
     pub fn needs_class(&self, future: &FutureLockset) -> bool {
+        let matters = |it: &ClassUse| it.has_object || it.nests && future.depends_on_older;
         match (future.taken.base, future.taken.class) {
-            (Base::Unknown, Some(class)) => self.uses[class] != ClassUse::None,
-            (Base::Unknown, None) => self.uses.iter().any(|&it| it != ClassUse::None),
+            (Base::Unknown, Some(class)) => matters(&self.uses[class]),
+            (Base::Unknown, None) => self.uses.iter().any(matters),
             // Its address tells.
             _ => false,
         }

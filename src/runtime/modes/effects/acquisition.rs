@@ -59,6 +59,16 @@ fn is_for_future_lockset(wait: Wait) -> bool {
     wait.target.kind == FutureLocksetWait::NUMBER
 }
 
+/// If the calling thread asks for `lock` under another, it shows that those who wait to take that lock are right to.
+#[inline]
+pub fn justify_other_waits(own: &PlannedHolds, lock: usize) {
+    if SLEEPERS.load(Relaxed) != 0 && own.has_future() {
+        let others = registry::live().filter_map(|thread| thread.mode.get::<PlannedHolds>());
+        let plans = others.filter_map(|other| other.wanted.plan_for(lock));
+        plans.for_each(|plan| plan.budget.refund(&plan.site.streak));
+    }
+}
+
 #[derive(Clone, Copy)]
 enum Obstacle {
     Harmless(&'static Thread, Entry),
@@ -96,12 +106,17 @@ pub struct Acquisition<'a> {
 }
 
 impl<'a> Acquisition<'a> {
-    /// `None` if there is no memory.
-    #[inline]
-    pub fn new(me: &'static Thread, lock: Lock, call: Call<'a>, plan: &'static PreparedPlan) -> Option<Self> {
-        Some(Self {
+    #[inline(always)]
+    pub fn new(
+        me: &'static Thread,
+        own: &'static PlannedHolds,
+        lock: Lock,
+        call: Call<'a>,
+        plan: &'static PreparedPlan,
+    ) -> Self {
+        Self {
             me,
-            own: me.mode.get_or_create()?,
+            own,
             lock,
             call,
             plan,
@@ -119,7 +134,7 @@ impl<'a> Acquisition<'a> {
             is_reserving: false,
             ignored: [(0, 0); _],
             is_forced: false,
-        })
+        }
     }
 
     fn hold(&self) -> GrantNode<'static> {
@@ -161,16 +176,6 @@ impl<'a> Acquisition<'a> {
             suspended.set(None);
         }
         is_grantable
-    }
-
-    /// If this thread asks for the lock under another, it shows that those who wait to take that lock are right to.
-    #[inline]
-    pub fn justify_other_waits(&self) {
-        if SLEEPERS.load(Relaxed) != 0 && self.own.has_future() {
-            let others = registry::live().filter_map(|thread| thread.mode.get::<PlannedHolds>());
-            let plans = others.filter_map(|other| other.wanted.plan_for(self.lock.address()));
-            plans.for_each(|plan| plan.budget.refund(&plan.site.streak));
-        }
     }
 
     /// The check before the lock is taken. It only saves taking a lock that would have to be given back. A

@@ -54,6 +54,8 @@ pub struct Linked {
     pub named: Vec<Range<usize>>,
     /// The ends of the classes' members, in order.
     pub borders: Vec<usize>,
+    /// All of those lie in here.
+    pub globals: Range<usize>,
     pub cache: Cache,
     has_late_modules: bool,
 }
@@ -178,10 +180,13 @@ fn link(file: &'static File, layout: Layout, abandoned: &[Site]) {
     let is_late = |range: &Range<usize>| !file.permanent.iter().any(|module| module.contains(&range.start));
     let has_late_modules = layout.ranges.iter().flatten().any(is_late);
     let image = LoadedEffects::new(&file.program, layout, pruning);
+    let (named, borders) = (named(&image), borders(&image));
+    let ends = || named.iter().flat_map(|range| [range.start, range.end]).chain(borders.iter().copied());
     let linked = Linked {
         file,
-        named: named(&image),
-        borders: borders(&image),
+        globals: ends().min().unwrap_or(0)..ends().max().unwrap_or(0),
+        named,
+        borders,
         image,
         cache: Cache::default(),
         has_late_modules,

@@ -121,7 +121,7 @@ impl PlannedHolds {
     }
 
     pub fn has_future(&self) -> bool {
-        self.plans().any(|prepared| !prepared.plan.wants.is_empty())
+        self.plans().next().is_some()
     }
 
     /// For the thread itself. Whoever checks after this sees the hold, or else the caller's own check sees theirs.

@@ -37,8 +37,8 @@ pub fn start(guarded: &Guarded, settings: &'static Settings) -> Option<&'static 
 
 /// Goes on from a tentative acquisition that gave `status`.
 #[inline]
-fn confirm(mut acquisition: Acquisition, mut status: c_int, site: usize) -> c_int {
-    let Acquisition { me, own, lock, call, plan, .. } = acquisition;
+fn confirm(acquisition: &mut Acquisition, mut status: c_int, site: usize) -> c_int {
+    let Acquisition { me, own, lock, call, plan, .. } = *acquisition;
     while is_acquired(status) {
         acquisition.publish();
         // Releasing a robust mutex whose owner died would make it unusable for good.
@@ -100,18 +100,27 @@ impl Observer for FutureLocksets {
             retry::of(me, lock.address(), site).filter(|failed| failed.matched.is_none())?;
             me.mode.get::<PlannedHolds>()?.refused_plan.get()
         };
-        let Some(mut acquisition) =
-            plan.flatten().or_else(refused).and_then(|plan| Acquisition::new(me, lock, call, plan))
+        let Some((plan, own)) = plan
+            .flatten()
+            .or_else(refused)
+            .and_then(|plan| Some((plan, me.mode.get_or_create::<PlannedHolds>()?)))
         else {
             return acquire::with_immunity(me, lock, site, call);
         };
+        if call.is_blocking() {
+            own.check_objects(me, lock.address(), &plan.plan);
+            acquisition::justify_other_waits(own, lock.address());
+        }
+        // A hold that wants nothing is on no cycle.
+        if plan.plan.wants.is_empty() {
+            return acquire::with_immunity(me, lock, site, call);
+        }
+        let mut acquisition = Acquisition::new(me, own, lock, call, plan);
         // A call that can fail must not wait for a lock that it would not get.
         if call.is_blocking() {
-            acquisition.own.check_objects(me, lock.address(), &acquisition.plan.plan);
-            acquisition.justify_other_waits();
             acquisition.wait_until_grantable();
         }
-        confirm(acquisition, acquire::with_immunity(me, lock, site, call), site)
+        confirm(&mut acquisition, acquire::with_immunity(me, lock, site, call), site)
     }
 
     /// The wait releases the mutex and takes it again, and that is an acquisition like any other.
@@ -133,11 +142,9 @@ impl Observer for FutureLocksets {
 
         let is_back = status != libc::EPERM && me.held.find_recent(address).is_some();
         let plan = is_back.then(|| planner::find(me, address, call.site, true).or(before)).flatten();
-        let Some(acquisition) = plan.and_then(|plan| Acquisition::new(me, call.mutex, Call::Blocking, plan))
-        else {
-            return status;
-        };
-        match confirm(acquisition, if status == libc::EOWNERDEAD { status } else { 0 }, entry.site()) {
+        let Some(plan) = plan.filter(|plan| !plan.plan.wants.is_empty()) else { return status };
+        let mut acquisition = Acquisition::new(me, own, call.mutex, Call::Blocking, plan);
+        match confirm(&mut acquisition, if status == libc::EOWNERDEAD { status } else { 0 }, entry.site()) {
             0 => status,
             other => other,
         }

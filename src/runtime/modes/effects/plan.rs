@@ -18,7 +18,7 @@ const BUCKETS: usize = 2048;
 /// Call paths beyond this many are not covered.
 const MAX_ANSWERS: usize = 1 << 20;
 
-/// How many locks of a class are held. It is a hint: what counts are the threads' own lists.
+/// How many locks of a class are held with a future lockset. It is a hint: what counts are the threads' own lists.
 #[derive(Default)]
 #[repr(align(64))]
 pub struct Counter(pub AtomicI32);
@@ -47,7 +47,7 @@ pub enum FreeCheck {
     Near(isize, Mode),
     /// No thread holds a lock with the hash of the one in this place of the acquisition's objects.
     Object(usize, &'static HashCounters),
-    /// No other thread holds a lock of its class.
+    /// No other thread has a planned hold of its class.
     Class(usize, &'static Counter),
     /// Only the threads' lists can tell.
     None,

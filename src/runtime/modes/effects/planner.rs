@@ -61,7 +61,9 @@ pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Opt
 fn key(linked: &Linked, site: usize, request: AcquisitionQuery) -> u64 {
     let address = request.address.unwrap_or_default();
     // Between two borders the file says the same of every address that it does not name.
-    let kind = if linked.has_named_lock(address) {
+    let kind = if !linked.globals.contains(&address) {
+        0
+    } else if linked.has_named_lock(address) {
         address
     } else {
         linked.borders.partition_point(|&border| border <= address)
@@ -210,27 +212,30 @@ impl Linked {
         )
     }
 
-    /// The classes of its lock that are used at least as `least` says. The last index stands for an unknown class.
-    fn used_classes(&self, plan: &Plan, least: ClassUse) -> impl Iterator<Item = usize> {
+    /// The classes of its lock whose use passes `test`. The last index stands for an unknown class.
+    fn used_classes(&self, plan: &Plan, test: impl Fn(&ClassUse) -> bool) -> impl Iterator<Item = usize> {
         let uses = &self.image.pruning.uses;
-        let of_any = (plan.is_of_any_class && uses.iter().any(|&it| it >= least)).then_some(uses.len());
-        plan.classes.iter().copied().filter(move |&class| uses[class] >= least).chain(of_any)
+        let of_any = (plan.is_of_any_class && uses.iter().any(&test)).then_some(uses.len());
+        plan.classes.iter().copied().filter(move |&class| test(&uses[class])).chain(of_any)
     }
 
-    fn is_needed(&self, plan: &Plan) -> bool {
-        !plan.wants.is_empty() || self.used_classes(plan, ClassUse::Known).next().is_some()
+    fn is_needed(&self, plan: &Plan, futures: &SortedSet<FutureLockset>) -> bool {
+        let depends_on_older = futures.iter().any(|future| future.depends_on_older);
+        !plan.wants.is_empty()
+            || self.used_classes(plan, |it| it.has_object || it.nests && depends_on_older).next().is_some()
     }
 
     fn is_idle(&self, site: usize) -> bool {
         let futures =
             self.image.possible_futures(site, AcquisitionQuery { address: None, is_wait: false, older: 0 });
-        futures.is_some_and(|futures| !self.is_needed(&self.plan(&futures, None).0))
+        futures.is_some_and(|futures| !self.is_needed(&self.plan(&futures, None).0, &futures))
     }
 
     /// The caller is on the alternate stack.
     pub fn plan_for_any_caller(&self, lock: usize, site: usize) -> Option<&'static PreparedPlan> {
         let request = AcquisitionQuery { address: Some(lock), is_wait: false, older: 0 };
         self.prepare(&self.image.possible_futures(site, request)?, request.address, 0)
+            .filter(|it| !it.plan.wants.is_empty())
     }
 
     fn record(&self, futures: &SortedSet<FutureLockset>) -> &'static SiteRecord {
@@ -253,10 +258,13 @@ impl Linked {
                 )
             }
             Wanted::Near(distance) => FreeCheck::Near(distance, mode),
-            Wanted::Object(index, _) => {
+            Wanted::Object(index, Some(class))
+                if self.image.pruning.uses[class].has_object
+                    && self.file.program.effects.classes[class].is_exact =>
+            {
                 self.file.by_hash.as_ref().map_or(FreeCheck::None, |it| FreeCheck::Object(index, it))
             }
-            Wanted::Class(class) if self.image.pruning.uses[class] == ClassUse::Counted => {
+            Wanted::Class(class) if self.image.pruning.uses[class].is_whole => {
                 FreeCheck::Class(class, &self.file.counters[class])
             }
             _ => FreeCheck::None,
@@ -270,7 +278,7 @@ impl Linked {
         site_key: u64,
     ) -> Option<&'static PreparedPlan> {
         let (plan, objects) = self.plan(futures, address);
-        if !self.is_needed(&plan) {
+        if !self.is_needed(&plan, futures) {
             return None;
         }
         let (file, id, site) = (self.file, Id(site_key), self.record(futures));
@@ -301,21 +309,32 @@ impl Linked {
             }
         };
         self.cache.plans.iter().find(is_same).or_else(|| {
-            Some(self.cache.plans.push(PreparedPlan {
-                free_checks: plan.wants.iter().map(|&(wanted, mode)| self.free_check(wanted, mode)).collect(),
-                of_any_class: self.file.counters.last()?,
-                yield_limit: YieldLimit::for_site(id),
-                spinning: Spinning::default(),
-                counters:
-                    self.used_classes(&plan, ClassUse::Counted).map(|class| &file.counters[class]).collect(),
-                objects: objects.iter().map(path).collect(),
-                by_hash: file.by_hash.as_ref(),
-                budget: &file.budget,
-                site,
-                plan,
-                is_certain,
-                depends_on_older,
-            }))
+            Some(
+                self.cache.plans.push(PreparedPlan {
+                    free_checks: plan
+                        .wants
+                        .iter()
+                        .map(|&(wanted, mode)| self.free_check(wanted, mode))
+                        .collect(),
+                    of_any_class: self.file.counters.last()?,
+                    yield_limit: YieldLimit::for_site(id),
+                    spinning: Spinning::default(),
+                    counters: self
+                        .used_classes(&plan, |it| it.is_whole)
+                        .map(|class| &file.counters[class])
+                        .collect(),
+                    objects: objects.iter().map(path).collect(),
+                    by_hash: file
+                        .by_hash
+                        .as_ref()
+                        .filter(|_| self.used_classes(&plan, |it| it.has_object).next().is_some()),
+                    budget: &file.budget,
+                    site,
+                    plan,
+                    is_certain,
+                    depends_on_older,
+                }),
+            )
         })
     }
 }
