@@ -33,6 +33,14 @@ impl Signals {
         Self(0).change_mask(libc::SIG_BLOCK)
     }
 
+    /// Those that have been sent to the calling thread or its process, and that it blocks.
+    fn pending() -> Self {
+        let mut pending = 0u64;
+        // SAFETY: the kernel fills 8 bytes.
+        unsafe { libc::syscall(libc::SYS_rt_sigpending, &raw mut pending, 8usize) };
+        Self(pending)
+    }
+
     /// Returns the earlier mask.
     fn change_mask(self, how: i32) -> Self {
         let mut mask = 0u64;
@@ -116,6 +124,8 @@ fn is_timed(signal: i32) -> bool {
     let interval_timers = [libc::SIGALRM, libc::SIGVTALRM, libc::SIGPROF];
     (0..).zip(interval_timers).any(|(timer, sent)| sent == signal && is_timer_set(timer))
         || procfs::has_timer_for(signal)
+        // The timer may have expired since the caller blocked its signal.
+        || Signals::pending().has(signal)
 }
 
 /// The signals that run a handler of the program's, where `blocked` are those that all its threads block.
