@@ -10,5 +10,5 @@ mod simplify;
 mod tokens;
 mod unit;
 
-pub use layout::{Field, Layout};
+pub use layout::Field;
 pub use model::*;
