@@ -161,7 +161,9 @@ int main() {
     virtual_call(*task);
     (new own::Store)->put();
     Guard guard(a); /* expect a -> {} */
+#if __cplusplus >= 202002L
     std::jthread thread(nest, std::ref(left), std::ref(right));
+#endif
     auto future = std::async(std::launch::async, [] {
         Guard first(right); /* expect right -> {left} */
         take(left);

@@ -7,8 +7,8 @@ Our three programs resemble tgrep, flam3 and migrate-n, for which the paper on f
 from collections.abc import Iterator
 from functools import partial
 
-from model import NATIVE, Case, Environment, Launch, Sample
-from processes import BenchError, Command, execute, run_to_exit
+from model import NATIVE, BenchError, Case, Environment, Launch, Sample
+from processes import Command, execute, run_to_exit
 from workshop import SOURCES, Workshop
 
 from cases.workloads import WORKLOADS
