@@ -5,6 +5,7 @@ Our three programs resemble tgrep, flam3 and migrate-n, for which the paper on f
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from model import NATIVE, BenchError, Case, Environment, Launch, Sample
@@ -40,7 +41,8 @@ def cases(shop: Workshop) -> Iterator[Case]:
         return {"DIMMUNIX_EFFECTS": str(effects)}
 
     def work(shape: str, launch: Launch) -> Sample:
-        return execute([shop.program(OBJECTS), shape, "crawl"], launch)
+        # A site that waits for a whole class falls back and says so, and the figure then shows what that has cost.
+        return execute([shop.program(OBJECTS), shape, "crawl"], replace(launch, expected_warning="future lockset"))
 
     for name, target in TARGETS.items():
         settings = partial(inferred, f"bench/{name}.c")
