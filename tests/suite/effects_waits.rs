@@ -1,6 +1,7 @@
 //! Where threads wait for future locksets, and what happens to a site that waits in vain.
 
 use crate::harness::*;
+use std::time::Duration;
 
 #[test]
 fn a_site_that_waits_in_vain_falls_back_and_the_others_stay_protected() {
@@ -64,4 +65,15 @@ fn a_lock_that_was_taken_before_the_first_thread_has_its_future_lockset() {
         "  main (held_at_start.c:16:5) takes first, and then second at held_at_start.c:18:24",
         "  opposite (held_at_start.c:11:5) takes second, and then first at held_at_start.c:11:40",
     ]);
+}
+
+#[test]
+fn a_thread_that_has_long_been_alone_on_a_cycle_is_safe_from_the_next() {
+    let dir = TestDir::new();
+    let program = dir.build("effects/one_busy_thread.c");
+    dir.infer(&program, "effects/one_busy_thread.c", &[]);
+    for how in ["holding", "waiting", "racing"] {
+        dir.hangs_natively_after(Duration::from_secs(2), &program, &[how]);
+        dir.survives_first_runs(&program, &[how], 2);
+    }
 }

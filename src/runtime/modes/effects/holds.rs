@@ -7,15 +7,13 @@ use super::objects::Unanchored;
 use super::plan::{FreeCheck, PreparedPlan};
 use crate::lockset::grant::{GrantNode, Objects, Plan, Wanted};
 use crate::runtime::threads::extensions::Extension;
-use crate::runtime::threads::held_list::Entry;
-use crate::runtime::threads::registry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::clib::LockState;
 use crate::sys::lock::{Lock, Mode};
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence};
 use std::time::Duration;
 
 /// A thread's further locks are seen only as held.
@@ -54,6 +52,10 @@ impl PlannedHold {
     #[inline]
     pub fn plan_for(&self, lock: usize) -> Option<&'static PreparedPlan> {
         self.plan.get().filter(|_| self.lock.load(Relaxed) == lock)
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.lock.load(Relaxed) != 0
     }
 
     /// For one that was set but not published.
@@ -100,6 +102,10 @@ pub struct PlannedHolds {
     pub wanted: PlannedHold,
     /// Since when it has been, in microseconds, if it has reserved that lock. Otherwise 0.
     pub reserved_since: AtomicU64,
+    /// How many holds the thread has published. It wraps around.
+    pub published: AtomicU32,
+    /// The sum of that count over all other threads, when it last looked.
+    pub published_by_others: Cell<u32>,
     /// From the last acquisition with objects.
     pub unanchored: Cell<Option<Unanchored>>,
     pub suspended: Cell<Option<SuspendedWait>>,
@@ -137,6 +143,10 @@ impl PlannedHolds {
         if !plan.free_checks.is_empty() {
             fence(SeqCst);
         }
+    }
+
+    pub fn node(&self, thread: &Thread, lock: usize) -> Option<GrantNode<'static>> {
+        self.used().iter().filter_map(|hold| hold.hold(thread)).find(|hold| hold.lock == lock)
     }
 
     /// Returns the plan that the hold had.
@@ -200,7 +210,9 @@ impl PlannedHolds {
             }
             FreeCheck::Class(class, counter) => {
                 let own = self.plans().filter(|own| own.plan.classes.contains(&class)).count();
-                counter.0.load(SeqCst) as usize == own && plan.of_any_class.0.load(SeqCst) == 0
+                let own_of_any = || self.plans().filter(|own| own.plan.is_of_any_class).count();
+                let of_any = plan.of_any_class.0.load(SeqCst) as usize;
+                counter.0.load(SeqCst) as usize == own && (of_any == 0 || of_any == own_of_any())
             }
             FreeCheck::Object(index, counters) => {
                 objects[index] != 0 && counters.of(objects[index]).load(SeqCst) == 0
@@ -223,27 +235,4 @@ pub fn count_alike(me: &Thread, plan: &Plan) -> usize {
             || other.classes.iter().any(|class| plan.classes.contains(class))
     };
     me.mode.get::<PlannedHolds>().map_or(0, |own| own.plans().filter(|other| is_alike(&other.plan)).count())
-}
-
-/// Newest first, since an entry only ever moves down.
-pub fn of(thread: &'static Thread) -> impl Iterator<Item = (Entry, GrantNode<'static>)> {
-    let planned = thread.mode.get::<PlannedHolds>();
-    let released = planned.map_or(0, |planned| planned.released_by_wait.load(Relaxed));
-    thread.held.libc_entries().rev().filter(move |entry| entry.lock != released).map(move |entry| {
-        // The thread may have got its first plan since the line above.
-        let mut with_plans =
-            thread.mode.get().map_or(&[][..], PlannedHolds::used).iter().filter_map(|hold| hold.hold(thread));
-        let plain = GrantNode {
-            thread: thread.id(),
-            lock: entry.lock,
-            admits_readers: entry.mode == Mode::Read,
-            plan: None,
-            objects: Objects::default(),
-        };
-        (entry, with_plans.find(|hold| hold.lock == entry.lock).unwrap_or(plain))
-    })
-}
-
-pub fn all() -> impl Iterator<Item = (&'static Thread, Entry, GrantNode<'static>)> {
-    registry::live().flat_map(|thread| of(thread).map(move |(entry, hold)| (thread, entry, hold)))
 }

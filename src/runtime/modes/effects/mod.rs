@@ -4,8 +4,10 @@
 //! An acquisition checks, takes the lock tentatively, checks again, and otherwise releases it and waits.
 
 mod acquisition;
+mod bias;
 mod budget;
 mod file;
+mod grant_graph;
 mod holds;
 mod objects;
 mod opening;
@@ -13,19 +15,19 @@ mod outcome;
 mod plan;
 mod planner;
 mod releases;
+mod waiting;
 
-use crate::lockset::grant::Objects;
 use crate::runtime::avoid::retry;
 use crate::runtime::base::settings::Settings;
 use crate::runtime::ops::observer::{ConditionCall, Observer};
 use crate::runtime::ops::{acquire, release};
 use crate::runtime::threads::guard::{Guarded, guard_on_alt_stack};
-use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::thread::Thread;
-use crate::sys::lock::{Call, Lock, is_acquired};
-use crate::sys::{clib, futex};
+use crate::sys::clib;
+use crate::sys::lock::{Call, Lock, MutexLock, is_acquired};
 use acquisition::Acquisition;
 use holds::PlannedHolds;
+use plan::PreparedPlan;
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -58,24 +60,33 @@ fn confirm(acquisition: &mut Acquisition, mut status: c_int, site: usize) -> c_i
     status
 }
 
-/// Gives plans to the locks that the thread has taken while it was alone. Their callers are no longer known.
+/// Starts to use the file. The thread may hold locks that it has taken while it was alone.
 #[cold]
 fn begin(me: &'static Thread) {
-    guard_on_alt_stack(me, |_| {
-        let (linked, own) = (opening::begin()?, me.mode.get_or_create::<PlannedHolds>()?);
-        let is_first = |entry: &Entry| me.held.find_below(entry.lock, entry.position).is_none();
-        for entry in me.held.libc_entries().take(holds::MAX_PLANNED).filter(is_first) {
-            if let Some(plan) = linked
-                .plan_for_any_caller(entry.lock, entry.site())
-                .filter(|_| futex::is_readable(entry.lock))
-            {
-                me.held.mark(&entry);
-                // SAFETY: the program has taken a lock of that type there, and it is still mapped.
-                own.publish(unsafe { Lock::new(entry.lock, entry.mode) }, plan, &Objects::default());
-            }
-        }
-        Some(())
-    });
+    if guard_on_alt_stack(me, |_| opening::begin()).flatten().is_some() {
+        bias::plan_holds(me, 0);
+    }
+}
+
+/// A plan can depend on the thread's other holds, so those have to be published first.
+#[inline]
+fn find_plan(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static PreparedPlan> {
+    let plan = planner::find(me, lock, site, is_wait)?;
+    if bias::end(me, lock) { planner::find(me, lock, site, is_wait) } else { Some(plan) }
+}
+
+/// The thread has lost its bias while it took and listed the lock, which gave `status`.
+#[cold]
+fn confirm_late(me: &'static Thread, lock: Lock, site: usize, call: Call, status: c_int) -> c_int {
+    let plan = is_held_once(me, lock.address()).then(|| find_plan(me, lock.address(), site, false)).flatten();
+    match plan.filter(|plan| !plan.plan.wants.is_empty()).zip(me.mode.get()) {
+        Some((plan, own)) => confirm(&mut Acquisition::new(me, own, lock, call, plan), status, site),
+        None => status,
+    }
+}
+
+fn is_held_once(me: &Thread, lock: usize) -> bool {
+    me.held.find_recent(lock).is_some_and(|entry| me.held.find_below(lock, entry.position).is_none())
 }
 
 impl Observer for FutureLocksets {
@@ -90,12 +101,14 @@ impl Observer for FutureLocksets {
         if !matches!(call, Call::Try) {
             outcome::review(me, Some(lock.address()));
         }
+        if bias::is_to(me) {
+            let status = acquire::with_immunity(me, lock, site, call);
+            let is_done = !is_acquired(status) || bias::is_still_to(me);
+            return if is_done { status } else { confirm_late(me, lock, site, call, status) };
+        }
         // Taking a lock once more needs nothing that the first time did not.
-        let plan = me
-            .held
-            .find_recent(lock.address())
-            .is_none()
-            .then(|| planner::find(me, lock.address(), site, false));
+        let plan =
+            me.held.find_recent(lock.address()).is_none().then(|| find_plan(me, lock.address(), site, false));
         let refused = || {
             retry::of(me, lock.address(), site).filter(|failed| failed.matched.is_none())?;
             me.mode.get::<PlannedHolds>()?.refused_plan.get()
@@ -109,7 +122,7 @@ impl Observer for FutureLocksets {
         };
         if call.is_blocking() {
             own.check_objects(me, lock.address(), &plan.plan);
-            acquisition::justify_other_waits(own, lock.address());
+            waiting::justify_other_waits(own, lock.address());
         }
         // A hold that wants nothing is on no cycle.
         if plan.plan.wants.is_empty() {
@@ -123,6 +136,17 @@ impl Observer for FutureLocksets {
         confirm(&mut acquisition, acquire::with_immunity(me, lock, site, call), site)
     }
 
+    fn lock_mutex(&self, me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
+        let (lock, call) = (mutex.lock(), Call::Blocking);
+        if !bias::is_to(me) || !acquire::fast_for_mode(me, lock, site, call, false) {
+            self.acquire(me, lock, site, call)
+        } else if bias::is_still_to(me) {
+            0
+        } else {
+            confirm_late(me, lock, site, call, 0)
+        }
+    }
+
     /// The wait releases the mutex and takes it again, and that is an acquisition like any other.
     fn condition_wait(
         &self,
@@ -131,9 +155,9 @@ impl Observer for FutureLocksets {
         wait: &mut dyn FnMut() -> c_int,
     ) -> c_int {
         let address = call.mutex.address();
-        let is_held_once = |entry: &Entry| me.held.find_below(address, entry.position).is_none();
-        let entry = me.held.find_recent(address).filter(is_held_once);
+        let entry = me.held.find_recent(address).filter(|_| is_held_once(me, address));
         let Some((entry, own)) = entry.zip(me.mode.get_or_create::<PlannedHolds>()) else { return wait() };
+        bias::end_before_wait(me, &entry);
         own.released_by_wait.store(address, Relaxed);
         let before = own.withdraw(address);
         releases::announce(address);
@@ -141,7 +165,7 @@ impl Observer for FutureLocksets {
         own.released_by_wait.store(0, Relaxed);
 
         let is_back = status != libc::EPERM && me.held.find_recent(address).is_some();
-        let plan = is_back.then(|| planner::find(me, address, call.site, true).or(before)).flatten();
+        let plan = is_back.then(|| find_plan(me, address, call.site, true).or(before)).flatten();
         let Some(plan) = plan.filter(|plan| !plan.plan.wants.is_empty()) else { return status };
         let mut acquisition = Acquisition::new(me, own, call.mutex, Call::Blocking, plan);
         match confirm(&mut acquisition, if status == libc::EOWNERDEAD { status } else { 0 }, entry.site()) {

@@ -17,6 +17,7 @@ use crate::runtime::history::predictor::Candidate;
 use crate::runtime::history::yield_limit::YieldLimit;
 use crate::runtime::stacks::frames;
 use crate::runtime::threads::guard::{Guarded, guard};
+use crate::runtime::threads::held_list::Entry;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::hash::mix;
 use crate::sys::lock::Mode;
@@ -45,7 +46,7 @@ pub fn wants_site(site: usize) -> bool {
 /// `is_wait` says that the lock is taken back at the end of a condition wait.
 #[inline]
 pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static PreparedPlan> {
-    if !is_wait && !wants_site(site) || !file::is_needed() {
+    if !(if is_wait { file::is_needed() } else { wants_site(site) }) {
         return None;
     }
     let linked = file::current().or_else(|| guard(me, |guarded| file::refresh(guarded, None))?)?;
@@ -55,6 +56,34 @@ pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Opt
         0 => Some(first),
         older => lookup(me, linked, site, AcquisitionQuery { older: older as u8, ..request }),
     }
+}
+
+/// The answer of [`for_any_caller`], if it needs no work.
+pub fn known_for_any_caller(entry: &Entry) -> Option<Option<&'static PreparedPlan>> {
+    if !wants_site(entry.site()) {
+        return Some(None);
+    }
+    let linked = file::current()?;
+    match linked.cache.get(any_caller_key(linked, entry))? {
+        Answer::Plan(plan) => Some(plan),
+        Answer::Deeper => None,
+    }
+}
+
+/// The plan of a lock that is already held, whatever the callers were. The caller is on the alternate stack.
+pub fn for_any_caller(entry: &Entry) -> Option<&'static PreparedPlan> {
+    let linked = file::current()?;
+    let request = AcquisitionQuery { address: Some(entry.lock), is_wait: false, older: 0 };
+    let futures = linked.image.possible_futures(entry.site(), request)?;
+    let plan = linked.prepare(&futures, request.address, 0).filter(|it| !it.plan.wants.is_empty());
+    linked.cache.put(any_caller_key(linked, entry), Answer::Plan(plan));
+    plan
+}
+
+/// No stack has a frame with the last address.
+fn any_caller_key(linked: &Linked, entry: &Entry) -> u64 {
+    let request = AcquisitionQuery { address: Some(entry.lock), is_wait: false, older: 0 };
+    mix(key(linked, entry.site(), request), u64::MAX)
 }
 
 #[inline]
@@ -229,13 +258,6 @@ impl Linked {
         let futures =
             self.image.possible_futures(site, AcquisitionQuery { address: None, is_wait: false, older: 0 });
         futures.is_some_and(|futures| !self.is_needed(&self.plan(&futures, None).0, &futures))
-    }
-
-    /// The caller is on the alternate stack.
-    pub fn plan_for_any_caller(&self, lock: usize, site: usize) -> Option<&'static PreparedPlan> {
-        let request = AcquisitionQuery { address: Some(lock), is_wait: false, older: 0 };
-        self.prepare(&self.image.possible_futures(site, request)?, request.address, 0)
-            .filter(|it| !it.plan.wants.is_empty())
     }
 
     fn record(&self, futures: &SortedSet<FutureLockset>) -> &'static SiteRecord {
