@@ -4,8 +4,8 @@
 //! callers, every mutex of a program would seem to be every other.
 
 use super::ir::{Call, FieldId, Function, GlobalId, Operation, Program, Selection, Value};
-use super::order::post_order;
 use super::primitives::Primitive;
+use crate::lockset::depth_first::post_order;
 use std::collections::HashSet;
 
 /// The limits on a function's instructions, together with those of the clones that it calls.

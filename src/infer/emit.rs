@@ -12,10 +12,11 @@ use super::sites::Located;
 use super::steps::{Callee, Steps};
 use super::threading::Threaded;
 use super::threading::graph::{Anchor, Event, Graph, Position, Statement};
-use super::variables::{Sections, Variables};
+use super::variables::Variables;
 use super::with;
 use crate::format::effects::Effects;
 use crate::format::effects::writer::{self, Effect};
+use crate::report::dwarf::Sections;
 use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -85,7 +86,7 @@ pub fn file(
         };
         frames.functions.insert(id, name);
     }
-    let sections = LazyCell::new(|| Sections::load(binary.debug.as_ref()?.bytes()));
+    let sections = LazyCell::new(|| Sections::load(binary.debug.as_ref()?.bytes(), u64::MAX));
     let variables = LazyCell::new(|| Variables::read(sections.as_ref()?, binary.file.bytes()));
     let debug = &|| variables.as_ref();
     let mut emitter =

@@ -24,7 +24,6 @@ mod names;
 mod naming;
 pub mod observed;
 mod operands;
-mod order;
 mod points_to;
 mod primitives;
 mod shape;

@@ -5,12 +5,11 @@
 
 use super::ir::Variable;
 use crate::format::relation::{MAX_LOADS, Relation, Source};
-use gimli::{AttributeValue, EndianSlice, NativeEndian, Operation, UnitOffset, UnwindSection};
+use crate::report::dwarf::{Reader, Sections};
+use gimli::{AttributeValue, NativeEndian, Operation, UnitOffset, UnwindSection};
 use object::{Architecture, Object, ObjectSection};
-use std::borrow::Cow;
 use std::ops::Range;
 
-type Reader<'a> = EndianSlice<'a, NativeEndian>;
 type Unit<'u, 'a> = gimli::UnitRef<'u, Reader<'a>>;
 type Entry<'a> = gimli::DebuggingInformationEntry<Reader<'a>>;
 
@@ -40,18 +39,6 @@ impl Formula {
     fn loaded(mut self) -> Self {
         self.loads.push(std::mem::take(&mut self.offset));
         self
-    }
-}
-
-pub struct Sections<'a>(gimli::DwarfSections<Cow<'a, [u8]>>);
-
-impl<'a> Sections<'a> {
-    pub fn load(debug: &'a [u8]) -> Option<Self> {
-        let file = object::File::parse(debug).ok()?;
-        let content = |id: gimli::SectionId| {
-            file.section_by_name(id.name()).map_or(Ok(Cow::default()), |it| it.uncompressed_data())
-        };
-        gimli::DwarfSections::load(content).ok().map(Self)
     }
 }
 
@@ -89,7 +76,7 @@ impl<'a> Variables<'a> {
             }
             _ => return None,
         };
-        let dwarf = sections.0.borrow(|section| Reader::new(section, NativeEndian));
+        let dwarf = sections.dwarf();
         let (mut headers, mut functions) = (dwarf.units(), Vec::new());
         let units: Vec<_> = std::iter::from_fn(|| headers.next().ok()?)
             .filter_map(|header| dwarf.unit(header).ok())

@@ -6,6 +6,7 @@
 //!
 //! | Module, from the lowest | Job |
 //! |---|---|
+//! | `depth_first` | orders the nodes of a graph |
 //! | `state` | which locks may be held at one point of a function |
 //! | `flow` | follows one function forward from a point |
 //! | `walk_cache` | remembers the results of `flow` |
@@ -19,6 +20,7 @@
 //! | `grant` | compares a future lockset with the locks that other threads hold |
 
 pub mod aliases;
+pub mod depth_first;
 mod flow;
 pub mod future;
 pub mod grant;

@@ -8,6 +8,7 @@
 //! held one that can be the same lock.
 
 use super::aliases::{Aliases, Membership, Name};
+use super::depth_first::{post_order, visit};
 use super::future::FutureLockset;
 use super::program::{Detail, EffectsAnalysis, Place};
 use crate::format::effects::link::Layout;
@@ -87,27 +88,12 @@ fn wanted(name: usize) -> usize {
     2 * name + 1
 }
 
-/// Adds the nodes that `start` leads to and that are not seen yet to `finished`, each after its successors.
-fn visit(successors: &[Vec<usize>], start: usize, seen: &mut [bool], finished: &mut Vec<usize>) {
-    let mut stack = Vec::from_iter((!std::mem::replace(&mut seen[start], true)).then_some((start, 0)));
-    while let Some((node, done)) = stack.pop() {
-        let Some(&next) = successors[node].get(done) else {
-            finished.push(node);
-            continue;
-        };
-        stack.push((node, done + 1));
-        stack.extend((!std::mem::replace(&mut seen[next], true)).then_some((next, 0)));
-    }
-}
-
 /// Kosaraju's algorithm.
 fn components(successors: &[Vec<usize>], predecessors: &[Vec<usize>]) -> Vec<usize> {
-    let (mut seen, mut finished) = (vec![false; successors.len()], Vec::new());
-    (0..successors.len()).for_each(|node| visit(successors, node, &mut seen, &mut finished));
-    seen.fill(false);
-    let (mut components, mut members) = (vec![0; successors.len()], Vec::new());
-    for &root in finished.iter().rev() {
-        visit(predecessors, root, &mut seen, &mut members);
+    let count = successors.len();
+    let (mut components, mut seen, mut members) = (vec![0; count], vec![false; count], Vec::new());
+    for root in post_order(count, 0..count, &|node| successors[node].clone()).into_iter().rev() {
+        visit(root, &|node| predecessors[node].clone(), &mut seen, &mut members);
         members.drain(..).for_each(|node| components[node] = root);
     }
     components

@@ -2,13 +2,14 @@
 
 pub use super::flow::{Detail, Place};
 
+use super::depth_first::post_order;
 use super::flow::{Flow, Summary, Want};
 use super::sorted_set::SortedSet;
 use super::state::{self, LockCounts};
 use super::walk_cache::WalkCache;
 use crate::format::effects::{Action, Base, ENTRY, Effects, FunctionId, Lock, Problem};
 use crate::sys::sort::inserted;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 
 /// A recursion can add to a lock's offset for ever. After this many rounds such a lock is named by its class
 /// instead.
@@ -86,17 +87,11 @@ impl EffectsAnalysis {
     }
 
     /// Callees before their callers, as far as recursion allows.
-    fn bottom_up(&self) -> VecDeque<FunctionId> {
-        let (mut order, mut seen) = (VecDeque::new(), vec![false; self.callers.len()]);
-        let mut stack: Vec<_> = (0..seen.len()).map(|function| (function, false)).collect();
-        while let Some((function, is_finished)) = stack.pop() {
-            if is_finished {
-                order.push_front(function);
-            } else if !std::mem::replace(&mut seen[function], true) {
-                stack.push((function, true));
-                stack.extend(self.callers[function].iter().map(|place| (place.0, false)));
-            }
-        }
+    fn bottom_up(&self) -> Vec<FunctionId> {
+        let (count, callers) =
+            (self.callers.len(), |id: usize| self.callers[id].iter().map(|it| it.0).collect());
+        let mut order = post_order(count, (0..count).rev(), &callers);
+        order.reverse();
         order
     }
 

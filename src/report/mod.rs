@@ -6,6 +6,7 @@
 mod deadlock;
 mod debug_file;
 mod demangle;
+pub mod dwarf;
 pub mod events;
 pub mod graphviz;
 mod holder;

@@ -2,16 +2,14 @@
 //!
 //! Damaged or unsupported entries are skipped, so a name may be shorter than it could be.
 
-use gimli::{AttributeValue, EndianSlice, NativeEndian, Operation};
-use object::{Object, ObjectSection};
+use super::dwarf::{Reader, Sections};
+use gimli::{AttributeValue, Operation};
 use rustc_hash::FxHashMap;
-use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 /// The limit on nested types. It also stops a cycle of types in a damaged file.
 const MAX_DEPTH: usize = 64;
 
-type Reader<'a> = EndianSlice<'a, NativeEndian>;
 type Unit<'a> = gimli::UnitRef<'a, Reader<'a>>;
 type Entry<'a> = gimli::DebuggingInformationEntry<Reader<'a>>;
 /// An entry's offset in `.debug_info`.
@@ -68,13 +66,8 @@ fn address_of<'a>(unit: Unit<'a>, entry: &Entry<'a>) -> Option<u64> {
 impl Types {
     /// `None` if the file's `.debug_info` has more than `max_size` bytes.
     pub fn read(file: &[u8], max_size: u64) -> Option<Self> {
-        let file = object::File::parse(file).ok()?;
-        let size = file.section_by_name(".debug_info")?.compressed_file_range().ok()?.uncompressed_size;
-        let content = |id: gimli::SectionId| {
-            file.section_by_name(id.name()).map_or(Ok(Cow::default()), |section| section.uncompressed_data())
-        };
-        let sections = (size <= max_size).then(|| gimli::DwarfSections::load(content).ok())??;
-        let dwarf = sections.borrow(|section| Reader::new(section, NativeEndian));
+        let sections = Sections::load(file, max_size)?;
+        let dwarf = sections.dwarf();
         let (mut types, mut headers) = (Self::default(), dwarf.units());
         while let Ok(Some(header)) = headers.next() {
             dwarf.unit(header).ok().and_then(|unit| types.add_unit(unit.unit_ref(&dwarf)));

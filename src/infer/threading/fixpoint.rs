@@ -10,9 +10,9 @@ use super::state::{Known, State};
 use super::terms::{Place, Range, Term};
 use super::walk::{Context, Key, Node, Path, Point, Size, Summary, Walk};
 use crate::infer::ir::{Exit, GlobalId, Local, Operation};
-use crate::infer::order::post_order;
 use crate::infer::primitives::Primitive;
 use crate::infer::steps::Callee;
+use crate::lockset::depth_first::post_order;
 use rustc_hash::FxHashSet;
 use std::collections::BTreeSet;
 

@@ -7,9 +7,9 @@ use super::graph::{END, Graph};
 use super::held::Held;
 use super::walk::Context;
 use crate::infer::ir::GlobalId;
-use crate::infer::order::post_order;
 use crate::infer::steps::Callee;
 use crate::infer::targets::SetId;
+use crate::lockset::depth_first::post_order;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub fn end_leaks(context: &Context, graphs: &mut BTreeMap<GlobalId, Graph>) {

@@ -1,7 +1,7 @@
 //! What a walk needs to know of a function's control flow.
 
 use crate::infer::ir::{Exit, Function, Instruction, Local, Operation, Value};
-use crate::infer::order::post_order;
+use crate::lockset::depth_first::post_order;
 use std::collections::BTreeSet;
 
 pub struct ControlFlow {

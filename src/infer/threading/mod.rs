@@ -29,10 +29,10 @@ mod values;
 mod walk;
 
 use super::ir::GlobalId;
-use super::order::post_order;
 use super::steps::{Callee, Steps};
 use super::targets::TargetSets;
 use super::writes::Writes;
+use crate::lockset::depth_first::post_order;
 use graph::Graph;
 use std::collections::BTreeMap;
 use walk::Context;
