@@ -131,6 +131,92 @@ void behind_a_changed_pointer(struct node *node) {
     UNLOCK(&node->lock);
 }
 
+void tried_and_kept(void) {
+    LOCK(&a); /* expect tried_and_kept: a -> {} */
+    void *victim = attempt(coin);
+    UNLOCK(&a);
+    if (victim) BRIEFLY(&b), release(victim);
+}
+
+struct options { unsigned is_locked : 1, is_verbose : 1; };
+void parse(struct options *options);
+void another_bit_changes(void) {
+    struct options options;
+    parse(&options);
+    if (options.is_locked) LOCK(&a); /* expect another_bit_changes: a -> {b} */
+    options.is_verbose = 0;
+    BRIEFLY(&b);
+    if (options.is_locked) UNLOCK(&a);
+    BRIEFLY(&after);
+}
+void parse(struct options *options) { options->is_locked = coin; }
+
+void the_same_bit_changes(struct options *options) {
+    if (options->is_locked) LOCK(&a); /* expect the_same_bit_changes: a -> {after} */
+    options->is_locked = 0;
+    if (options->is_locked) UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
+void tested_in_between(struct table *table) {
+    if (table->is_shared) LOCK(&a); /* expect tested_in_between: a -> {b} */
+    if (table->is_shared) BRIEFLY(&b);
+    else BRIEFLY(&c);
+    if (table->is_shared) UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
+struct cursor { bool is_locked; int left; };
+static bool advance(struct cursor *cursor) {
+    if (cursor->is_locked) UNLOCK(&a);
+    else LOCK(&a);
+    return cursor->is_locked = !cursor->is_locked;
+}
+void noted_on_the_heap(void) {
+    struct cursor *cursor = calloc(1, sizeof *cursor);
+    if (!cursor) return;
+    while (coin) advance(cursor) ? BRIEFLY(&b) : BRIEFLY(&c); /* expect noted_on_the_heap: a -> {b} */
+    if (cursor->is_locked) UNLOCK(&a);
+    free(cursor);
+    BRIEFLY(&after);
+}
+
+void without_memory(void) {
+    LOCK(&a); /* expect without_memory: a -> {b, c} */
+    struct cursor *cursor = calloc(1, sizeof *cursor);
+    if (!cursor) BRIEFLY(&b);
+    else if (cursor->left = coin, cursor->left) BRIEFLY(&c);
+    free(cursor);
+    UNLOCK(&a);
+}
+
+struct cursor *published;
+static void move_published(void) { published->left++; }
+void shared_on_the_heap(void) {
+    LOCK(&a); /* expect shared_on_the_heap: a -> {b} */
+    struct cursor *cursor = calloc(1, sizeof *cursor);
+    if (cursor && (published = cursor, move_published(), cursor->left)) BRIEFLY(&b);
+    UNLOCK(&a);
+}
+
+MUTEX(fallback);
+struct pair { pthread_mutex_t first, second; };
+void chosen(struct pair *pair) {
+    LOCK(&pair->first); /* expect chosen: pair.first -> {fallback, its neighbour pair.second at +40} */
+    BRIEFLY(coin ? &fallback : &pair->second);
+    UNLOCK(&pair->first);
+    BRIEFLY(&after);
+}
+
+pthread_mutex_t *remembered;
+void chosen_and_stored(struct pair *pair) {
+    LOCK(&a); /* expect chosen_and_stored: a -> {pair.second} */
+    LOCK(remembered = coin ? &fallback : &pair->second);
+    UNLOCK(remembered);
+    UNLOCK(&a);
+    BRIEFLY(&after);
+}
+
 /* These two are too large to follow from their callers. Only the second has one that releases its lock. */
 #define FOUR(step) step, step, step, step
 #define MUCH FOUR(FOUR(BRIEFLY(&b)))

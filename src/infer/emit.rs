@@ -160,7 +160,7 @@ impl Emitter<'_> {
         for (number, edge) in graph.edges.iter().enumerate() {
             let effect = |(index, event): (usize, &Event)| match event {
                 Event::Statement(statement) => {
-                    Some(self.statement(id, ((number, index), statement), &wanted[&(number, index)]))
+                    Some(self.statement((id, graph), ((number, index), statement), &wanted[&(number, index)]))
                 }
                 Event::Define(anchor) => self.variables.get(anchor).map(|name| line(format!("let {name}"))),
                 _ => None,
@@ -183,7 +183,7 @@ impl Emitter<'_> {
 
     fn statement(
         &mut self,
-        id: GlobalId,
+        (id, graph): (GlobalId, &Graph),
         (at, statement): (Position, &Statement),
         wanted: &BTreeSet<Anchor>,
     ) -> Effect {
@@ -193,8 +193,9 @@ impl Emitter<'_> {
             .filter_map(|anchor| Some((*anchor, self.variables.get(anchor)?.as_str())))
             .collect();
         let variables = if wanted.is_empty() { None } else { (self.debug)() };
-        let end = with::clauses(statement, &sites.addresses, &wanted, self.located, variables)
-            + &self.frames.comment(statement.chain[0]);
+        let end =
+            with::clauses(statement, &sites.addresses, &wanted, &graph.elements, self.located, variables)
+                + &self.frames.comment(statement.chain[0], false);
         let mut branches = Vec::new();
         for &callee in &statement.callees {
             let routes = self.operands.routes[&id]

@@ -14,6 +14,9 @@ use super::steps::{Callee, Steps};
 use crate::format::effects::writer;
 use std::collections::{BTreeMap, BTreeSet};
 
+/// Ends the comment in a fragment of a function from the system's headers. The user knows such a statement by its callers.
+pub const IN_WRAPPER: &str = ", for its caller";
+
 /// A chain of calls, and what the last one calls.
 type Fragment = (Vec<CallSite>, Callee);
 
@@ -94,11 +97,12 @@ impl<'a> Frames<'a> {
         Sites { inlined: chain[1..].iter().take_while(is_inlined).count(), addresses }
     }
 
-    pub fn comment(&self, (id, index): CallSite) -> String {
+    pub fn comment(&self, (id, index): CallSite, is_in_wrapper: bool) -> String {
+        let note = if is_in_wrapper { IN_WRAPPER } else { "" };
         let function = self.steps.program.function(id);
         let location = function.call(index).map(|call| call.location).filter(|it| it.line != 0);
         location
-            .map(|it| writer::comment(&format!("{}:{}:{}", function.file, it.line, it.column)))
+            .map(|it| writer::comment(&format!("{}:{}:{}{note}", function.file, it.line, it.column)))
             .unwrap_or_default()
     }
 
@@ -147,7 +151,7 @@ impl<'a> Frames<'a> {
                 sites.addresses.retain(|site| parts.iter().any(|part| part.contains(&(site - 1))));
                 let statement = self.statement(naming, (&chain, &sites), callee, &parameters)
                     + &at_sites(&sites.addresses)
-                    + &self.comment(chain[0]);
+                    + &self.comment(chain[0], self.steps.program.function(id).is_library);
                 let head = self.head(id, &name, &parameters.iter().map(String::as_str).collect::<Vec<_>>());
                 written.insert((chain, callee), (head, sites.addresses, statement));
             }

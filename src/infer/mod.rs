@@ -37,6 +37,8 @@ mod variables;
 mod with;
 mod writes;
 
+pub use frames::IN_WRAPPER;
+
 use crate::format::effects::Effects;
 use anyhow::Result;
 use std::collections::BTreeMap;

@@ -10,6 +10,9 @@ use gimli::{AttributeValue, NativeEndian, Operation, UnitOffset, UnwindSection};
 use object::{Architecture, Object, ObjectSection};
 use std::ops::Range;
 
+/// How many aliases and qualifiers may lie around a type.
+const MAX_TYPE_DEPTH: usize = 16;
+
 type Unit<'u, 'a> = gimli::UnitRef<'u, Reader<'a>>;
 type Entry<'a> = gimli::DebuggingInformationEntry<Reader<'a>>;
 
@@ -97,15 +100,38 @@ impl<'a> Variables<'a> {
         Some(Self { dwarf, units, functions, unwind, bases, stack_pointer, preserved })
     }
 
+    /// The entry that an attribute refers to, which may lie in another unit.
+    fn referred<'u>(
+        &'u self,
+        unit: Unit<'u, 'a>,
+        entry: &Entry<'a>,
+        name: gimli::DwAt,
+    ) -> Option<(Unit<'u, 'a>, Entry<'a>)> {
+        match entry.attr_value(name)? {
+            AttributeValue::UnitRef(offset) => Some((unit, unit.entry(offset).ok()?)),
+            AttributeValue::DebugInfoRef(offset) => self.units.iter().find_map(|unit| {
+                Some((unit.unit_ref(&self.dwarf), unit.entry(offset.to_unit_offset(&unit.header)?).ok()?))
+            }),
+            _ => None,
+        }
+    }
+
+    /// The size of a variable's type, in bytes.
+    fn size(&self, unit: Unit<'_, 'a>, entry: &Entry<'a>) -> Option<u64> {
+        let types = std::iter::successors(Some((unit, entry.clone())), |(unit, entry)| {
+            [gimli::DW_AT_type, gimli::DW_AT_abstract_origin]
+                .into_iter()
+                .find_map(|name| self.referred(*unit, entry, name))
+        });
+        types
+            .take(MAX_TYPE_DEPTH)
+            .find_map(|(_, entry)| entry.attr_value(gimli::DW_AT_byte_size)?.udata_value())
+    }
+
     /// Whether an entry, or the one that it is an inlined copy of, is that variable.
     fn is_variable(&self, unit: Unit<'_, 'a>, entry: &Entry<'a>, variable: &Variable) -> Option<bool> {
-        let (unit, entry) = match entry.attr_value(gimli::DW_AT_abstract_origin) {
-            Some(AttributeValue::UnitRef(offset)) => (unit, unit.entry(offset).ok()?),
-            Some(AttributeValue::DebugInfoRef(offset)) => self.units.iter().find_map(|unit| {
-                Some((unit.unit_ref(&self.dwarf), unit.entry(offset.to_unit_offset(&unit.header)?).ok()?))
-            })?,
-            _ => (unit, entry.clone()),
-        };
+        let (unit, entry) =
+            self.referred(unit, entry, gimli::DW_AT_abstract_origin).unwrap_or_else(|| (unit, entry.clone()));
         let name = unit.attr_string(entry.attr_value(gimli::DW_AT_name)?).ok()?;
         let line = entry.attr_value(gimli::DW_AT_decl_line).and_then(|line| line.udata_value());
         Some(
@@ -169,8 +195,8 @@ impl<'a> Variables<'a> {
         Some(Location::At(formula))
     }
 
-    /// `depth` is how many functions lie around the variable's own at `pc`.
-    fn find(&self, pc: u64, depth: usize, variable: &Variable) -> Option<Location> {
+    /// `depth` is how many functions lie around the variable's own at `pc`. Also returns its size.
+    fn find(&self, pc: u64, depth: usize, variable: &Variable) -> Option<(Location, Option<u64>)> {
         let below = &self.functions[..self.functions.partition_point(|it| it.0.start <= pc)];
         let &(_, unit, offset) = below.last().filter(|it| it.0.contains(&pc))?;
         let unit = self.units[unit].unit_ref(&self.dwarf);
@@ -192,7 +218,18 @@ impl<'a> Variables<'a> {
                 gimli::DW_TAG_variable | gimli::DW_TAG_formal_parameter
                     if outer == Some(depth) && self.is_variable(unit, entry, variable) == Some(true) =>
                 {
-                    return self.location(unit, entry.attr_value(gimli::DW_AT_location)?, pc, base.as_ref());
+                    let attribute = entry.attr_value(gimli::DW_AT_location)?;
+                    let at = |pc| self.location(unit, attribute, pc, base.as_ref());
+                    let is_preserved = |it: &Formula| {
+                        it.register == self.stack_pointer || self.preserved.contains(&it.register)
+                    };
+                    let location = match at(pc)? {
+                        // clang names the copy that outlasts the call only from the return address on.
+                        Location::Is(formula) if !is_preserved(&formula) => at(pc + 1)
+                            .filter(|it| matches!(it, Location::Is(copy) if copy.loads.is_empty()))?,
+                        location => location,
+                    };
+                    return Some((location, self.size(unit, entry)));
                 }
                 _ => None,
             });
@@ -209,7 +246,8 @@ impl<'a> Variables<'a> {
         member: Option<i64>,
         distance: i64,
     ) -> Option<Relation> {
-        let Formula { register, mut loads, offset } = match (self.find(site - 1, depth, variable)?, member) {
+        let Formula { register, mut loads, offset } = match (self.find(site - 1, depth, variable)?.0, member)
+        {
             (Location::At(address), Some(member)) => address.plus(member).loaded(),
             (Location::At(formula), None) => formula,
             (Location::Is(formula), Some(0)) if !variable.is_in_memory => formula,
@@ -228,5 +266,17 @@ impl<'a> Variables<'a> {
             .collect::<Option<Vec<_>>>()
             .filter(|it| it.len() <= MAX_LOADS)?;
         Some(Relation::Path { source, loads, offset: offset.try_into().ok()? })
+    }
+
+    /// How to find the element whose index is in a variable, during the call that returns to `site`.
+    pub fn element(&self, (site, depth): (u64, usize), variable: &Variable, stride: u32) -> Option<Relation> {
+        // The library reads 32 bits, and those beyond a smaller variable can be anything.
+        self.find(site - 1, depth, variable)?.1.filter(|&size| size >= 4)?;
+        match self.relation((site, depth), variable, Some(0), 0)? {
+            Relation::Path { source, loads, offset: 0 } if loads.is_empty() => {
+                Some(Relation::Element { index: source, stride })
+            }
+            _ => None,
+        }
     }
 }

@@ -6,7 +6,7 @@ use super::operands::{Need, Route, Routes};
 use super::primitives::Primitive;
 use super::sites::Located;
 use super::steps::Callee;
-use super::threading::graph::{Anchor, Event, Graph, Position, Statement};
+use super::threading::graph::{Anchor, Element, Event, Graph, Holder, Position, Statement};
 use super::variables::Variables;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -35,8 +35,18 @@ pub fn wanted(
     if own.iter().filter(|route| route.need == Need::Lock).count() > 1 {
         wanted.extend(own.iter().map(|route| route.anchor));
     }
-    let held: BTreeSet<_> = statement.holders.iter().map(|holder| holder.address.anchor).collect();
-    if !statement.acquires || held.is_empty() {
+    let anchors = |is_number| {
+        let holders = statement.holders.iter().filter(|holder| holder.is_number == is_number);
+        BTreeSet::from_iter(holders.map(|holder| holder.address.anchor))
+    };
+    let (held, numbers) = (anchors(false), anchors(true));
+    let indexed =
+        BTreeSet::from_iter(graph.elements.iter().filter(|it| numbers.contains(&it.1.index)).map(|it| it.0));
+    // The library learns where an array lies from the address of a lock in it.
+    let is_readable = |route: &Route| {
+        held.contains(&route.anchor) || route.loads.is_empty() && indexed.contains(&route.anchor)
+    };
+    if !statement.acquires || held.is_empty() && indexed.is_empty() {
         return wanted;
     }
     // The library gets to a neighbour of the lock from that lock.
@@ -45,8 +55,7 @@ pub fn wanted(
         let asking = routes_at(routes, at).filter(|it| {
             !matches!(it.0, Callee::Primitive(Primitive::Unlock | Primitive::Lock { can_block: false, .. }))
         });
-        let usable =
-            asking.map(|it| it.1).filter(|route| held.contains(&route.anchor) && !is_neighbour(route));
+        let usable = asking.map(|it| it.1).filter(|route| is_readable(route) && !is_neighbour(route));
         wanted.extend(
             usable
                 .filter(|route| route.need == Need::Object || naming.has_class(id, route))
@@ -62,15 +71,20 @@ pub fn clauses(
     statement: &Statement,
     sites: &BTreeSet<u64>,
     wanted: &BTreeMap<Anchor, &str>,
+    elements: &BTreeMap<Anchor, Element>,
     located: &Located,
     variables: Option<&Variables>,
 ) -> String {
     let mut clauses: BTreeMap<_, Vec<_>> = sites.iter().map(|&site| (site, Vec::new())).collect();
     for (anchor, name) in wanted.iter().take(MAX_VARIABLES) {
         let mut found = BTreeMap::new();
-        let mut holders: Vec<_> =
-            statement.holders.iter().filter(|holder| holder.address.anchor == *anchor).collect();
-        holders.sort_by_key(|holder| holder.level);
+        let element = elements.get(anchor);
+        let leads_there = |holder: &&Holder| {
+            Some(holder.address.anchor)
+                == if holder.is_number { element.map(|it| it.index) } else { Some(*anchor) }
+        };
+        let mut holders: Vec<_> = statement.holders.iter().filter(leads_there).collect();
+        holders.sort_by_key(|holder| (holder.is_number, holder.level));
         for holder in holders {
             let is_missing = sites.iter().any(|site| !found.contains_key(site));
             for (&site, depth) in located.sites(statement.chain[holder.level]) {
@@ -78,11 +92,17 @@ pub fn clauses(
                 if let (Some(variables), Some(depth), true) =
                     (variables, *depth, is_useful && !found.contains_key(&site))
                 {
-                    found.extend(
-                        variables
-                            .relation((site, depth), &holder.variable, holder.member, -holder.address.offset)
-                            .map(|it| (site, it)),
-                    );
+                    let relation = match element.filter(|_| holder.is_number) {
+                        Some(_) if holder.variable.is_in_memory => None,
+                        Some(element) => variables.element((site, depth), &holder.variable, element.stride),
+                        None => variables.relation(
+                            (site, depth),
+                            &holder.variable,
+                            holder.member,
+                            -holder.address.offset,
+                        ),
+                    };
+                    found.extend(relation.map(|it| (site, it)));
                 }
             }
         }

@@ -1,7 +1,8 @@
 //! Follows an effect forward, and collects the locks that are taken while something is still held.
 //!
 //! The walk does not end at the matching unlock if a lock that was taken meanwhile outlives it. Taking
-//! that lock waits for its own future lockset, so the first lock depends on that set too.
+//! that lock waits for its own future lockset, so the first lock depends on that set too. A try fails where it would
+//! have to wait, so a lock that it has taken does not keep the walk going.
 
 use super::sorted_set::SortedSet;
 use super::state::{LockCounts, UNBOUNDED, join};
@@ -208,13 +209,13 @@ impl<'a> Flow<'a> {
                 if can_block {
                     self.want(name(lock), mode, &state);
                 }
-                state.add(name(lock), 1);
+                state.change(name(lock), 1, !can_block);
             }
             Action::Unlock(lock) => state = self.unlock(name(lock), state)?,
             Action::Wait(lock) => {
                 state = self.unlock(name(lock), state)?;
                 self.want(name(lock), Mode::Mutex, &state);
-                state.add(name(lock), 1);
+                state.change(name(lock), 1, false);
             }
             Action::Let(variable) => {
                 let base = Base::Variable(variable);
@@ -265,7 +266,10 @@ impl<'a> Flow<'a> {
         let held = || state.pending.iter().filter(|(_, count)| *count > 0).map(|(other, _)| *other);
         let same =
             held().find(|other| lock.base != Base::Unknown && other.in_class(None) == lock.in_class(None));
-        let matched = same.or_else(|| held().find(|&other| self.may_be_same(lock, other)));
+        // In doubt it is a tried lock that goes, since the walk must not end too early.
+        let matched = same.or_else(|| {
+            state.tried.iter().copied().chain(held()).find(|&other| self.may_be_same(lock, other))
+        });
         let may_be_older = |taken: Lock| self.may_be_same(lock, taken) || lock.class == taken.class;
         if matched != same && self.taken.is_some_and(may_be_older) {
             self.found.depends_on_older = true;
@@ -276,11 +280,11 @@ impl<'a> Flow<'a> {
         }
         self.found.releases_others |= matched.is_none();
         match (matched, self.taken) {
-            (Some(matched), _) => state.add(matched, -1),
-            (None, None) => state.add(lock, -1),
+            (Some(matched), _) => state.change(matched, -1, false),
+            (None, None) => state.change(lock, -1, false),
             (None, Some(_)) => {}
         }
-        (self.taken.is_none() || !state.pending.is_empty()).then_some(state)
+        (self.taken.is_none() || state.pending.len() > state.tried.len()).then_some(state)
     }
 
     fn call(
@@ -307,13 +311,15 @@ impl<'a> Flow<'a> {
             self.want(bind(lock, function, &arguments), mode, &state);
         }
         // As in the paper, a summary has its unmatched unlocks at its end.
-        let changes = summary
-            .after
-            .as_ref()?
-            .pending
-            .iter()
-            .map(|&(lock, count)| (bind(lock, function, &arguments), count));
-        changes.clone().filter(|(_, count)| *count > 0).for_each(|(lock, count)| state.add(lock, count));
+        let after = summary.after.as_ref()?;
+        let changes = after.pending.iter().map(|&(lock, count)| (bind(lock, function, &arguments), count));
+        if summary.found.releases_others && !summary.found.wants.is_empty() {
+            // It may release a tried lock, and wait to get it back.
+            state.tried.clear();
+        }
+        for &(lock, count) in after.pending.iter().filter(|(_, count)| *count > 0) {
+            state.change(bind(lock, function, &arguments), count, after.tried.contains(&lock));
+        }
         self.found.releases_others |=
             summary.found.releases_others && changes.clone().all(|(_, count)| count >= 0);
         changes

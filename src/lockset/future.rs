@@ -70,7 +70,7 @@ impl EffectsAnalysis {
             _ => Lock::default(),
         };
         let state =
-            Some(LockCounts { pending: [(taken, 1)].into(), older, is_anchored: true, reassigned: 0 });
+            Some(LockCounts { pending: [(taken, 1)].into(), older, is_anchored: true, ..Default::default() });
         PartialFuture {
             function: place.0,
             origin: place,
@@ -133,7 +133,7 @@ impl EffectsAnalysis {
         let mut futures = Futures::default();
         let mut seen: BTreeMap<_, SortedSet<Want>> = BTreeMap::new();
         while let Some(mut partial) = work.pop() {
-            let callers = &self.callers[partial.function];
+            let callers = self.callers(partial.function);
             futures.steps += partial.found.wants.len();
             if !fits(partial.taken) {
                 continue;
@@ -169,8 +169,17 @@ impl EffectsAnalysis {
         futures
     }
 
+    #[cfg(any(test, feature = "cli"))]
     pub fn futures_of(&self, place: Place, detail: Detail) -> Futures {
-        self.futures_within(place, detail, MAX_STEPS)
+        self.futures_along(&[place], detail)
+    }
+
+    /// Of the acquisition that `chain` starts with, where the calls after it lead there, from the inside out.
+    #[cfg(any(test, feature = "cli"))]
+    pub fn futures_along(&self, chain: &[Place], detail: Detail) -> Futures {
+        let first = self.begin(chain[0], 0, detail);
+        let partial = chain[1..].iter().fold(first, |partial, &call| self.return_to(&partial, call).0);
+        self.through_all_callers(vec![partial], MAX_STEPS, &|_| true)
     }
 
     pub fn futures_within(&self, place: Place, detail: Detail, max_steps: usize) -> Futures {

@@ -22,7 +22,7 @@ const MAX_COPIED: usize = 4_000_000;
 pub struct EffectsAnalysis {
     pub effects: Effects,
     pub(super) summaries: Vec<Summary>,
-    pub(super) callers: Vec<Vec<Place>>,
+    callers: Vec<Vec<Place>>,
     /// Every lock that is ever waited for.
     pub(super) all_wants: SortedSet<Want>,
     pub(super) walks: WalkCache,
@@ -64,6 +64,11 @@ impl EffectsAnalysis {
 
     pub fn action(&self, (function, node): Place) -> &Action {
         &self.effects.functions[function].nodes[node].action
+    }
+
+    /// The statements that call a function.
+    pub fn callers(&self, function: FunctionId) -> &[Place] {
+        &self.callers[function]
     }
 
     fn places(&self) -> impl Iterator<Item = Place> {

@@ -1,12 +1,13 @@
 //! Which future locks are worth waiting for, and which acquisitions other threads therefore have to know of.
 
 use super::aliases::{Membership, Name};
-use super::future::FutureLockset;
+use super::future::{FutureLockset, Futures};
 use super::order::{Edge, LockOrder};
 use super::program::{Detail, EffectsAnalysis, Place};
 use crate::format::effects::link::Layout;
 use crate::format::effects::{Base, Effects};
 use crate::sys::sort::SortRarely;
+use std::rc::Rc;
 
 const MEMBERSHIP: Membership = Membership::Unsure;
 
@@ -38,6 +39,17 @@ pub struct Pruning<'a> {
 
 /// The graph for [`Pruning::new`], if it can be found in so many steps.
 pub fn edges(program: &EffectsAnalysis, max_steps: usize) -> Option<Vec<Edge>> {
+    edges_with(program, max_steps, &|place| {
+        Rc::new(program.futures_within(place, Detail::OBJECTS, max_steps))
+    })
+}
+
+/// The same, for a caller that keeps the future locksets with objects. `futures_of` gives those of a place.
+pub fn edges_with(
+    program: &EffectsAnalysis,
+    max_steps: usize,
+    futures_of: &dyn Fn(Place) -> Rc<Futures>,
+) -> Option<Vec<Edge>> {
     let (effects, mut edges) = (&program.effects, program.edges(MEMBERSHIP, max_steps)?);
     if effects.located.is_empty() {
         return Some(edges);
@@ -48,8 +60,8 @@ pub fn edges(program: &EffectsAnalysis, max_steps: usize) -> Option<Vec<Edge>> {
         Vec::from_iter(edges.iter_mut().filter(|edge| edge.is_whole && order.is_on_cycle(edge)));
     doubtful.sort_rarely(|edge| edge.origin);
     for of_site in doubtful.chunk_by_mut(|a, b| a.origin == b.origin) {
-        let futures = program.futures_within(of_site[0].origin, Detail::OBJECTS, max_steps).all;
-        let found = Vec::from_iter(futures.iter().flat_map(|future| future.edges(effects, MEMBERSHIP)));
+        let futures = futures_of(of_site[0].origin);
+        let found = Vec::from_iter(futures.all.iter().flat_map(|future| future.edges(effects, MEMBERSHIP)));
         for edge in of_site {
             edge.is_whole = found.iter().any(|other| other.is_whole && other.wanted == edge.wanted);
         }

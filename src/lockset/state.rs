@@ -12,6 +12,8 @@ pub const UNBOUNDED: i8 = 4;
 pub struct LockCounts {
     /// The locks minus the unlocks since the start, sorted and without zeros. Only a summary goes below 0.
     pub pending: Vec<(Lock, i8)>,
+    /// Those of them that only tries have taken, in order.
+    pub tried: Vec<Lock>,
     /// How many locks of its class the thread held before. An unlock by class may mean one of those.
     pub older: u8,
     /// The variable through which the lock was taken still stands for the same object.
@@ -32,18 +34,34 @@ impl LockCounts {
         }
     }
 
-    pub fn add(&mut self, lock: Lock, change: i8) {
+    /// Whether the thread may have waited for `lock`, and still holds it.
+    pub fn has_waited_for(&self, lock: Lock) -> bool {
+        self.count(lock) > 0 && !self.tried.contains(&lock)
+    }
+
+    fn set_tried(&mut self, lock: Lock, is_tried: bool) {
+        self.tried.retain(|other| *other != lock);
+        if is_tried && self.count(lock) > 0 {
+            self.tried.insert(self.tried.partition_point(|other| *other < lock), lock);
+        }
+    }
+
+    /// Counts acquisitions, or releases if `count` is negative. `is_tried` says that none of them could wait.
+    pub fn change(&mut self, lock: Lock, count: i8, is_tried: bool) {
+        let is_tried = (is_tried || count < 0) && !self.has_waited_for(lock);
         match self.count(lock) {
             UNBOUNDED => {}
-            count => self.set(lock, (count + change).clamp(-UNBOUNDED, UNBOUNDED)),
+            before => self.set(lock, (before + count).clamp(-UNBOUNDED, UNBOUNDED)),
         }
+        self.set_tried(lock, is_tried);
     }
 
     pub fn rename(&mut self, rename: impl Fn(Lock) -> Lock) {
         if self.pending.iter().any(|&(lock, _)| rename(lock) != lock) {
-            std::mem::take(&mut self.pending)
-                .into_iter()
-                .for_each(|(lock, count)| self.add(rename(lock), count));
+            let tried = std::mem::take(&mut self.tried);
+            for (lock, count) in std::mem::take(&mut self.pending) {
+                self.change(rename(lock), count, tried.contains(&lock));
+            }
         }
     }
 
@@ -66,7 +84,9 @@ impl LockCounts {
         self.rename(|lock| before.common_name(lock, &theirs));
         other.rename(|lock| theirs.common_name(lock, &before));
         for (lock, _) in [self.pending.clone(), other.pending.clone()].concat() {
+            let has_waited = self.has_waited_for(lock) || other.has_waited_for(lock);
             self.set(lock, self.count(lock).max(other.count(lock)));
+            self.set_tried(lock, !has_waited);
         }
         self.older = self.older.max(other.older);
         self.is_anchored &= other.is_anchored;

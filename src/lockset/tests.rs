@@ -67,6 +67,11 @@ fn the_set_ends_at_the_matching_unlock() {
         ("lock x; wait x; lock y; unlock y; unlock x", "x:"),
         ("lock y; wait x; unlock y; unlock x", "y: x"),
         ("lock x; lock y; unlock x; lock z; unlock z; unlock y", "x: y z"),
+        ("lock x; try lock y; unlock x; lock z; unlock z; unlock y", "x:"),
+        ("lock x; call attempt; unlock x; lock z; unlock z; unlock y", "x:"),
+        ("lock x; choice { try lock y } or { lock y }; unlock x; lock z; unlock z; unlock y", "x: y z"),
+        ("lock x; try lock y; wait y; unlock x; lock z; unlock z; unlock y", "x: y z"),
+        ("let p in c; let q in c; lock p; try lock q; unlock c; lock z; unlock z; unlock c", "c: z"),
         ("lock x; choice { unlock x }", "x: later"),
         ("lock x; call release", "x: y"),
         ("lock x; call descend", "x: z"),
@@ -74,6 +79,7 @@ fn the_set_ends_at_the_matching_unlock() {
         ("let p in c; lock p; let p in c; lock p+40; unlock p+40; unlock c", "c: c"),
     ] {
         let others = "function release { lock y; unlock y; unlock x; lock z; unlock z }
+            function attempt { try lock y }
             function descend { choice { unlock x; return }; lock z; unlock z; call descend }";
         assert_first_futures(
             &format!("class c\nfunction f {{ {body}; {AFTERWARDS} }}\n{others}"),
@@ -216,12 +222,18 @@ fn script(toggles: &[usize]) -> Vec<(bool, usize)> {
     steps
 }
 
+/// A thread and a step of its script.
+type Step = (usize, usize);
+
 /// For each script, the plans of its acquisitions.
-fn plans(scripts: &[Vec<(bool, usize)>], is_pruned: bool) -> Vec<Vec<Plan>> {
-    let line =
-        |(takes, lock): &(bool, usize)| format!("{} l{lock}\n", if *takes { "lock" } else { "unlock" });
+fn plans(scripts: &[Vec<(bool, usize)>], tries: &[Step], is_pruned: bool) -> Vec<Vec<Plan>> {
     let function = |(number, steps): (usize, &Vec<_>)| {
-        format!("function f{number} {{\n{}}}\n", String::from_iter(steps.iter().map(line)))
+        let line = |(step, &(takes, lock)): (usize, &(bool, usize))| match takes {
+            true if tries.contains(&(number, step)) => format!("try lock l{lock}\n"),
+            true => format!("lock l{lock}\n"),
+            false => format!("unlock l{lock}\n"),
+        };
+        format!("function f{number} {{\n{}}}\n", String::from_iter(steps.iter().enumerate().map(line)))
     };
     let program = program(&String::from_iter(scripts.iter().enumerate().map(function)));
     let edges = pruning::edges(&program, usize::MAX).filter(|_| is_pruned);
@@ -239,11 +251,16 @@ fn plans(scripts: &[Vec<(bool, usize)>], is_pruned: bool) -> Vec<Vec<Plan>> {
 
 proptest! {
     #![proptest_config(crate::testing::seeded(300))]
-    /// Explores every schedule, with every mix of the two rules for granting, and with or without pruning.
+    /// Explores every schedule, with every mix of the two rules for granting, and with or without pruning. A thread
+    /// whose try fails releases its locks and ends.
     #[test]
-    fn no_schedule_gets_stuck(toggles in prop::collection::vec(prop::collection::vec(0..LOCKS, 2..7), 3), is_pruned: bool) {
+    fn no_schedule_gets_stuck(
+        toggles in prop::collection::vec(prop::collection::vec(0..LOCKS, 2..7), 3),
+        tries in prop::collection::vec((0..3usize, 0..5usize), 0..6),
+        is_pruned: bool,
+    ) {
         let scripts: Vec<_> = toggles.iter().map(|toggles| script(toggles)).collect();
-        let plans = plans(&scripts, is_pruned);
+        let plans = plans(&scripts, &tries, is_pruned);
         let hold = |thread: usize, step: usize| {
             let plan = &plans[thread][scripts[thread][..step].iter().filter(|step| step.0).count()];
             GrantNode { thread, lock: scripts[thread][step].1, admits_readers: false, plan: Some(plan), objects: [0; _] }
@@ -259,6 +276,11 @@ proptest! {
             let mut can_go_on = unfinished.is_empty();
             for thread in unfinished {
                 let new = scripts[thread][at[thread]].0.then(|| hold(thread, at[thread]));
+                if new.is_some() && tries.contains(&(thread, at[thread])) {
+                    let mut failed = at;
+                    (failed[thread], can_go_on) = (scripts[thread].len(), true);
+                    work.extend(seen.insert(failed).then_some(failed));
+                }
                 if new.is_none_or(|new| holds.iter().all(|other| other.lock != new.lock) && new.on_cycle(&holds).is_none()) {
                     can_go_on |= new.is_none_or(|new| !holds.iter().any(|other| new.is_blocked_by(other)));
                     let mut next = at;

@@ -115,18 +115,34 @@ fn each_shape_of_code_has_its_future_lockset() {
 }
 
 #[test]
+fn sites_with_one_cause_get_their_advice_once() {
+    let dir = TestDir::new();
+    let function = |name| {
+        format!(
+            "void {name}(void) {{ LOCK(&row[i]); LOCK(&row[i + 1]); UNLOCK(&row[i]); UNLOCK(&row[i]); }}\n"
+        )
+    };
+    let head = "#include \"common.h\"\npthread_mutex_t row[8];\nvolatile int i;\nint main(void) {}\n";
+    let source = dir.write("rows.c", &format!("{head}{}{}", function("one"), function("two")));
+    let source = source.to_str().unwrap();
+    let output = dir.infer(&dir.build(source), source, &[]);
+    output.says(&["\n  at one (rows.c:5:", "\n  at two (rows.c:6:", "each of these functions"]);
+    assert_eq!(output.stderr.matches("to narrow").count(), 1, "{output:?}");
+}
+
+#[test]
 fn a_condition_that_takes_a_lock_also_releases_it() {
     let dir = TestDir::new();
     let program = dir.build("effects/conditions.c");
     dir.infer(&program, "effects/conditions.c", &[])
-        .says(&["  1 conservative: some path has no matching unlock"]);
+        .says(&["  2 conservative: some path has no matching unlock"]);
     has_expected_sets(&dir, "conditions.c");
 }
 
 #[test]
 fn a_lock_behind_a_pointer_or_in_a_variable_is_one_object() {
     let dir = TestDir::alone();
-    let shapes = ["member", "pointer", "argument", "wrapped"];
+    let shapes = ["member", "pointer", "argument", "wrapped", "index", "chosen"];
     for (compiler, level) in [("cc", "-O0"), ("cc", "-O2"), ("clang", "-O0"), ("clang", "-O3")] {
         let program = dir.build_by(compiler, "effects/objects.c", &[level]);
         if (compiler, level) == ("cc", "-O0") {
@@ -136,8 +152,10 @@ fn a_lock_behind_a_pointer_or_in_a_variable_is_one_object() {
         }
         dir.infer(&program, "effects/objects.c", &[]);
         let start = |arguments| dir.with_effects(&program).args(arguments).start();
-        let runs: Vec<_> =
-            shapes.iter().flat_map(|&shape| [[shape, "unrelated"], [shape, "opposite"]]).map(start).collect();
+        // An unoptimized function keeps the index where no relation can read it.
+        let is_named = |arguments: &[&str; 2]| level != "-O0" || *arguments != ["index", "unrelated"];
+        let all = shapes.iter().flat_map(|&shape| [[shape, "unrelated"], [shape, "opposite"]]);
+        let runs: Vec<_> = all.filter(is_named).map(start).collect();
         runs.into_iter().for_each(|run| _ = run.finish().survived());
     }
 }
@@ -166,7 +184,10 @@ fn cpp_survives_its_first_run() {
                 .for_each(|mode| dir.hangs_natively_after(Duration::from_millis(800), &program, &[mode]));
         }
         dir.infer(&program, "effects/inversions.cpp", &[]).says(&["0 not covered"]);
-        dir.dimmunix(&["effects", "check", "effects"]).run().is_clean().says(&[
+        let check = dir.dimmunix(&["effects", "check", "effects"]).run();
+        let mut sites = check.stdout.lines().filter(|line| line.contains(" -> {"));
+        assert!(sites.all(|line| line.contains(" (inversions.cpp:")), "{check:?}");
+        check.is_clean().says(&[
             "the cycle Account.mutex -> Account.mutex",
             "takes Ledger.mutex, and then Account.mutex at inversions.cpp:",
         ]);

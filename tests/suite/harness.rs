@@ -194,7 +194,10 @@ impl TestDir {
             .arg(Path::new(SOURCES).join(source))
             .args(["--", "-I", SOURCES])
             .run();
-        let is_advice = |line: &str| line.contains("costs parallelism") || line.starts_with("  to narrow");
+        let is_advice = |line: &str| {
+            line.contains("costs parallelism")
+                || ["  at ", "  to narrow"].iter().any(|it| line.starts_with(it))
+        };
         assert!(output.exits(0).stderr.lines().all(is_advice), "{output:?}");
         output
     }

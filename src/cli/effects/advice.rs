@@ -1,13 +1,16 @@
 //! Warns of the sites whose future locksets will keep unrelated threads apart, and says how to narrow them.
 
 use super::sites::Labels;
-use crate::format::effects::{Base, Lock, writer};
+use crate::format::effects::{Base, Effects, Lock, writer};
 use crate::format::text::printable;
 use crate::infer::coverage::{self, Reason};
-use crate::lockset::aliases::Membership;
-use crate::lockset::program::{Detail, Place};
+use crate::lockset::aliases::{Membership, Name};
+use crate::lockset::future::Futures;
+use crate::lockset::program::Place;
 use crate::lockset::pruning::Pruning;
+use crate::report;
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 /// Why a set is too large, with the lock and the statement that make it so.
 type Cause = (Reason, Option<(Lock, Place)>);
@@ -29,9 +32,49 @@ fn annotation(reason: Reason, held: &str, wanted: &str) -> String {
     }
 }
 
-/// One message for each such site. Only the locks that are on a cycle count, since threads wait for no others.
-pub fn warnings(labels: &Labels, pruning: &Pruning) -> Vec<String> {
-    let (program, effects) = (labels.program, &labels.program.effects);
+/// What the sites have in common that get the same advice.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Group {
+    held: Name,
+    wanted: Name,
+    is_whole: bool,
+    reason: Reason,
+}
+
+impl Group {
+    /// Each site has its label, and the symbol of its function.
+    fn message(&self, effects: &Effects, sites: &BTreeSet<(String, &str)>) -> String {
+        let function = |symbol: &str| format!("`function {}`", writer::name(symbol));
+        let symbols = BTreeSet::from_iter(sites.iter().map(|site| site.1));
+        let only = symbols.first().filter(|_| symbols.len() == 1);
+        let line =
+            |(label, symbol): &(String, &str)| match only.is_some() || report::demangle(symbol) == *symbol {
+                true => format!("  at {label}\n"),
+                false => format!("  at {label}, which is {}\n", function(symbol)),
+            };
+        let written = |name: Name| printable(&name.describe(effects));
+        format!(
+            "a thread takes {} only while {}{} is free, which costs parallelism: {}\n{}  to narrow the set, give \
+             --annotations an effect for {} that has {}",
+            coverage::readable(effects, self.held),
+            if self.is_whole { "every lock of " } else { "" },
+            coverage::readable(effects, self.wanted),
+            self.reason.explanation(),
+            String::from_iter(sites.iter().map(line)),
+            only.map_or("each of these functions".into(), |symbol| function(symbol)),
+            annotation(self.reason, &written(self.held), &written(self.wanted)),
+        )
+    }
+}
+
+/// One message for each cause, with a line for each of its sites. Only the locks that are on a cycle count, since threads
+/// wait for no others. `futures_of` gives the sets of a place, with their sources.
+pub fn warnings(
+    labels: &Labels,
+    pruning: &Pruning,
+    futures_of: &dyn Fn(Place) -> Rc<Futures>,
+) -> Vec<String> {
+    let effects = &labels.program.effects;
     let Some(edges) = &pruning.edges else {
         return vec![
             "the lock order takes too long to work out, so every site will wait for its whole set".into(),
@@ -39,8 +82,8 @@ pub fn warnings(labels: &Labels, pruning: &Pruning) -> Vec<String> {
     };
     let mut worst = BTreeMap::<(Place, Lock), Cause>::new();
     for place in BTreeSet::from_iter(edges.iter().map(|edge| edge.origin)) {
-        let futures = program.futures_of(place, Detail { has_sources: true, ..Detail::OBJECTS });
-        for future in futures.all.into_iter().map(|future| pruning.pruned(future)) {
+        let futures = futures_of(place);
+        for future in futures.all.iter().map(|future| pruning.pruned(future.clone())) {
             let mut note = |holding, found: Cause| {
                 worst.entry((holding, future.taken)).and_modify(|it| *it = found.min(*it)).or_insert(found);
             };
@@ -56,25 +99,13 @@ pub fn warnings(labels: &Labels, pruning: &Pruning) -> Vec<String> {
             }
         }
     }
-    let message = |((holding, taken), (reason, want)): ((Place, Lock), Cause)| {
+    let mut groups = BTreeMap::<_, BTreeSet<_>>::new();
+    for ((holding, taken), (reason, want)) in worst {
         let name = |lock| Membership::Declared.name(effects, lock);
         let (wanted, asking) = want.unwrap_or((Lock::default(), holding));
-        let whole =
-            if wanted.base == Base::Unknown && wanted.class.is_some() { "every lock of " } else { "" };
-        let written = |lock| printable(&name(lock).describe(effects));
-        format!(
-            "{} takes {} only while {whole}{} is free, which costs parallelism: {}\n  to narrow the set, give \
-             --annotations an effect for `function {}` that has {}",
-            labels.label(holding),
-            coverage::readable(effects, name(taken)),
-            coverage::readable(effects, name(wanted)),
-            reason.explanation(),
-            writer::name(labels.symbol(asking)),
-            annotation(reason, &written(taken), &written(wanted)),
-        )
-    };
-    let mut messages = Vec::from_iter(worst.into_iter().map(message));
-    messages.sort();
-    messages.dedup();
-    messages
+        let is_whole = wanted.base == Base::Unknown && wanted.class.is_some();
+        let group = Group { held: name(taken), wanted: name(wanted), is_whole, reason };
+        groups.entry(group).or_default().insert((labels.label(holding), labels.symbol(asking)));
+    }
+    groups.iter().map(|(group, sites)| group.message(effects, sites)).collect()
 }

@@ -29,8 +29,8 @@ pub fn check(path: &Path, binary: Option<&Path>) -> Result<()> {
     })?;
     let labels = Labels::new(&program, &file.text);
     let (sites, mut out) = (labels.sites(), String::new());
-    for (label, places) in &sites {
-        let all: Vec<_> = places.iter().map(|&place| program.futures_of(place, Detail::OBJECTS)).collect();
+    for (label, chains) in &sites {
+        let all: Vec<_> = chains.iter().map(|chain| program.futures_along(chain, Detail::OBJECTS)).collect();
         let sets: BTreeSet<_> = all
             .iter()
             .flat_map(|futures| &futures.all)

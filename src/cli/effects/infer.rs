@@ -4,7 +4,7 @@
 
 use super::advice;
 use super::file::{EffectsFile, error_with_excerpt};
-use super::sites::Labels;
+use super::sites::{Chain, Labels};
 use crate::cli::inputs::Inputs;
 use crate::cli::message::{print, say, usage_error};
 use crate::cli::output::{Content, Output};
@@ -12,16 +12,19 @@ use crate::format::effects::{self, Effects, Problem};
 use crate::format::text::{printable, printable_path, shell_word};
 use crate::infer::coverage::Reason;
 use crate::infer::{self, sources};
+use crate::lockset::future::Futures;
 use crate::lockset::order::STEPS_IN_COMMAND;
-use crate::lockset::program::{Detail, EffectsAnalysis};
+use crate::lockset::program::{Detail, EffectsAnalysis, Place};
 use crate::lockset::pruning::{self, Pruning};
 use crate::lockset::saved_order;
 use crate::report;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueHint};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 #[derive(Args)]
 pub struct InferOptions {
@@ -119,18 +122,25 @@ pub fn infer(options: &InferOptions) -> Result<()> {
         .and_then(EffectsAnalysis::new)
         .map_err(|problem| error_with_excerpt(&options.output, &inferred.text, &problem))
         .context("inferred a file that is not valid")?;
-    let edges = pruning::edges(&program, STEPS_IN_COMMAND);
+    // The graph, the warnings and the summary all need these, and each can take seconds in a large program.
+    let known = RefCell::new(BTreeMap::<Chain, Rc<Futures>>::new());
+    let futures_along = |chain: &[Place]| {
+        let find = || Rc::new(program.futures_along(chain, Detail { has_sources: true, ..Detail::OBJECTS }));
+        known.borrow_mut().entry(chain.to_vec()).or_insert_with(find).clone()
+    };
+    let futures_of = |place| futures_along(&[place]);
+    let edges = pruning::edges_with(&program, STEPS_IN_COMMAND, &futures_of);
     let pruning = Pruning::new(&program.effects, None, edges.as_deref(), Vec::new());
     let with_order = pruning.edges.as_ref().map(|edges| saved_order::add_to(&inferred.text, edges));
     output.write_text(with_order.as_ref().unwrap_or(&inferred.text))?;
 
     let (labels, mut by_reason) = (Labels::new(&program, &inferred.text), BTreeMap::<_, Vec<_>>::new());
-    advice::warnings(&labels, &pruning).iter().for_each(|warning| say(format_args!("warning: {warning}")));
-    for (label, places) in labels.sites() {
-        let reason = places
-            .iter()
-            .filter_map(|&place| Reason::of(&program.effects, &program.futures_of(place, Detail::OBJECTS)))
-            .min();
+    advice::warnings(&labels, &pruning, &futures_of)
+        .iter()
+        .for_each(|warning| say(format_args!("warning: {warning}")));
+    for (label, chains) in labels.sites() {
+        let reason =
+            chains.iter().filter_map(|chain| Reason::of(&program.effects, &futures_along(chain))).min();
         by_reason.entry(reason).or_default().push(label);
     }
     let (exact, uncovered) = (

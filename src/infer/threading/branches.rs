@@ -2,11 +2,11 @@
 //!
 //! A second test of a local gives the same result as the first. One of memory may not, as other threads store too. So
 //! an earlier test of memory decides only a branch that takes or releases a lock, where a change would leave the
-//! program with an unmatched lock. And it must leave every way to some path, so that no code is lost.
+//! program with an unmatched lock, or one that lies between two such branches. And it must leave every way to some path, so that no code is lost.
 
-use super::terms::{Range, Term, TermId};
+use super::terms::{Range, TermId};
 use super::walk::{Path, Point, Test, Walk};
-use crate::infer::ir::{Call, Operator, Value};
+use crate::infer::ir::{Call, Value};
 use crate::infer::primitives::Primitive;
 use crate::infer::steps::Callee;
 
@@ -36,13 +36,16 @@ impl Walk<'_, '_> {
             return test;
         }
         let (function, mut test) = (self.frames[at.frame].function, Test::Unrelated);
-        for region in self.frames[at.frame].flow.controlled_by(at.block) {
+        let flow = self.frames[at.frame].flow.clone();
+        for (region, &to) in flow.controlled_by(at.block).into_iter().zip(&flow.successors[at.block]) {
             let indices = region.into_iter().flat_map(|block| {
                 function.blocks[block].instructions.clone().map(move |index| Point { block, index, ..at })
             });
             let changes: Vec<_> =
                 indices.filter_map(|point| self.change(point, function.call(point.index)?)).collect();
-            if changes.iter().sum::<i32>() != 0 {
+            let sum = changes.iter().sum::<i32>();
+            self.acquiring.extend((sum > 0).then_some((at, to)));
+            if sum != 0 {
                 test = Test::Pairing;
             } else if !changes.is_empty() && test == Test::Unrelated {
                 test = Test::Waiting;
@@ -52,12 +55,20 @@ impl Walk<'_, '_> {
     }
 
     /// A wrapper that allows null counts as locking in any case, unless the function tests that pointer too.
-    fn note_null_test(&mut self, mut term: TermId) {
-        while let Term::Compute(Operator::Equal, inner, _) = self.terms[term] {
-            term = inner;
-        }
-        for &call in self.lessons.optional_calls.get(&term).into_iter().flatten() {
+    fn note_null_test(&mut self, term: TermId) {
+        for &call in self.lessons.optional_calls.get(&self.terms.tested(term)).into_iter().flatten() {
             self.lessons.needs_restart |= self.lessons.forked.insert(call);
+        }
+    }
+
+    /// Whether what the path knows of `memory` decides its next test.
+    fn is_decided(&mut self, path: &Path, memory: TermId) -> bool {
+        let origin = path.state.origin(self.terms.tested(memory)).filter(|_| path.state.held.has_any());
+        match self.test_at(path.at) {
+            Test::Pairing => true,
+            Test::Waiting => origin
+                .is_some_and(|way| self.test_at(way.0) == Test::Pairing && self.acquiring.contains(&way)),
+            Test::Open | Test::Unrelated => false,
         }
     }
 
@@ -66,7 +77,7 @@ impl Walk<'_, '_> {
         let is_possible = |term| !path.state.range(&self.terms, term).intersection(range).is_empty();
         if !is_possible(term) {
             return false;
-        } else if memory != term && !is_possible(memory) && self.test_at(path.at) == Test::Pairing {
+        } else if memory != term && !is_possible(memory) && self.is_decided(path, memory) {
             self.skipped.insert(((path.at, to), self.current));
             return false;
         }
@@ -105,6 +116,10 @@ impl Walk<'_, '_> {
                 path.state.assume(&self.terms, term, range);
                 if memory != term && !(is_surprise && self.test_at(at) == Test::Unrelated) {
                     path.state.assume(&self.terms, memory, range);
+                    let tested = self.terms.tested(memory);
+                    if let (None, Some(range)) = (path.state.origin(tested), path.state.facts.get(&tested)) {
+                        path.state.origins.insert(tested, ((at, *to), range.clone()));
+                    }
                 }
             }
             path.at = self.start_of(at.frame, *to);
@@ -116,7 +131,7 @@ impl Walk<'_, '_> {
     pub fn reopen_lost_way(&mut self) {
         let lost = self.skipped.iter().filter(|(way, _)| !self.taken.contains(way));
         let Some(&(first, _)) = lost.min_by_key(|&&((at, _), _)| self.rank(&self.chain(at))) else { return };
-        self.tests.insert(first.0, Test::Waiting);
+        self.tests.insert(first.0, Test::Open);
         for (_, node) in self.skipped.extract_if(.., |(way, _)| *way == first) {
             self.work.insert((self.nodes[node].rank.clone(), node));
         }

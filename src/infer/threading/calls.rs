@@ -1,6 +1,6 @@
 //! Evaluates calls: enters a function, returns or unwinds from it, or makes a statement of the call.
 
-use super::graph::{Event, Holder, Statement};
+use super::graph::{Address, Anchor, Event, Holder, Statement};
 use super::held::{Held, HeldLock};
 use super::state::Known;
 use super::terms::{Place, Range, Term};
@@ -140,17 +140,23 @@ impl<'a> Walk<'_, 'a> {
         let holder = |(place, known): (&Place, &Known)| {
             let (Place::Local(frame, local) | Place::Member(frame, local, ..)) = *place;
             let function = self.frames[frame].function;
-            let variable = function
-                .variables
-                .get(&local)
-                .filter(|_| !function.is_library && known.targets != SetId::default())?;
+            let is_useful = !function.is_library && !matches!(self.terms[known.term], Term::Number(_));
+            let variable = function.variables.get(&local).filter(|_| is_useful)?;
+            if matches!(place, Place::Member(..)) && self.is_on_heap((frame, local)) {
+                return None;
+            }
             let member = if let Place::Member(.., offset, _) = *place {
                 Some(offset)
             } else {
                 (!variable.is_in_memory).then_some(0)
             };
             let level = chain.iter().position(|point| point.frame == frame)?;
-            Some(Holder { address: self.address(known.term), level, variable: variable.clone(), member })
+            let is_number = known.targets == SetId::default();
+            let address = match is_number {
+                true => Address { anchor: Anchor::Variable(self.terms.low_half(known.term)), offset: 0 },
+                false => self.address(known.term),
+            };
+            Some(Holder { is_number, address, level, variable: variable.clone(), member })
         };
         path.state.values.iter().filter_map(holder).collect()
     }
@@ -177,6 +183,9 @@ impl<'a> Walk<'_, 'a> {
                 .parameter
                 .and_then(|index| *arguments.get(index)?)
                 .map_or(HeldLock { parameter: None, ..lock }, |it| self.held_lock(it));
+            if count < 0 {
+                self.check_release(&path.state.held, lock.targets);
+            }
             (0..count.abs()).for_each(|_| path.state.held.add(lock, count.signum(), &self.context.sets));
         }
         self.nodes[self.current].released.extend(path.state.held.released());
@@ -224,7 +233,7 @@ impl<'a> Walk<'_, 'a> {
             &mut path,
             callees,
             &[lock],
-            &Held { counts: counts.into_iter().collect(), is_lost: false },
+            &Held { counts: counts.into_iter().collect(), ..Held::default() },
         );
         // The C++ library tests a guard's mutex before it unlocks.
         if let Some(lock) = lock.filter(|_| count > 0) {
@@ -332,14 +341,37 @@ impl<'a> Walk<'_, 'a> {
             self.set_result(&mut path, None);
             return self.paths.push(path);
         }
+        let library_function =
+            direct_callee(call).map(|id| &steps.program.globals[id]).filter(|it| it.function.is_none());
+        match library_function.map(|global| global.name.as_str()) {
+            Some("calloc") => {
+                let Some(rest) = self.allocate(path) else { return };
+                path = rest;
+            }
+            Some("free") if arguments.first().is_some_and(|&it| self.private(it).is_some()) => {
+                self.set_result(&mut path, None);
+                return self.paths.push(path);
+            }
+            _ => {}
+        }
         let callees = self.callees.entry(at).or_insert_with(|| Rc::new(steps.callees(at, call))).clone();
+        let alternatives = self.alternatives(&mut path, &callees, &arguments);
+        if alternatives.is_empty() {
+            self.call_any(path, &callees, &arguments);
+        }
+        alternatives.into_iter().for_each(|(path, arguments)| self.call_any(path, &callees, &arguments));
+    }
+
+    /// Gives a path of its own to each callee that needs one.
+    fn call_any(&mut self, mut path: Path, callees: &Callees, arguments: Arguments) {
+        let steps = self.context.steps;
         let (mut apart, mut together) = (Vec::new(), Vec::new());
         for &callee in &callees.known {
             let is_apart = match callee {
                 Callee::Primitive(_) => true,
                 _ if callees.repeats || callees.known.len() > MAX_CALLEES => false,
                 Callee::Function(id) => {
-                    self.should_enter(path.at, id, &arguments)
+                    self.should_enter(path.at, id, arguments)
                         || self.context.summaries.get(&id).is_some_and(|it| !it.is_balanced())
                 }
             };
@@ -363,17 +395,17 @@ impl<'a> Walk<'_, 'a> {
         for mut path in std::iter::repeat_n(path, count) {
             let callees = match apart.next() {
                 Some(Callee::Primitive(primitive)) => {
-                    self.primitive(path, primitive, &arguments);
+                    self.primitive(path, primitive, arguments);
                     continue;
                 }
-                Some(Callee::Function(id)) if self.should_enter(path.at, id, &arguments) => {
-                    self.enter(path, id, steps.pointers.shared[&id], &arguments);
+                Some(Callee::Function(id)) if self.should_enter(path.at, id, arguments) => {
+                    self.enter(path, id, steps.pointers.shared[&id], arguments);
                     continue;
                 }
                 Some(callee) => Callees { known: vec![callee], ..Callees::default() },
                 None => rest.take().unwrap_or_default(),
             };
-            self.call_functions(&mut path, callees, &arguments);
+            self.call_functions(&mut path, callees, arguments);
             if count > 1 { self.arrive(path) } else { self.paths.push(path) }
         }
     }

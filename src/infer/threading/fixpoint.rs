@@ -4,7 +4,7 @@
 //! the node was followed, as at the head of a loop, the walk starts again. Going on would bring the old value and the
 //! new one to each later node, and no pointer would keep its identity through a loop.
 
-use super::graph::{Anchor, END, Edge, Event, Graph, START};
+use super::graph::{Anchor, END, Edge, Element, Event, Graph, START};
 use super::held::Held;
 use super::state::{Known, State};
 use super::terms::{Place, Range, Term};
@@ -14,7 +14,7 @@ use crate::infer::primitives::Primitive;
 use crate::infer::steps::Callee;
 use crate::lockset::depth_first::post_order;
 use rustc_hash::FxHashSet;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 const MAX_PASSES: usize = 6;
 /// How many nodes one point may have.
@@ -39,7 +39,9 @@ impl Walk<'_, '_> {
         let parameters = self.frames[0].function.parameters;
         state.values.retain(|&place, _| match place {
             Place::Local(frame, local) => frame == 0 && local < parameters || is_live(frame, local),
-            Place::Member(frame, ..) => live.iter().any(|it| it.0 == frame),
+            Place::Member(frame, local, ..) => {
+                live.iter().any(|it| it.0 == frame) || self.is_on_heap((frame, local))
+            }
         });
         let terms = &self.terms;
         let pointed: Vec<_> =
@@ -51,12 +53,15 @@ impl Walk<'_, '_> {
             for &part in terms.parts(term).iter().filter(|&&part| terms.is_symbol(part) && used.insert(part))
             {
                 work.extend(state.sources.get(&part).map(|source| source.0));
+                work.extend(state.choices.get(&part).into_iter().flatten().map(|known| known.term));
             }
         }
         state.sources.retain(|symbol, _| used.contains(symbol));
+        state.choices.retain(|symbol, _| used.contains(symbol));
         state.facts.retain(|&id, _| {
             terms.parts(id).iter().all(|part| !terms.is_symbol(*part) || used.contains(part))
         });
+        state.origins.retain(|id, (_, range)| state.facts.get(id) == Some(range));
         state.failure.is_none_or(|failure| used.contains(&failure))
     }
 
@@ -170,6 +175,9 @@ impl Walk<'_, '_> {
                         self.flush(&mut path);
                     }
                     None => {
+                        if !path.state.held.chosen.is_empty() {
+                            self.stop_splitting();
+                        }
                         let last = self.add_vertex(&mut path);
                         self.connect(&mut path, END);
                         self.nodes[self.current].outcomes.push((last, path.state.held));
@@ -198,8 +206,14 @@ impl Walk<'_, '_> {
             }
         }
         let sources = state.sources.iter().flat_map(|(symbol, source)| [*symbol, source.0]);
-        let terms =
-            state.values.values().map(|known| known.term).chain(state.facts.keys().copied()).chain(sources);
+        let terms = state
+            .values
+            .values()
+            .chain(state.choices.values().flatten())
+            .map(|known| known.term)
+            .chain(state.choices.keys().copied())
+            .chain(state.facts.keys().copied())
+            .chain(sources);
         self.inherited = terms.flat_map(|term| self.terms.parts(term)).copied().collect();
         self.paths.push(Path { at, state, from: id, events });
         while let Some(path) = self.paths.pop() {
@@ -220,6 +234,9 @@ impl Walk<'_, '_> {
         self.nodes[START].point = Some(self.start_of(0, 0));
         for pass in 1.. {
             self.nodes.iter_mut().for_each(|node| (node.state, node.is_followed) = (None, false));
+            if std::mem::take(&mut self.lessons.has_new_members) {
+                self.nodes.iter_mut().for_each(|node| (node.merged, node.dropped) = Default::default());
+            }
             (self.counts, self.taken, self.skipped, self.lessons.read) = Default::default();
             (self.is_last_pass, self.lessons.needs_restart) =
                 (pass >= MAX_PASSES || self.followed > MAX_FOLLOWED, false);
@@ -233,6 +250,30 @@ impl Walk<'_, '_> {
             }
             if !self.lessons.needs_restart {
                 break;
+            }
+        }
+    }
+
+    /// An element stands for another object whenever its index may have changed.
+    fn define_elements(&self, graph: &mut Graph) {
+        let mut users = BTreeMap::<_, Vec<_>>::new();
+        for anchor in graph.used_anchors() {
+            if let Anchor::Variable(term) = anchor
+                && let Term::Element(_, index, stride) = self.terms[term]
+            {
+                graph
+                    .elements
+                    .insert(anchor, Element { index: Anchor::Variable(self.terms.low_half(index)), stride });
+                graph.names.entry(anchor).or_insert_with(|| "element".into());
+                let parts = self.terms.parts(index).iter();
+                parts.for_each(|&part| users.entry(Anchor::Variable(part)).or_default().push(anchor));
+            }
+        }
+        for edge in graph.edges.iter_mut().filter(|_| !users.is_empty()) {
+            for event in std::mem::take(&mut edge.events) {
+                let elements = if let Event::Define(anchor) = &event { users.get(anchor) } else { None };
+                edge.events.push(event);
+                edge.events.extend(elements.into_iter().flatten().map(|&element| Event::Define(element)));
             }
         }
     }
@@ -268,8 +309,10 @@ impl Walk<'_, '_> {
                 .map(|(address, name)| (address.anchor, name))
                 .collect(),
             kept,
+            elements: BTreeMap::new(),
             entered: self.frames[1..].iter().map(|frame| frame.id).collect(),
         };
+        self.define_elements(&mut graph);
         graph.drop_unused_definitions();
         let calls: BTreeSet<_> = graph.statements().map(|(_, statement)| &statement.chain).collect();
         summary.size = match calls.len() {

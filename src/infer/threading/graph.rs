@@ -38,8 +38,18 @@ pub struct Operand {
     pub loads: Vec<(Address, SetId)>,
 }
 
-/// A variable of the source that has a pointer during a statement.
+/// An anchor that is an element of a global array.
+#[derive(Clone, Copy)]
+pub struct Element {
+    /// As a [`Holder`] has it.
+    pub index: Anchor,
+    pub stride: u32,
+}
+
+/// A variable of the source that has a pointer or a number during a statement.
 pub struct Holder {
+    pub is_number: bool,
+    /// A number is an anchor of its own, which stands for its low 32 bits.
     pub address: Address,
     /// The index in the statement's chain of the function that has the variable.
     pub level: usize,
@@ -85,6 +95,7 @@ pub struct Graph {
     pub edges: Vec<Edge>,
     /// The names in the source of some anchors.
     pub names: BTreeMap<Anchor, Rc<str>>,
+    pub elements: BTreeMap<Anchor, Element>,
     /// The vertices from which it returns with locks that it has taken, each with those.
     pub kept: Vec<(usize, Vec<SetId>)>,
     /// The functions that the walk has entered in place of calling them.
@@ -104,12 +115,16 @@ impl Graph {
             .filter_map(|(at, event)| if let Event::Statement(it) = event { Some((at, &**it)) } else { None })
     }
 
-    pub fn drop_unused_definitions(&mut self) {
+    pub fn used_anchors(&self) -> BTreeSet<Anchor> {
         let operands = self.statements().flat_map(|(_, statement)| &statement.arguments);
-        let used: BTreeSet<_> = operands
+        operands
             .flat_map(|it| it.loads.iter().map(|load| load.0).chain([it.address]))
             .map(|it| it.anchor)
-            .collect();
+            .collect()
+    }
+
+    pub fn drop_unused_definitions(&mut self) {
+        let used = self.used_anchors();
         for edge in &mut self.edges {
             edge.events.retain(|event| !matches!(event, Event::Define(anchor) if !used.contains(anchor)));
             edge.events.shrink_to_fit();

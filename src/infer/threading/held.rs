@@ -18,6 +18,8 @@ pub struct HeldLock {
 pub struct Held {
     /// In order, and without zeros.
     pub counts: Vec<(HeldLock, i8)>,
+    /// For each of them that a condition has chosen, all the alternatives and this one.
+    pub chosen: Vec<(SetId, SetId)>,
     /// Too many different paths have met, and nothing is counted any more.
     pub is_lost: bool,
 }

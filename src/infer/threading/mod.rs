@@ -7,19 +7,23 @@
 //! | Module, from the lowest | Job |
 //! |---|---|
 //! | `terms` | symbolic values, and the numbers that they can be |
+//! | `bits` | the bits of a word that a store changes |
 //! | `held` | the locks that a path has taken and released |
 //! | `liveness` | the order of a function's blocks, and the locals that are still needed |
 //! | `graph` | the result |
 //! | `state` | all that is known at one point |
 //! | `walk` | what a walk works with |
-//! | `values`, `branches`, `calls` | what one instruction does |
+//! | `values`, `heap`, `choices`, `branches`, `calls` | what one instruction does |
 //! | `fixpoint` | joins the paths until nothing changes |
 //! | `leaks` | ends the paths that keep a lock for good |
 
+mod bits;
 mod branches;
 mod calls;
+mod choices;
 mod fixpoint;
 pub mod graph;
+mod heap;
 mod held;
 mod leaks;
 mod liveness;

@@ -1,13 +1,32 @@
 //! What a walk knows at one point of one path.
 
 use super::held::Held;
-use super::terms::{Place, Range, Term, TermId, Terms};
+use super::terms::{FrameId, Place, Range, Term, TermId, Terms};
 use crate::infer::ir::Operator;
 use crate::infer::targets::{SetId, TargetSets};
 use std::collections::BTreeMap;
 
 /// How many pointers deep memory is described.
 pub const MAX_LOAD_DEPTH: usize = 3;
+/// How many alternatives of a pointer are remembered.
+const MAX_CHOICES: usize = 4;
+
+/// Before the instruction at `index`, or at the end of the block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Point {
+    pub frame: FrameId,
+    pub block: usize,
+    pub index: usize,
+}
+
+impl Point {
+    pub fn next(self) -> Self {
+        Self { index: self.index + 1, ..self }
+    }
+}
+
+/// A way out of a block.
+pub type Way = (Point, usize);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Known {
@@ -24,8 +43,12 @@ pub struct State {
     pub failure: Option<TermId>,
     pub values: BTreeMap<Place, Known>,
     pub facts: BTreeMap<TermId, Range>,
+    /// For a fact about memory, the test that has found it. An entry counts while the fact still has that range.
+    pub origins: BTreeMap<TermId, (Way, Range)>,
     /// For a symbol, the address from which it was loaded and the cells that this may be, until those are stored to.
     pub sources: BTreeMap<TermId, (TermId, SetId)>,
+    /// For a pointer that is a symbol of a node, its value on each path there. No two can point to the same.
+    pub choices: BTreeMap<TermId, Vec<Known>>,
 }
 
 impl State {
@@ -57,6 +80,11 @@ impl State {
         }
     }
 
+    /// The test that a fact about memory comes from.
+    pub fn origin(&self, id: TermId) -> Option<Way> {
+        self.origins.get(&id).filter(|(_, range)| self.facts.get(&id) == Some(range)).map(|it| it.0)
+    }
+
     /// The term with each loaded symbol replaced by the content of its address.
     pub fn in_memory(&self, terms: &mut Terms, id: TermId, depth: usize) -> TermId {
         let term = match (self.sources.get(&id), terms[id]) {
@@ -78,15 +106,19 @@ impl State {
         self.values.retain(|_, known| is_clear(known.term));
         self.facts.retain(|&id, _| is_clear(id));
         self.sources.retain(|&id, &mut (address, _)| is_clear(id) && is_clear(address));
+        self.choices.retain(|&id, all| is_clear(id) && all.iter().all(|known| is_clear(known.term)));
         self.failure = self.failure.filter(|&id| is_clear(id));
     }
 
     /// Gives each of the places that has a value its own symbol of `node`.
     pub fn merge(&mut self, terms: &mut Terms, node: usize, places: impl Iterator<Item = Place>) {
-        let (mut symbols, mut merged) = (Vec::new(), Vec::new());
+        let (mut symbols, mut merged, mut choices) = (Vec::new(), Vec::new(), Vec::new());
         for place in places {
             let term = terms.add(Term::Merged(node, place));
             symbols.push(term);
+            if let Some(known) = self.values.get(&place).filter(|it| it.targets != SetId::default()) {
+                choices.push((term, self.choices.get(&known.term).cloned().unwrap_or_else(|| vec![*known])));
+            }
             merged.extend(
                 self.values
                     .get(&place)
@@ -96,6 +128,8 @@ impl State {
         if !symbols.is_empty() {
             self.forget(terms, &symbols);
         }
+        let is_clear = |known: &Known| !terms.parts(known.term).iter().any(|part| symbols.contains(part));
+        self.choices.extend(choices.into_iter().filter(|(_, all)| all.iter().all(is_clear)));
         for (place, known, range) in merged {
             self.values.insert(place, known);
             self.facts.extend((range != Range::ANY).then_some((known.term, range)));
@@ -104,7 +138,8 @@ impl State {
 
     /// Keeps what holds on both paths, whose places must have the same terms. Returns whether that is less than before.
     pub fn join(&mut self, other: &Self, terms: &Terms, sets: &mut TargetSets) -> bool {
-        let sizes = |state: &Self| (state.values.len(), state.facts.len(), state.sources.len());
+        let sizes =
+            |state: &Self| (state.values.len(), state.facts.len(), state.origins.len(), state.sources.len());
         let (before, mut is_changed) = (sizes(self), false);
         self.values.retain(|place, known| {
             let Some(theirs) = other.values.get(place).filter(|it| it.term == known.term) else {
@@ -125,6 +160,21 @@ impl State {
                 *range = both;
             }
             *range != Range::ANY
+        });
+        self.origins.retain(|id, origin| other.origins.get(id) == Some(origin));
+        self.choices.retain(|id, all| {
+            let is_kept = other.choices.get(id).is_some_and(|theirs| {
+                let count = all.len();
+                all.extend(Vec::from_iter(theirs.iter().filter(|known| !all.contains(known)).copied()));
+                is_changed |= all.len() != count;
+                let is_apart = |(index, known): (usize, &Known)| {
+                    sets.is_known(known.targets)
+                        && !all[..index].iter().any(|it| sets.overlap(it.targets, known.targets))
+                };
+                all.len() <= MAX_CHOICES && all.iter().enumerate().all(is_apart)
+            });
+            is_changed |= !is_kept;
+            is_kept
         });
         self.sources.retain(|id, source| other.sources.get(id) == Some(source));
         is_changed || sizes(self) != before

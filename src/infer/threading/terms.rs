@@ -24,7 +24,7 @@ pub enum Place {
 pub enum Term {
     Number(i64),
     Global(GlobalId),
-    /// The address of an object on the stack.
+    /// The address of an object on the stack, or of a new one on the heap that no other code can reach.
     Object(FrameId, Local),
     Parameter(Local),
     Result(FrameId, Local),
@@ -32,6 +32,8 @@ pub enum Term {
     Merged(usize, Place),
     Plus(TermId, i64),
     Compute(Operator, TermId, TermId),
+    /// An element of a global array: the array's address, the index, and the size of an element.
+    Element(TermId, TermId, u32),
     /// What is now at an address, which is one of these cells. No place has such a term: another thread may change it.
     Content(TermId, SetId),
 }
@@ -73,7 +75,7 @@ impl Terms {
         *self.ids.entry(term).or_insert_with(|| {
             let mut parts = match term {
                 Term::Plus(inner, _) | Term::Content(inner, _) => self.all[inner].1.to_vec(),
-                Term::Compute(_, a, b) => [&*self.all[a].1, &self.all[b].1].concat(),
+                Term::Compute(_, a, b) | Term::Element(a, b, _) => [&*self.all[a].1, &self.all[b].1].concat(),
                 _ => Vec::new(),
             };
             parts.push(self.all.len());
@@ -102,7 +104,22 @@ impl Terms {
         }
     }
 
-    /// The stack object that a pointer points into, and the offset there.
+    /// The value that a condition compares with a constant.
+    pub fn tested(&self, id: TermId) -> TermId {
+        if let Term::Compute(Operator::Equal, inner, _) = self[id] { self.tested(inner) } else { id }
+    }
+
+    /// The simplest term that has the same low 32 bits.
+    pub fn low_half(&self, id: TermId) -> TermId {
+        match self[id] {
+            Term::Compute(Operator::Convert, inner, width) if matches!(self[width], Term::Number(32..)) => {
+                self.low_half(inner)
+            }
+            _ => id,
+        }
+    }
+
+    /// The [`Term::Object`] that a pointer points into, and the offset there.
     pub fn object(&self, id: TermId) -> Option<((FrameId, Local), i64)> {
         let (base, offset) = self.split(id);
         if let Term::Object(frame, local) = self[base] { Some(((frame, local), offset)) } else { None }

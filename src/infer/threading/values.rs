@@ -3,6 +3,7 @@
 //! The walk follows the members of a stack object exactly until other code can reach the object. Of all other memory it
 //! only knows where a symbol came from, and what the last test found there.
 
+use super::bits;
 use super::graph::{Address, Anchor, Event, Operand};
 use super::state::{Known, MAX_LOAD_DEPTH, State};
 use super::terms::{FrameId, Place, Range, Term, TermId, Terms, fold};
@@ -195,6 +196,7 @@ impl Walk<'_, '_> {
         if let Some((object, offset)) = self.private(from) {
             let place = Place::Member(object.0, object.1, offset, access.size);
             self.lessons.read.insert(object);
+            self.note_member(object, place);
             if let Some(&known) = path.state.values.get(&place).filter(|_| !access.is_volatile) {
                 return self.assign(path, frame, result, known);
             }
@@ -220,8 +222,29 @@ impl Walk<'_, '_> {
         }
     }
 
+    /// What is known of the bits that a store leaves as they are.
+    fn spared_facts(
+        &mut self,
+        state: &State,
+        value: Known,
+        to: Known,
+        access: Access,
+    ) -> Vec<(TermId, Range)> {
+        if !self.tracks_memory || access.is_volatile || !matches!(self.terms[value.term], Term::Compute(..)) {
+            return Vec::new();
+        }
+        let word =
+            Term::Content(state.in_memory(&mut self.terms, to.term, 1), self.context.cells(to.targets));
+        let (word, value) = (self.terms.add(word), state.in_memory(&mut self.terms, value.term, 0));
+        let changed = bits::changed(&self.terms, value, word, 8 * access.size);
+        let spared = state.facts.iter().filter(|(id, _)| bits::is_spared(&self.terms, **id, word, changed));
+        spared.map(|(&id, range)| (id, range.clone())).collect()
+    }
+
     fn store(&mut self, path: &mut Path, value: Option<Known>, to: Option<Known>, access: Access) {
+        let spared = value.zip(to).map(|(value, to)| self.spared_facts(&path.state, value, to, access));
         let private = self.overwrite(path, to, access.size);
+        path.state.facts.extend(spared.into_iter().flatten());
         let (Some(value), Some(to)) = (value, to) else { return self.escape(&path.state, value) };
         if let Some(((frame, local), offset)) = private {
             path.state.values.insert(Place::Member(frame, local, offset, access.size), value);
@@ -294,6 +317,22 @@ impl Walk<'_, '_> {
         self.assign(path, frame, result, known);
     }
 
+    /// The address at a distance from an element, if the array lies in a global.
+    fn element(
+        &mut self,
+        base: Option<Known>,
+        (index, scale): (Option<TermId>, i64),
+        distance: i64,
+    ) -> Option<TermId> {
+        let (array, index, stride) = (base?.term, index?, u32::try_from(scale).ok()?);
+        let is_global = matches!(self.terms[self.terms.split(array).0], Term::Global(_));
+        (is_global && distance.unsigned_abs() < MAX_OFFSET && self.terms.parts(index).len() < MAX_TERM_SIZE)
+            .then(|| {
+                let element = self.terms.add(Term::Element(array, index, stride));
+                self.terms.plus(element, distance)
+            })
+    }
+
     /// Any instruction but a call.
     pub fn evaluate(&mut self, path: &mut Path, instruction: &Instruction) {
         let frame = path.at.frame;
@@ -318,14 +357,26 @@ impl Walk<'_, '_> {
                 self.assign(path, frame, result, known)
             }
             (Some(result), &Operation::Offset { base, distance, index, selection }) => {
-                let scaled = match index
-                    .map(|(index, scale)| (self.value(path, index).map(|it| self.terms[it.term]), scale))
-                {
+                let index = index.map(|(index, scale)| (self.value(path, index).map(|it| it.term), scale));
+                let scaled = match index.map(|(index, scale)| (index.map(|it| self.terms[it]), scale)) {
                     Some((Some(Term::Number(index)), scale)) => index.checked_mul(scale),
                     other => other.is_none().then_some(0),
                 };
                 let base = self.value(path, base);
-                self.offset(path, result, base, scaled.map(|it| it.saturating_add(distance)), selection);
+                match index.filter(|_| scaled.is_none()).and_then(|index| self.element(base, index, distance))
+                {
+                    Some(term) => {
+                        let targets = self.targets_of(frame, result);
+                        self.assign(path, frame, result, Known { term, targets, has_field: false });
+                    }
+                    None => self.offset(
+                        path,
+                        result,
+                        base,
+                        scaled.map(|it| it.saturating_add(distance)),
+                        selection,
+                    ),
+                }
             }
             (Some(result), &Operation::Compute(operator, a, b))
                 if let (Some(a), Some(b)) = (self.value(path, a), self.value(path, b))
@@ -357,7 +408,9 @@ impl Walk<'_, '_> {
         let anchor = match self.terms[base] {
             Term::Global(id) => Anchor::Global(id),
             Term::Parameter(index) => Anchor::Parameter(index),
-            Term::Object(..) | Term::Result(..) | Term::Merged(..) => Anchor::Variable(base),
+            Term::Object(..) | Term::Result(..) | Term::Merged(..) | Term::Element(..) => {
+                Anchor::Variable(base)
+            }
             _ => Anchor::None,
         };
         Address { anchor, offset }

@@ -4,6 +4,7 @@ use super::graph::{Edge, Event};
 use super::held::Held;
 use super::liveness::ControlFlow;
 use super::state::State;
+pub use super::state::{Point, Way};
 use super::terms::{FrameId, Place, TermId, Terms};
 use crate::infer::ir::{Function, GlobalId, Local};
 use crate::infer::points_to::InstanceCall;
@@ -89,20 +90,6 @@ impl<'a> Context<'a> {
     }
 }
 
-/// Before the instruction at `index`, or at the end of the block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Point {
-    pub frame: FrameId,
-    pub block: usize,
-    pub index: usize,
-}
-
-impl Point {
-    pub fn next(self) -> Self {
-        Self { index: self.index + 1, ..self }
-    }
-}
-
 pub struct Frame<'a> {
     pub id: GlobalId,
     pub instance: InstanceId,
@@ -151,6 +138,8 @@ pub enum Test {
     Pairing,
     /// Its branches lock and unlock or wait, so it may be there to see another thread's store.
     Waiting,
+    /// It was one of those, but no path would have taken one of its ways.
+    Open,
     Unrelated,
 }
 
@@ -164,11 +153,13 @@ pub struct Lessons {
     pub optional_calls: FxHashMap<TermId, BTreeSet<Point>>,
     /// The calls among them whose pointer the function tests as well.
     pub forked: BTreeSet<Point>,
+    /// For each object from `calloc`, the members that paths read.
+    pub zeroed: FxHashMap<(FrameId, Local), BTreeSet<Place>>,
+    pub has_new_members: bool,
+    /// A lock that a condition has chosen stays one pointer.
+    pub splits_nothing: bool,
     pub needs_restart: bool,
 }
-
-/// A way out of a block.
-pub type Way = (Point, usize);
 
 pub struct Walk<'w, 'a> {
     pub context: &'w mut Context<'a>,
@@ -195,6 +186,8 @@ pub struct Walk<'w, 'a> {
     pub spent: usize,
     pub followed: usize,
     pub tests: FxHashMap<Point, Test>,
+    /// The ways out of those tests on which a lock is taken.
+    pub acquiring: FxHashSet<Way>,
     pub taken: FxHashSet<Way>,
     /// The ways that nodes have left out because of an earlier test of memory.
     pub skipped: BTreeSet<(Way, usize)>,
@@ -229,6 +222,7 @@ impl<'w, 'a> Walk<'w, 'a> {
             spent,
             followed,
             tests,
+            acquiring: FxHashSet::default(),
             taken,
             skipped,
             names,
