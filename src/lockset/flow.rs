@@ -209,13 +209,13 @@ impl<'a> Flow<'a> {
                 if can_block {
                     self.want(name(lock), mode, &state);
                 }
-                state.change(name(lock), 1, !can_block);
+                state.add(name(lock), 1, can_block);
             }
             Action::Unlock(lock) => state = self.unlock(name(lock), state)?,
             Action::Wait(lock) => {
                 state = self.unlock(name(lock), state)?;
                 self.want(name(lock), Mode::Mutex, &state);
-                state.change(name(lock), 1, false);
+                state.add(name(lock), 1, true);
             }
             Action::Let(variable) => {
                 let base = Base::Variable(variable);
@@ -229,7 +229,7 @@ impl<'a> Flow<'a> {
                 state = self.call(callee, arguments.iter().copied().map(name).collect(), state)?;
             }
         }
-        self.found.is_unmatched |= state.pending.iter().any(|&(_, count)| count == UNBOUNDED);
+        self.found.is_unmatched |= state.pending.iter().any(|it| it.count == UNBOUNDED);
         Some(state)
     }
 
@@ -263,13 +263,13 @@ impl<'a> Flow<'a> {
     }
 
     fn unlock(&mut self, lock: Lock, mut state: LockCounts) -> Option<LockCounts> {
-        let held = || state.pending.iter().filter(|(_, count)| *count > 0).map(|(other, _)| *other);
-        let same =
-            held().find(|other| lock.base != Base::Unknown && other.in_class(None) == lock.in_class(None));
+        let held = || state.pending.iter().filter(|it| it.count > 0);
+        let same = held()
+            .map(|it| it.lock)
+            .find(|other| lock.base != Base::Unknown && other.in_class(None) == lock.in_class(None));
         // In doubt it is a tried lock that goes, since the walk must not end too early.
-        let matched = same.or_else(|| {
-            state.tried.iter().copied().chain(held()).find(|&other| self.may_be_same(lock, other))
-        });
+        let alike = || held().filter(|it| self.may_be_same(lock, it.lock)).min_by_key(|it| it.has_waited);
+        let matched = same.or_else(|| Some(alike()?.lock));
         let may_be_older = |taken: Lock| self.may_be_same(lock, taken) || lock.class == taken.class;
         if matched != same && self.taken.is_some_and(may_be_older) {
             self.found.depends_on_older = true;
@@ -280,11 +280,11 @@ impl<'a> Flow<'a> {
         }
         self.found.releases_others |= matched.is_none();
         match (matched, self.taken) {
-            (Some(matched), _) => state.change(matched, -1, false),
-            (None, None) => state.change(lock, -1, false),
+            (Some(matched), _) => state.add(matched, -1, false),
+            (None, None) => state.add(lock, -1, false),
             (None, Some(_)) => {}
         }
-        (self.taken.is_none() || state.pending.len() > state.tried.len()).then_some(state)
+        (self.taken.is_none() || state.pending.iter().any(|it| it.has_waited)).then_some(state)
     }
 
     fn call(
@@ -312,19 +312,21 @@ impl<'a> Flow<'a> {
         }
         // As in the paper, a summary has its unmatched unlocks at its end.
         let after = summary.after.as_ref()?;
-        let changes = after.pending.iter().map(|&(lock, count)| (bind(lock, function, &arguments), count));
         if summary.found.releases_others && !summary.found.wants.is_empty() {
             // It may release a tried lock, and wait to get it back.
-            state.tried.clear();
+            state.pending.iter_mut().for_each(|it| it.has_waited = it.count > 0);
         }
-        for &(lock, count) in after.pending.iter().filter(|(_, count)| *count > 0) {
-            state.change(bind(lock, function, &arguments), count, after.tried.contains(&lock));
+        for taken in after.pending.iter().filter(|it| it.count > 0) {
+            state.add(bind(taken.lock, function, &arguments), taken.count, taken.has_waited);
         }
         self.found.releases_others |=
-            summary.found.releases_others && changes.clone().all(|(_, count)| count >= 0);
-        changes
-            .flat_map(|(lock, count)| (count..0).map(move |_| lock))
-            .try_fold(state, |state, lock| self.unlock(lock, state))
+            summary.found.releases_others && after.pending.iter().all(|it| it.count >= 0);
+        for released in &after.pending {
+            for _ in released.count..0 {
+                state = self.unlock(bind(released.lock, function, &arguments), state)?;
+            }
+        }
+        Some(state)
     }
 
     fn enter(

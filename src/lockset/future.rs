@@ -8,7 +8,7 @@ use super::flow::{Detail, Flow, FlowResult, Source, Want, bind, located_at, rela
 use super::next_lock::{self, Next};
 use super::program::{EffectsAnalysis, Place};
 use super::sorted_set::SortedSet;
-use super::state::LockCounts;
+use super::state::{LockCounts, Pending};
 use super::walk_cache::Walk;
 use crate::format::effects::{Action, Base, FunctionId, Lock};
 use std::collections::BTreeMap;
@@ -69,8 +69,12 @@ impl EffectsAnalysis {
             Action::Lock { lock, .. } | Action::Wait(lock) => lock,
             _ => Lock::default(),
         };
-        let state =
-            Some(LockCounts { pending: [(taken, 1)].into(), older, is_anchored: true, ..Default::default() });
+        let state = Some(LockCounts {
+            pending: vec![Pending { lock: taken, count: 1, has_waited: true }],
+            older,
+            is_anchored: true,
+            reassigned: 0,
+        });
         PartialFuture {
             function: place.0,
             origin: place,

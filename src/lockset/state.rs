@@ -8,12 +8,18 @@ use crate::format::effects::{Base, Lock};
 /// A count that no unlock brings down again. Only an unbalanced loop or recursion gets there.
 pub const UNBOUNDED: i8 = 4;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Pending {
+    pub lock: Lock,
+    pub count: i8,
+    /// The lock is held, and not only through tries.
+    pub has_waited: bool,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LockCounts {
     /// The locks minus the unlocks since the start, sorted and without zeros. Only a summary goes below 0.
-    pub pending: Vec<(Lock, i8)>,
-    /// Those of them that only tries have taken, in order.
-    pub tried: Vec<Lock>,
+    pub pending: Vec<Pending>,
     /// How many locks of its class the thread held before. An unlock by class may mean one of those.
     pub older: u8,
     /// The variable through which the lock was taken still stands for the same object.
@@ -23,55 +29,46 @@ pub struct LockCounts {
 }
 
 impl LockCounts {
-    fn count(&self, lock: Lock) -> i8 {
-        self.pending.iter().find(|(other, _)| *other == lock).map_or(0, |(_, count)| *count)
+    fn get(&self, lock: Lock) -> Pending {
+        self.pending.iter().find(|it| it.lock == lock).copied().unwrap_or(Pending {
+            lock,
+            count: 0,
+            has_waited: false,
+        })
     }
 
-    fn set(&mut self, lock: Lock, count: i8) {
-        self.pending.retain(|(other, _)| *other != lock);
+    fn set(&mut self, lock: Lock, count: i8, has_waited: bool) {
+        self.pending.retain(|it| it.lock != lock);
         if count != 0 {
-            self.pending.insert(self.pending.partition_point(|(other, _)| *other < lock), (lock, count));
+            let entry = Pending { lock, count, has_waited: has_waited && count > 0 };
+            self.pending.insert(self.pending.partition_point(|it| it.lock < lock), entry);
         }
     }
 
-    /// Whether the thread may have waited for `lock`, and still holds it.
-    pub fn has_waited_for(&self, lock: Lock) -> bool {
-        self.count(lock) > 0 && !self.tried.contains(&lock)
-    }
-
-    fn set_tried(&mut self, lock: Lock, is_tried: bool) {
-        self.tried.retain(|other| *other != lock);
-        if is_tried && self.count(lock) > 0 {
-            self.tried.insert(self.tried.partition_point(|other| *other < lock), lock);
-        }
-    }
-
-    /// Counts acquisitions, or releases if `count` is negative. `is_tried` says that none of them could wait.
-    pub fn change(&mut self, lock: Lock, count: i8, is_tried: bool) {
-        let is_tried = (is_tried || count < 0) && !self.has_waited_for(lock);
-        match self.count(lock) {
-            UNBOUNDED => {}
-            before => self.set(lock, (before + count).clamp(-UNBOUNDED, UNBOUNDED)),
-        }
-        self.set_tried(lock, is_tried);
+    /// `has_waited` says that the thread may have waited in one of these acquisitions.
+    #[inline(never)]
+    pub fn add(&mut self, lock: Lock, change: i8, has_waited: bool) {
+        let before = self.get(lock);
+        let count = if before.count == UNBOUNDED { UNBOUNDED } else { before.count + change };
+        self.set(lock, count.clamp(-UNBOUNDED, UNBOUNDED), before.has_waited || has_waited);
     }
 
     pub fn rename(&mut self, rename: impl Fn(Lock) -> Lock) {
-        if self.pending.iter().any(|&(lock, _)| rename(lock) != lock) {
-            let tried = std::mem::take(&mut self.tried);
-            for (lock, count) in std::mem::take(&mut self.pending) {
-                self.change(rename(lock), count, tried.contains(&lock));
-            }
+        if self.pending.iter().any(|it| rename(it.lock) != it.lock) {
+            std::mem::take(&mut self.pending)
+                .into_iter()
+                .for_each(|it| self.add(rename(it.lock), it.count, it.has_waited));
         }
     }
 
     /// The name under which `lock` is merged with `other`. Two branches may hold locks of one class through
     /// different variables, and both are then named by the class.
     fn common_name(&self, lock: Lock, other: &Self) -> Lock {
-        let is_renamed = |&(theirs, _): &(Lock, i8)| {
-            theirs.class == lock.class && (theirs.base == Base::Unknown || self.count(theirs) == 0)
+        let is_renamed = |&Pending { lock: theirs, .. }: &Pending| {
+            theirs.class == lock.class && (theirs.base == Base::Unknown || self.get(theirs).count == 0)
         };
-        let differs = lock.class.is_some() && other.count(lock) == 0 && other.pending.iter().any(is_renamed);
+        let differs =
+            lock.class.is_some() && other.get(lock).count == 0 && other.pending.iter().any(is_renamed);
         if differs { lock.without_base() } else { lock }
     }
 
@@ -83,10 +80,9 @@ impl LockCounts {
         let (before, theirs) = (self.clone(), other.clone());
         self.rename(|lock| before.common_name(lock, &theirs));
         other.rename(|lock| theirs.common_name(lock, &before));
-        for (lock, _) in [self.pending.clone(), other.pending.clone()].concat() {
-            let has_waited = self.has_waited_for(lock) || other.has_waited_for(lock);
-            self.set(lock, self.count(lock).max(other.count(lock)));
-            self.set_tried(lock, !has_waited);
+        for Pending { lock, .. } in [self.pending.clone(), other.pending.clone()].concat() {
+            let (ours, theirs) = (self.get(lock), other.get(lock));
+            self.set(lock, ours.count.max(theirs.count), ours.has_waited || theirs.has_waited);
         }
         self.older = self.older.max(other.older);
         self.is_anchored &= other.is_anchored;
