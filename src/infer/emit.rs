@@ -188,14 +188,16 @@ impl Emitter<'_> {
         wanted: &BTreeSet<Anchor>,
     ) -> Effect {
         let sites = self.frames.sites(&statement.chain);
-        let wanted: BTreeMap<_, _> = wanted
-            .iter()
-            .filter_map(|anchor| Some((*anchor, self.variables.get(anchor)?.as_str())))
-            .collect();
+        let describe = |&anchor: &Anchor| {
+            let (name, element) = (self.variables.get(&anchor)?, graph.elements.get(&anchor).copied());
+            let twin_offset =
+                with::twin_offset(graph, &self.operands.routes[&id], self.located, statement, anchor);
+            Some((anchor, with::Wanted { name, element, twin_offset }))
+        };
+        let wanted: BTreeMap<_, _> = wanted.iter().filter_map(describe).collect();
         let variables = if wanted.is_empty() { None } else { (self.debug)() };
-        let end =
-            with::clauses(statement, &sites.addresses, &wanted, &graph.elements, self.located, variables)
-                + &self.frames.comment(statement.chain[0], false);
+        let end = with::clauses(statement, &sites.addresses, &wanted, self.located, variables)
+            + &self.frames.comment(statement.chain[0], false);
         let mut branches = Vec::new();
         for &callee in &statement.callees {
             let routes = self.operands.routes[&id]

@@ -8,6 +8,7 @@ use super::sites::Located;
 use super::steps::Callee;
 use super::threading::graph::{Anchor, Element, Event, Graph, Holder, Position, Statement};
 use super::variables::Variables;
+use crate::format::relation::{Relation, Source};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A statement may have 64, and a lock call looks at few.
@@ -66,19 +67,46 @@ pub fn wanted(
     wanted
 }
 
-/// `wanted` has the names of the anchors. A variable of an entered function may add an address in that function.
+/// A variable that a later lock uses.
+pub struct Wanted<'a> {
+    pub name: &'a str,
+    pub element: Option<Element>,
+    /// Where that lock lies in it, if debug information cannot tell the two lock calls apart, as in one macro.
+    pub twin_offset: Option<i64>,
+}
+
+/// The offset in `anchor` of the lock of a primitive call which has the same two return addresses as `statement`.
+pub fn twin_offset(
+    graph: &Graph,
+    routes: &Routes,
+    located: &Located,
+    statement: &Statement,
+    anchor: Anchor,
+) -> Option<i64> {
+    let sites = |it: &Statement| match it.chain[..] {
+        [call] => Some(located.sites(call)).filter(|sites| sites.len() == 2),
+        _ => None,
+    };
+    let own = sites(statement)?;
+    let twins =
+        graph.statements().filter(|(_, other)| other.chain != statement.chain && sites(other) == Some(own));
+    twins.flat_map(|(at, _)| routes_at(routes, at)).find_map(|(callee, route)| {
+        let is_lock = matches!(callee, Callee::Primitive(Primitive::Lock { .. }));
+        (is_lock && route.anchor == anchor && route.loads.is_empty()).then_some(route.offset)
+    })
+}
+
+/// A variable of an entered function may add an address in that function.
 pub fn clauses(
     statement: &Statement,
     sites: &BTreeSet<u64>,
-    wanted: &BTreeMap<Anchor, &str>,
-    elements: &BTreeMap<Anchor, Element>,
+    wanted: &BTreeMap<Anchor, Wanted>,
     located: &Located,
     variables: Option<&Variables>,
 ) -> String {
     let mut clauses: BTreeMap<_, Vec<_>> = sites.iter().map(|&site| (site, Vec::new())).collect();
-    for (anchor, name) in wanted.iter().take(MAX_VARIABLES) {
+    for (anchor, &Wanted { name, element, twin_offset }) in wanted.iter().take(MAX_VARIABLES) {
         let mut found = BTreeMap::new();
-        let element = elements.get(anchor);
         let leads_there = |holder: &&Holder| {
             Some(holder.address.anchor)
                 == if holder.is_number { element.map(|it| it.index) } else { Some(*anchor) }
@@ -105,6 +133,13 @@ pub fn clauses(
                     found.extend(relation.map(|it| (site, it)));
                 }
             }
+        }
+        // The variable lives through the first call and not through the second, so that one takes the lock in it.
+        if let (Some(first), Some(&second), Some(offset)) = (sites.first(), sites.last(), twin_offset)
+            && found.contains_key(first)
+            && let Ok(offset) = i32::try_from(-offset)
+        {
+            found.entry(second).or_insert(Relation::Path { source: Source::Held, loads: Vec::new(), offset });
         }
         found.into_iter().for_each(|(site, relation)| {
             clauses.entry(site).or_default().push(format!("{name} = {relation}"))

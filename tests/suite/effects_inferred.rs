@@ -161,6 +161,19 @@ fn a_lock_behind_a_pointer_or_in_a_variable_is_one_object() {
 }
 
 #[test]
+fn the_second_lock_call_of_a_macro_does_not_wait_for_the_class() {
+    let dir = TestDir::new();
+    let program = dir.build_by("cc", "hangs/objects.c", &["-O2"]);
+    dir.hangs_natively(&program, &["index", "bug"]);
+    dir.infer(&program, "hangs/objects.c", &[]);
+    let effects = dir.read("effects");
+    let mut body = effects.lines().skip_while(|line| !line.starts_with("function pay "));
+    let first = body.find(|line| line.contains("lock element")).unwrap();
+    assert_eq!(first.matches(" with ").count(), first.matches(" @").count(), "{first}");
+    dir.survives_first_runs(&program, &["index", "bug"], 2);
+}
+
+#[test]
 fn each_shape_of_cpp_has_its_future_lockset() {
     let dir = TestDir::new();
     let program = dir.build_with("effects/shapes.cpp", &["-std=c++20", "-O1"]);
