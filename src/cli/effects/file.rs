@@ -27,6 +27,10 @@ pub fn error_with_excerpt(path: &Path, text: &str, problem: &Problem) -> anyhow:
 impl<'a> EffectsFile<'a> {
     pub fn read(path: &'a Path) -> Result<Self> {
         let text = effects::load(path).map_err(|problem| error_with_excerpt(path, "", &problem))?;
+        Self::parse(path, text)
+    }
+
+    fn parse(path: &'a Path, text: String) -> Result<Self> {
         let effects = Effects::parse(&text).map_err(|problem| error_with_excerpt(path, &text, &problem))?;
         Ok(Self { path, text, effects })
     }
@@ -36,7 +40,7 @@ impl<'a> EffectsFile<'a> {
         let text = effects::load(path).map_err(|problem| error_with_excerpt(path, "", &problem))?;
         match Effects::parse_first_build(&text).filter(|_| SavedOrder::of(&text).is_some()) {
             Some(effects) => Ok(Self { path, text, effects }),
-            None => Self::read(path),
+            None => Self::parse(path, text),
         }
     }
 

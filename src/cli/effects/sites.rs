@@ -43,8 +43,7 @@ impl<'a> Labels<'a> {
 
     /// The symbol of the function that has the statement.
     pub fn symbol(&self, place: Place) -> &'a str {
-        let (effects, function) = (&self.program.effects, &self.program.effects.functions[place.0]);
-        &effects.symbols[function.path.last().map_or(function.symbol, |frame| frame.0)].name
+        self.program.effects.symbol_of(place.0)
     }
 
     /// As in `sell (shop.c:9:5)`.

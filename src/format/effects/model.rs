@@ -212,6 +212,12 @@ pub struct Effects {
 }
 
 impl Effects {
+    /// The symbol of a function, or of the one that holds the lock of a `site` block.
+    pub fn symbol_of(&self, function: FunctionId) -> &str {
+        let function = &self.functions[function];
+        &self.symbols[function.path.last().map_or(function.symbol, |frame| frame.0)].name
+    }
+
     /// Such a function may lock through wrappers that the file leaves out.
     pub fn has_hand_written_function(&self) -> bool {
         self.functions

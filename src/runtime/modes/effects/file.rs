@@ -131,9 +131,8 @@ pub fn abandon(sites: &[Site]) -> Option<()> {
     let &((function, node), held) =
         sites.iter().find(|site| !abandoned.contains(site) && is_on_cycle(site.0))?;
     let effects = &linked.file.program.effects;
-    let (function, lock) = (&effects.functions[function], held.describe(effects));
-    let name = &effects.symbols[function.path.last().map_or(function.symbol, |frame| frame.0)].name;
-    let problem = function.nodes[node].at.problem(
+    let (name, lock) = (effects.symbol_of(function), held.describe(effects));
+    let problem = effects.functions[function].nodes[node].at.problem(
         format!("threads keep waiting in vain for the future lockset of {lock} in {name}"),
         "this site goes on with immunity alone, and `dimmunix effects check` shows its set",
     );

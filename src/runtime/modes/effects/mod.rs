@@ -138,13 +138,15 @@ impl Observer for FutureLocksets {
 
     fn lock_mutex(&self, me: &'static Thread, mutex: MutexLock, site: usize) -> c_int {
         let (lock, call) = (mutex.lock(), Call::Blocking);
-        if !bias::is_to(me) || !acquire::fast_for_mode(me, lock, site, call, false) {
-            self.acquire(me, lock, site, call)
-        } else if bias::is_still_to(me) {
-            0
-        } else {
-            confirm_late(me, lock, site, call, 0)
+        let take_if_free = || acquire::fast_for_mode(me, lock, site, call, false);
+        let is_first = || me.mode.get().is_none_or(|own: &PlannedHolds| !own.has_future());
+        if bias::is_to(me) && take_if_free() {
+            return if bias::is_still_to(me) { 0 } else { confirm_late(me, lock, site, call, 0) };
         }
+        if planner::is_idle_when_first(site) && is_first() && take_if_free() {
+            return 0;
+        }
+        self.acquire(me, lock, site, call)
     }
 
     /// The wait releases the mutex and takes it again, and that is an acquisition like any other.

@@ -113,7 +113,9 @@ pub struct Cache {
     pub plans: AppendList<PreparedPlan>,
     /// Sites that need nothing, whatever the lock and the callers.
     pub idle: LossySet<4096>,
-    /// Sites for which that has been worked out.
+    /// Other sites that need nothing in a thread that has no hold with a plan.
+    pub idle_when_first: LossySet<4096>,
+    /// Sites for which those two have been worked out.
     pub judged: LossySet<4096>,
 }
 
@@ -124,6 +126,7 @@ impl Default for Cache {
             count: 0.into(),
             plans: AppendList::new(),
             idle: LossySet::new(),
+            idle_when_first: LossySet::new(),
             judged: LossySet::new(),
         }
     }

@@ -43,6 +43,12 @@ pub fn wants_site(site: usize) -> bool {
     file::is_needed() && file::current().is_none_or(|linked| !linked.cache.idle.contains(mix(0, site as u64)))
 }
 
+/// True if an acquisition at the site is known to need nothing, given that its thread has no hold with a plan.
+#[inline]
+pub fn is_idle_when_first(site: usize) -> bool {
+    file::current().is_some_and(|linked| linked.cache.idle_when_first.contains(mix(0, site as u64)))
+}
+
 /// `is_wait` says that the lock is taken back at the end of a condition wait.
 #[inline]
 pub fn find(me: &'static Thread, lock: usize, site: usize, is_wait: bool) -> Option<&'static PreparedPlan> {
@@ -172,12 +178,8 @@ fn solve(guarded: &Guarded, site: usize, request: AcquisitionQuery) -> Option<&'
             key = mix(key, frame(depth).unwrap_or(0) as u64);
         }
         linked.cache.put(key, Answer::Plan(plan));
-        if plan.is_none()
-            && !request.is_wait
-            && linked.cache.judged.insert(mix(0, site as u64))
-            && linked.is_idle(site)
-        {
-            linked.cache.idle.insert(mix(0, site as u64));
+        if plan.is_none_or(|it| it.plan.wants.is_empty()) && !request.is_wait {
+            linked.judge(site);
         }
         plan
     })
@@ -254,10 +256,18 @@ impl Linked {
             || self.used_classes(plan, |it| it.has_object || it.nests && depends_on_older).next().is_some()
     }
 
-    fn is_idle(&self, site: usize) -> bool {
-        let futures =
-            self.image.possible_futures(site, AcquisitionQuery { address: None, is_wait: false, older: 0 });
-        futures.is_some_and(|futures| !self.is_needed(&self.plan(&futures, None).0, &futures))
+    /// Works out, once, whether a site needs nothing whatever its lock and its callers are.
+    fn judge(&self, site: usize) {
+        let (key, request) =
+            (mix(0, site as u64), AcquisitionQuery { address: None, is_wait: false, older: 0 });
+        let futures = self.cache.judged.insert(key).then(|| self.image.possible_futures(site, request));
+        let Some(futures) = futures.flatten() else { return };
+        let (plan, _) = self.plan(&futures, None);
+        if !self.is_needed(&plan, &futures) {
+            self.cache.idle.insert(key);
+        } else if plan.wants.is_empty() {
+            self.cache.idle_when_first.insert(key);
+        }
     }
 
     fn record(&self, futures: &SortedSet<FutureLockset>) -> &'static SiteRecord {
