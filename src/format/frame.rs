@@ -1,9 +1,12 @@
 //! A place in code, as a module and an offset. It means the same wherever the module is loaded.
 
 use super::identity::Place;
+use super::java_agent;
 use crate::sys::hash::{Fnv, mix};
 use std::path::PathBuf;
 use std::sync::Arc;
+
+const NATIVE_METHODS: &str = "java:native";
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Module {
@@ -22,6 +25,21 @@ impl Module {
     /// The key of a module with this identity.
     pub fn key_for(identity: &[u8]) -> u64 {
         Fnv::new().bytes(identity).finish()
+    }
+
+    /// Whether it stands for one place in a Java method. Its path is then that place, as a stack trace shows it.
+    pub fn is_java(&self) -> bool {
+        self.identity.starts_with(java_agent::IDENTITY_PREFIX)
+    }
+
+    /// What stands for all the code that a JVM generates. That is where a lock call returns to if a native method's
+    /// function has ended with it, and the compiler has made that a jump.
+    pub fn of_native_methods() -> Arc<Self> {
+        Self::new(NATIVE_METHODS.into(), "the last call of a native method".into())
+    }
+
+    pub fn is_of_native_methods(&self) -> bool {
+        self.identity == NATIVE_METHODS
     }
 
     /// A number that stands for a place in this module, wherever the module is loaded.

@@ -11,6 +11,9 @@ mod frame;
 pub mod history;
 mod identity;
 pub mod incident;
+// Only the agent, which is another crate, calls the trait.
+#[allow(dead_code)]
+pub mod java_agent;
 mod keywords;
 pub mod location;
 pub mod observation;

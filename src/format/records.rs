@@ -7,7 +7,7 @@
 use super::signature::Resource;
 use crate::sys::lock::Mode;
 
-pub const SYMBOL: &str = "dimmunix_records_2";
+pub const SYMBOL: &str = "dimmunix_records_3";
 
 /// Addresses, and offsets from the start of a record. Each field is one word.
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,12 +61,15 @@ pub enum Primitive {
     Initialization,
     Semaphore,
     Library,
+    /// The claim of a Java thread. Its address is no real one. The mode of a monitor is `Mutex`.
+    Java,
 }
 
 impl Primitive {
     #[inline]
     pub fn from_bits(bits: u64) -> Self {
-        [Self::Libc, Self::Initialization, Self::Semaphore, Self::Library][bits as usize % 4]
+        [Self::Libc, Self::Initialization, Self::Semaphore, Self::Library, Self::Java]
+            [(bits as usize % 8).min(4)]
     }
 
     /// How a signature names such a lock that is taken in this mode.
@@ -80,6 +83,9 @@ impl Primitive {
             (Self::Semaphore, _) => Resource::Semaphore,
             (Self::Library, Mode::Read) => Resource::LibraryRead,
             (Self::Library, _) => Resource::LibraryLock,
+            (Self::Java, Mode::Mutex) => Resource::Monitor,
+            (Self::Java, Mode::Read) => Resource::JavaRead,
+            (Self::Java, _) => Resource::JavaLock,
         }
     }
 }

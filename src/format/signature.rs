@@ -64,6 +64,8 @@ keywords! {
         Processes = "between-processes",
         /// Any other set of threads that only its own members could wake.
         Stuck = "stuck",
+        /// A cycle in which a Java thread waits for another to initialize a class.
+        ClassInitialization = "class-initialization",
     }
 }
 
@@ -115,6 +117,23 @@ keywords! {
         FileLock = "file-lock",
         /// The end of a child process.
         Process = "process",
+        /// The monitor of a Java object.
+        Monitor = "monitor",
+        /// The monitor that `Object.wait` needs back.
+        MonitorAfterWait = "wait-monitor",
+        /// A `ReentrantLock`, or the write lock of a `ReentrantReadWriteLock`.
+        JavaLock = "java-lock",
+        JavaRead = "java-read-lock",
+        /// The lock that `Condition.await` needs back.
+        LockAfterAwait = "await-lock",
+        /// The right to run a Java class's static initializer.
+        Class = "class-initialization",
+    }
+}
+
+impl Resource {
+    pub fn is_java(self) -> bool {
+        self as u8 >= Self::Monitor as u8
     }
 }
 
@@ -374,6 +393,14 @@ impl Signature {
         }
     }
 
+    /// Whether Java's locks or Java's code take part.
+    pub fn has_java(&self) -> bool {
+        let is_java = |side: &Side| {
+            side.holds.is_java() || side.wants.is_java() || side.frames().any(|frame| frame.module.is_java())
+        };
+        self.sides.iter().any(is_java)
+    }
+
     /// The oldest version of the history format that can hold it.
     pub fn format_version(&self) -> u32 {
         let is_new = |resource: Resource| resource as u8 > Resource::Turn as u8;
@@ -387,7 +414,11 @@ impl Signature {
             || !self.fingerprints.is_empty()
             || !self.other_builds.is_empty()
             || self.sides.iter().any(|side| side.global.is_some() || side.relations != Relations::Unknown);
-        if has_new_words || has_new_lines { 2 } else { 1 }
+        match has_new_words || has_new_lines {
+            _ if self.has_java() => 3,
+            true => 2,
+            false => 1,
+        }
     }
 
     /// Merges in what has been learned about each side.

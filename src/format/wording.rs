@@ -31,6 +31,10 @@ pub fn summary(signature: &Signature) -> String {
         Kind::UntrackedLock => "threads are stuck, and one waits for a lock whose holder is not known".into(),
         Kind::Processes => "processes wait for each other".into(),
         Kind::Stuck => "threads wait for each other, and nothing else could wake them".into(),
+        Kind::ClassInitialization => {
+            "a cycle through class initialization: a thread waits for a static initializer that cannot finish"
+                .into()
+        }
     }
 }
 
@@ -39,6 +43,9 @@ pub fn prospect(signature: &Signature) -> String {
     let sentence = match (signature.kind, signature.cure) {
         _ if signature.disabled => {
             return format!("it is not avoided, because signature {} is disabled", signature.id);
+        }
+        (Kind::Cycle | Kind::BehindWriter, _) if !signature.avoidable && signature.has_java() => {
+            "it cannot be avoided: the place where one of the locks was taken is not known"
         }
         (Kind::Cycle | Kind::BehindWriter | Kind::Retry, _) if !signature.avoidable => {
             "it cannot be avoided: a lock was taken by code outside every module"
@@ -60,6 +67,7 @@ pub fn prospect(signature: &Signature) -> String {
             "next time the thread that joins waits for the other to end before it takes the lock; that helps only if \
              the other ends without being told to"
         }
+        _ if signature.has_java() => "it will be avoided from now on, once the JVM has been started again",
         _ => "it will be avoided from now on",
     };
     sentence.into()
@@ -83,6 +91,10 @@ pub fn fix(signature: &Signature) -> Option<&'static str> {
         }
         (Kind::Cycle, _) if any(Resource::Initialization) => {
             "do not take a lock in the initializer that a caller of it can hold"
+        }
+        (Kind::Cycle, _) if signature.has_java() => "take these locks in the same order everywhere",
+        (Kind::ClassInitialization, _) => {
+            "let no static initializer wait for another thread, or use a class whose initializer uses this one"
         }
         (Kind::Cycle, _) => {
             "take these locks in the same order everywhere, or together with std::scoped_lock"
@@ -153,8 +165,10 @@ fn lock(resource: Resource, name: &str) -> String {
         Resource::Initialization if name.is_empty() => return "an initializer".into(),
         Resource::Initialization => ("the initializer of", ""),
         Resource::Semaphore => ("semaphore", ""),
-        Resource::LibraryLock => ("lock", ""),
-        Resource::LibraryRead => ("lock", " for reading"),
+        Resource::LibraryLock | Resource::JavaLock | Resource::LockAfterAwait => ("lock", ""),
+        Resource::LibraryRead | Resource::JavaRead => ("lock", " for reading"),
+        Resource::Monitor | Resource::MonitorAfterWait => ("monitor", ""),
+        Resource::Class => ("the static initializer of class", ""),
         Resource::Condition => ("condition variable", ""),
         Resource::Barrier => ("barrier", ""),
         Resource::Futex => ("futex", ""),
@@ -177,7 +191,9 @@ pub fn holds(side: &Side) -> Option<String> {
         Resource::Nothing | Resource::Fork => None,
         Resource::Thread => Some("has not finished".into()),
         Resource::Queue => Some(format!("keeps readers out of {}", lock(side.holds, &side.held_name))),
-        Resource::Initialization => Some(format!("runs {}", lock(side.holds, &side.held_name))),
+        Resource::Initialization | Resource::Class => {
+            Some(format!("runs {}", lock(side.holds, &side.held_name)))
+        }
         _ => Some(format!("holds {}", lock(side.holds, &side.held_name))),
     }
 }
@@ -192,6 +208,12 @@ pub fn wants(kind: Kind, side: &Side) -> String {
         (Resource::Turn, _) => "yields".into(),
         (Resource::Reacquisition, _) => {
             format!("needs {} back to leave a condition wait", lock(side.wants, &side.wanted_name))
+        }
+        (Resource::MonitorAfterWait, _) => {
+            format!("needs {} back to leave Object.wait", lock(side.wants, &side.wanted_name))
+        }
+        (Resource::LockAfterAwait, _) => {
+            format!("needs {} back to leave Condition.await", lock(side.wants, &side.wanted_name))
         }
         _ => format!("waits for {}", lock(side.wants, &side.wanted_name)),
     }

@@ -211,7 +211,10 @@ fn choose(signature: &Signature, modules: &dyn Modules) -> Choice {
     let mut builds = Vec::from_iter(signature.builds());
     builds.sort_rarely(|&(tag, _)| Reverse(tag));
     let origins = Vec::from_iter(builds.into_iter().map(|(tag, sides)| {
-        let found = modules_of(sides).into_iter().map(|module| (module.key, modules.find(signature, module)));
+        // The agent recognizes a Java method by its hash, in whichever build.
+        let find =
+            |module: &Module| if module.is_java() { Presence::Same } else { modules.find(signature, module) };
+        let found = modules_of(sides).into_iter().map(|module| (module.key, find(module)));
         Origin { signature, key: tag.key, sides, modules: found.collect() }
     }));
     let is_its_program = modules.is_its_program(signature);

@@ -28,7 +28,7 @@ fn frames_in<'a>(signature: &'a Signature, module: &'a Module) -> impl Iterator<
 
 /// Whether a frame in this module has no fingerprint yet.
 pub fn is_lacking(signature: &Signature, module: &Module) -> bool {
-    frames_in(signature, module).any(|frame| {
+    frames_in(signature, module).filter(|_| !module.is_java()).any(|frame| {
         signature.fingerprints.of(frame).is_none_or(|function| function.call_of(frame).is_none())
     })
 }

@@ -10,13 +10,16 @@ const MAX_COLUMNS: usize = 4;
 fn step(resource: Resource, name: &str) -> Option<String> {
     let verb = match resource {
         Resource::Mutex | Resource::Spin | Resource::LibraryLock => "lock",
-        Resource::Read | Resource::LibraryRead => "read-lock",
-        Resource::Initialization => "initialize",
+        Resource::Monitor | Resource::JavaLock => "lock",
+        Resource::Read | Resource::LibraryRead | Resource::JavaRead => "read-lock",
+        Resource::Initialization | Resource::Class => "initialize",
         Resource::Semaphore => "sem_wait",
         Resource::Loader => return Some("enter the loader".into()),
         Resource::Gil => return Some("take the GIL".into()),
         Resource::Write => "write-lock",
-        Resource::Reacquisition => "wait, then relock",
+        Resource::Reacquisition | Resource::MonitorAfterWait | Resource::LockAfterAwait => {
+            "wait, then relock"
+        }
         Resource::Thread => return Some("join".into()),
         _ => return None,
     };
@@ -40,7 +43,9 @@ pub fn list(kind: Kind, sides: &[Side]) -> Option<String> {
 
 /// Shows a column for each thread. Returns `None` for other hangs than cycles and joins, or if it is too wide.
 pub fn columns(kind: Kind, sides: &[Side]) -> Option<String> {
-    if !matches!(kind, Kind::Cycle | Kind::Join | Kind::Retry) || !(2..=MAX_COLUMNS).contains(&sides.len()) {
+    if !matches!(kind, Kind::Cycle | Kind::Join | Kind::Retry | Kind::ClassInitialization)
+        || !(2..=MAX_COLUMNS).contains(&sides.len())
+    {
         return None;
     }
     let taken =

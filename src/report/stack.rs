@@ -22,6 +22,7 @@ fn file_name(file: &str) -> String {
 /// A system header's line says nothing about the program, so code from there is given by its function alone.
 fn describe(frame: &Frame, place: &SourceLocation) -> String {
     let position = match (&place.file, place.line, &place.function) {
+        _ if frame.module.is_java() => return shortened(&frame.module.path.to_string_lossy()),
         (.., Some(function)) if place.is_library_code() => return shortened(function),
         (Some(file), Some(line), _) if !place.is_library_code() => format!("{}:{line}", file_name(file)),
         _ => format!("{}+{:#x}", printable_file_name(&frame.module.path), frame.offset),

@@ -50,6 +50,17 @@ pub struct SourceLocation {
 }
 
 impl SourceLocation {
+    /// `label` is as in `com.example.Bank.transfer(Bank.java:12)`.
+    fn of_java(label: &str) -> Self {
+        let (function, position) =
+            label.strip_suffix(')').and_then(|it| it.rsplit_once('(')).unwrap_or((label, ""));
+        let (file, line) =
+            position.rsplit_once(':').map_or((position, None), |(file, line)| (file, line.parse().ok()));
+        // A class file may name any source, and a report quotes what it finds there.
+        let file = Some(file.into()).filter(|_| !file.is_empty() && !file.contains('/'));
+        Self { function: Some(function.into()), file, line, column: None }
+    }
+
     /// Whether it lies in a header that came with the compiler or the system, or in Rust's standard library.
     pub fn is_library_code(&self) -> bool {
         self.file.as_ref().is_some_and(|file| {
@@ -134,11 +145,14 @@ impl Symbols {
     }
 
     pub fn state(&self, module: &Module) -> State {
-        self.open(module).state
+        if module.is_java() { State::Current } else { self.open(module).state }
     }
 
     /// Returns the functions at a frame, with the innermost inlined one first. There is always at least one.
     pub fn places(&self, frame: &Frame) -> Vec<SourceLocation> {
+        if frame.module.is_java() {
+            return vec![SourceLocation::of_java(&frame.module.path.to_string_lossy())];
+        }
         // A return address lies past its call, perhaps on the next line.
         let (opened, call) = (self.open(&frame.module), frame.offset.wrapping_sub(1));
         let mut places = Vec::new();

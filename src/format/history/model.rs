@@ -11,7 +11,7 @@ use std::path::Path;
 
 pub const MAGIC: &str = "dimmunix-history";
 /// The newest. A file states the oldest version that can hold its signatures, so that older releases can share it.
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Item {

@@ -265,7 +265,7 @@ impl<'a> Reader<'a> {
                 self.boundary(offset);
                 let version = words.word()?;
                 if !version.parse().is_ok_and(|version| (1..=VERSION).contains(&version)) {
-                    return Err(format!("{} is not a format version; write 1 or {VERSION}", quoted(version)));
+                    return Err(format!("{} is not a format version; write 1 to {VERSION}", quoted(version)));
                 }
             }
             ("end", Some(block)) => {

@@ -145,7 +145,10 @@ impl<Thread: Copy + Ord> Capture<Thread> {
         let mut signature =
             Signature { kind, avoidable: avoidable || cure.is_some(), cure, sides, ..Signature::default() };
         // Learning an outer stack needs the holder's whole inner stack, which these hangs do not give.
-        if cure.is_some() || signature.sides.iter().any(|side| side.holds == Resource::Loader) {
+        if cure.is_some()
+            || signature.has_java()
+            || signature.sides.iter().any(|side| side.holds == Resource::Loader)
+        {
             for side in &mut signature.sides {
                 (side.outers, side.above) = (Vec::from_iter(side.site.clone().map(|site| vec![site])), 0);
             }
@@ -180,13 +183,14 @@ impl<Thread: Copy + Ord> Capture<Thread> {
         let any = |test: fn(&Side) -> bool| sides.iter().any(|captured| test(&captured.side));
         let kind = match &sides[..] {
             _ if any(|side| side.wants == Resource::Turn) => Kind::Starvation,
+            _ if any(|side| side.holds == Resource::Class) => Kind::ClassInitialization,
             _ if any(|side| side.holds == Resource::Thread) => Kind::Join,
-            [only] if only.side.holds == Resource::Read => Kind::Upgrade,
+            [only] if matches!(only.side.holds, Resource::Read | Resource::JavaRead) => Kind::Upgrade,
             [_] => Kind::Relock,
             _ if any(|side| side.holds == Resource::Queue) => Kind::BehindWriter,
             _ => Kind::Cycle,
         };
-        avoidable &= any(|side| side.holds != Resource::Thread);
+        avoidable &= any(|side| side.holds != Resource::Thread) && !any(|side| side.holds == Resource::Class);
         Self::new(process, kind, avoidable, sides)
     }
 

@@ -116,6 +116,11 @@ pub trait Process {
     /// The claims that make a thread yield for a signature: each one's thread, lock and serial.
     fn claims_against(&self, thread: Self::Thread, signature: usize) -> Vec<(Self::Thread, usize, u64)>;
 
+    /// The threads that have what a Java thread waits for.
+    fn java_holders(&self, _thread: Self::Thread) -> Vec<(Self::Thread, HeldResource)> {
+        Vec::new()
+    }
+
     // Held locks
 
     /// Oldest first.

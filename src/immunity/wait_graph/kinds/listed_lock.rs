@@ -28,7 +28,7 @@ impl ListedLockWait {
 }
 
 fn decode(target: Target) -> (Primitive, Mode) {
-    (Primitive::from_bits(target.argument >> 2), Mode::from_bits(target.argument))
+    (Primitive::from_bits(target.argument >> 2 & 3), Mode::from_bits(target.argument))
 }
 
 impl WaitKind for ListedLockWait {

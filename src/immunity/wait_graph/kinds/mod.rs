@@ -4,6 +4,7 @@ pub mod condition;
 pub mod delay;
 pub mod future_lockset;
 pub mod global_lock;
+pub mod java;
 pub mod join;
 mod kind;
 pub mod listed_lock;
@@ -69,4 +70,5 @@ register! {
     delay::Delay,
     listed_lock::ListedLockWait,
     global_lock::GlobalLockWait,
+    java::JavaWait,
 }
