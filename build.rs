@@ -4,6 +4,9 @@
 //! tests. So this script builds the same package a second time, as a cdylib with the hooks switched
 //! on. `DIMMUNIX_BUILD_PRELOAD` marks that inner build.
 //!
+//! The inner build embeds the Java agent in the library. `DIMMUNIX_EMBED_AGENT` names one that has been built already,
+//! for a target whose standard library cargo has to build.
+//!
 //! `DIMMUNIX_EMBED_LIBRARY` names a library to embed in place of that build. scripts/package.sh
 //! uses it for the portable library.
 
@@ -14,6 +17,7 @@ use std::process::Command;
 
 const MARKER: &str = "DIMMUNIX_BUILD_PRELOAD";
 const PREBUILT: &str = "DIMMUNIX_EMBED_LIBRARY";
+const PREBUILT_AGENT: &str = "DIMMUNIX_EMBED_AGENT";
 /// Set by `cargo clippy`.
 const CLIPPY: &str = "CLIPPY_ARGS";
 /// Stable Rust marks no object as fit for x86-64 shadow stacks, although the code that it generates is.
@@ -22,23 +26,24 @@ const SHADOW_STACK_MARK: &str = "-Wl,-z,shstk";
 fn main() {
     println!("cargo::rerun-if-env-changed={MARKER}");
     println!("cargo::rerun-if-env-changed={CLIPPY}");
-    println!("cargo::rerun-if-env-changed={PREBUILT}");
+    let is_lint = env::var_os(CLIPPY).is_some() && env::var_os("RUSTC_WORKSPACE_WRAPPER").is_some();
     let inner = env::var_os(MARKER).is_some();
     if inner {
         configure_library();
+        provide_java_agent(&out_dir().join("java-agent"));
     }
     if env::var_os("CARGO_FEATURE_CLI").is_some() {
         let [embedded, companion] =
             ["embedded-library", "embedded-companion"].map(|name| out_dir().join(name));
         // Lints need no library, and only they see hooks and command together.
-        if inner || (env::var_os(CLIPPY).is_some() && env::var_os("RUSTC_WORKSPACE_WRAPPER").is_some()) {
+        if inner || is_lint {
             [embedded, companion].iter().for_each(|path| fs::write(path, []).expect("OUT_DIR is writable"));
         } else {
             for input in ["src", "Cargo.toml", "Cargo.lock"] {
                 println!("cargo::rerun-if-changed={input}");
             }
             build_companion(&companion);
-            let library = prebuilt_library().unwrap_or_else(build_library);
+            let library = prebuilt(PREBUILT).unwrap_or_else(build_library);
             fs::copy(&library, embedded)
                 .unwrap_or_else(|error| panic!("cannot copy {}: {error}", library.display()));
         }
@@ -96,24 +101,12 @@ fn unwinder_supports_shadow_stacks() -> bool {
     !flags.is_empty() && flags.iter().all(|flags| flags[0] & SHADOW_STACK != 0)
 }
 
-fn build_companion(output: &Path) {
+/// Builds a shared library from a crate that has no dependency.
+fn build_crate(root: &str, name: &str, flags: &[&str], output: &Path) {
     let mut rustc = Command::new(variable("RUSTC"));
     rustc
-        .args([
-            "src/companion/lib.rs",
-            "--edition=2024",
-            "--crate-type=cdylib",
-            "--crate-name=dimmunix_races",
-        ])
-        .args([
-            "-Copt-level=3",
-            "-Clto",
-            "-Ccodegen-units=1",
-            "-Cpanic=abort",
-            "-Cforce-unwind-tables",
-            "-Cstrip=debuginfo",
-        ])
-        .arg("-Clink-arg=-Wl,-z,now,-z,nodelete,-z,defs,-soname,libdimmunix-races.so")
+        .args([root, "--edition=2024", "--crate-type=cdylib", "--crate-name", name])
+        .args(flags)
         .args(
             (variable("CARGO_CFG_TARGET_ARCH") == "x86_64")
                 .then(|| format!("-Clink-arg={SHADOW_STACK_MARK}")),
@@ -121,11 +114,36 @@ fn build_companion(output: &Path) {
         .args(env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}")))
         .args(["--target", &variable("TARGET"), "-o"])
         .arg(output);
-    assert!(rustc.status().expect("rustc can be started").success(), "building libdimmunix-races.so failed");
+    assert!(rustc.status().expect("rustc can be started").success(), "building {root} failed");
 }
 
-fn prebuilt_library() -> Option<PathBuf> {
-    let path = PathBuf::from(env::var_os(PREBUILT).filter(|path| !path.is_empty())?);
+fn build_companion(output: &Path) {
+    let flags = [
+        "-Copt-level=3",
+        "-Clto",
+        "-Ccodegen-units=1",
+        "-Cpanic=abort",
+        "-Cforce-unwind-tables",
+        "-Cstrip=debuginfo",
+        "-Clink-arg=-Wl,-z,now,-z,nodelete,-z,defs,-soname,libdimmunix-races.so",
+    ];
+    build_crate("src/companion/lib.rs", "dimmunix_races", &flags, output);
+}
+
+fn provide_java_agent(output: &Path) {
+    if let Some(agent) = prebuilt(PREBUILT_AGENT) {
+        fs::copy(&agent, output).unwrap_or_else(|error| panic!("cannot copy {}: {error}", agent.display()));
+    } else {
+        ["src/java", "src/format/java_agent.rs"]
+            .iter()
+            .for_each(|input| println!("cargo::rerun-if-changed={input}"));
+        build_crate("src/java/lib.rs", "dimmunix_java", &["@src/java/rustc-flags"], output);
+    }
+}
+
+fn prebuilt(variable: &str) -> Option<PathBuf> {
+    println!("cargo::rerun-if-env-changed={variable}");
+    let path = PathBuf::from(env::var_os(variable).filter(|path| !path.is_empty())?);
     println!("cargo::rerun-if-changed={}", path.display());
     Some(path)
 }

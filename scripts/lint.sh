@@ -8,9 +8,11 @@ if ! { cargo clippy --version && cargo fmt --version; } >/dev/null 2>&1; then
     rustup component add clippy rustfmt
 fi
 cargo fmt --check
-rustfmt --edition 2024 --check src/companion/lib.rs
-clippy-driver src/companion/lib.rs --edition 2024 --crate-type cdylib -Cpanic=abort -D warnings --emit metadata \
-    --out-dir target/companion-lints
+for crate in companion java; do
+    rustfmt --edition 2024 --check src/$crate/lib.rs
+    clippy-driver src/$crate/lib.rs --edition 2024 --crate-type cdylib -Cpanic=abort -D warnings --emit metadata \
+        --out-dir target/$crate-lints
+done
 cargo clippy --quiet --locked --all-targets -- -D warnings
 # The second pass sees the hooks, and is the one that can find dead code.
 DIMMUNIX_BUILD_PRELOAD=1 cargo clippy --quiet --locked --lib -- -D warnings --cfg dimmunix_inject_fault

@@ -6,6 +6,8 @@
 // Each build uses a part of the shared layers. The lint pass that enables both finds dead code.
 #![cfg_attr(not(all(dimmunix_preload, feature = "cli")), allow(dead_code, unused_imports))]
 
+extern crate alloc;
+
 #[macro_use]
 mod sys;
 
@@ -24,6 +26,10 @@ mod infer;
 #[cfg(feature = "cli")]
 #[forbid(unsafe_code)]
 mod inspect;
+// The Java agent is a crate of its own. This part of it needs no JVM, and has its unit tests here.
+#[cfg(test)]
+#[path = "java/bytecode/mod.rs"]
+mod java_bytecode;
 #[forbid(unsafe_code)]
 mod lockset;
 #[forbid(unsafe_code)]

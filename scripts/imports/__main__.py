@@ -8,7 +8,7 @@ from pathlib import Path
 from resolve import imports_of_crate
 from rules import lies_in, violations
 
-CRATE_ROOTS = [Path("src/lib.rs"), Path("src/companion/lib.rs")]
+CRATE_ROOTS = [Path("src/lib.rs"), Path("src/companion/lib.rs"), Path("src/java/lib.rs")]
 
 
 def main() -> int:

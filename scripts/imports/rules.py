@@ -23,7 +23,7 @@ LAYERS = {
         "immunity lockset predict rebuild replay",
         "runtime",
         "hooks",
-        "companion",
+        "companion java",
         "inspect races",
         "report",
         "infer",

@@ -12,6 +12,7 @@ mod android;
 #[cfg(not(target_os = "android"))]
 mod c11;
 mod condition;
+mod java;
 mod loader;
 mod mutex;
 mod other_calls;

@@ -36,6 +36,7 @@ SECTIONS {
     *(.text.*5words* .text.*8conflict* .text.*9file_kind* .text.*6counts* .text.*6reader* .text.*6writer*)
     *(.text.*15relation_search* .text.*8relation* .text.*9relations* .text.*9predictor*)
     *(.text.*8redirect* .text.*13library_calls* .text.*7wakeups* .text.*3gil* .text.*6loader* .text.*3ops9semaphore*)
+    *(.text.*4java* .text.*12java_threads* .text.*11java_claims* .text.*15embedded_module*)
     *(.text.*9signature* .text.*8incident* .text.*7wording*)
     *(.text.*5gimli* .text.*9addr2line* .text.*11miniz_oxide* .text.*14rustc_demangle* .text.*6strsim*)
     *(.text.*9symbolize* .text.*5btree* .text.*4sort*)

@@ -9,7 +9,7 @@
 //! | The program's locks, and libc's own functions | `libc_exports`, `lock`, `real` |
 //! | The library's own memory and synchronization | `arena`, `append_list`, `atomic_ref`, `lazy_table`, `futex`, `internal_mutex`, `fork_generation` |
 //! | Working unnoticed on the program's threads | `alt_stack`, `errno`, `fault`, `flags`, `sanitizer` |
-//! | Modules and stacks | `archive`, `elf`, `exports`, `imports`, `machine_code`, `module`, `unwind` |
+//! | Modules and stacks | `archive`, `elf`, `embedded_module`, `exports`, `imports`, `machine_code`, `module`, `unwind` |
 //! | The kernel | `input`, `launch`, `mapped`, `os`, `procfs`, `signals`, `time`, `trust` |
 //! | Other processes, for the command | `other_process`, `ptrace` |
 
@@ -25,6 +25,7 @@ pub mod arena;
 pub mod atomic_ref;
 pub mod cache_line;
 pub mod elf;
+pub mod embedded_module;
 pub mod errno;
 #[cfg(target_pointer_width = "64")]
 pub mod exports;

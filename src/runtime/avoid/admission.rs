@@ -187,6 +187,21 @@ impl Admission {
         self.enter_with(None, call, 0)
     }
 
+    /// Claims the slots without a lock in hand, if that needs no yield.
+    pub fn try_enter(&self) -> bool {
+        protocol::try_enter(self, 0).is_ok()
+    }
+
+    /// The same, but it yields for as long as `call` may wait, and then claims them all the same.
+    pub fn enter_in_time(&self, call: Call) {
+        if let Err(refusing) = protocol::try_enter(self, 0) {
+            let mut yielder = Yielder { admission: self, lock: None, call, status: 0, state: None };
+            if !protocol::yield_and_enter(self, &mut yielder, refusing) {
+                self.force();
+            }
+        }
+    }
+
     /// Claims the slots for a lock that `call` has just taken with the result `status`. Returns the result
     /// of the last attempt to take it, since yielding gives it back.
     #[inline]

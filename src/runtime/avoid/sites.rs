@@ -7,6 +7,7 @@ use super::call_paths::{self, Matcher, PathMatch};
 use super::open_side::{self, OpenSide};
 use super::outer_stacks;
 use crate::format::signature::{Frame, OUTER_DEPTH, Resource, Side};
+use crate::runtime::base::features::{self, Feature};
 use crate::runtime::base::filter;
 use crate::runtime::history::active::{self, ActiveSignature};
 use crate::runtime::history::match_set::{Cures, MatchSet, MatchedPath, SignatureMatch};
@@ -106,14 +107,31 @@ pub fn settled(address: usize) -> Option<&'static Site> {
 /// `None` if no signature has anything to do at `address`, as of the filter's `generation`.
 #[inline]
 pub fn find(guarded: &Guarded, address: usize, generation: u64) -> Option<&'static Site> {
+    if features::any([Feature::NativeMethods]) && frames::info(guarded, address)?.mapped.is_none() {
+        return find_in_java(guarded, frames::of_native_methods().address, generation);
+    }
     if generation == 0 || !filter::may_be_watched(address) {
         return None;
     }
+    find_if(guarded, address, generation, &|| mentions::is_mentioned(address, generation))
+}
+
+/// The same for an address that `frames::of_java` has given out. The filter does not know those.
+pub fn find_in_java(guarded: &Guarded, address: usize, generation: u64) -> Option<&'static Site> {
+    find_if(guarded, address, generation, &|| true)
+}
+
+fn find_if(
+    guarded: &Guarded,
+    address: usize,
+    generation: u64,
+    is_mentioned: &dyn Fn() -> bool,
+) -> Option<&'static Site> {
     let is_checked = |mentioned: &Mentioned| mentioned.checked_in.load(Acquire) == generation;
     match bucket(&MENTIONED, address).iter().find(|mentioned| mentioned.frame.is_at(address)) {
         Some(mentioned) if is_checked(mentioned) => mentioned.site.get(),
         Some(mentioned) => revise(guarded, mentioned, generation),
-        None if mentions::is_mentioned(address, generation) => {
+        None if is_mentioned() => {
             let frame = frames::info(guarded, address)?;
             let mentioned = Mentioned { frame, site: AtomicRef::none(), checked_in: 0.into() };
             revise(guarded, bucket(&MENTIONED, address).push(mentioned), generation)

@@ -8,6 +8,8 @@ use crate::immunity::protocol::Next;
 use crate::immunity::wait_graph::capture::Capture;
 use crate::immunity::wait_graph::edges::Scope;
 use crate::immunity::wait_graph::kinds::signature_yield::SignatureYield;
+use crate::runtime::detect::java;
+use crate::runtime::detect::java_threads::JavaThreads;
 use crate::runtime::detect::process::{Edge, ThisProcess};
 use crate::runtime::history::active::ActiveSignature;
 use crate::runtime::history::{counts, file, table};
@@ -131,8 +133,8 @@ impl YieldState {
 
     fn schedule(&mut self, now: Duration) {
         let limit = &self.signature.yield_limit;
-        let shortest =
-            if limit.may_have_stalls.load(Relaxed) { Duration::from_millis(1) } else { FIRST_WINDOW };
+        let is_urgent = limit.may_have_stalls.load(Relaxed) || java::is_starvation_likely();
+        let shortest = if is_urgent { Duration::from_millis(1) } else { FIRST_WINDOW };
         let crowded = (CHECK_SPACING * YIELDING.load(Relaxed)).min(LONGEST_CROWDED_SLICE);
         let slice = ((now - self.started) / 4).clamp(shortest, LONGEST_SLICE).max(crowded);
         self.next_check = now + slice.min(limit.limit());
@@ -177,8 +179,12 @@ impl YieldState {
             fence(SeqCst);
         }
         let must_end = holds_locks && self.must_end(me, false) || {
+            if java::is_starvation_likely() || time::now() - self.started >= FIRST_WINDOW {
+                java::ask_about_yield();
+            }
             me.parker.park(self.next_check.saturating_sub(time::now()).min(at_most));
-            time::now() >= self.next_check && self.must_end(me, true)
+            let is_due = time::now() >= self.next_check;
+            (is_due || java::starvation_of(me).is_some()) && self.must_end(me, is_due)
         };
         if holds_locks {
             YIELDING_WITH_LOCKS.fetch_sub(1, Relaxed);
@@ -198,7 +204,8 @@ impl YieldState {
 
     /// Whether threads that wait for this one are enough to keep it out. If so, their cycle is saved.
     fn is_starvation(&self, guarded: &Guarded, obstacles: &[Edge]) -> bool {
-        let (me, process) = (guarded.me, ThisProcess::new(guarded));
+        let (me, java) = (guarded.me, java::starvation_of(guarded.me));
+        let process = ThisProcess::with_java(guarded, java.as_deref().unwrap_or(JavaThreads::NONE));
         let graph = process.graph(Scope::WithYields);
         let cycle_through = |edge: &Edge| {
             Some([vec![*edge], graph.path(edge.holder, me)?].concat())

@@ -23,6 +23,8 @@ pub enum Feature {
     Redirection = 64,
     /// A signature matches acquisitions by their lock, so no site may take the fast path.
     AllSites = 128,
+    /// A signature has its site in the code that a JVM generates, so the module of each new site has to be looked up.
+    NativeMethods = 256,
 }
 
 /// The names in histories of the two features for the loader's locks.
@@ -32,12 +34,12 @@ const NAMED: [(&str, Feature); 3] = [
     (LOADER_NAMES[0], Feature::Dlopen),
     (LOADER_NAMES[1], Feature::ModuleIteration),
 ];
-const FIRST_FAMILY: usize = 8;
+const FIRST_FAMILY: usize = 9;
 
 /// | Bits | Meaning |
 /// |---|---|
-/// | 0 to 7 | a [`Feature`] each |
-/// | 8 and up | the family with that index in [`FAMILIES`] is tracked |
+/// | 0 to 8 | a [`Feature`] each |
+/// | 9 and up | the family with that index in [`FAMILIES`] is tracked |
 static ON: AtomicU32 = AtomicU32::new(0);
 const _: () = assert!(FIRST_FAMILY + FAMILIES.len() <= 32);
 

@@ -78,6 +78,7 @@ pub struct Settings {
     pub locks: Vec<&'static str>,
     pub forward_all: bool,
     pub inherit: bool,
+    pub covers_java: bool,
     /// The include and exclude lists leave this program out.
     pub is_excluded: bool,
 }
@@ -254,6 +255,7 @@ fn parse(source: &mut Source, program: PathBuf) -> Settings {
             .unwrap_or_default(),
         forward_all: source.switch("DIMMUNIX_FORWARD_ALL").unwrap_or(false),
         inherit: source.switch("DIMMUNIX_INHERIT").unwrap_or(true),
+        covers_java: source.switch("DIMMUNIX_JAVA").unwrap_or(!cfg!(target_os = "android")),
         is_excluded: source.lists("DIMMUNIX_INCLUDE", &program) == Some(false)
             || source.lists("DIMMUNIX_EXCLUDE", &program) == Some(true),
         program,

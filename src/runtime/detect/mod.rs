@@ -6,6 +6,8 @@
 pub mod check;
 pub mod conclusion;
 pub mod gil;
+pub mod java;
+pub mod java_threads;
 pub mod loader;
 mod plain_report;
 pub mod precheck;

@@ -39,6 +39,8 @@ fn write(out: &mut String, incident: &Incident, saved: Option<(Id, &Path)>) -> f
     wording::threads_not_shown(signature).iter().try_for_each(|rest| writeln!(out, "  {rest}"))?;
     incident.notes.iter().try_for_each(|note| writeln!(out, "  = {note}"))?;
     match saved {
+        // Its frames have their lines already.
+        _ if signature.modules().iter().all(|module| module.is_java()) && signature.has_java() => Ok(()),
         Some((id, path)) => {
             writeln!(out, "  = for source lines: dimmunix history show {id} --history {}", shell_word(path))
         }

@@ -2,9 +2,12 @@
 //!
 //! Only the questions about stacks, names and owners that are gone make system calls other than futex.
 
+use super::java_threads::{self, JavaThreads};
 use crate::format::signature::{Frame, INNER_DEPTH, Signature};
 use crate::immunity::wait_graph::edges::{self, Graph, Scope};
-use crate::immunity::wait_graph::{HeldLock, Process, Stack, Target, ThreadState, Wait, capture};
+use crate::immunity::wait_graph::{
+    HeldLock, HeldResource, Process, Property, Stack, Target, ThreadState, Wait, capture,
+};
 use crate::runtime::base::settings;
 use crate::runtime::history::active::ActiveSignature;
 use crate::runtime::stacks::{frames, modules, symbols};
@@ -45,10 +48,11 @@ impl InferredWait {
 pub struct ThisProcess<'a> {
     guarded: Option<&'a Guarded>,
     inferred: &'a [InferredWait],
+    java: &'a JavaThreads,
 }
 
 impl<'a> ThisProcess<'a> {
-    pub const UNGUARDED: Self = Self { guarded: None, inferred: &[] };
+    pub const UNGUARDED: Self = Self { guarded: None, inferred: &[], java: JavaThreads::NONE };
 
     pub fn new(guarded: &'a Guarded) -> Self {
         Self::with_inferred(guarded, &[])
@@ -56,7 +60,12 @@ impl<'a> ThisProcess<'a> {
 
     /// These take the place of what their threads have published. The caller answers for it that they last.
     pub fn with_inferred(guarded: &'a Guarded, inferred: &'a [InferredWait]) -> Self {
-        Self { guarded: Some(guarded), inferred }
+        Self { guarded: Some(guarded), inferred, java: JavaThreads::NONE }
+    }
+
+    /// The waits among these take the place of what their threads have published, which are those of the JVM's own code.
+    pub fn with_java(guarded: &'a Guarded, java: &'a JavaThreads) -> Self {
+        Self { java, ..Self::new(guarded) }
     }
 
     fn inferred(&self, thread: &Thread) -> Option<&InferredWait> {
@@ -118,11 +127,21 @@ impl Process for ThisProcess<'_> {
     }
 
     fn wait(&self, thread: Self::Thread) -> Option<Wait> {
-        self.inferred(thread).map(|inferred| inferred.wait).or_else(|| thread.current_wait())
+        let unpublished = self.inferred(thread).map(|it| it.wait).or_else(|| self.java.get(thread)?.wait);
+        unpublished.or_else(|| thread.current_wait())
     }
 
     fn is_still(&self, thread: Self::Thread, wait: Wait) -> bool {
-        self.inferred(thread).is_some() || thread.wait.is_still(wait)
+        match self.java.get(thread) {
+            // A thread that yields wakes for its checks, but runs no Java code.
+            Some(java) if java.has_run() && !wait.target.is(Property::Imposed) => false,
+            Some(java) if java.wait.is_some() => true,
+            _ => self.inferred(thread).is_some() || thread.wait.is_still(wait),
+        }
+    }
+
+    fn java_holders(&self, thread: Self::Thread) -> Vec<(Self::Thread, HeldResource)> {
+        self.java.get(thread).map(|java| java.holders.clone()).unwrap_or_default()
     }
 
     fn awaited_lock(&self, thread: Self::Thread, wait: Wait) -> Option<LockState> {
@@ -185,6 +204,11 @@ impl Process for ThisProcess<'_> {
         if let Some(inferred) = self.inferred(thread) {
             return Stack { frames: inferred.stack.clone(), ..Stack::default() };
         }
+        let java = self.java.get(thread);
+        let java_frames = || java.map(|java| java.stack.clone()).unwrap_or_default();
+        if java.is_some_and(|java| java.wait.is_some() || wait.target.is(Property::Imposed)) {
+            return Stack { frames: java_frames(), ..Stack::default() };
+        }
         let (Some(guarded), reader) = (self.guarded, unwind::StackReader::default()) else {
             return Stack::default();
         };
@@ -200,7 +224,7 @@ impl Process for ThisProcess<'_> {
         let interrupted =
             (is_in_handler && thread == guarded.me).then(|| frames::interrupted_by_signal(guarded));
         Stack {
-            frames: frames::without_start_up(stack),
+            frames: [frames::without_start_up(stack), java_frames()].concat(),
             is_in_handler,
             signals,
             interrupted: interrupted.unwrap_or_default(),
@@ -208,20 +232,21 @@ impl Process for ThisProcess<'_> {
     }
 
     fn frame_at(&self, address: usize) -> Option<Frame> {
-        frames::info(self.guarded?, address)?.frame()
+        let frame = frames::info(self.guarded?, address)?.frame();
+        frame.or_else(|| java_threads::is_jvm().then(frames::of_native_methods)?.frame())
     }
 
     fn global_at(&self, address: usize) -> Option<Frame> {
-        self.guarded?;
+        self.guarded.filter(|_| self.java.lock_name(address).is_none())?;
         alt_stack::run(|| Some(modules::with_variable_at(address)?.frame(address, None)))
     }
 
     fn thread_name(&self, thread: Self::Thread) -> String {
-        thread.name()
+        self.java.get(thread).map_or_else(|| thread.name(), |java| java.name.clone())
     }
 
     fn lock_name(&self, address: usize) -> String {
-        symbols::lock_name(address)
+        self.java.lock_name(address).map_or_else(|| symbols::lock_name(address), String::from)
     }
 
     fn program(&self) -> PathBuf {

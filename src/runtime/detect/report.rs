@@ -84,8 +84,8 @@ pub fn deadlock(
     }
 }
 
-/// Saves and reports a cycle that lasts only for as long as a thread keeps trying.
-pub fn retry_cycle(
+/// Saves and reports a cycle that lasts only for as long as a thread keeps trying, or is not interrupted.
+pub fn suspected_cycle(
     guarded: &Guarded,
     waits: &[(&'static Thread, Wait)],
     capture: impl FnOnce() -> Capture<&'static Thread>,

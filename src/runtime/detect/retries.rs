@@ -144,7 +144,7 @@ fn look(guarded: &Guarded, own: &Streak) {
         }
         (now - since >= REPORT_AFTER).then(|| {
             let process = ThisProcess::with_inferred(guarded, &waits);
-            report::retry_cycle(guarded, &waits_of(&cycle), || {
+            report::suspected_cycle(guarded, &waits_of(&cycle), || {
                 let mut capture = Capture::of_cycle(&process, &cycle, true);
                 capture.amend(|signature| {
                     signature.kind = if signature.kind == Kind::Cycle { Kind::Retry } else { signature.kind }

@@ -7,6 +7,7 @@ pub mod condition;
 mod constructor;
 pub mod fast_path;
 mod foreign_libc;
+pub mod java;
 #[cfg(all(dimmunix_preload, target_env = "gnu"))]
 mod landing_pads;
 #[cfg(target_pointer_width = "64")]

@@ -21,7 +21,7 @@ struct Exported {
 
 const _: () = assert!(size_of::<Exported>() == size_of::<Layout>());
 
-#[unsafe(export_name = "dimmunix_records_2")]
+#[unsafe(export_name = "dimmunix_records_3")]
 static LAYOUT: Exported = Exported {
     first_record: &registry::ALL,
     fork_generation: &fork_generation::FORKS,

@@ -33,6 +33,9 @@ pub fn switch_on(signature: &Signature) {
     let feature = match signature.cure.filter(|_| signature.avoidable) {
         Some(Cure::KeepWakeups) => Some(Feature::Wakeups),
         Some(Cure::ReleaseGil) => Some(Feature::Gil),
+        _ if signature.modules().iter().any(|module| module.is_of_native_methods()) => {
+            Some(Feature::NativeMethods)
+        }
         _ => (signature.avoidable && active::is_by_lock(signature)).then_some(Feature::AllSites),
     };
     if !signature.disabled

@@ -39,7 +39,7 @@ fn take(me: &'static Thread, lock: Lock, call: Call) -> c_int {
 /// False if no signature can match an acquisition at the site, until the filter's next generation.
 #[inline(always)]
 pub fn may_match(site: usize) -> bool {
-    filter::may_be_watched(site) || features::any([Feature::AllSites])
+    filter::may_be_watched(site) || features::any([Feature::AllSites, Feature::NativeMethods])
 }
 
 /// The fast path, for a mode that keeps sites from being cleared. False if more is needed. With `is_marked`,
@@ -101,7 +101,9 @@ fn clear(me: &Thread, site: usize, generation: u64) {
 #[inline]
 fn clear_if_unwatched(me: &Thread, site: usize) -> bool {
     let generation = filter::generation();
-    let is_unwatched = !filter::may_be_watched(site) && !later_modules::may_be_awaited(site, generation);
+    let is_unwatched = !filter::may_be_watched(site)
+        && !features::any([Feature::NativeMethods])
+        && !later_modules::may_be_awaited(site, generation);
     if is_unwatched {
         clear(me, site, generation);
     }

@@ -1,12 +1,15 @@
 //! A look at a suspect wait, and what follows if it is a deadlock: the report, and the action that the user has set.
 
 use super::observer;
+use crate::format::java_agent::ThreadFacts;
 use crate::format::signature::Resource;
 use crate::immunity::wait_graph::Wait;
 use crate::immunity::wait_graph::capture::Capture;
 use crate::immunity::wait_graph::check::DeadlockCheck;
 use crate::immunity::wait_graph::edges::{Scope, waits_of};
 use crate::runtime::avoid::admission::Admission;
+use crate::runtime::detect::java::{self, Verdict};
+use crate::runtime::detect::java_threads::JavaThreads;
 use crate::runtime::detect::process::{Edge, ThisProcess};
 use crate::runtime::detect::report::{self, Treatment};
 use crate::runtime::detect::{check, gil, loader};
@@ -15,6 +18,7 @@ use crate::runtime::threads::guard::{Guarded, guard};
 use crate::runtime::threads::thread::Thread;
 use crate::runtime::threads::{handoffs, registry};
 use crate::sys::{alt_stack, arch, clib};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Looks at the wait of `subject`. True if another look may be of use. After a deadlock this returns only if the
@@ -65,6 +69,27 @@ pub fn look_through_gil(me: &'static Thread, condition: usize, site: usize) {
             })
         })
     });
+}
+
+/// For the Java agent's thread. False if a cycle among these threads did not stand.
+pub fn look_through_java(me: &'static Thread, facts: &[ThreadFacts]) -> bool {
+    let (mut all_stood, mut stuck) = (true, Vec::new());
+    respond_if_found(me, |guarded| {
+        let threads = Arc::new(JavaThreads::new(facts));
+        let process = ThisProcess::with_java(guarded, &threads);
+        for (verdict, cycle) in java::cycles(&process, &threads) {
+            let (waits, capture) = (waits_of(&cycle), || Capture::of_cycle(&process, &cycle, true));
+            match verdict {
+                Verdict::Starvation => java::wake_starving(threads.clone()),
+                _ if !process.graph(Scope::Certain).still_stands(&cycle) => all_stood = false,
+                Verdict::Suspected => alt_stack::run(|| report::suspected_cycle(guarded, &waits, capture)),
+                Verdict::Deadlock => stuck.extend(report(guarded, &waits, capture).then_some(waits)),
+            }
+        }
+        (!stuck.is_empty()).then_some(true)
+    });
+    stuck.iter().flatten().for_each(|(thread, _)| Admission::leave_all(me, thread));
+    all_stood
 }
 
 /// Whether no thread outside the cycle is known to release any of its locks.

@@ -7,6 +7,7 @@ use super::acquire;
 use crate::runtime::avoid::admission::Admission;
 use crate::runtime::avoid::{relations, sites};
 use crate::runtime::base::features::{self, Feature};
+use crate::runtime::history::active::ActiveSignature;
 use crate::runtime::history::match_set::MatchSet;
 use crate::runtime::history::thin_claim::ClaimRecords;
 use crate::runtime::threads::guard::guard_briefly;
@@ -44,21 +45,37 @@ pub fn acquire(me: &'static Thread, lock: Lock, address: usize) -> Option<c_int>
     if set.has_predictors && !relations::skip(me, set) || !me.acquire_inline(lock, false) {
         return None;
     }
-    let held = lock.address();
-    let has_entered = guard_briefly(
-        me,
-        #[inline(always)]
-        || match me.avoidance.get_or_create::<ClaimRecords>() {
-            Some(records) => signature.thin.enter(records.at(position.index()), me.id(), held, slots),
-            None => false,
-        },
-    );
-    if has_entered != Some(true) {
+    if !enter_alone(me, position.index(), lock.address(), signature, slots) {
         cold_path();
         return Some(acquire::claim_with_lock(me, lock, set));
     }
     me.held.push_at(position, lock, Origin::Claimed(set.into()));
     Some(0)
+}
+
+/// Claims the slots if no other thread is in the signature. `depth` is the position that the lock is going to have in
+/// the thread's list.
+#[inline(always)]
+pub fn enter_alone(me: &Thread, depth: usize, lock: usize, signature: &ActiveSignature, slots: u64) -> bool {
+    let has_entered = guard_briefly(
+        me,
+        #[inline(always)]
+        || match me.avoidance.get_or_create::<ClaimRecords>() {
+            Some(records) => signature.thin.enter(records.at(depth), me.id(), lock, slots),
+            None => false,
+        },
+    );
+    has_entered == Some(true)
+}
+
+/// False if another thread has come since, so that the claim is in the signature's table.
+#[inline(always)]
+pub fn leave_alone(me: &Thread, depth: usize, lock: usize, signature: &ActiveSignature) -> bool {
+    let leave = || {
+        let records = me.avoidance.get::<ClaimRecords>();
+        records.is_some_and(|all| signature.thin.leave(all.at(depth), lock))
+    };
+    guard_briefly(me, leave) == Some(true)
 }
 
 /// Releases the lock that was taken last, if that has claimed slots. `None` if it has done nothing.
@@ -69,11 +86,7 @@ pub fn release(me: &'static Thread, lock: Lock) -> Option<c_int> {
     let (signature, _) = set.plain.filter(|_| me.retried.load(Relaxed) == 0)?;
     me.held.truncate(position);
     let status = me.release(lock);
-    let leave = || {
-        let records = me.avoidance.get::<ClaimRecords>();
-        records.is_some_and(|all| signature.thin.leave(all.at(position.index()), lock.address()))
-    };
-    if guard_briefly(me, leave) != Some(true) {
+    if !leave_alone(me, position.index(), lock.address(), signature) {
         cold_path();
         leave_beside_others(me, lock, set);
     }

@@ -4,13 +4,15 @@
 //! no lock, so that a walk over known frames makes no system call.
 
 use super::modules::{self, MappedModule};
-use crate::format::signature::{Frame, INNER_DEPTH};
+use crate::format::signature::{Frame, INNER_DEPTH, Module};
 use crate::runtime::threads::guard::Guarded;
 use crate::sys::append_list::AppendList;
 use crate::sys::arch::{self, Registers};
+use crate::sys::atomic_ref::AtomicRef;
 use crate::sys::hash::mix;
 use crate::sys::unwind::{self, UnwindInfo};
 use crate::sys::{alt_stack, os, real};
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -104,6 +106,28 @@ fn describe(address: usize) -> Option<&'static FrameInfo> {
             Some(bucket(address).push(info))
         })
     })
+}
+
+/// Gives a place in Java code an address, so that it can stand wherever a site does.
+pub fn of_java(module: Arc<Module>) -> &'static FrameInfo {
+    static ALL: AppendList<&'static FrameInfo> = AppendList::new();
+    let key = module.key_of(0);
+    ALL.iter().find(|info| info.key == key).unwrap_or_else(|| {
+        let mapped = MappedModule::of_java(module);
+        let address = std::ptr::from_ref(mapped) as usize;
+        ALL.push(bucket(address).push(FrameInfo {
+            address,
+            mapped: Some(mapped),
+            key,
+            ..FrameInfo::default()
+        }))
+    })
+}
+
+/// See [`Module::of_native_methods`].
+pub fn of_native_methods() -> &'static FrameInfo {
+    static INFO: AtomicRef<FrameInfo> = AtomicRef::none();
+    INFO.get().unwrap_or_else(|| INFO.get_or_set(of_java(Module::of_native_methods())))
 }
 
 /// The frames of a stack, each with its stack pointer, innermost first and without the library's own. `read`

@@ -27,6 +27,14 @@ pub struct MappedModule {
 static MODULES: AppendList<MappedModule> = AppendList::new();
 
 impl MappedModule {
+    /// For a module that is one place in Java code. It lies at the address of the result, where no real code can.
+    pub fn of_java(module: Arc<Module>) -> &'static Self {
+        let (is_system, is_ours, loaded) = (false, false, true.into());
+        let mapped = Box::leak(Box::new(Self { module, bias: 0, range: 0..0, is_system, is_ours, loaded }));
+        mapped.bias = std::ptr::from_ref(mapped) as usize;
+        mapped
+    }
+
     #[inline]
     pub fn is_loaded(&self) -> bool {
         self.loaded.load(Relaxed)

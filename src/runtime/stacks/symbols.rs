@@ -2,7 +2,7 @@
 
 use super::modules;
 use crate::format::signature::{Frame, Module};
-use crate::format::text::{printable, printable_file_name};
+use crate::format::text::{printable, printable_file_name, printable_path};
 use crate::sys::elf::ElfFile;
 use crate::sys::{os, trust};
 use std::collections::BTreeMap;
@@ -39,6 +39,9 @@ impl Symbolizer {
     /// One indented line for each frame.
     pub fn write_stack(&mut self, out: &mut String, frames: &[Frame]) -> fmt::Result {
         frames.iter().take(MAX_FRAMES_SHOWN).try_for_each(|frame| {
+            if frame.module.is_java() {
+                return writeln!(out, "        {}", printable_path(&frame.module.path));
+            }
             let function = self.function(frame).map(|(name, at)| format!("{}+{at:#x} ", printable(&name)));
             let (function, file) = (function.unwrap_or_default(), printable_file_name(&frame.module.path));
             writeln!(out, "        {function}({file}+{:#x})", frame.offset)
