@@ -28,7 +28,8 @@ if ! has_target; then
     LD_LIBRARY_PATH=$(echo "$rust"/usr/lib/*-linux-gnu)${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
     export LD_LIBRARY_PATH
     [[ -z ${LINT:-} ]] || export RUSTC_WORKSPACE_WRAPPER=$rust/usr/bin/clippy-driver CLIPPY_ARGS=-Dwarnings
-    cargo_flags=("-Zbuild-std=std,panic_abort,panic_unwind" -Zbuild-std-features=)
+    # With a root of its own, the agent's build would take the standard library's files for others, and build it again.
+    cargo_flags=("-Zbuild-std=std,panic_abort,panic_unwind" -Zbuild-std-features= "-Zroot-dir=$PWD")
 fi
 
 # usage: link_glibc_name NAME. Makes the musl build depend on a library of glibc's.
@@ -105,9 +106,29 @@ if [[ $name == portable* ]]; then
 fi
 
 export "CARGO_TARGET_$(tr 'a-z-' 'A-Z_' <<<"$target")_LINKER=$linker"
-DIMMUNIX_BUILD_PRELOAD=1 CARGO_PROFILE_PRELOAD_PANIC=$panic cargo rustc --quiet --locked --lib --crate-type cdylib \
-    --no-default-features --profile preload --target "$target" --target-dir "$work/$name" "${cargo_flags[@]}" \
-    -- "${flags[@]}" "${@:2}" >&2
+export CARGO_PROFILE_PRELOAD_PANIC=$panic
+build=(cargo rustc --quiet --lib --crate-type cdylib --profile preload --target "$target" --target-dir "$work/$name"
+    "${cargo_flags[@]}")
 library=$work/$name/$target/preload/libdimmunix.so
-[[ $name != portable* ]] || scripts/cross/check-versions.sh "$library" "$oldest_glibc"
+agent=${library%/*}/libdimmunix_java.so
+
+# The Java agent gets a manifest with the library's profile, so that both use one build of the standard library.
+mkdir -p "$work/$name/agent"
+ln -sfn "$PWD/src" "$work/$name/agent/src"
+cat >"$work/$name/agent/Cargo.toml" <<END
+package = { name = "dimmunix_java", edition = "2024", autobins = false }
+lib = { path = "src/java/lib.rs" }
+workspace = {}
+$(sed -n '/^\[profile.preload\]/,/^$/p' Cargo.toml)
+END
+# The profile says whether to use LTO, since the standard library has to be built for it.
+mapfile -t agent_flags < <(grep -vx -e -Clto src/java/rustc-flags)
+[[ $target != x86_64* ]] || agent_flags+=("-Clink-arg=-Wl,-z,shstk")
+"${build[@]}" --manifest-path "$work/$name/agent/Cargo.toml" -- "${flags[@]}" "${agent_flags[@]}" >&2
+
+DIMMUNIX_BUILD_PRELOAD=1 DIMMUNIX_EMBED_AGENT=$agent "${build[@]}" --locked --no-default-features \
+    -- "${flags[@]}" "${@:2}" >&2
+if [[ $name == portable* ]]; then
+    for file in "$library" "$agent"; do scripts/cross/check-versions.sh "$file" "$oldest_glibc"; done
+fi
 echo "$library"
