@@ -32,6 +32,10 @@ impl Module {
         self.identity.starts_with(java_agent::IDENTITY_PREFIX)
     }
 
+    pub fn is_java_without_code(&self) -> bool {
+        self.is_java() && self.identity.ends_with(java_agent::WITHOUT_CODE)
+    }
+
     /// What stands for all the code that a JVM generates. That is where a lock call returns to if a native method's
     /// function has ended with it, and the compiler has made that a jump.
     pub fn of_native_methods() -> Arc<Self> {

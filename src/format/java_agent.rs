@@ -16,6 +16,8 @@ pub const START: &CStr = c"dimmunix_java_start";
 
 /// How the identity of a [`Frame`] begins.
 pub const IDENTITY_PREFIX: &str = "java:";
+/// How it ends if the JVM has not shown the method's code, as Android's does not. No thread can yield at such a place.
+pub const WITHOUT_CODE: &str = ":nocode";
 
 /// What a Java thread holds or waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

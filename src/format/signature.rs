@@ -220,6 +220,11 @@ impl Side {
         self.site.iter().chain(self.outers.iter().flatten()).chain(&self.inner)
     }
 
+    /// Whether it took its lock in a Java method whose code the JVM did not show. Without a site, its wait tells.
+    pub fn lacks_java_code(&self) -> bool {
+        self.frames().next().is_some_and(|frame| frame.module.is_java_without_code())
+    }
+
     pub fn add_outer(&mut self, outer: &[Frame]) {
         if !self.outers.iter().any(|known| known == outer) {
             self.outers.push(outer.into());

@@ -44,6 +44,12 @@ pub fn prospect(signature: &Signature) -> String {
         _ if signature.disabled => {
             return format!("it is not avoided, because signature {} is disabled", signature.id);
         }
+        (Kind::Cycle | Kind::BehindWriter | Kind::Join, _)
+            if !signature.avoidable && signature.sides.iter().any(|side| side.lacks_java_code()) =>
+        {
+            "it cannot be avoided: this JVM does not show its methods' code, so a lock may have been taken before the \
+             line that is given"
+        }
         (Kind::Cycle | Kind::BehindWriter, _) if !signature.avoidable && signature.has_java() => {
             "it cannot be avoided: the place where one of the locks was taken is not known"
         }

@@ -4,7 +4,7 @@ use crate::bytecode::body::{Body, NameHash};
 use crate::bytecode::class_file::{STATIC, SYNCHRONIZED};
 use crate::bytecode::locking::Operations;
 use crate::bytecode::pool::Pool;
-use crate::interface::Frame;
+use crate::interface::{Frame, WITHOUT_CODE};
 use crate::jvm::jvmti::Line;
 use crate::jvm::{Jvm, Method, Object};
 use crate::once::Once;
@@ -44,7 +44,9 @@ pub struct MethodInfo {
     pub name: String,
     pub is_static: bool,
     pub is_synchronized: bool,
-    /// It has no instructions if the method is native, or if the JVM does not show its code.
+    /// False if the JVM does not show the code of its class. An offset then stands for an instruction's index.
+    pub is_shown: bool,
+    /// It has no instructions if the method is native, or is not shown.
     pub body: Body,
     pub operations: Operations,
     hash: u64,
@@ -85,7 +87,7 @@ impl MethodInfo {
             (file, _) => file.unwrap_or("Unknown Source".into()),
         };
         let label = format!("{}.{}({position})", self.class_name.replace('/', "."), self.name);
-        Frame { identity: place.to_string(), label }
+        Frame { identity: place.to_string() + if self.is_shown { "" } else { WITHOUT_CODE }, label }
     }
 }
 
@@ -113,8 +115,12 @@ impl Methods {
         let decode = |(count, bytes): (u16, Vec<u8>)| {
             Body::decode(&ti.bytecodes(method), &Pool::parse(count, &bytes).ok()?).ok()
         };
-        let running = ti.constant_pool(class).and_then(decode);
-        let running = running.unwrap_or(Body { hash: NameHash::EMPTY.0, ..Body::default() });
+        let pool = ti.constant_pool(class);
+        let is_shown = pool.is_some();
+        // Without code, only the numbers in their names tell two lambdas or two anonymous classes apart.
+        let names = [&class_name, &name, &descriptor].into_iter().flat_map(|name| name.bytes());
+        let hash = names.filter(|_| !is_shown).map(u64::from).fold(NameHash::EMPTY, NameHash::number).0;
+        let running = pool.and_then(decode).unwrap_or(Body { hash, ..Body::default() });
         let offset = |index: usize| running.instructions[index].offset;
         let is_it =
             |it: &&Original| it.rewritten == running.hash && (&it.class, &it.name) == (&class_name, &name);
@@ -135,6 +141,7 @@ impl Methods {
             class_name,
             name,
             is_synchronized,
+            is_shown,
             body,
             offsets,
         })

@@ -110,7 +110,11 @@ extern "C" fn on_vm_init(ti: Jvmti, jni: Jni) {
     let jvm = Jvm { jni, ti };
     let start = || {
         on_thread_start(ti);
-        EARLY_CLASSES.set(ti.loaded_classes().into_iter().filter_map(|class| jvm.global(class)).collect());
+        // Only avoidance needs them. On Android they would take a large part of the app's global references.
+        if ti.has(Capability::ConstantPool) {
+            EARLY_CLASSES
+                .set(ti.loaded_classes().into_iter().filter_map(|class| jvm.global(class)).collect());
+        }
         // A later environment sees a class after the agents of all earlier ones, and so as it is going to run.
         if let Some(last) = AVOIDING.get().filter(|_| claims::are_hooks_defined()).and_then(|vm| vm.jvmti()) {
             last.add(Capability::Bytecodes);

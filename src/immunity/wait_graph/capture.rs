@@ -178,6 +178,7 @@ impl<Thread: Copy + Ord> Capture<Thread> {
                     && !process.was_spawned_under(edge.waiter, edge.holder, edge.held.lock);
             }
             avoidable &= side.site.is_some() || matches!(side.holds, Resource::Fork | Resource::Loader);
+            avoidable &= !side.lacks_java_code();
             sides.push(captured);
         }
         let any = |test: fn(&Side) -> bool| sides.iter().any(|captured| test(&captured.side));

@@ -72,6 +72,11 @@ pub fn is_machinery(class: &str) -> bool {
         || ["java/lang/Object", hooks::CLASS].contains(&class)
 }
 
+/// Android 9 parks a thread in methods of `Thread`, which lie among the frames of [`is_machinery`].
+fn is_parking(class: &str, method: &str) -> bool {
+    class == "java/lang/Thread" && method.starts_with("park")
+}
+
 impl Look {
     /// A thread's word is its kernel id.
     pub fn new(jvm: Jvm, park_blocker: Option<Field>) -> Self {
@@ -95,7 +100,13 @@ impl Look {
     }
 
     pub fn state(&self, thread: JavaThread) -> u32 {
-        self.jvm.ti.thread_state(thread.object)
+        match self.jvm.ti.thread_state(thread.object) {
+            // Android shows a parked thread as one that has called `wait`.
+            shown if shown & state::IN_OBJECT_WAIT != 0 && self.blocker(thread).is_some() => {
+                shown & !state::IN_OBJECT_WAIT | state::PARKED
+            }
+            shown => shown,
+        }
     }
 
     pub fn blocker(&self, thread: JavaThread) -> Option<Blocker> {
@@ -108,7 +119,8 @@ impl Look {
         let named = |StackFrame { method, .. }| {
             Some((ti.class_name(ti.declaring_class(method)?), ti.method_name(method).0))
         };
-        ti.stack(thread.object, limit).into_iter().filter_map(named).collect()
+        let all = ti.stack(thread.object, limit).into_iter().filter_map(named);
+        all.filter(|(class, method)| !is_parking(class, method)).collect()
     }
 
     /// The innermost frame comes first. `is_blocked` says that the thread waits for a monitor.
@@ -118,6 +130,7 @@ impl Look {
             let index = method.index_at(frame.location);
             let enters = |index: &usize| method.body.opcode(*index) == Some(MONITORENTER);
             let index = match depth == 0 && is_blocked {
+                _ if !method.is_shown => Some(index),
                 _ if method.is_synchronized && method.is_before_start(frame.location) => None,
                 // The interpreter has already gone past the instruction.
                 true => [Some(index), index.checked_sub(1)].into_iter().flatten().find(enters),
@@ -134,9 +147,9 @@ impl Look {
 
     /// The stack as a signature keeps it. It starts at the program's own call.
     pub fn inner_stack(&self, thread: JavaThread, stack: &[StackFrame]) -> Vec<Frame> {
-        let shown = self
-            .activations(stack, self.is_blocked(thread))
-            .filter(|it| !is_machinery(&it.method.class_name));
+        let shown = self.activations(stack, self.is_blocked(thread)).filter(|it| {
+            !is_machinery(&it.method.class_name) && !is_parking(&it.method.class_name, &it.method.name)
+        });
         shown.take(INNER_DEPTH).map(|it| it.method.frame(self.jvm, it.index, None)).collect()
     }
 }

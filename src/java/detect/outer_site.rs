@@ -112,6 +112,12 @@ fn of_monitor<'a>(
     let jvm = look.jvm;
     let owned = jvm.ti.owned_monitors(thread.object);
     let innermost = owned.iter().find(|it| jvm.is_same(it.object, monitor)).map(|it| it.depth);
+    if let Some(frame) = frames.iter().find(|it| Some(it.depth as i32) == innermost && !it.method.is_shown) {
+        // Without the code, all that is known of a block is how far its frame has come.
+        let is_only = owned.iter().filter(|it| Some(it.depth) == innermost).count() == 1;
+        let index = frame.index.filter(|_| !(frame.method.is_synchronized && is_only));
+        return Some(Candidate { frame, index, release: None, lock: None });
+    }
     let is_repeated = jvm.ti.monitor_usage(monitor).is_none_or(|usage| usage.entries > 1);
     let of_frame = |frame: &'a Activation| {
         let (mut candidates, depth) = (monitors_of(frame), frame.depth as i32);
@@ -139,7 +145,7 @@ fn of_lock<'a>(
     choose(look, thread, candidates, &|it| Some(jvm.is_same(Synchronizer::of_lock(jvm, it)?.0, lock)), false)
 }
 
-/// `None` if no frame shows it, as when native code took the lock, or the JVM does not show the code.
+/// `None` if no frame shows it, as when native code took the lock.
 pub fn find(
     look: &Look,
     thread: JavaThread,

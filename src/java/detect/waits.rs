@@ -67,6 +67,17 @@ fn awaited_among(look: &Look, thread: JavaThread, stuck: &[JavaThread]) -> Optio
     })
 }
 
+/// A join waits on the thread itself or, on Android, on the object in its field `lock`.
+fn joined_through(look: &Look, object: Object) -> Option<JavaThread> {
+    let jvm = look.jvm;
+    // A subclass can have a field of that name too, but the agent's thread is a plain one.
+    let lock = jvm.field(jvm.class_of(jvm.ti.current_thread()?), "lock", "L", false);
+    look.threads.iter().copied().find(|thread| {
+        let own_lock = lock.and_then(|(_, field)| jvm.object_field(thread.object, field));
+        own_lock.into_iter().chain([thread.object]).any(|it| jvm.is_same(it, object))
+    })
+}
+
 fn for_monitor(look: &Look, thread: JavaThread, state: u32, stuck: &[JavaThread]) -> Option<Blocked> {
     let callers = look.callers(thread, MACHINERY_DEPTH);
     let waits = callers.iter().take_while(|(class, _)| class == "java/lang/Object").count();
@@ -81,9 +92,8 @@ fn for_monitor(look: &Look, thread: JavaThread, state: u32, stuck: &[JavaThread]
             Some(Blocked::new(resource, object, [(owner, Resource::Monitor)]))
         }
         None => {
-            let joined =
-                look.threads.iter().find(|other| is_join && look.jvm.is_same(other.object, object))?;
-            let join = Blocked::new(Resource::Thread, object, [(*joined, Resource::Thread)]);
+            let joined = is_join.then(|| joined_through(look, object))??;
+            let join = Blocked::new(Resource::Thread, joined.object, [(joined, Resource::Thread)]);
             Some(Blocked { is_timed: state & TIMED != 0, is_interruptible: true, ..join })
         }
     }

@@ -150,6 +150,10 @@ impl Jvmti {
         get!(u128: self, 140).is_some_and(|all| all & bit != 0) && jvmti!(self, 142, &raw const bit).is_some()
     }
 
+    pub fn has(self, capability: Capability) -> bool {
+        get!(u128: self, 89).is_some_and(|own| own >> capability as u32 & 1 != 0)
+    }
+
     /// # Safety
     /// Each function has the types of its event.
     pub unsafe fn set_callbacks(self, callbacks: &[(Event, *const ())]) {
