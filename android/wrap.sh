@@ -49,21 +49,34 @@ done
 # A wrapped app is not forked from the zygote, so it needs the debugger's flags itself.
 program=$1
 shift
-case $(getprop ro.build.version.sdk 2>/dev/null) in
-"" | *[!0-9]*) ;;
+level=$(getprop ro.build.version.sdk 2>/dev/null)
+case $level in
+"" | *[!0-9]*) level=0 ;;
 27) set -- -Xrunjdwp:transport=dt_android_adb,suspend=n,server=y -Xcompiler-option --debuggable "$@" ;;
 28) set -- -XjdwpProvider:adbconnection -XjdwpOptions:suspend=n,server=y -Xcompiler-option --debuggable "$@" ;;
 *) set -- -XjdwpProvider:adbconnection -XjdwpOptions:suspend=n,server=y "$@" ;;
 esac
 
+warn() { log -p w -t dimmunix "$1" 2>/dev/null || echo "dimmunix: warning: $1" >&2; }
+
 # A preload that is missing, or of another bitness, is fatal. So nothing else runs after it is set, and
 # the library takes itself out of the variable before the app can start a child.
 if [ -r "$here/libdimmunix.so" ] && [ -s "$here/libdimmunix.so" ]; then
+    case ${DIMMUNIX_JAVA:-} in
+    1 | [Tt][Rr][Uu][Ee] | [Oo][Nn] | [Yy][Ee][Ss])
+        if [ "$level" -lt 28 ]; then
+            warn "Java's locks are not covered: that needs Android 9 or later"
+        else
+            [ "$level" = 28 ] || set -- -Xcompiler-option --debuggable "$@"
+            # ART would cut a path at the = that an install folder has. The loader knows the preload by this name.
+            set -- -Xplugin:libopenjdkjvmti.so -agentpath:libdimmunix.so "$@"
+        fi
+        ;;
+    esac
     [ -z "$data" ] || export DIMMUNIX_HISTORY="${DIMMUNIX_HISTORY:-$data/files/dimmunix.history}"
     export DIMMUNIX_INHERIT="${DIMMUNIX_INHERIT:-0}"
     export LD_PRELOAD="$here/libdimmunix.so${LD_PRELOAD:+:$LD_PRELOAD}"
 else
-    warning="$here/libdimmunix.so is missing, so the app starts unprotected"
-    log -p w -t dimmunix "$warning" 2>/dev/null || echo "dimmunix: warning: $warning" >&2
+    warn "$here/libdimmunix.so is missing, so the app starts unprotected"
 fi
 exec "$program" "$@"

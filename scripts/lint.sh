@@ -18,8 +18,9 @@ cargo clippy --quiet --locked --all-targets -- -D warnings
 DIMMUNIX_BUILD_PRELOAD=1 cargo clippy --quiet --locked --lib -- -D warnings --cfg dimmunix_inject_fault
 
 read -ra libraries < <(pkg-config --cflags gio-2.0 Qt5Core python3)
-flags=(-Wall -Werror -fsyntax-only -fopenmp -fPIC -Ic-tests -Iinclude "${libraries[@]}")
-cc "${flags[@]}" c-tests/*/*.c android/tests/app_process.c scripts/cross/*.c include/*.h
+jdk=$(dirname "$(readlink -f "$(command -v javac)")")/../include
+flags=(-Wall -Werror -fsyntax-only -fopenmp -fPIC -Ic-tests -Iinclude "-I$jdk" "-I$jdk/linux" "${libraries[@]}")
+cc "${flags[@]}" c-tests/*/*.c c-tests/java/*/*.c android/tests/app_process.c scripts/cross/*.c include/*.h
 c++ "${flags[@]}" c-tests/*/*.cpp
 shellcheck .ci/run scripts/*.sh scripts/cross/*.sh android/*.sh
 

@@ -42,6 +42,34 @@ fn wrap_gives_each_api_level_its_debugger_flags_and_survives_a_missing_library()
 }
 
 #[test]
+fn wrap_attaches_the_java_agent_only_when_asked_and_from_android_9_on() {
+    let dir = TestDir::new();
+    let folder = "com.example.app-AbC==/lib/x86_64";
+    fs::create_dir_all(dir.path(folder)).unwrap();
+    let wrap = dir.write(&format!("{folder}/wrap.sh"), WRAP);
+    let app = script(&dir, "app", "printf '[%s]' \"$@\"");
+    let start = |level: &str, word: &str| {
+        script(&dir, "getprop", &format!("echo {level}"));
+        dir.write(&format!("{folder}/dimmunix.conf"), &format!("DIMMUNIX_JAVA={word}\r\n"));
+        dir.native("mksh").env("PATH", path_with(&dir)).arg(&wrap).arg(&app).arg("/system/bin").run()
+    };
+    assert!(!start("28", "1").exits(0).says(&["starts unprotected"]).stdout.contains("-agentpath"));
+    fs::copy(&*LIBRARY, dir.path(format!("{folder}/libdimmunix.so"))).unwrap();
+    for (level, word) in [("28", "1"), ("29", "true"), ("34", "On"), ("35", "YES")] {
+        let output = start(level, word);
+        output.is_clean().says(&["[-Xplugin:libopenjdkjvmti.so][-agentpath:libdimmunix.so]"]);
+        assert_eq!(output.stdout.matches("[-Xcompiler-option][--debuggable]").count(), 1);
+        assert!(output.stdout.ends_with("[/system/bin]"));
+    }
+    for word in ["0", "off", ""] {
+        assert!(!start("35", word).exits(0).stdout.contains("jvmti"));
+    }
+    for level in ["27", ""] {
+        assert!(!start(level, "1").exits(0).says(&["needs Android 9 or later"]).stdout.contains("jvmti"));
+    }
+}
+
+#[test]
 fn wrap_reads_settings_without_running_them_and_children_start_unprotected() {
     let dir = TestDir::new();
     dir.write("wrap.sh", WRAP);

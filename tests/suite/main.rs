@@ -18,6 +18,7 @@ mod history;
 mod immunity;
 mod inspect;
 mod jail;
+mod java_on_art;
 mod machine;
 mod manual;
 mod names;
