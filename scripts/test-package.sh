@@ -63,6 +63,7 @@ for file in include/dimmunix.h share/man/man1/dimmunix{,-run}.1.gz share/bash-co
     [[ -s $root/usr/$file ]] || fail "the package has no /usr/$file"
 done
 scripts/cross/check-versions.sh "$root/usr/lib/libdimmunix.so" 2.28
+[[ $(readelf -WS "$root/usr/lib/libdimmunix.so") == *.dimmunix_java* ]] || fail "the library has no Java agent"
 inside 0 dimmunix library
 said /usr/lib/libdimmunix.so
 
