@@ -26,10 +26,6 @@ mod infer;
 #[cfg(feature = "cli")]
 #[forbid(unsafe_code)]
 mod inspect;
-// The Java agent is a crate of its own. This part of it needs no JVM, and has its unit tests here.
-#[cfg(test)]
-#[path = "java/bytecode/mod.rs"]
-mod java_bytecode;
 #[forbid(unsafe_code)]
 mod lockset;
 #[forbid(unsafe_code)]

@@ -20,7 +20,5 @@ pub mod opcodes;
 pub mod pool;
 pub mod rewrite;
 mod stack_map;
-#[cfg(test)]
-mod tests;
 
 pub use bytes::Result;

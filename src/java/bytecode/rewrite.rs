@@ -17,7 +17,7 @@ use super::emitter::{Coverage, Emitter};
 use super::hooks;
 use super::locking::{Family, Operations, TIMED_TRY};
 use super::opcodes::*;
-use super::pool::{Additions, Member};
+use super::pool::{Additions, Member, Pool};
 use super::stack_map::{self, Frame, Type};
 use alloc::vec;
 use alloc::vec::Vec;
@@ -395,6 +395,23 @@ impl Rewriter<'_> {
     }
 }
 
+/// HotSpot knows some methods of the JDK by their modifiers too, and prints a line if one that has this annotation is
+/// not among them. None of those methods has an annotation with elements.
+fn without_intrinsic_mark(pool: &Pool, annotations: &[u8]) -> Result<Vec<u8>> {
+    let all = Reader(annotations).list(|reader| Ok([reader.u16()?, reader.u16()?]))?;
+    let is_mark = |name| {
+        pool.utf8(name)
+            .is_ok_and(|it| it.starts_with(b"Ljdk/internal/") && it.ends_with(b"IntrinsicCandidate;"))
+    };
+    if all.iter().any(|&[_, elements]| elements != 0) {
+        return Ok(annotations.into());
+    }
+    let (kept, mut out) = (Vec::from_iter(all.into_iter().filter(|&[name, _]| !is_mark(name))), Vec::new());
+    out.count(kept.len())?;
+    kept.into_iter().flatten().for_each(|value| out.u16(value));
+    Ok(out)
+}
+
 /// `body` is the method's decoded code. A synchronized method is wrapped if `is_wrapped` says so, even without a site.
 pub fn rewrite(
     class: &ClassFile,
@@ -411,6 +428,11 @@ pub fn rewrite(
     let owned = |it: &Attribute| Attribute { name: it.name, content: it.content.to_vec().into() };
     let mut attributes = Vec::from_iter(method.attributes.iter().map(owned));
     attributes[position].content = code.to_bytes()?.into();
+    let is_annotations =
+        |it: &&mut Attribute| is_wrapped && class.pool.utf8(it.name) == Ok(b"RuntimeVisibleAnnotations");
+    for annotations in attributes.iter_mut().filter(is_annotations) {
+        annotations.content = without_intrinsic_mark(&class.pool, &annotations.content)?.into();
+    }
     let access = if is_wrapped { method.access & !SYNCHRONIZED } else { method.access };
     Ok(Rewritten {
         method: Method { access, name: method.name, descriptor: method.descriptor, attributes },
