@@ -83,6 +83,7 @@ The library reads these variables:
   DIMMUNIX_REPLAY        a trace to follow; see also DIMMUNIX_REPLAY_FORCE, _PATIENCE and _STOP_AT
   DIMMUNIX_LOG           where reports go: a path, stderr, syslog or logcat
   DIMMUNIX_MAX_YIELD_MS  how long a thread yields to one that makes no progress
+  DIMMUNIX_JAVA          0 leaves Java's locks uncovered
   DIMMUNIX_LOCKS         more locks to track from the start: all, semaphore, glib, qt, ...
   DIMMUNIX_FORWARD_ALL   1 passes even uncontended lock calls to libc
   DIMMUNIX_INHERIT       0 keeps the library from child processes

@@ -190,7 +190,7 @@ fn a_file_states_the_oldest_version_that_can_hold_it() {
 
 #[test]
 fn a_newer_version_is_refused() {
-    for version in ["3", "99999999999999999999999"] {
+    for version in ["4", "99999999999999999999999"] {
         let text = format!("\n {MAGIC}  {version} with more\r\n");
         assert_eq!(History::parse(text.as_bytes()).unwrap_err(), NewerVersion(version.into()));
     }

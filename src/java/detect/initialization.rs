@@ -28,10 +28,12 @@ pub fn may_wait(look: &Look, thread: JavaThread) -> bool {
 
 fn need(look: &Look, thread: JavaThread) -> Option<Need> {
     let stack = look.jvm.ti.stack(thread.object, 1);
+    if let Some(native) = stack.first().filter(|frame| frame.location < 0) {
+        let (name, _) = look.jvm.ti.method_name(native.method);
+        return INITIALIZING_METHODS.contains(&&name[..]).then_some(Need::SomeClass);
+    }
     let top = look.activations(&stack, false).next()?;
-    let Some(instruction) = top.method.body.instructions.get(top.index?) else {
-        return INITIALIZING_METHODS.contains(&&top.method.name[..]).then_some(Need::SomeClass);
-    };
+    let instruction = top.method.body.instructions.get(top.index?)?;
     let name = match (instruction.opcode, &instruction.operand) {
         (NEW, Operand::Class(class)) => class,
         (GETSTATIC | PUTSTATIC | INVOKESTATIC, Operand::Member(member)) => &member.class,

@@ -74,9 +74,14 @@ pub fn arguments(
     if names_agent || WITHOUT_AGENT.iter().any(has) || has_only_minimal_jvm() {
         return None;
     }
-    let path = embedded_module::own_path()?.into_os_string().into_vec();
-    if path.contains(&b'=') {
-        warn(me, "the JVM cannot load an agent from a path with an equals sign");
+    // The JVM would not start without its agent, and the program may pass its own options on to a child.
+    let path = os::current_directory().join(embedded_module::own_path()?);
+    let (is_readable, path) = (std::fs::File::open(&path).is_ok(), path.into_os_string().into_vec());
+    if !is_readable || path.contains(&b'=') {
+        warn(
+            me,
+            "the library's file cannot be read, or its path has an equals sign, which a JVM cannot take",
+        );
         return None;
     }
     let prefix: &[u8] = if is_tool { b"-J-agentpath:" } else { b"-agentpath:" };
