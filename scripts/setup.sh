@@ -52,6 +52,7 @@ if [[ ${1:-} == all ]]; then
     need c++ g++
     need objdump binutils
     need /usr/bin/python3 python3
+    need javac default-jdk-headless
     need node nodejs
     need prlimit util-linux
     for tool in gdb git memcached pigz shellcheck sqlite3 strace sysbench; do need "$tool" "$tool"; done

@@ -131,10 +131,10 @@ fn damage_is_kept_and_the_rest_applies() {
 #[test]
 fn a_newer_version_is_left_untouched() {
     let dir = TestDir::new();
-    let newer = "dimmunix-history 3\nsomething new\n";
+    let newer = "dimmunix-history 4\nsomething new\n";
     fs::write(dir.history(), newer).unwrap();
-    deadlock(&mut dir.protected(program(&dir))).says(&["a cycle of 3 threads", "format version 3"]);
-    dir.manage(&["list"]).exits(1).says(&["format version 3", "upgrade"]);
+    deadlock(&mut dir.protected(program(&dir))).says(&["a cycle of 3 threads", "format version 4"]);
+    dir.manage(&["list"]).exits(1).says(&["format version 4", "upgrade"]);
     assert_eq!(dir.history_text(), newer);
 }
 

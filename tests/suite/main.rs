@@ -1,5 +1,8 @@
 //! Runs the programs in c-tests/ under the real library and the real command.
 
+// The Java agent's rewriter, which one module includes, has no standard library.
+extern crate alloc;
+
 mod android;
 mod command;
 mod detection;
@@ -18,7 +21,10 @@ mod history;
 mod immunity;
 mod inspect;
 mod jail;
+mod java;
 mod java_on_art;
+mod java_rewriting;
+mod jdk;
 mod machine;
 mod manual;
 mod names;
