@@ -62,6 +62,10 @@ fn mask_hex(word: &str) -> String {
 fn mask_word(before: &str, word: &str, after: &str) -> String {
     let is_numeric = word.starts_with(|c: char| c.is_ascii_digit());
     let is_time = is_numeric && (word.ends_with('Z') || word.contains('.') && word.parse::<f64>().is_ok());
+    // A Java object is named by its class and its identity hash.
+    if let Some((class, _)) = word.split_once('@').filter(|_| before == "monitor") {
+        return class.into();
+    }
     if is_time || is_numeric && (["(pid", "thread"].contains(&before) || after == "accesses") {
         return "#".into();
     }
