@@ -3,6 +3,7 @@
 import argparse
 import os
 import random
+import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -36,6 +37,13 @@ def isolate(shop: Workshop) -> None:
     for name in [name for name in os.environ if name == "LD_PRELOAD" or name.startswith("DIMMUNIX_")]:
         del os.environ[name]
     os.chdir(shop.directory)
+
+
+def runnable(cases: Sequence[Case]) -> list[Case]:
+    missing = {(case.group, command) for case in cases for command in case.needs if not shutil.which(command)}
+    for group, command in sorted(missing):
+        say(f"leaving out cases of the group {group}, since `{command}` is not installed")
+    return [case for case in cases if not any((case.group, command) in missing for command in case.needs)]
 
 
 def check(shop: Workshop, cases: Sequence[Case]) -> None:
@@ -86,6 +94,7 @@ def main() -> None:
     chosen = [case for case in chosen if case.headline or not options.headline]
     if not chosen:
         raise BenchError("no case matches; --help lists the groups")
+    chosen = chosen if options.saved else runnable(chosen)
     if options.check:
         return check(shop, chosen)
     if options.saved:

@@ -121,6 +121,8 @@ class Case:
     """Targets for some of a sample's counts."""
     counted: Loop | WholeRun | None = None
     """What to run under cachegrind and strace."""
+    needs: Sequence[str] = ()
+    """Commands without which the case is left out."""
 
     @property
     def is_against_native(self) -> bool:

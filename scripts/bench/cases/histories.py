@@ -17,17 +17,32 @@ def fnv(data: bytes) -> int:
     return value
 
 
-def signature(module: str, outers: Sequence[Stack]) -> str:
-    def identity(site: int) -> int:
-        return fnv(f"mutex {module} ".encode() + site.to_bytes(8, "little") + b"mutex ")
+def cycle_id(lock: str, sites: Iterable[tuple[str, int]]) -> str:
+    """For threads that hold and want that kind of lock, and have no inner stacks. A site is a module and an offset."""
+    kind = f"{lock} ".encode()
+    sides = {fnv(kind + f"{module} ".encode() + site.to_bytes(8, "little") + kind) for module, site in sites}
+    return f"{fnv(b'cycle' + b''.join(side.to_bytes(8, 'little') for side in sorted(sides))):016x}"
 
-    sides = sorted({identity(outer[0]) for outer in outers})
-    number = fnv(b"cycle" + b"".join(side.to_bytes(8, "little") for side in sides))
-    lines = [f"signature {number:016x}", "kind cycle", f"module 1 {module} -"]
+
+def signature(module: str, outers: Sequence[Stack]) -> str:
+    number = cycle_id("mutex", ((module, outer[0]) for outer in outers))
+    lines = [f"signature {number}", "kind cycle", f"module 1 {module} -"]
     for outer in outers:
         frames = " ".join(f"1+{offset:#x}" for offset in outer)
         lines += ["thread -", "holds mutex -", "wants mutex -", f"site 1+{outer[0]:#x}", f"outer {frames}"]
     return "\n".join([*lines, "end\n"])
+
+
+def of_monitors(signatures: Iterable[Sequence[str]]) -> str:
+    """Each signature is given by the identities of its Java sites."""
+    lines = ["dimmunix-history 3"]
+    for sites in signatures:
+        lines += [f"signature {cycle_id('monitor', ((site, 0) for site in sites))}", "kind cycle"]
+        lines += [f"module {number} {site} -" for number, site in enumerate(sites, 1)]
+        for number in range(1, len(sites) + 1):
+            lines += ["thread -", "holds monitor -", "wants monitor -", f"site {number}+0x0", f"outer {number}+0x0"]
+        lines.append("end")
+    return "\n".join([*lines, ""])
 
 
 def history(program: Path, signatures: Iterable[Sequence[Stack]]) -> str:
