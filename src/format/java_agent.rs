@@ -128,6 +128,8 @@ pub trait Library: Sync {
 
     /// It returns sooner if a yielding thread wants to know whether it starves.
     fn sleep(&self, span: Duration);
+    /// Ends that sleep, or the next one. Any thread may call it.
+    fn wake(&self);
     /// Pairs of a thread that yields or waits in native code, and one that it waits for.
     fn native_waits(&self) -> Vec<(i32, i32)>;
     /// The threads of the cycles that need a verdict. The facts need no names, stacks or sites for this.

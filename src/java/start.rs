@@ -3,7 +3,7 @@
 //! Without a signature it asks for nothing that changes how the JVM compiles code or loads classes.
 
 use crate::avoid::{claims, reflection, sites, transform};
-use crate::detect::watcher;
+use crate::detect::{shutdown, watcher};
 use crate::interface::Library;
 use crate::jvm::jvmti::{Capability, Event};
 use crate::jvm::{JavaVm, Jni, Jvm, Jvmti, Method, Object};
@@ -46,7 +46,7 @@ fn on_load(vm: JavaVm, needs_archive: bool) {
         ti.add(Capability::OwnedMonitorDepth);
     }
     set_callbacks(ti);
-    [Event::VmInit, Event::ThreadStart].into_iter().for_each(|event| ti.enable(event, true));
+    [Event::VmInit, Event::VmDeath, Event::ThreadStart].into_iter().for_each(|event| ti.enable(event, true));
     // Android's runtime has no constant pool to show, since its code is no class file.
     if ti.add(Capability::ConstantPool) && ti.add(Capability::Bytecodes) && is_hotspot {
         sites::load();
@@ -90,6 +90,7 @@ fn set_callbacks(ti: Jvmti) {
         ti.set_callbacks(&[
             (Event::VmStart, on_vm_start as _),
             (Event::VmInit, on_vm_init as _),
+            (Event::VmDeath, on_vm_death as _),
             (Event::ThreadStart, on_thread_start as _),
             (Event::ClassFileLoadHook, on_class_file as _),
             (Event::NativeMethodBind, on_native_bind as _),
@@ -123,11 +124,16 @@ extern "C" fn on_vm_init(ti: Jvmti, jni: Jni) {
             ti.enable(Event::ClassFileLoadHook, false);
             claims::begin(jvm);
         }
+        shutdown::prepare(ti);
         ti.run_agent_thread(jvm.new_thread(ti.top_thread_group()?, "Dimmunix")?, watch)
     };
     if contained(|| jvm.in_frame(start).flatten()) == Some(None) {
         library().warn("the JVM has not started the agent's thread, so Java's deadlocks are not detected");
     }
+}
+
+extern "C" fn on_vm_death(ti: Jvmti) {
+    shutdown::begin(ti);
 }
 
 extern "C" fn watch(ti: Jvmti, jni: Jni, _: usize) {

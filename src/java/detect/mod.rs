@@ -3,6 +3,7 @@
 //! | File | Answers |
 //! |---|---|
 //! | `watcher` | When to look, and at which threads? |
+//! | `shutdown` | What does its thread do when the JVM ends? |
 //! | `look` | Which threads are there, and what are their stacks? |
 //! | `waits` | What does a thread wait for, and who has that? |
 //! | `initialization` | The same for a class that is being initialized |
@@ -12,6 +13,7 @@
 mod initialization;
 mod look;
 mod outer_site;
+pub mod shutdown;
 mod waits;
 pub mod watcher;
 mod wrappers;

@@ -7,7 +7,7 @@
 //! processor time of each thread. If those times have not changed at the end, all facts were true at one moment.
 
 use super::look::{Blocked, JavaThread, Look, MAX_DEPTH};
-use super::{outer_site, waits};
+use super::{outer_site, shutdown, waits};
 use crate::interface::{Holder, Resource, ThreadFacts, Wait};
 use crate::jvm::{Field, Jvm};
 use crate::library::{contained, library};
@@ -176,12 +176,13 @@ impl Watcher {
     }
 }
 
-/// It returns only if the library is turned off. When the JVM ends, its calls fail or never return.
+/// It returns only if the library is turned off.
 pub fn run(jvm: Jvm, park_blocker: Option<Field>) {
     let (mut watcher, library) = (Watcher { park_blocker, ..Watcher::default() }, library());
     let (mut next_poll, mut pause) = (library.now() + PERIOD, PERIOD);
     while !library.is_off() {
         library.sleep(pause);
+        shutdown::rest_if_begun(jvm.ti);
         let (start, is_poll) = (library.now(), library.now() >= next_poll);
         let look = || jvm.in_frame(|| watcher.look(&Look::new(jvm, watcher.park_blocker), is_poll));
         let Some(is_decided) = contained(look) else { return };

@@ -19,6 +19,7 @@ handles! {
     Object,
     Method,
     Field,
+    RawMonitor,
 }
 
 /// Both interfaces, for one thread.

@@ -1,6 +1,6 @@
 //! JVMTI. A call fails with `None` or an empty list, as when the JVM has not given the capability that it needs.
 
-use super::handles::{Field, Jni, Jvmti, Method, Object};
+use super::handles::{Field, Jni, Jvmti, Method, Object, RawMonitor};
 use crate::bytecode::pool::text;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -29,6 +29,7 @@ pub enum Capability {
 #[derive(Clone, Copy)]
 pub enum Event {
     VmInit = 50,
+    VmDeath = 51,
     ThreadStart = 52,
     ClassFileLoadHook = 54,
     VmStart = 57,
@@ -189,6 +190,24 @@ impl Jvmti {
     pub fn run_agent_thread(self, thread: Object, run: extern "C" fn(Jvmti, Jni, usize)) -> Option<()> {
         const NORMAL_PRIORITY: i32 = 5;
         jvmti!(self, 12, thread, run, 0usize, NORMAL_PRIORITY)
+    }
+
+    pub fn new_raw_monitor(self, name: &CStr) -> Option<RawMonitor> {
+        get!(RawMonitor: self, 31, name.as_ptr())
+    }
+
+    pub fn with_raw_monitor(self, monitor: RawMonitor, body: impl FnOnce()) -> Option<()> {
+        jvmti!(self, 33, monitor)?;
+        body();
+        jvmti!(self, 34, monitor)
+    }
+
+    pub fn raw_wait(self, monitor: RawMonitor, milliseconds: i64) -> Option<()> {
+        jvmti!(self, 35, monitor, milliseconds)
+    }
+
+    pub fn raw_notify(self, monitor: RawMonitor) -> Option<()> {
+        jvmti!(self, 36, monitor)
     }
 
     fn thread_info(self, thread: Object) -> Option<(String, Option<Object>)> {

@@ -10,5 +10,5 @@ mod jni;
 pub mod jvmti;
 mod objects;
 
-pub use handles::{Field, JavaVm, Jni, Jvm, Jvmti, Method, Object};
+pub use handles::{Field, JavaVm, Jni, Jvm, Jvmti, Method, Object, RawMonitor};
 pub use heap::Local;

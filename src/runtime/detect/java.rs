@@ -61,6 +61,10 @@ pub fn sleep(span: Duration) {
     AGENT.get_or_init(Box::default).parker.park(span);
 }
 
+pub fn wake() {
+    AGENT.get_or_init(Box::default).parker.unpark();
+}
+
 /// Whether a yield should be checked for starvation from its start, and often.
 pub fn is_starvation_likely() -> bool {
     AGENT.get().is_some_and(|agent| agent.has_starved.load(Relaxed))

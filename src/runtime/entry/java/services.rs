@@ -72,6 +72,10 @@ impl Library for Services {
         java::sleep(span);
     }
 
+    fn wake(&self) {
+        java::wake();
+    }
+
     fn native_waits(&self) -> Vec<(i32, i32)> {
         guarded(java::native_waits)
     }
