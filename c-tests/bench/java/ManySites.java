@@ -37,8 +37,9 @@ public final class ManySites {
         }
         Thread[] threads = new Thread[Integer.parseInt(arguments[0])];
         long locks = Long.parseLong(arguments[2]), work = Long.parseLong(arguments[3]), uses = 0;
-        // The clock starts when the class is loaded and the busy wait is compiled.
-        Blocks.enter(0, new long[1], () -> {});
+        // The paper measures a steady rate. So the clock starts when each site has run and the busy wait is compiled, and
+        // no thread ends before it stops.
+        for (int site = 0; site < sites; site++) Blocks.enter(site, new long[1], () -> {});
         for (int i = 0; i < 20_000; i++) sink = compute(sink, 500);
         AtomicLong remaining = new AtomicLong(locks);
         Phaser phases = new Phaser(threads.length + 1);
@@ -49,12 +50,13 @@ public final class ManySites {
                 phases.arriveAndAwaitAdvance();
                 run(me * 1000003L, sites, remaining, work);
                 times[me] = System.nanoTime();
+                phases.arriveAndAwaitAdvance();
             });
             threads[i].start();
         }
         while (phases.getUnarrivedParties() > 1) Thread.sleep(1);
         long start = System.nanoTime(), end = start;
-        phases.arrive();
+        phases.arriveAndDeregister();
         for (Thread thread : threads) thread.join();
         for (long time : times) end = Math.max(end, time);
         for (long[] object : objects) uses += object[0];

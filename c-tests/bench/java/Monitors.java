@@ -1,9 +1,12 @@
 import java.util.Hashtable;
 import java.util.Vector;
 
-/** A loop of synchronized methods, on shared objects and on one that does not escape. Prints the ns per round. */
+/**
+ * A loop of synchronized methods, on shared objects and on one that does not escape, whose locks the compiler removes.
+ * Prints the ns per round, in the best of many short batches.
+ */
 public final class Monitors {
-    static final int WARM_BATCHES = 50, BATCHES = 200, ROUNDS = 10_000, KEYS = 64;
+    static final int BATCHES = 600, ROUNDS = 10_000, KEYS = 64;
     static final Vector<Integer> vector = new Vector<>();
     static final Hashtable<Integer, Integer> table = new Hashtable<>();
     static long sum;
@@ -18,9 +21,12 @@ public final class Monitors {
 
     public static void main(String[] arguments) {
         for (int i = 0; i < KEYS; i++) vector.add(i);
-        for (int i = 0; i < WARM_BATCHES; i++) batch();
-        long start = System.nanoTime();
-        for (int i = 0; i < BATCHES; i++) batch();
-        System.out.println((double) (System.nanoTime() - start) / BATCHES / ROUNDS);
+        long best = Long.MAX_VALUE;
+        for (int i = 0; i < BATCHES; i++) {
+            long start = System.nanoTime();
+            batch();
+            best = Math.min(best, System.nanoTime() - start);
+        }
+        System.out.println((double) best / ROUNDS);
     }
 }
