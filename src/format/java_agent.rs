@@ -8,10 +8,20 @@ use core::alloc::GlobalAlloc;
 use core::ffi::{CStr, c_void};
 use core::time::Duration;
 
-/// The agent's one export. `vm` is a `JavaVM*`, during its `Agent_OnLoad`. `needs_archive` says that it would refuse to
-/// start without its archive of classes.
+/// What a JVM's options say of its archive of classes.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(u8)]
+pub enum Archive {
+    Default,
+    /// The user has named one.
+    Named,
+    /// Without its archive, it would refuse to start.
+    Needed,
+}
+
+/// The agent's one export. `vm` is a `JavaVM*`, during its `Agent_OnLoad`.
 pub type Start =
-    unsafe extern "C" fn(vm: *mut c_void, library: &'static &'static dyn Library, needs_archive: bool);
+    unsafe extern "C" fn(vm: *mut c_void, library: &'static &'static dyn Library, archive: Archive);
 pub const START: &CStr = c"dimmunix_java_start";
 
 /// How the identity of a [`Frame`] begins.

@@ -4,7 +4,7 @@
 
 use crate::avoid::{claims, reflection, sites, transform};
 use crate::detect::{shutdown, watcher};
-use crate::interface::Library;
+use crate::interface::{Archive, Library};
 use crate::jvm::jvmti::{Capability, Event};
 use crate::jvm::{JavaVm, Jni, Jvm, Jvmti, Method, Object};
 use crate::library::{self, contained, library};
@@ -19,18 +19,21 @@ use core::sync::atomic::Ordering::Relaxed;
 const OWNED_MONITORS_ARE_FREE: i32 = 16;
 /// Before this one, Java code runs before an agent can define a class.
 const HAS_EARLY_START: i32 = 9;
+/// From this one on, an archive can have linked classes. The JVM then refuses it if an agent asks for an early start.
+/// It also prints errors if it cannot use an archive that the user has named.
+const HAS_LINKED_ARCHIVES: i32 = 24;
 
 /// It is set if there are sites, and their methods can be rewritten.
 static AVOIDING: Once<JavaVm> = Once::new();
 static HAS_STARTED: AtomicBool = AtomicBool::new(false);
 
 #[unsafe(no_mangle)]
-extern "C" fn dimmunix_java_start(vm: JavaVm, library: &'static &'static dyn Library, needs_archive: bool) {
+extern "C" fn dimmunix_java_start(vm: JavaVm, library: &'static &'static dyn Library, archive: Archive) {
     library::set(library);
-    contained(|| on_load(vm, needs_archive));
+    contained(|| on_load(vm, archive));
 }
 
-fn on_load(vm: JavaVm, needs_archive: bool) {
+fn on_load(vm: JavaVm, archive: Archive) {
     let Some(ti) =
         vm.jvmti().filter(|ti| ti.add(Capability::ContendedMonitor) && ti.add(Capability::MonitorInfo))
     else {
@@ -39,8 +42,13 @@ fn on_load(vm: JavaVm, needs_archive: bool) {
     };
     let name = ti.property(c"java.vm.name");
     let is_hotspot = name.starts_with("OpenJDK") || name.contains("HotSpot");
-    for optional in [Capability::SourceFileName, Capability::LineNumbers, Capability::EarlyVmStart] {
+    for optional in [Capability::SourceFileName, Capability::LineNumbers] {
         ti.add(optional);
+    }
+    let may_be_linked = archive != Archive::Default && ti.major_version() >= HAS_LINKED_ARCHIVES;
+    // It shows the start of the JVM's first threads, such as the one that runs finalizers.
+    if !may_be_linked {
+        ti.add(Capability::EarlyVmStart);
     }
     if !is_hotspot || ti.major_version() >= OWNED_MONITORS_ARE_FREE {
         ti.add(Capability::OwnedMonitorDepth);
@@ -52,7 +60,7 @@ fn on_load(vm: JavaVm, needs_archive: bool) {
         sites::load();
     }
     if !sites::all().is_empty() {
-        prepare_avoidance(vm, ti, needs_archive);
+        prepare_avoidance(vm, ti, may_be_linked || archive == Archive::Needed);
     }
 }
 

@@ -3,12 +3,12 @@
 //! They all pass their arguments to one function of a shared library. A variable such as `JAVA_TOOL_OPTIONS` would make
 //! the JVM print a line, and an agent that attaches later does not get all that this one needs.
 
-use super::{NEEDS_ARCHIVE, covering_thread, warn};
+use super::{ARCHIVE, covering_thread, warn};
+use crate::format::java_agent::Archive;
 use crate::sys::{embedded_module, exports, os};
 use std::ffi::{CStr, CString, OsStr, c_char};
 use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::sync::atomic::Ordering::Relaxed;
 
 /// With one of these in its options, a JVM would refuse to start with an agent, or would not write its archive of
 /// classes.
@@ -23,7 +23,14 @@ const WITHOUT_AGENT: [&str; 9] = [
     "AOTCacheOutput=",
     "-minimal\n",
 ];
-const WITH_ARCHIVE: [&str; 3] = ["-Xshare:on", "+RequireSharedSpaces", "AOTMode=on"];
+/// The first of these that is among the options counts.
+const ARCHIVES: [(&str, Archive); 5] = [
+    ("-Xshare:on", Archive::Needed),
+    ("+RequireSharedSpaces", Archive::Needed),
+    ("AOTMode=on", Archive::Needed),
+    ("AOTCache=", Archive::Named),
+    ("SharedArchiveFile=", Archive::Named),
+];
 const OPTION_VARIABLES: [&str; 3] = ["JAVA_TOOL_OPTIONS", "_JAVA_OPTIONS", "JDK_JAVA_OPTIONS"];
 const OPTION_FILES: [&str; 2] = ["-XX:VMOptionsFile=", "-XX:Flags="];
 const LARGEST_OPTION_FILE: u64 = 1 << 20;
@@ -66,7 +73,7 @@ pub fn arguments(
     let words = rest.iter().chain(tools_own).map(|&word| unsafe { CStr::from_ptr(word) }.to_bytes());
     let text = options_text(&Vec::from_iter(words));
     let has = |part: &&str| text.windows(part.len()).any(|window| window == part.as_bytes());
-    NEEDS_ARCHIVE.store(WITH_ARCHIVE.iter().any(has), Relaxed);
+    ARCHIVES.iter().find(|(option, _)| has(option)).map(|&(_, archive)| ARCHIVE.set(archive));
     let names_agent = text.split(|&byte| byte == b'\n').any(|word| {
         word.strip_prefix(b"-J").unwrap_or(word).starts_with(b"-agentpath:")
             && word.ends_with(b"libdimmunix.so")

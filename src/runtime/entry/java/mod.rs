@@ -7,15 +7,14 @@ pub mod launcher;
 mod services;
 
 use super::start;
-use crate::format::java_agent::{self, Library};
+use crate::format::java_agent::{self, Archive, Library};
 use crate::runtime::base::{log, settings};
 use crate::runtime::detect::java_threads;
 use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::embedded_module;
 use std::ffi::c_void;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::OnceLock;
 
 // Android's loader takes a library from inside a file only at the start of a page.
 std::arch::global_asm!(
@@ -25,8 +24,8 @@ std::arch::global_asm!(
     ".popsection",
 );
 
-/// The JVM has been told to fail without its archive of classes.
-static NEEDS_ARCHIVE: AtomicBool = AtomicBool::new(false);
+/// It is set if the launcher has seen the JVM's options.
+static ARCHIVE: OnceLock<Archive> = OnceLock::new();
 
 /// The calling thread's record, if Java's locks are to be covered.
 fn covering_thread() -> Option<&'static Thread> {
@@ -48,7 +47,7 @@ pub fn on_agent_load(vm: *mut c_void) {
             std::mem::transmute::<*mut c_void, java_agent::Start>(start)(
                 vm,
                 &LIBRARY,
-                NEEDS_ARCHIVE.load(Relaxed),
+                ARCHIVE.get().copied().unwrap_or(Archive::Default),
             )
         },
         Err(reason) => warn(me, &reason),
