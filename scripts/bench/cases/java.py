@@ -1,7 +1,8 @@
 """What the Java agent costs, on the JDK whose `java` and `javac` are in the PATH.
 
 The sites of the signatures are learned from real deadlocks. The paper's benchmark pairs them into 64 to 256 signatures,
-so that every synchronized block that it runs is at a site of one. Its authors lose 4 to 5% at this rate.
+so that every synchronized block that it runs is at a site of one. Its authors lose 4 to 5% at this rate. With 512
+threads, some are preempted inside a block, and others really have to yield to them.
 """
 
 import re
@@ -17,7 +18,8 @@ from workshop import SOURCES, Workshop
 from cases import histories
 
 SITES, SITES_IN_A_DEADLOCK = 512, 128
-RATE, LOCKS = 1750, 700
+RATE = 1750
+TRIAL_STEPS = 250_000
 PAIRS = {"block": "a synchronized block", "method": "a synchronized method", "lock": "a ReentrantLock"}
 
 
@@ -70,11 +72,12 @@ def cases(shop: Workshop) -> Iterator[Case]:
 
     @cache
     def step_ns(threads: int) -> float:
-        return min(measure(("ManySites", threads, 128, 1000, 100_000), NATIVE).value for _ in range(3)) / 100_000
+        trial = ("ManySites", threads, 128, RATE, TRIAL_STEPS)
+        return min(measure(trial, NATIVE).value for _ in range(3)) / TRIAL_STEPS
 
     def paper(threads: int, signatures: int, launch: Launch) -> Sample:
-        work = round(1e9 / RATE / step_ns(threads))
-        return measure(("ManySites", threads, 2 * signatures, shop.scaled(LOCKS), work), launch)
+        locks, work = RATE if threads == 512 else RATE // 4, round(1e9 / RATE / step_ns(threads))
+        return measure(("ManySites", threads, 2 * signatures, locks, work), launch)
 
     def start_up(launch: Launch) -> Sample:
         return execute(java("Empty"), launch)
