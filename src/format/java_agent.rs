@@ -131,6 +131,7 @@ pub trait Library: Sync {
     fn exported(&self, name: &str) -> Option<usize>;
     /// Makes sure that the library knows the calling thread, and returns its id.
     fn register_thread(&self) -> i32;
+    /// The processor time of a thread. A `tid` of 0 is the caller.
     fn time_used(&self, tid: i32) -> Option<Duration>;
     fn is_asleep(&self, tid: i32) -> bool;
 

@@ -72,7 +72,7 @@ pub fn until(clock: clockid_t, deadline: &timespec) -> Duration {
     duration(deadline).saturating_sub(read(clock))
 }
 
-/// The processor time that a thread of this process has used.
+/// The processor time that a thread of this process has used. A `tid` of 0 is the caller.
 pub fn used_by(tid: i32) -> Option<Duration> {
     // The id of a thread's clock is the complement of its own, above three bits for the kind.
     let (clock, mut time) = (!tid << 3 | 6, to_timespec(Duration::ZERO));

@@ -24,8 +24,10 @@ const RETRY: Duration = Duration::from_millis(20);
 const AT_REST: Duration = Duration::from_micros(500);
 /// In a long cycle some thread has always woken. After so many tries, it is enough that the facts stay the same.
 const EXACT_TRIES: u32 = 8;
-/// Polling takes at most one part in so many of a processor.
+/// With thousands of threads the period grows, so that polling takes one part in so many of a processor.
 const POLL_SHARE: u32 = 50;
+/// A cycle is seen by the second poll after it has closed, and is to be reported within a second.
+const MAX_PERIOD: Duration = Duration::from_millis(400);
 
 #[derive(Default)]
 struct Watcher {
@@ -180,15 +182,17 @@ impl Watcher {
 pub fn run(jvm: Jvm, park_blocker: Option<Field>) {
     let (mut watcher, library) = (Watcher { park_blocker, ..Watcher::default() }, library());
     let (mut next_poll, mut pause) = (library.now() + PERIOD, PERIOD);
+    let time_used = || library.time_used(0).unwrap_or_default();
     while !library.is_off() {
         library.sleep(pause);
         shutdown::rest_if_begun(jvm.ti);
-        let (start, is_poll) = (library.now(), library.now() >= next_poll);
+        let (used_before, is_poll) = (time_used(), library.now() >= next_poll);
         let look = || jvm.in_frame(|| watcher.look(&Look::new(jvm, watcher.park_blocker), is_poll));
         let Some(is_decided) = contained(look) else { return };
         let now = library.now();
         if is_poll {
-            next_poll = now + PERIOD.max((now - start).min(RETRY) * POLL_SHARE);
+            next_poll =
+                now + (time_used().saturating_sub(used_before) * POLL_SHARE).clamp(PERIOD, MAX_PERIOD);
         }
         pause = if is_decided == Some(false) { RETRY } else { next_poll.saturating_sub(now) };
     }
