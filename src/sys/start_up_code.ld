@@ -44,7 +44,6 @@
   .text.*_RNCNvNtNt*8dimmunix3sys5trust6is_owns_0*
   .text.*_RNCNvNtNtNt*3std3sys3env4unix6getenv0*
   .text.*_RNCNvNtNtNt*8dimmunix7runtime5entry5start9load_with0*
-  .text.*_RNv*7___rustc14___rust_realloc
   .text.*_RNvMNt*4core3stre4trim
   .text.*_RNvMNt*5alloc6stringNt*6String15from_utf8_lossy
   .text.*_RNvMNtNt*8dimmunix3sys12libc_exportsNt*11LibcExports4find
@@ -76,6 +75,7 @@
   .text.*_RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner14grow_amortized*5gimli
   .text.*_RNvMs8_Nt*3std4pathNt*10Components25parse_next_component_back
   .text.*_RNvMs8_Nt*3std4pathNt*10Components7as_path
+  .text.*_RNvMs_NtNt*5alloc3ffi5c_strNt*7CString19__from_vec_unchecked
   .text.*_RNvMs_NtNtNt*8dimmunix6format5store4fileNt*10SharedFile4open
   .text.*_RNvMs_NtNtNt*8dimmunix6format5store4fileNt*10SharedFile4read
   .text.*_RNvMs_NtNtNt*8dimmunix6format5store4fileNt*10SharedFile7resolve
@@ -150,6 +150,7 @@
   .text.*_RNvYNCNvNtNtNt*8dimmunix7runtime5entry5modes5MODESs2_0INtNtNt*4core3ops8function6FnOnceTRNtNtNt*4base8settings8SettingsEE9call_once*
   .text.*_RNvYNCNvNtNtNt*8dimmunix7runtime5entry5modes5MODESs3_0INtNtNt*4core3ops8function6FnOnceTRNtNtNt*4base8settings8SettingsEE9call_once*
   .text.*_RNvYNCNvNtNtNt*8dimmunix7runtime5entry5modes5MODESs_0INtNtNt*4core3ops8function6FnOnceTRNtNtNt*4base8settings8SettingsEE9call_once*
+  .text.*_RNvYNtNtNt*8dimmunix3sys5arena5ArenaNtNtNt*4core5alloc6global11GlobalAlloc7realloc*
   .text.*_ZN44_?LT??RF?T?u20?as?u20?core..fmt..Display?GT?3fmt*
   .text.*_ZN4core4iter6traits8iterator8Iterator5eq_by*
   .text.*_ZN5alloc3vec9from_elem*
@@ -234,6 +235,8 @@
   .text.*_RINvMs6_*7memmap2Nt*4Mmap3mapRNtNt*3std2fs4FileE*8dimmunix
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*4cell7RefCellINtNtNtNt*5alloc11collections5btree3map8BTreeMapNtNt*3std4path7PathBufINtNt*2rc2RcNtNtNtNt*8dimmunix7runtime7history7present9CandidateEEEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*4cell7RefCellINtNtNtNt*5alloc11collections5btree3map8BTreeMapyNtNtNtNt*8dimmunix6format5store8searches8SearchesEEE*
+  .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*5alloc2rc4WeakNtNtNtNt*8dimmunix7rebuild4code5image5ImageRNtNt*5alloc6GlobalEE*
+  .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*5alloc2rc4WeakNtNtNtNt*8dimmunix7runtime7history7present9CandidateRNtNt*5alloc6GlobalEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*5alloc3vec3VecNtNtNtNt*8dimmunix6format7history5model6DamageEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*5alloc3vec3VecNtNtNtNt*8dimmunix7rebuild4code7summary7SummaryEE*
   .text.*_RINvNt*4core3ptr13drop_in_placeINtNt*6option6OptionI*INtNt*5alloc2rc2RcNtNtNtNt*8dimmunix7rebuild4code5image5ImageEEEE*

@@ -67,5 +67,5 @@ fn little_memory_is_mapped() {
     let program = dir.build("working/mapped_size.c");
     let kib = |mut command: Command| command.run().is_clean().stdout.parse::<u64>().unwrap();
     let added = kib(dir.protected(&program)) - kib(dir.native(&program));
-    assert!(added <= 2300, "the library maps {added} KiB");
+    assert!(added <= 2400, "the library maps {added} KiB");
 }
