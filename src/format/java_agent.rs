@@ -8,20 +8,8 @@ use core::alloc::GlobalAlloc;
 use core::ffi::{CStr, c_void};
 use core::time::Duration;
 
-/// What a JVM's options say of its archive of classes.
-#[derive(Clone, Copy, PartialEq)]
-#[repr(u8)]
-pub enum Archive {
-    Default,
-    /// The user has named one.
-    Named,
-    /// Without its archive, it would refuse to start.
-    Needed,
-}
-
 /// The agent's one export. `vm` is a `JavaVM*`, during its `Agent_OnLoad`.
-pub type Start =
-    unsafe extern "C" fn(vm: *mut c_void, library: &'static &'static dyn Library, archive: Archive);
+pub type Start = unsafe extern "C" fn(vm: *mut c_void, library: &'static &'static dyn Library);
 pub const START: &CStr = c"dimmunix_java_start";
 
 /// How the identity of a [`Frame`] begins.
@@ -127,7 +115,7 @@ pub trait Library: Sync {
     fn is_off(&self) -> bool;
     fn warn(&self, message: &str);
     fn now(&self) -> Duration;
-    /// The address of a function that some module exports.
+    /// The address of a function or variable that some module exports.
     fn exported(&self, name: &str) -> Option<usize>;
     /// Makes sure that the library knows the calling thread, and returns its id.
     fn register_thread(&self) -> i32;

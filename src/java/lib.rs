@@ -8,6 +8,7 @@
 
 extern crate alloc;
 
+mod archive;
 mod avoid;
 #[forbid(unsafe_code)]
 mod bytecode;

@@ -2,9 +2,10 @@
 //!
 //! Without a signature it asks for nothing that changes how the JVM compiles code or loads classes.
 
+use crate::archive::{self, Archive};
 use crate::avoid::{claims, reflection, sites, transform};
 use crate::detect::{shutdown, watcher};
-use crate::interface::{Archive, Library};
+use crate::interface::Library;
 use crate::jvm::jvmti::{Capability, Event};
 use crate::jvm::{JavaVm, Jni, Jvm, Jvmti, Method, Object};
 use crate::library::{self, contained, library};
@@ -28,12 +29,12 @@ static AVOIDING: Once<JavaVm> = Once::new();
 static HAS_STARTED: AtomicBool = AtomicBool::new(false);
 
 #[unsafe(no_mangle)]
-extern "C" fn dimmunix_java_start(vm: JavaVm, library: &'static &'static dyn Library, archive: Archive) {
+extern "C" fn dimmunix_java_start(vm: JavaVm, library: &'static &'static dyn Library) {
     library::set(library);
-    contained(|| on_load(vm, archive));
+    contained(|| on_load(vm));
 }
 
-fn on_load(vm: JavaVm, archive: Archive) {
+fn on_load(vm: JavaVm) {
     let Some(ti) =
         vm.jvmti().filter(|ti| ti.add(Capability::ContendedMonitor) && ti.add(Capability::MonitorInfo))
     else {
@@ -45,6 +46,7 @@ fn on_load(vm: JavaVm, archive: Archive) {
     for optional in [Capability::SourceFileName, Capability::LineNumbers] {
         ti.add(optional);
     }
+    let archive = archive::of_this_jvm();
     let may_be_linked = archive != Archive::Default && ti.major_version() >= HAS_LINKED_ARCHIVES;
     // It shows the start of the JVM's first threads, such as the one that runs finalizers.
     if !may_be_linked {

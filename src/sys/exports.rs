@@ -64,6 +64,16 @@ pub fn find_all<const COUNT: usize>(names: [&[u8]; COUNT], after_ours: bool) -> 
     found
 }
 
+/// The function or variable of the first module that has it.
+pub fn find_symbol(name: &[u8]) -> Option<usize> {
+    let mut found = None;
+    each_module(&mut |module| {
+        found = module.symbol(name, None, &[elf::STT_FUNC, elf::STT_OBJECT]);
+        if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    });
+    found
+}
+
 /// # Safety
 /// `table` has an element with this index.
 unsafe fn element<T>(table: usize, index: usize) -> T {
@@ -138,6 +148,11 @@ impl Exports {
 
     /// The address of a function that the module defines. Without a version, it is the default one.
     pub fn function(&self, name: &[u8], version: Option<&[u8]>) -> Option<usize> {
+        self.symbol(name, version, &[elf::STT_FUNC])
+    }
+
+    #[inline]
+    fn symbol(&self, name: &[u8], version: Option<&[u8]>, types: &[elf::SymbolType]) -> Option<usize> {
         let (symbols, strings, versions) = (self.symbols?, self.strings?, self.versions);
         self.search(name, |index| {
             // SAFETY: the index is from the hash table, and names are terminated.
@@ -152,8 +167,8 @@ impl Exports {
                 }
                 _ => own_version & HIDDEN_VERSION == 0,
             };
-            let is_function = !symbol.is_undefined(NativeEndian) && symbol.st_type() == elf::STT_FUNC;
-            (is_function && own_name == name && fits)
+            let is_defined = !symbol.is_undefined(NativeEndian) && types.contains(&symbol.st_type());
+            (is_defined && own_name == name && fits)
                 .then(|| self.bias.wrapping_add(symbol.st_value(NativeEndian) as usize))
         })
     }

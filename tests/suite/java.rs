@@ -1,7 +1,7 @@
 //! Java's deadlocks are reported and then avoided, and programs that only look stuck are left alone.
 
 use crate::harness::*;
-use crate::jdk::{self, CLASSES, OLDER, Program};
+use crate::jdk::{self, CLASSES, NEWER, OLDER, Program};
 use std::time::Duration;
 
 /// Asserts for both JDKs that a program hangs once. `marks` are the comments on the lines that take its locks.
@@ -217,4 +217,28 @@ fn only_a_jvm_loads_the_agent_and_only_if_it_may() {
     let archiving =
         Program::new(&dir, &OLDER, &["-XX:ArchiveClassesAtExit=archive", "-version"]).protected().run();
     assert!(archiving.status == 0 && dir.path("archive").exists(), "{archiving:?}");
+}
+
+/// Such a JVM would not start if the agent asked to see its first classes.
+#[test]
+fn a_jvm_that_insists_on_its_archive_starts_also_with_a_site_in_it() {
+    let dir = TestDir::new();
+    let history = Program::new(&dir, &NEWER, &["Monitors", "buffers"]);
+    deadlock(&mut history.protected());
+    let jar = ["-cp", "none.jar"];
+    Program::new(&dir, &NEWER, &[jar[0], jar[1], "-XX:AOTCacheOutput=cache", "-version"])
+        .native()
+        .run()
+        .exits(0);
+    dir.write("options", "-XX:AOTMode=on -XX:AOTCache=cache");
+    let agent = format!("-agentpath:{}", LIBRARY.display());
+    for options in [&["-Xshare:on"][..], &["@options"], &["@options", &agent]] {
+        let mut command = Program::new(&dir, &NEWER, &[&jar, options, &["-version"]].concat()).protected();
+        if options.contains(&&*agent) {
+            command.env_remove("LD_PRELOAD");
+        }
+        let output = command.run();
+        output.exits(0).says(&["to take its first classes from an archive", "Runtime Environment"]);
+        assert_eq!(output.stdout, "");
+    }
 }

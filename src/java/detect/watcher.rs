@@ -24,8 +24,8 @@ const RETRY: Duration = Duration::from_millis(20);
 const AT_REST: Duration = Duration::from_micros(500);
 /// In a long cycle some thread has always woken. After so many tries, it is enough that the facts stay the same.
 const EXACT_TRIES: u32 = 8;
-/// With thousands of threads the period grows, so that polling takes one part in so many of a processor.
-const POLL_SHARE: u32 = 50;
+/// With hundreds of threads the period grows, so that polling takes one part in so many of a processor.
+const POLL_SHARE: u32 = 400;
 /// A cycle is seen by the second poll after it has closed, and is to be reported within a second.
 const MAX_PERIOD: Duration = Duration::from_millis(400);
 

@@ -11,6 +11,7 @@ use super::process::{Edge, ThisProcess};
 use crate::format::signature::Resource;
 use crate::immunity::wait_graph::check::SUSPECT_AFTER;
 use crate::immunity::wait_graph::edges::{Graph, Scope};
+use crate::immunity::wait_graph::kinds::join::Join;
 use crate::immunity::wait_graph::{Process, Property};
 use crate::runtime::threads::guard::Guarded;
 use crate::runtime::threads::registry;
@@ -96,7 +97,11 @@ pub fn native_waits(guarded: &Guarded) -> Vec<(i32, i32)> {
     let (process, first) = (ThisProcess::new(guarded), std::process::id() as i32);
     // An idle Java thread is in a condition wait, and the launcher's first thread joins the program's main one.
     let counts = |thread: &&Thread| {
-        thread.tid() != first && thread.wait.read().is_some_and(|wait| wait.target.released_lock().is_none())
+        let is_launcher = |target| thread.tid() == first && Join::handle(target).is_some();
+        thread
+            .wait
+            .read()
+            .is_some_and(|wait| wait.target.released_lock().is_none() && !is_launcher(wait.target))
     };
     let edges =
         registry::live().filter(counts).flat_map(|thread| process.graph(Scope::WithYields).edges(thread));

@@ -3,8 +3,7 @@
 //! They all pass their arguments to one function of a shared library. A variable such as `JAVA_TOOL_OPTIONS` would make
 //! the JVM print a line, and an agent that attaches later does not get all that this one needs.
 
-use super::{ARCHIVE, covering_thread, warn};
-use crate::format::java_agent::Archive;
+use super::{covering_thread, warn};
 use crate::sys::{embedded_module, exports, os};
 use std::ffi::{CStr, CString, OsStr, c_char};
 use std::io::Read;
@@ -22,14 +21,6 @@ const WITHOUT_AGENT: [&str; 9] = [
     "AOTMode=create",
     "AOTCacheOutput=",
     "-minimal\n",
-];
-/// The first of these that is among the options counts.
-const ARCHIVES: [(&str, Archive); 5] = [
-    ("-Xshare:on", Archive::Needed),
-    ("+RequireSharedSpaces", Archive::Needed),
-    ("AOTMode=on", Archive::Needed),
-    ("AOTCache=", Archive::Named),
-    ("SharedArchiveFile=", Archive::Named),
 ];
 const OPTION_VARIABLES: [&str; 3] = ["JAVA_TOOL_OPTIONS", "_JAVA_OPTIONS", "JDK_JAVA_OPTIONS"];
 const OPTION_FILES: [&str; 2] = ["-XX:VMOptionsFile=", "-XX:Flags="];
@@ -73,7 +64,6 @@ pub fn arguments(
     let words = rest.iter().chain(tools_own).map(|&word| unsafe { CStr::from_ptr(word) }.to_bytes());
     let text = options_text(&Vec::from_iter(words));
     let has = |part: &&str| text.windows(part.len()).any(|window| window == part.as_bytes());
-    ARCHIVES.iter().find(|(option, _)| has(option)).map(|&(_, archive)| ARCHIVE.set(archive));
     let names_agent = text.split(|&byte| byte == b'\n').any(|word| {
         word.strip_prefix(b"-J").unwrap_or(word).starts_with(b"-agentpath:")
             && word.ends_with(b"libdimmunix.so")

@@ -7,14 +7,13 @@ pub mod launcher;
 mod services;
 
 use super::start;
-use crate::format::java_agent::{self, Archive, Library};
+use crate::format::java_agent::{self, Library};
 use crate::runtime::base::{log, settings};
 use crate::runtime::detect::java_threads;
 use crate::runtime::threads::guard::guard_on_alt_stack;
 use crate::runtime::threads::thread::Thread;
 use crate::sys::embedded_module;
 use std::ffi::c_void;
-use std::sync::OnceLock;
 
 // Android's loader takes a library from inside a file only at the start of a page.
 std::arch::global_asm!(
@@ -23,9 +22,6 @@ std::arch::global_asm!(
     concat!(".incbin \"", env!("OUT_DIR"), "/java-agent\""),
     ".popsection",
 );
-
-/// It is set if the launcher has seen the JVM's options.
-static ARCHIVE: OnceLock<Archive> = OnceLock::new();
 
 /// The calling thread's record, if Java's locks are to be covered.
 fn covering_thread() -> Option<&'static Thread> {
@@ -43,13 +39,7 @@ pub fn on_agent_load(vm: *mut c_void) {
     java_threads::note_agent_loaded();
     match embedded_module::function(".dimmunix_java", java_agent::START) {
         // SAFETY: that is the function's type, and the JVM has passed `vm`.
-        Ok(start) => unsafe {
-            std::mem::transmute::<*mut c_void, java_agent::Start>(start)(
-                vm,
-                &LIBRARY,
-                ARCHIVE.get().copied().unwrap_or(Archive::Default),
-            )
-        },
+        Ok(start) => unsafe { std::mem::transmute::<*mut c_void, java_agent::Start>(start)(vm, &LIBRARY) },
         Err(reason) => warn(me, &reason),
     }
 }

@@ -48,7 +48,7 @@ impl Library for Services {
 
     #[cfg(target_pointer_width = "64")]
     fn exported(&self, name: &str) -> Option<usize> {
-        crate::sys::exports::find_all([name.as_bytes()], false).map(|[address]| address)
+        crate::sys::exports::find_symbol(name.as_bytes())
     }
 
     #[cfg(not(target_pointer_width = "64"))]
