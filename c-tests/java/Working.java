@@ -41,6 +41,16 @@ public class Working extends Common {
         all(() -> { b.lock(); meet(); a.lock(); }, () -> { sleep(1500); victim.interrupt(); });
     }
 
+    /** The agent looks at threads while they end. */
+    static void threadsComeAndGo() throws Exception {
+        for (long end = System.nanoTime() + 3_000_000_000L; System.nanoTime() < end;) {
+            Phaser gate = new Phaser(300);
+            Task[] tasks = new Task[gate.getRegisteredParties()];
+            java.util.Arrays.fill(tasks, (Task) gate::arriveAndAwaitAdvance);
+            all(tasks);
+        }
+    }
+
     static class Slow {
         static { meet(1); sleep(1200); }
     }

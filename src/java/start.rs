@@ -52,6 +52,10 @@ fn on_load(vm: JavaVm) {
     if !may_be_linked {
         ti.add(Capability::EarlyVmStart);
     }
+    // An older JVM would give up its archive for this, so there it is added later.
+    if ti.major_version() >= HAS_EARLY_START {
+        ti.add(Capability::TagObjects);
+    }
     if !is_hotspot || ti.major_version() >= OWNED_MONITORS_ARE_FREE {
         ti.add(Capability::OwnedMonitorDepth);
     }
@@ -120,6 +124,7 @@ extern "C" fn on_vm_start(ti: Jvmti, jni: Jni) {
 extern "C" fn on_vm_init(ti: Jvmti, jni: Jni) {
     let jvm = Jvm { jni, ti };
     let start = || {
+        ti.add(Capability::TagObjects).then_some(())?;
         on_thread_start(ti);
         // Only avoidance needs them. On Android they would take a large part of the app's global references.
         if ti.has(Capability::ConstantPool) {
@@ -149,14 +154,14 @@ extern "C" fn on_vm_death(ti: Jvmti) {
 extern "C" fn watch(ti: Jvmti, jni: Jni, _: usize) {
     let jvm = Jvm { jni, ti };
     // It leaves itself out of its looks.
-    ti.set_own_word(0);
+    ti.set_own_id(0);
     let field =
         || jvm.in_frame(|| jvm.field(jvm.class_of(ti.current_thread()?), "parkBlocker", "L", false))?;
     watcher::run(jvm, contained(field).flatten().map(|(_, field)| field));
 }
 
 extern "C" fn on_thread_start(ti: Jvmti) {
-    ti.set_own_word(library().register_thread() as usize);
+    ti.set_own_id(library().register_thread());
 }
 
 extern "C" fn on_class_file(

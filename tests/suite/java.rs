@@ -116,7 +116,14 @@ fn a_join_under_a_monitor() {
 #[test]
 fn programs_that_only_look_stuck_are_left_alone() {
     let dir = TestDir::new();
-    for case in ["orderedContention", "waitUnderMonitor", "timedTries", "interrupted", "slowInitializer"] {
+    for case in [
+        "orderedContention",
+        "waitUnderMonitor",
+        "timedTries",
+        "interrupted",
+        "slowInitializer",
+        "threadsComeAndGo",
+    ] {
         jdk::both()
             .into_iter()
             .for_each(|jdk| _ = Program::new(&dir, jdk, &["-Xcheck:jni", "Working", case]).survives());

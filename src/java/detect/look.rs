@@ -78,10 +78,9 @@ fn is_parking(class: &str, method: &str) -> bool {
 }
 
 impl Look {
-    /// A thread's word is its kernel id.
     pub fn new(jvm: Jvm, park_blocker: Option<Field>) -> Self {
         let threads = jvm.ti.threads().into_iter();
-        let threads = threads.map(|object| JavaThread { object, tid: jvm.ti.thread_word(object) as i32 });
+        let threads = threads.map(|object| JavaThread { object, tid: jvm.ti.thread_id(object) });
         Self {
             jvm,
             threads: threads.filter(|it| it.tid != 0).collect(),
@@ -92,7 +91,7 @@ impl Look {
 
     /// `None` for a virtual thread, and for one that has ended.
     pub fn thread(&self, object: Object) -> Option<JavaThread> {
-        self.with_tid(self.jvm.ti.thread_word(object) as i32)
+        self.with_tid(self.jvm.ti.thread_id(object)).filter(|thread| self.jvm.is_same(thread.object, object))
     }
 
     pub fn with_tid(&self, tid: i32) -> Option<JavaThread> {

@@ -4,12 +4,10 @@
 //! they are asked for, and have every reference that the code is still going to use.
 
 use super::handles::{Jvmti, Method, Object};
-use super::jvmti::Capability;
 use alloc::vec::Vec;
 use core::ptr::null_mut;
 
 const STACK_LOCAL: i32 = 24;
-const THREAD_TAG: i64 = 1;
 
 pub struct Local {
     pub depth: usize,
@@ -28,8 +26,12 @@ struct Root {
     slot: i32,
 }
 
-/// The depth, the slot and the tag of each local. It has all the room that it needs, so a callback cannot fault.
-type Found = Vec<(i32, i32, i64)>;
+struct Search {
+    thread_tag: i64,
+    /// The depth, the slot and the tag of each local. It has all the room that it needs, so a callback cannot fault.
+    found: Vec<(i32, i32, i64)>,
+}
+
 const MAX_LOCALS: usize = 1 << 14;
 
 /// Returning 0 follows no reference any further.
@@ -42,13 +44,13 @@ extern "C" fn visit(
     tag: &mut i64,
     _referrer_tag: usize,
     _length: i32,
-    found: &mut Found,
+    Search { thread_tag, found }: &mut Search,
 ) -> i32 {
     // SAFETY: this kind of reference has such a description.
-    let root = (kind == STACK_LOCAL).then(|| unsafe { &*root }).filter(|root| root.thread_tag == THREAD_TAG);
+    let root = (kind == STACK_LOCAL).then(|| unsafe { &*root }).filter(|root| root.thread_tag == *thread_tag);
     if let Some(root) = root.filter(|_| found.len() < MAX_LOCALS) {
         if *tag == 0 {
-            *tag = THREAD_TAG + 1 + found.len() as i64;
+            *tag = 1 + found.len() as i64;
         }
         found.push((root.depth, root.slot, *tag));
     }
@@ -56,19 +58,17 @@ extern "C" fn visit(
 }
 
 impl Jvmti {
-    /// It stops all threads for a moment.
+    /// It stops all threads for a moment. The tags that it gives are positive, and are taken off again.
     pub fn locals(self, thread: Object) -> Vec<Local> {
-        if !self.add(Capability::TagObjects) {
-            return Vec::new();
-        }
-        let (mut found, mut callbacks) = (Found::with_capacity(MAX_LOCALS), [0usize; 16]);
+        let thread_tag = -i64::from(self.thread_id(thread));
+        let (mut search, mut callbacks) =
+            (Search { thread_tag, found: Vec::with_capacity(MAX_LOCALS) }, [0usize; 16]);
         callbacks[1] = visit as *const () as usize;
         let (mut count, mut objects, mut their_tags) = (0i32, null_mut::<Object>(), null_mut::<i64>());
-        // SAFETY: these are `SetTag`, `FollowReferences` and `GetObjectsWithTags`, which allocates the two arrays.
+        // SAFETY: these are `FollowReferences`, `GetObjectsWithTags`, which allocates the two arrays, and `SetTag`.
         let tagged: Vec<_> = unsafe {
-            call!(self, 106, i32, thread, THREAD_TAG);
-            call!(self, 114, i32, 0i32, 0usize, 0usize, callbacks.as_ptr(), &raw mut found);
-            let tags = Vec::from_iter(found.iter().map(|&(.., tag)| tag).chain([THREAD_TAG]));
+            call!(self, 114, i32, 0i32, 0usize, 0usize, callbacks.as_ptr(), &raw mut search);
+            let tags = Vec::from_iter(search.found.iter().map(|&(.., tag)| tag).chain([thread_tag]));
             call!(
                 self,
                 113,
@@ -80,12 +80,14 @@ impl Jvmti {
                 &raw mut their_tags
             );
             let tagged = self.take(objects, count).into_iter().zip(self.take(their_tags, count));
-            tagged.inspect(|&(object, _)| _ = call!(self, 106, i32, object, 0i64)).collect()
+            tagged
+                .inspect(|&(object, tag)| _ = (tag > 0).then(|| call!(self, 106, i32, object, 0i64)))
+                .collect()
         };
         let local = |&(depth, slot, tag): &(i32, i32, i64)| {
             let &(value, _) = tagged.iter().find(|(_, other)| *other == tag)?;
             Some(Local { depth: depth.try_into().ok()?, slot: slot.try_into().ok()?, value })
         };
-        found.iter().filter_map(local).collect()
+        search.found.iter().filter_map(local).collect()
     }
 }

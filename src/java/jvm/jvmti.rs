@@ -228,13 +228,15 @@ impl Jvmti {
         get!(u32: self, 17, thread).unwrap_or(0)
     }
 
-    /// The word that the thread has stored for itself, or 0.
-    pub fn thread_word(self, thread: Object) -> usize {
-        get!(usize: self, 102, thread).unwrap_or(0)
+    /// What the thread has given to [`Self::set_own_id`], or 0. It stays after the thread has ended.
+    pub fn thread_id(self, thread: Object) -> i32 {
+        -get!(i64: self, 106, thread).unwrap_or(0).min(0) as i32
     }
 
-    pub fn set_own_word(self, word: usize) {
-        jvmti!(self, 103, 0usize, word);
+    /// The id is a negative tag on the thread's object. JVMTI's thread-local storage will not do: HotSpot frees that of
+    /// an ending thread while another one may be reading it.
+    pub fn set_own_id(self, id: i32) {
+        self.current_thread().and_then(|thread| jvmti!(self, 107, thread, -i64::from(id)));
     }
 
     /// The innermost frames first.
