@@ -1,6 +1,7 @@
 //! The Java agent on HotSpot, behind c-tests/java/art/as_art.c, which shows it only what Android's runtime would.
 
 use crate::harness::*;
+use crate::jdk::OLDER;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -15,8 +16,7 @@ struct Art {
 impl Art {
     fn new() -> Self {
         let dir = TestDir::new();
-        let javac = dir.native("sh").args(["-c", "readlink -f \"$(command -v javac)\""]).run().stdout;
-        let include = format!("-I{}/include", javac.trim_end().trim_end_matches("/bin/javac"));
+        let include = format!("-I{}/include", OLDER.home.display());
         let shim =
             dir.build_with("java/art/as_art.c", &["-shared", "-fPIC", &include, &format!("{include}/linux")]);
         let mut compile = dir.native("javac");

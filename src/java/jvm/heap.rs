@@ -68,7 +68,7 @@ impl Jvmti {
         // SAFETY: these are `FollowReferences`, `GetObjectsWithTags`, which allocates the two arrays, and `SetTag`.
         let tagged: Vec<_> = unsafe {
             call!(self, 114, i32, 0i32, 0usize, 0usize, callbacks.as_ptr(), &raw mut search);
-            let tags = Vec::from_iter(search.found.iter().map(|&(.., tag)| tag).chain([thread_tag]));
+            let tags = Vec::from_iter(search.found.iter().map(|&(.., tag)| tag));
             call!(
                 self,
                 113,
